@@ -28,7 +28,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import histmatch as hm
-from histmatch.emulators.threads import thread_count
+from histmatch._threads import thread_count
 
 WING = hm.testbed.wing_weight()
 CLOCK = time.perf_counter

@@ -14,12 +14,12 @@ if TYPE_CHECKING:
     from histmatch.problem.estimate import Estimate
     from histmatch.problem.inputs import Categorical, Integer, LogUniform
     from histmatch.problem.space import Space
-    from histmatch.problem.tables import read_table
     from histmatch.problem.targets import Target
     from histmatch.report import report
     from histmatch.running import Command
     from histmatch.samplers import sample_region
     from histmatch.study.study import Study
+    from histmatch.tables import read_table
 
 # Names are imported on first use, so that `import histmatch` and `histmatch --help` are instant.
 _HOMES = {
@@ -34,7 +34,7 @@ _HOMES = {
     "Study": "study.study",
     "Target": "problem.targets",
     "Wave": "matching.wave",
-    "read_table": "problem.tables",
+    "read_table": "tables",
     "sample_region": "samplers",
 }
 _PACKAGES = ("analysis", "emulators", "plot", "report", "samplers", "testbed")

@@ -8,7 +8,7 @@ import typer
 from typer import Option
 
 if TYPE_CHECKING:
-    from histmatch.study.problem_file.project import Project
+    from histmatch.cli.problem_file.project import Project
 
 PROBLEM = Path("problem.toml")
 
@@ -43,7 +43,7 @@ Skip = Annotated[int | None, Option(min=0, help="The number of lines above the h
 
 def project_at(file: Path) -> "Project":
     """Read the file that --file names."""
-    from histmatch.study.problem_file.project import Project
+    from histmatch.cli.problem_file.project import Project
 
     return Project(file)
 

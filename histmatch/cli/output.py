@@ -110,7 +110,7 @@ def records(table: "pd.DataFrame") -> list[dict[Any, Any]]:
 def _print_table(table: "pd.DataFrame") -> None:
     import tempfile
 
-    from histmatch.problem.tables import write_table
+    from histmatch.tables import write_table
 
     with tempfile.TemporaryDirectory() as folder:
         write_table(table, path := Path(folder, "table.csv"))

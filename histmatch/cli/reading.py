@@ -14,8 +14,8 @@ from histmatch.cli.output import Result, records
 from histmatch.cli.results import check_destination, count, deliver, summarise
 
 if TYPE_CHECKING:
+    from histmatch.cli.problem_file.project import Project
     from histmatch.matching.region import Region
-    from histmatch.study.problem_file.project import Project
 
 
 def _region(project: "Project") -> "Region":
@@ -88,7 +88,7 @@ def score(
 
     The table is written again with two more columns: implausibility and in_region.
     """
-    from histmatch.study.problem_file.points import read_points
+    from histmatch.cli.problem_file.points import read_points
 
     project = project_at(file)
     check_destination(output, force, [project.path, points])

@@ -28,7 +28,7 @@ def check_destination(output: Path | None, force: bool, protected: Iterable[Path
         return
     import pandas as pd
 
-    from histmatch.problem.tables.write import SUFFIXES, write_table
+    from histmatch.tables.write import SUFFIXES, write_table
 
     target = output.expanduser().resolve()
     if any(target == path.resolve() for path in protected):
@@ -48,7 +48,7 @@ def check_destination(output: Path | None, force: bool, protected: Iterable[Path
 
 def deliver(table: "pd.DataFrame", output: Path | None, text: str, **data: Any) -> Result:
     """Write a table to its file, or hand it on for standard output."""
-    from histmatch.problem.tables import write_table
+    from histmatch.tables import write_table
 
     data["count"] = len(table)
     if output is None or str(output) == "-":

@@ -35,9 +35,9 @@ def _explain(error: BaseException) -> tuple[Exit, str]:
     if isinstance(error, _UsageError):
         return Exit.USAGE, _usage(error)
     if isinstance(error, HistmatchError):
+        from histmatch.cli.problem_file import ProblemError
         from histmatch.matching.region import EmptyRegionError
-        from histmatch.study.file import StudyFileError
-        from histmatch.study.problem_file import ProblemError
+        from histmatch.study.storage.file import StudyFileError
 
         kinds = {
             EmptyRegionError: Exit.EMPTY,

@@ -7,8 +7,8 @@ import numpy as np
 
 from histmatch._types import Floats
 from histmatch.emulators.expert import Examples, Expert, Policy, condition, is_builtin
-from histmatch.emulators.gaussian_process import GaussianProcess
-from histmatch.emulators.preparing import LEAST_RUNS
+from histmatch.emulators.process.gaussian_process import GaussianProcess
+from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.emulators.selection import select
 from histmatch.emulators.transforms import Transform
 

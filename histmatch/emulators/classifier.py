@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from histmatch._types import Bools, Floats
-from histmatch.emulators.kriging import Data, Hyperparameters, Kriging
-from histmatch.emulators.likelihood import Search
+from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
+from histmatch.emulators.process.likelihood import Search
 
 _NO_TREND = np.empty(0, dtype=np.intp)
 _SEARCH = Search(caution=0.1, iterations=8)

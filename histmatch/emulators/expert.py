@@ -9,8 +9,8 @@ import numpy as np
 
 from histmatch._errors import InputError
 from histmatch._types import Bools, Floats, Ints
-from histmatch.emulators.gaussian_process import GaussianProcess
-from histmatch.emulators.kriging import FitError
+from histmatch.emulators.process.gaussian_process import GaussianProcess
+from histmatch.emulators.process.kriging import FitError
 from histmatch.emulators.protocol import Emulator
 from histmatch.emulators.transforms import Transform
 

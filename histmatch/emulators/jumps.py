@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import eigh
 
 from histmatch._types import Bools, Floats
-from histmatch.emulators.kriging import Data, Hyperparameters, Kriging
-from histmatch.emulators.preparing import LEAST_RUNS
+from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
+from histmatch.emulators.process.preparation import LEAST_RUNS
 
 _LEAST_GAIN = 0.5  # in log density a run; smooth outputs rarely gain this much from a division
 _MOST_RUNS = 700

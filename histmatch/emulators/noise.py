@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 from histmatch._types import Floats
-from histmatch.emulators.gaussian_process import GaussianProcess
-from histmatch.emulators.preparing import LEAST_RUNS
+from histmatch.emulators.process.gaussian_process import GaussianProcess
+from histmatch.emulators.process.preparation import LEAST_RUNS
 
 _SMOOTH = GaussianProcess(trend="constant", warp=False, restarts=0)
 

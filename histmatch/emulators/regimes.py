@@ -11,7 +11,7 @@ from histmatch.emulators.calibration import calibrated
 from histmatch.emulators.classifier import Classifier
 from histmatch.emulators.expert import Examples, Expert, Policy, restore_expert
 from histmatch.emulators.jumps import propose_sides
-from histmatch.emulators.preparing import LEAST_RUNS
+from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.emulators.selection import select
 
 _SURE = 2.5  # the classifier's margin, in standard deviations, at which a side is dismissed

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from histmatch.emulators.expert import Examples, Expert, Policy, condition, is_builtin
-from histmatch.emulators.gaussian_process import GaussianProcess
+from histmatch.emulators.process.gaussian_process import GaussianProcess
 from histmatch.emulators.transforms import Transform, candidates
 
 _REGROWTH = 1.4  # a choice stands until there are this many times the runs

@@ -10,8 +10,8 @@ from histmatch._errors import InputError
 from histmatch._types import Floats
 from histmatch.emulators.calibration import fit_expert
 from histmatch.emulators.expert import Examples, Expert, Policy, restore_expert
-from histmatch.emulators.kriging import FitError
 from histmatch.emulators.noise import Noise
+from histmatch.emulators.process.kriging import FitError
 from histmatch.emulators.transforms import Transform, candidates
 
 _MOST_COMPONENTS = 20

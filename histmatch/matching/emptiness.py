@@ -10,6 +10,7 @@ from histmatch._errors import listing
 from histmatch._types import Floats
 from histmatch.matching.scoring import Scorer
 from histmatch.problem.designs import prior_draws
+from histmatch.problem.space import cube_of
 
 _SEARCHES = 3
 _MOST_SUSPECTS = 12
@@ -119,7 +120,7 @@ def minimise(
 
 def search(scorer: Scorer, starts: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Return the points and scores at which independent searches for the least implausible end."""
-    pools = [prior_draws(scorer.space, 2000, rng) for _ in range(_SEARCHES)]
+    pools = [prior_draws(cube_of(scorer.space), 2000, rng) for _ in range(_SEARCHES)]
     pools[0] = np.vstack([starts, pools[0]])
     ends = [minimise(scorer.score, pool, rng, 0.9 * scorer.criterion.cutoff) for pool in pools]
     ends.sort(key=lambda end: end[1])
@@ -133,7 +134,11 @@ def explain(
     criterion, space = scorer.criterion, scorer.space
     names, sigmas = criterion.table.columns, criterion.sigmas
     pool = np.vstack(
-        [points, np.clip(scorer.panel.training.unit[-500:], 0, 1), prior_draws(space, 1000, rng)]
+        [
+            points,
+            np.clip(scorer.panel.training.unit[-500:], 0, 1),
+            prior_draws(cube_of(space), 1000, rng),
+        ]
     )
 
     def tidy(unit: Floats) -> Floats:
@@ -143,13 +148,13 @@ def explain(
         )
 
     best = minimise(tidy, pool, rng, 0.0)[0][None]
-    mean, variance = scorer.moments(space._features(best))
+    mean, variance = scorer.moments(cube_of(space).features(best))
     each = criterion.by_output(mean, variance)[0]
 
     def can_meet(columns: list[int]) -> bool:
         def worst(unit: Floats) -> Floats:
             return np.where(
-                space._allowed(unit), scorer.by_output(unit, columns).max(axis=1), np.inf
+                cube_of(space).allowed(unit), scorer.by_output(unit, columns).max(axis=1), np.inf
             )
 
         return minimise(worst, pool, rng, sigmas)[1] <= sigmas
@@ -160,13 +165,13 @@ def explain(
         """Return the point where the predictions come closest, however vague they are elsewhere."""
 
         def miss(unit: Floats) -> Floats:
-            guess = scorer.moments(space._features(unit), only=columns)[0]
+            guess = scorer.moments(cube_of(space).features(unit), only=columns)[0]
             gaps = (np.abs(criterion.gap(guess)) / tolerances)[:, columns]
             return np.where(
-                space._allowed(unit), gaps.max(axis=1) + 0.01 * gaps.mean(axis=1), np.inf
+                cube_of(space).allowed(unit), gaps.max(axis=1) + 0.01 * gaps.mean(axis=1), np.inf
             )
 
-        return space._features(minimise(miss, pool, rng, 0.0)[0][None])
+        return cube_of(space).features(minimise(miss, pool, rng, 0.0)[0][None])
 
     modelled = [int(k) for k in np.argsort(-each) if np.isfinite(variance[0, k])]
     suspects = modelled[:_MOST_SUSPECTS]

@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
-from histmatch.emulators.threads import one_blas_thread
-from histmatch.matching.learning import Learning
 from histmatch.matching.panel import NEARLY_FLAT
 from histmatch.matching.region import Region
 from histmatch.matching.scoring import Scorer
 from histmatch.matching.stopping import Progress
+from histmatch.matching.variance_reduction import Learning
 from histmatch.problem.designs import distinct_rows, farthest_first, prior_draws
+from histmatch.problem.space import cube_of
 from histmatch.samplers.pieces import label_pieces
 
 RULES = ("even", "uniform", "variance", "maximin")
@@ -26,20 +27,22 @@ def propose(
     region gives the least implausible points instead of an error.
     """
     space, scorer = region.space, region._scorer
-    used = space._features(taken)
+    used = cube_of(space).features(taken)
     if region.empty and probe:
         pool = _least_implausible(region, n, rng)
-        pool = pool[distinct_rows(space._features(pool), used)]
-        return pool[farthest_first(space._features(pool), n, used)]
+        pool = pool[distinct_rows(cube_of(space).features(pool), used)]
+        return pool[farthest_first(cube_of(space).features(pool), n, used)]
     region._require_points("\nTo run where it comes closest, ask with probe=True.")
     pool = region._draws.points
     if len(pool) < 4 * n:
         pool = region._sample(4 * n if n < 10_000 else n + n // 2, rng)
-    if region._draws._strays is not None:
-        pool = np.vstack([pool, region._draws._strays])
-    rows = distinct_rows(space._features(pool), used)
+    if region._draws.strays is not None:
+        pool = np.vstack([pool, region._draws.strays])
+    rows = distinct_rows(cube_of(space).features(pool), used)
     if len(rows) < n and scorer.panel.training.noisy.any():
-        rows = distinct_rows(space._features(pool))  # another replicate still teaches something
+        rows = distinct_rows(
+            cube_of(space).features(pool)
+        )  # another replicate still teaches something
     pool = _likely_to_run(scorer, pool[rows], n)
     probes = pool[:0]
     probing = probe and rule == "even" and len(pool) > 0
@@ -53,12 +56,12 @@ def _likely_to_run(scorer: Scorer, pool: Floats, n: int) -> Floats:
     """Drop the points that are more likely to crash than not, as long as enough are left."""
     if scorer.panel.crashes is None or len(pool) <= 2 * n:
         return pool
-    margin = scorer.panel.crashes.margin(scorer.space._features(pool))
+    margin = scorer.panel.crashes.margin(cube_of(scorer.space).features(pool))
     return pool[margin >= min(0, np.sort(margin)[-2 * n])]
 
 
 def _choose(region: Region, pool: Floats, n: int, rule: str, rng: np.random.Generator) -> Ints:
-    scorer, features = region._scorer, region.space._features(pool)
+    scorer, features = region._scorer, cube_of(region.space).features(pool)
     if n >= len(pool) or rule == "uniform":
         return rng.permutation(len(pool))[:n]
     if rule == "maximin":
@@ -84,7 +87,7 @@ def _leads(scorer: Scorer, features: Floats, n: int, rng: np.random.Generator) -
 
 
 def _evenly(region: Region, pool: Floats, n: int, rng: np.random.Generator) -> Ints:
-    scorer, features = region._scorer, region.space._features(pool)
+    scorer, features = region._scorer, cube_of(region.space).features(pool)
     cells = _cells(features, label_pieces(region._level_set, pool, rng), n, rng)
     each = _WEIGHED // n
     if each < 2:
@@ -130,23 +133,23 @@ def _cells(features: Floats, pieces: Ints, n: int, rng: np.random.Generator) -> 
 def _probes(scorer: Scorer, n: int, used: Floats, rng: np.random.Generator) -> Floats:
     """Return points that are only narrowly ruled out, as far as can be from every run."""
     space = scorer.space
-    pool = prior_draws(space, max(3000, 40 * n), rng)
+    pool = prior_draws(cube_of(space), max(3000, 40 * n), rng)
     scores = scorer.score(pool)
     outside = np.flatnonzero(scores > scorer.criterion.cutoff)
     pool = pool[outside[np.argsort(scores[outside], kind="stable")[: len(outside) // 10]]]
     if scorer.panel.crashes is not None:
-        pool = pool[scorer.panel.crashes.margin(space._features(pool)) > 0]
-    pool = pool[distinct_rows(space._features(pool), used)]
-    return pool[farthest_first(space._features(pool), n, used)]
+        pool = pool[scorer.panel.crashes.margin(cube_of(space).features(pool)) > 0]
+    pool = pool[distinct_rows(cube_of(space).features(pool), used)]
+    return pool[farthest_first(cube_of(space).features(pool), n, used)]
 
 
 def _least_implausible(region: Region, n: int, rng: np.random.Generator) -> Floats:
     """Return the best few per cent of the space, and points from there towards the very best."""
     space, best = region.space, region._draws.best
     assert best is not None
-    draws = prior_draws(space, max(100 * n, 2000), rng)
+    draws = prior_draws(cube_of(space), max(100 * n, 2000), rng)
     if region.explanation is not None and region.explanation.unvaried:
         return draws  # the score is flat, so anywhere is as good
     wide = draws[np.argsort(region._scorer.score(draws), kind="stable")[: 2 * n]]
     near = best + rng.random((2 * n, 1)) ** 2 * (wide - best)
-    return np.vstack([wide, near[space._allowed(near)]])
+    return np.vstack([wide, near[cube_of(space).allowed(near)]])

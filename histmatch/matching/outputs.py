@@ -6,7 +6,7 @@ import numpy as np
 
 from histmatch._types import Floats
 from histmatch.matching.blocks import Block
-from histmatch.problem.space import Space
+from histmatch.problem.space import Space, cube_of
 
 _CHUNK = 65_536
 
@@ -26,13 +26,13 @@ class OutputEmulator:
         mean, variance = np.empty(len(unit)), np.empty(len(unit))
         for start in range(0, len(unit), _CHUNK):
             rows = slice(start, start + _CHUNK)
-            both = self._block.predict(self._space._features(unit[rows]))
+            both = self._block.predict(cube_of(self._space).features(unit[rows]))
             mean[rows], variance[rows] = (part[:, self._column] for part in both)
         return mean, variance
 
     def ensemble_variance(self, points: Any) -> Floats:
         """Return the variance between runs at each row: zero for a deterministic output."""
-        features = self._space._features(self._space.to_unit(points))
+        features = cube_of(self._space).features(self._space.to_unit(points))
         return self._block.ensemble(features)[:, self._column]
 
     def __repr__(self) -> str:

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from histmatch._errors import InputError
+from histmatch._threads import spread
 from histmatch._types import Bools, Floats, Ints
 from histmatch.emulators.calibration import calibrated
 from histmatch.emulators.classifier import Classifier
 from histmatch.emulators.expert import Examples, Expert, is_builtin
-from histmatch.emulators.kriging import FitError
-from histmatch.emulators.likelihood import SHARED_FROM
 from histmatch.emulators.noise import Noise
-from histmatch.emulators.preparing import LEAST_RUNS
+from histmatch.emulators.process.kriging import FitError
+from histmatch.emulators.process.likelihood import SHARED_FROM
+from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.emulators.regimes import Regimes, restore_model, split
 from histmatch.emulators.selection import select
 from histmatch.emulators.several import Components, Joint
-from histmatch.emulators.threads import spread
 from histmatch.matching.blocks import Block, Model
 from histmatch.matching.training import Training
 

@@ -9,16 +9,16 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from histmatch._errors import HistmatchError, InputError, check_count, warn
+from histmatch._threads import spread
 from histmatch._types import Bools, Floats, Ints, Seed
-from histmatch.emulators.threads import spread
 from histmatch.matching.emptiness import Explanation
 from histmatch.matching.scoring import CHUNK, Scorer
 from histmatch.matching.settings import Settings
 from histmatch.problem.estimate import Estimate
 from histmatch.problem.inputs import Categorical
-from histmatch.problem.space import Space
-from histmatch.samplers.drawing import MOST_POINTS, draw
-from histmatch.samplers.protocol import Draws, LevelSet
+from histmatch.problem.space import Space, cube_of
+from histmatch.samplers.draws import MOST_POINTS, draw
+from histmatch.samplers.protocol import Findings, LevelSet
 
 _ROWS = 32 * CHUNK  # read from a table at once
 
@@ -30,7 +30,7 @@ class EmptyRegionError(HistmatchError, ValueError):
 def level_set(scorer: Scorer, hints: Floats | None) -> LevelSet:
     """Describe a scorer's region to a sampler."""
     space = scorer.space
-    allowed = space._allowed if space.constraint else None
+    allowed = cube_of(space).allowed if space.constraint else None
     return LevelSet(scorer.score, len(space), scorer.criterion.cutoff, allowed, hints)
 
 
@@ -41,7 +41,7 @@ class Region:
         self,
         settings: Settings,
         scorer: Callable[[], Scorer],
-        draws: Draws,
+        draws: Findings,
         explanation: Explanation | None,
         seed: np.random.SeedSequence,
     ) -> None:
@@ -54,7 +54,7 @@ class Region:
 
     @cached_property
     def _level_set(self) -> LevelSet:
-        strays = self._draws._strays
+        strays = self._draws.strays
         return level_set(
             self._scorer,
             np.vstack([self._draws.points[:200], *([] if strays is None else [strays])]),
@@ -149,19 +149,22 @@ class Region:
         """
         if not by_output:
             return self._evaluate(points, self._scorer.score, np.array(np.inf))
-        table, columns = self.space._table(points), list(self._settings.criterion.table.columns)
+        table, columns = (
+            cube_of(self.space).table(points),
+            list(self._settings.criterion.table.columns),
+        )
         each = self._evaluate(table, self._scorer.by_output, np.full(len(columns), np.inf))
         return pd.DataFrame(each, index=table.index, columns=columns)
 
     def _evaluate(
         self, points: Any, function: Callable[[Floats], Any], outside: Any
     ) -> NDArray[Any]:
-        table = self.space._table(points)
+        table = cube_of(self.space).table(points)
         result = np.full((len(table), *outside.shape), outside)
 
         def fill(columns: list[NDArray[Any]], answers: NDArray[Any], start: int) -> None:
             rows = slice(start, start + CHUNK)
-            within, unit = self.space._locate([column[rows] for column in columns])
+            within, unit = cube_of(self.space).locate([column[rows] for column in columns])
             if self.space.constraint is not None:
                 within = self.space.contains(part.iloc[rows])
             kept = slice(None) if within.all() else within
@@ -169,7 +172,7 @@ class Region:
 
         for start in range(0, len(table), _ROWS):
             part = table.iloc[start : start + _ROWS]
-            columns = [self.space._column(part, name) for name in self.space]
+            columns = [cube_of(self.space).column(part, name) for name in self.space]
             task = partial(fill, columns, result[start : start + _ROWS])
             spread(task, range(0, len(part), CHUNK), share=self._scorer.shareable)
         return result

@@ -5,11 +5,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from histmatch._threads import one_blas_thread, spread, thread_count
 from histmatch._types import Bools, Floats, Ints
 from histmatch.emulators.several import Components, Joint
-from histmatch.emulators.threads import one_blas_thread, spread, thread_count
 from histmatch.matching.panel import Panel
 from histmatch.matching.run_index import RunIndex
+from histmatch.problem.space import cube_of
 
 _SURE_CRASH = 2.0  # the classifier's margin at which a crash is 98% certain
 CHUNK = 16_384
@@ -81,7 +82,7 @@ class Scorer:
         each = np.empty((len(unit), len(self.criterion.table)))
 
         def fill(rows: slice) -> None:
-            features = self.space._features(unit[rows])
+            features = cube_of(self.space).features(unit[rows])
             each[rows] = self.criterion.by_output(*self.moments(features, only=only))
 
         self._in_chunks(fill, len(unit))
@@ -101,8 +102,12 @@ class Scorer:
 
         def fill(rows: slice) -> None:
             chunk = unit[rows]
-            allowed = slice(None) if self.space.constraint is None else self.space._allowed(chunk)
-            score[rows][allowed] = self._score(self.space._features(chunk[allowed]), limit, exact)
+            allowed = (
+                slice(None) if self.space.constraint is None else cube_of(self.space).allowed(chunk)
+            )
+            score[rows][allowed] = self._score(
+                cube_of(self.space).features(chunk[allowed]), limit, exact
+            )
 
         self._in_chunks(fill, len(unit))
         return score

@@ -10,10 +10,11 @@ import pandas as pd
 from histmatch._errors import InputError, listing, suggest
 from histmatch._types import Bools, Floats, Ints
 from histmatch.emulators.expert import is_builtin
-from histmatch.emulators.preparing import LEAST_RUNS
+from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.emulators.replicates import Groups
 from histmatch.matching.settings import Settings
 from histmatch.problem.designs import farthest_first, initial_design
+from histmatch.problem.space import cube_of
 
 MOST_TRAINED = 2000
 """The built-in emulator learns from at most this many distinct settings."""
@@ -29,7 +30,7 @@ def least_runs(settings: Settings) -> int:
     usual = max(len(space) + 2, LEAST_RUNS)
     if math.prod(float(kind.levels) for kind in space.values()) > 1000:
         return usual
-    return len(initial_design(space, usual, "halton", np.random.default_rng(0)))
+    return len(initial_design(cube_of(space), usual, "halton", np.random.default_rng(0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +78,13 @@ class Training:
         crashed = (runs["status"] == "failed").to_numpy() if "status" in runs.columns else ~whole
         ids = runs.index.to_numpy(dtype=np.intp)
         good, bad = placed & whole & ~crashed, placed & crashed
-        features = space._features(unit[good])
+        features = cube_of(space).features(unit[good])
         groups = Groups.of(features)
         # A space of a few settings may have been run in full, with some of them failing.
         levels = math.prod(float(kind.levels) for kind in space.values())
-        exhausted = good.any() and len(Groups.of(space._features(unit[good | bad])).first) >= levels
+        exhausted = (
+            good.any() and len(Groups.of(cube_of(space).features(unit[good | bad])).first) >= levels
+        )
         if len(groups.first) < least_runs(settings) and not exhausted:
             raise TooFewRunsError(
                 f"too few runs: {len(space)} inputs need at least {least_runs(settings)} "
@@ -99,7 +102,7 @@ class Training:
             moments[:, 0].T,
             moments[:, 1].T,
             groups.counts,
-            space._features(unit[bad]),
+            cube_of(space).features(unit[bad]),
             ids[good],
             ids[bad],
             [int((~crashed).sum()), int(crashed.sum())],

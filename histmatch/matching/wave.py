@@ -11,9 +11,9 @@ import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError, listing, warn
 from histmatch._notebook import card
-from histmatch.emulators.threads import one_blas_thread
+from histmatch._threads import one_blas_thread
 from histmatch.matching import emptiness, validation
-from histmatch.matching.exploring import explore
+from histmatch.matching.exploration import explore
 from histmatch.matching.outputs import OutputEmulator
 from histmatch.matching.panel import Panel
 from histmatch.matching.region import Region
@@ -24,7 +24,7 @@ from histmatch.matching.stopping import Progress
 from histmatch.matching.training import Training
 from histmatch.problem.space import Space
 from histmatch.problem.targets import Target
-from histmatch.samplers.protocol import Draws
+from histmatch.samplers.protocol import Findings
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Record:
     failed_ids: list[int]
     finished: list[int]
     recipe: dict[str, Any]
-    draws: Draws
+    draws: Findings
     explanation: emptiness.Explanation | None
     progress: Progress
     verdicts: list[dict[str, Any]]

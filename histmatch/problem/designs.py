@@ -1,16 +1,13 @@
 """Space-filling designs on the unit cube."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from histmatch._errors import InputError, check_choice
 from histmatch._types import Floats, Ints
+from histmatch.problem.cube import Cube
 from histmatch.problem.inputs import Categorical, Integer
-
-if TYPE_CHECKING:
-    from histmatch.problem.space import Space
 
 METHODS = ("lhs", "sobol", "halton")
 MOST_POINTS = 1_000_000
@@ -36,7 +33,7 @@ def cube_design(n: int, dim: int, method: str, rng: np.random.Generator) -> Floa
     return np.asarray(points)
 
 
-def prior_draws(space: "Space", n: int, rng: np.random.Generator) -> Floats:
+def prior_draws(cube: Cube, n: int, rng: np.random.Generator) -> Floats:
     """Return `n` independent points of the cube that meet the space's constraint."""
     found, count, tried, size = [], 0, 0, n
     while count < n:
@@ -45,8 +42,8 @@ def prior_draws(space: "Space", n: int, rng: np.random.Generator) -> Floats:
                 f"the constraint allowed only {count} of {tried:,} random settings. Check it, "
                 "narrow the ranges, or restate the inputs so that more settings meet it."
             )
-        points = rng.random((size, len(space)))
-        found.append(points[space._allowed(points)])
+        points = rng.random((size, cube.dim))
+        found.append(points[cube.allowed(points)])
         count, tried, size = count + len(found[-1]), tried + size, min(4 * size, 250_000)
     return np.vstack(found)[:n]
 
@@ -74,35 +71,35 @@ def farthest_first(points: Floats, n: int, taken: Floats | None = None) -> Ints:
     return chosen
 
 
-def _candidates(space: "Space", n: int, used: int, rng: np.random.Generator) -> Floats:
+def _candidates(cube: Cube, n: int, used: int, rng: np.random.Generator) -> Floats:
     """Return allowed points in random order: enough to choose `n` from, or all that there are."""
     size = min(max(20 * n, 2000), 2 * n + 20_000)
-    levels = [kind.levels for kind in space.values()]
+    levels = [kind.levels for kind in cube.inputs.values()]
     # Random draws would miss the last few free settings of a grid.
-    gridded = all(isinstance(kind, Integer | Categorical) for kind in space.values())
+    gridded = all(isinstance(kind, Integer | Categorical) for kind in cube.inputs.values())
     if gridded and math.prod(levels) <= size + 2 * used:
         cells = np.indices([int(count) for count in levels]).reshape(len(levels), -1).T
         grid = rng.permutation((cells + 0.5) / levels)
-        if (allowed := space._allowed(grid)).any():
+        if (allowed := cube.allowed(grid)).any():
             return grid[allowed]
-    return prior_draws(space, size, rng)
+    return prior_draws(cube, size, rng)
 
 
 def initial_design(
-    space: "Space", n: int, method: str, rng: np.random.Generator, taken: Floats | None = None
+    cube: Cube, n: int, method: str, rng: np.random.Generator, taken: Floats | None = None
 ) -> Floats:
     """Return up to `n` allowed, distinct points that repeat none of `taken`."""
-    used = space._features(np.empty((0, len(space))) if taken is None else taken)
-    points = cube_design(n, len(space), method, rng)
-    points = points[space._allowed(points)]
-    points = points[distinct_rows(space._features(points), used)]
+    used = cube.features(np.empty((0, cube.dim)) if taken is None else taken)
+    points = cube_design(n, cube.dim, method, rng)
+    points = points[cube.allowed(points)]
+    points = points[distinct_rows(cube.features(points), used)]
     if len(points) == n:
         return points
     # The constraint or repeated discrete settings left holes: fill the widest.
-    used = np.vstack([used, space._features(points)])
-    pool = _candidates(space, n, len(used), rng)
-    pool = pool[distinct_rows(space._features(pool), used)]
+    used = np.vstack([used, cube.features(points)])
+    pool = _candidates(cube, n, len(used), rng)
+    pool = pool[distinct_rows(cube.features(pool), used)]
     missing = n - len(points)
     if missing <= _MOST_OPTIMISED:
-        pool = pool[farthest_first(space._features(pool), missing, used)]
+        pool = pool[farthest_first(cube.features(pool), missing, used)]
     return np.vstack([points, pool[:missing]])

@@ -1,25 +1,22 @@
 """The inputs of a simulator, and the map between their values and the unit cube."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from histmatch._errors import (
-    HistmatchError,
     InputError,
     InputTypeError,
     check_count,
     listing,
-    suggest,
 )
 from histmatch._types import Bools, Floats, Seed
+from histmatch.problem.cube import Cube, naming
 from histmatch.problem.declarations import as_input
 from histmatch.problem.designs import MOST_POINTS, initial_design, prior_draws
-from histmatch.problem.inputs import Categorical, Input, Uniform
+from histmatch.problem.inputs import Input, Uniform
 
 RESERVED = ("run", "wave", "status", "error")
 """Columns of the table of runs, which no input or target may be named after."""
@@ -50,12 +47,11 @@ class Space(Mapping[str, Input]):
         self._inputs: dict[str, Input] = {}
         for name, given in inputs.items():
             check_name("an input", name)
-            with _naming(name):
+            with naming(name):
                 self._inputs[name] = as_input(given)
         if constraint is None and isinstance(inputs, Space):
             constraint = inputs.constraint
-        self._constraint = constraint
-        self._plain = all(type(kind)._features is Input._features for kind in self._inputs.values())
+        self._cube = Cube(self._inputs, constraint)
 
     def __getitem__(self, name: str) -> Input:
         return self._inputs[name]
@@ -71,7 +67,7 @@ class Space(Mapping[str, Input]):
         return (
             isinstance(other, Space)
             and list(self.items()) == list(other.items())
-            and self._constraint == other._constraint
+            and self.constraint == other.constraint
         )
 
     def __hash__(self) -> int:
@@ -79,7 +75,7 @@ class Space(Mapping[str, Input]):
 
     def __repr__(self) -> str:
         shown = {k: v.bounds if isinstance(v, Uniform) else v for k, v in self._inputs.items()}
-        return f"Space({shown}{', constraint=...' if self._constraint else ''})"
+        return f"Space({shown}{', constraint=...' if self.constraint else ''})"
 
     @property
     def names(self) -> list[str]:
@@ -89,42 +85,22 @@ class Space(Mapping[str, Input]):
     @property
     def constraint(self) -> Callable[[pd.DataFrame], Any] | None:
         """The function that tells which settings are allowed, if there is one."""
-        return self._constraint
+        return self._cube.constraint
 
     def from_unit(self, unit: Floats) -> pd.DataFrame:
         """Turn points of the unit cube, one a row, into a table in physical units."""
-        unit = np.asarray(unit, dtype=float)
-        if unit.ndim != 2 or unit.shape[1] != len(self):
-            raise InputError(
-                f"points of the cube need a row each and {len(self)} columns; got {unit.shape}."
-            )
-        items = enumerate(self._inputs.items())
-        return pd.DataFrame({name: kind.from_unit(unit[:, j]) for j, (name, kind) in items})
+        return self._cube.from_unit(unit)
 
     def to_unit(self, points: Any) -> Floats:
         """Turn a table (or a dict) with the inputs' names into points of the unit cube.
 
         A value beyond its range lands outside the cube, or on NaN where the prior has no scale.
         """
-        table = self._table(points)
-        unit = np.empty((len(self), len(table)))
-        for j, (name, kind) in enumerate(self._inputs.items()):
-            values = self._column(table, name)
-            with _naming(name):
-                unit[j] = kind.to_unit(values)
-        return unit.T
+        return self._cube.to_unit(points)
 
     def contains(self, points: Any) -> Bools:
         """Tell which rows lie within every range and meet the constraint."""
-        table = self._table(points)
-        inside = np.ones(len(table), dtype=bool)
-        for name, kind in self._inputs.items():
-            values = self._column(table, name)
-            with _naming(name):
-                inside &= kind._supports(values)
-        if self._constraint is not None and inside.any():
-            inside[inside] = self._ask_constraint(table.loc[inside, self.names])
-        return inside
+        return self._cube.contains(points)
 
     def design(self, n: int, *, method: str = "lhs", seed: Seed = None) -> pd.DataFrame:
         """Return `n` distinct settings that fill the space (all of them, if it has fewer).
@@ -133,91 +109,17 @@ class Space(Mapping[str, Input]):
         ``"halton"`` (scrambled).
         """
         n = check_count("n", n, most=MOST_POINTS)
-        return self.from_unit(initial_design(self, n, method, np.random.default_rng(seed)))
+        return self.from_unit(initial_design(self._cube, n, method, np.random.default_rng(seed)))
 
     def sample(self, n: int, *, seed: Seed = None) -> pd.DataFrame:
         """Return `n` independent draws from the prior."""
         n = check_count("n", n, most=100 * MOST_POINTS)
-        return self.from_unit(prior_draws(self, n, np.random.default_rng(seed)))
-
-    def _locate(self, columns: list[NDArray[Any]]) -> tuple[Bools, Floats]:
-        """From each input's `_column`, tell which rows lie within every range, and where."""
-        within, unit = np.ones(len(columns[0]), dtype=bool), np.empty((len(self), len(columns[0])))
-        for row, values, (name, kind) in zip(unit, columns, self._inputs.items(), strict=True):
-            with _naming(name):
-                within &= kind._supports(values)
-                row[:] = kind.to_unit(values)
-        return within, unit.T
-
-    def _allowed(self, unit: Floats) -> Bools:
-        """Tell which points of the cube meet the constraint."""
-        if self._constraint is None or not len(unit):
-            return np.ones(len(unit), dtype=bool)
-        return self._ask_constraint(self.from_unit(unit))
-
-    def _features(self, unit: Floats) -> Floats:
-        """Return what emulators see: equal for equal settings, and with categories unordered."""
-        if self._plain:
-            return unit
-        return np.hstack([kind._features(unit[:, j]) for j, kind in enumerate(self.values())])
-
-    def _ask_constraint(self, table: pd.DataFrame) -> Bools:
-        assert self._constraint is not None
-        advice = "It gets a DataFrame and returns a boolean for each row, as in t['a'] < t['b']."
-        try:
-            answer = np.asarray(self._constraint(table))
-        except Exception as error:
-            raise InputError(f"the constraint raised {error!r}. {advice}") from error
-        if answer.shape != (len(table),) or answer.dtype != bool:
-            raise InputError(
-                f"the constraint returned {answer.dtype} of shape {answer.shape} for "
-                f"{len(table)} rows. {advice}"
-            )
-        return answer.copy()
-
-    def _table(self, points: Any) -> pd.DataFrame:
-        if isinstance(points, Mapping | pd.Series):
-            single = all(np.ndim(value) == 0 for _, value in points.items())
-            try:
-                points = pd.DataFrame([dict(points)] if single else dict(points))
-            except ValueError as error:
-                raise InputError(f"the points do not make a table: {error}.") from None
-        if not isinstance(points, pd.DataFrame):
-            raise InputTypeError(
-                f"points must be a DataFrame with the columns {listing(self)}; "
-                f"got {type(points).__name__}."
-            )
-        for name in self:
-            if name not in points.columns:
-                spare = [column for column in points.columns if column not in self]
-                raise InputError(
-                    f"the table has no column for input {name!r}.{suggest(name, spare)}"
-                )
-            if not points.columns.is_unique and list(points.columns).count(name) > 1:
-                raise InputError(f"the table has several columns named {name!r}; keep one.")
-        return points
-
-    def _column(self, table: pd.DataFrame, name: str) -> NDArray[Any]:
-        if isinstance(self[name], Categorical):
-            return np.asarray(table[name].to_numpy(dtype=object))
-        try:
-            values = np.asarray(table[name].to_numpy(dtype=float))
-        except (TypeError, ValueError) as error:
-            raise InputError(f"input {name!r} must hold numbers: {error}.") from None
-        if not np.isfinite(values).all():
-            row = table.index[~np.isfinite(values)].tolist()[0]
-            raise InputError(
-                f"input {name!r} is missing or infinite in row {row!r}; drop or fill it."
-            )
-        return values
+        return self.from_unit(prior_draws(self._cube, n, np.random.default_rng(seed)))
 
 
-@contextmanager
-def _naming(name: str) -> Iterator[None]:
-    try:
-        yield
-    except HistmatchError as error:
-        raise type(error)(f"input {name!r}: {error}") from None
+def cube_of(space: Space) -> Cube:
+    """Return the map behind a space."""
+    return space._cube
 
 
 def check_name(what: str, name: object) -> None:

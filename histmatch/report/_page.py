@@ -8,11 +8,11 @@ import jinja2
 
 from histmatch._errors import InputError, InputTypeError, warn
 from histmatch._version import __version__
-from histmatch.problem.tables.replacing import replacing
-from histmatch.problem.tables.text import as_path
 from histmatch.report._blocks import Block, Section, Text, failure
 from histmatch.report._sections import SECTIONS
 from histmatch.study.study import Study
+from histmatch.tables.replacing import replacing
+from histmatch.tables.text import as_path
 
 
 def report(study: Study, path: str | os.PathLike[str], *, title: str | None = None) -> Path:

@@ -18,7 +18,7 @@ from histmatch.problem.inputs import Uniform
 from histmatch.problem.space import Space
 from histmatch.problem.targets import TargetTable
 from histmatch.report._blocks import Block, Section, Table, Text, picture
-from histmatch.study.encoding import encode_settings
+from histmatch.study.storage.settings import encode_settings
 from histmatch.study.study import Study
 
 _MOST_SERIES = 6

@@ -98,7 +98,7 @@ def _text(path: Path) -> str:
 
 
 def _table(path: Path) -> dict[str, Any]:
-    from histmatch.problem.tables import read_table
+    from histmatch.tables import read_table
 
     table = read_table(path)
     headers = [str(name).strip().casefold() for name in table.columns]

@@ -10,14 +10,14 @@ import numpy as np
 
 from histmatch._errors import InputError, InputTypeError, check_count
 from histmatch._types import Floats
-from histmatch.samplers.chains import Chains, Driver, Move, Rule, mix, region_rule, resample
-from histmatch.samplers.density import Density, DensitySampler, multiple_try_rule, open_leap
-from histmatch.samplers.diagnostics import convergence
-from histmatch.samplers.hints import outposts_for, scored_hints
-from histmatch.samplers.levels import first_pool
-from histmatch.samplers.moves import Guide, differential, gaussian_walk, leap, snooker
-from histmatch.samplers.protocol import Draws, LevelSet
+from histmatch.samplers.chains.diagnostics import convergence
+from histmatch.samplers.chains.driver import Chains, Driver, Move, Rule, mix, region_rule, resample
+from histmatch.samplers.chains.moves import Guide, differential, gaussian_walk, leap, snooker
+from histmatch.samplers.density.targets import Density, DensitySampler, multiple_try_rule, open_leap
+from histmatch.samplers.protocol import Draws, Findings, LevelSet
 from histmatch.samplers.rejection import Prior
+from histmatch.samplers.subset.hints import outposts_for, scored_hints
+from histmatch.samplers.subset.levels import first_pool
 
 _ARCHIVE = 1500  # points
 _EPOCH = 10  # steps between additions to the archive
@@ -76,15 +76,17 @@ class _ChainSampler(DensitySampler):
                 f"No chain of {type(self).__name__} reached the region; the best score was "
                 f"{chains.scores.min():.4g}. It may be empty: SubsetSimulation searches harder."
             )
-            return Draws(np.empty((0, region.dim)), notes=(note,))
+            return Findings(np.empty((0, region.dim)), notes=(note,))
         leads = [chains.take(chains.scores < np.inf), scored_hints(region)]
         # Outlier chains, caught in basins that do not reach the region, restart from the others.
         state = self._settle(region, inside.take(resample(inside, self.chains, rng)), leads, rng)
         return self._collect(region, n, state, rng)
 
-    def _resume(self, region: LevelSet, n: int, rng: np.random.Generator, earlier: Draws) -> Draws:
+    def _resume(
+        self, region: LevelSet, n: int, rng: np.random.Generator, earlier: Findings
+    ) -> Findings:
         """Return `n` more points from the chains that gave `earlier`, with no new burn-in."""
-        state = earlier._state
+        state = earlier.state
         if not isinstance(state, _State) or state.sampler != self:
             raise InputError(f"only a sample with points, drawn by {self!r}, can be resumed by it.")
         points, scores = state.chains
@@ -148,7 +150,9 @@ class _ChainSampler(DensitySampler):
         driver.guides, driver.tuning = [guide], False
         return _State(self, region.threshold, driver, chains, thinning)
 
-    def _collect(self, region: LevelSet, n: int, state: _State, rng: np.random.Generator) -> Draws:
+    def _collect(
+        self, region: LevelSet, n: int, state: _State, rng: np.random.Generator
+    ) -> Findings:
         driver = state.driver
         driver.proposed = driver.accepted = 0
         least = max(_LEAST_DRAWS, -(-500 // self.chains))
@@ -171,14 +175,14 @@ class _ChainSampler(DensitySampler):
                 f"The chains of {type(self).__name__} mixed poorly (R-hat {r_hat:.2f}), so the "
                 "points may not be uniform. Raise max_thinning or chains, or use SubsetSimulation.",
             )
-        return Draws(
+        return Findings(
             rng.permutation(trace.reshape(-1, region.dim))[:n],
             notes=notes,
             acceptance_rate=driver.accepted / driver.proposed,
             # Keeping n of the draws adds the error of choosing them to the error of the trace.
             effective_size=min(n, 1 / (1 / worth + 1 / n - 1 / (length * self.chains))),
             r_hat=r_hat,
-            _state=state,
+            state=state,
         )
 
 

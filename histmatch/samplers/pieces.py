@@ -6,8 +6,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 from histmatch._types import Bools, Floats, Ints
-from histmatch.samplers.clustering import active_axes
-from histmatch.samplers.mixture import normal_scores
+from histmatch.samplers.chains.clustering import active_axes
+from histmatch.samplers.chains.mixture import normal_scores
 from histmatch.samplers.protocol import LevelSet
 
 _MOST_NODES = 1000

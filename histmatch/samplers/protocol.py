@@ -1,7 +1,7 @@
 """What a sampler is given, and what it returns."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -86,15 +86,30 @@ class Draws:
     acceptance_rate: float | None = None
     effective_size: float | None = None
     r_hat: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Findings(Draws):
+    """`Draws`, with what the built-in samplers find out besides."""
+
     # Counted by `draw`: the points scored, and the share of them inside the set.
-    _evaluations: int = 0
-    _share_inside: float | None = None
+    evaluations: int = 0
+    share_inside: float | None = None
     # The levels of subset simulation, ending with the set itself if it was reached.
-    _levels: tuple[Level, ...] = field(default=(), repr=False)
+    levels: tuple[Level, ...] = field(default=(), repr=False)
     # Hints inside the set but far from every point: their pieces are too small to get one.
-    _strays: Floats | None = field(default=None, repr=False)
+    strays: Floats | None = field(default=None, repr=False)
     # What a chain sampler needs to resume.
-    _state: Any = field(default=None, repr=False)
+    state: Any = field(default=None, repr=False)
+
+    @classmethod
+    def of(cls, given: Draws | Floats) -> "Findings":
+        """Take whatever a sampler returned."""
+        if isinstance(given, Findings):
+            return given
+        if not isinstance(given, Draws):
+            return cls(given)
+        return cls(**{f.name: getattr(given, f.name) for f in fields(Draws)})
 
 
 @runtime_checkable

@@ -7,7 +7,7 @@ import numpy as np
 from histmatch._errors import InputError, check_count
 from histmatch._types import Floats
 from histmatch.problem.estimate import Estimate
-from histmatch.samplers.protocol import Draws, LevelSet
+from histmatch.samplers.protocol import Draws, Findings, LevelSet
 
 _BLOCK = 1_000_000  # numbers held at once
 _MOST_FORBIDDEN = 4_000_000
@@ -104,7 +104,7 @@ class Rejection:
                 f"Rejection found {len(points):,} of the {n:,} points wanted in its budget of "
                 f"{tries:,} evaluations. Raise max_evaluations, or use SubsetSimulation.",
             )
-        return Draws(
+        return Findings(
             points[rng.permutation(len(points))[:n]],
             proportion(len(points), tries),
             notes=notes,

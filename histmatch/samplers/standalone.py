@@ -11,10 +11,10 @@ import pandas as pd
 from histmatch._errors import InputError, InputTypeError, check_number, warn
 from histmatch._types import Floats, Ints, Seed
 from histmatch.problem.estimate import Estimate
-from histmatch.problem.space import Space, as_space
-from histmatch.samplers.drawing import draw
+from histmatch.problem.space import Space, as_space, cube_of
+from histmatch.samplers.draws import draw
 from histmatch.samplers.pieces import label_pieces
-from histmatch.samplers.protocol import Draws, LevelSet, Sampler
+from histmatch.samplers.protocol import Findings, LevelSet, Sampler
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class RegionSample:
     best: pd.DataFrame = field(repr=False)
     notes: tuple[str, ...]
     _region: LevelSet = field(repr=False)
-    _draws: Draws = field(repr=False)
+    _draws: Findings = field(repr=False)
     _seed: int = field(repr=False)
 
     @cached_property
@@ -116,8 +116,8 @@ def sample_region(
         space=space,
         points=space.from_unit(draws.points),
         volume=volume,
-        evaluations=draws._evaluations,
-        share_inside=draws._share_inside,
+        evaluations=draws.evaluations,
+        share_inside=draws.share_inside,
         acceptance_rate=draws.acceptance_rate,
         effective_size=draws.effective_size,
         r_hat=draws.r_hat,
@@ -131,12 +131,14 @@ def sample_region(
 
 def _level_set(score: Callable[[pd.DataFrame], Any], space: Space, threshold: float) -> LevelSet:
     def on_cube(points: Floats, limit: float = np.inf) -> Floats:
-        scores, allowed = np.full(len(points), np.inf), space._allowed(points)
+        scores, allowed = np.full(len(points), np.inf), cube_of(space).allowed(points)
         if allowed.any():
             scores[allowed] = _ask(score, space.from_unit(points[allowed]))
         return scores
 
-    return LevelSet(on_cube, len(space), threshold, space._allowed if space.constraint else None)
+    return LevelSet(
+        on_cube, len(space), threshold, cube_of(space).allowed if space.constraint else None
+    )
 
 
 def _ask(score: Callable[[pd.DataFrame], Any], table: pd.DataFrame) -> Floats:

@@ -7,8 +7,9 @@ from scipy.special import betaincinv
 
 from histmatch._types import Floats
 from histmatch.matching.region import Region
+from histmatch.problem.space import cube_of
 from histmatch.running.runner import Runner
-from histmatch.samplers.drawing import draw
+from histmatch.samplers.draws import draw
 from histmatch.study import steps
 from histmatch.study.execution import execute
 from histmatch.study.ledger import Ledger
@@ -123,7 +124,7 @@ def _met(ledger: Ledger, region: Region, ids: list[int]) -> Share:
     table = table[table["status"] == "ok"]
     if table.empty:
         return Share(0, len(ids))
-    ensemble = region._scorer.ensemble(space._features(space.to_unit(table)))
+    ensemble = region._scorer.ensemble(cube_of(space).features(space.to_unit(table)))
     scores = criterion.combine(table[list(criterion.table.columns)].to_numpy(dtype=float), ensemble)
     return Share(int((scores <= criterion.cutoff).sum()), len(ids))
 

@@ -11,10 +11,10 @@ from histmatch._errors import HistmatchError
 from histmatch.matching.settings import Settings
 from histmatch.matching.wave import Wave
 from histmatch.problem.runs import Run, runs_table
-from histmatch.study.encoding import PLUGINS, decode_settings, encode_settings
-from histmatch.study.file import Contents, StudyFile, StudyFileError
-from histmatch.study.lock import locked
-from histmatch.study.records import decode_record, encode_record
+from histmatch.study.storage.file import Contents, StudyFile, StudyFileError
+from histmatch.study.storage.lock import locked
+from histmatch.study.storage.records import decode_record, encode_record
+from histmatch.study.storage.settings import PLUGINS, decode_settings, encode_settings
 
 
 class Ledger:

@@ -8,11 +8,17 @@ from typing import Any
 from histmatch._errors import InputError, warn
 from histmatch._version import __version__
 from histmatch.matching.settings import Settings
-from histmatch.study.differences import differences
-from histmatch.study.encoding import PLUGINS, Absent, encode_plugin, encode_settings, encode_space
-from histmatch.study.file import StudyFile
 from histmatch.study.ledger import Ledger
-from histmatch.study.lock import locked
+from histmatch.study.storage.differences import differences
+from histmatch.study.storage.file import StudyFile
+from histmatch.study.storage.lock import locked
+from histmatch.study.storage.settings import (
+    PLUGINS,
+    Absent,
+    encode_plugin,
+    encode_settings,
+    encode_space,
+)
 
 
 def start(

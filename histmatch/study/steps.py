@@ -11,6 +11,7 @@ from histmatch.matching.settings import Settings
 from histmatch.matching.wave import Wave
 from histmatch.problem.designs import initial_design
 from histmatch.problem.runs import Run
+from histmatch.problem.space import cube_of
 from histmatch.study.ledger import Ledger
 
 _PRIME = 2**31 - 1  # seeds stay positive and fit a Fortran default integer
@@ -43,7 +44,7 @@ def next_points(ledger: Ledger, n: int, rule: str, *, probe: bool = False) -> Fl
     """Choose up to `n` new settings: a design before the first wave, and the region's after it."""
     rng, taken = batch_rng(ledger), taken_points(ledger)
     if not ledger.waves:
-        return initial_design(ledger.settings.space, n, ledger.facts["design"], rng, taken)
+        return initial_design(cube_of(ledger.settings.space), n, ledger.facts["design"], rng, taken)
     return propose(ledger.waves[-1].nroy, n, rule, rng, taken, probe=probe)
 
 

@@ -15,16 +15,17 @@ from histmatch.matching.region import Region
 from histmatch.matching.settings import Settings
 from histmatch.matching.wave import Wave
 from histmatch.problem.designs import METHODS, MOST_POINTS
-from histmatch.problem.results import reconcile
 from histmatch.problem.runs import details_table
 from histmatch.problem.space import Space, as_space
-from histmatch.problem.tables import write_table
 from histmatch.problem.targets import Target
 from histmatch.samplers import Sampler
-from histmatch.study import loop, opening, revising, steps
+from histmatch.study import loop, opening, revision, steps
 from histmatch.study.audit import Audit, audit
 from histmatch.study.execution import open_runner, retry
+from histmatch.study.ledger import Ledger
+from histmatch.study.results import reconcile
 from histmatch.study.summary import Summary
+from histmatch.tables import write_table
 
 
 class Study:
@@ -379,7 +380,7 @@ class Study:
         A study that has waves gets a new one. Earlier waves stay as they were.
         """
         with self._ledger.writing():
-            revising.revise(self._ledger, targets, settings)
+            revision.revise(self._ledger, targets, settings)
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write `runs` to a ``.csv``, ``.tsv``, ``.json``, ``.xlsx`` or ``.parquet`` file."""
@@ -395,3 +396,8 @@ class Study:
             f"<Study: {len(self.space)} inputs, {len(self.targets)} targets, "
             f"{len(self._ledger.runs)} runs, {len(self._ledger.waves)} waves>"
         )
+
+
+def ledger_of(study: Study) -> Ledger:
+    """Return the state behind a study."""
+    return study._ledger

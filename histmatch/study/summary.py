@@ -10,7 +10,7 @@ import pandas as pd
 
 from histmatch._errors import listing
 from histmatch._notebook import card
-from histmatch.emulators.preparing import LEAST_RUNS
+from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.matching.emptiness import Explanation
 from histmatch.matching.stopping import SETTLED
 from histmatch.matching.wave import Wave

@@ -11,7 +11,7 @@ import pandas as pd
 from histmatch._errors import check_count
 from histmatch._types import Bools, Floats, Seed
 from histmatch.problem.estimate import Estimate
-from histmatch.problem.space import Space
+from histmatch.problem.space import Space, cube_of
 from histmatch.problem.targets import Target, element_name
 from histmatch.testbed._simulator import Model, Simulator
 from histmatch.testbed._truth import Box, count_volume, draw_truth
@@ -77,7 +77,7 @@ class Problem:
 
     def evaluate(self, points: pd.DataFrame) -> pd.DataFrame:
         """Return the noise-free outputs of each row, a column a number, NaN where it crashes."""
-        table = self.space._table(points)
+        table = cube_of(self.space).table(points)
         flat = {
             element_name(name, index): values[(slice(None), *index)]
             for name, values in self._apply(self.model, table).items()
@@ -91,7 +91,7 @@ class Problem:
         A target with no error has no implausibility of its own, so its score is scaled to reach
         `threshold` at its bounds: an interval counts as its middle with sd = width / 6.
         """
-        table = self.space._table(points)
+        table = cube_of(self.space).table(points)
         outputs = self._apply(self.model, table)
         noise = self._apply(self.ensemble_variance, table) if self.ensemble_variance else {}
         worst = np.zeros(len(table))
@@ -114,7 +114,7 @@ class Problem:
         return self.score(table) <= CUTOFF
 
     def _apply(self, function: Model, table: pd.DataFrame) -> Mapping[str, Floats]:
-        return function(**{name: self.space._column(table, name) for name in self.space})
+        return function(**{name: cube_of(self.space).column(table, name) for name in self.space})
 
 
 def _misfit(values: Floats, target: Target, noise: Floats | float) -> Floats:

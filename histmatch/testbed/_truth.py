@@ -10,7 +10,7 @@ import pandas as pd
 from histmatch._errors import InputError
 from histmatch._types import Bools, Floats
 from histmatch.problem.estimate import Estimate
-from histmatch.problem.space import Space
+from histmatch.problem.space import Space, cube_of
 
 Box: TypeAlias = Mapping[str, tuple[float, float]]
 Test: TypeAlias = Callable[[pd.DataFrame], Bools]
@@ -46,7 +46,7 @@ def _hits(
             unit = unit[meets(space.from_unit(unit))]
             # Where boxes overlap only the first counts, or the overlap would be drawn twice.
             earlier = ((unit[:, None] >= low[:i]) & (unit[:, None] < high[:i])).all(axis=2)
-            parts.append(unit[~earlier.any(axis=1) & space._allowed(unit)])
+            parts.append(unit[~earlier.any(axis=1) & cube_of(space).allowed(unit)])
         found = rng.permutation(np.concatenate(parts))
         barren = 0 if len(found) else barren + 1
         yield found
@@ -77,7 +77,7 @@ def count_volume(space: Space, boxes: Sequence[Box], meets: Test) -> Estimate:
     volume = float((high - low).prod(axis=1).sum()) * hits / draws
     relative_variance = 1 / hits - 1 / draws
     if space.constraint is not None:
-        allowed = space._allowed(rng.random((16 * _BATCH, len(space))))
+        allowed = cube_of(space).allowed(rng.random((16 * _BATCH, len(space))))
         volume /= float(allowed.mean())
         relative_variance += 1 / int(allowed.sum()) - 1 / len(allowed)
     return Estimate(volume, volume * math.sqrt(relative_variance))

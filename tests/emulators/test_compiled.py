@@ -11,13 +11,13 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import histmatch as hm
+from histmatch import _threads as threads
 from histmatch._errors import InputError
-from histmatch.emulators import threads
-from histmatch.emulators.kernels import KERNELS, correlation
-from histmatch.emulators.kriging import Data, FitError, Hyperparameters, Kriging
-from histmatch.emulators.likelihood import Search, restricted_gradient
-from histmatch.emulators.objective import Objective
-from histmatch.emulators.warping import warp
+from histmatch.emulators.process.kernels import KERNELS, correlation
+from histmatch.emulators.process.kriging import Data, FitError, Hyperparameters, Kriging
+from histmatch.emulators.process.likelihood import Search, restricted_gradient
+from histmatch.emulators.process.objective import Objective
+from histmatch.emulators.process.warping import warp
 
 FORMS = {
     "plain": {},
@@ -244,7 +244,7 @@ def test_narrow_vectors_and_no_place_for_a_cache_give_the_same_answers():
         "answer = np.ravel(hm.GaussianProcess().fit(x, y).predict(x[1:] - 0.02))\n"
     )
     report = (
-        "from histmatch.emulators import compiled\n"
+        "from histmatch.emulators.process import compiled\n"
         "assert compiled.LANES == 8 and compiled.predict.stats.cache_path is None\n"
         "print(*answer)"
     )

@@ -5,11 +5,11 @@ import runpy
 import numba
 import pytest
 
-from histmatch.emulators import compiling
+from histmatch.emulators.process import compiler
 
 SOURCE = """
 from numba import types
-from histmatch.emulators.compiling import compiled
+from histmatch.emulators.process.compiler import compiled
 
 @compiled(types.float64)
 def scale(x):
@@ -34,7 +34,7 @@ def test_code_is_reused_until_a_constant_from_another_file_changes(load):
 
 
 def test_code_is_not_reused_after_a_change_to_what_it_calls(load, tmp_path, monkeypatch):
-    monkeypatch.setattr(compiling, "_SHARED", [tmp_path / "called.py"])
+    monkeypatch.setattr(compiler, "_SHARED", [tmp_path / "called.py"])
     for text in ("old", "new"):
         (tmp_path / "called.py").write_text(text)
         assert not load().stats.cache_hits
@@ -42,7 +42,7 @@ def test_code_is_not_reused_after_a_change_to_what_it_calls(load, tmp_path, monk
 
 def test_two_kinds_of_processor_share_no_file(load, tmp_path, monkeypatch):
     load()
-    monkeypatch.setattr(compiling, "FEATURES", "+other")
+    monkeypatch.setattr(compiler, "FEATURES", "+other")
     load()
     assert len(list(tmp_path.rglob("*.nbi"))) == 2
 

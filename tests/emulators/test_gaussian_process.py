@@ -7,10 +7,10 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern
 
 import histmatch as hm
-from histmatch.emulators.kernels import KERNELS, correlation
-from histmatch.emulators.kriging import Data, Hyperparameters, Kriging
-from histmatch.emulators.likelihood import restricted_gradient, restricted_loss
-from histmatch.emulators.warping import warp
+from histmatch.emulators.process.kernels import KERNELS, correlation
+from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
+from histmatch.emulators.process.likelihood import restricted_gradient, restricted_loss
+from histmatch.emulators.process.warping import warp
 
 LENGTHS = np.array([0.5, 0.9, 0.7])
 

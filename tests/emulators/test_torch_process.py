@@ -9,7 +9,8 @@ from scipy.optimize import minimize
 from sklearn.gaussian_process.kernels import Matern
 
 import histmatch as hm
-from histmatch.emulators import TorchProcess, torch_process
+from histmatch.emulators import TorchProcess
+from histmatch.emulators.torch import process as torch_process
 
 try:
     TorchProcess()

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import histmatch as hm
-from histmatch.emulators import threads
+from histmatch import _threads as threads
 from histmatch.emulators.regimes import Regimes
 from histmatch.emulators.several import Components
 from histmatch.matching import scoring
@@ -19,6 +19,7 @@ from histmatch.matching.panel import Panel
 from histmatch.matching.scoring import Scorer
 from histmatch.matching.settings import Settings
 from histmatch.matching.training import Training
+from histmatch.problem.space import cube_of
 
 TRANSFORMS = ("identity", "log", "sqrt", "reciprocal", "logit", "asinh", 2.0)
 CASES = (*TRANSFORMS, "jump", "crashes", "noise", "components", "foreign", "discrete")
@@ -82,7 +83,7 @@ def scorer_of(case, measure):
 
 def in_full(scorer, unit):
     """Every output's whole variance at every point, and a plain search for the runs."""
-    features, panel = scorer.space._features(unit), scorer.panel
+    features, panel = cube_of(scorer.space).features(unit), scorer.panel
     score = scorer._in_full(features)
     if panel.crashes is not None:
         run = np.abs(features[:, None] - panel.training.features).max(axis=2).min(axis=1) < 1e-12
@@ -90,7 +91,7 @@ def in_full(scorer, unit):
         score = np.maximum(score, np.where((doom > 1) & ~run, doom * scorer.criterion.cutoff, 0))
     if scorer.outer is not None:
         score = np.maximum(score, in_full(scorer.outer, unit))
-    return np.where(scorer.space._allowed(unit), score, np.inf)
+    return np.where(cube_of(scorer.space).allowed(unit), score, np.inf)
 
 
 def test_the_cases_have_the_models_that_they_are_named_for():
@@ -129,7 +130,7 @@ def test_decisions_are_those_of_the_full_computation(case, measure, seed, share,
 @pytest.mark.parametrize("case", [case for case in CASES if case != "foreign"])
 def test_bounds_hold_and_settle_many_points(case):
     scorer = scorer_of(case, "max")
-    features = scorer.space._features(np.random.default_rng(0).random((3000, 3)))
+    features = cube_of(scorer.space).features(np.random.default_rng(0).random((3000, 3)))
     for block in scorer.panel.blocks:
         low, high = block.bounds(features)
         each = scorer.criterion.by_output(*block.facing(features), block.columns)

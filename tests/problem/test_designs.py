@@ -8,6 +8,7 @@ from scipy.stats import qmc
 
 import histmatch as hm
 from histmatch.problem.designs import METHODS, distinct_rows, farthest_first, initial_design
+from histmatch.problem.space import cube_of
 
 CUBE = hm.Space(dict.fromkeys("abc", (0, 1)))
 
@@ -53,8 +54,8 @@ def test_a_discrete_design_repeats_no_setting(n):
 def test_a_large_grid_is_found_to_its_last_setting():
     space = hm.Space({"i": hm.Integer(1, 100), "j": hm.Integer(1, 100)})
     rng = np.random.default_rng(0)
-    most = initial_design(space, 9995, "lhs", rng)
-    rest = initial_design(space, 50, "lhs", rng, most)
+    most = initial_design(cube_of(space), 9995, "lhs", rng)
+    rest = initial_design(cube_of(space), 50, "lhs", rng, most)
     assert len(rest) == 5
     assert len(space.from_unit(np.vstack([most, rest])).drop_duplicates()) == 10_000
 

@@ -16,7 +16,7 @@ from histmatch.samplers import (
     Rejection,
     SubsetSimulation,
 )
-from histmatch.samplers.drawing import draw
+from histmatch.samplers.draws import draw
 
 SAMPLERS = [
     SubsetSimulation(),
@@ -86,7 +86,7 @@ def test_unequal_pieces_get_their_shares(sampler):
 def test_the_whole_of_one_axis(sampler):
     draws = run(sampler, level_set(lambda u: np.zeros(len(u)), 1, 3.0), 500)
     assert draws.volume == (1, 0)
-    assert draws._share_inside == 1
+    assert draws.share_inside == 1
     assert_follows(draws.points[:, 0], "uniform", draws.effective_size)
 
 
@@ -139,7 +139,7 @@ def test_one_point_the_seed_and_the_count_of_evaluations(sampler):
     region = level_set(counted, 2, 0.005)
     first = run(sampler, region, 1)
     assert first.points.shape == (1, 2)
-    assert first._evaluations == sum(sizes)
+    assert first.evaluations == sum(sizes)
     assert np.array_equal(first.points, run(sampler, region, 1).points)
     assert not np.array_equal(first.points, run(sampler, region, 1, seed=1).points)
 

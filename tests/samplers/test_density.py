@@ -10,16 +10,16 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import histmatch as hm
-from histmatch.samplers.chains import Chains, Driver, Move
-from histmatch.samplers.coordinates import Coordinates, open_space
-from histmatch.samplers.density import (
+from histmatch.samplers.chains.driver import Chains, Driver, Move
+from histmatch.samplers.chains.moves import differential, gaussian_walk, snooker
+from histmatch.samplers.density.coordinates import Coordinates, open_space
+from histmatch.samplers.density.targets import (
     OpenGuide,
     delayed_rule,
     metropolis_rule,
     multiple_try_rule,
     open_leap,
 )
-from histmatch.samplers.moves import differential, gaussian_walk, snooker
 
 DELAYED, TRIES = partial(delayed_rule, shrink=0.7), partial(multiple_try_rule, tries=3)
 

@@ -3,8 +3,8 @@ import pytest
 from scipy import special, stats
 
 from histmatch.samplers import LevelSet, SubsetSimulation
-from histmatch.samplers.drawing import draw
-from histmatch.samplers.levels import next_threshold
+from histmatch.samplers.draws import draw
+from histmatch.samplers.subset.levels import next_threshold
 
 
 def run(function, dim, threshold, *, n=1000, seed=0, hints=None, **options):
@@ -51,11 +51,11 @@ def test_a_thin_rotated_ellipsoid():
     assert errors_off(draws, truth) < 4
     assert stats.kstest(radius(draws.points) ** 12, "uniform").pvalue > 1e-4
     # The levels' own product has a relative error near 0.25 here.
-    assert abs(np.log(np.prod([level.share for level in draws._levels]) / truth)) < 1
+    assert abs(np.log(np.prod([level.share for level in draws.levels]) / truth)) < 1
 
 
 def test_levels_are_nested_and_recorded():
-    levels = run(lambda u: distance(u, 0.5), 4, 0.05)._levels
+    levels = run(lambda u: distance(u, 0.5), 4, 0.05).levels
     thresholds = [level.threshold for level in levels]
     assert thresholds == sorted(set(thresholds), reverse=True)
     assert thresholds[-1] == 0.05
@@ -113,7 +113,7 @@ def test_a_piece_known_only_from_a_hint_gets_its_true_share(radius, share):
     draws = run(score, 6, 1.0, hints=np.full((500, 6), 0.705))
     assert abs(np.mean(draws.points[:, 0] > 0.5) - share) < 4 * np.sqrt(share * (1 - share) / 1000)
     assert errors_off(draws, ball(6, 0.02) + ball(6, radius)) < 4
-    assert not len(draws._strays)
+    assert not len(draws.strays)
 
 
 def test_a_hint_in_a_negligible_piece_is_a_stray():
@@ -122,7 +122,7 @@ def test_a_hint_in_a_negligible_piece_is_a_stray():
 
     hints = np.array([[0.7] * 3, [0.3] * 3, [0.9] * 3, [np.nan] * 3, [1.5] * 3])
     draws = run(score, 3, 1.0, hints=hints)
-    assert np.array_equal(draws._strays, hints[:1])
+    assert np.array_equal(draws.strays, hints[:1])
     assert draws.points.max() < 0.5
 
 
@@ -143,7 +143,7 @@ def test_cost_is_linear_in_the_points_and_the_rough_draw_is_cheap():
     def cost(n, **options):
         draws = run(lambda u: distance(u, 0.5), 4, 0.05, n=n, **options)
         assert len(np.unique(draws.points, axis=0)) > 0.8 * n
-        return draws._evaluations
+        return draws.evaluations
 
     usual = cost(1000)
     assert usual < 150_000

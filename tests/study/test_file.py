@@ -13,8 +13,8 @@ import pytest
 
 import histmatch as hm
 from histmatch.problem.runs import Run
-from histmatch.study.file import StudyFile, StudyFileError, _uri
-from histmatch.study.lock import locked
+from histmatch.study.storage.file import StudyFile, StudyFileError, _uri
+from histmatch.study.storage.lock import locked
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and limits")
 

@@ -17,6 +17,7 @@ from histmatch._errors import (
     listing,
     warn,
 )
+from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints, Seed
 from histmatch.analysis._decisions.judging import CRITERIA, Goal, Outcomes, search
 from histmatch.analysis._decisions.result import Decision
@@ -25,7 +26,6 @@ from histmatch.analysis._shared.checks import check_share
 from histmatch.analysis._shared.models import Model
 from histmatch.analysis._shared.simulating import BARE
 from histmatch.analysis._shared.sources import as_wave, points_of
-from histmatch.emulators.threads import one_blas_thread
 from histmatch.matching.region import Region
 from histmatch.matching.wave import Wave
 from histmatch.problem.space import Space, as_space

@@ -9,7 +9,7 @@ import numpy as np
 
 from histmatch._types import Floats, Ints
 from histmatch.problem.designs import prior_draws
-from histmatch.problem.space import Space
+from histmatch.problem.space import Space, cube_of
 
 CRITERIA = ("mean", "mean_sd", "worst")
 Outcomes = Callable[[Floats, Ints], Floats]
@@ -77,18 +77,18 @@ def search(
 
     dim, known = len(space), dict[bytes, Floats]()
     size = max(12, 8 * dim)
-    first = prior_draws(space, 3 * size, rng)
+    first = prior_draws(cube_of(space), 3 * size, rng)
     scale = outcomes(first, rows[:4])[:, :, 1:].std(axis=(0, 1))
     scale = np.where(scale > 0, scale, 1)
 
     def judge(columns: Floats) -> Floats:
         """Return the criterion and the shortfall of decisions given as columns."""
         unit = np.reshape(columns, (dim, -1)).T
-        keys = [features.tobytes() for features in space._features(unit)]
+        keys = [features.tobytes() for features in cube_of(space).features(unit)]
         new: Mapping[bytes, int] = {key: k for k, key in enumerate(keys) if key not in known}
         if new:
             fresh = unit[list(new.values())]
-            results, allowed = np.full((len(new), 2), 1e100), space._allowed(fresh)
+            results, allowed = np.full((len(new), 2), 1e100), cube_of(space).allowed(fresh)
             if allowed.any():
                 results[allowed] = in_parts(
                     outcomes,
@@ -100,7 +100,9 @@ def search(
         return np.array([known[key] for key in keys]).reshape(-1, 2).T
 
     def settled(intermediate_result: Any) -> bool:
-        return bool(np.ptp(space._features(intermediate_result.population), axis=0).max() < 1e-6)
+        return bool(
+            np.ptp(cube_of(space).features(intermediate_result.population), axis=0).max() < 1e-6
+        )
 
     values, shortfalls = judge(first.T)
     found = differential_evolution(

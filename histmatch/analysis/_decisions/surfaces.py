@@ -7,9 +7,9 @@ import pandas as pd
 
 from histmatch._errors import InputError
 from histmatch._types import Floats, Ints
-from histmatch.emulators.gaussian_process import GaussianProcess
+from histmatch.emulators.process.gaussian_process import GaussianProcess
 from histmatch.problem.designs import farthest_first, initial_design
-from histmatch.problem.space import Space
+from histmatch.problem.space import Space, cube_of
 
 SURFACES = ("quadratic", "emulator")
 Paired = Callable[[Floats, Ints], Floats]
@@ -41,7 +41,7 @@ class Surface:
         self._seen: list[tuple[Floats, Floats]] = []
 
     def _features(self, unit: Floats, rows: Ints) -> Floats:
-        return np.hstack([self._space._features(unit), self._sample[rows]])
+        return np.hstack([cube_of(self._space).features(unit), self._sample[rows]])
 
     def _rows(self, count: int, rng: np.random.Generator) -> Ints:
         """Choose rows of which half are extreme, since worst cases and quantiles lie there."""
@@ -61,13 +61,13 @@ class Surface:
     def explore(self, rng: np.random.Generator) -> None:
         """Learn from decisions spread over their ranges."""
         count = self._runs - 3 * (self._runs // 10)
-        design = initial_design(self._space, count, "lhs", rng)
+        design = initial_design(cube_of(self._space), count, "lhs", rng)
         self._learn(design[np.arange(count) % len(design)], rng)
 
     def refine(self, best: Floats, rng: np.random.Generator) -> None:
         """Learn from decisions near `best`."""
         unit = np.clip(best + 0.05 * rng.standard_normal((2 * (self._runs // 10), len(best))), 0, 1)
-        self._learn(np.where(self._space._allowed(unit)[:, None], unit, best), rng)
+        self._learn(np.where(cube_of(self._space).allowed(unit)[:, None], unit, best), rng)
 
     def check(self, best: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Return the root mean square error on fresh runs at `best`, and each output's range."""

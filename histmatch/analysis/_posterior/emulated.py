@@ -8,6 +8,7 @@ from histmatch.analysis._shared.normal import log_between
 from histmatch.emulators.several import Components, Joint
 from histmatch.matching.implausibility import _MATRIX_ENTRIES
 from histmatch.matching.scoring import _SURE_CRASH, CHUNK, Scorer
+from histmatch.problem.space import cube_of
 
 _LOG_ROOT_TAU = np.log(2 * np.pi) / 2
 _FAR = 1e100  # standard deviations: its square is finite
@@ -23,7 +24,7 @@ def log_likelihood(scorer: Scorer, unit: Floats) -> Floats:
     shared = any(isinstance(block.model, Components | Joint) for block in blocks)
     tied = shared or scorer.criterion.errors is not None
     step = max(_MATRIX_ENTRIES // size**2, 1) if tied else CHUNK
-    features = scorer.space._features(unit)
+    features = cube_of(scorer.space).features(unit)
     parts = [features[start : start + step] for start in range(0, len(unit), step)]
     logs = np.concatenate([_of_targets(scorer, part, tied=tied) for part in parts])
     if scorer.panel.crashes is not None:

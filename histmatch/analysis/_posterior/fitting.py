@@ -14,10 +14,10 @@ from histmatch.problem.designs import farthest_first
 from histmatch.problem.inputs import Input
 from histmatch.problem.space import Space
 from histmatch.problem.targets import Target, TargetTable
-from histmatch.samplers.chains import Chains, join
-from histmatch.samplers.coordinates import Columns, Flat
-from histmatch.samplers.density import Density
-from histmatch.samplers.walking import scatter
+from histmatch.samplers.chains.driver import Chains, join
+from histmatch.samplers.density.coordinates import Columns, Flat
+from histmatch.samplers.density.targets import Density
+from histmatch.samplers.density.walks import scatter
 
 _STARTS = 6
 

@@ -19,6 +19,7 @@ from histmatch.analysis._posterior.result import MOST_DRAWS, Posterior
 from histmatch.analysis._shared.checks import check_result
 from histmatch.analysis._shared.models import Model
 from histmatch.matching.wave import Wave
+from histmatch.problem.space import cube_of
 from histmatch.problem.targets import TargetTable
 
 LEVELS = (0.5, 0.8, 0.95, 0.99)
@@ -104,7 +105,7 @@ def predictive(
 
 
 def _emulate(wave: Wave, draws: pd.DataFrame, rng: np.random.Generator, *, noisy: bool) -> Floats:
-    scorer, features = wave._scorer, wave.space._features(wave.space.to_unit(draws))
+    scorer, features = wave._scorer, cube_of(wave.space).features(wave.space.to_unit(draws))
     mean, variance = scorer.moments(features, facing=False)
     variance += noisy * (scorer.ensemble(features) + scorer.criterion.error_variance)
     sd = np.sqrt(np.where(variance < np.inf, variance, np.nan))  # an output without an emulator

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, check_count, listing, warn
+from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
 from histmatch.analysis._posterior.fitting import Fit
 from histmatch.analysis._shared.checks import Inputs
 from histmatch.analysis._shared.subject import choose_inputs, constriction
-from histmatch.emulators.threads import one_blas_thread
 from histmatch.matching.wave import Wave
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.space import Space
-from histmatch.samplers.chains import Chains
-from histmatch.samplers.coordinates import Flat
-from histmatch.samplers.walking import Walk
+from histmatch.samplers.chains.driver import Chains
+from histmatch.samplers.density.coordinates import Flat
+from histmatch.samplers.density.walks import Walk
 
 MOST_DRAWS = 2_000_000
 _LEAST_LENGTH = 24  # draws of each chain, for R-hat to mean something

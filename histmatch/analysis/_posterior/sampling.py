@@ -10,20 +10,20 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError, check_count, listing
+from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Seed
 from histmatch.analysis._posterior import emulated
 from histmatch.analysis._posterior.fitting import Fit
 from histmatch.analysis._posterior.result import MOST_DRAWS, Posterior
 from histmatch.analysis._shared.sources import as_wave
-from histmatch.emulators.threads import one_blas_thread
 from histmatch.matching.wave import Wave
-from histmatch.problem.space import Space
+from histmatch.problem.space import Space, cube_of
 from histmatch.samplers import Dram, Dream
-from histmatch.samplers.chains import Chains, join
-from histmatch.samplers.coordinates import Coordinates, Flat, open_space
-from histmatch.samplers.density import Density, DensitySampler
+from histmatch.samplers.chains.driver import Chains, join
+from histmatch.samplers.density.coordinates import Coordinates, Flat, open_space
+from histmatch.samplers.density.targets import Density, DensitySampler
+from histmatch.samplers.density.walks import anneal, around, burn_in
 from histmatch.samplers.standalone import one_each
-from histmatch.samplers.walking import anneal, around, burn_in
 from histmatch.study.study import Study
 
 _POOL = 2000  # points that are annealed
@@ -137,7 +137,7 @@ def _starts(space: Space, start: Any, n: int, rng: np.random.Generator) -> pd.Da
                 "give start= with a value for each parameter."
             )
         return space.sample(n, seed=rng)
-    table = space._table(start)[space.names].reset_index(drop=True)
+    table = cube_of(space).table(start)[space.names].reset_index(drop=True)
     if not len(table) or not (inside := space.contains(table)).all():
         stray = table[~inside].to_dict("records")[0] if len(table) else "no point"
         raise InputError(f"start must lie within the ranges and the constraint; got {stray}.")
@@ -190,7 +190,7 @@ def _from_region(
         unit = np.vstack([unit, region._sample(_POOL - len(unit), rng)])
     # A piece that is well emulated can be too small for the sample, yet hold much of the mass.
     # Its runs stand in for it, nudged off the spots at which the emulators have no variance.
-    runs, strays = wave._panel.training.unit, region._draws._strays
+    runs, strays = wave._panel.training.unit, region._draws.strays
     runs = runs[((runs >= 0) & (runs <= 1)).all(axis=1)]
     runs = np.clip(runs + 1e-6 * rng.standard_normal(runs.shape), 0, 1)
     leads = [

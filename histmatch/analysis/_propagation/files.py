@@ -9,9 +9,9 @@ import pandas as pd
 from histmatch._errors import InputError
 from histmatch.analysis._shared.simulating import RESERVED
 from histmatch.problem.inputs import Categorical
-from histmatch.problem.space import Space
-from histmatch.problem.tables import read_table, write_table
+from histmatch.problem.space import Space, cube_of
 from histmatch.study.steps import run_seed
+from histmatch.tables import read_table, write_table
 
 
 def pending(index: "pd.Index[int]", drawn_by: Any, seed: int) -> pd.DataFrame:
@@ -40,7 +40,7 @@ def read(path: str | os.PathLike[str], space: Space) -> dict[str, Any]:
         raise InputError(
             f"{path} needs a row for each case, with distinct whole numbers as `case`."
         )
-    table = space._table(table.set_axis(pd.Index(ids, name="case")).sort_index())
+    table = cube_of(space).table(table.set_axis(pd.Index(ids, name="case")).sort_index())
     inputs = table[space.names].copy()
     for name, kind in space.items():
         if isinstance(kind, Categorical):

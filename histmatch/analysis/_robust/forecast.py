@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri
 
 from histmatch._errors import InputError, listing
+from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
 from histmatch.analysis._shared.normal import log_between
-from histmatch.emulators.preparing import LEAST_RUNS
+from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.emulators.regimes import Regimes
-from histmatch.emulators.threads import one_blas_thread
 from histmatch.emulators.transforms import Transform
 from histmatch.matching.panel import Panel
 from histmatch.matching.run_index import RunIndex

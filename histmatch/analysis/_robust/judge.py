@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from histmatch._threads import one_blas_thread
 from histmatch._types import Bools, Floats, Ints
 from histmatch.analysis._robust.forecast import NEVER, Forecast
 from histmatch.analysis._robust.variation import Variation
-from histmatch.emulators.threads import one_blas_thread
+from histmatch.problem.space import cube_of
 
 _CHUNK = 32_768  # points predicted at once
 _REPLICATES = 8  # independent sets of draws, whose spread gives the standard error
@@ -42,7 +43,7 @@ class Judge:
             for start in range(0, len(designs), step):
                 rows = slice(start, start + step)
                 unit, possible = variation.place(variation.realise(designs.iloc[rows], draws))
-                features = variation.space._features(unit)
+                features = cube_of(variation.space).features(unit)
                 runs = np.where(possible, self.forecast.log_runs(features), NEVER)
                 outside = np.asarray((np.abs(unit - 0.5) > 0.5 + 1e-9).any(axis=1))
                 yield rows, features, runs, outside

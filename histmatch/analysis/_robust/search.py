@@ -8,7 +8,7 @@ import numpy as np
 from histmatch._types import Floats, Ints
 from histmatch.analysis._robust.judge import Judge
 from histmatch.matching.wave import Wave
-from histmatch.problem.space import Space
+from histmatch.problem.space import Space, cube_of
 
 _CERTAIN = -1e-4  # a log chance past which climbing would only cost diversity
 _TRIES = 4  # proposals for each climber in each step
@@ -30,7 +30,7 @@ def candidates(wave: Wave, design: Space, rng: np.random.Generator) -> Floats:
 
 def distinct(design: Space, unit: Floats) -> Floats:
     """Drop repeats, which discrete inputs make common."""
-    return unit[np.sort(np.unique(design._features(unit), axis=0, return_index=True)[1])]
+    return unit[np.sort(np.unique(cube_of(design).features(unit), axis=0, return_index=True)[1])]
 
 
 def climb(
@@ -87,7 +87,7 @@ def improve(
         return lambda unit: np.minimum(score(unit, draws, blur=blur)[0], _CERTAIN)
 
     order = np.argsort(-objective(32, True)(pool), kind="stable")
-    starts = pool[spread(design._features(pool), [order[: 4 * climbers]], climbers)]
+    starts = pool[spread(cube_of(design).features(pool), [order[: 4 * climbers]], climbers)]
     ends = climb(objective(64, True), starts, 16 + len(design), rng)
     found = distinct(design, np.vstack([ends, pool[order[:climbers]]]))
     # Few draws and blurred limits misplace the summit a little, so the leaders go on without.
@@ -103,7 +103,7 @@ def improve(
 
 def shortlist(design: Space, found: Floats, chances: Floats, size: int, level: float) -> Ints:
     """Choose the best design, then those least like it among the nearly as good."""
-    best, features = chances[0], design._features(found)
+    best, features = chances[0], cube_of(design).features(found)
     if best < 1e-6:  # the nearest miss is of interest, but not a list of others
         return np.zeros(1, dtype=np.intp)
     floors = [(best + level) / 2, level] if best >= level else []

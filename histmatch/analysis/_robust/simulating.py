@@ -11,6 +11,7 @@ from histmatch._types import Floats
 from histmatch.analysis._robust.judge import Judge
 from histmatch.analysis._shared.simulating import open_runner, settings_of
 from histmatch.problem.runs import Run
+from histmatch.problem.space import cube_of
 from histmatch.running.runner import Runner, lacks_outputs
 from histmatch.study.audit import Share
 from histmatch.study.execution import execute
@@ -104,7 +105,7 @@ def telling_cases(
     variation, training = judge.variation, judge.forecast.training
     table = variation.realise(designs, variation.draws(max(128, 8 * n // len(designs)), rng))
     unit, possible = variation.place(table)
-    table, features = table[possible], variation.space._features(unit[possible])
+    table, features = table[possible], cube_of(variation.space).features(unit[possible])
     if table.empty:
         return table
     chance = np.exp(judge.forecast.log_chances(features, discrepancy=False)[0].sum(axis=1))

@@ -20,7 +20,7 @@ from histmatch._errors import (
 from histmatch._types import Bools, Floats
 from histmatch.problem.declarations import as_input
 from histmatch.problem.inputs import Categorical, Input
-from histmatch.problem.space import Space
+from histmatch.problem.space import Space, cube_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,12 +90,12 @@ class Variation:
         unit = self.space.to_unit(table)
         possible = np.asarray(np.isfinite(unit).all(axis=1))
         if self.space.constraint is not None and possible.any():
-            possible[possible] = self.space._ask_constraint(table[possible])
+            possible[possible] = cube_of(self.space).ask_constraint(table[possible])
         return np.where(np.isfinite(unit), unit, 0.5), possible
 
     def chosen(self, designs: Any) -> pd.DataFrame:
         """Check a user's designs, and return their design inputs."""
-        table = self.design._table(designs)[self.design.names]
+        table = cube_of(self.design).table(designs)[self.design.names]
         for name, kind in self.design.items():
             if not (inside := Space({name: kind}).contains(table)).all():
                 raise InputError(

@@ -11,6 +11,7 @@ from histmatch._types import Bools, Floats
 from histmatch.analysis._scenarios.axes import Axes, Side, Sides, holds, within
 from histmatch.analysis._scenarios.fitting import Fitter
 from histmatch.analysis._shared.subject import constriction
+from histmatch.problem.space import cube_of
 
 _CRITICAL = 1.95  # √n × the KS distance that chance exceeds one time in a thousand
 _THRIFT = 0.25
@@ -116,7 +117,7 @@ class _Search:
                     else:
                         low = max(side[0], 0)
                         unit[:, axis] = low + unit[:, axis] * (min(side[1], 1) - low)
-                new, values = space._allowed(unit), unit.T
+                new, values = cube_of(space).allowed(unit), unit.T
                 for axis, count in self.axes.categories.items():
                     values[axis] = np.floor(values[axis] * count)
                 for earlier in boxes[:k]:

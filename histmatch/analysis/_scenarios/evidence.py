@@ -18,7 +18,7 @@ from histmatch.problem.designs import prior_draws
 from histmatch.problem.distributions import Distribution
 from histmatch.problem.estimate import Estimate
 from histmatch.problem.inputs import Categorical, Integer
-from histmatch.problem.space import RESERVED, Space, as_space
+from histmatch.problem.space import RESERVED, Space, as_space, cube_of
 
 Limits = dict[str, Limit]
 Measures = tuple[pd.DataFrame, list[tuple[Estimate, Estimate]]]
@@ -201,7 +201,7 @@ class Scored:
 
     def reference(self) -> pd.DataFrame:
         """Return draws from the prior, within the constraint."""
-        return self.space.from_unit(prior_draws(self.space, 10_000, self.rng))
+        return self.space.from_unit(prior_draws(cube_of(self.space), 10_000, self.rng))
 
     def _inside(self, unit: Floats) -> Bools:
         region = self.subject.region
@@ -212,7 +212,7 @@ class Scored:
     def cases(self) -> Cases:
         """Label draws from the prior; if few would be inside, add weighted draws nearer by."""
         space, size, volume = self.space, 5 * self.n, self.subject.volume.value
-        unit = prior_draws(space, size, self.rng)
+        unit = prior_draws(cube_of(space), size, self.rng)
         if volume >= 0.05:
             weights = np.full(size, 1 / size)
             return Cases(Axes.of(space, space.from_unit(unit)), self._inside(unit), weights)
@@ -229,10 +229,12 @@ class Scored:
         each, own = 2 * size // max(len(shells), 1), self.subject.points[: self.n]
         near = [self.rng.uniform(low, high, (each, len(space))) for low, high in shells]
         unit = np.vstack([unit, own, *near])
-        unit = unit[space._allowed(unit)]
+        unit = unit[cube_of(space).allowed(unit)]
         wanted = self._inside(unit)
         # A point's weight is the inverse of the rate at which all the sources together draw it.
-        allowed = max(space._allowed(self.rng.random((20_000, len(space)))).mean(), 1 / 20_000)
+        allowed = max(
+            cube_of(space).allowed(self.rng.random((20_000, len(space)))).mean(), 1 / 20_000
+        )
         rate = (size + wanted * len(own) / volume) / allowed
         for low, high in shells:
             rate += ((unit >= low) & (unit <= high)).all(axis=1) * each / np.prod(high - low)
@@ -244,7 +246,9 @@ class Scored:
         parts, kept, tried, size = [], 0, 0, self.n
         while kept < self.n and tried * len(space) < _MOST_NUMBERS:
             unit = self.rng.uniform(low, high, (size, len(space)))
-            parts.append(unit[meets(box.values(), space.from_unit(unit)) & space._allowed(unit)])
+            parts.append(
+                unit[meets(box.values(), space.from_unit(unit)) & cube_of(space).allowed(unit)]
+            )
             kept, tried, size = kept + len(parts[-1]), tried + size, min(2 * size, 100_000)
         return np.vstack(parts)[: self.n], float(np.prod(high - low)) * kept / tried
 

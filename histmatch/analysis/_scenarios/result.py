@@ -11,7 +11,7 @@ import pandas as pd
 from histmatch._notebook import card
 from histmatch._types import Bools, Floats
 from histmatch.problem.estimate import Estimate
-from histmatch.problem.space import Space
+from histmatch.problem.space import Space, cube_of
 
 
 class Term(NamedTuple):
@@ -129,7 +129,7 @@ class Box:
 
     def contains(self, points: Any) -> Bools:
         """Tell which rows of a table lie in the box, within the ranges and the constraint."""
-        table = self._space._table(points)
+        table = cube_of(self._space).table(points)
         return self._space.contains(table) & meets(self.limits.values(), table)
 
     @property
@@ -192,7 +192,7 @@ class Scenarios:
 
     def contains(self, points: Any) -> Bools:
         """Tell which rows of a table lie in at least one box."""
-        table = self.space._table(points)
+        table = cube_of(self.space).table(points)
         inside = np.zeros(len(table), dtype=bool)
         for box in self.boxes:
             inside |= meets(box.limits.values(), table)

@@ -15,6 +15,7 @@ from histmatch._errors import (
     listing,
     warn,
 )
+from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Seed
 from histmatch.analysis._propagation.propagate import propagate
 from histmatch.analysis._propagation.result import Propagation
@@ -25,10 +26,9 @@ from histmatch.analysis._shared.checks import Outputs, check_share, choose_outpu
 from histmatch.analysis._shared.draws import draw_cases, is_prior
 from histmatch.analysis._shared.emulating import Emulated, emulated_names
 from histmatch.analysis._shared.sources import as_wave, good_runs, space_of
-from histmatch.emulators.threads import one_blas_thread
 from histmatch.matching.wave import Wave
 from histmatch.problem.designs import MOST_POINTS
-from histmatch.problem.space import Space
+from histmatch.problem.space import Space, cube_of
 from histmatch.study.study import Study
 
 _EFFORT = 1.5e9  # operations on emulators when n is not given: about a second
@@ -202,7 +202,7 @@ def _of_runs(
         worth, share, over = source._worth, source.emulator_share, source.over
     else:
         if isinstance(source, pd.DataFrame):
-            points = space._table(source).reset_index(drop=True)
+            points = cube_of(space).table(source).reset_index(drop=True)
             spare = (*space, *simulating.RESERVED, "run", "wave")
             values = points.drop(columns=[c for c in points if c in spare]).rename(columns=str)
         else:

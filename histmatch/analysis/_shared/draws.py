@@ -13,7 +13,7 @@ from histmatch.analysis._shared.subject import draw_again
 from histmatch.matching.region import Region
 from histmatch.matching.wave import Wave
 from histmatch.problem.designs import MOST_POINTS, prior_draws
-from histmatch.problem.space import Space
+from histmatch.problem.space import Space, cube_of
 
 METHODS = ("random", "lhs", "sobol", "halton")
 USUAL = 1000
@@ -80,13 +80,13 @@ def _from_region(space: Space, region: Region, n: int | None, rng: np.random.Gen
     size = len(draws.points)
     if not size:
         raise InputError("the sampler found no point of the region; try over=study.nroy.points.")
-    points = space._table(region.space.from_unit(draws.points))[space.names]
+    points = cube_of(space).table(region.space.from_unit(draws.points))[space.names]
     return Drawn(points, "the region", "chain", min((draws.effective_size or size) / size, 1))
 
 
 def _prior(space: Space, n: int, method: str, scramble: bool, rng: np.random.Generator) -> Floats:
     if method == "random":
-        return prior_draws(space, n, rng)
+        return prior_draws(cube_of(space), n, rng)
     from scipy.stats import qmc
 
     size, dim, seed = n, len(space), int(rng.integers(2**63))
@@ -100,7 +100,7 @@ def _prior(space: Space, n: int, method: str, scramble: bool, rng: np.random.Gen
         # A plain sequence starts in the corner, where an unbounded input is infinite.
         unit = unit[int(not scramble) :][:size]
         # Dropping what the constraint forbids keeps the prior; filling the holes would not.
-        unit = unit[space._allowed(unit)]
+        unit = unit[cube_of(space).allowed(unit)]
         if len(unit) >= n:
             return np.asarray(unit[:n])
         if size > 2 * MOST_POINTS:
@@ -112,7 +112,7 @@ def _prior(space: Space, n: int, method: str, scramble: bool, rng: np.random.Gen
 
 
 def _from_table(space: Space, over: Any, n: int | None, rng: np.random.Generator) -> Drawn:
-    table = space._table(points_of(over, "over must be 'prior', 'region'"))[space.names]
+    table = cube_of(space).table(points_of(over, "over must be 'prior', 'region'"))[space.names]
     if not len(table):
         raise InputError("over= has no points to draw from.")
     unit = space.to_unit(table)
@@ -158,6 +158,6 @@ def median_case(space: Space, drawn: Drawn) -> pd.DataFrame:
     if drawn.over == "the prior":
         return space.from_unit(np.full((1, len(space)), 0.5))
     # The medians of a curved or split region may lie outside it.
-    features = np.nan_to_num(space._features(np.nan_to_num(space.to_unit(drawn.points))))
+    features = np.nan_to_num(cube_of(space).features(np.nan_to_num(space.to_unit(drawn.points))))
     apart = (features - np.median(features, axis=0)) / (features.std(axis=0) + 1e-300)
     return drawn.points.iloc[[int((apart**2).sum(axis=1).argmin())]]

@@ -7,19 +7,20 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, listing
+from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
 from histmatch.analysis._shared.checks import Outputs, choose_outputs
 from histmatch.analysis._shared.sources import as_wave, good_runs
 from histmatch.emulators.expert import Expert
 from histmatch.emulators.regimes import Regimes
 from histmatch.emulators.several import Components
-from histmatch.emulators.threads import one_blas_thread
 from histmatch.matching.blocks import Block
 from histmatch.matching.panel import Panel
 from histmatch.matching.scoring import CHUNK, Scorer
 from histmatch.matching.settings import Settings
 from histmatch.matching.training import TooFewRunsError, Training
 from histmatch.matching.wave import Wave
+from histmatch.problem.space import cube_of
 from histmatch.problem.targets import Target
 from histmatch.running.results import parent_name
 from histmatch.study.study import Study
@@ -121,7 +122,7 @@ class Emulated:
         chunks = []
         with one_blas_thread():
             for start in range(0, len(unit), CHUNK):
-                features = self.space._features(unit[start : start + CHUNK])
+                features = cube_of(self.space).features(unit[start : start + CHUNK])
                 each = [getattr(part, method)(features, *arguments) for part in self._parts]
                 chunks.append(np.concatenate(each, axis=-1)[..., self._order])
         return np.concatenate(chunks, axis=-2)

@@ -15,7 +15,7 @@ from histmatch.running.command import Command
 from histmatch.running.results import parent_name
 from histmatch.running.runner import Runner, lacks_outputs
 from histmatch.running.values import named
-from histmatch.samplers.coordinates import Columns
+from histmatch.samplers.density.coordinates import Columns
 
 
 @cache

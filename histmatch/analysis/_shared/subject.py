@@ -13,8 +13,8 @@ from histmatch.analysis._shared.sources import as_wave
 from histmatch.matching.wave import Wave
 from histmatch.problem.estimate import Estimate
 from histmatch.problem.space import Space
-from histmatch.samplers.drawing import MOST_POINTS, draw
-from histmatch.samplers.protocol import Draws, LevelSet, Sampler
+from histmatch.samplers.draws import MOST_POINTS, draw
+from histmatch.samplers.protocol import Findings, LevelSet, Sampler
 from histmatch.samplers.standalone import RegionSample
 from histmatch.study.study import Study
 
@@ -28,7 +28,7 @@ class Subject:
 
     space: Space
     region: LevelSet
-    draws: Draws
+    draws: Findings
     volume: Estimate
     sampler: Sampler | None
     floor: float
@@ -51,7 +51,7 @@ class Subject:
     def landmarks(self) -> Floats:
         """Known points of the region, uniform or not; if it is empty, the nearest miss."""
         best = None if len(self.points) else self.draws.best
-        return np.vstack([p for p in (self.points, self.draws._strays, best) if p is not None])
+        return np.vstack([p for p in (self.points, self.draws.strays, best) if p is not None])
 
     def with_points(self, n: int, rng: np.random.Generator) -> "Subject":
         """Draw more points, if there are fewer than `n`."""
@@ -80,7 +80,7 @@ def choose_inputs(names: list[str], inputs: Inputs, constrained: Floats) -> list
 
 def draw_again(
     sampler: Sampler | None, region: LevelSet, n: int, rng: np.random.Generator
-) -> Draws:
+) -> Findings:
     """Draw new points of a region whose volume is known, and warn of any trouble."""
     draws = draw(sampler, region, n, rng, need_volume=False)
     for note in draws.notes:

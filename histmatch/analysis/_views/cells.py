@@ -10,7 +10,7 @@ from histmatch.analysis._shared.subject import Subject
 from histmatch.analysis._views.bins import TAIL, Bins
 from histmatch.analysis._views.descent import Searches
 from histmatch.problem.designs import prior_draws
-from histmatch.problem.space import Space
+from histmatch.problem.space import Space, cube_of
 
 _POOL = 500
 _ROUNDS = 4
@@ -108,7 +108,7 @@ def minimise(subject: Subject, cells: Cells, rng: np.random.Generator) -> Search
         return searches
     held = np.flatnonzero(cells.members >= 0)
     searches.offer(held, known[cells.members[held]])
-    coarse, prior = np.flatnonzero(cells.coarse), prior_draws(subject.space, _POOL, rng)
+    coarse, prior = np.flatnonzero(cells.coarse), prior_draws(cube_of(subject.space), _POOL, rng)
     for others in (pool, prior):
         # A rival that starts afresh can end in another basin, even if it starts out worse.
         rival = _afresh(searches)

@@ -11,9 +11,10 @@ from histmatch.analysis._shared.sources import as_wave, lineage
 from histmatch.analysis._shared.subject import Source, Subject
 from histmatch.matching.wave import Wave
 from histmatch.problem.designs import MOST_POINTS, prior_draws
-from histmatch.samplers.drawing import draw
+from histmatch.problem.space import cube_of
+from histmatch.samplers.draws import draw
 from histmatch.samplers.protocol import Level
-from histmatch.samplers.subset import SubsetSimulation
+from histmatch.samplers.subset.simulation import SubsetSimulation
 from histmatch.study.study import Study
 
 
@@ -40,7 +41,7 @@ def ruled_out(source: Study | Wave, *, n: int = 20_000, seed: Seed = 0) -> pd.Da
     wave = as_wave(source)
     criterion = wave._settings.criterion
     n = check_count("n", n, most=MOST_POINTS)
-    unit = prior_draws(wave.space, n, np.random.default_rng(seed))
+    unit = prior_draws(cube_of(wave.space), n, np.random.default_rng(seed))
     missed = wave._scorer.by_output(unit) > criterion.sigmas
     alone = missed & (missed.sum(axis=1, keepdims=True) == 1)
     table = pd.DataFrame(
@@ -53,7 +54,7 @@ def ruled_out(source: Study | Wave, *, n: int = 20_000, seed: Seed = 0) -> pd.Da
 def _levels(subject: Subject, rng: np.random.Generator) -> tuple[Level, ...]:
     """Return a sample's own levels. A wave keeps none, so its region is approached again."""
     sampler = SubsetSimulation(chains=400, correlation=0.4)
-    return subject.draws._levels or draw(sampler, subject.region, 300, rng)._levels
+    return subject.draws.levels or draw(sampler, subject.region, 300, rng).levels
 
 
 def subset_levels(source: Source, *, seed: Seed = 0) -> pd.DataFrame:
@@ -94,7 +95,7 @@ def cutoffs(
     found = _levels(subject, rng)
     sizes = np.cumprod([level.share for level in found])
     nested = [
-        (np.inf, 1.0, prior_draws(subject.space, 20_000, rng)),
+        (np.inf, 1.0, prior_draws(cube_of(subject.space), 20_000, rng)),
         *((level.threshold, size, level.points) for level, size in zip(found, sizes, strict=True)),
         (region.threshold, subject.volume.value, subject.points),
     ]

@@ -14,7 +14,7 @@ from histmatch.analysis._shared.subject import Subject
 from histmatch.analysis._views.bins import Bins
 from histmatch.matching.wave import Wave
 from histmatch.problem.designs import MOST_POINTS, prior_draws
-from histmatch.problem.space import Space
+from histmatch.problem.space import Space, cube_of
 from histmatch.study.study import Study
 
 
@@ -55,11 +55,11 @@ def output_samples(
     wave = as_wave(source)
     names, columns = emulated(wave, outputs), wave._settings.criterion.table.columns
     n = check_count("n", n, most=MOST_POINTS)
-    prior = prior_draws(wave.space, n, np.random.default_rng(seed))
+    prior = prior_draws(cube_of(wave.space), n, np.random.default_rng(seed))
     parts = {}
     for key, unit in (("prior", prior), ("region", wave.nroy._draws.points[:n])):
         if len(unit):
-            mean = wave._scorer.moments(wave.space._features(unit), facing=False)[0]
+            mean = wave._scorer.moments(cube_of(wave.space).features(unit), facing=False)[0]
             parts[key] = pd.DataFrame(mean, columns=list(columns))[names]
     return pd.concat(parts, names=["over", None])
 
@@ -99,7 +99,7 @@ def slices(
         bins = Bins.of(name, space[name], n, centre[[axis]], False)
         unit = np.tile(centre, (len(bins), 1))
         unit[:, axis] = bins.unit_centres
-        mean, variance = wave._scorer.moments(space._features(unit), facing=False)
+        mean, variance = wave._scorer.moments(cube_of(space).features(unit), facing=False)
         for output in names:
             k = columns.index(output)
             labels = {"output": output, "input": name, "value": bins.values}

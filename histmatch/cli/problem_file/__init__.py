@@ -1,0 +1,6 @@
+"""A problem written as a TOML file, and the study that belongs to it."""
+
+from histmatch.cli.problem_file.document import ProblemError
+from histmatch.cli.problem_file.problem import Problem
+
+__all__ = ["Problem", "ProblemError"]

@@ -1,0 +1,207 @@
+"""The sections of a problem file."""
+
+import dataclasses
+import re
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from histmatch._errors import HistmatchError, InputError, check_choice, check_count
+from histmatch._types import Bools
+from histmatch.cli.problem_file.document import ProblemError, read_document
+from histmatch.cli.problem_file.entries import TARGET_KEYS, make_input, make_target
+from histmatch.cli.problem_file.expressions import Comparison
+from histmatch.cli.problem_file.functions import load_function
+from histmatch.cli.problem_file.listings import read_listing
+from histmatch.emulators import GaussianProcess, TorchProcess
+from histmatch.matching.settings import Settings
+from histmatch.problem.designs import METHODS
+from histmatch.problem.space import Space, check_name
+from histmatch.running import Command
+from histmatch.samplers.draws import BUILT_IN
+
+_FILES = (str, list, dict)
+_ANY = (*_FILES, float, bool)
+_KEYS: dict[str, dict[str, Any]] = {
+    "study": {
+        "path": str,
+        "seed": int,
+        "design": str,
+        "measure": str,
+        "cutoff": float,
+        "transforms": (str, float, dict),
+        "stochastic": bool,
+        "max_outputs": int,
+        "samples": int,
+        "textbook": bool,
+        "measurement_covariance": list,
+        "discrepancy_covariance": list,
+    },
+    "run": {
+        "max_runs": int,
+        "initial_runs": int,
+        "runs_per_wave": int,
+        "variance_ratio": float,
+        "replicates": int,
+        "next_runs": str,
+        "workers": int,
+        "timeout": float,
+        "retries": int,
+        "strict": bool,
+    },
+    "simulator": {
+        "function": str,
+        "vectorized": bool,
+        "command": list,
+        "templates": _FILES,
+        "copy": _FILES,
+        "outputs": str,
+        "format": str,
+        "folder": str,
+        "keep": str,
+        "env": dict,
+    },
+    "constraint": {"require": (str, list), "function": str},
+}
+_PLUGINS: dict[str, Sequence[Any]] = {
+    "sampler": BUILT_IN,
+    "emulator": (GaussianProcess, TorchProcess),
+}
+_SECTIONS = ("inputs", "targets", "input_table", "target_table", *_KEYS, *_PLUGINS)
+
+
+class Problem:
+    """A problem file, read and checked. Python files that it names are loaded only when needed.
+
+    Attributes
+    ----------
+    file, path
+        The problem file, and the file of its study.
+    seed, design, options
+        The arguments of `Study` other than the space and the targets.
+    run_options
+        The arguments of `Study.run` that the file gives.
+    """
+
+    def __init__(self, file: Path) -> None:
+        self.file, self._top = file, read_document(file)
+        self._top.check(dict.fromkeys(_SECTIONS, dict), _KEYS)
+        given = {name: self._top.section(name).check(keys, _KEYS) for name, keys in _KEYS.items()}
+        self.inputs = self._entries("input", ("low", "high", "kind"), make_input)
+        self.targets = self._entries("target", TARGET_KEYS, make_target)
+        study, self.options = self._top.section("study"), given["study"]
+        self.path = study.path("path", self.options.pop("path", f"{file.stem}.db"))
+        with study.blame():
+            self.seed = check_count("seed", self.options.pop("seed", 0), least=0)
+            self.design = check_choice("design", self.options.pop("design", "lhs"), METHODS)
+        self.options |= {role: self._plugin(role) for role in _PLUGINS}
+        self.run_options = given["run"]
+        if "vectorized" in given["simulator"]:
+            self.run_options["vectorized"] = given["simulator"]["vectorized"]
+        self.settings(constrained="function" not in given["constraint"])
+
+    def _entries(
+        self, what: str, fields: Sequence[str], make: Callable[[Any], Any]
+    ) -> dict[str, Any]:
+        section, entries = self._top.section(f"{what}s"), {}
+        if f"{what}_table" in self._top.data:
+            listed = read_listing(self._top.section(f"{what}_table"), fields)
+            entries = {
+                name: (f"{at}: {what} {name!r}", keys) for name, (at, keys) in listed.items()
+            }
+        for name, entry in section.data.items():
+            if name in entries:
+                place, keys = entries[name]
+                if not isinstance(entry, dict) or keys.keys() & entry.keys():
+                    raise section.error(
+                        f"this is also given in {place}. Keep one, or list the name in the "
+                        "table's ignore.",
+                        name,
+                    )
+                entry = keys | entry
+            entries[name] = section.where(name), entry
+        if not entries:
+            example = "rate = [0, 2]" if what == "input" else "flow = { value = 2, sd = 0.1 }"
+            raise section.error(f"at least one {what} is needed, as in {example}.")
+        made = {}
+        for name, (place, entry) in entries.items():
+            try:
+                check_name(f"this {what}", name)
+                if re.search(r"[\x00-\x1f]", name):
+                    raise InputError("the name has a tab, a line break or a control character.")
+                made[name] = make(entry)
+            except HistmatchError as error:
+                if not isinstance(entry, dict | list) and any(name in k for k in _KEYS.values()):
+                    section.check(dict.fromkeys(section.data.keys() - {name}, _ANY), _KEYS)
+                raise ProblemError(f"{place}: {error}") from None
+        return made
+
+    def _plugin(self, role: str) -> Any:
+        section = self._top.section(role)
+        if not section.data:
+            return None
+        kinds = {kind.__name__: kind for kind in _PLUGINS[role]}
+        with section.blame():
+            kind = kinds[check_choice("kind", section.data.get("kind", next(iter(kinds))), kinds)]
+            names = [field.name for field in dataclasses.fields(kind) if field.init]
+            options = section.check(dict.fromkeys(["kind", *names], _ANY), _KEYS)
+            return kind(**{key: value for key, value in options.items() if key != "kind"})
+
+    def _constraint(self) -> Callable[[pd.DataFrame], Any] | None:
+        section = self._top.section("constraint")
+        if "constraint" not in self._top.data:
+            return None
+        if section.one_of("require", "function") == "function":
+            return load_function(section)
+        given = section.data["require"]
+        with section.blame("require"):
+            texts = [given] if isinstance(given, str) else given
+            tests = [Comparison(str(text), self.inputs) for text in texts]
+
+            def allowed(table: pd.DataFrame) -> Bools:
+                kept = np.ones(len(table), dtype=bool)
+                for test in tests:
+                    kept[kept] = test(table[kept])
+                return kept
+
+            allowed(Space(self.inputs).sample(1000, seed=0))
+        return allowed if tests else None
+
+    def settings(self, *, constrained: bool = True) -> Settings:
+        """Return the settings; unless `constrained`, without the constraint or its Python file."""
+        space = Space(self.inputs, self._constraint() if constrained else None)
+        study = self._top.section("study")
+        with (study if study.data else self._top).blame():
+            return Settings(space, self.targets, **self.options)
+
+    def simulator(self) -> Callable[..., Any]:
+        """Return the function or the `Command`."""
+        section = self._top.section("simulator")
+        if not section.data:
+            raise section.error(
+                'there is no simulator. Give function = "model.py:simulate" or command = [...] '
+                "here, or run it yourself between `histmatch ask` and `histmatch tell`."
+            )
+        options = {key: value for key, value in section.data.items() if key != "vectorized"}
+        if section.one_of("function", "command") == "function":
+            if extra := [key for key in options if key != "function"]:
+                raise section.error("this applies to a command, not to a function.", extra[0])
+            return load_function(section)
+        args = list(options.pop("command"))
+        if not args:
+            raise section.error("list the program and its arguments.", "command")
+        args[0] = sys.executable if args[0] == "{python}" else section.relative("command", args[0])
+        for key in options.keys() & {"templates", "copy", "outputs", "folder"}:
+            given = options[key]
+            if isinstance(given, Mapping):
+                options[key] = {name: section.relative(key, path) for name, path in given.items()}
+            elif isinstance(given, list):
+                options[key] = [section.relative(key, path) for path in given]
+            else:
+                options[key] = section.relative(key, given)
+        with section.blame():
+            return Command(args, base=self.file.parent, **options)

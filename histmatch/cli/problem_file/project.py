@@ -1,0 +1,139 @@
+"""The study that a problem file, or a study file alone, stands for."""
+
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from histmatch._errors import InputError, suggest, warn
+from histmatch.cli.problem_file.problem import Problem
+from histmatch.matching.settings import Settings
+from histmatch.study.storage.differences import differences
+from histmatch.study.storage.file import StudyFile
+from histmatch.study.storage.lock import locked
+from histmatch.study.storage.settings import encode_settings
+from histmatch.study.study import Study
+
+
+def _is_study(file: Path) -> bool:
+    with suppress(OSError), file.open("rb") as stream:
+        if stream.read(15) == b"SQLite format 3":
+            return True
+    return file.suffix.lower() in (".db", ".sqlite")  # so that a damaged one is called that
+
+
+class Project:
+    """A study's file and, unless that was named directly, the problem file that describes it.
+
+    The problem file has the last word: a study that disagrees with it does no more work.
+    """
+
+    def __init__(self, file: Path) -> None:
+        file = Path(os.path.expanduser(file))
+        file = file / "problem.toml" if file.is_dir() else file
+        if not file.exists():
+            beside = [p.name for ending in ("*.toml", "*.db") for p in file.parent.glob(ending)]
+            raise InputError(
+                f"there is no file {file}.{suggest(file.name, beside)} Name a problem file or a "
+                "study file with --file, or write a new problem with `histmatch init`."
+            )
+        self._problem = None if _is_study(file) else Problem(file)
+        self.path = file if self._problem is None else self._problem.path
+
+    @property
+    def problem(self) -> Problem:
+        """The problem file, for work that cannot do without it."""
+        if self._problem is None:
+            raise InputError(
+                f"{self.path} is a study file, and this command needs its problem file. Name that "
+                "with --file."
+            )
+        return self._problem
+
+    @property
+    def run_options(self) -> dict[str, object]:
+        """What the problem file says about running, if there is one."""
+        return {} if self._problem is None else self._problem.run_options
+
+    def _changes(self, settings: Settings, *, constrained: bool) -> tuple[list[str], list[str]]:
+        """Return the edits that need a new study, and those that a revision can take."""
+        problem, file = self.problem, StudyFile(self.path)
+        contents, given = file.read(), encode_settings(settings)
+        given |= {"seed": problem.seed, "design": problem.design}
+        with file.decoding():
+            stored = contents.numbered("settings")[-1]
+            facts = {key: contents.documents["study", 0][key] for key in ("seed", "design")}
+            fixed = {key: stored.pop(key) for key in ("inputs", "constraint")} | facts
+            if not constrained:
+                del fixed["constraint"]
+            if not settings.stochastic:  # a run may have found out that it is
+                del stored["stochastic"]
+            lasting, revisable = differences(fixed, given), differences(stored, given)
+
+        def reworded(found: list[str]) -> list[str]:
+            found = [text.replace("in the file", "in the study") for text in found]
+            found = [re.sub(r"\b(is|and) None\b", r"\1 the default", text) for text in found]
+            return ["the constraint was removed" if "passed again" in t else t for t in found]
+
+        return reworded(lasting), reworded(revisable)
+
+    def _objection(self, lasting: list[str], revisable: list[str]) -> str:
+        found = lasting + revisable
+        shown = "; ".join(found[:6]) + (f"; and {len(found) - 6} more" if found[6:] else "")
+        remedy = (
+            "Inputs, constraint, seed and design are fixed once a study has runs. Undo the edit, "
+            'or begin a new study: set path = "new.db" under [study]. To bring the runs along, '
+            f"`histmatch export -f {self.path} -o runs.csv`, then `histmatch tell runs.csv "
+            "--ignore-ids`."
+            if lasting
+            else "To keep the runs under the new values, run `histmatch revise`."
+        )
+        return f"{self.problem.file} no longer matches its study {self.path}: {shown}. {remedy}"
+
+    def _begin(self, settings: Settings, path: Path | None) -> Study:
+        problem = self.problem
+        options = {"design": problem.design, **problem.options}
+        return Study(settings.space, settings.targets, problem.seed, path, **options)
+
+    def look(self) -> Study:
+        """Open the study for its runs and summary, loading none of the user's code."""
+        if self._problem is not None:
+            settings = self._problem.settings(constrained=False)
+            if not StudyFile(self.path).exists():
+                return self._begin(settings, None)
+            if any(changes := self._changes(settings, constrained=False)):
+                warn(self._objection(*changes))
+        return Study.open(self.path, readonly=True)
+
+    def open(self, *, readonly: bool = False) -> Study:
+        """Open the study for work, and unless `readonly` begin it if need be."""
+        if self._problem is None:
+            return Study.open(self.path, readonly=readonly)
+        settings, file = self._problem.settings(), StudyFile(self.path)
+        if file.exists() and any(changes := self._changes(settings, constrained=True)):
+            if file.read().runs:
+                raise InputError(self._objection(*changes))
+            if readonly:
+                return self._begin(settings, None)
+            # A refused first step leaves a study with no runs, which must not block the remedy.
+            with locked(file.path):
+                if not file.read().runs:
+                    file.path.unlink()
+        if not file.exists():
+            return self._begin(settings, None if readonly else self.path)
+        return Study.open(self.path, constraint=settings.space.constraint, readonly=readonly)
+
+    def revise(self) -> tuple[Study, list[str]]:
+        """Put the problem file's targets and settings in force, and name what changed."""
+        settings, file = self.problem.settings(), StudyFile(self.path)
+        if not file.exists() or not file.read().runs:
+            return self.open(), []
+        lasting, revisable = self._changes(settings, constrained=True)
+        if lasting:
+            raise InputError(self._objection(lasting, revisable))
+        study = Study.open(self.path, constraint=settings.space.constraint)
+        if revisable:
+            names = encode_settings(settings).keys() - {"inputs", "constraint", "targets"}
+            names -= set() if settings.stochastic else {"stochastic"}
+            study.revise(settings.targets, **{name: getattr(settings, name) for name in names})
+        return study, revisable

@@ -1,0 +1,1 @@
+"""The exact Gaussian process and its compiled loops."""

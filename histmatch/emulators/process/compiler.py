@@ -1,0 +1,66 @@
+"""Compiling with numba, and keeping the code on disk safely.
+
+numba's cache notices a change only in a function's own file. It also numbers its files without a
+lock, so two kinds of processor that share a disk can each be left with the other's code. Both
+troubles end when the files' names tell apart everything that shapes the code.
+"""
+
+import hashlib
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+from llvmlite import binding
+from numba.core import codegen
+
+_CHOSEN = numba.config.CPU_FEATURES
+FEATURES: str = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
+"""The features of the processor that numba compiles for."""
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_SHARED = [Path(__file__).with_name(name) for name in ("compiler.py", "lanes.py", "compiled.py")]
+
+
+def _fingerprint(function: Callable[..., Any]) -> str:
+    """Sum up the sources, the constants that numba freezes into the code, and the target."""
+    sources = [path.read_bytes() for path in (*_SHARED, Path(function.__code__.co_filename))]
+    used = (function.__globals__.get(name) for name in function.__code__.co_names)
+    constants = [value for value in used if isinstance(value, int | float | tuple)]
+    target = numba.__version__, numba.config.CPU_NAME or binding.get_host_cpu_name(), FEATURES
+    return hashlib.sha256(repr((sources, constants, target)).encode()).hexdigest()[:12]
+
+
+@contextmanager
+def _enabled() -> Iterator[None]:
+    """Compile despite NUMBA_DISABLE_JIT, set to debug a simulator: vectors have no Python form."""
+    before, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+    try:
+        yield
+    finally:
+        numba.config.DISABLE_JIT = before
+
+
+def compiled(*arguments: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Compile a function for these argument types alone, and keep the code on disk."""
+
+    @_enabled()
+    def decorate(function: Callable[..., Any]) -> Any:
+        with suppress(RuntimeError, OSError):  # nowhere to keep it: a read-only or a full disk
+            function.__qualname__ += f"_{_fingerprint(function)}"
+            try:
+                return numba.njit([arguments], cache=True, **_OPTIONS)(function)
+            except (EOFError, pickle.UnpicklingError):  # a crash left a file incomplete
+                numba.njit(cache=True)(function).recompile()  # which empties its cache
+                return numba.njit([arguments], cache=True, **_OPTIONS)(function)
+        return numba.njit([arguments], **_OPTIONS)(function)
+
+    return decorate
+
+
+@_enabled()
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a function that only compiled code calls."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)

@@ -1,0 +1,178 @@
+"""A Gaussian process conditioned on runs, with its hyperparameters given."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.linalg import blas, lapack, qr
+
+from histmatch._errors import HistmatchError
+from histmatch._types import Floats, Ints
+from histmatch.emulators.process.kernels import KERNELS
+from histmatch.emulators.process.warping import warp
+
+if TYPE_CHECKING:
+    from histmatch.emulators.process.predictor import Predictor
+
+JITTERS = (1e-12, 1e-10, 1e-8, 1e-6)
+"""What is added to the correlation matrix's diagonal: the first at which it factorises."""
+
+LEAST_MISFIT = 1e-26  # a trend that fits exactly leaves only rounding, whose log must be finite
+
+
+class FitError(HistmatchError, ArithmeticError):
+    """An emulator could not be fitted to the runs."""
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Standardised runs, and the form of the model for them.
+
+    `trend` lists the columns of `inputs` with a linear term. `noise` is each run's known variance.
+    """
+
+    inputs: Floats
+    outputs: Floats
+    kernel: str
+    trend: Ints
+    noise: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Hyperparameters:
+    """Lengths, bends of the axes, and the nugget as a share of the process variance.
+
+    With known noise, `nugget` multiplies it: it is then one over the process variance. Each
+    row of `ridges` is an oblique direction along which the output varies, over its length.
+    `shrinkage`, unless empty, adds a linear and a square term in every input to the trend, and
+    holds the prior precision of each coefficient as a multiple of the process's.
+    """
+
+    lengths: Floats
+    bends: Floats
+    nugget: float
+    ridges: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    shrinkage: Floats = field(default_factory=lambda: np.empty(0))
+
+    def scale(self, centred: Floats) -> Floats:
+        """Return coordinates, a row each, in which distance decides correlation.
+
+        `centred` has a row for each warped input and a column for each point.
+        """
+        scaled = np.empty((len(centred) + len(self.ridges), centred.shape[1]))
+        np.divide(centred, self.lengths[:, None], out=scaled[: len(centred)])
+        for row, ridge in zip(scaled[len(centred) :], self.ridges, strict=True):
+            row[:] = np.einsum("i,ij", ridge, centred)
+        return scaled
+
+
+class Kriging:
+    """The Student-t process of the methods page, in standardised units."""
+
+    def __init__(self, data: Data, hyper: Hyperparameters) -> None:
+        self.data, self.hyper = data, hyper
+        self.warped = warp(data.inputs, hyper.bends)
+        self.scaled = np.ascontiguousarray(hyper.scale(self.warped.T - 0.5).T)
+        matrix = self._correlation(self.scaled, self.scaled)
+        n = len(matrix)
+        self.diagonal = hyper.nugget * (np.ones(n) if data.noise is None else data.noise)
+        for self.jitter in JITTERS:
+            np.fill_diagonal(matrix, 1 + self.diagonal + self.jitter)
+            self.factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=1)
+            if not failed:
+                break
+        else:
+            raise FitError("the runs' correlation matrix is singular; are there NaN among them?")
+
+        # With L⁻¹H = QR, the trend is an ordinary least-squares fit in whitened coordinates.
+        # A shrunk coefficient adds a row to it, which observes that coefficient to be zero.
+        columns = np.vstack([self.basis(self.warped.T - 0.5), data.outputs]).T
+        whitened = blas.dtrsm(1.0, self.factor, columns, lower=1)
+        free = 1 + len(data.trend)
+        prior = (
+            np.eye(len(hyper.shrinkage), columns.shape[1], free) * np.sqrt(hyper.shrinkage)[:, None]
+        )
+        stacked = np.vstack([whitened, prior])
+        self._tall_q, self.r = qr(stacked[:, :-1], mode="economic", check_finite=False)
+        self.q = self._tall_q[:n]
+        projected = self.q.T @ whitened[:, -1]
+        residual = stacked[:, -1] - self._tall_q @ projected
+        self.beta = blas.dtrsv(self.r, projected)
+        self.alpha = blas.dtrsv(self.factor, residual[:n], lower=1, trans=1)
+        self.misfit = float(residual @ residual) + LEAST_MISFIT
+        self.dof = n - free
+        known = data.noise is not None
+        self.variance = 1 / hyper.nugget if known else self.misfit / max(self.dof - 2, 1)
+
+    def basis(self, centred: Floats) -> Floats:
+        """Return the trend's terms, a row each, from warped and centred inputs, a row each."""
+        shrunk = [centred, 4 * centred**2 - 1 / 3] if len(self.hyper.shrinkage) else []
+        return np.vstack([np.ones(centred.shape[1]), centred[self.data.trend], *shrunk])
+
+    @property
+    def nugget_variance(self) -> float:
+        """The scatter of a run about the process, where that was estimated."""
+        return self.variance * self.hyper.nugget if self.data.noise is None else 0.0
+
+    @property
+    def slopes(self) -> Floats:
+        """The derivative of each correlation between two runs by their squared distance."""
+        slopes = self._correlation(self.scaled, self.scaled, slopes=True)
+        np.fill_diagonal(slopes, 0)
+        return slopes
+
+    def precision(self) -> Floats:
+        """Return P = C⁻¹ − C⁻¹H(HᵀC⁻¹H)⁻¹HᵀC⁻¹, filled in on and below the diagonal only."""
+        inverse = lapack.dpotri(self.factor, lower=1)[0]
+        trend = blas.dtrsm(1.0, self.factor, self.q, lower=1, trans_a=1)
+        return np.asarray(blas.dsyrk(-1.0, trend, beta=1.0, c=inverse, lower=1, overwrite_c=1))
+
+    def leave_one_out(self) -> tuple[Floats, Floats]:
+        """Return each run's mean and variance given the others, its own noise included."""
+        inverse = lapack.dtrtri(self.factor, lower=1)[0]
+        rest = self._tall_q @ (self.q.T @ inverse)
+        rest[: len(inverse)] -= inverse
+        diagonal = np.einsum("ij,ij->j", rest, rest)
+        # A run that alone determines a trend term cannot be predicted from the rest.
+        diagonal = np.maximum(diagonal, 1e-12)
+        error = self.alpha / diagonal
+        if self.data.noise is not None:
+            return self.data.outputs - error, self.variance / diagonal
+        misfit = np.maximum(self.misfit - self.alpha * error, LEAST_MISFIT)
+        return self.data.outputs - error, misfit / max(self.dof - 3, 1) / diagonal
+
+    @cached_property
+    def _predictor(self) -> "Predictor":
+        from histmatch.emulators.process.predictor import Predictor
+
+        return Predictor.of(self)
+
+    def predict(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the mean and the variance of the process, nugget aside."""
+        return self._predictor(np.asarray(points, dtype=float))
+
+    @cached_property
+    def inverse_r(self) -> Floats:
+        """R⁻ᵀ, where RᵀR = HᵀC⁻¹H plus the shrinkage."""
+        return np.ascontiguousarray(lapack.dtrtri(self.r)[0].T)
+
+    def _correlation(self, first: Floats, second: Floats, *, slopes: bool = False) -> Floats:
+        from histmatch.emulators.process import compiled
+
+        points = compiled.blank(second.shape[1], len(second))
+        points[:, : len(second)] = second.T
+        values = compiled.blank(len(first), len(second))
+        wanted = np.empty_like(values) if slopes else values
+        runs, kernel = np.ascontiguousarray(first.T), KERNELS.index(self.data.kernel)
+        compiled.correlate(runs, points, kernel, values, wanted, False)
+        return wanted[:, : len(second)]
+
+    def covariance(self, points: Floats) -> Floats:
+        """Return the covariance matrix of the process at `points`, nugget aside."""
+        warped = warp(points, self.hyper.bends)
+        scaled = self.hyper.scale(warped.T - 0.5).T
+        w = blas.dtrsm(1.0, self.factor, self._correlation(self.scaled, scaled), lower=1)
+        u = self.inverse_r @ self.basis(warped.T - 0.5) - self.q.T @ w
+        prior = self._correlation(scaled, scaled)
+        return np.asarray(self.variance * (prior - w.T @ w + u.T @ u))

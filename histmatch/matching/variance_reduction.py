@@ -1,0 +1,64 @@
+"""How much a run would teach about the whole region."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from histmatch._types import Floats, Ints
+from histmatch.emulators.expert import Expert, is_builtin
+from histmatch.emulators.process.kernels import correlation
+from histmatch.matching.blocks import Block
+from histmatch.matching.scoring import Scorer
+
+_MOST_MODELS = 6  # those with the most doubt speak for the rest
+
+
+class Learning:
+    """Integrated variance reduction over uniform points, weighted by the doubt about each.
+
+    A run at c removes the share cov(i, c)² / (var(i) var(c)) of the variance at point i. The
+    points that count most are those that may or may not meet a target.
+    """
+
+    def __init__(self, scorer: Scorer, features: Floats) -> None:
+        mean, variance = scorer.moments(features, facing=False)
+        low, high = scorer.criterion.focus
+        sd = np.sqrt(np.minimum(variance, 1e200)) + 1e-150
+        meets = ndtr((high - mean) / sd) - ndtr((low - mean) / sd)
+        doubt = (
+            meets * (1 - meets) + 0.01 * np.minimum(sd / scorer.panel.training.tolerances, 1) ** 2
+        )
+        blocks = sorted(scorer.panel.blocks, key=lambda block: -doubt[:, block.columns].sum())
+        self._parts = []
+        for block in blocks[:_MOST_MODELS]:
+            covariance, noise = _covariance(block, features, mean)
+            start = np.maximum(np.diag(covariance), 1e-12)
+            weights = doubt[:, block.columns].max(axis=1) / start
+            self._parts.append((covariance, weights, noise + 1e-6 * start))
+
+    def best(self, rows: Ints) -> int:
+        """Return the one of `rows` that would teach most."""
+        gain = np.zeros(len(rows))
+        for covariance, weights, noise in self._parts:
+            gain += covariance[rows] ** 2 @ weights / (np.abs(covariance[rows, rows]) + noise[rows])
+        return int(rows[np.argmax(gain)])
+
+    def assume_run(self, row: int) -> None:
+        """Discount what a run at `row` will teach, whatever its result."""
+        for covariance, _, noise in self._parts:
+            column = covariance[row].copy()
+            covariance -= np.outer(column, column / (abs(column[row]) + noise[row]))
+
+
+def _covariance(block: Block, features: Floats, mean: Floats) -> tuple[Floats, Floats]:
+    """Return the errors' covariance at the points and a run's own noise, on a scale near one."""
+    model = block.model
+    if isinstance(model, Expert) and is_builtin(model.emulator):
+        covariance = model.emulator.covariance(features)  # type: ignore[attr-defined]
+        noise = (
+            block.ensemble(features)[:, 0] * model.transform.slope(mean[:, block.columns[0]]) ** 2
+        )
+        if (size := np.diag(covariance).max()) > 1e-280:
+            return covariance / size, noise / size
+    # Without a covariance of its own, a model is taken to learn about each run's surroundings.
+    scaled = features / (features.std(axis=0) + 1e-9) * 2 / features.shape[1] ** 0.5
+    return correlation(scaled, scaled, "matern52"), np.zeros(len(features))

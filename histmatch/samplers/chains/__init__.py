@@ -1,0 +1,1 @@
+"""What all chain samplers share: the driver, its moves, and their diagnostics."""

@@ -1,0 +1,163 @@
+"""The coordinates in which chains explore a density.
+
+The unit cube cannot hold an improper prior, nor a posterior far out in a prior's tail, and it bends
+straight ridges. So each axis is the parameter itself, or its logarithm, brought to unit size.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from histmatch._errors import InputError
+from histmatch._types import Floats
+from histmatch.problem.distributions import Distribution
+from histmatch.problem.inputs import Categorical, Input, LogUniform
+from histmatch.problem.space import Space, as_space, cube_of
+
+Columns = dict[str, NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Flat(Input):
+    """An improper prior on an unbounded range: flat in the value, or in its `logarithm`."""
+
+    low: float
+    high: float
+    logarithm: bool = False
+
+    @property
+    def log(self) -> bool:
+        return self.logarithm
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    def from_unit(self, unit: Floats) -> Floats:
+        raise InputError(
+            f"a flat prior on ({self.low:g}, {self.high:g}) has no quantiles and cannot be drawn "
+            "from; give finite bounds or a distribution."
+        )
+
+    def to_unit(self, values: NDArray[Any]) -> Floats:
+        return self.from_unit(values)
+
+    def _describe(self) -> dict[str, Any]:
+        return {"kind": "flat", "low": self.low, "high": self.high}
+
+
+def open_space(given: Any) -> Space:
+    """Accept a space, or a dict in which a range may have infinite ends."""
+
+    def read(kind: Any) -> Any:
+        ends = kind if isinstance(kind, tuple | list) and len(kind) == 2 else (0, 0)
+        numeric = all(isinstance(end, int | float) for end in ends)
+        unbounded = numeric and ends[0] < ends[1] and any(map(math.isinf, ends))
+        return Flat(float(ends[0]), float(ends[1])) if unbounded else kind
+
+    if isinstance(given, Mapping) and not isinstance(given, Space):
+        given = {name: read(kind) for name, kind in given.items()}
+    return as_space(given)
+
+
+class Coordinates:
+    """Maps a space's values to the chains' points and back, and gives the prior there.
+
+    A discrete value owns the stretch that rounds to it. `typical` values set the size of axes with
+    a flat prior. If `linear`, no logarithm is taken, so a step has one length in physical units.
+    """
+
+    def __init__(self, space: Space, typical: pd.DataFrame | None, *, linear: bool) -> None:
+        self.space, self.names, self._kinds = space, space.names, list(space.values())
+        self._logs = np.array([k.log and not k.discrete and not linear for k in self._kinds])
+        self._whole = np.array([kind.discrete for kind in self._kinds])
+        self._low, self._high = np.array([kind.bounds for kind in self._kinds], dtype=float).T
+        self._index = pd.Index(self.names)
+        middles = np.empty((2, len(space)))
+        for j, (name, kind) in enumerate(space.items()):
+            if isinstance(kind, Distribution) and kind.discrete and not kind._whole:
+                raise InputError(f"{name!r} takes listed values; declare it as hm.Categorical.")
+            if isinstance(kind, Flat):
+                value = float(typical[name].median()) if typical is not None else 1.0
+                middles[:, j] = value, value + (abs(value) or 1.0)
+            elif isinstance(kind, Categorical):
+                middles[:, j] = kind.bounds
+            else:
+                middles[:, j] = kind.from_unit(np.array([0.25, 0.75]))
+        middles[:, self._logs] = np.log(middles[:, self._logs])
+        self._origin, self.scale = middles[0], np.maximum(middles[1] - middles[0], self._whole)
+
+    def _numbers(self, points: Floats) -> Floats:
+        numbers: Floats = self._origin + self.scale * points
+        if self._logs.any():
+            numbers[:, self._logs] = np.exp(np.clip(numbers[:, self._logs], -700, 700))
+        if self._whole.any():
+            numbers[:, self._whole] = np.floor(numbers[:, self._whole] + 0.5)
+        return numbers
+
+    def numbers(self, points: Floats) -> Floats:
+        """Return the points in physical units, with positions in place of categories."""
+        return self._numbers(points.reshape(-1, len(self.names))).reshape(points.shape)
+
+    def columns(self, points: Floats) -> Columns:
+        """Return each parameter's values at points that the prior allows."""
+        columns: Columns = {}
+        for name, kind, row in zip(self.names, self._kinds, self._numbers(points).T, strict=True):
+            if isinstance(kind, Categorical):
+                columns[name] = kind.from_unit((row + 0.5) / kind.levels)
+            else:
+                columns[name] = row.astype(np.intp) if kind.discrete else row
+        return columns
+
+    def table(self, points: Floats) -> pd.DataFrame:
+        """Return `columns` as a table."""
+        if self._whole.any():
+            return pd.DataFrame(self.columns(points))
+        return pd.DataFrame(self._numbers(points), columns=self._index, copy=False)
+
+    def axis(self, name: str, values: Any) -> Floats:
+        """Return the coordinates of one parameter's values."""
+        j = self.names.index(name)
+        kind = self._kinds[j]
+        if isinstance(kind, Categorical):
+            values = np.floor(kind.to_unit(np.asarray(values, dtype=object)) * kind.levels)
+        values = np.asarray(values, dtype=float)
+        if self._logs[j]:
+            values = np.log(np.maximum(values, 1e-308))
+        return np.asarray((values - self._origin[j]) / self.scale[j])
+
+    def points(self, table: Any) -> Floats:
+        """Return the coordinates of a table's rows."""
+        return np.column_stack([self.axis(name, table[name]) for name in self.names])
+
+    def box(self) -> Floats:
+        """Return the lower and the upper end of each axis."""
+        ends = np.array([self._low - self._whole / 2, self._high + self._whole / 2])
+        with np.errstate(divide="ignore"):
+            ends[:, self._logs] = np.log(ends[:, self._logs])
+        return np.asarray((ends - self._origin) / self.scale)
+
+    def log_prior(self, points: Floats) -> Floats:
+        """Return the log of the prior's density in these coordinates, up to a constant."""
+        numbers = self._numbers(points)
+        # The limit keeps a chain on an improper posterior finite, for R-hat to expose.
+        within = (numbers >= self._low) & (numbers <= self._high) & (np.abs(points) < 1e100)
+        inside = np.asarray(within.all(axis=1))
+        if self.space.constraint is not None and inside.any():
+            inside[inside] = cube_of(self.space).ask_constraint(self.table(points[inside]))
+        total = np.zeros(int(inside.sum()))
+        for j, kind in enumerate(self._kinds):
+            if isinstance(kind, Distribution):
+                prior, values = kind.prior, numbers[inside, j]
+                total += prior.logpmf(values) if kind.discrete else prior.logpdf(values)
+                total += np.log(values) if self._logs[j] else 0
+            elif isinstance(kind, LogUniform | Flat) and kind.log and not self._logs[j]:
+                total -= np.log(np.maximum(numbers[inside, j], 1e-308))
+        result = np.full(len(points), -np.inf)
+        result[inside] = np.where(total < np.inf, total, -np.inf)  # a pole holds no mass
+        return result

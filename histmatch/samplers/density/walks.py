@@ -1,0 +1,170 @@
+"""Running chains on a density: finding where its mass lies, burning in, and drawing."""
+
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from histmatch._types import Floats, Ints
+from histmatch.samplers.chains.diagnostics import agreement
+from histmatch.samplers.chains.driver import Chains, Driver, Move, mix, thin
+from histmatch.samplers.chains.moves import differential
+from histmatch.samplers.density.targets import (
+    Density,
+    DensitySampler,
+    OpenGuide,
+    metropolis_rule,
+    open_leap,
+)
+
+_ARCHIVE = 1500  # points
+_WINDOW = 40  # steps in the shortest stretch of burn-in
+_MOST_KEPT = 200  # states of each chain, from one stretch
+_MOST_LEVELS = 200
+
+
+def by_weight(log_weights: Floats, n: int, rng: np.random.Generator) -> Ints:
+    """Return `n` rows by systematic resampling."""
+    ends = np.exp(log_weights - log_weights.max()).cumsum()
+    return np.searchsorted(ends / ends[-1], (np.arange(n) + rng.random()) / n, "right")
+
+
+def _next_rise(log_likelihood: Floats, most: float) -> float:
+    """Return a rise in the likelihood's power that leaves the points worth half their number."""
+    logs, rise = log_likelihood - log_likelihood.max(), most
+    while True:
+        weights = np.exp(rise * logs)
+        if weights.sum() ** 2 >= 0.5 * len(logs) * (weights**2).sum():
+            return rise
+        rise *= 0.7
+
+
+def anneal(density: Density, pool: Chains, n: int, rng: np.random.Generator) -> Chains:
+    """Carry draws of the prior to `n` of the posterior, by raising the likelihood's power to 1.
+
+    Resampling at each rise gives separate modes about their true weights.
+    """
+    moves = [Move(partial(differential, crossover=rate)) for rate in (0.3, 1.0)]
+    driver = Driver([*moves, Move(open_leap, 0.34, None)], [OpenGuide(pool.points)])
+    prior, power = density.coordinates.log_prior, 0.0
+    points, logs = pool.points, -pool.scores - prior(pool.points)
+    for level in range(_MOST_LEVELS, 0, -1):
+        rise = _next_rise(logs, 1 - power) if level > 1 else 1 - power
+        power = 1.0 if rise == 1 - power else power + rise
+        rows = by_weight(rise * logs, n, rng)
+        # Copies of a few points span too little, and could never spread out again.
+        if len(np.unique(rows)) > 2 * points.shape[1]:
+            driver.guides = [OpenGuide(points[rows])]
+        else:
+            driver.guides = [OpenGuide(around(density, points[rows[0]], n, rng).points)]
+        pool = Chains(points[rows], -prior(points[rows]) - power * logs[rows])
+        rule = metropolis_rule(partial(density.score, power=power))
+        pool = mix(driver, pool, rule, rng, correlation=0.3, most=20 + 2 * points.shape[1]).chains
+        if power == 1:
+            break
+        points, logs = pool.points, (-pool.scores - prior(pool.points)) / power
+    return pool
+
+
+def around(density: Density, point: Floats, n: int, rng: np.random.Generator) -> Chains:
+    """Scatter points about one, as far along each axis as changes the log density by about 1."""
+    dim, centre = len(point), density.score(point[None])[0]
+    steps, factor = np.full(dim, 1e-3), np.full(dim, 8.0)
+    growing = None
+    for _ in range(14):
+        scores = density.score(np.vstack([point + np.diag(steps), point - np.diag(steps)]))
+        # The side that changes less counts, since the other may cross a bound.
+        short = np.abs(scores - centre).reshape(2, dim).min(axis=0) < 1
+        factor = factor if growing is None else np.where(short != growing, factor**0.5, factor)
+        steps, growing = np.where(short, steps * factor, steps / factor), short
+    return scatter(density, point, np.diag(steps), n, rng)
+
+
+def scatter(
+    density: Density, point: Floats, factor: Floats, n: int, rng: np.random.Generator
+) -> Chains:
+    """Return normal draws about `point`, pulling in those that land where the density is low."""
+    offsets = rng.standard_normal((n, len(point))) @ factor.T
+    centre = density.score(point[None])[0]
+    chains, rows = Chains(np.tile(point, (n, 1)), np.full(n, centre)), np.arange(n)
+    for _ in range(30):
+        scores = density.score(point + offsets[rows])
+        fine = scores < centre + 10 + 2 * len(point)
+        chains.points[rows[fine]] += offsets[rows[fine]]
+        chains.scores[rows[fine]], rows = scores[fine], rows[~fine]
+        if not len(rows):
+            break
+        offsets[rows] *= rng.choice([-0.7, 0.7], (len(rows), len(point)))
+    return chains
+
+
+@dataclass(frozen=True, eq=False)
+class Walk:
+    """Chains past their burn-in. Nothing adapts any more, so their target is exact."""
+
+    sampler: DensitySampler
+    density: Density
+    driver: Driver
+    chains: Chains
+    thinning: int
+    burn_in: int
+
+    def advance(self, length: int, rng: np.random.Generator) -> tuple[Chains, "Walk"]:
+        """Return `length` thinned states of every chain, and the walk after them."""
+        # The moves may hold a user's objects, which are shared rather than copied.
+        shared = {id(part): part for part in (self.driver.moves, self.driver.guides)}
+        walk = replace(self, driver=deepcopy(self.driver, shared), density=replace(self.density))
+        trace = walk._trace(length, self.thinning, rng)
+        return trace, replace(walk, chains=Chains(trace.points[-1], trace.scores[-1]))
+
+    def _trace(self, length: int, every: int, rng: np.random.Generator) -> Chains:
+        rule, chains = self.sampler._rule(self.density, self.driver), self.chains
+        points = np.empty((length, *chains.points.shape))
+        scores = np.empty(points.shape[:2])
+        for row in range(length):
+            for _ in range(every * self.sampler._sweep(self.driver)):
+                chains = self.driver.step(chains, rule, rng)
+            points[row], scores[row] = chains
+        return Chains(points, scores)
+
+
+def burn_in(
+    sampler: DensitySampler,
+    density: Density,
+    pool: Chains,
+    rng: np.random.Generator,
+    *,
+    annealed: bool,
+) -> Walk:
+    """Start chains from `pool`, and tune them in ever longer stretches until they agree.
+
+    An `annealed` pool stays in the archive, so that a mode with no chain in it is not forgotten.
+    """
+    count, dim = sampler.chains, pool.points.shape[1]
+    chains = pool.take(np.arange(count) * len(pool.scores) // count)
+    driver, steps, stretch = sampler._driver(density, pool.points), 0, 0
+    while True:
+        length = min(max(_WINDOW, steps // 2), max(sampler.max_burn_in - steps, 8))
+        every = -(-length // _MOST_KEPT)
+        trace = Walk(sampler, density, driver, chains, 1, 0)._trace(length // every, every, rng)
+        chains = Chains(trace.points[-1].copy(), trace.scores[-1].copy())
+        steps, stretch = steps + length, stretch + 1
+        r_hat, delay = agreement(
+            np.dstack([density.coordinates.numbers(trace.points), trace.scores])
+        )
+        if (r_hat < 1.1 and stretch > 2 - annealed) or steps >= sampler.max_burn_in:
+            break
+        # Chains caught where the density is negligible restart from others.
+        best = trace.scores.min(axis=0)
+        lost = (best > np.median(best) + 20 + 5 * dim) & (not annealed)
+        others = rng.choice(np.flatnonzero(~lost), int(lost.sum()))
+        chains.points[lost], chains.scores[lost] = chains.take(others)
+        recent = trace.points[len(trace.points) // 2 :, ~lost].reshape(-1, dim)
+        if sampler._adapts and len(np.unique(recent, axis=0)) > 4 * dim:
+            recent = rng.permutation(recent)[: max(_ARCHIVE, 50 * dim)]
+            kept = [thin(pool, _ARCHIVE).points] if annealed else []
+            driver.guides = [OpenGuide(np.vstack([recent, *kept]))]
+    driver.tuning, driver.proposed, driver.accepted = False, 0, 0
+    thinning = int(np.ceil(min(delay * every, sampler.max_thinning)))
+    return Walk(sampler, density, driver, chains, thinning, steps)

@@ -1,0 +1,1 @@
+"""Subset simulation, and the searches and estimates that rest on its levels."""

@@ -1,6 +1,0 @@
-"""A problem written as a TOML file, and the study that belongs to it."""
-
-from histmatch.study.problem_file.document import ProblemError
-from histmatch.study.problem_file.problem import Problem
-
-__all__ = ["Problem", "ProblemError"]

@@ -1,0 +1,155 @@
+"""The values of one table of results, checked and ready to join to runs."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from histmatch._errors import InputError
+from histmatch._types import Bools, Floats
+from histmatch.problem.inputs import Categorical
+from histmatch.problem.runs import Run
+from histmatch.problem.space import Space
+from histmatch.study.results.codes import suspect
+from histmatch.study.results.input_columns import make_whole, read_input
+from histmatch.study.results.roles import Roles, labels_of, spread_over
+from histmatch.tables.cells import Missing, fold, number
+from histmatch.tables.table import Column
+
+_LARGEST_ID = 2**53
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A table's values, a row for each run.
+
+    `told` is false where the table is silent about an output, which differs from a NaN: that is a
+    failure. `flagged` rows have the status ``failed``. `coded` rows have an input declared missing.
+    """
+
+    roles: Roles
+    inputs: dict[str, Floats]
+    names: list[str]
+    outputs: Floats
+    told: Bools
+    extras: dict[str, list[float | str | None]]
+    flagged: Bools
+    errors: list[str | None]
+    coded: Bools
+
+    def __len__(self) -> int:
+        return len(self.roles)
+
+    @property
+    def failing(self) -> Bools:
+        """The rows that report a failure."""
+        return np.asarray(self.flagged | (self.told & ~np.isfinite(self.outputs)).any(axis=1))
+
+
+def read_ids(column: Column) -> list[int]:
+    """Return a column of run ids."""
+    ids = labels_of(column)
+    for row, value in enumerate(ids):
+        whole = isinstance(value, int | float | np.integer) and not isinstance(value, bool)
+        if not (whole and 0 <= value < _LARGEST_ID and value % 1 == 0):
+            shown = "the cell is empty" if value is None else f"{value!r} is not a run id"
+            raise InputError(
+                f"{column.where(row)}: {shown}. Ids are the whole numbers that ask gave. Delete "
+                "the row if it is a total or a note; for runs numbered elsewhere, drop the column "
+                "or pass ignore_ids=True."
+            )
+    return [int(value) for value in ids]
+
+
+def _texts(column: Column | None, count: int) -> list[str | None]:
+    cells = [None] * count if column is None else column.values.tolist()
+    return [cell if isinstance(cell, str) and cell.strip() else None for cell in cells]
+
+
+def _extra(column: Column, missing: Missing) -> list[float | str | None]:
+    """Return an untargeted output as floats and texts, with None for a gap."""
+    try:
+        values = column.numbers()
+    except InputError:
+        return [_loosely(cell, column, missing) for cell in column.values.tolist()]
+    if column.values.dtype == object and column.cells is None:
+        # Texts in a DataFrame were meant as texts, such as the label "007".
+        return [_loosely(cell, column, missing) for cell in column.values.tolist()]
+    values[missing.among(values)] = np.nan
+    return [None if value != value else value for value in values.tolist()]
+
+
+def _loosely(cell: Any, column: Column, missing: Missing) -> float | str | None:
+    if isinstance(cell, str):
+        if column.cells is not None and not column.doubt:
+            value = number(cell, column.notation.mark)
+            if value is not None and not math.isnan(value):
+                return value
+        return None if fold(cell) in missing.words else cell
+    if isinstance(cell, np.generic):
+        cell = cell.item()
+    if isinstance(cell, int | float) and abs(cell) < 1e308:
+        return float(cell)
+    return None if cell is None or cell != cell else str(cell)
+
+
+def _refuse_codes(values: Floats, column: Column, earlier: Callable[[], Floats]) -> None:
+    found = suspect(values, earlier)
+    if found:
+        row, code = found
+        raise InputError(
+            f"{column.where(row)}: {code:.8g} looks like a code for a missing value. Pass "
+            f"missing=[{code:.8g}] (with any other codes) if it is, or missing=[] if it is real."
+        )
+
+
+def read_batch(
+    roles: Roles, space: Space, known: Mapping[int, Run], missing: Missing, *, check: bool
+) -> Batch:
+    """Convert a table's columns; with `check`, refuse what looks like a missing-value code."""
+    count = len(roles)
+    status = [text and text.strip().lower() for text in _texts(roles.status, count)]
+    flagged = np.array([word == "failed" for word in status], dtype=bool)
+    waiting = np.array([word == "pending" for word in status], dtype=bool)
+
+    def earlier(part: str, name: str) -> Callable[[], Floats]:
+        found = (getattr(run, part).get(name) for run in known.values())
+        return lambda: np.array([v for v in found if isinstance(v, int | float)], dtype=float)
+
+    inputs, coded = {}, np.zeros(count, dtype=bool)
+    for name, column in roles.inputs.items():
+        kind = space[name]
+        values = read_input(column, kind)
+        if not isinstance(kind, Categorical):
+            # A value inside a stated range is real, even if outputs use it as a code.
+            low, high = kind.bounds
+            stray = ~((values >= low) & (values <= high) & math.isfinite(high - low))
+            declared = stray & missing.among(values)
+            values[declared], coded = np.nan, coded | declared
+            if check and stray.any():
+                _refuse_codes(np.where(stray, values, np.nan), column, earlier("inputs", name))
+        inputs[name] = make_whole(values, column, kind)
+
+    names = list(roles.outputs)
+    outputs, told = np.empty((count, len(names))), np.ones((count, len(names)), dtype=bool)
+    for j, (name, column) in enumerate(roles.outputs.items()):
+        values = column.numbers()
+        told[:, j] = ~(waiting & np.isnan(values)) & ~roles.absent.get(name, np.False_)
+        values[missing.among(values)] = np.nan
+        if check:
+            _refuse_codes(np.where(flagged, np.nan, values), column, earlier("outputs", name))
+        outputs[:, j] = values
+    extras = {name: _extra(column, missing) for name, column in roles.extras.items()}
+    errors = _texts(roles.error, count)
+    return Batch(roles, inputs, names, outputs, told, extras, flagged, errors, coded)
+
+
+def attach_inputs(results: Roles, settings: Roles, rows: Sequence[int]) -> Roles:
+    """Give each row of results the inputs in its row of `settings`, or none where that is -1."""
+    chosen = np.array(rows, dtype=np.intp)
+    taken = {name: spread_over(column, chosen) for name, column in settings.inputs.items()}
+    extras = {name: spread_over(column, chosen) for name, column in settings.extras.items()}
+    ids = results.ids or (settings.ids and spread_over(settings.ids, chosen))
+    return replace(results, ids=ids, inputs=results.inputs | taken, extras=extras | results.extras)

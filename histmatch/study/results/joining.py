@@ -1,0 +1,224 @@
+"""Joining rows to runs by id, by inputs or by position."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from histmatch._errors import InputError, listing, suggest
+from histmatch._types import Ints
+from histmatch.problem.runs import Run
+from histmatch.problem.space import Space
+from histmatch.study.results.batch import Batch
+from histmatch.study.results.input_columns import plain_values, prior_share, settings_of, slack_of
+from histmatch.study.results.pairing import COARSE, already_told, pair_by_inputs
+from histmatch.study.results.roles import Roles, near_miss
+from histmatch.study.results.updates import Ledger
+
+
+@dataclass(frozen=True)
+class Told:
+    """The runs that are new or changed, in the order of their ids, and what to warn of."""
+
+    runs: list[Run]
+    notes: list[str]
+
+
+class Telling:
+    """One call of `reconcile`, which takes its tables one after another."""
+
+    def __init__(self, space: Space, ledger: Ledger, next_id: int, wave: int) -> None:
+        self.space, self.ledger, self.next_id, self.wave = space, ledger, next_id, wave
+        self.notes = ledger.notes
+        self.origins: dict[int, tuple[Roles, int]] = {}
+
+    def check_outputs(self, table: Roles) -> None:
+        """Refuse a table that has no targeted output, or misspells one."""
+        lacking = [name for name in self.ledger.required if name not in table.outputs]
+        if not lacking:
+            return
+        strangers = set(table.extras) - (self.ledger.extra_names() if table.outputs else set())
+        for name in lacking[:200]:
+            if close := near_miss(name, sorted(strangers)):
+                raise InputError(
+                    f"{table.source} has no column {name!r}, but has {close!r}. Did you mean "
+                    f"{name!r}? Rename the column; if it is another quantity, tell both together."
+                )
+        if not table.outputs:
+            raise InputError(
+                f"{table.source} has none of the targets' columns {listing(lacking)}; its other "
+                f"columns are {listing(table.extras) or 'only ids and inputs'}."
+                + suggest(lacking[0], table.extras)
+            )
+
+    def by_id(self, batch: Batch, ids: list[int]) -> list[Run | None]:
+        """Return the run that each id names. Only a study without runs adopts unknown ids."""
+        known, runs = self.ledger.known, self.ledger.runs
+        found = [self.ledger.changed.get(number) or known.get(number) for number in ids]
+        strange = [row for row, run in enumerate(found) if run is None]
+        if strange and (known or len(batch.inputs) < len(self.space)):
+            lacking = [name for name in self.space if name not in batch.inputs]
+            held = f"has ids from {min(runs)} to {max(runs)}" if runs else "has no runs yet"
+            needs = f", and add the inputs {listing(lacking)}" if lacking else ""
+            raise InputError(
+                f"{batch.roles.where(strange[0])}: unknown run id {ids[strange[0]]}; the study "
+                f"{held}. For runs that it did not ask for, drop the 'run' column or pass "
+                f"ignore_ids=True{needs}."
+            )
+        rows = self._complete_rows(batch, np.array(strange, dtype=np.intp))
+        adopted: dict[int, Run] = {}
+        for row, inputs in zip(rows.tolist(), self._inputs(batch, rows), strict=True):
+            found[row] = adopted.setdefault(ids[row], Run(ids[row], inputs, self.wave))
+            self.origins.setdefault(ids[row], (batch.roles, row))
+        self.next_id = max(self.next_id, max(adopted, default=-1) + 1)
+        self._check_inputs(batch, found)
+        return found
+
+    def by_inputs(self, batch: Batch) -> list[Run | None]:
+        """Return the run that has each row's inputs, or a new one."""
+        rows = self._complete_rows(batch, np.arange(len(batch)))
+        runs = sorted((dict(self.ledger.known) | self.ledger.changed).values(), key=lambda r: r.id)
+        pairing = pair_by_inputs(batch, rows, runs, self.space)
+        self.notes += pairing.notes
+        found, speaks = pairing.runs, np.asarray(batch.told.any(axis=1))
+        rows = np.array([r for r in rows.tolist() if found[r] is None and speaks[r]], dtype=np.intp)
+        repeats = []
+        for row, inputs in zip(rows.tolist(), self._inputs(batch, rows), strict=True):
+            if sibling := pairing.siblings[row]:
+                inputs = dict(sibling.inputs)  # Replicates must be equal to the last digit.
+                repeats.append(row)
+            found[row] = Run(self.next_id, inputs, self.wave)
+            self.origins[self.next_id] = batch.roles, row
+            self.next_id += 1
+        if repeats and len({tuple(r.inputs[n] for n in self.space) for r in runs}) == len(runs):
+            self.notes.append(
+                f"{len(repeats)} rows (first: {batch.roles.where(repeats[0])}) repeat the inputs "
+                "of earlier runs with other outputs. They were added as replicates, which is "
+                "right only if the simulator is stochastic."
+            )
+        return found
+
+    def by_position(self, batches: Sequence[Batch]) -> list[list[Run | None]]:
+        """Return the pending runs in order, unless these results were told before."""
+        runs = sorted(self.ledger.runs.values(), key=lambda run: run.id)
+        pending: list[Run | None] = [run for run in runs if run.status == "pending"]
+        count = sum(map(len, batches))
+        # Small counts and failures recur by chance, so they are no sign of a repeated table.
+        values = np.concatenate([batch.outputs.ravel() for batch in batches])
+        values = np.unique(values[np.isfinite(values)])
+        distinctive = count != len(pending) or len(values) >= 10 or (values % 0.5).any()
+        if distinctive and all(already_told(batch, runs) for batch in batches):
+            if count == len(pending) and not any(run and run.outputs for run in pending):
+                self.notes.append(
+                    f"{batches[0].roles.source} repeats results told before, so the pending runs "
+                    "were left as they are. If these really are their results, tell them by id."
+                )
+            return [[None] * len(batch) for batch in batches]
+        if count != len(pending):
+            raise InputError(
+                f"by_position needs equal lengths, but {batches[0].roles.source} gives {count} "
+                f"rows and the study has {len(pending)} pending runs. Give each failed run a row "
+                "of NaN, or add a 'run' column."
+            )
+        ends = np.cumsum([len(batch) for batch in batches]).tolist()
+        parts = [pending[end - len(batch) : end] for batch, end in zip(batches, ends, strict=True)]
+        for batch, part in zip(batches, parts, strict=True):
+            self._check_inputs(batch, part)
+        return parts
+
+    def _complete_rows(self, batch: Batch, rows: Ints) -> Ints:
+        """Return the rows to keep of some that must carry all their inputs."""
+        coded = rows[batch.coded[rows]]
+        if len(coded):
+            self.notes.append(
+                f"{len(coded)} rows (first: {batch.roles.where(coded[0])}) were left out, because "
+                "an input is missing."
+            )
+        rows = rows[~batch.coded[rows]]
+        for name, values in batch.inputs.items():
+            gaps = rows[np.isnan(values[rows])]
+            if len(gaps):
+                raise InputError(
+                    f"{batch.roles.inputs[name].where(gaps[0])}: the input is missing or "
+                    "infinite. Fill it in, or remove the row."
+                )
+        return rows
+
+    def _inputs(self, batch: Batch, rows: Ints) -> list[dict[str, Any]]:
+        if not len(rows):
+            return []
+        columns = [plain_values(batch.inputs[n][rows], kind) for n, kind in self.space.items()]
+        names = self.space.names
+        return [dict(zip(names, values, strict=True)) for values in zip(*columns, strict=True)]
+
+    def _check_inputs(self, batch: Batch, found: Sequence[Run | None]) -> None:
+        """Refuse inputs that differ from the design's by more than rounding."""
+        rows = [row for row, run in enumerate(found) if run is not None]
+        runs = [run for run in found if run is not None]
+        rough = []
+        designs = settings_of(runs, self.space, batch.inputs).T
+        for (name, values), design in zip(batch.inputs.items(), designs, strict=True):
+            kind, given = self.space[name], values[rows]
+            if np.array_equal(given, design):
+                continue
+            slack = slack_of(given, kind, COARSE)
+            # A run that came from a file may itself be the rounded copy.
+            finished = np.array([run.status != "pending" for run in runs])
+            slack = np.maximum(slack, finished * slack_of(design, kind, COARSE / 10))
+            for i in np.flatnonzero(np.abs(given - design) > slack)[:1]:
+                raise InputError(
+                    f"{batch.roles.inputs[name].where(rows[i])}: "
+                    f"{plain_values(given[i : i + 1], kind)[0]!r} disagrees with the design, in "
+                    f"which run {runs[i].id} has {runs[i].inputs[name]!r}. Check the ids and the "
+                    "order; to add the rows as runs of their own, pass ignore_ids=True."
+                )
+            moved = ~np.isnan(given) & ~finished & (not kind.discrete)
+            if (prior_share(given[moved], design[moved], kind) > 0.01).any():
+                rough.append(name)
+        if rough:
+            self.notes.append(
+                f"{batch.roles.source} rounds {listing(rough)} by more than 1% of the range. The "
+                "design's values were kept; if the simulator ran on the rounded ones, they are off."
+            )
+
+    def finish(self) -> Told:
+        """Check what the tables add up to."""
+        changed, required = self.ledger.changed, self.ledger.required
+        partial = [run for run in changed.values() if run.status == "pending" and run.outputs]
+        for run in partial:
+            lacking = [name for name in required if name not in run.outputs]
+            roles, row = self.origins.get(run.id, (None, 0))
+            # An export lists the pending runs of its study as they are.
+            if roles is not None and (roles.status is None or roles.ids is None):
+                raise InputError(
+                    f"{roles.where(row)} is a new run, but has no {listing(lacking)}."
+                    f"{suggest(lacking[0], roles.extras)} Give every targeted output, with NaN "
+                    "where a run failed."
+                )
+        if partial:
+            lacking = [name for name in required if any(name not in r.outputs for r in partial)]
+            self.notes.append(
+                f"The runs {listing(run.id for run in partial)} stay pending until they are told "
+                f"{listing(lacking)}."
+            )
+        self._note_outside([changed[number] for number in self.origins if number in changed])
+        return Told([changed[number] for number in sorted(changed)], self.notes)
+
+    def _note_outside(self, runs: list[Run]) -> None:
+        if not runs:
+            return
+        table = pd.DataFrame({name: [run.inputs[name] for run in runs] for name in self.space})
+        outside = np.flatnonzero(~self.space.contains(table))
+        if len(outside):
+            beyond = [
+                n for n, k in self.space.items() if not k._supports(table[n].to_numpy()).all()
+            ]
+            what = f"the ranges of {listing(beyond)}" if beyond else "the constraint"
+            also = " or the constraint" if beyond and self.space.constraint else ""
+            roles, row = self.origins[runs[outside[0]].id]
+            self.notes.append(
+                f"{len(outside)} of {len(runs)} new runs (first: {roles.where(row)}) lie outside "
+                f"{what}{also}. They are kept; check their units."
+            )

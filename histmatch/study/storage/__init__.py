@@ -1,0 +1,1 @@
+"""A study's file, and a reader for each format."""

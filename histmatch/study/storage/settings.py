@@ -1,0 +1,121 @@
+"""A study's settings as plain data, and back. Nothing here runs code from a file."""
+
+import dataclasses
+import json
+import zlib
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+
+from histmatch._errors import HistmatchError, InputError
+from histmatch.emulators import GaussianProcess, TorchProcess
+from histmatch.matching.implausibility import covariance_matrix
+from histmatch.matching.settings import Settings
+from histmatch.problem.declarations import input_from
+from histmatch.problem.space import Space, cube_of
+from histmatch.problem.targets import Target, TargetTable
+from histmatch.samplers.draws import BUILT_IN
+
+PLUGINS = ("emulator", "sampler")
+_PROBES = 1024
+_PLAIN = ("measure", "cutoff", "transforms", "stochastic", "max_outputs", "samples", "textbook")
+_STORABLE = {kind.__name__: kind for kind in (*BUILT_IN, GaussianProcess, TorchProcess)}
+
+
+class Absent:
+    """Stands in for an object that cannot be rebuilt, in a study opened only to be read."""
+
+    def __init__(self, role: str, name: str, cause: HistmatchError | None = None) -> None:
+        self.role, self.name, self._cause = role, name, cause
+
+    def refuse(self, *_: Any, **__: Any) -> NoReturn:
+        """Say what must be passed again, or installed."""
+        raise self._cause or InputError(
+            f"this study uses your own {self.role} ({self.name}), which a file cannot hold. "
+            f"Pass it again: Study.open(path, {self.role}=...)."
+        )
+
+    __call__ = fit = predict = sample = refuse
+
+
+def _as_stored(data: Any) -> Any:
+    """Return `data` as it would come back from a file, free of tuples and numpy numbers."""
+    return json.loads(json.dumps(data, default=lambda value: np.asarray(value).tolist()))
+
+
+def encode_space(space: Space) -> dict[str, Any]:
+    """Return the inputs, and a checksum of the constraint's verdicts on some fixed settings."""
+    verdicts = None
+    if space.constraint is not None:
+        # numpy promises that the raw stream, unlike a Generator's methods, will never change.
+        bits = np.random.PCG64(0).random_raw((_PROBES, len(space)))
+        verdicts = zlib.crc32(cube_of(space).allowed(bits / 2.0**64).tobytes())
+    inputs = {name: kind._describe() for name, kind in space.items()}
+    return {"inputs": inputs, "constraint": verdicts}
+
+
+def encode_plugin(plugin: Any) -> dict[str, Any] | None:
+    """Return a built-in emulator's or sampler's options, and only the name of any other."""
+    if plugin is None:
+        return None
+    name = plugin.name if isinstance(plugin, Absent) else type(plugin).__name__
+    if _STORABLE.get(name) is not type(plugin):
+        return {"own": name}
+    options = {f.name: getattr(plugin, f.name) for f in dataclasses.fields(plugin) if f.init}
+    return {"kind": name, "options": _as_stored(options)}
+
+
+def encode_settings(settings: Settings) -> dict[str, Any]:
+    """Return all that can be stored of the settings."""
+    table = TargetTable.of(settings.targets)
+    stated = {
+        "measurement_covariance": table.variance,
+        "discrepancy_covariance": table.discrepancy_variance,
+    }
+    given = {key: getattr(settings, key) for key in stated}
+    return {
+        **encode_space(settings.space),
+        "targets": {name: target._describe() for name, target in settings.targets.items()},
+        "emulator": encode_plugin(settings.emulator),
+        "sampler": encode_plugin(settings.sampler),
+        **{
+            key: None
+            if given[key] is None
+            else covariance_matrix(key, given[key], table, own).tolist()
+            for key, own in stated.items()
+        },
+        **{key: _as_stored(getattr(settings, key)) for key in _PLAIN},
+    }
+
+
+def decode_settings(data: Mapping[str, Any], own: Mapping[str, Any]) -> Settings:
+    """Rebuild settings, with the user's `own` space, emulator and sampler, or else `Absent`."""
+    space = own.get("space")
+    if space is None:
+        inputs = {}
+        for name, description in data["inputs"].items():
+            try:
+                inputs[name] = input_from(description)
+            except InputError as error:
+                raise InputError(f"input {name!r}: {error}") from None
+        constraint = own.get("constraint")
+        if constraint is None and data["constraint"] is not None:
+            constraint = Absent("constraint", "a function")
+        space = Space(inputs, constraint)
+    options = {
+        key: data[key] for key in (*_PLAIN, "measurement_covariance", "discrepancy_covariance")
+    }
+    for role in PLUGINS:
+        stored = data[role]
+        if stored is not None and "own" in stored:
+            fits = type(own.get(role)).__name__ == stored["own"]
+            options[role] = own[role] if fits else Absent(role, stored["own"])
+        elif stored is not None:
+            try:
+                options[role] = _STORABLE[stored["kind"]](**stored["options"])
+            except HistmatchError as error:  # such as a missing extra, or no GPU on this machine
+                options[role] = Absent(role, stored["kind"], error)
+    return Settings(
+        space, {name: Target._from(t) for name, t in data["targets"].items()}, **options
+    )
