@@ -22,6 +22,14 @@ def runner(simulator, inputs=("x",), **options):
     return Runner(simulator, inputs=inputs, required=["y"], bare_name="y", **options)
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c():
+    """Handle SIGINT as in a terminal: a background job inherits it ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
 @pytest.mark.parametrize(
     ("simulator", "options", "message"),
     [
