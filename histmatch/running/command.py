@@ -134,7 +134,7 @@ class Command:
             if self._folder.resolve().is_relative_to(path.resolve()):
                 raise InputError(f"copy names {str(path)!r}, which holds the runs' own folder.")
         self._templates = {
-            name: (_read_template(path), path.stat().st_mode & 0o777 | 0o600)
+            name: (_read_template(path), _mode_for(path))
             for name, path in _sources("templates", templates, self._base).items()
         }
         self._env = {
@@ -206,15 +206,10 @@ class Command:
             except FileExistsError:
                 continue
         for name, source in self._copies.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            if source.is_dir():
-                shutil.copytree(source, folder / name, dirs_exist_ok=True)
-            else:
-                shutil.copy(source, folder / name)
+            _copy(source, folder / name)
         for name, (template, mode) in self._templates.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(template.fill(values).encode("utf-8", "surrogateescape"))
-            (folder / name).chmod(mode)
+            content = template.fill(values).encode("utf-8", "surrogateescape")
+            _new_file(folder / name, mode).write_bytes(content)
         return folder
 
     def _run(
@@ -253,6 +248,31 @@ class Command:
         if self._keep == "logs":
             _clear(folder)
         return outputs
+
+
+def _mode_for(source: Path) -> int:
+    """Return the mode to ask for a file made from `source`; the umask has the last word."""
+    return 0o777 if source.stat().st_mode & 0o111 else 0o666
+
+
+def _new_file(path: Path, mode: int) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.unlink(missing_ok=True)
+    path.touch(mode)
+    return path
+
+
+def _copy(source: Path, target: Path, *, dated: bool = False) -> None:
+    """Copy a file or a folder. The files of a folder keep their dates, which `make` goes by."""
+    if source.is_dir():
+        target.mkdir(parents=True, exist_ok=True)
+        for child in source.iterdir():
+            _copy(child, target / child.name, dated=True)
+    else:
+        shutil.copyfile(source, _new_file(target, _mode_for(source)))
+    if dated:
+        status = source.stat()
+        os.utime(target, ns=(status.st_atime_ns, status.st_mtime_ns))
 
 
 def _clear(folder: Path) -> None:
