@@ -11,7 +11,7 @@ from histmatch._errors import warn
 from histmatch.cli import options as shared
 from histmatch.cli.options import PROBLEM, File, project_at, reader_options
 from histmatch.cli.output import Result, records
-from histmatch.cli.results import check_destination, count, deliver, summarise
+from histmatch.cli.results import check_destination, count, deliver, is_stale, summarise
 
 if TYPE_CHECKING:
     from histmatch.cli.problem_file.project import Project
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 def _region(project: "Project") -> "Region":
     study = project.open(readonly=True)
     region = study.nroy
-    if not study._ledger.up_to_date():
+    if is_stale(study):
         warn("runs have finished since the last wave; `histmatch advance` would use them.")
     return region
 

@@ -57,6 +57,13 @@ def deliver(table: "pd.DataFrame", output: Path | None, text: str, **data: Any) 
     return Result(f"Wrote {output}: {text}", data | {"output": output})
 
 
+def is_stale(study: "Study") -> bool:
+    """Tell whether `histmatch advance` would make a new wave."""
+    from histmatch.study.study import ledger_of
+
+    return not ledger_of(study).up_to_date()
+
+
 def summarise(study: "Study", *, judge: bool = False) -> Result:
     """Describe a study. With `judge`, an empty region sets the exit code."""
     summary = study.summary()
@@ -86,7 +93,7 @@ def summarise(study: "Study", *, judge: bool = False) -> Result:
         step = "`histmatch run` makes the pending runs, or `histmatch tell` takes their results."
     elif not summary.runs:
         step = "`histmatch run`, or `histmatch ask -n 100 -o design.csv`."
-    elif not study._ledger.up_to_date():
+    elif is_stale(study):
         step = "`histmatch advance`."
     else:
         more = {"budget": "; or `histmatch run` with a larger --max-runs", "converged": ""}

@@ -13,7 +13,7 @@ from histmatch._errors import InputError, warn
 from histmatch.cli import options as shared
 from histmatch.cli.options import PROBLEM, File, given, project_at, reader_options
 from histmatch.cli.output import Exit, Result, records
-from histmatch.cli.results import check_destination, count, deliver, summarise
+from histmatch.cli.results import check_destination, count, deliver, is_stale, summarise
 from histmatch.cli.wording import reword
 
 _EXECUTION = ("workers", "timeout", "retries", "vectorized")
@@ -113,7 +113,7 @@ def ask(
         for key, value in project.run_options.items()
         if key in ("replicates", "next_runs")
     }
-    stale = summary.runs > 0 and not study._ledger.up_to_date()
+    stale = summary.runs > 0 and is_stale(study)
     design = study.ask(
         n, probe=probe, seeds=seeds, **(options | given(replicates=replicates, next_runs=next_runs))
     )
@@ -179,7 +179,7 @@ def tell(
     summary = study.summary()
     counts = {name: getattr(summary, name) for name in ("runs", "failed", "pending")}
     lead = f"Recorded {count(len(changed), 'run')}." if changed else "Nothing new was in that."
-    step = "" if study._ledger.up_to_date() or not summary.runs else "\nNext: `histmatch advance`."
+    step = "\nNext: `histmatch advance`." if summary.runs and is_stale(study) else ""
     return Result(
         f"{lead} The study has {count(summary.runs, 'finished run')} ({summary.failed} failed) "
         f"and {summary.pending} pending.{step}",

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from histmatch._errors import InputError, check_count
 from histmatch._types import Floats
-from histmatch.analysis._propagation.result import Propagation
+from histmatch.analysis._propagation.result import Propagation, case_ids, counted
 from histmatch.analysis._shared.checks import check_names, check_result, choose_outputs
 from histmatch.plot._axes import input_axis, time_axis, value_axis
 from histmatch.plot._colours import BLUE, INK, ORANGE, RED, SKY
@@ -22,9 +22,9 @@ from histmatch.running.results import parent_name
 def _marked(result: Propagation, highlight: Any) -> list[tuple[Any, str, str]]:
     """Return the cases to draw on top, with their colour and their name in the legend."""
     check_result(result, Propagation, "propagate")
-    chosen = result._case_ids([] if highlight is None else highlight)
+    chosen = case_ids(result, [] if highlight is None else highlight)
     name = f"case {chosen[0]}" if len(chosen) == 1 else f"{len(chosen)} chosen"
-    median = result._case_ids(~result._random)
+    median = case_ids(result, ~counted(result))
     groups = [(chosen, ORANGE, name), (median, INK, "median case")]
     return [group for group in groups if len(group[0])]
 
@@ -73,7 +73,7 @@ def _placed(ax: Any, side: Any, result: Propagation, column: "pd.Series[Any]") -
 
 
 def _finish(ax: Axes, result: Propagation, shown: int, keys: list[Any]) -> Axes:
-    total = int(result._random.sum())
+    total = int(counted(result).sum())
     count = f"{total:,}" if shown == total else f"{shown:,} of {total:,}"
     legend_above(
         ax, [Line2D([], [], color=BLUE, label=f"{count} cases over {result.over}"), *keys], 2
@@ -104,7 +104,7 @@ def histogram(
     marked, column = _marked(result, highlight), _column(result, x)
     bins, ax = check_count("bins", bins, most=10_000), _canvas(ax)
     values = _placed(ax, "x", result, column)
-    sample = values[result._random].dropna().to_numpy()
+    sample = values[counted(result)].dropna().to_numpy()
     distinct, counts = np.unique(sample, return_counts=True)
     if len(distinct) <= bins and not (distinct % 1).any():
         ax.bar(distinct, counts, 0.8, color=SKY, ec=BLUE, lw=0.6)
@@ -123,7 +123,7 @@ def ecdf(
     marked, column = _marked(result, highlight), _column(result, x)
     ax = _canvas(ax)
     values = _placed(ax, "x", result, column)
-    sample = values[result._random].dropna()
+    sample = values[counted(result)].dropna()
     ax.ecdf(sample, color=BLUE)
     ax.set_ylabel("Share of cases at or below")
     return _finish(ax, result, len(sample), _rules(ax, values, marked))
@@ -150,7 +150,7 @@ def scatter(
         return ax.scatter(*table[table.index.isin(ids)].to_numpy().T, **style)
 
     failed = table.index.intersection(result.failed.index)
-    usual = table.index[result._random[table.index]]
+    usual = table.index[counted(result)[table.index]]
     draw(usual.difference(failed), s=9, color=BLUE, alpha=0.5, lw=0, rasterized=len(table) > 2000)
     keys = [draw(failed, s=18, color=RED, marker="x", lw=1, label="failed")] if len(failed) else []
     keys += [draw(ids, s=30, color=c, ec="white", lw=0.5, label=name) for ids, c, name in marked]
@@ -193,11 +193,11 @@ def spaghetti(
         joined = np.pad(curves[rows], ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
         return ax.plot(*joined.transpose(1, 0, 2).reshape(len(parts), -1), **style)[0]
 
-    usable = np.flatnonzero(result._random & np.isfinite(curves).all(axis=1).any(axis=1))
+    usable = np.flatnonzero(counted(result) & np.isfinite(curves).all(axis=1).any(axis=1))
     rows = usable[np.linspace(0, len(usable) - 1, min(most, len(usable))).round().astype(int)]
     for row in rows:
         ax.plot(*curves[row], color=BLUE, lw=0.6, alpha=0.25)
-    index = result._details.index
+    index = result.inputs.index
     keys = [draw(index.isin(ids), color=c, lw=1.4, label=name) for ids, c, name in marked]
     for side, name in zip("xyz", names, strict=False):
         getattr(ax, f"{side}axis").set_label_text(label(name, 40))

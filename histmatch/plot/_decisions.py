@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from histmatch.analysis import Decision
+from histmatch.analysis._decisions.result import goal_of
 from histmatch.analysis._shared.checks import check_result
 from histmatch.plot._axes import value_axis
 from histmatch.plot._colours import INK, REGION, TARGET
@@ -14,7 +15,8 @@ from histmatch.plot._text import label
 def decision(result: Decision, *, fig: Figure | None = None) -> Figure:
     """Draw the outcomes of the best decision against their limits, and the subsets' optima."""
     check_result(result, Decision, "decide")
-    goal, limited = result._goal, result._names[1:]
+    goal = goal_of(result)
+    objective, *limited = goal.names
     outputs = [name for name in result.outcomes.columns if name not in result.best]
     varied = list(result.best) if len(result.optima) else []
     fig, grid = panels(fig, len(outputs) + len(varied), across=3, size=(3.2, 2.4))
@@ -22,7 +24,7 @@ def decision(result: Decision, *, fig: Figure | None = None) -> Figure:
     for ax, name in zip(grid, outputs, strict=False):
         ax.hist(result.outcomes[name], 40, color=REGION, histtype="stepfilled")
         ax.set(xlabel=label(name), ylabel="Points, at the decision")
-        if name == result._names[0]:
+        if name == objective:
             keys["criterion"] = ax.axvline(result.value, color=INK, lw=1.2, label="criterion")
         if name in limited:
             k, words = limited.index(name), f"limit (met for {result.probability:.1%})"

@@ -15,7 +15,14 @@ from histmatch.analysis._shared.checks import Inputs
 from histmatch.analysis._shared.sources import as_wave
 from histmatch.analysis._shared.subject import Source, Subject
 from histmatch.analysis._views.bins import Bins
-from histmatch.analysis._views.projections import POINTS, Projection, lay_bins, project, shares
+from histmatch.analysis._views.projections import (
+    POINTS,
+    Projection,
+    bins_of,
+    lay_bins,
+    project,
+    shares,
+)
 from histmatch.matching.wave import Wave
 from histmatch.plot._axes import bin_axis, locate, tuck
 from histmatch.plot._colours import GREY, INK, ORANGE, PRIOR, REGION, SKY
@@ -227,7 +234,7 @@ def _lattice(
     star: Mapping[str, float],
     note: str,
 ) -> Figure:
-    axes = list(lower[1]._bins.values())
+    axes = list(bins_of(lower[1]).values())
     count = len(axes)
     cell = max(0.85, min(2.3, 6.2 / count))
     letters, most = int(cell * 12.5), 3 if cell < 1.3 else 4

@@ -17,7 +17,7 @@ from scipy.ndimage import binary_dilation
 from histmatch._types import Floats
 from histmatch.analysis._views.bins import Bins
 from histmatch.analysis._views.depth import FAINT, RULED_OUT
-from histmatch.analysis._views.projections import Projection
+from histmatch.analysis._views.projections import Projection, bins_of
 from histmatch.plot._colours import GREY, INK, PALE
 
 _CREAM = "#FFF6CC"
@@ -48,7 +48,7 @@ class Depth:
 
     def paint(self, ax: Axes, projection: Projection, x: str, y: str) -> None:
         """Colour one panel."""
-        depth, state = (projection._grid(x, y, column) for column in ("depth", "state"))
+        depth, state = (projection.grid(x, y, column).to_numpy() for column in ("depth", "state"))
         colours = ListedColormap(self.scale.cmap(np.arange(256))).with_extremes(
             under=_CREAM, bad=PALE
         )
@@ -89,9 +89,9 @@ class Minimum:
 
     def paint(self, ax: Axes, projection: Projection, x: str, y: str) -> None:
         """Colour one panel, and draw the cutoff's contour."""
-        values, cutoff = projection._grid(x, y, "minimum"), projection.cutoff
+        values, cutoff = projection.grid(x, y, "minimum").to_numpy(), projection.cutoff
         _mesh(ax, projection, x, y, np.ma.masked_invalid(values), self.scale)
-        across, up = projection._bins[x], projection._bins[y]
+        across, up = bins_of(projection)[x], bins_of(projection)[y]
         inside = values <= cutoff
         if inside.any() and not inside.all():
             (at_x, columns), (at_y, rows) = _nodes(across), _nodes(up)
@@ -99,7 +99,7 @@ class Minimum:
             ax.contour(at_x, at_y, finite, [cutoff], colors=INK, linewidths=0.9, linestyles="-")
         if "state" in projection.table:
             # Where the region is thinner than a cell, it can slip between the centres.
-            held = projection._grid(x, y, "state") != RULED_OUT
+            held = projection.grid(x, y, "state").to_numpy() != RULED_OUT
             rows, columns = np.nonzero(held & ~binary_dilation(inside, np.ones((5, 5))))
             if len(rows):
                 ax.plot(across.centres[columns], up.centres[rows], **_DOT)
@@ -121,7 +121,7 @@ class Minimum:
 
 
 def _mesh(ax: Axes, of: Projection, x: str, y: str, values: Any, scale: Any) -> None:
-    edges = of._bins[x].edges, of._bins[y].edges
+    edges = bins_of(of)[x].edges, bins_of(of)[y].edges
     # As vectors, thousands of cells make a heavy file with hairlines between them.
     ax.pcolormesh(*edges, values, norm=scale.norm, cmap=scale.cmap, rasterized=True)
 

@@ -11,7 +11,7 @@ from histmatch import analysis
 from histmatch._types import Seed
 from histmatch.analysis._shared.subject import Source, Subject
 from histmatch.analysis._views.bins import Bins
-from histmatch.analysis._views.projections import POINTS
+from histmatch.analysis._views.projections import POINTS, bins_of
 from histmatch.plot._axes import bin_axis, choose_pair, jittered, locate, number
 from histmatch.plot._colours import ordered
 from histmatch.plot._figures import axes, check_canvas, finish, legend_above
@@ -124,8 +124,8 @@ def _draw(
     painter.paint(ax, found, x, y)
     if star:
         ax.plot(star[x], star[y], **STAR)
-    bin_axis(ax, "x", found._bins[x], width=45)
-    bin_axis(ax, "y", found._bins[y], width=40)
+    bin_axis(ax, "x", bins_of(found)[x], width=45)
+    bin_axis(ax, "y", bins_of(found)[y], width=40)
     painter.bar(fig=ax.figure, ax=ax, pad=0.03)
     legend_above(ax, [*painter.entries(), *[Line2D([], [], label="truth", **STAR)] * bool(star)])
     return finish(ax)

@@ -5,11 +5,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from histmatch._errors import InputError, check_count
+from histmatch._errors import check_count
 from histmatch._types import Floats
 from histmatch.analysis import Posterior
 from histmatch.analysis._posterior.contours import contours
-from histmatch.analysis._shared.checks import Inputs, check_result
+from histmatch.analysis._posterior.result import chains_of
+from histmatch.analysis._shared.checks import Inputs
 from histmatch.analysis._shared.subject import ALL_UP_TO
 from histmatch.plot._axes import input_axis, tuck
 from histmatch.plot._colours import GREY, INK, REGION, SKY, ordered
@@ -18,16 +19,6 @@ from histmatch.plot._text import label
 from histmatch.problem.inputs import Input
 
 _SHARES = (0.5, 0.95)
-
-
-def _chosen(result: Posterior, inputs: Inputs, most: int) -> dict[str, tuple[Input, Floats]]:
-    """Return each parameter's kind, and its draws by chain."""
-    check_result(result, Posterior, "posterior")
-    space = result._walk.density.coordinates.space
-    names = result._choose(space.names if inputs is None and len(space) <= most else inputs)
-    if len(names) > most:
-        raise InputError(f"{len(names)} inputs are too many; name up to {most} in inputs=.")
-    return {name: (space[name], result._numbers[space.names.index(name)]) for name in names}
 
 
 def _span(kind: Input, values: Floats) -> tuple[float, float]:
@@ -49,14 +40,14 @@ def trace(
 
     `inputs` are names, or how many of the most constrained: by default all of up to 60.
     """
-    chosen, chains = _chosen(result, inputs, 60), check_count("max_chains", max_chains)
+    chosen, chains = chains_of(result, inputs, 60), check_count("max_chains", max_chains)
     fig, grid = panels(fig, len(chosen), across=2 + len(chosen) // 12, size=(4.2, 1.9))
     for ax, (name, (kind, values)) in zip(grid, chosen.items(), strict=True):
         shown = values[:: -(-len(values) // chains)]
         for chain, colour in zip(shown, ordered(len(shown)), strict=True):
             ax.plot(chain, color=colour, lw=0.6, alpha=0.85)
         input_axis(ax, "y", name, kind, _span(kind, values), width=18)
-        row = result._summary.loc[name]
+        row = result.summary().loc[name]
         ax.set_title(
             f"R-hat {row['r_hat']:.3f}, effective size {row['effective_size']:,.0f}", size="small"
         )
@@ -72,7 +63,7 @@ def autocorrelation(
     fig: Figure | None = None,
 ) -> Figure:
     """Draw the numbers of `Posterior.autocorrelation`. `inputs` is as in `trace`."""
-    names = list(_chosen(result, inputs, 60))
+    names = list(chains_of(result, inputs, 60))
     table = result.autocorrelation(lags)[names]
     fig, grid = panels(fig, len(names))
     for ax, name in zip(grid, names, strict=True):
@@ -92,7 +83,9 @@ def posterior(result: Posterior, inputs: Inputs = None, *, fig: Figure | None = 
     `inputs` are names, or how many of the most constrained: by default all of up to ten, or else
     eight. At most ten can be drawn.
     """
-    chosen = [(k, kind, v.T.ravel()) for k, (kind, v) in _chosen(result, inputs, ALL_UP_TO).items()]
+    chosen = [
+        (k, kind, v.T.ravel()) for k, (kind, v) in chains_of(result, inputs, ALL_UP_TO).items()
+    ]
     count = len(chosen)
     side = max(1.6 * count + 0.8, 4.5)
     fig = figure(fig, side, side + 0.3)
@@ -116,7 +109,7 @@ def posterior(result: Posterior, inputs: Inputs = None, *, fig: Figure | None = 
         input_axis(ax, "x", name, kind, span, width=16, most=3, bare=row < count - 1)
         tuck(ax.xaxis)
     if count > 1:
-        total = len(result._numbers)
+        total = len(result.draws.columns)
         dots = Line2D([], [], color=SKY, marker=".", ls="", label="draws")
         legend(
             fig,

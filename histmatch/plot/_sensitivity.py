@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 
 from histmatch import analysis
 from histmatch._errors import check_count
-from histmatch.analysis._sensitivity.result import Sensitivity
+from histmatch.analysis._sensitivity.result import Sensitivity, measure_of, title_of
 from histmatch.analysis._shared.checks import Outputs, choose_outputs
 from histmatch.plot._colours import BLUE, INK, PALE, SKY
 from histmatch.plot._figures import check_canvas, figure, finish, legend, panels
@@ -38,13 +38,13 @@ def sensitivity(
     matrix = result.matrix
     matrix = matrix[choose_outputs(matrix.columns, outputs)]
     inputs = matrix.max(axis=1).sort_values(ascending=False, kind="stable").index[:most]
-    title = label(result._title, 60, 2)
+    title = label(title_of(result), 60, 2)
     if len(inputs) < len(matrix):
         title += f" ({len(inputs)} of {len(matrix)} inputs)"
     height = 0.9 + 0.24 * max(len(inputs), 4)
     if matrix.shape[1] > _MOST_PANELS:
         fig = figure(fig, 7.5, height + 1.2)
-        _map(fig.add_subplot(), matrix.loc[inputs], _NAMES[result._measure], title)
+        _map(fig.add_subplot(), matrix.loc[inputs], _NAMES[measure_of(result)], title)
         return finish(fig)
     fig, cells = panels(fig, matrix.shape[1], across=3, size=(3.0, height))
     measures = [name for name in _NAMES if name in result.table]
@@ -56,7 +56,7 @@ def sensitivity(
             ax.barh(y, table[measure], width, color=colours[measure])
             if f"{measure}_low" in table:
                 ax.hlines(y, table[f"{measure}_low"], table[f"{measure}_high"], INK, lw=0.9)
-        if table[result._measure].isna().all():
+        if table[measure_of(result)].isna().all():
             ax.text(0.5, 0.5, "no variation", ha="center", transform=ax.transAxes)
         ax.set_yticks(range(len(inputs)), [label(name, 24, 1) for name in inputs])
         spot = ax.get_subplotspec()

@@ -153,29 +153,8 @@ class Command:
 
     def __call__(self, /, **inputs: Any) -> Any:
         """Try the program once, in a folder named ``trial``, and return its outputs."""
-        self._check([name for name in inputs if name not in ("run", "seed")], here=True)
-        return self._run({"run": 0, "seed": 0} | inputs, "trial")
-
-    def _check(self, inputs: Collection[str], *, here: bool) -> bool:
-        """Refuse what would fail in every run; return whether the seed is used."""
-        files = [template for template, _ in self._templates.values()]
-        used = check_fields([*self._args, *files, *self._env.values(), self._outputs], inputs)
-        program = self._args[0]
-        if here and not program.names() and not self._provides(program.text):
-            path = self._locate(program.text, program=True)
-            search = self._env["PATH"].text if "PATH" in self._env else None
-            if shutil.which(path, path=search) is None:
-                if os.path.isfile(path):
-                    raise InputError(
-                        f"{path!r} is not executable. Run chmod +x on it, or put its interpreter "
-                        "first in the list."
-                    )
-                split = " Each argument is an item of its own." if " " in program.text else ""
-                raise InputError(
-                    f"the program {program.text!r} is neither on the PATH nor in "
-                    f"{str(self._base)!r}.{split}"
-                )
-        return "seed" in used and "seed" not in inputs
+        check_command(self, [name for name in inputs if name not in ("run", "seed")], here=True)
+        return run_command(self, {"run": 0, "seed": 0} | inputs, "trial")
 
     def _provides(self, name: str) -> bool:
         """Whether a relative path belongs to the run's own folder."""
@@ -212,42 +191,66 @@ class Command:
             _new_file(folder / name, mode).write_bytes(content)
         return folder
 
-    def _run(
-        self,
-        inputs: Mapping[str, Any],
-        label: str,
-        timeout: float | None = None,
-        lease: Lease | None = None,
-        defaults: Mapping[str, str] | None = None,
-    ) -> Any:
-        if lease is not None and lease.visible() and not lease.path.exists():
-            raise Stopped
-        values = {"base": str(self._base), **inputs}
-        args = [self._locate(self._args[0].fill(values), program=True)]
-        for arg in self._args[1:]:
-            word = arg.fill(values)
-            args.append(self._locate(word, program=False) if word == arg.text else word)
-        folder = self._prepare(label, values)
-        added = {name: template.fill(values) for name, template in self._env.items()}
-        environment = {**(defaults or {}), **os.environ, "PWD": str(folder), **added}
-        name = _inside("outputs", self._outputs.fill(values))
-        # An old result, copied in with a folder, must not pass for this run's.
-        if name not in self._templates:
-            (folder / name).unlink(missing_ok=True)
-        execute(args, folder, environment, timeout, lease)
-        if not (folder / name).exists():
-            hint = suggest(name, {*os.listdir(folder)} - {name, STDOUT, STDERR, *self._templates})
-            raise failure(f"the program did not write {name!r}{hint and '.' + hint}", folder)
-        try:
-            outputs = read_outputs(folder / name, self._format)
-        except (OSError, ValueError, RecursionError) as error:
-            reason = str(error).replace(f"{folder}{os.sep}", "")
-            raise failure(f"{name!r} could not be read: {reason}", folder) from None
-        if isinstance(outputs, dict) and not outputs:
-            raise failure(f"no outputs were found in {name!r}", folder)
-        if self._keep == "logs":
-            _clear(folder)
-        return outputs
+
+def check_command(command: Command, inputs: Collection[str], *, here: bool) -> bool:
+    """Refuse what would fail in every run; return whether the seed is used."""
+    files = [template for template, _ in command._templates.values()]
+    used = check_fields([*command._args, *files, *command._env.values(), command._outputs], inputs)
+    program = command._args[0]
+    if here and not program.names() and not command._provides(program.text):
+        path = command._locate(program.text, program=True)
+        search = command._env["PATH"].text if "PATH" in command._env else None
+        if shutil.which(path, path=search) is None:
+            if os.path.isfile(path):
+                raise InputError(
+                    f"{path!r} is not executable. Run chmod +x on it, or put its interpreter "
+                    "first in the list."
+                )
+            split = " Each argument is an item of its own." if " " in program.text else ""
+            raise InputError(
+                f"the program {program.text!r} is neither on the PATH nor in "
+                f"{str(command._base)!r}.{split}"
+            )
+    return "seed" in used and "seed" not in inputs
+
+
+def run_command(
+    command: Command,
+    inputs: Mapping[str, Any],
+    label: str,
+    timeout: float | None = None,
+    lease: Lease | None = None,
+    defaults: Mapping[str, str] | None = None,
+) -> Any:
+    """Run the program in a new folder named after `label`, and return its outputs."""
+    if lease is not None and lease.visible() and not lease.path.exists():
+        raise Stopped
+    values = {"base": str(command._base), **inputs}
+    args = [command._locate(command._args[0].fill(values), program=True)]
+    for arg in command._args[1:]:
+        word = arg.fill(values)
+        args.append(command._locate(word, program=False) if word == arg.text else word)
+    folder = command._prepare(label, values)
+    added = {name: template.fill(values) for name, template in command._env.items()}
+    environment = {**(defaults or {}), **os.environ, "PWD": str(folder), **added}
+    name = _inside("outputs", command._outputs.fill(values))
+    # An old result, copied in with a folder, must not pass for this run's.
+    if name not in command._templates:
+        (folder / name).unlink(missing_ok=True)
+    execute(args, folder, environment, timeout, lease)
+    if not (folder / name).exists():
+        hint = suggest(name, {*os.listdir(folder)} - {name, STDOUT, STDERR, *command._templates})
+        raise failure(f"the program did not write {name!r}{hint and '.' + hint}", folder)
+    try:
+        outputs = read_outputs(folder / name, command._format)
+    except (OSError, ValueError, RecursionError) as error:
+        reason = str(error).replace(f"{folder}{os.sep}", "")
+        raise failure(f"{name!r} could not be read: {reason}", folder) from None
+    if isinstance(outputs, dict) and not outputs:
+        raise failure(f"no outputs were found in {name!r}", folder)
+    if command._keep == "logs":
+        _clear(folder)
+    return outputs
 
 
 def _mode_for(source: Path) -> int:

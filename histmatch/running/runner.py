@@ -8,7 +8,7 @@ from typing import Any, Self
 from histmatch._errors import InputError, InputTypeError, SimulatorError, check_count, check_number
 from histmatch.problem.runs import Run
 from histmatch.running.calls import LACKING, Backend, Call, Job, Outcome
-from histmatch.running.command import Command
+from histmatch.running.command import Command, check_command
 from histmatch.running.executors import Executing, local_backend
 from histmatch.running.interrupts import Interrupts
 from histmatch.running.processes import thread_limits
@@ -19,6 +19,8 @@ from histmatch.running.signature import check_function
 __all__ = ["Runner", "lacks_outputs"]
 
 MOST_WORKERS = 1024
+OPTIONS = ("workers", "executor", "timeout", "retries", "vectorized")
+"""The arguments of `Runner` that a user may give."""
 
 _PATIENCE = 0.05
 """Seconds between looks for Ctrl-C and for runs past their time limit."""
@@ -81,7 +83,7 @@ class Runner:
         elif vectorized:
             raise InputError("a Command makes one run at a time; leave out vectorized=True.")
         else:
-            self.takes_seed = simulator._check(self._inputs, here=executor is None)
+            self.takes_seed = check_command(simulator, self._inputs, here=executor is None)
         wanted = frozenset(self._required) | {parent_name(column) for column in self._required}
         self._job = Job(simulator, wanted, bare_name, vectorized, timeout, thread_limits(workers))
         self._interrupts = Interrupts()

@@ -8,7 +8,7 @@ from contextlib import suppress
 from contextvars import copy_context
 
 from histmatch.running.calls import Call, Job, Outcome, Stopped
-from histmatch.running.command import Command
+from histmatch.running.command import Command, run_command
 from histmatch.running.interrupts import Interrupts
 from histmatch.running.programs import Lease
 
@@ -17,11 +17,9 @@ def perform_here(job: Job, call: Call, lease: Lease | None = None) -> Outcome:
     """Make a call under the job's time limit, in a process that is not ours to kill."""
     if isinstance(command := job.simulator, Command):
         (run,) = call.ids
+        where = f"run-{run:05d}", job.timeout, lease, job.environment
         return job.perform(
-            call,
-            lambda **inputs: command._run(
-                {"run": run} | inputs, f"run-{run:05d}", job.timeout, lease, job.environment
-            ),
+            call, lambda **inputs: run_command(command, {"run": run} | inputs, *where)
         )
     if job.timeout is None:
         return job.perform(call)

@@ -8,8 +8,13 @@ from histmatch._errors import InputError, InputTypeError, check_count
 from histmatch._types import Floats
 from histmatch.problem.estimate import Estimate
 from histmatch.samplers.chains.moves import in_cube
-from histmatch.samplers.density.targets import DensitySampler
-from histmatch.samplers.markov import AdaptiveMetropolis, DifferentialEvolution, Dream
+from histmatch.samplers.density.walks import DensitySampler
+from histmatch.samplers.markov import (
+    AdaptiveMetropolis,
+    DifferentialEvolution,
+    Dream,
+    resume_chains,
+)
 from histmatch.samplers.protocol import Findings, LevelSet, Sampler
 from histmatch.samplers.rejection import Rejection
 from histmatch.samplers.subset.hints import scored_hints
@@ -79,12 +84,9 @@ def draw(
     tally, name = _Tally(region), type(sampler).__name__
     region = replace(region, score=tally)
     if resume is None:
-        given = sampler.sample(region, n, rng)
-    elif hasattr(sampler, "_resume"):
-        given = sampler._resume(region, n, rng, resume)
+        draws = Findings.of(sampler.sample(region, n, rng))
     else:
-        raise InputError(f"{name} has no chains to resume; draw again with another seed.")
-    draws = Findings.of(given)
+        draws = resume_chains(sampler, region, n, rng, resume)
     if type(sampler) not in BUILT_IN:
         draws = _checked(draws, name, region, n, rng)
 

@@ -13,8 +13,9 @@ from histmatch._types import Floats
 from histmatch.samplers.chains.diagnostics import convergence
 from histmatch.samplers.chains.driver import Chains, Driver, Move, Rule, mix, region_rule, resample
 from histmatch.samplers.chains.moves import Guide, differential, gaussian_walk, leap, snooker
-from histmatch.samplers.density.targets import Density, DensitySampler, multiple_try_rule, open_leap
-from histmatch.samplers.protocol import Draws, Findings, LevelSet
+from histmatch.samplers.density.targets import Density, multiple_try_rule, open_leap
+from histmatch.samplers.density.walks import DensitySampler
+from histmatch.samplers.protocol import Draws, Findings, LevelSet, Sampler
 from histmatch.samplers.rejection import Prior
 from histmatch.samplers.subset.hints import outposts_for, scored_hints
 from histmatch.samplers.subset.levels import first_pool
@@ -80,20 +81,6 @@ class _ChainSampler(DensitySampler):
         leads = [chains.take(chains.scores < np.inf), scored_hints(region)]
         # Outlier chains, caught in basins that do not reach the region, restart from the others.
         state = self._settle(region, inside.take(resample(inside, self.chains, rng)), leads, rng)
-        return self._collect(region, n, state, rng)
-
-    def _resume(
-        self, region: LevelSet, n: int, rng: np.random.Generator, earlier: Findings
-    ) -> Findings:
-        """Return `n` more points from the chains that gave `earlier`, with no new burn-in."""
-        state = earlier.state
-        if not isinstance(state, _State) or state.sampler != self:
-            raise InputError(f"only a sample with points, drawn by {self!r}, can be resumed by it.")
-        points, scores = state.chains
-        alike = (region.dim, region.threshold) == (points.shape[1], state.threshold)
-        if not alike or not np.allclose(region.score(points), scores):
-            raise InputError("the chains to resume come from another region; sample this afresh.")
-        state = replace(state, driver=deepcopy(state.driver))
         return self._collect(region, n, state, rng)
 
     def _history(self) -> deque[Floats]:
@@ -184,6 +171,24 @@ class _ChainSampler(DensitySampler):
             r_hat=r_hat,
             state=state,
         )
+
+
+def resume_chains(
+    sampler: Sampler, region: LevelSet, n: int, rng: np.random.Generator, earlier: Findings
+) -> Findings:
+    """Return `n` more points from the chains that gave `earlier`, with no new burn-in."""
+    if not isinstance(sampler, _ChainSampler):
+        name = type(sampler).__name__
+        raise InputError(f"{name} has no chains to resume; draw again with another seed.")
+    state = earlier.state
+    if not isinstance(state, _State) or state.sampler != sampler:
+        raise InputError(f"only a sample with points, drawn by {sampler!r}, can be resumed by it.")
+    points, scores = state.chains
+    alike = (region.dim, region.threshold) == (points.shape[1], state.threshold)
+    if not alike or not np.allclose(region.score(points), scores):
+        raise InputError("the chains to resume come from another region; sample this afresh.")
+    state = replace(state, driver=deepcopy(state.driver))
+    return sampler._collect(region, n, state, rng)
 
 
 @dataclass(frozen=True, kw_only=True)

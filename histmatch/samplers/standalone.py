@@ -65,6 +65,11 @@ class RegionSample:
         return np.bincount(self.pieces) / max(len(self.pieces), 1)
 
 
+def findings_of(sample: RegionSample) -> tuple[LevelSet, Findings]:
+    """Return a sample's region and its draws, on the unit cube."""
+    return sample._region, sample._draws
+
+
 def sample_region(
     score: Callable[[pd.DataFrame], Any],
     space: Space | Mapping[str, Any],
@@ -107,7 +112,7 @@ def sample_region(
     else:
         # The same seed must not replay the random numbers that the chains have already used.
         rng = np.random.default_rng([resume._seed, int(rng.integers(2**63))])
-        draws = draw(sampler, region, n, rng, need_volume=False, resume=resume._draws)
+        draws = draw(sampler, region, n, rng, need_volume=False, resume=findings_of(resume)[1])
     volume = resume.volume if resume is not None and draws.volume is None else draws.volume
     assert volume is not None
     for note in draws.notes:

@@ -7,6 +7,7 @@ import histmatch as hm
 from histmatch._errors import HistmatchWarning, InputError, SimulatorError
 from histmatch.analysis import propagate, sensitivity
 from histmatch.analysis._sensitivity import dvars
+from histmatch.analysis._sensitivity.result import measure_of, title_of
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
 DICE = dict.fromkeys("ab", hm.Integer(1, 6))
@@ -27,7 +28,7 @@ def test_ishigami_indices_from_an_emulator():
     runs = space.design(300, method="halton", seed=0)
     runs["y"] = np.sin(runs.a) * (1 + 0.1 * runs.c**4) + 7 * np.sin(runs.b) ** 2
     result = sensitivity(hm.Wave(space, {"y": hm.Target(3, sd=1)}, runs, **QUICK))
-    assert result._title == "Sobol indices over the prior"
+    assert title_of(result) == "Sobol indices over the prior"
     for measure, exact in {"first": [0.3139, 0.4424, 0], "total": [0.5576, 0.4424, 0.2437]}.items():
         assert result.table[measure].tolist() == pytest.approx(exact, abs=0.03)
         assert_holds(result.table, measure, exact)
@@ -48,7 +49,7 @@ def test_categories_texts_constants_and_noise():
     space = {"a": (0, 1), "kind": hm.Categorical(["p", "q", "r"])}
     for method in ("sobol", "correlation_ratio"):
         result = sensitivity(model, space=space, method=method, n=1024, confidence=0.999)
-        assert_holds(result.table.loc["y"], result._measure, [0, 2 / 3])
+        assert_holds(result.table.loc["y"], measure_of(result), [0, 2 / 3])
         assert result.matrix["side=left"].tolist() == pytest.approx([1, 0], abs=0.05)
         assert result.matrix["fixed"].isna().all()
         assert "'fixed'" in str(result)
@@ -58,7 +59,7 @@ def test_correlation_ratios_of_correlated_normals():
     draws = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 5000)
     space, points = dict.fromkeys("ab", stats.norm()), pd.DataFrame(draws, columns=["a", "b"])
     result = sensitivity(lambda a, b: a + 2 * b, space=space, over=points, confidence=0.999)
-    assert result._title == "Correlation ratios over the 5,000 given points"
+    assert title_of(result) == "Correlation ratios over the 5,000 given points"
     assert_holds(result.table, "first", [2.2**2 / 7.4, 2.6**2 / 7.4])
     assert (result.table["first_high"] - result.table["first_low"]).max() < 0.07
 

@@ -87,8 +87,8 @@ def decide(
         `workers`, `executor`, `timeout`, `retries` and `vectorized`, as in `Study.run`.
     """
     rng, space = np.random.default_rng(seed), as_space(decisions)
-    goal, names = _goal(minimise, maximise, criterion, penalty, subject_to, level)
-    sample = _sample(source, model, space, n, rng)
+    goal = _goal(minimise, maximise, criterion, penalty, subject_to, level)
+    names, sample = goal.names, _sample(source, model, space, n, rng)
     subsets, rows = check_count("subsets", subsets, 0, len(sample) // 2), np.arange(len(sample))
     if runs is not None and surface is None:
         raise InputError("runs is the budget of a response surface; give surface='emulator' too.")
@@ -159,7 +159,6 @@ def decide(
         evaluations=calls.calls,
         notes=tuple(notes),
         _goal=goal,
-        _names=names,
     )
 
 
@@ -186,8 +185,8 @@ def _goal(
     penalty: float | None,
     subject_to: Mapping[str, Target] | None,
     level: float | None,
-) -> tuple[Goal, tuple[str, ...]]:
-    """Check what is asked, and return it with the names of the objective and limited outputs."""
+) -> Goal:
+    """Check what is asked."""
     if minimise is not None and maximise is not None:
         raise InputError("give minimise or maximise, not both; put the other in subject_to.")
     objective, sign = minimise or maximise or BARE, 1.0 if maximise is None else -1.0
@@ -199,13 +198,13 @@ def _goal(
     if not subject_to:
         if level is not None:
             raise InputError("level is the probability of meeting limits; give subject_to too.")
-        return Goal(criterion, sign, penalty, 1.0, np.empty(0), np.empty(0)), (objective,)
+        return Goal((objective,), criterion, sign, penalty, 1.0, np.empty(0), np.empty(0))
     share = check_share("level", 0.95 if level is None else level, whole=True)
     limits = TargetTable.of(subject_to)
     if limits.total_variance.any() or (limits.low == limits.high).any():
         raise InputError("a limit must be Target.below, above or between, with no error.")
-    goal = Goal(criterion, sign, penalty, share, limits.low, limits.high)
-    return goal, (objective, *limits.columns)
+    names = (objective, *limits.columns)
+    return Goal(names, criterion, sign, penalty, share, limits.low, limits.high)
 
 
 def _sample(

@@ -21,9 +21,10 @@ _CELLS = 250_000  # pairs of a decision and a row that are held at once
 class Goal:
     """A criterion on the first output, and limits that the others must meet together.
 
-    `sign` is 1 to minimise and -1 to maximise.
+    `names` are those outputs. `sign` is 1 to minimise and -1 to maximise.
     """
 
+    names: tuple[str, ...]
     criterion: str
     sign: float
     penalty: float

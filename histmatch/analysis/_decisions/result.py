@@ -44,7 +44,6 @@ class Decision:
     evaluations: int
     notes: tuple[str, ...]
     _goal: Goal
-    _names: tuple[str, ...]
 
     @property
     def spread(self) -> pd.DataFrame:
@@ -55,7 +54,7 @@ class Decision:
         )
 
     def __repr__(self) -> str:
-        goal, objective = self._goal, self._names[0]
+        goal, objective = self._goal, self._goal.names[0]
         chosen = (
             f"{k} = {f'{v:.5g}' if isinstance(v, float) else v}" for k, v in self.best.items()
         )
@@ -75,3 +74,8 @@ class Decision:
             errors = (f"{name} {error:.2g}" for name, error in self.surface_error.items())
             lines.append(f"error of the surface: {', '.join(errors)}")
         return "\n".join([*lines, *self.notes])
+
+
+def goal_of(decision: Decision) -> Goal:
+    """Return what a decision was judged by."""
+    return decision._goal

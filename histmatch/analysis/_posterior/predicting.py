@@ -15,7 +15,7 @@ from histmatch._errors import (
 )
 from histmatch._types import Floats, Seed
 from histmatch.analysis._posterior.fitting import Fit
-from histmatch.analysis._posterior.result import MOST_DRAWS, Posterior
+from histmatch.analysis._posterior.result import MOST_DRAWS, Posterior, origin_of
 from histmatch.analysis._shared.checks import check_result
 from histmatch.analysis._shared.models import Model
 from histmatch.matching.wave import Wave
@@ -68,7 +68,8 @@ def predictive(
     """
     check_result(source, Posterior, "posterior")
     prior = check_choice("over", over, ("posterior", "prior")) == "prior"
-    n, rng, origin = check_count("n", n, 2, MOST_DRAWS), np.random.default_rng(seed), source._origin
+    n, rng = check_count("n", n, 2, MOST_DRAWS), np.random.default_rng(seed)
+    origin, draws = origin_of(source)
     shares = np.unique(np.asarray(levels, dtype=float))
     if not len(shares) or not ((shares > 0) & (shares < 1)).all():
         raise InputError(f"levels must lie between 0 and 1, as in (0.5, 0.95); got {levels!r}.")
@@ -78,7 +79,7 @@ def predictive(
         raise InputError("the errors of another model's outputs are unknown; leave out errors=.")
     if options and model is None:
         raise InputError(f"{next(iter(options))!r} only applies with model=; leave it out.")
-    noisy, draws = errors is None or errors, source._table
+    noisy = errors is None or errors
     draws = draws.iloc[rng.permutation(len(draws))[:n]]
     if prior:
         # An error's improper prior has no draws, so such an sd keeps its posterior.

@@ -12,10 +12,10 @@ from histmatch._errors import InputError, check_count, listing, warn
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
 from histmatch.analysis._posterior.fitting import Fit
-from histmatch.analysis._shared.checks import Inputs
+from histmatch.analysis._shared.checks import Inputs, check_result
 from histmatch.analysis._shared.subject import choose_inputs, constriction
 from histmatch.matching.wave import Wave
-from histmatch.problem.inputs import Categorical
+from histmatch.problem.inputs import Categorical, Input
 from histmatch.problem.space import Space
 from histmatch.samplers.chains.driver import Chains
 from histmatch.samplers.density.coordinates import Flat
@@ -56,17 +56,6 @@ class Posterior:
     def _numbers(self) -> Floats:
         """The draws in physical units, shaped (parameters, chains, draws)."""
         return self._walk.density.coordinates.numbers(self._trace.points).transpose(2, 1, 0)
-
-    def _choose(self, inputs: Inputs) -> list[str]:
-        """Return the parameters named, or the most constrained. A flat prior's always are."""
-        space = self._walk.density.coordinates.space
-        proper = [not isinstance(kind, Flat) for kind in space.values()]
-        constrained = np.full(len(space), np.inf)
-        if any(proper):
-            names = np.array(space.names)[proper]
-            unit = [space[name].to_unit(self._table[name].to_numpy()) for name in names]
-            constrained[proper] = constriction(np.column_stack(unit))
-        return choose_inputs(space.names, inputs, constrained)
 
     @property
     def points(self) -> pd.DataFrame:
@@ -217,3 +206,26 @@ class Posterior:
             float_format="{:.4g}".format, na_rep=""
         )
         return "\n".join([heading, text, *self.notes])
+
+
+def origin_of(result: Posterior) -> tuple[Wave | Fit | None, pd.DataFrame]:
+    """Return what gave the likelihood, and every draw with the error sds that were sampled."""
+    return result._origin, result._table
+
+
+def chains_of(result: Posterior, inputs: Inputs, most: int) -> dict[str, tuple[Input, Floats]]:
+    """Return the kind, and the draws by chain, of the parameters named or the most constrained."""
+    check_result(result, Posterior, "posterior")
+    space = result._walk.density.coordinates.space
+    proper = [not isinstance(kind, Flat) for kind in space.values()]
+    constrained = np.full(len(space), np.inf)  # as a flat prior's parameter always is
+    if any(proper):
+        unit = [
+            space[k].to_unit(result._table[k].to_numpy()) for k in np.array(space.names)[proper]
+        ]
+        constrained[proper] = constriction(np.column_stack(unit))
+    inputs = space.names if inputs is None and len(space) <= most else inputs
+    names = choose_inputs(space.names, inputs, constrained)
+    if len(names) > most:
+        raise InputError(f"{len(names)} inputs are too many; name up to {most} in inputs=.")
+    return {name: (space[name], result._numbers[space.names.index(name)]) for name in names}

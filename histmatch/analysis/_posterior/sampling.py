@@ -21,8 +21,14 @@ from histmatch.problem.space import Space, cube_of
 from histmatch.samplers import Dram, Dream
 from histmatch.samplers.chains.driver import Chains, join
 from histmatch.samplers.density.coordinates import Coordinates, Flat, open_space
-from histmatch.samplers.density.targets import Density, DensitySampler
-from histmatch.samplers.density.walks import anneal, around, burn_in
+from histmatch.samplers.density.targets import Density
+from histmatch.samplers.density.walks import (
+    DensitySampler,
+    anneal,
+    around,
+    burn_in,
+    coordinates_for,
+)
 from histmatch.samplers.standalone import one_each
 from histmatch.study.study import Study
 
@@ -99,7 +105,7 @@ def posterior(
         else:
             starts = _starts(space, start, 200 if fit else _POOL, rng)
             starts = fit.with_errors(starts) if fit else starts
-            axes = Coordinates(fit.space if fit else space, starts, linear=sampler._physical)
+            axes = coordinates_for(sampler, fit.space if fit else space, starts)
             likelihood = partial(_of_model, fit) if fit else partial(_of_function, source)
             density = Density(axes, partial(likelihood, axes))
             pool = _scored(density, axes.points(starts), drawn=start is None)
@@ -183,7 +189,7 @@ def _from_region(
     wave: Wave, sampler: DensitySampler, rng: np.random.Generator
 ) -> tuple[Density, Chains]:
     """Anneal from the prior on the region, which holds all the pieces, to the posterior."""
-    region, axes = wave.nroy, Coordinates(wave.space, None, linear=sampler._physical)
+    region, axes = wave.nroy, coordinates_for(sampler, wave.space)
     region._require_points()
     unit = region._draws.points
     if len(unit) < _POOL:

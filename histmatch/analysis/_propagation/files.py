@@ -11,7 +11,7 @@ from histmatch.analysis._shared.simulating import RESERVED
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.space import Space, cube_of
 from histmatch.study.steps import run_seed
-from histmatch.tables import read_table, write_table
+from histmatch.tables import read_table
 
 
 def pending(index: "pd.Index[int]", drawn_by: Any, seed: int) -> pd.DataFrame:
@@ -21,18 +21,8 @@ def pending(index: "pd.Index[int]", drawn_by: Any, seed: int) -> pd.DataFrame:
     return pd.DataFrame(columns, index=index).astype({"status": object, "error": object})
 
 
-def write(
-    cases: pd.DataFrame, over: str, worth: float, emulated: bool, path: str | os.PathLike[str]
-) -> None:
-    """Write cases, with all that their statistics depend on."""
-    facts = pd.DataFrame(
-        {"drawn_over": over, "worth": worth, "emulated": int(emulated)}, cases.index
-    )
-    write_table(pd.concat([cases, facts], axis=1), path)
-
-
-def read(path: str | os.PathLike[str], space: Space) -> dict[str, Any]:
-    """Return the fields of a `Propagation`. Columns that are not inputs are outputs."""
+def read(path: str | os.PathLike[str], space: Space) -> tuple[Any, ...]:
+    """Return the fields of a `Propagation` after its space. Other columns are outputs."""
     table = read_table(path)
     table = table.reset_index() if table.index.name else table
     ids = table.get("case", table.index)
@@ -62,11 +52,7 @@ def read(path: str | os.PathLike[str], space: Space) -> dict[str, Any]:
     errors = details["error"].astype(object).where(details["error"].notna(), "an output is missing")
     details["error"] = errors.where(~ok & ~unrun, None)
     first = table.iloc[0]
-    return {
-        "inputs": inputs,
-        "outputs": outputs,
-        "_details": details.astype({"status": object, "case_seed": "int64"}),
-        "over": str(first.get("drawn_over", f"the {len(table):,} given points")),
-        "_worth": float(first.get("worth", 1)),
-        "emulator_share": pd.Series(np.nan, outputs.columns) if first.get("emulated") else None,
-    }
+    details = details.astype({"status": object, "case_seed": "int64"})
+    over = str(first.get("drawn_over", f"the {len(table):,} given points"))
+    share = pd.Series(np.nan, outputs.columns) if first.get("emulated") else None
+    return inputs, outputs, details, over, float(first.get("worth", 1)), share

@@ -1,7 +1,6 @@
 """Monte Carlo from uncertain inputs to outputs."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -93,10 +92,10 @@ def propagate(
     drawn_by = ["median"] * len(first) + [drawn.method] * len(drawn.points)
     details = pending(inputs.index, drawn_by, int(rng.integers(2**31)))
     bare_name = next(iter(source.targets)) if studied and len(source.targets) == 1 else BARE
-    result = Propagation(
-        space, inputs, inputs[[]], details, drawn.over, drawn.worth, _bare_name=bare_name
-    )
     if not emulate:
+        result = Propagation(
+            space, inputs, inputs[[]], details, drawn.over, drawn.worth, None, bare_name
+        )
         return result if simulator is None else result.rerun(simulator, **options)
     model = Emulated(source, names, near=not prior)
     values, mean, variance = model.draw(space.to_unit(inputs), rng)
@@ -105,9 +104,7 @@ def propagate(
     for note in model.notes(share, prior=prior):
         warn(note)
     labels = [f"{name} (output)" if name in RESERVED else name for name in names]
-    return replace(
-        result,
-        outputs=pd.DataFrame(values, inputs.index, labels),
-        _details=details.assign(status="ok"),
-        emulator_share=share.set_axis(labels),
+    table, details = pd.DataFrame(values, inputs.index, labels), details.assign(status="ok")
+    return Propagation(
+        space, inputs, table, details, drawn.over, drawn.worth, share.set_axis(labels)
     )

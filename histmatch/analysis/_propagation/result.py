@@ -28,6 +28,7 @@ from histmatch.analysis._shared.simulating import (
 )
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space, as_space
+from histmatch.tables import write_table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,23 +73,14 @@ class Propagation:
     @property
     def effective_size(self) -> float:
         """How many independent draws the cases are worth: fewer than their number for chains."""
-        return self._worth * int(self._random.sum())
-
-    @property
-    def _random(self) -> "pd.Series[bool]":
-        return self._details["drawn_by"] != "median"
-
-    def _numbers(self, outputs: Outputs) -> pd.DataFrame:
-        return as_numbers(
-            self.outputs.loc[self._random, choose_outputs(self.outputs.columns, outputs)]
-        )
+        return self._worth * int(counted(self).sum())
 
     def summary(self, outputs: Outputs = None) -> pd.DataFrame:
         """Return each output's mean, sd and percentiles, and how many cases are `missing`.
 
         A categorical output has a row ``name=choice`` for each choice, whose mean is its share.
         """
-        values = self._numbers(outputs)
+        values = _numbers(self, outputs)
         table = pd.DataFrame({"mean": values.mean(), "sd": values.std()})
         table[["5%", "50%", "95%"]] = values.quantile([0.05, 0.5, 0.95]).to_numpy().T
         table["missing"] = values.isna().sum()
@@ -115,7 +107,7 @@ class Propagation:
             raise InputTypeError(f"function must be a function, such as np.mean; got {function!r}.")
         confidence = check_share("confidence", confidence)
         resamples = check_count("resamples", resamples, least=100, most=1_000_000)
-        values, rng, rows = self._numbers(outputs), np.random.default_rng(seed), {}
+        values, rng, rows = _numbers(self, outputs), np.random.default_rng(seed), {}
         if missing := int(values.isna().sum().max()):
             warn(
                 f"{missing} of {len(values)} cases have no result. The statistic describes only "
@@ -137,7 +129,7 @@ class Propagation:
         `side` and missing results are treated as in `tolerance`.
         """
         table = self._limits("percentile", share, outputs, confidence, side)
-        table.insert(0, "value", self._numbers(outputs).quantile(share))
+        table.insert(0, "value", _numbers(self, outputs).quantile(share))
         return table
 
     def tolerance(
@@ -159,7 +151,7 @@ class Propagation:
         self, kind: str, share: float, outputs: Outputs, confidence: float, side: str
     ) -> pd.DataFrame:
         needed = order.runs_needed(share, confidence=confidence, side=side, kind=kind)
-        table = self._numbers(outputs)
+        table = _numbers(self, outputs)
         n = round(len(table) * self._worth)
         found = order.ranks(n, share, confidence, side, kind) if n else None
         if found is None:
@@ -192,7 +184,7 @@ class Propagation:
         if self.emulator_share is not None:
             raise InputError("these cases were emulated; pass over=result.inputs to propagate.")
         undone = self._details.index[self._details["status"] != "ok"]
-        chosen = undone if cases is None else self._case_ids(cases)
+        chosen = undone if cases is None else case_ids(self, cases)
         runs: list[Run] = []
         try:
             with open_runner(simulator, self.space, options, bare_name=self._bare_name) as runner:
@@ -217,25 +209,17 @@ class Propagation:
             warn(message)
         return replace(self, outputs=outputs.reindex(details.index), _details=details)
 
-    def _case_ids(self, cases: Any) -> Ints:
-        """Return the cases that are named by number, or marked in a mask."""
-        given = np.atleast_1d(list(cases) if isinstance(cases, Iterable) else cases)
-        if given.dtype == bool and len(given) == len(self._details):
-            return np.asarray(self._details.index[given], dtype=np.intp)
-        known = set(self._details.index.tolist())
-        if strangers := [k for k in given.tolist() if k not in known or isinstance(k, bool)]:
-            raise InputError(f"there is no case {listing(strangers)}; see the index of `cases`.")
-        return np.unique(given).astype(np.intp)
-
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the cases to a ``.csv``, ``.tsv``, ``.json``, ``.xlsx`` or ``.parquet`` file."""
-        files.write(self.cases, self.over, self._worth, self.emulator_share is not None, path)
+        emulated = int(self.emulator_share is not None)
+        facts = {"drawn_over": self.over, "worth": self._worth, "emulated": emulated}
+        write_table(pd.concat([self.cases, pd.DataFrame(facts, self.inputs.index)], axis=1), path)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str], space: Space | Mapping[str, Any]) -> "Propagation":
         """Read exported cases, to which outputs may have been added, or any table of cases."""
         space = as_space(space)
-        return cls(space, **files.read(path, space))
+        return cls(space, *files.read(path, space))
 
     def __repr__(self) -> str:
         counts = self._details["status"].value_counts()
@@ -250,6 +234,32 @@ class Propagation:
         if self.outputs.size:
             lines.append(self.summary().to_string(float_format="{:.4g}".format, max_rows=20))
         return "\n".join(lines)
+
+
+def counted(result: Propagation) -> "pd.Series[bool]":
+    """Tell which cases the statistics count: all but the median one."""
+    return result._details["drawn_by"] != "median"
+
+
+def _numbers(result: Propagation, outputs: Outputs) -> pd.DataFrame:
+    names = choose_outputs(result.outputs.columns, outputs)
+    return as_numbers(result.outputs.loc[counted(result), names])
+
+
+def sample_of(result: Propagation, outputs: Outputs) -> tuple[pd.DataFrame, pd.DataFrame, float]:
+    """Return the counted cases' inputs, their outputs as numbers, and what each is worth."""
+    return result.inputs[counted(result)], _numbers(result, outputs), result._worth
+
+
+def case_ids(result: Propagation, cases: Any) -> Ints:
+    """Return the cases that are named by number, or marked in a mask."""
+    given = np.atleast_1d(list(cases) if isinstance(cases, Iterable) else cases)
+    if given.dtype == bool and len(given) == len(result._details):
+        return np.asarray(result._details.index[given], dtype=np.intp)
+    known = set(result._details.index.tolist())
+    if strangers := [k for k in given.tolist() if k not in known or isinstance(k, bool)]:
+        raise InputError(f"there is no case {listing(strangers)}; see the index of `cases`.")
+    return np.unique(given).astype(np.intp)
 
 
 def _bootstrap(

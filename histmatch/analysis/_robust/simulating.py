@@ -16,7 +16,7 @@ from histmatch.running.runner import Runner, lacks_outputs
 from histmatch.study.audit import Share
 from histmatch.study.execution import execute
 from histmatch.study.steps import run_seed
-from histmatch.study.study import Study
+from histmatch.study.study import Study, ledger_of
 
 
 def runner_for(judge: Judge, simulator: Any, options: dict[str, Any]) -> Runner:
@@ -28,7 +28,7 @@ def runner_for(judge: Judge, simulator: Any, options: dict[str, Any]) -> Runner:
 
 def run_in_study(study: Study, runner: Runner, table: pd.DataFrame) -> list[Run]:
     """Run each row as a run of the study. One that it already has is not paid for again."""
-    ledger, names = study._ledger, study.space.names
+    ledger, names = ledger_of(study), study.space.names
     with ledger.writing():
         columns, held = ledger.settings.criterion.table.columns, defaultdict(list)
         false_starts = ledger.facts["false_starts"]

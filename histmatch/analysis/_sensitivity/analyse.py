@@ -18,7 +18,7 @@ from histmatch._errors import (
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Seed
 from histmatch.analysis._propagation.propagate import propagate
-from histmatch.analysis._propagation.result import Propagation
+from histmatch.analysis._propagation.result import Propagation, sample_of
 from histmatch.analysis._sensitivity import dvars, variance
 from histmatch.analysis._sensitivity.result import Sensitivity, tabulate
 from histmatch.analysis._shared import simulating
@@ -198,8 +198,8 @@ def _of_runs(
 ) -> Sensitivity:
     worth, share, over, notes = 1.0, None, None, []
     if isinstance(source, Propagation):
-        points, values = source.inputs[source._random], source._numbers(outputs)
-        worth, share, over = source._worth, source.emulator_share, source.over
+        points, values, worth = sample_of(source, outputs)
+        share, over = source.emulator_share, source.over
     else:
         if isinstance(source, pd.DataFrame):
             points = cube_of(space).table(source).reset_index(drop=True)

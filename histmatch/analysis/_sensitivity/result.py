@@ -38,20 +38,10 @@ class Sensitivity:
     notes: tuple[str, ...] = ()
 
     @property
-    def _measure(self) -> str:
-        """The column of `table` by which inputs are ranked."""
-        return next(name for name in ("total", "first", "ratio") if name in self.table)
-
-    @property
-    def _title(self) -> str:
-        """The method and the distribution, in words."""
-        return f"{_TITLES[self.method]} over {self.over}"
-
-    @property
     def matrix(self) -> pd.DataFrame:
         """The main figure (`total`, or else the only one), by input and output."""
         outputs, inputs = (self.table.index.unique(level) for level in ("output", "input"))
-        values = self.table[self._measure].to_numpy().reshape(len(outputs), len(inputs))
+        values = self.table[measure_of(self)].to_numpy().reshape(len(outputs), len(inputs))
         return pd.DataFrame(values.T, inputs, outputs)
 
     @property
@@ -60,15 +50,25 @@ class Sensitivity:
         return self.matrix.max(axis=1).sort_values(ascending=False, kind="stable")
 
     def __repr__(self) -> str:
-        return f"<Sensitivity: {self._title}>"
+        return f"<Sensitivity: {title_of(self)}>"
 
     def __str__(self) -> str:
         matrix = self.matrix.loc[self.ranking.index]
         single = matrix.shape[1] == 1
         shown = self.table.droplevel("output").loc[matrix.index] if single else matrix
-        what = matrix.columns[0] if single else self._measure
+        what = matrix.columns[0] if single else measure_of(self)
         text = shown.to_string(float_format="{:.3f}".format, max_rows=30, max_cols=10)
-        return "\n".join([f"{self._title}: {what}", text, *self.notes])
+        return "\n".join([f"{title_of(self)}: {what}", text, *self.notes])
+
+
+def measure_of(result: Sensitivity) -> str:
+    """Return the column of `table` by which inputs are ranked."""
+    return next(name for name in ("total", "first", "ratio") if name in result.table)
+
+
+def title_of(result: Sensitivity) -> str:
+    """Return the method and the distribution, in words."""
+    return f"{_TITLES[result.method]} over {result.over}"
 
 
 def tabulate(

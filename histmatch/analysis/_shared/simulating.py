@@ -12,8 +12,7 @@ from histmatch._errors import InputError, check_choice
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
 from histmatch.running.results import parent_name
-from histmatch.running.runner import Runner
-from histmatch.study.execution import _OPTIONS
+from histmatch.running.runner import OPTIONS, Runner
 
 BARE = "output"
 """The name of an output that is returned without one."""
@@ -31,7 +30,7 @@ def open_runner(
 ) -> Runner:
     """Check a user's `options`, and prepare to run a simulator outside a study."""
     for name in options:
-        check_choice("an option", name, _OPTIONS)
+        check_choice("an option", name, OPTIONS)
     return Runner(simulator, inputs=list(inputs), required=required, bare_name=bare_name, **options)
 
 

@@ -77,6 +77,11 @@ class Projection:
         )
 
 
+def bins_of(projection: Projection) -> Mapping[str, Bins]:
+    """Return the cells along each input."""
+    return projection._bins
+
+
 def optical_depth(
     source: Source,
     inputs: Inputs = None,

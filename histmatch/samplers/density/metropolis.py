@@ -13,7 +13,8 @@ from histmatch._types import Floats
 from histmatch.samplers.chains.driver import Driver, Move, Rule
 from histmatch.samplers.chains.moves import Guide, Proposal, gaussian_walk
 from histmatch.samplers.density.coordinates import Coordinates
-from histmatch.samplers.density.targets import Density, DensitySampler, delayed_rule
+from histmatch.samplers.density.targets import Density, delayed_rule
+from histmatch.samplers.density.walks import DensitySampler
 from histmatch.samplers.standalone import one_each
 
 Draw = Callable[[pd.DataFrame, np.random.Generator], Any]

@@ -3,18 +3,15 @@
 A chain's score is minus the log density, so that lower is better here as on a region.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 from scipy.special import ndtr
 
-from histmatch._errors import check_count
 from histmatch._types import Bools, Floats
-from histmatch.samplers.chains.driver import Chains, Driver, Move, Rule
+from histmatch.samplers.chains.driver import Chains, Driver, Rule
 from histmatch.samplers.chains.mixture import normal_scores
 from histmatch.samplers.chains.moves import Guide, Proposal, leap
 from histmatch.samplers.density.coordinates import Coordinates
@@ -155,38 +152,3 @@ def multiple_try_rule(score: Score, driver: Driver, tries: int) -> Rule:
         return _accept(chains, chosen, odds, rng)
 
     return decide
-
-
-@dataclass(frozen=True, kw_only=True)
-class DensitySampler(ABC):
-    """The moves and the rule with which chains sample a density."""
-
-    chains: int = 50
-    max_burn_in: int = 5000
-    max_thinning: int = 50
-
-    _adapts: ClassVar[bool] = True
-    """Whether the guide follows the chains during burn-in."""
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "chains", check_count("chains", self.chains, 3, 100_000))
-        for name in ("max_burn_in", "max_thinning"):
-            object.__setattr__(self, name, check_count(name, getattr(self, name)))
-
-    @property
-    def _physical(self) -> bool:
-        """Whether the user has written proposals, which are in physical units."""
-        return False
-
-    @abstractmethod
-    def _density_moves(self, density: Density) -> list[Move]: ...
-
-    def _driver(self, density: Density, archive: Floats) -> Driver:
-        return Driver(self._density_moves(density), [OpenGuide(archive)])
-
-    def _rule(self, density: Density, driver: Driver) -> Rule:
-        return metropolis_rule(density.score)
-
-    def _sweep(self, driver: Driver) -> int:
-        """How many of the driver's steps count as one of the sampler's."""
-        return 1

@@ -1,18 +1,23 @@
 """Running chains on a density: finding where its mass lies, burning in, and drawing."""
 
+from abc import ABC, abstractmethod
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
+import pandas as pd
 
+from histmatch._errors import check_count
 from histmatch._types import Floats, Ints
+from histmatch.problem.space import Space
 from histmatch.samplers.chains.diagnostics import agreement
-from histmatch.samplers.chains.driver import Chains, Driver, Move, mix, thin
+from histmatch.samplers.chains.driver import Chains, Driver, Move, Rule, mix, thin
 from histmatch.samplers.chains.moves import differential
+from histmatch.samplers.density.coordinates import Coordinates
 from histmatch.samplers.density.targets import (
     Density,
-    DensitySampler,
     OpenGuide,
     metropolis_rule,
     open_leap,
@@ -97,6 +102,48 @@ def scatter(
             break
         offsets[rows] *= rng.choice([-0.7, 0.7], (len(rows), len(point)))
     return chains
+
+
+@dataclass(frozen=True, kw_only=True)
+class DensitySampler(ABC):
+    """The moves and the rule with which chains sample a density."""
+
+    chains: int = 50
+    max_burn_in: int = 5000
+    max_thinning: int = 50
+
+    _adapts: ClassVar[bool] = True
+    """Whether the guide follows the chains during burn-in."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "chains", check_count("chains", self.chains, 3, 100_000))
+        for name in ("max_burn_in", "max_thinning"):
+            object.__setattr__(self, name, check_count(name, getattr(self, name)))
+
+    @property
+    def _physical(self) -> bool:
+        """Whether the user has written proposals, which are in physical units."""
+        return False
+
+    @abstractmethod
+    def _density_moves(self, density: Density) -> list[Move]: ...
+
+    def _driver(self, density: Density, archive: Floats) -> Driver:
+        return Driver(self._density_moves(density), [OpenGuide(archive)])
+
+    def _rule(self, density: Density, driver: Driver) -> Rule:
+        return metropolis_rule(density.score)
+
+    def _sweep(self, driver: Driver) -> int:
+        """How many of the driver's steps count as one of the sampler's."""
+        return 1
+
+
+def coordinates_for(
+    sampler: DensitySampler, space: Space, typical: pd.DataFrame | None = None
+) -> Coordinates:
+    """Return the coordinates in which a sampler's chains move."""
+    return Coordinates(space, typical, linear=sampler._physical)
 
 
 @dataclass(frozen=True, eq=False)
