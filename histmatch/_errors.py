@@ -39,13 +39,14 @@ class HistmatchWarning(UserWarning):
     """Something that may make a result less trustworthy."""
 
 
-def warn(message: str) -> None:
-    """Issue a `HistmatchWarning` that points at the first caller outside the package."""
+def warn(*messages: str) -> None:
+    """Issue each message as a `HistmatchWarning` that points at the user's own code."""
     package = os.path.dirname(__file__) + os.sep
     frame, level = currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, HistmatchWarning, stacklevel=level)
+    for message in messages:
+        warnings.warn(message, HistmatchWarning, stacklevel=level)
 
 
 def suggest(name: object, choices: Iterable[object]) -> str:

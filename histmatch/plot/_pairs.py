@@ -36,8 +36,7 @@ def optical_depth(
 
     `x` and `y` default to the two most constrained. The rest is as in `nroy`.
     """
-    options = {"zoom": zoom, "bins": bins, "n": n, "seed": seed}
-    return _draw(Depth, source, (x, y), truth, ax, options)
+    return _draw(Depth, source, (x, y), truth, ax, zoom=zoom, bins=bins, n=n, seed=seed)
 
 
 def minimum_implausibility(
@@ -55,8 +54,7 @@ def minimum_implausibility(
 
     `x` and `y` default to the two most constrained. The rest is as in `nroy`.
     """
-    options = {"zoom": zoom, "bins": bins, "n": 1, "seed": seed}
-    return _draw(Minimum, source, (x, y), truth, ax, options)
+    return _draw(Minimum, source, (x, y), truth, ax, zoom=zoom, bins=bins, n=1, seed=seed)
 
 
 def subset_levels(
@@ -114,7 +112,7 @@ def _draw(
     pair: tuple[str | None, str | None],
     truth: Mapping[str, Any] | None,
     ax: Axes | None,
-    options: dict[str, Any],
+    **options: Any,
 ) -> Axes:
     check_canvas(ax=ax)
     subject = Subject.of(source)

@@ -41,13 +41,9 @@ def _advance(
     region: LevelSet, state: _State, length: int, rng: np.random.Generator
 ) -> tuple[Floats, _State]:
     """Return `length` thinned draws of every chain, and the state after them."""
-    rule, chains = region_rule(region, region.threshold), state.chains
-    trace = np.empty((length, *chains.points.shape))
-    for row in trace:
-        for _ in range(state.thinning):
-            chains = state.driver.step(chains, rule, rng)
-        row[:] = chains.points
-    return trace, replace(state, chains=chains)
+    rule = region_rule(region, region.threshold)
+    trace, chains = state.driver.trace(state.chains, rule, length, state.thinning, rng)
+    return trace.points, replace(state, chains=chains)
 
 
 @dataclass(frozen=True, kw_only=True)

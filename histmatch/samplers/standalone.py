@@ -115,8 +115,7 @@ def sample_region(
         draws = draw(sampler, region, n, rng, need_volume=False, resume=findings_of(resume)[1])
     volume = resume.volume if resume is not None and draws.volume is None else draws.volume
     assert volume is not None
-    for note in draws.notes:
-        warn(note)
+    warn(*draws.notes)
     return RegionSample(
         space=space,
         points=space.from_unit(draws.points),

@@ -97,7 +97,7 @@ def from_frame(
 ) -> Table:
     """Wrap a DataFrame, whose named index becomes a column."""
     rows: Sequence[Any] = range(1, len(frame) + 1) if file else frame.index.tolist()
-    parts = [(name, column) for name, column in frame.items()]
+    parts = list(frame.items())
     for level, name in enumerate(frame.index.names):
         if name is not None:
             parts.insert(level, (name, pd.Series(frame.index.get_level_values(level))))

@@ -143,8 +143,7 @@ def decide(
             f"{len(rows)} points are too few to judge a probability of {goal.level:g}; use "
             f"at least {5 / (1 - goal.level):.0f}."
         )
-    for note in notes:
-        warn(note)
+    warn(*notes)
     table = space.from_unit(found)
     judged = pd.DataFrame({"value": values, "probability": chances})
     judged.columns = pd.Index([f"{k} (result)" if k in space else k for k in judged.columns])

@@ -189,8 +189,7 @@ class Posterior:
             trace = Chains(*map(np.concatenate, zip(self._trace, more, strict=True)))
             failures = self._failures + (fit.failures - before if isinstance(fit, Fit) else 0)
             longer = replace(longer, _walk=walk, _trace=trace, _failures=failures)
-        for note in longer.notes:
-            warn(note)
+        warn(*longer.notes)
         return longer
 
     def __repr__(self) -> str:

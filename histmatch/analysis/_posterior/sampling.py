@@ -106,8 +106,7 @@ def posterior(
             starts = _starts(space, start, 200 if fit else _POOL, rng)
             starts = fit.with_errors(starts) if fit else starts
             axes = coordinates_for(sampler, fit.space if fit else space, starts)
-            likelihood = partial(_of_model, fit) if fit else partial(_of_function, source)
-            density = Density(axes, partial(likelihood, axes))
+            density = Density(axes, partial(_of_source, fit or source, axes))
             pool = _scored(density, axes.points(starts), drawn=start is None)
             size = max(sampler.chains, 100, 10 * len(space))
             if fit:
@@ -161,14 +160,12 @@ def _scored(density: Density, points: Floats, *, drawn: bool) -> Chains:
     return pool.take(pool.scores < np.inf)
 
 
-def _of_model(fit: Fit, axes: Coordinates, points: Floats) -> Floats:
-    return fit.log_likelihood(axes.columns(points))
-
-
-def _of_function(function: Any, axes: Coordinates, points: Floats) -> Floats:
+def _of_source(source: Any, axes: Coordinates, points: Floats) -> Floats:
+    if isinstance(source, Fit):
+        return source.log_likelihood(axes.columns(points))
     table = axes.table(points)
     advice = "Return -numpy.inf where the density is zero, or narrow the ranges."
-    logs = one_each("the log density", function(table), table, advice)
+    logs = one_each("the log density", source(table), table, advice)
     if (infinite := logs == np.inf).any():
         where = table[infinite].to_dict("records")[0]
         raise InputError(f"the log density is +inf at {where}; keep the ranges clear of the pole.")

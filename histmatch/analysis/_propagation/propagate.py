@@ -101,8 +101,7 @@ def propagate(
     values, mean, variance = model.draw(space.to_unit(inputs), rng)
     values[: len(first)] = mean[: len(first)]
     share = model.share(mean, variance)
-    for note in model.notes(share, prior=prior):
-        warn(note)
+    warn(*model.notes(share, prior=prior))
     labels = [f"{name} (output)" if name in RESERVED else name for name in names]
     table, details = pd.DataFrame(values, inputs.index, labels), details.assign(status="ok")
     return Propagation(

@@ -259,8 +259,7 @@ def robust_design(
     order, ranks = np.argsort(-fresh.overall, kind="stable"), pd.RangeIndex(len(designs))
     designs, chances = (t.iloc[order].set_axis(ranks.rename("design")) for t in (designs, chances))
     notes = forecast.notes()
-    for note in notes:
-        warn(note)
+    warn(*notes)
     outputs = pd.Index(forecast.table.columns, name="output")
     limits = pd.DataFrame({"low": forecast.low, "high": forecast.high}, outputs)
     options: dict[str, Any] = {"scatter": scatter and dict(scatter), "noise": variation.noise}

@@ -9,7 +9,7 @@ import pandas as pd
 from histmatch._errors import InputError, warn
 from histmatch._types import Floats
 from histmatch.analysis._robust.judge import Judge
-from histmatch.analysis._shared.simulating import open_runner, settings_of
+from histmatch.analysis._shared.simulating import open_runner, output_values, run_rows, settings_of
 from histmatch.problem.runs import Run
 from histmatch.problem.space import cube_of
 from histmatch.running.runner import Runner, lacks_outputs
@@ -71,17 +71,14 @@ def confirm(
     if study is not None:
         runs = run_in_study(study, runner, table.iloc[rows])
     else:
-        pairs = zip(rows.tolist(), settings_of(table.iloc[rows]), strict=True)
-        runs = []
-        for run in runner.run(Run(k, row, 0, seed=run_seed(seed, k % n)) for k, row in pairs):
+        runs, seeds = [], [run_seed(seed, k % n) for k in rows.tolist()]
+        for run in run_rows(runner, table.iloc[rows], seeds):
             if lacks_outputs(run, forecast.table.columns):
                 raise InputError(f"the simulator does not fit the targets: {run.error}")
             runs.append(run)
         runs.sort(key=lambda run: run.id)
     values = np.full((len(table), len(forecast.table)), np.nan)
-    for row, run in zip(rows, runs, strict=True):
-        if run.status == "ok":
-            values[row] = [run.outputs[column] for column in forecast.table.columns]
+    values[rows] = output_values(runs, forecast.table.columns)
     if failed := [run for run in runs if run.status != "ok"]:
         warn(f"{len(failed)} runs failed, and count as misses. The first: {failed[0].error}")
     within = ((values >= forecast.low) & (values <= forecast.high)).reshape(len(designs), n, -1)

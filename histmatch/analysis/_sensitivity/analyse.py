@@ -21,10 +21,16 @@ from histmatch.analysis._propagation.propagate import propagate
 from histmatch.analysis._propagation.result import Propagation, sample_of
 from histmatch.analysis._sensitivity import dvars, variance
 from histmatch.analysis._sensitivity.result import Sensitivity, tabulate
-from histmatch.analysis._shared import simulating
 from histmatch.analysis._shared.checks import Outputs, check_share, choose_outputs
 from histmatch.analysis._shared.draws import draw_cases, is_prior
 from histmatch.analysis._shared.emulating import Emulated, emulated_names
+from histmatch.analysis._shared.simulating import (
+    RESERVED,
+    as_numbers,
+    open_runner,
+    outputs_table,
+    simulate,
+)
 from histmatch.analysis._shared.sources import as_wave, good_runs, space_of
 from histmatch.matching.wave import Wave
 from histmatch.problem.designs import MOST_POINTS
@@ -121,13 +127,13 @@ def _sobol_of_function(
     options: Mapping[str, Any],
 ) -> Sensitivity:
     size, dim, tables = _batch_size(n), len(space), []
-    with simulating.open_runner(simulator, space, options) as runner:
+    with open_runner(simulator, space, options) as runner:
         for _ in range(variance.BATCHES):
             points = space.from_unit(variance.sobol_design(dim, size, rng).reshape(-1, dim))
             # The seed is one more input, or the noise would be added to every total index.
             seeds = rng.integers(2**31, size=(2, size))[[0] + [1] * (dim + 1)].ravel()
-            runs = list(simulating.simulate(runner, points, seeds.tolist()))
-            table = simulating.outputs_table(runs, space)
+            runs = list(simulate(runner, points, seeds.tolist()))
+            table = outputs_table(runs, space)
             table = table[choose_outputs(table.columns, outputs)] if table.size else table
             if lacking := int(table.isna().any(axis=1).sum()) if table.size else len(runs):
                 why = next((run.error for run in runs if run.error), "an output is missing")
@@ -136,7 +142,7 @@ def _sobol_of_function(
                     "are not independent; use method='correlation_ratio', or mend the simulator."
                 )
             tables.append(table)
-    values = simulating.as_numbers(pd.concat(tables, ignore_index=True))
+    values = as_numbers(pd.concat(tables, ignore_index=True))
     pages = values.to_numpy().reshape(variance.BATCHES, dim + 2, size, -1)
     indices = variance.sobol(lambda k: pages[k], confidence)
     table, notes = tabulate([str(name) for name in values], space.names, indices)
@@ -203,12 +209,12 @@ def _of_runs(
     else:
         if isinstance(source, pd.DataFrame):
             points = cube_of(space).table(source).reset_index(drop=True)
-            spare = (*space, *simulating.RESERVED, "run", "wave")
+            spare = (*space, *RESERVED, "run", "wave")
             values = points.drop(columns=[c for c in points if c in spare]).rename(columns=str)
         else:
             points, values = good_runs(source)
             outputs = list(source.targets) if outputs is None else outputs
-        values = simulating.as_numbers(values[choose_outputs(values.columns, outputs)])
+        values = as_numbers(values[choose_outputs(values.columns, outputs)])
     whole = values.notna().all(axis=1)
     if not whole.all():
         notes.append(f"{(~whole).sum()} of {len(whole)} runs lack a result, and are left out.")

@@ -1,6 +1,7 @@
 """Calling a cheap model many thousands of times."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any, Self
 
@@ -8,8 +9,13 @@ import numpy as np
 
 from histmatch._errors import SimulatorError
 from histmatch._types import Floats
-from histmatch.analysis._shared.simulating import BARE, open_runner, settings_of
-from histmatch.problem.runs import Run
+from histmatch.analysis._shared.simulating import (
+    BARE,
+    open_runner,
+    output_values,
+    run_rows,
+    settings_of,
+)
 from histmatch.problem.targets import element_name
 from histmatch.running.command import Command
 from histmatch.running.results import parent_name
@@ -78,12 +84,11 @@ class Model:
         columns = {name: columns[name] for name in self.inputs}
         count = len(columns[self.inputs[0]])
         self.calls += count
+        values = None
         if self._direct:
-            try:
+            with suppress(Exception):  # the runner finds the rows at fault, and words the cause
                 values = self._directly(columns, count)
-            except Exception:  # the runner finds the rows at fault, and puts the cause in words
-                values = self._by_runner(columns, count, seeds)
-        else:
+        if values is None:
             values = self._by_runner(columns, count, seeds)
         if not np.isfinite(values).all():
             failed = ~np.isfinite(values).all(axis=1)
@@ -122,16 +127,12 @@ class Model:
         return values[:, _positions(found, self.outputs)]
 
     def _by_runner(self, columns: Columns, count: int, seeds: Any) -> Floats:
-        seeds = np.broadcast_to(seeds, count).tolist()
-        pending = [Run(k, row, 0, seed=seeds[k]) for k, row in enumerate(settings_of(columns))]
-        runs = sorted(self._open().run(pending), key=lambda run: run.id)
+        ended = run_rows(self._open(), columns, np.broadcast_to(seeds, count).tolist())
+        runs = sorted(ended, key=lambda run: run.id)
         good = [run for run in runs if run.status == "ok"]
         self._causes = {run.id: run.error for run in runs if run.error}
         if not good and (not self.outputs or any(lacks_outputs(r, self.outputs) for r in runs)):
             raise SimulatorError(f"the model cannot be used: {runs[0].error}")
         if not self.outputs:
             self.outputs = tuple(k for k, v in good[0].outputs.items() if not isinstance(v, str))
-        values = np.full((count, len(self.outputs)), np.nan)
-        for run in good:
-            values[run.id] = [run.outputs.get(name, np.nan) for name in self.outputs]
-        return values
+        return output_values(runs, self.outputs)

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import count
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, check_choice
+from histmatch._types import Floats
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
 from histmatch.running.results import parent_name
@@ -41,11 +43,25 @@ def settings_of(columns: Mapping[str, Any] | pd.DataFrame) -> Iterator[dict[str,
         yield dict(zip(names, row, strict=True))
 
 
+def run_rows(
+    runner: Runner, columns: Mapping[str, Any] | pd.DataFrame, seeds: Iterable[int]
+) -> Iterator[Run]:
+    """Yield a run for each row as it ends. Its id is the row's label, or else its position."""
+    ids = columns.index.tolist() if isinstance(columns, pd.DataFrame) else count()
+    cases = zip(ids, zip(settings_of(columns), seeds, strict=True), strict=False)
+    return runner.run(Run(k, row, 0, seed=int(seed)) for k, (row, seed) in cases)
+
+
+def output_values(runs: Sequence[Run], names: Sequence[str]) -> Floats:
+    """Return a row of the named outputs for each run: all NaN if it failed."""
+    good = (run.outputs if run.status == "ok" else {} for run in runs)
+    rows = [[outputs.get(name, np.nan) for name in names] for outputs in good]
+    return np.array(rows, dtype=float).reshape(len(runs), len(names))
+
+
 def simulate(runner: Runner, points: pd.DataFrame, seeds: Iterable[int]) -> Iterator[Run]:
     """Yield a run for each row as it ends. One that returns NaN or infinity has failed."""
-    cases = zip(points.index.tolist(), settings_of(points), seeds, strict=True)
-    pending = (Run(k, row, 0, seed=int(s)) for k, row, s in cases)
-    for run in runner.run(pending):
+    for run in run_rows(runner, points, seeds):
         bad = [k for k, v in run.outputs.items() if not (isinstance(v, str) or math.isfinite(v))]
         if run.status == "ok" and (bad or not run.outputs):
             why = f"output {bad[0]!r} is {run.outputs[bad[0]]}" if bad else "it returned no outputs"

@@ -126,6 +126,18 @@ class Driver:
                 self._sizes[turn] = min(max(size, 1e-9), 1.0)
         return after
 
+    def trace(
+        self, chains: Chains, rule: Rule, length: int, every: int, rng: np.random.Generator
+    ) -> tuple[Chains, Chains]:
+        """Return `length` states of the chains, `every` steps apart, and a copy of the last."""
+        points = np.empty((length, *chains.points.shape))
+        scores = np.empty(points.shape[:2])
+        for row in range(length):
+            for _ in range(every):
+                chains = self.step(chains, rule, rng)
+            points[row], scores[row] = chains
+        return Chains(points, scores), Chains(points[-1].copy(), scores[-1].copy())
+
     def propose(self, points: Floats, rng: np.random.Generator) -> Proposal:
         """Propose by the move whose turn it is. A rule that tries more than once calls this too."""
         move, size = self.moves[self._turn], self.size

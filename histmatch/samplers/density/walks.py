@@ -161,19 +161,13 @@ class Walk:
         """Return `length` thinned states of every chain, and the walk after them."""
         # The moves may hold a user's objects, which are shared rather than copied.
         shared = {id(part): part for part in (self.driver.moves, self.driver.guides)}
-        walk = replace(self, driver=deepcopy(self.driver, shared), density=replace(self.density))
-        trace = walk._trace(length, self.thinning, rng)
-        return trace, replace(walk, chains=Chains(trace.points[-1], trace.scores[-1]))
-
-    def _trace(self, length: int, every: int, rng: np.random.Generator) -> Chains:
-        rule, chains = self.sampler._rule(self.density, self.driver), self.chains
-        points = np.empty((length, *chains.points.shape))
-        scores = np.empty(points.shape[:2])
-        for row in range(length):
-            for _ in range(every * self.sampler._sweep(self.driver)):
-                chains = self.driver.step(chains, rule, rng)
-            points[row], scores[row] = chains
-        return Chains(points, scores)
+        driver, density = deepcopy(self.driver, shared), replace(self.density)
+        rule, every = (
+            self.sampler._rule(density, driver),
+            self.thinning * self.sampler._sweep(driver),
+        )
+        trace, chains = driver.trace(self.chains, rule, length, every, rng)
+        return trace, replace(self, driver=driver, density=density, chains=chains)
 
 
 def burn_in(
@@ -191,11 +185,11 @@ def burn_in(
     count, dim = sampler.chains, pool.points.shape[1]
     chains = pool.take(np.arange(count) * len(pool.scores) // count)
     driver, steps, stretch = sampler._driver(density, pool.points), 0, 0
+    rule, sweep = sampler._rule(density, driver), sampler._sweep(driver)
     while True:
         length = min(max(_WINDOW, steps // 2), max(sampler.max_burn_in - steps, 8))
         every = -(-length // _MOST_KEPT)
-        trace = Walk(sampler, density, driver, chains, 1, 0)._trace(length // every, every, rng)
-        chains = Chains(trace.points[-1].copy(), trace.scores[-1].copy())
+        trace, chains = driver.trace(chains, rule, length // every, every * sweep, rng)
         steps, stretch = steps + length, stretch + 1
         r_hat, delay = agreement(
             np.dstack([density.coordinates.numbers(trace.points), trace.scores])

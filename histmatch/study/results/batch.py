@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -70,15 +71,13 @@ def _texts(column: Column | None, count: int) -> list[str | None]:
 
 def _extra(column: Column, missing: Missing) -> list[float | str | None]:
     """Return an untargeted output as floats and texts, with None for a gap."""
-    try:
-        values = column.numbers()
-    except InputError:
-        return [_loosely(cell, column, missing) for cell in column.values.tolist()]
-    if column.values.dtype == object and column.cells is None:
-        # Texts in a DataFrame were meant as texts, such as the label "007".
-        return [_loosely(cell, column, missing) for cell in column.values.tolist()]
-    values[missing.among(values)] = np.nan
-    return [None if value != value else value for value in values.tolist()]
+    # Texts in a DataFrame were meant as texts, such as the label "007".
+    if column.values.dtype != object or column.cells is not None:
+        with suppress(InputError):
+            values = column.numbers()
+            values[missing.among(values)] = np.nan
+            return [None if value != value else value for value in values.tolist()]
+    return [_loosely(cell, column, missing) for cell in column.values.tolist()]
 
 
 def _loosely(cell: Any, column: Column, missing: Missing) -> float | str | None:

@@ -64,10 +64,6 @@ def near_miss(name: str, others: Iterable[str]) -> str | None:
     return alike[close[0]] if close and abs(len(close[0]) - len(letters)) <= 1 else None
 
 
-def _same(first: Column, second: Column) -> bool:
-    return labels_of(first) == labels_of(second)
-
-
 def _claim(table: Table, wanted: Sequence[str]) -> tuple[dict[str, Column], list[Column]]:
     """Find the wanted names among the columns, exact spellings first; return the rest too."""
     exact: dict[str, list[Column]] = defaultdict(list)
@@ -88,7 +84,9 @@ def _claim(table: Table, wanted: Sequence[str]) -> tuple[dict[str, Column], list
                 f"{table.source}: the column {columns[0].name!r} could be any of "
                 f"{listing(rivals)}; spell it exactly."
             )
-        if name not in RESERVED[1:] and not all(_same(columns[0], c) for c in columns[1:]):
+        if name not in RESERVED[1:] and any(
+            labels_of(c) != labels_of(columns[0]) for c in columns[1:]
+        ):
             raise InputError(
                 f"{table.source}: the columns {listing(c.name for c in columns)} all stand for "
                 f"{name!r}, and they differ; remove or rename all but one."

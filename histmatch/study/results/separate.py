@@ -10,6 +10,7 @@ from histmatch._errors import InputError, listing, suggest
 from histmatch.problem.space import Space
 from histmatch.study.results.batch import attach_inputs
 from histmatch.study.results.input_columns import read_input, slack_of
+from histmatch.study.results.pairing import COARSE
 from histmatch.study.results.roles import Roles, labels_of
 from histmatch.tables.table import Column, objects
 
@@ -75,7 +76,7 @@ def _check_shared(results: Roles, joined: Roles, space: Space) -> None:
     """An input in both tables shows whether their rows really belong together."""
     for name, column in results.inputs.items():
         own, other = (read_input(c, space[name]) for c in (column, joined.inputs[name]))
-        slack = np.maximum(*(slack_of(values, space[name], 0.06) for values in (own, other)))
+        slack = np.maximum(*(slack_of(values, space[name], COARSE) for values in (own, other)))
         differ = np.flatnonzero(np.abs(own - other) > slack)
         if len(differ):
             raise InputError(
