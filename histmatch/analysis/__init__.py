@@ -1,17 +1,17 @@
 """Questions to ask of a region: its shape, robust designs, posteriors, predictions, scenarios."""
 
-from histmatch.analysis._decisions.deciding import decide
+from histmatch.analysis._decisions.optimum import decide
 from histmatch.analysis._decisions.result import Decision
-from histmatch.analysis._posterior.predicting import predictive
+from histmatch.analysis._posterior.chains import posterior
+from histmatch.analysis._posterior.envelopes import predictive
 from histmatch.analysis._posterior.result import Posterior
-from histmatch.analysis._posterior.sampling import posterior
+from histmatch.analysis._propagation.monte_carlo import propagate
 from histmatch.analysis._propagation.order import runs_needed
-from histmatch.analysis._propagation.propagate import propagate
 from histmatch.analysis._propagation.result import Propagation
 from histmatch.analysis._robust.design import RobustDesign, robust_design
 from histmatch.analysis._scenarios.discovery import cart, prim, scenarios
 from histmatch.analysis._scenarios.result import Scenarios
-from histmatch.analysis._sensitivity.analyse import sensitivity
+from histmatch.analysis._sensitivity.methods import sensitivity
 from histmatch.analysis._sensitivity.result import Sensitivity
 from histmatch.analysis._views.cuts import cutoffs, progress, ruled_out, subset_levels
 from histmatch.analysis._views.outputs import output_samples, slices

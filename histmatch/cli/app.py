@@ -6,23 +6,23 @@ from typing import Annotated, Any
 
 import typer
 
-from histmatch.cli import reading, starting, working
+from histmatch.cli import init_command, query_commands, study_commands
 from histmatch.cli.output import Result, standard_output_diverted
 
 _COMMANDS: tuple[Callable[..., Result], ...] = (
-    starting.init,
-    working.run,
-    working.ask,
-    working.tell,
-    working.advance,
-    reading.status,
-    reading.sample,
-    reading.score,
-    reading.export,
-    reading.report,
-    working.revise,
-    working.retry,
-    working.audit,
+    init_command.init,
+    study_commands.run,
+    study_commands.ask,
+    study_commands.tell,
+    study_commands.advance,
+    query_commands.status,
+    query_commands.sample,
+    query_commands.score,
+    query_commands.export,
+    query_commands.report,
+    study_commands.revise,
+    study_commands.retry,
+    study_commands.audit,
 )
 _JSON = "Add --json for one JSON object on standard output, errors included."
 _EPILOG = f"""Every command reads ./problem.toml, or the problem or study file given with --file.

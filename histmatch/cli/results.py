@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from histmatch._errors import InputError, listing
+from histmatch.cli.messages import reword
 from histmatch.cli.output import Exit, Result, records
-from histmatch.cli.wording import reword
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,8 +13,8 @@ import typer
 
 from histmatch._errors import HistmatchError, HistmatchWarning, SimulatorError
 from histmatch.cli.app import build
+from histmatch.cli.messages import reword
 from histmatch.cli.output import Exit, Result, emit, remark, tolerate_any_terminal
-from histmatch.cli.wording import reword
 
 # Typer does not export this class, and takes it from another package in some versions.
 _UsageError: Any = typer.BadParameter.__base__

@@ -11,7 +11,7 @@ from histmatch._version import __version__
 from histmatch.report._blocks import Block, Section, Text, failure
 from histmatch.report._sections import SECTIONS
 from histmatch.study.study import Study
-from histmatch.tables.replacing import replacing
+from histmatch.tables.drafts import replacing
 from histmatch.tables.text import as_path
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError, listing
 from histmatch.tables.cells import looks_typed, unsafe
-from histmatch.tables.replacing import replacing
+from histmatch.tables.drafts import replacing
 from histmatch.tables.structured import write_json, write_parquet
 from histmatch.tables.text import FilePath, as_path
 from histmatch.tables.workbook import write_workbook

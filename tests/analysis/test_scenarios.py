@@ -11,8 +11,8 @@ import histmatch as hm
 from histmatch._errors import HistmatchWarning
 from histmatch.analysis import cart, prim, scenarios
 from histmatch.analysis._scenarios.axes import Axes, roundest
+from histmatch.analysis._scenarios.box_fitter import Fitter
 from histmatch.analysis._scenarios.evidence import Scored
-from histmatch.analysis._scenarios.fitting import Fitter
 
 METHODS = pytest.mark.parametrize("method", [scenarios, prim, cart])
 

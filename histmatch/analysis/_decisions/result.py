@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from histmatch.analysis._decisions.judging import Goal
+from histmatch.analysis._decisions.goal import Goal
 
 
 @dataclass(frozen=True, eq=False, repr=False)

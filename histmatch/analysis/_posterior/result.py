@@ -11,7 +11,7 @@ import pandas as pd
 from histmatch._errors import InputError, check_count, listing, warn
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
-from histmatch.analysis._posterior.fitting import Fit
+from histmatch.analysis._posterior.fit import Fit
 from histmatch.analysis._shared.checks import Inputs, check_result
 from histmatch.analysis._shared.subject import choose_inputs, constriction
 from histmatch.matching.wave import Wave

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError
-from histmatch.analysis._shared.simulating import RESERVED
+from histmatch.analysis._shared.simulator import RESERVED
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.space import Space, cube_of
 from histmatch.study.steps import run_seed

@@ -19,7 +19,7 @@ from histmatch._errors import (
 from histmatch._types import Floats, Ints, Seed
 from histmatch.analysis._propagation import files, order
 from histmatch.analysis._shared.checks import Outputs, check_share, choose_outputs
-from histmatch.analysis._shared.simulating import (
+from histmatch.analysis._shared.simulator import (
     BARE,
     as_numbers,
     open_runner,

@@ -16,7 +16,7 @@ from histmatch._errors import (
     warn,
 )
 from histmatch._types import Floats, Seed
-from histmatch.analysis._robust import box, conflict, search, simulating
+from histmatch.analysis._robust import box, conflict, search, trials
 from histmatch.analysis._robust.forecast import Forecast
 from histmatch.analysis._robust.judge import Judge
 from histmatch.analysis._robust.variation import Variation
@@ -108,8 +108,8 @@ class RobustDesign:
         study = self._source if keep and isinstance(self._source, Study) else None
         if study is not None:
             self._require_same_targets(study)
-        with simulating.runner_for(self._judge, simulator, options) as runner:
-            found = simulating.confirm(self._judge, study, runner, table, n, self._rng("confirm"))
+        with trials.runner_for(self._judge, simulator, options) as runner:
+            found = trials.confirm(self._judge, study, runner, table, n, self._rng("confirm"))
         draws, rng = self._options["n"], self._rng("assess")
         found.insert(
             0, "predicted", self._judge.assess(table, draws, rng, discrepancy=False).overall
@@ -129,9 +129,9 @@ class RobustDesign:
         designs = self.shortlist
         if not self._judge.variation.size:  # each design is then a single case
             designs = self._judge.variation.design.from_unit(self._pool[: 2 * runs])
-        cases = simulating.telling_cases(self._judge, designs, runs, self._rng("refine"))
-        with simulating.runner_for(self._judge, simulator, options) as runner:
-            simulating.run_in_study(study, runner, cases)
+        cases = trials.telling_cases(self._judge, designs, runs, self._rng("refine"))
+        with trials.runner_for(self._judge, simulator, options) as runner:
+            trials.run_in_study(study, runner, cases)
         study.advance()
         return robust_design(study, **self._options)
 

@@ -10,10 +10,10 @@ from histmatch._errors import InputError, InputTypeError, check_count, check_num
 from histmatch._types import Seed
 from histmatch.analysis._scenarios.axes import Axes, Sides
 from histmatch.analysis._scenarios.cases import Cases, Step
-from histmatch.analysis._scenarios.conditioning import separate
 from histmatch.analysis._scenarios.evidence import Labelled, Scored
-from histmatch.analysis._scenarios.peeling import cover
+from histmatch.analysis._scenarios.prim import cover
 from histmatch.analysis._scenarios.result import Box, Scenarios, describe
+from histmatch.analysis._scenarios.separation import separate
 from histmatch.analysis._scenarios.tree import leaves
 from histmatch.analysis._shared.checks import check_share
 from histmatch.analysis._shared.subject import Source

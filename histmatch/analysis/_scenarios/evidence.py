@@ -11,8 +11,8 @@ from histmatch._errors import InputError, InputTypeError, suggest, warn
 from histmatch._types import Bools, Floats
 from histmatch.analysis._scenarios.axes import Axes
 from histmatch.analysis._scenarios.cases import Cases
-from histmatch.analysis._scenarios.conditioning import separate
 from histmatch.analysis._scenarios.result import Limit, meets
+from histmatch.analysis._scenarios.separation import separate
 from histmatch.analysis._shared.subject import Source, Subject, draw_again
 from histmatch.problem.designs import prior_draws
 from histmatch.problem.distributions import Distribution

@@ -8,9 +8,9 @@ from histmatch._errors import InputError, InputTypeError, listing, suggest
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
 from histmatch.study.results.batch import read_batch, read_ids
-from histmatch.study.results.joining import Telling, Told
+from histmatch.study.results.input_tables import join_inputs
+from histmatch.study.results.joins import Telling, Told
 from histmatch.study.results.roles import Roles, assign_roles, near_miss
-from histmatch.study.results.separate import join_inputs
 from histmatch.study.results.sources import load
 from histmatch.study.results.updates import Ledger
 from histmatch.tables.cells import Missing

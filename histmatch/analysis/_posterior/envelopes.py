@@ -14,10 +14,10 @@ from histmatch._errors import (
     warn,
 )
 from histmatch._types import Floats, Seed
-from histmatch.analysis._posterior.fitting import Fit
+from histmatch.analysis._posterior.fit import Fit
 from histmatch.analysis._posterior.result import MOST_DRAWS, Posterior, origin_of
+from histmatch.analysis._shared.cheap_model import Model
 from histmatch.analysis._shared.checks import check_result
-from histmatch.analysis._shared.models import Model
 from histmatch.matching.wave import Wave
 from histmatch.problem.space import cube_of
 from histmatch.problem.targets import TargetTable

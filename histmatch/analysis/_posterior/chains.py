@@ -13,7 +13,7 @@ from histmatch._errors import InputError, InputTypeError, check_count, listing
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Seed
 from histmatch.analysis._posterior import emulated
-from histmatch.analysis._posterior.fitting import Fit
+from histmatch.analysis._posterior.fit import Fit
 from histmatch.analysis._posterior.result import MOST_DRAWS, Posterior
 from histmatch.analysis._shared.sources import as_wave
 from histmatch.matching.wave import Wave

@@ -19,12 +19,12 @@ from histmatch._errors import (
 )
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints, Seed
-from histmatch.analysis._decisions.judging import CRITERIA, Goal, Outcomes, search
+from histmatch.analysis._decisions.goal import CRITERIA, Goal, Outcomes, search
 from histmatch.analysis._decisions.result import Decision
 from histmatch.analysis._decisions.surfaces import SURFACES, Paired, Surface
+from histmatch.analysis._shared.cheap_model import Model
 from histmatch.analysis._shared.checks import check_share
-from histmatch.analysis._shared.models import Model
-from histmatch.analysis._shared.simulating import BARE
+from histmatch.analysis._shared.simulator import BARE
 from histmatch.analysis._shared.sources import as_wave, points_of
 from histmatch.matching.region import Region
 from histmatch.matching.wave import Wave

@@ -13,7 +13,7 @@ from histmatch.analysis._propagation.result import Propagation
 from histmatch.analysis._shared.checks import Outputs
 from histmatch.analysis._shared.draws import USUAL, draw_cases, is_prior, median_case
 from histmatch.analysis._shared.emulating import Emulated, emulated_names
-from histmatch.analysis._shared.simulating import BARE, RESERVED
+from histmatch.analysis._shared.simulator import BARE, RESERVED
 from histmatch.analysis._shared.sources import as_wave, space_of
 from histmatch.matching.region import Region
 from histmatch.matching.wave import Wave

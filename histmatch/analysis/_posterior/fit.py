@@ -8,8 +8,8 @@ import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError, SimulatorError, check_choice
 from histmatch._types import Floats
-from histmatch.analysis._shared.models import Model
-from histmatch.analysis._shared.simulating import BARE
+from histmatch.analysis._shared.cheap_model import Model
+from histmatch.analysis._shared.simulator import BARE
 from histmatch.problem.designs import farthest_first
 from histmatch.problem.inputs import Input
 from histmatch.problem.space import Space

@@ -11,10 +11,10 @@ from typer import Argument, Option
 
 from histmatch._errors import InputError, warn
 from histmatch.cli import options as shared
+from histmatch.cli.messages import reword
 from histmatch.cli.options import PROBLEM, File, given, project_at, reader_options
 from histmatch.cli.output import Exit, Result, records
 from histmatch.cli.results import check_destination, count, deliver, is_stale, summarise
-from histmatch.cli.wording import reword
 
 _EXECUTION = ("workers", "timeout", "retries", "vectorized")
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from histmatch._errors import SimulatorError
 from histmatch._types import Floats
-from histmatch.analysis._shared.simulating import (
+from histmatch.analysis._shared.simulator import (
     BARE,
     open_runner,
     output_values,

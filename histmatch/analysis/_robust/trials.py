@@ -9,7 +9,7 @@ import pandas as pd
 from histmatch._errors import InputError, warn
 from histmatch._types import Floats
 from histmatch.analysis._robust.judge import Judge
-from histmatch.analysis._shared.simulating import open_runner, output_values, run_rows, settings_of
+from histmatch.analysis._shared.simulator import open_runner, output_values, run_rows, settings_of
 from histmatch.problem.runs import Run
 from histmatch.problem.space import cube_of
 from histmatch.running.runner import Runner, lacks_outputs

@@ -13,8 +13,8 @@ from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
 from histmatch.study.results.batch import Batch
 from histmatch.study.results.input_columns import plain_values, prior_share, settings_of, slack_of
-from histmatch.study.results.pairing import COARSE, already_told, pair_by_inputs
 from histmatch.study.results.roles import Roles, near_miss
+from histmatch.study.results.row_matches import COARSE, already_told, pair_by_inputs
 from histmatch.study.results.updates import Ledger
 
 

@@ -17,14 +17,14 @@ from histmatch._errors import (
 )
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Seed
-from histmatch.analysis._propagation.propagate import propagate
+from histmatch.analysis._propagation.monte_carlo import propagate
 from histmatch.analysis._propagation.result import Propagation, sample_of
 from histmatch.analysis._sensitivity import dvars, variance
 from histmatch.analysis._sensitivity.result import Sensitivity, tabulate
 from histmatch.analysis._shared.checks import Outputs, check_share, choose_outputs
 from histmatch.analysis._shared.draws import draw_cases, is_prior
 from histmatch.analysis._shared.emulating import Emulated, emulated_names
-from histmatch.analysis._shared.simulating import (
+from histmatch.analysis._shared.simulator import (
     RESERVED,
     as_numbers,
     open_runner,

@@ -10,8 +10,8 @@ from histmatch._errors import InputError, listing, suggest
 from histmatch.problem.space import Space
 from histmatch.study.results.batch import attach_inputs
 from histmatch.study.results.input_columns import read_input, slack_of
-from histmatch.study.results.pairing import COARSE
 from histmatch.study.results.roles import Roles, labels_of
+from histmatch.study.results.row_matches import COARSE
 from histmatch.tables.table import Column, objects
 
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from histmatch._types import Bools, Floats
 from histmatch.analysis._scenarios.axes import Axes, Side, Sides, holds, within
-from histmatch.analysis._scenarios.fitting import Fitter
+from histmatch.analysis._scenarios.box_fitter import Fitter
 from histmatch.analysis._shared.subject import constriction
 from histmatch.problem.space import cube_of
 
