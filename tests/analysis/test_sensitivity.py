@@ -81,7 +81,7 @@ def test_the_prior_and_the_region_tell_different_stories():
     inside = sensitivity(study, "later", over="region", confidence=0.999)
     assert inside.over == "the region"
     assert_holds(inside.table, "first", np.array([0.18**2, 1]) / (1 + 0.18**2))
-    assert sensitivity(study, method="dvars")._title == "D-VARS over the 20 runs"
+    assert title_of(sensitivity(study, method="dvars")) == "D-VARS over the 20 runs"
 
 
 def test_a_single_input_explains_everything():
