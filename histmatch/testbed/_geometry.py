@@ -5,7 +5,7 @@ import numpy as np
 from histmatch._types import Floats
 from histmatch.problem.space import Space
 from histmatch.problem.targets import Target
-from histmatch.testbed._problem import Problem, observe
+from histmatch.testbed._problem import Problem, planted
 
 
 def _projectile(speed: Floats, angle: Floats, height: Floats) -> dict[str, Floats]:
@@ -98,19 +98,20 @@ def seroprevalence() -> Problem:
             "sanitation": (0, 0.3),
         }
     )
-    point = dict(zip(space, (0.05, 1.5, 0.6, 1.9, 0.008, 0.7, 0.1, 0.22), strict=True))
+    point = (0.05, 1.5, 0.6, 1.9, 0.008, 0.7, 0.1, 0.22)
     box = {
         "exposure": (0.03, 0.1),
         "school": (1, 4),
         "crowding": (1.5, 3.3),
         "vaccinated": (0, 0.22),
     }
-    return Problem(
+    return planted(
         "seroprevalence",
         space,
-        observe(_antibodies, point, sd=0.015),
         _antibodies,
-        traits=frozenset({"corner", "proportions"}),
+        point,
+        {"corner", "proportions"},
+        sd=0.015,
         boxes=(box,),
     )
 
@@ -130,11 +131,5 @@ def driven_oscillator() -> Problem:
     The response is flat but for a narrow resonance, and the answer lies high on it.
     """
     space = Space({"mass": (0.6, 2), "stiffness": (40, 240), "damping": (1, 4), "force": (6, 12)})
-    point = {"mass": 1.2, "stiffness": 112.0, "damping": 1.7, "force": 9.0}
-    return Problem(
-        "driven_oscillator",
-        space,
-        observe(_oscillator, point, relative_sd=0.04),
-        _oscillator,
-        traits=frozenset({"peak"}),
-    )
+    point = (1.2, 112.0, 1.7, 9.0)
+    return planted("driven_oscillator", space, _oscillator, point, {"peak"}, relative_sd=0.04)

@@ -6,7 +6,7 @@ from histmatch._types import Floats
 from histmatch.problem.inputs import LogUniform
 from histmatch.problem.space import Space
 from histmatch.problem.targets import Target
-from histmatch.testbed._problem import Problem, observe
+from histmatch.testbed._problem import Problem, observe, planted
 
 # Each month's rain and potential evaporation in mm, and temperature in °C, from October.
 _RAIN = (90, 110, 100, 90, 70, 70, 60, 55, 45, 35, 40, 65)
@@ -103,14 +103,8 @@ def snapping_arch() -> Problem:
             "support": (10, 40),
         }
     )
-    point = dict(zip(space, (1.5, 2.0, 0.3, 3.0, 20.0), strict=True))
-    return Problem(
-        "snapping_arch",
-        space,
-        observe(_arch, point, sd=0.04),
-        _arch,
-        traits=frozenset({"jump"}),
-    )
+    point = (1.5, 2.0, 0.3, 3.0, 20.0)
+    return planted("snapping_arch", space, _arch, point, {"jump"}, sd=0.04)
 
 
 def _feeder(
@@ -209,13 +203,14 @@ def bursting_gene() -> Problem:
             "burst": (2, 12),
         }
     )
-    point = dict(zip(space, (0.6, 8.0, 7.0, 2.0, 5.0), strict=True))
-    return Problem(
+    point = (0.6, 8.0, 7.0, 2.0, 5.0)
+    return planted(
         "bursting_gene",
         space,
-        observe(_transcripts, point, relative_sd=0.03),
         _transcripts,
-        traits=frozenset({"noise"}),
+        point,
+        {"noise"},
+        relative_sd=0.03,
         ensemble_variance=_transcript_variance,
         realisation=_count_cells,
     )

@@ -7,7 +7,7 @@ from histmatch.problem.inputs import LogUniform
 from histmatch.problem.space import Space
 from histmatch.problem.targets import Target
 from histmatch.testbed._ode import runge_kutta
-from histmatch.testbed._problem import Problem, observe
+from histmatch.testbed._problem import Problem, observe, planted
 
 
 def _torsions(phi: Floats, psi: Floats) -> dict[str, Floats]:
@@ -152,12 +152,13 @@ def antibiotic_kill() -> Problem:
             "inoculum": LogUniform(3e5, 3e6),
         }
     )
-    point = dict(zip(space, (0.65, 3.7, 1.1, 2.2, 2.5e-5, 0.2, 6e5), strict=True))
-    return Problem(
+    point = (0.65, 3.7, 1.1, 2.2, 2.5e-5, 0.2, 6e5)
+    return planted(
         "antibiotic_kill",
         space,
-        observe(_survivors, point, relative_sd=0.15),
         _survivors,
-        traits=frozenset({"corner", "magnitudes"}),
+        point,
+        {"corner", "magnitudes"},
+        relative_sd=0.15,
         boxes=({"killing": (2.8, 4), "potency": (0.8, 1.5), "dormant": (1e-5, 1.5e-4)},),
     )

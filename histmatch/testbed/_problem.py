@@ -1,6 +1,6 @@
 """A calibration problem whose answer is known."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -134,3 +134,19 @@ def observe(
     """Return targets at the model's outputs at `point`, with errors sd + relative_sd × |value|."""
     outputs = model(**{name: np.array([value]) for name, value in point.items()})
     return {name: Target(y[0], sd=sd + relative_sd * np.abs(y[0])) for name, y in outputs.items()}
+
+
+def planted(
+    name: str,
+    space: Space,
+    model: Model,
+    point: Sequence[float],
+    traits: set[str],
+    *,
+    sd: float = 0.0,
+    relative_sd: float = 0.0,
+    **options: Any,
+) -> Problem:
+    """Return the problem of finding `point`, a value for each input, from what `observe` sees."""
+    targets = observe(model, dict(zip(space, point, strict=True)), sd=sd, relative_sd=relative_sd)
+    return Problem(name, space, targets, model, traits=frozenset(traits), **options)

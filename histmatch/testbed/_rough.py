@@ -5,7 +5,7 @@ import numpy as np
 from histmatch._types import Floats
 from histmatch.problem.space import Space
 from histmatch.problem.targets import Target
-from histmatch.testbed._problem import Problem, observe
+from histmatch.testbed._problem import Problem, observe, planted
 
 
 def _pipe(
@@ -32,14 +32,8 @@ def pipe_transition() -> Problem:
     space = Space(
         {"speed": (0.05, 0.3), "diameter": (10, 30), "viscosity": (0.7, 1.8), "roughness": (0, 0.3)}
     )
-    point = {"speed": 0.16, "diameter": 18.0, "viscosity": 1.2, "roughness": 0.1}
-    return Problem(
-        "pipe_transition",
-        space,
-        observe(_pipe, point, relative_sd=0.03),
-        _pipe,
-        traits=frozenset({"jump"}),
-    )
+    point = (0.16, 18.0, 1.2, 0.1)
+    return planted("pipe_transition", space, _pipe, point, {"jump"}, relative_sd=0.03)
 
 
 def _friction(pull: Floats, mass: Floats, angle: Floats) -> dict[str, Floats]:
@@ -116,13 +110,15 @@ def _survey(rng: np.random.Generator, **inputs: Floats) -> dict[str, Floats]:
 
 def mark_recapture() -> Problem:
     """Two fishing surveys: 3 inputs, 3 random counts whose variance equals their mean."""
-    point = {"abundance": 8000.0, "capture": 0.25, "survival": 0.7}
-    return Problem(
+    space = Space({"abundance": (2000, 20000), "capture": (0.05, 0.5), "survival": (0.4, 1)})
+    point = (8000.0, 0.25, 0.7)
+    return planted(
         "mark_recapture",
-        Space({"abundance": (2000, 20000), "capture": (0.05, 0.5), "survival": (0.4, 1)}),
-        observe(_catches, point, relative_sd=0.02),
+        space,
         _catches,
-        traits=frozenset({"noise"}),
+        point,
+        {"noise"},
+        relative_sd=0.02,
         ensemble_variance=_catches,
         realisation=_survey,
     )

@@ -8,7 +8,7 @@ from histmatch.problem.inputs import Categorical, Integer, LogUniform
 from histmatch.problem.space import Space
 from histmatch.problem.targets import Target
 from histmatch.testbed._ode import runge_kutta
-from histmatch.testbed._problem import Problem, observe
+from histmatch.testbed._problem import Problem, observe, planted
 
 _STREAMS = tuple(f"stream_{i}" for i in range(1, 12))
 _FISH = tuple(f"fish_{i}" for i in range(1, 13))
@@ -51,13 +51,14 @@ def lake_nutrients() -> Problem:
         }
         | dict.fromkeys(_STREAMS + _FISH, (0, 1))
     )
-    point = dict(zip(space, [110, 0.8, 16, 10, 20, 7.9, 4] + [0.5] * 23, strict=True))
-    return Problem(
+    point = [110, 0.8, 16, 10, 20, 7.9, 4] + [0.5] * 23
+    return planted(
         "lake_nutrients",
         space,
-        observe(_lake, point, relative_sd=0.015),
         _lake,
-        traits=frozenset({"weak inputs"}),
+        point,
+        {"weak inputs"},
+        relative_sd=0.015,
         boxes=({"depth": (12.5, 21), "temperature": (18, 22.6)},),
     )
 
@@ -84,14 +85,8 @@ def catalyst_rates() -> Problem:
             "order": (0.5, 2),
         }
     )
-    point = dict(zip(space, (3e7, 72.0, 2.0, 30.0, 1.2), strict=True))
-    return Problem(
-        "catalyst_rates",
-        space,
-        observe(_rates, point, relative_sd=0.1),
-        _rates,
-        traits=frozenset({"magnitudes"}),
-    )
+    point = (3e7, 72.0, 2.0, 30.0, 1.2)
+    return planted("catalyst_rates", space, _rates, point, {"magnitudes"}, relative_sd=0.1)
 
 
 def _outbreak(
