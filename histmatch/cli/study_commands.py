@@ -30,6 +30,7 @@ def _simulate(file: Path, step: str, keys: tuple[str, ...] | None, **flags: Any)
 
 
 def run(
+    context: typer.Context,
     file: File = PROBLEM,
     max_runs: Annotated[
         int | None, Option(min=1, help="The budget, counting the runs already made.")
@@ -55,22 +56,8 @@ def run(
     overrule those under [run] in the problem file.
     """
     progress = sys.stderr.isatty() if progress is None else progress
-    study, _ = _simulate(
-        file,
-        "run",
-        None,
-        max_runs=max_runs,
-        initial_runs=initial_runs,
-        runs_per_wave=runs_per_wave,
-        variance_ratio=variance_ratio,
-        replicates=replicates,
-        next_runs=next_runs,
-        workers=workers,
-        timeout=timeout,
-        retries=retries,
-        strict=strict,
-        progress=progress,
-    )
+    flags = {name: value for name, value in context.params.items() if name != "file"}
+    study, _ = _simulate(file, "run", None, **(flags | {"progress": progress}))
     return summarise(study, judge=True)
 
 

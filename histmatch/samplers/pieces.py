@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from histmatch._types import Bools, Floats, Ints
 from histmatch.samplers.chains.clustering import active_axes
 from histmatch.samplers.chains.mixture import normal_scores
-from histmatch.samplers.protocol import LevelSet
+from histmatch.samplers.protocol import LevelSet, is_inside
 
 _MOST_NODES = 1000
 _NEIGHBOURS = 4
@@ -88,7 +88,7 @@ def _straight(region: LevelSet, starts: Floats, ends: Floats) -> Bools:
     for along in _ALONG:
         if clear.any():
             probes = starts[clear] + along * (ends[clear] - starts[clear])
-            clear[clear] = region.score(probes, limit=region.threshold) <= region.threshold
+            clear[clear] = is_inside(region, probes)
     return clear
 
 

@@ -37,6 +37,11 @@ class LevelSet:
     hints: Floats | None = None
 
 
+def is_inside(region: LevelSet, points: Floats) -> Bools:
+    """Tell which points lie in a set, without the cost of exact scores outside it."""
+    return region.score(points, limit=region.threshold) <= region.threshold
+
+
 @dataclass(frozen=True)
 class Level:
     """One of the nested sets that subset simulation passed through.

@@ -7,7 +7,7 @@ import numpy as np
 from histmatch._errors import InputError, check_count
 from histmatch._types import Floats
 from histmatch.problem.estimate import Estimate
-from histmatch.samplers.protocol import Draws, Findings, LevelSet
+from histmatch.samplers.protocol import Draws, Findings, LevelSet, is_inside
 
 _BLOCK = 1_000_000  # numbers held at once
 _MOST_FORBIDDEN = 4_000_000
@@ -66,7 +66,7 @@ def reject(
     while hits < n and tries < budget:
         wanted = max(1.1 * (n - hits) * (tries + 1) / (hits + 1), 2000)
         points = prior.block(prior.size_for(min(wanted, budget - tries)))[: budget - tries]
-        parts.append(points[region.score(points, limit=region.threshold) <= region.threshold])
+        parts.append(points[is_inside(region, points)])
         hits, tries = hits + len(parts[-1]), tries + len(points)
     return np.vstack(parts), tries
 

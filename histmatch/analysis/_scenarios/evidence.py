@@ -19,6 +19,7 @@ from histmatch.problem.distributions import Distribution
 from histmatch.problem.estimate import Estimate
 from histmatch.problem.inputs import Categorical, Integer
 from histmatch.problem.space import RESERVED, Space, as_space, cube_of
+from histmatch.samplers.protocol import is_inside
 
 Limits = dict[str, Limit]
 Measures = tuple[pd.DataFrame, list[tuple[Estimate, Estimate]]]
@@ -204,10 +205,7 @@ class Scored:
         return self.space.from_unit(prior_draws(cube_of(self.space), 10_000, self.rng))
 
     def _inside(self, unit: Floats) -> Bools:
-        region = self.subject.region
-        if not len(unit):
-            return np.zeros(0, dtype=bool)
-        return region.score(unit, limit=region.threshold) <= region.threshold
+        return is_inside(self.subject.region, unit) if len(unit) else np.zeros(0, dtype=bool)
 
     def cases(self) -> Cases:
         """Label draws from the prior; if few would be inside, add weighted draws nearer by."""

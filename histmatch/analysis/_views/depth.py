@@ -7,6 +7,7 @@ import numpy as np
 from histmatch._types import Bools, Ints
 from histmatch.analysis._shared.subject import Subject
 from histmatch.analysis._views.cells import Cells
+from histmatch.samplers.protocol import is_inside
 
 SAMPLED, FAINT, RULED_OUT = "sampled", "below resolution", "ruled out"
 _TRIES = 100
@@ -49,8 +50,6 @@ def _hits(subject: Subject, cells: Cells, rows: Ints, rng: np.random.Generator) 
     region, hits = subject.region, np.zeros(len(rows), dtype=np.intp)
     for start in range(0, len(rows), _BATCH):
         each = rows[start : start + _BATCH].repeat(_TRIES)
-        scores = region.score(
-            rng.uniform(cells.low[each], cells.high[each]), limit=region.threshold
-        )
-        hits[start : start + _BATCH] = (scores <= region.threshold).reshape(-1, _TRIES).sum(axis=1)
+        inside = is_inside(region, rng.uniform(cells.low[each], cells.high[each]))
+        hits[start : start + _BATCH] = inside.reshape(-1, _TRIES).sum(axis=1)
     return hits

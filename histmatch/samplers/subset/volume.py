@@ -10,7 +10,7 @@ from histmatch._types import Floats, Ints
 from histmatch.problem.estimate import Estimate
 from histmatch.samplers.chains.mixture import Mixture
 from histmatch.samplers.chains.moves import in_cube
-from histmatch.samplers.protocol import LevelSet
+from histmatch.samplers.protocol import LevelSet, is_inside
 
 _LEAST_OVERLAP = 30  # points' worth; with less, the error of the error is too large
 
@@ -42,7 +42,7 @@ def bridge_volume(
         drawn = mixture.sample(tries // len(mixtures), rng)
         drawn = drawn[in_cube(drawn)]
         if len(drawn):
-            drawn = drawn[region.score(drawn, limit=region.threshold) <= region.threshold]
+            drawn = drawn[is_inside(region, drawn)]
         outer.append(mixture.log_density(drawn) + offset)
         inner.append(mixture.log_density(part) + offset)
     at_drawn, at_sample = np.concatenate(outer), np.concatenate(inner)
