@@ -1,8 +1,9 @@
-"""The public names, signatures and flags are those recorded in interface.txt.
+"""Whatever interface.txt records as released still works. The interface may grow.
 
-After adding to the interface, run this file to record it. No recorded line may be lost.
+Run this file when a release is made, to record its additions.
 """
 
+import ast
 import dataclasses
 import inspect
 import subprocess
@@ -10,6 +11,8 @@ import sys
 import typing
 from functools import cached_property
 from pathlib import Path
+
+import pytest
 
 import histmatch as hm
 from histmatch.cli.app import build
@@ -85,8 +88,63 @@ def interface():
     return [*python_interface(), *command_line()]
 
 
-def test_the_interface_is_as_recorded():
-    assert interface() == RECORD.read_text("utf-8").splitlines()
+def parameters(line):
+    """Return the positional parameters in order, and those that need no position."""
+    text = line[line.index("(") :].replace("<factory>", "factory")
+    args = ast.parse(f"def f{text}: pass").body[0].args
+    defaults = [None] * (len(args.args) - len(args.defaults)) + args.defaults
+    pairs = zip([*args.args, *args.kwonlyargs], [*defaults, *args.kw_defaults], strict=True)
+    named = [(arg.arg, default and ast.unparse(default)) for arg, default in pairs]
+    rest = {(star, "") for star, arg in (("*", args.vararg), ("**", args.kwarg)) if arg}
+    return named[: len(args.args)], {*named[len(args.args) :], *rest}
+
+
+def honours(new, old):
+    """Tell whether every use of the recorded line `old` means the same under `new`."""
+    if "(" not in old or "(" not in new:
+        arguments = [[word for word in line.split() if word[0] != "-"] for line in (new, old)]
+        return arguments[0] == arguments[1] and set(old.split()) <= set(new.split())
+    if new.partition("(")[0] != old.partition("(")[0]:
+        return False
+    (ordered, keywords), (was_ordered, was_keywords) = parameters(new), parameters(old)
+    rest = {*ordered[len(was_ordered) :], *keywords}
+    if ("*", "") in was_keywords and ordered != was_ordered:
+        return False
+    required = any(default is None for _, default in rest - was_keywords)
+    return ordered[: len(was_ordered)] == was_ordered and was_keywords <= rest and not required
+
+
+def broken(now, recorded):
+    return [old for old in recorded if old not in now and not any(honours(n, old) for n in now)]
+
+
+def test_nothing_that_was_released_is_lost_or_changed():
+    now, recorded = interface(), RECORD.read_text("utf-8").splitlines()
+    assert broken(now, recorded) == []
+
+
+@pytest.mark.parametrize(
+    ("line", "allowed"),
+    [
+        ("f(a, b=1, new=2, *, c=3, other=4)", True),
+        ("f(a, b=1, c=3)", True),
+        ("f(a, new=2, b=1, *, c=3)", False),
+        ("f(a, b=2, *, c=3)", False),
+        ("f(a, *, b=1, c=3)", False),
+        ("f(a, b=1)", False),
+        ("f(a, b=1, *, c=3, needed)", False),
+        ("f", False),
+        ("g(a, b=1, *, c=3)", False),
+    ],
+)
+def test_only_additions_are_allowed(line, allowed):
+    assert honours(line, "f(a, b=1, *, c=3)") == allowed
+
+
+def test_a_flag_may_gain_a_spelling_but_not_lose_one():
+    assert honours("histmatch ask --count -n", "histmatch ask -n")
+    assert not honours("histmatch ask --file", "histmatch ask --file -f")
+    assert not honours("histmatch run -n", "histmatch ask -n")
 
 
 def test_heavy_libraries_wait_until_they_are_needed():
@@ -101,4 +159,6 @@ def test_heavy_libraries_wait_until_they_are_needed():
 
 
 if __name__ == "__main__":
+    if lost := broken(interface(), RECORD.read_text("utf-8").splitlines()):
+        sys.exit(f"these would be lost: {lost}")
     RECORD.write_text("\n".join(interface()) + "\n", "utf-8")

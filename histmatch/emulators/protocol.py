@@ -5,8 +5,12 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from histmatch._errors import InputError
+from histmatch._errors import HistmatchError, InputError
 from histmatch._types import Floats
+
+
+class FitError(HistmatchError, ArithmeticError):
+    """An emulator could not be fitted to the runs."""
 
 
 @runtime_checkable

@@ -10,7 +10,6 @@ from histmatch._errors import listing
 from histmatch._types import Floats
 from histmatch.matching.scoring import Scorer
 from histmatch.problem.designs import prior_draws
-from histmatch.problem.space import cube_of
 
 _SEARCHES = 3
 _MOST_SUSPECTS = 12
@@ -120,7 +119,7 @@ def minimise(
 
 def search(scorer: Scorer, starts: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Return the points and scores at which independent searches for the least implausible end."""
-    pools = [prior_draws(cube_of(scorer.space), 2000, rng) for _ in range(_SEARCHES)]
+    pools = [prior_draws(scorer.cube, 2000, rng) for _ in range(_SEARCHES)]
     pools[0] = np.vstack([starts, pools[0]])
     ends = [minimise(scorer.score, pool, rng, 0.9 * scorer.criterion.cutoff) for pool in pools]
     ends.sort(key=lambda end: end[1])
@@ -131,13 +130,13 @@ def explain(
     scorer: Scorer, points: Floats, scores: Floats, rng: np.random.Generator
 ) -> Explanation:
     """Explain an empty region from the results of `search`."""
-    criterion, space = scorer.criterion, scorer.space
+    criterion, cube = scorer.criterion, scorer.cube
     names, sigmas = criterion.table.columns, criterion.sigmas
     pool = np.vstack(
         [
             points,
-            np.clip(scorer.panel.training.unit[-500:], 0, 1),
-            prior_draws(cube_of(space), 1000, rng),
+            np.clip(scorer.runs.unit[-500:], 0, 1),
+            prior_draws(cube, 1000, rng),
         ]
     )
 
@@ -148,30 +147,26 @@ def explain(
         )
 
     best = minimise(tidy, pool, rng, 0.0)[0][None]
-    mean, variance = scorer.moments(cube_of(space).features(best))
+    mean, variance = scorer.moments(cube.features(best))
     each = criterion.by_output(mean, variance)[0]
 
     def can_meet(columns: list[int]) -> bool:
         def worst(unit: Floats) -> Floats:
-            return np.where(
-                cube_of(space).allowed(unit), scorer.by_output(unit, columns).max(axis=1), np.inf
-            )
+            return np.where(cube.allowed(unit), scorer.by_output(unit, columns).max(axis=1), np.inf)
 
         return minimise(worst, pool, rng, sigmas)[1] <= sigmas
 
-    tolerances = scorer.panel.training.tolerances
+    tolerances = scorer.training.tolerances
 
     def nearest(columns: list[int]) -> Floats:
         """Return the point where the predictions come closest, however vague they are elsewhere."""
 
         def miss(unit: Floats) -> Floats:
-            guess = scorer.moments(cube_of(space).features(unit), only=columns)[0]
+            guess = scorer.moments(cube.features(unit), only=columns)[0]
             gaps = (np.abs(criterion.gap(guess)) / tolerances)[:, columns]
-            return np.where(
-                cube_of(space).allowed(unit), gaps.max(axis=1) + 0.01 * gaps.mean(axis=1), np.inf
-            )
+            return np.where(cube.allowed(unit), gaps.max(axis=1) + 0.01 * gaps.mean(axis=1), np.inf)
 
-        return cube_of(space).features(minimise(miss, pool, rng, 0.0)[0][None])
+        return cube.features(minimise(miss, pool, rng, 0.0)[0][None])
 
     modelled = [int(k) for k in np.argsort(-each) if np.isfinite(variance[0, k])]
     suspects = modelled[:_MOST_SUSPECTS]
@@ -187,7 +182,7 @@ def explain(
         rest = [other for other in conflict if other != k]
         if len(rest) > 1 and not can_meet(rest):
             conflict = rest
-    flat = np.ptp(scorer.panel.training.means, axis=0) == 0
+    flat = np.ptp(scorer.runs.means, axis=0) == 0
     unvaried = [name for name in unreachable if flat[names.index(name)]]
     agreed = scores[1] <= 1.05 * scores[0] and scores[0] > 1.05 * criterion.cutoff
     sure = not unvaried and (agreed or (bool(unreachable) and criterion.rank == 1))
@@ -200,7 +195,7 @@ def explain(
         "empty" if sure else "none found",
         criterion.cutoff,
         float(scorer.score(best)[0]),
-        {str(k): v for k, v in space.from_unit(best).to_dict("records")[0].items()},
+        {str(k): v for k, v in cube.from_unit(best).to_dict("records")[0].items()},
         dict(zip(names, each.tolist(), strict=True)),
         unreachable,
         unvaried,

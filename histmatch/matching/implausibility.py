@@ -15,7 +15,7 @@ RANKS = {"max": 1, "second_max": 2, "third_max": 3}
 MEASURES = (*RANKS, "multivariate")
 THREE_SIGMA = 3.0
 _LEAST_VARIANCE = 1e-280  # an exact prediction of an exact bound is 0 inside and huge outside
-_MATRIX_ENTRIES = 2_000_000  # how much of the stack of covariance matrices is held at once
+MATRIX_ENTRIES = 2_000_000  # how much of the stack of covariance matrices is held at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +126,7 @@ class Criterion:
             return np.asarray((each**2).sum(axis=1))
         score = np.empty(len(mean))
         size = len(self.table)
-        step = max(_MATRIX_ENTRIES // size**2, 1)
+        step = max(MATRIX_ENTRIES // size**2, 1)
         for start in range(0, len(mean), step):
             rows = slice(start, start + step)
             # Dividing by each output's total sd leaves a matrix with unit diagonal, in any units.

@@ -4,13 +4,12 @@ import numpy as np
 
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
-from histmatch.matching.panel import NEARLY_FLAT
-from histmatch.matching.region import Region
+from histmatch.learning.outputs import NEARLY_FLAT
 from histmatch.matching.scoring import Scorer
+from histmatch.matching.state import State
 from histmatch.matching.stopping import Progress
-from histmatch.matching.variance_reduction import Learning
+from histmatch.matching.variance_reduction import VarianceReduction
 from histmatch.problem.designs import distinct_rows, farthest_first, prior_draws
-from histmatch.problem.space import cube_of
 from histmatch.samplers.pieces import label_pieces
 
 RULES = ("even", "uniform", "variance", "maximin")
@@ -19,82 +18,80 @@ _WEIGHED = 500  # how many candidates are compared by what they would teach
 
 
 def propose(
-    region: Region, n: int, rule: str, rng: np.random.Generator, taken: Floats, *, probe: bool
+    state: State, n: int, rule: str, rng: np.random.Generator, taken: Floats, *, probe: bool
 ) -> Floats:
     """Return up to `n` points of the region that repeat neither each other nor `taken`.
 
     With `probe`, a third of them probe outside a region that is nearly settled, and an empty
     region gives the least implausible points instead of an error.
     """
-    space, scorer = region.space, region._scorer
-    used = cube_of(space).features(taken)
-    if region.empty and probe:
-        pool = _least_implausible(region, n, rng)
-        pool = pool[distinct_rows(cube_of(space).features(pool), used)]
-        return pool[farthest_first(cube_of(space).features(pool), n, used)]
-    region._require_points("\nTo run where it comes closest, ask with probe=True.")
-    pool = region._draws.points
+    cube, scorer, draws = state.settings.cube, state.scorer, state.record.draws
+    used = cube.features(taken)
+    if state.empty and probe:
+        pool = _least_implausible(state, n, rng)
+        pool = pool[distinct_rows(cube.features(pool), used)]
+        return pool[farthest_first(cube.features(pool), n, used)]
+    state.require_points("\nTo run where it comes closest, ask with probe=True.")
+    pool = draws.points
     if len(pool) < 4 * n:
-        pool = region._sample(4 * n if n < 10_000 else n + n // 2, rng)
-    if region._draws.strays is not None:
-        pool = np.vstack([pool, region._draws.strays])
-    rows = distinct_rows(cube_of(space).features(pool), used)
-    if len(rows) < n and scorer.panel.training.noisy.any():
-        rows = distinct_rows(
-            cube_of(space).features(pool)
-        )  # another replicate still teaches something
+        pool = state.sample(4 * n if n < 10_000 else n + n // 2, rng)
+    if draws.strays is not None:
+        pool = np.vstack([pool, draws.strays])
+    rows = distinct_rows(cube.features(pool), used)
+    if len(rows) < n and scorer.runs.noisy.any():
+        rows = distinct_rows(cube.features(pool))  # another replicate still teaches something
     pool = _likely_to_run(scorer, pool[rows], n)
     probes = pool[:0]
     probing = probe and rule == "even" and len(pool) > 0
     if probing and Progress.of(scorer, pool[:300], rng).precision >= _PROBING_FROM:
         probes = _probes(scorer, n // 3, used, rng)
     with one_blas_thread():
-        return np.vstack([pool[_choose(region, pool, n - len(probes), rule, rng)], probes])
+        return np.vstack([pool[_choose(state, pool, n - len(probes), rule, rng)], probes])
 
 
 def _likely_to_run(scorer: Scorer, pool: Floats, n: int) -> Floats:
     """Drop the points that are more likely to crash than not, as long as enough are left."""
     if scorer.panel.crashes is None or len(pool) <= 2 * n:
         return pool
-    margin = scorer.panel.crashes.margin(cube_of(scorer.space).features(pool))
+    margin = scorer.panel.crashes.margin(scorer.cube.features(pool))
     return pool[margin >= min(0, np.sort(margin)[-2 * n])]
 
 
-def _choose(region: Region, pool: Floats, n: int, rule: str, rng: np.random.Generator) -> Ints:
-    scorer, features = region._scorer, cube_of(region.space).features(pool)
+def _choose(state: State, pool: Floats, n: int, rule: str, rng: np.random.Generator) -> Ints:
+    scorer, features = state.scorer, state.settings.cube.features(pool)
     if n >= len(pool) or rule == "uniform":
         return rng.permutation(len(pool))[:n]
     if rule == "maximin":
-        return farthest_first(features, n, scorer.panel.training.features)
+        return farthest_first(features, n, scorer.runs.features)
     if rule == "variance":
         variance = scorer.moments(features, facing=False)[1]
-        scaled = np.where(np.isinf(variance), 0, variance) / scorer.panel.training.tolerances**2
+        scaled = np.where(np.isinf(variance), 0, variance) / scorer.training.tolerances**2
         return np.argsort(-scaled.max(axis=1), kind="stable")[:n]
     if len(leads := _leads(scorer, features, n // 2, rng)):
         rest = np.setdiff1d(np.arange(len(pool)), leads)
-        return np.concatenate([leads, rest[_evenly(region, pool[rest], n - len(leads), rng)]])
-    return _evenly(region, pool, n, rng)
+        return np.concatenate([leads, rest[_evenly(state, pool[rest], n - len(leads), rng)]])
+    return _evenly(state, pool, n, rng)
 
 
 def _leads(scorer: Scorer, features: Floats, n: int, rng: np.random.Generator) -> Ints:
     """While an output has varied in too few runs to emulate, return points around the best run."""
-    training = scorer.panel.training
+    training = scorer.training
     best = int(np.argmin(training.distance))
     if NEARLY_FLAT not in scorer.panel.left_out.values() or np.ptp(training.distance) == 0:
         return np.empty(0, dtype=np.intp)
-    apart = ((features - training.features[best]) ** 2).sum(axis=1)
+    apart = ((features - scorer.runs.features[best]) ** 2).sum(axis=1)
     return rng.permutation(np.argsort(apart, kind="stable")[: max(len(apart) // 20, n)])[:n]
 
 
-def _evenly(region: Region, pool: Floats, n: int, rng: np.random.Generator) -> Ints:
-    scorer, features = region._scorer, cube_of(region.space).features(pool)
-    cells = _cells(features, label_pieces(region._level_set, pool, rng), n, rng)
+def _evenly(state: State, pool: Floats, n: int, rng: np.random.Generator) -> Ints:
+    scorer, features = state.scorer, state.settings.cube.features(pool)
+    cells = _cells(features, label_pieces(state.level_set, pool, rng), n, rng)
     each = _WEIGHED // n
     if each < 2:
         return np.array([cell[0] for cell in cells])
     rows = np.concatenate([cell[:each] for cell in cells])
     options = np.split(np.arange(len(rows)), np.cumsum([len(cell[:each]) for cell in cells])[:-1])
-    learning, chosen = Learning(scorer, features[rows]), []
+    learning, chosen = VarianceReduction(scorer, features[rows]), []
     for turn, k in enumerate(rng.permutation(n)):
         # The most telling point of a cell is usually on an edge, so some are left to chance.
         pick = options[k][0] if turn < n // 5 else learning.best(options[k])
@@ -132,24 +129,24 @@ def _cells(features: Floats, pieces: Ints, n: int, rng: np.random.Generator) -> 
 
 def _probes(scorer: Scorer, n: int, used: Floats, rng: np.random.Generator) -> Floats:
     """Return points that are only narrowly ruled out, as far as can be from every run."""
-    space = scorer.space
-    pool = prior_draws(cube_of(space), max(3000, 40 * n), rng)
+    cube = scorer.cube
+    pool = prior_draws(cube, max(3000, 40 * n), rng)
     scores = scorer.score(pool)
     outside = np.flatnonzero(scores > scorer.criterion.cutoff)
     pool = pool[outside[np.argsort(scores[outside], kind="stable")[: len(outside) // 10]]]
     if scorer.panel.crashes is not None:
-        pool = pool[scorer.panel.crashes.margin(cube_of(space).features(pool)) > 0]
-    pool = pool[distinct_rows(cube_of(space).features(pool), used)]
-    return pool[farthest_first(cube_of(space).features(pool), n, used)]
+        pool = pool[scorer.panel.crashes.margin(cube.features(pool)) > 0]
+    pool = pool[distinct_rows(cube.features(pool), used)]
+    return pool[farthest_first(cube.features(pool), n, used)]
 
 
-def _least_implausible(region: Region, n: int, rng: np.random.Generator) -> Floats:
+def _least_implausible(state: State, n: int, rng: np.random.Generator) -> Floats:
     """Return the best few per cent of the space, and points from there towards the very best."""
-    space, best = region.space, region._draws.best
+    cube, best = state.settings.cube, state.record.draws.best
     assert best is not None
-    draws = prior_draws(cube_of(space), max(100 * n, 2000), rng)
-    if region.explanation is not None and region.explanation.unvaried:
+    draws = prior_draws(cube, max(100 * n, 2000), rng)
+    if state.record.explanation is not None and state.record.explanation.unvaried:
         return draws  # the score is flat, so anywhere is as good
-    wide = draws[np.argsort(region._scorer.score(draws), kind="stable")[: 2 * n]]
+    wide = draws[np.argsort(state.scorer.score(draws), kind="stable")[: 2 * n]]
     near = best + rng.random((2 * n, 1)) ** 2 * (wide - best)
-    return np.vstack([wide, near[cube_of(space).allowed(near)]])
+    return np.vstack([wide, near[cube.allowed(near)]])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from histmatch._types import Floats
-from histmatch.matching.blocks import Block
+from histmatch.models.panel import Block
 from histmatch.problem.space import Space, cube_of
 
 _CHUNK = 65_536
@@ -36,4 +36,4 @@ class OutputEmulator:
         return self._block.ensemble(features)[:, self._column]
 
     def __repr__(self) -> str:
-        return f"<OutputEmulator: {self._block.describe()}>"
+        return f"<OutputEmulator: {self._block.model.describe()}>"

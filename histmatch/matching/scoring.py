@@ -7,12 +7,11 @@ import numpy as np
 
 from histmatch._threads import one_blas_thread, spread, thread_count
 from histmatch._types import Bools, Floats, Ints
-from histmatch.emulators.several import Components, Joint
-from histmatch.matching.panel import Panel
-from histmatch.matching.run_index import RunIndex
-from histmatch.problem.space import cube_of
+from histmatch.matching.facing import Facing
+from histmatch.matching.settings import Settings
+from histmatch.models.panel import Panel
+from histmatch.samplers.protocol import LevelSet
 
-_SURE_CRASH = 2.0  # the classifier's margin at which a crash is 98% certain
 CHUNK = 16_384
 _WORTH_BOUNDING = 5e7  # points × runs², below which bounds cost more in calls than they save
 _WORTH_A_THREAD = 1e8  # points × runs², below which threads mostly wait for the interpreter
@@ -28,33 +27,44 @@ def _worst(worst: Floats, each: Floats) -> Floats:
 class Scorer:
     """Scores points by a panel's models. With `outer`, what that rules out stays ruled out."""
 
-    def __init__(self, panel: Panel, outer: "Scorer | None" = None) -> None:
-        self.panel, self.outer = panel, outer
-        self.space = panel.training.settings.space
-        self.criterion = panel.training.settings.criterion
-        self._runs = RunIndex(panel.training.features)
-        self._work = len(panel.training.ids) ** 2  # of one prediction
+    def __init__(self, settings: Settings, panel: Panel, outer: "Scorer | None" = None) -> None:
+        self.settings, self.panel, self.outer = settings, panel, outer
+        self.cube, self.criterion = settings.cube, settings.criterion
+        self.runs, self.training = panel.runs, settings.training(panel.runs)
+        self._facing = [Facing(block, self.criterion) for block in panel.blocks]
+        self._work = len(panel.runs.ids) ** 2  # of one prediction
+
+    def level_set(self, hints: Floats | None) -> LevelSet:
+        """Describe the region to a sampler."""
+        allowed = self.cube.allowed if self.cube.constraint else None
+        return LevelSet(self.score, self.cube.dim, self.criterion.cutoff, allowed, hints)
+
+    def probe(self, unit: Floats) -> Floats:
+        """Return each output's implausibility and then their combination, constraint aside."""
+        with one_blas_thread():
+            combined = self._score(self.cube.features(unit), np.inf, True)
+        return np.column_stack([self.by_output(unit), combined])
 
     def moments(
         self, features: Floats, *, facing: bool = True, only: list[int] | None = None
     ) -> tuple[Floats, Floats]:
-        """Return each output's mean and variance: `Block.facing`, or else `Block.predict`.
+        """Return each output's mean and variance: `Facing.moments`, or else `Block.predict`.
 
         An output without a model, or not among `only`, has infinite variance. At a run of a
         deterministic simulator the run itself is the prediction, so one that meets the targets is
         never ruled out.
         """
-        training = self.panel.training
-        mean = np.tile(training.means.mean(axis=0), (len(features), 1))
+        runs = self.runs
+        mean = np.tile(runs.means.mean(axis=0), (len(features), 1))
         variance = np.full_like(mean, np.inf)
-        for block in self.panel.blocks:
+        for block, judged in zip(self.panel.blocks, self._facing, strict=True):
             if only is not None and not set(only).intersection(block.columns.tolist()):
                 continue
-            part = block.facing(features) if facing else block.predict(features)
+            part = judged.moments(features) if facing else block.predict(features)
             mean[:, block.columns], variance[:, block.columns] = part
-        rows = self._runs.find(features)
-        known = np.ix_(rows >= 0, ~training.noisy)
-        mean[known], variance[known] = training.means[rows[rows >= 0]][:, ~training.noisy], 0
+        rows = self.runs.index.find(features)
+        known = np.ix_(rows >= 0, ~runs.noisy)
+        mean[known], variance[known] = runs.means[rows[rows >= 0]][:, ~runs.noisy], 0
         return mean, variance
 
     def ensemble(self, features: Floats) -> Floats:
@@ -67,7 +77,7 @@ class Scorer:
     @cached_property
     def shareable(self) -> bool:
         """Whether threads may score at once. A user's code is only called on the user's thread."""
-        own = self.space.constraint is None and all(block.builtin for block in self.panel.blocks)
+        own = self.cube.constraint is None and self.panel.native
         return own and (self.outer is None or self.outer.shareable)
 
     def _in_chunks(self, function: Callable[[slice], None], size: int) -> None:
@@ -82,7 +92,7 @@ class Scorer:
         each = np.empty((len(unit), len(self.criterion.table)))
 
         def fill(rows: slice) -> None:
-            features = cube_of(self.space).features(unit[rows])
+            features = self.cube.features(unit[rows])
             each[rows] = self.criterion.by_output(*self.moments(features, only=only))
 
         self._in_chunks(fill, len(unit))
@@ -102,12 +112,8 @@ class Scorer:
 
         def fill(rows: slice) -> None:
             chunk = unit[rows]
-            allowed = (
-                slice(None) if self.space.constraint is None else cube_of(self.space).allowed(chunk)
-            )
-            score[rows][allowed] = self._score(
-                cube_of(self.space).features(chunk[allowed]), limit, exact
-            )
+            allowed = slice(None) if self.cube.constraint is None else self.cube.allowed(chunk)
+            score[rows][allowed] = self._score(self.cube.features(chunk[allowed]), limit, exact)
 
         self._in_chunks(fill, len(unit))
         return score
@@ -115,7 +121,7 @@ class Scorer:
     def _score(self, features: Floats, limit: float, exact: bool) -> Floats:
         if not len(features):
             return np.empty(0)
-        run, rank = self._runs.find(features) >= 0, self.criterion.rank
+        run, rank = self.runs.index.find(features) >= 0, self.criterion.rank
         score, ceilings = np.full(len(features), np.inf), None
         rest = np.flatnonzero(~run)
         if self._worth_bounding(len(rest), limit):
@@ -132,7 +138,7 @@ class Scorer:
             score[rest] = self._in_turn(features[rest], limit, worst, ceilings)
         if self.panel.crashes is not None:
             live = np.flatnonzero((score <= limit) & ~run)
-            doom = -self.panel.crashes.margin(features[live]) / _SURE_CRASH
+            doom = -self.panel.crashes.margin(features[live]) / self.panel.crashes.sure
             score[live] = np.maximum(
                 score[live], np.where(doom > 1, doom * self.criterion.cutoff, 0)
             )
@@ -144,9 +150,7 @@ class Scorer:
 
     def _worth_bounding(self, size: int, limit: float) -> bool:
         criterion, blocks = self.criterion, self.panel.blocks
-        if size * self._work < _WORTH_BOUNDING or not blocks:
-            return False
-        if not all(block.builtin for block in blocks):
+        if size * self._work < _WORTH_BOUNDING or not blocks or not self.panel.native:
             return False
         if criterion.rank is None:
             # A user's covariance matrix may be a little indefinite, and then nothing is a bound.
@@ -161,7 +165,7 @@ class Scorer:
         live, low = np.arange(size), np.zeros((size, rank or 1))
         ceilings = np.empty((len(self.panel.blocks), size))
         for index in self._order:
-            lower, upper = self.panel.blocks[index].bounds(features)
+            lower, upper = self._facing[index].bounds(features)
             low = _worst(low, lower)
             keep = np.flatnonzero(low[:, 0] <= bar)
             live, features, low = live[keep], features[keep], low[keep]
@@ -172,14 +176,16 @@ class Scorer:
 
     def _in_full(self, features: Floats) -> Floats:
         mean, variance = self.moments(features)
-        shared = any(isinstance(block.model, Components | Joint) for block in self.panel.blocks)
-        correlation = partial(self._correlation, features, variance) if shared else None
-        return self.criterion.combine(mean, variance, correlation)
+        correlation = partial(self.correlation, features, variance)
+        return self.criterion.combine(
+            mean, variance, correlation if self.panel.correlated else None
+        )
 
-    def _correlation(self, features: Floats, variance: Floats, rows: slice) -> Floats:
+    def correlation(self, features: Floats, variance: Floats, rows: slice) -> Floats:
+        """Return the correlations between the outputs' errors at some `rows`, diagonal aside."""
         matrices = np.zeros((len(features[rows]), variance.shape[1], variance.shape[1]))
         for block in self.panel.blocks:
-            if isinstance(block.model, Components | Joint):
+            if block.model.correlated:
                 # Only the emulator's share of the variance is correlated, not the ensemble's.
                 own = 1 - block.ensemble(features[rows], generous=True) / (
                     variance[rows][:, block.columns] + 1e-300
@@ -194,7 +200,7 @@ class Scorer:
     @cached_property
     def _order(self) -> list[int]:
         """The blocks, starting with the one whose outputs miss most often."""
-        missed = np.log1p(self.panel.training.misses).mean(axis=0)
+        missed = np.log1p(self.training.misses).mean(axis=0)
         blocks = self.panel.blocks
         return sorted(range(len(blocks)), key=lambda k: -missed[blocks[k].columns].max())
 
@@ -215,7 +221,5 @@ class Scorer:
                     wanted &= (ceilings[index] > worst[:, 0]) & ((highest == index) == first)
                 if wanted.any():
                     rows = slice(None) if wanted.all() else np.flatnonzero(wanted)
-                    block = self.panel.blocks[index]
-                    each = self.criterion.by_output(*block.facing(features[rows]), block.columns)
-                    worst[rows] = _worst(worst[rows], each)
+                    worst[rows] = _worst(worst[rows], self._facing[index].by_output(features[rows]))
         return worst[:, 0]

@@ -9,10 +9,13 @@ import numpy as np
 
 from histmatch._errors import InputError, InputTypeError, check_count, suggest
 from histmatch.emulators import Emulator, GaussianProcess
-from histmatch.emulators.expert import Policy
-from histmatch.emulators.transforms import check_transform
+from histmatch.learning.fits import Policy
+from histmatch.learning.scales import check_transform
+from histmatch.learning.training import Training
 from histmatch.matching.implausibility import Criterion
-from histmatch.problem.space import Space, as_space
+from histmatch.models.panel import PooledRuns
+from histmatch.problem.cube import Cube
+from histmatch.problem.space import Space, as_space, cube_of
 from histmatch.problem.targets import Target, TargetTable
 from histmatch.samplers.protocol import Sampler
 
@@ -82,8 +85,18 @@ class Settings:
             and np.array_equal(np.asarray(ours.errors), np.asarray(theirs.errors))
         )
 
-    def policy(self, output: str) -> Policy:
-        """Return how the emulator of a target is to be made."""
+    @property
+    def cube(self) -> Cube:
+        """The map between the inputs and the unit cube."""
+        return cube_of(self.space)
+
+    def training(self, runs: PooledRuns) -> Training:
+        """Return what learning needs to know of the runs and the settings."""
+        table, policies = self.criterion.table, {name: self._policy(name) for name in self.targets}
+        each = tuple(policies[parent] for parent in table.parents)
+        return Training(runs, table, self.criterion.focus, each, self.max_outputs)
+
+    def _policy(self, output: str) -> Policy:
         given = self.transforms
         choice = given.get(output, "auto") if isinstance(given, Mapping) else given
         template = self.emulator
@@ -92,7 +105,7 @@ class Settings:
             template = plain if self.textbook else GaussianProcess()
         if self.textbook and choice == "auto":
             choice = "identity"
-        return Policy(template, choice, calibrate=not self.textbook)
+        return Policy(template, choice, self.textbook)
 
 
 def _check_plugin(name: str, given: object, protocol: type, methods: str) -> None:

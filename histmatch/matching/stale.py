@@ -5,7 +5,8 @@ import numpy as np
 from histmatch._errors import listing
 from histmatch._types import Bools, Floats
 from histmatch.emulators.replicates import Groups
-from histmatch.matching.training import Training
+from histmatch.models.panel import PooledRuns
+from histmatch.problem.space import Space
 
 
 def _round(values: Floats) -> Bools:
@@ -15,15 +16,15 @@ def _round(values: Floats) -> Bools:
     return np.asarray((values == np.round(values)) | (np.abs(digits - np.round(digits)) < 1e-9))
 
 
-def stale_results(training: Training) -> list[str]:
+def stale_results(runs: PooledRuns, space: Space) -> list[str]:
     """Return a note if different inputs gave identical outputs that chance would not explain."""
     # Averages of replicates that differ are no copies, whatever they happen to equal.
-    single = ~training.scatter.any(axis=1)
+    single = ~runs.scatter.any(axis=1)
     if not single.any():
         return []
-    values, unit = training.means[single], training.unit[single]
+    values, unit = runs.means[single], runs.unit[single]
     groups = Groups.of(values)
-    smooth = [not kind.discrete for kind in training.settings.space.values()]
+    smooth = [not kind.discrete for kind in space.values()]
     plain = _round(values)
     at_limit = (values == values.min(axis=0)) | (values == values.max(axis=0))
     innocent = (plain & (at_limit | plain.all(axis=0))).all(axis=1)
@@ -31,7 +32,7 @@ def stale_results(training: Training) -> list[str]:
     suspects = np.flatnonzero(moved & ~innocent)
     if not len(suspects):
         return []
-    ids = training.ids[single][groups.member == groups.member[suspects[0]]].tolist()
+    ids = runs.ids[single][groups.member == groups.member[suspects[0]]].tolist()
     return [
         f"Runs {listing(ids[:2])} have different inputs but identical values for all outputs, as "
         "may others. Unless the simulator is flat there, check for a stale result file."

@@ -6,7 +6,6 @@ import numpy as np
 
 from histmatch._types import Floats
 from histmatch.matching.scoring import Scorer
-from histmatch.problem.space import cube_of
 
 SETTLED = 0.98
 """The expected precision at which further runs would hardly change the region."""
@@ -36,7 +35,7 @@ class Progress:
         """Measure on uniform points of the region."""
         if not len(points):
             return cls({}, 0.0)
-        criterion, features = scorer.criterion, cube_of(scorer.space).features(points[:2000])
+        criterion, features = scorer.criterion, scorer.cube.features(points[:2000])
         mean, variance = scorer.moments(features, facing=False)
         ensemble, tolerated = scorer.ensemble(features), criterion.tolerated_variance
         stated = np.flatnonzero(np.isfinite(tolerated))

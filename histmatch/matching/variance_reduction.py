@@ -4,15 +4,14 @@ import numpy as np
 from scipy.special import ndtr
 
 from histmatch._types import Floats, Ints
-from histmatch.emulators.expert import Expert, is_builtin
 from histmatch.emulators.process.kernels import correlation
-from histmatch.matching.blocks import Block
 from histmatch.matching.scoring import Scorer
+from histmatch.models.panel import Block
 
 _MOST_MODELS = 6  # those with the most doubt speak for the rest
 
 
-class Learning:
+class VarianceReduction:
     """Integrated variance reduction over uniform points, weighted by the doubt about each.
 
     A run at c removes the share cov(i, c)² / (var(i) var(c)) of the variance at point i. The
@@ -24,9 +23,7 @@ class Learning:
         low, high = scorer.criterion.focus
         sd = np.sqrt(np.minimum(variance, 1e200)) + 1e-150
         meets = ndtr((high - mean) / sd) - ndtr((low - mean) / sd)
-        doubt = (
-            meets * (1 - meets) + 0.01 * np.minimum(sd / scorer.panel.training.tolerances, 1) ** 2
-        )
+        doubt = meets * (1 - meets) + 0.01 * np.minimum(sd / scorer.training.tolerances, 1) ** 2
         blocks = sorted(scorer.panel.blocks, key=lambda block: -doubt[:, block.columns].sum())
         self._parts = []
         for block in blocks[:_MOST_MODELS]:
@@ -52,11 +49,9 @@ class Learning:
 def _covariance(block: Block, features: Floats, mean: Floats) -> tuple[Floats, Floats]:
     """Return the errors' covariance at the points and a run's own noise, on a scale near one."""
     model = block.model
-    if isinstance(model, Expert) and is_builtin(model.emulator):
-        covariance = model.emulator.covariance(features)  # type: ignore[attr-defined]
-        noise = (
-            block.ensemble(features)[:, 0] * model.transform.slope(mean[:, block.columns[0]]) ** 2
-        )
+    if model.native and (covariance := model.covariance(features)) is not None:
+        slope = model.branches(features[:1])[0].transform.slope(mean[:, block.columns[0]])
+        noise = block.ensemble(features)[:, 0] * slope**2
         if (size := np.diag(covariance).max()) > 1e-280:
             return covariance / size, noise / size
     # Without a covariance of its own, a model is taken to learn about each run's surroundings.

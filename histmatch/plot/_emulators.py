@@ -16,7 +16,7 @@ from histmatch.analysis._shared.checks import Inputs, Outputs
 from histmatch.analysis._shared.sources import as_wave
 from histmatch.analysis._shared.subject import Subject
 from histmatch.analysis._views.outputs import emulated
-from histmatch.matching.wave import Wave
+from histmatch.matching.wave import Wave, state_of
 from histmatch.plot._axes import input_axis, place, target_band, target_keys, tuck, value_axis
 from histmatch.plot._colours import GREY, INK, RED, REGION, SKY
 from histmatch.plot._figures import MOST_PANELS, check_canvas, figure, finish, legend, panels, plain
@@ -134,7 +134,7 @@ def slices(
             row[0].update_datalim(ax.dataLim.get_points(), updatex=False)
         for ax in row[::-1]:
             ax.update_datalim(row[0].dataLim.get_points(), updatex=False)
-            target_band(ax, "y", wave._settings.criterion, output)
+            target_band(ax, "y", state_of(wave).settings.criterion, output)
         row[0].set_ylabel(label(output, 18))
     keys = [
         Patch(facecolor=(SKY, 0.4), edgecolor=REGION, label="mean ± 2 sd"),

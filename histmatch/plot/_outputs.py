@@ -17,7 +17,7 @@ from histmatch._types import Seed
 from histmatch.analysis._shared.checks import Outputs, check_names
 from histmatch.analysis._shared.sources import as_wave, criterion_of
 from histmatch.analysis._views.outputs import emulated, finished_runs, output_names
-from histmatch.matching.wave import Wave
+from histmatch.matching.wave import Wave, state_of
 from histmatch.plot._axes import target_band, target_keys, time_axis, value_axis
 from histmatch.plot._colours import PALE, PRIOR, REGION, SKY, TARGET, ordered
 from histmatch.plot._figures import axes, check_canvas, finish, legend, legend_above, panels
@@ -90,7 +90,7 @@ def output_densities(
                 margin = 0.05 * (high - low) + 1e-9 * abs(high) or 1e-9
                 counts, edges = np.histogram(finite, 24, (low - margin, high + margin))
                 ax.stairs(counts / counts.max(), edges, fill=True, lw=0.8, **styles[str(key)])
-        target_band(ax, "x", wave._settings.criterion, name)
+        target_band(ax, "x", state_of(wave).settings.criterion, name)
         ax.set(xlabel=label(name, 28), yticks=[], ylim=(0, 1.08))
         ax.spines["left"].set_visible(False)
     keys = [Patch(label=key, **styles[key]) for key in table.index.unique(0)]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from histmatch._errors import HistmatchError, InputError, InputTypeError, listing, suggest
 from histmatch._types import Bools, Floats
-from histmatch.problem.inputs import Categorical, Input
+from histmatch.problem.inputs import Categorical, Input, LogUniform, Uniform, features, supports
 
 
 class Cube:
@@ -20,7 +20,7 @@ class Cube:
         self, inputs: dict[str, Input], constraint: Callable[[pd.DataFrame], Any] | None
     ) -> None:
         self.inputs, self.constraint, self.dim = inputs, constraint, len(inputs)
-        self._plain = all(type(kind)._features is Input._features for kind in inputs.values())
+        self._plain = all(isinstance(kind, Uniform | LogUniform) for kind in inputs.values())
 
     def from_unit(self, unit: Floats) -> pd.DataFrame:
         unit = np.asarray(unit, dtype=float)
@@ -46,7 +46,7 @@ class Cube:
         for name, kind in self.inputs.items():
             values = self.column(table, name)
             with naming(name):
-                inside &= kind._supports(values)
+                inside &= supports(kind, values)
         if self.constraint is not None and inside.any():
             inside[inside] = self.ask_constraint(table.loc[inside, list(self.inputs)])
         return inside
@@ -56,7 +56,7 @@ class Cube:
         within, unit = np.ones(len(columns[0]), dtype=bool), np.empty((self.dim, len(columns[0])))
         for row, values, (name, kind) in zip(unit, columns, self.inputs.items(), strict=True):
             with naming(name):
-                within &= kind._supports(values)
+                within &= supports(kind, values)
                 row[:] = kind.to_unit(values)
         return within, unit.T
 
@@ -71,7 +71,7 @@ class Cube:
         if self._plain:
             return unit
         return np.hstack(
-            [kind._features(unit[:, j]) for j, kind in enumerate(self.inputs.values())]
+            [features(kind, unit[:, j]) for j, kind in enumerate(self.inputs.values())]
         )
 
     def ask_constraint(self, table: pd.DataFrame) -> Bools:

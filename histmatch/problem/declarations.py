@@ -32,7 +32,7 @@ def as_input(given: object) -> Input:
 
 
 def input_from(data: dict[str, Any]) -> Input:
-    """Rebuild an input from `Input._describe`."""
+    """Rebuild an input from `describe`."""
     ranges: dict[str, type[Uniform | LogUniform | Integer]] = {
         "uniform": Uniform,
         "loguniform": LogUniform,
@@ -42,8 +42,6 @@ def input_from(data: dict[str, Any]) -> Input:
         return ranges[data["kind"]](data["low"], data["high"])
     if data["kind"] == "categorical":
         return Categorical(data["choices"])
-    if data["kind"] != "scipy":
-        raise InputError("its distribution is your own and cannot be stored; pass space= again.")
     import scipy.stats
 
     name = data["distribution"]

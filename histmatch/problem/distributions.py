@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,7 +51,8 @@ class Distribution(Input):
         return getattr(getattr(self.prior, "dist", self.prior), "xk", None)
 
     @cached_property
-    def _whole(self) -> bool:
+    def whole(self) -> bool:
+        """Whether its values are all whole numbers."""
         values = self._quantile(0.5) if self._listed is None else self._listed + self._shift
         return self.discrete and not np.any(values % 1)
 
@@ -76,7 +77,7 @@ class Distribution(Input):
 
     def from_unit(self, unit: Floats) -> NDArray[Any]:
         values = np.asarray(self._quantile(np.clip(unit, _EDGE, 1 - _EDGE)), dtype=float)
-        return values.astype(np.intp) if self._whole else values
+        return values.astype(np.intp) if self.whole else values
 
     def to_unit(self, values: NDArray[Any]) -> Floats:
         unit = self.prior.cdf(values) - (self.prior.pmf(values) / 2 if self.discrete else 0)
@@ -125,7 +126,32 @@ class Distribution(Input):
     def __repr__(self) -> str:
         data = self._describe()
         if data["kind"] == "custom":
-            low, *_, high = data["deciles"]
-            return f"distribution(80% in {low:g} to {high:g})"
+            return repr(AbsentPrior("", data["deciles"]))
         shown = ", ".join(f"{key}={value}" for key, value in data["parameters"].items())
         return f"{data['distribution']}({shown})"
+
+
+@dataclass(frozen=True, eq=False)
+class AbsentPrior(Input):
+    """Stands in for a distribution that a file cannot hold, so that the runs can be read."""
+
+    name: str
+    deciles: list[float]
+
+    def refuse(self, *_: Any, **__: Any) -> NoReturn:
+        """Say what must be passed again."""
+        raise InputError(
+            f"the distribution of input {self.name!r} cannot be stored; pass space= again."
+        )
+
+    from_unit = to_unit = _features = refuse
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+    def _describe(self) -> dict[str, Any]:
+        return {"kind": "custom", "deciles": self.deciles}
+
+    def __repr__(self) -> str:
+        return f"distribution(80% in {self.deciles[0]:g} to {self.deciles[-1]:g})"

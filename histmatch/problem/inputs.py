@@ -208,3 +208,18 @@ class Categorical(Input):
 
     def _describe(self) -> dict[str, Any]:
         return {"kind": "categorical", "choices": list(self.choices)}
+
+
+def describe(kind: Input) -> dict[str, Any]:
+    """Return plain data from which `input_from` rebuilds an input."""
+    return kind._describe()
+
+
+def supports(kind: Input, values: NDArray[Any]) -> Bools:
+    """Tell which values an input's prior allows."""
+    return kind._supports(values)
+
+
+def features(kind: Input, unit: Floats) -> Floats:
+    """Return the columns that an emulator sees of an input."""
+    return kind._features(unit)

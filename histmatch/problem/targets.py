@@ -181,20 +181,11 @@ class Target:
         """The discrepancy as a standard deviation."""
         return self.discrepancy_variance**0.5
 
-    def _describe(self) -> dict[str, Any]:
-        return {key: np.asarray(getattr(self, key)).tolist() for key in self.__dataclass_fields__}
-
-    @classmethod
-    def _from(cls, data: Mapping[str, Any]) -> "Target":
-        target = cls.__new__(cls)
-        target._fill(*(np.array(data[key], dtype=float) for key in cls.__dataclass_fields__))
-        return target
-
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Target) and str(self._describe()) == str(other._describe())
+        return isinstance(other, Target) and str(target_data(self)) == str(target_data(other))
 
     def __hash__(self) -> int:
-        return hash(str(self._describe()))
+        return hash(str(target_data(self)))
 
     def __repr__(self) -> str:
         if np.ndim(self.low):
@@ -207,6 +198,18 @@ class Target:
         if math.isinf(self.low):
             return f"Target.below({self.high:.10g}{tail}"
         return f"Target.between({self.low:.10g}, {self.high:.10g}{tail}"
+
+
+def target_data(target: Target) -> dict[str, Any]:
+    """Return plain data from which `target_from` rebuilds a target."""
+    return {key: np.asarray(getattr(target, key)).tolist() for key in Target.__dataclass_fields__}
+
+
+def target_from(data: Mapping[str, Any]) -> Target:
+    """Rebuild a target."""
+    target = Target.__new__(Target)
+    target._fill(*(np.array(data[key], dtype=float) for key in Target.__dataclass_fields__))
+    return target
 
 
 def element_name(name: str, index: tuple[int, ...]) -> str:

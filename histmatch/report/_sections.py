@@ -19,7 +19,8 @@ from histmatch.problem.space import Space
 from histmatch.problem.targets import TargetTable
 from histmatch.report._blocks import Block, Section, Table, Text, picture
 from histmatch.study.storage.settings import encode_settings
-from histmatch.study.study import Study
+from histmatch.study.study import Study, ledger_of
+from histmatch.study.summary import range_rows
 
 _MOST_SERIES = 6
 _LIBRARIES = ("numpy", "scipy", "pandas", "scikit-learn", "numba", "matplotlib")
@@ -55,7 +56,7 @@ def verdict(study: Study) -> Iterator[Block]:
 
 def ranges(study: Study) -> Iterator[Block]:
     """Show what is left of each input."""
-    if rows := study.summary()._range_rows():
+    if rows := range_rows(study.summary()):
         header = ["Input", "Remaining range", "Started as", "Share left"]
         yield Text(
             "Each range is the span of a sample of the region. Inputs trade off against each "
@@ -176,7 +177,7 @@ def failures(study: Study) -> Iterator[Block]:
 
 def settings(study: Study) -> Iterator[Block]:
     """List what would reproduce the study."""
-    ledger = study._ledger
+    ledger = ledger_of(study)
     priors = [
         (name, f"uniform, {k.low:.10g} to {k.high:.10g}" if isinstance(k, Uniform) else repr(k))
         for name, k in study.space.items()

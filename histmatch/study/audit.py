@@ -6,8 +6,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from histmatch._types import Floats
-from histmatch.matching.region import Region
-from histmatch.problem.space import cube_of
+from histmatch.matching.state import State
 from histmatch.running.runner import Runner
 from histmatch.samplers.draws import draw
 from histmatch.study import steps
@@ -105,52 +104,52 @@ class Audit:
         )
 
 
-def _shell(region: Region, n: int, rng: np.random.Generator) -> tuple[Floats, float]:
+def _shell(wave: State, n: int, rng: np.random.Generator) -> tuple[Floats, float]:
     """Return uniform points of the thinnest shell that is a fair part of the region's size."""
     for factor in _WIDER:
-        wider = replace(region._level_set, threshold=region.cutoff * factor)
+        wider = replace(wave.level_set, threshold=wave.settings.criterion.cutoff * factor)
         points = draw(
-            region._settings.sampler, wider, max(10 * n, 1000), rng, need_volume=False
+            wave.settings.sampler, wider, max(10 * n, 1000), rng, need_volume=False
         ).points
-        outside = ~region._scorer.inside(points)
+        outside = ~wave.scorer.inside(points)
         if outside.mean() > 0.25:
             break
     return points[outside][:n], float(outside.sum() / max((~outside).sum(), 1))
 
 
-def _met(ledger: Ledger, region: Region, ids: list[int]) -> Share:
-    criterion, space = region._settings.criterion, region.space
+def _met(ledger: Ledger, wave: State, ids: list[int]) -> Share:
+    criterion, cube = wave.settings.criterion, wave.settings.cube
     table = ledger.table().loc[ids]
     table = table[table["status"] == "ok"]
     if table.empty:
         return Share(0, len(ids))
-    ensemble = region._scorer.ensemble(cube_of(space).features(space.to_unit(table)))
+    ensemble = wave.scorer.ensemble(cube.features(cube.to_unit(table)))
     scores = criterion.combine(table[list(criterion.table.columns)].to_numpy(dtype=float), ensemble)
     return Share(int((scores <= criterion.cutoff).sum()), len(ids))
 
 
-def _begin(ledger: Ledger, region: Region, runs: int) -> None:
+def _begin(ledger: Ledger, wave: State, runs: int) -> None:
     """Record an audit's runs together with their purpose, so that it can be taken up again."""
     rng = steps.batch_rng(ledger)
-    region._require_points()
-    outside, shell = _shell(region, runs // 2, rng)
-    inside = region._sample(runs - len(outside), rng)
+    wave.require_points()
+    outside, shell = _shell(wave, runs // 2, rng)
+    inside = wave.sample(runs - len(outside), rng)
     pending = steps.new_runs(ledger, np.vstack([inside, outside]))
     plan = {"wave": len(ledger.waves), "runs": runs, "shell": shell, "inside": len(inside)}
     ledger.commit(pending, audit=plan | {"first": pending[0].id, "count": len(pending)})
 
 
-def audit(ledger: Ledger, runner: Runner, region: Region, runs: int) -> Audit:
+def audit(ledger: Ledger, runner: Runner, wave: State, runs: int) -> Audit:
     """Run half of `runs` inside the region and half just outside it."""
     plan = ledger.facts["audit"]
     if plan is None or (plan["wave"], plan["runs"]) != (len(ledger.waves), runs):
-        _begin(ledger, region, runs)
+        _begin(ledger, wave, runs)
         plan = ledger.facts["audit"]
     ids = list(range(plan["first"], plan["first"] + plan["count"]))
     false_starts = ledger.facts["false_starts"]
     due = [i for i in ids if ledger.runs[i].status == "pending" or i in false_starts]
     execute(ledger, runner, [ledger.runs[i] for i in due], trusted=bool(false_starts))
     inside, outside = ids[: plan["inside"]], ids[plan["inside"] :]
-    found = Audit(_met(ledger, region, inside), _met(ledger, region, outside), plan["shell"], ids)
+    found = Audit(_met(ledger, wave, inside), _met(ledger, wave, outside), plan["shell"], ids)
     ledger.commit(audit=None, false_starts=[i for i in false_starts if i not in ids])
     return found

@@ -15,21 +15,20 @@ from histmatch._errors import (
 )
 from histmatch.problem.runs import Run
 from histmatch.problem.targets import element_name
-from histmatch.running.runner import Runner, lacks_outputs
+from histmatch.running.runner import OPTIONS, Runner, lacks_outputs
 from histmatch.study.ledger import Ledger
 from histmatch.study.steps import run_seed
 
 _FALSE_START = 8  # this many failures before any success mean a fault, not a bad corner
 _LEAST_FAILURES = 3  # the same, for a batch that is smaller than that
-_OPTIONS = ("workers", "executor", "timeout", "retries", "vectorized")
 
 
 def open_runner(ledger: Ledger, simulator: Any, **options: Any) -> Runner:
     """Check a simulator against the problem, and prepare to run it."""
     for name in options:
-        if name not in _OPTIONS:
+        if name not in OPTIONS:
             raise InputTypeError(
-                f"the options are {listing(_OPTIONS)}; got {name!r}.{suggest(name, _OPTIONS)}"
+                f"the options are {listing(OPTIONS)}; got {name!r}.{suggest(name, OPTIONS)}"
             )
     settings = ledger.settings
     bare_name = next(iter(settings.targets)) if len(settings.targets) == 1 else None
@@ -65,6 +64,8 @@ def execute(
         blank = _distinct_first(blank)
     # Only the first runs to start count, so that the verdict does not depend on which end first.
     opening = {run.id for run in blank[:_FALSE_START]}
+    if blank:
+        ledger.upgrade()
     for run in runner.run(blank):
         ledger.record(run)
         tick()

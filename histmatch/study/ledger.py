@@ -2,19 +2,26 @@
 
 import threading
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from histmatch._errors import HistmatchError
 from histmatch.matching.settings import Settings
-from histmatch.matching.wave import Wave
+from histmatch.matching.state import State
+from histmatch.matching.wave import Wave, state_of, wave_of
 from histmatch.problem.runs import Run, runs_table
-from histmatch.study.storage.file import Contents, StudyFile, StudyFileError
+from histmatch.study.storage import format_1, format_2
+from histmatch.study.storage.file import Contents, Packed, StudyFile, StudyFileError
 from histmatch.study.storage.lock import locked
-from histmatch.study.storage.records import decode_record, encode_record
-from histmatch.study.storage.settings import PLUGINS, decode_settings, encode_settings
+from histmatch.study.storage.settings import (
+    PLUGINS,
+    decode_settings,
+    encode_settings,
+    stored_settings,
+)
 
 
 class Ledger:
@@ -34,6 +41,7 @@ class Ledger:
         self.waves: list[Wave] = []
         self._own, self._revision = dict(own), 0
         self._unsaved: list[Run] = []
+        self._outdated: dict[int, int] = {}  # waves of format 1, and the number of their settings
         self._table: pd.DataFrame | None = None
         self._writer: int | None = None
 
@@ -44,16 +52,29 @@ class Ledger:
         runs = {run.id: run for run in contents.runs}
         unsaved = [r for r in self._unsaved if r.id in runs and runs[r.id].status != "ok"]
         with self.file.decoding():
-            versions = [decode_settings(data, self._own) for data in contents.numbered("settings")]
+            versions = [decode_settings(data, self._own) for data in stored_settings(contents)]
             waves: list[Wave] = []
-            for data in contents.numbered("wave", first=1):
-                record = decode_record(data["record"], len(versions[0].space))
-                if lost := {*record.ok_ids, *record.failed_ids} - runs.keys():
-                    raise ValueError(f"run {min(lost)} is missing")
-                previous = waves[-1] if waves else None
-                waves.append(
-                    Wave._restore(versions[data["settings"]], record, previous, self.table)
-                )
+            state, outdated = None, {}
+            for number, data in enumerate(contents.numbered("wave", first=1), 1):
+                if isinstance(data, Packed):
+                    version, record = format_2.unpack(data)
+                    stored, settings = contents.documents["models", number], versions[version]
+                    if not isinstance(stored, Packed):
+                        raise self.file.damaged(f"the models of wave {number} are missing")
+                    models = partial(format_2.unpack, stored, settings.emulator)
+                    state = State(settings, record, models, state)
+                elif "record" not in data:
+                    raise self.file.damaged(f"the arrays of wave {number} are missing")
+                else:
+                    version = outdated[number] = data["settings"]
+                    state = format_1.read_wave(data["record"], versions[version], state, self.table)
+                census = state.record.census
+                if lost := {*census.ok_ids, *census.failed_ids} - runs.keys():
+                    raise self.file.damaged(f"run {min(lost)} is missing")
+                waves.append(wave_of(state, waves[-1] if waves else None))
+            if not versions:
+                raise self.file.damaged("its settings are missing")
+            self._outdated = outdated
             self.facts, self.versions, self.waves = contents.documents["study", 0], versions, waves
         self.runs, self._unsaved = runs | {run.id: run for run in unsaved}, unsaved
         self._revision, self._table = contents.revision, None
@@ -72,6 +93,11 @@ class Ledger:
     def settings(self) -> Settings:
         """The settings now in force."""
         return self.versions[-1]
+
+    @property
+    def last(self) -> State | None:
+        """The last wave, if there is one."""
+        return state_of(self.waves[-1]) if self.waves else None
 
     @property
     def next_id(self) -> int:
@@ -93,10 +119,10 @@ class Ledger:
 
     def up_to_date(self) -> bool:
         """Tell whether the last wave has seen every finished run, under the present settings."""
-        if not self.waves or self.waves[-1]._settings is not self.settings:
+        if self.last is None or self.last.settings is not self.settings:
             return False
         counts = self.finished_counts()
-        return self.waves[-1]._record.finished == counts and not self.facts["amended"]
+        return self.last.record.census.finished == counts and not self.facts["amended"]
 
     def finished_counts(self) -> list[int]:
         """Return the numbers of good and of failed runs."""
@@ -148,12 +174,10 @@ class Ledger:
             if settings is not None:
                 documents["settings", len(self.versions)] = encode_settings(settings)
             if wave is not None:
-                documents["wave", wave.number] = {
-                    "settings": len(self.versions) - (settings is None),
-                    "record": encode_record(wave._record),
-                }
+                documents |= _stored(state_of(wave), len(self.versions) - (settings is None))
             if runs or documents:
-                revision = self.file.write(revision, runs, documents)
+                revision = self.file.write(revision, runs, self._upgraded() | documents)
+                self._outdated = {}
         self.runs.update((run.id, run) for run in runs)
         self.facts, self._unsaved, self._table = facts, [], None
         if settings is not None:
@@ -164,8 +188,31 @@ class Ledger:
         # Last, so that after a Ctrl-C on the way here the next step reads the file again.
         self._revision = revision
 
+    def _upgraded(self) -> dict[tuple[str, int], Packed]:
+        """Return the waves of format 1 in the present format."""
+        documents: dict[tuple[str, int], Packed] = {}
+        for number, version in self._outdated.items():
+            # A wave whose emulator the user no longer has stays as it is, and hinders no write.
+            with suppress(HistmatchError):
+                documents |= _stored(state_of(self.waves[number - 1]), version)
+        return documents
+
+    def upgrade(self) -> None:
+        """Upgrade the file now, so that no finished run has to wait for that."""
+        if self.file is not None and self._outdated:
+            self._revision = self.file.write(self._revision, (), self._upgraded())
+            self._outdated = {}
+
     def record(self, run: Run) -> None:
         """Commit a result. If the file refuses it, it stays in memory for the next commit."""
         self._unsaved.append(run)
         self.runs[run.id], self._table = run, None
         self.commit()
+
+
+def _stored(state: State, version: int) -> dict[tuple[str, int], Packed]:
+    number = state.record.number
+    return {
+        ("wave", number): format_2.pack((version, state.record)),
+        ("models", number): format_2.pack(state.probed()),
+    }

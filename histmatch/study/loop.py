@@ -9,8 +9,8 @@ from tqdm import tqdm
 
 from histmatch._errors import InputError, check_choice, check_count, check_number
 from histmatch.matching.next_runs import RULES
+from histmatch.matching.pooling import TooFewRunsError, least_runs
 from histmatch.matching.settings import Settings
-from histmatch.matching.training import TooFewRunsError, least_runs
 from histmatch.problem.designs import MOST_POINTS
 from histmatch.problem.runs import Run
 from histmatch.running.runner import Runner
@@ -162,12 +162,11 @@ def _learn(ledger: Ledger, bar: tqdm, *, last: bool) -> None:  # type: ignore[ty
 
 
 def _status(ledger: Ledger, plan: Plan, *, spent: bool) -> str | None:
-    if not ledger.waves:
+    if (wave := ledger.last) is None:
         return None
-    wave = ledger.waves[-1]
-    if wave.nroy.empty:
+    if wave.empty:
         # One wrong cut must not end a study: runs where it came closest get a chance to undo it.
-        return "empty" if spent or wave._surely_empty() or ledger.settings.textbook else None
-    if wave._converged(plan.variance_ratio):
+        return "empty" if spent or wave.surely_empty() or ledger.settings.textbook else None
+    if wave.converged(plan.variance_ratio):
         return "converged"
     return "budget" if spent else None

@@ -8,6 +8,7 @@ from typing import Any
 from histmatch._errors import InputError, warn
 from histmatch._version import __version__
 from histmatch.matching.settings import Settings
+from histmatch.problem.distributions import AbsentPrior
 from histmatch.study.ledger import Ledger
 from histmatch.study.storage.differences import differences
 from histmatch.study.storage.file import StudyFile
@@ -18,6 +19,7 @@ from histmatch.study.storage.settings import (
     encode_plugin,
     encode_settings,
     encode_space,
+    stored_settings,
 )
 
 
@@ -48,7 +50,7 @@ def start(
     contents = file.read()
     with file.decoding():
         # A script that revises its study still begins with the settings that it began with.
-        versions = contents.numbered("settings")
+        versions = stored_settings(contents)
         found = min((differences(data, given) for data in reversed(versions)), key=len)
         stated = ("design",) if seed is None else ("seed", "design")
         found += differences({key: contents.documents["study", 0][key] for key in stated}, facts)
@@ -61,6 +63,7 @@ def start(
     ledger = Ledger(file, own)
     ledger.load(contents)
     _require_own_objects(ledger.settings)
+    _check_last_wave(ledger)
     if revised:
         warn(f"{file.path} was revised, and the revision stands: {'; '.join(revised)}.")
     return ledger
@@ -75,7 +78,7 @@ def reopen(path: str | os.PathLike[str], own: Mapping[str, Any], readonly: bool)
     if not readonly:
         _require_own_objects(settings)
     if own["space"] is not None or own["constraint"] is not None:
-        given, stored = encode_space(settings.space), contents.documents["settings", 0]
+        given, stored = encode_space(settings.space), stored_settings(contents)[0]
         if found := differences({key: stored[key] for key in given}, given):
             raise InputError(
                 f"the space is not that of the study: {'; '.join(found)}. To change it, tell the "
@@ -88,10 +91,23 @@ def reopen(path: str | os.PathLike[str], own: Mapping[str, Any], readonly: bool)
                 f"the study has another {role}; to change it, open the study with the one that "
                 f"it has, and call revise({role}=...)."
             )
+    if not readonly:
+        _check_last_wave(ledger)
     return ledger
 
 
 def _require_own_objects(settings: Settings) -> None:
-    for part in (settings.space.constraint, settings.emulator, settings.sampler):
-        if isinstance(part, Absent):
+    for part in (
+        *settings.space.values(),
+        settings.space.constraint,
+        settings.emulator,
+        settings.sampler,
+    ):
+        if isinstance(part, Absent | AbsentPrior):
             part.refuse()
+
+
+def _check_last_wave(ledger: Ledger) -> None:
+    """Work goes on from this wave, so it is checked at once. The others are when first used."""
+    if ledger.last is not None:
+        ledger.last.scorer  # noqa: B018

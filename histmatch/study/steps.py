@@ -8,10 +8,10 @@ from histmatch._errors import InputError, warn
 from histmatch._types import Floats
 from histmatch.matching.next_runs import propose
 from histmatch.matching.settings import Settings
-from histmatch.matching.wave import Wave
+from histmatch.matching.state import State
+from histmatch.matching.wave import Wave, wave_of
 from histmatch.problem.designs import initial_design
 from histmatch.problem.runs import Run
-from histmatch.problem.space import cube_of
 from histmatch.study.ledger import Ledger
 
 _PRIME = 2**31 - 1  # seeds stay positive and fit a Fortran default integer
@@ -43,9 +43,9 @@ def taken_points(ledger: Ledger) -> Floats:
 def next_points(ledger: Ledger, n: int, rule: str, *, probe: bool = False) -> Floats:
     """Choose up to `n` new settings: a design before the first wave, and the region's after it."""
     rng, taken = batch_rng(ledger), taken_points(ledger)
-    if not ledger.waves:
-        return initial_design(cube_of(ledger.settings.space), n, ledger.facts["design"], rng, taken)
-    return propose(ledger.waves[-1].nroy, n, rule, rng, taken, probe=probe)
+    if ledger.last is None:
+        return initial_design(ledger.settings.cube, n, ledger.facts["design"], rng, taken)
+    return propose(ledger.last, n, rule, rng, taken, probe=probe)
 
 
 def new_runs(ledger: Ledger, points: Floats, replicates: int = 1) -> list[Run]:
@@ -74,7 +74,10 @@ def make_wave(ledger: Ledger, settings: Settings | None = None) -> Wave:
             "tell(results)."
         )
     previous = ledger.waves[-1] if ledger.waves else None
-    wave = Wave._make(settings or ledger.settings, ledger.table(), previous, ledger.facts["seed"])
+    state = State.make(
+        settings or ledger.settings, ledger.table(), ledger.last, ledger.facts["seed"]
+    )
+    wave = wave_of(state, previous)
     ledger.commit(wave=wave, settings=settings)
     for note in wave.notes:
         if previous is None or note not in previous.notes:

@@ -11,7 +11,7 @@ import pandas as pd
 from histmatch._errors import InputError, check_choice, check_count, warn
 from histmatch.emulators import Emulator
 from histmatch.matching.next_runs import RULES
-from histmatch.matching.region import Region
+from histmatch.matching.region import Region, state_behind
 from histmatch.matching.settings import Settings
 from histmatch.matching.wave import Wave
 from histmatch.problem.designs import METHODS, MOST_POINTS
@@ -24,7 +24,7 @@ from histmatch.study.audit import Audit, audit
 from histmatch.study.execution import open_runner, retry
 from histmatch.study.ledger import Ledger
 from histmatch.study.results import reconcile
-from histmatch.study.summary import Summary
+from histmatch.study.summary import Summary, summarise
 from histmatch.tables import write_table
 
 
@@ -184,7 +184,7 @@ class Study:
 
     def summary(self) -> Summary:
         """Return where the study stands."""
-        return Summary._of(self._ledger)
+        return summarise(self._ledger)
 
     def ask(
         self,
@@ -372,7 +372,7 @@ class Study:
         """
         runs = check_count("runs", runs, least=2, most=100_000)
         with self._ledger.writing(), open_runner(self._ledger, simulator, **options) as runner:
-            return audit(self._ledger, runner, self.nroy, runs)
+            return audit(self._ledger, runner, state_behind(self.nroy), runs)
 
     def revise(self, targets: Mapping[str, Target] | None = None, **settings: Any) -> None:
         """Replace the targets, or change settings such as `cutoff` and `measure`, keeping the runs.

@@ -13,7 +13,7 @@ from histmatch._notebook import card
 from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.matching.emptiness import Explanation
 from histmatch.matching.stopping import SETTLED
-from histmatch.matching.wave import Wave
+from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.estimate import Estimate
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.space import Space
@@ -57,46 +57,6 @@ class Summary:
     explanation: Explanation | None
     _space: Space = field(repr=False)
 
-    @classmethod
-    def _of(cls, ledger: Ledger) -> "Summary":
-        ok, failed = ledger.finished_counts()
-        wave = ledger.waves[-1] if ledger.waves else None
-        region = wave.nroy if wave else None
-        status = "unfinished" if wave is None else ledger.facts["status"] or _status(ledger, wave)
-        return cls(
-            # A discrete region whose every setting has been run has nothing more to teach.
-            status="converged" if status == "exhausted" else status,
-            reason=_reason(status, wave) if wave else "No wave has been made yet.",
-            runs=ok + failed,
-            failed=failed,
-            pending=len(ledger.runs) - ok - failed,
-            waves=len(ledger.waves),
-            volume=region.volume if region else None,
-            ranges=region.ranges if region else None,
-            variance_ratio=wave.variance_ratio if wave else math.nan,
-            precision=wave.precision if wave else math.nan,
-            warnings=_warnings(ledger, wave),
-            explanation=region.explanation if region else None,
-            _space=ledger.settings.space,
-        )
-
-    def _range_rows(self) -> list[tuple[str, str, str, str]]:
-        """Return each input's name, remaining range, prior range and share, as texts."""
-        if self.ranges is None or self.explanation is not None:
-            return []
-        rows = []
-        for name, kind in self._space.items():
-            row: Any = self.ranges.loc[name]
-            if isinstance(kind, Categorical):
-                left, whole = (", ".join(map(str, c)) for c in (row["choices"], kind.choices))
-            else:
-                left = _span(row["low"], row["high"])
-                whole = _span(*kind.bounds) if math.isfinite(sum(kind.bounds)) else repr(kind)
-            rows.append(
-                (name, left, whole, f"{row['share']:.0%}" if row["share"] >= 0.01 else "<1%")
-            )
-        return rows
-
     def __str__(self) -> str:
         extras = [
             f"{n} {word}"
@@ -114,7 +74,7 @@ class Summary:
         elif self.volume is not None:
             lines.append(f"Volume not ruled out: {self.volume} of the prior.")
             lines.append(f"The emulators expect {self.precision:.0%} of it to meet the targets.")
-            rows = [("input", "remaining range", "started as", "share"), *self._range_rows()]
+            rows = [("input", "remaining range", "started as", "share"), *range_rows(self)]
             widths = [max(len(row[k]) for row in rows) for k in range(4)]
             lines += ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
         for warning in self.warnings:
@@ -136,9 +96,49 @@ class Summary:
                 f"{self.precision:.0%} of it to meet the targets."
             )
         ranges = pd.DataFrame(
-            self._range_rows(), columns=["input", "remaining range", "started as", "share"]
+            range_rows(self), columns=["input", "remaining range", "started as", "share"]
         )
         return card(self.reason, lines, ranges, self.warnings)
+
+
+def summarise(ledger: Ledger) -> Summary:
+    """Say where a study stands."""
+    ok, failed = ledger.finished_counts()
+    wave = ledger.waves[-1] if ledger.waves else None
+    region = wave.nroy if wave else None
+    status = "unfinished" if wave is None else ledger.facts["status"] or _status(ledger, wave)
+    return Summary(
+        # A discrete region whose every setting has been run has nothing more to teach.
+        status="converged" if status == "exhausted" else status,
+        reason=_reason(status, wave) if wave else "No wave has been made yet.",
+        runs=ok + failed,
+        failed=failed,
+        pending=len(ledger.runs) - ok - failed,
+        waves=len(ledger.waves),
+        volume=region.volume if region else None,
+        ranges=region.ranges if region else None,
+        variance_ratio=wave.variance_ratio if wave else math.nan,
+        precision=wave.precision if wave else math.nan,
+        warnings=_warnings(ledger, wave),
+        explanation=region.explanation if region else None,
+        _space=ledger.settings.space,
+    )
+
+
+def range_rows(summary: Summary) -> list[tuple[str, str, str, str]]:
+    """Return each input's name, remaining range, prior range and share, as texts."""
+    if summary.ranges is None or summary.explanation is not None:
+        return []
+    rows = []
+    for name, kind in summary._space.items():
+        row: Any = summary.ranges.loc[name]
+        if isinstance(kind, Categorical):
+            left, whole = (", ".join(map(str, c)) for c in (row["choices"], kind.choices))
+        else:
+            left = "needs its prior" if math.isnan(row["low"]) else _span(row["low"], row["high"])
+            whole = _span(*kind.bounds) if math.isfinite(sum(kind.bounds)) else repr(kind)
+        rows.append((name, left, whole, f"{row['share']:.0%}" if row["share"] >= 0.01 else "<1%"))
+    return rows
 
 
 def _span(low: float, high: float) -> str:
@@ -153,11 +153,11 @@ def _status(ledger: Ledger, wave: Wave) -> str:
     """Judge a study that is being taken step by step."""
     if wave.nroy.empty:
         return "empty"
-    return "converged" if ledger.up_to_date() and wave._converged(1.0) else "unfinished"
+    return "converged" if ledger.up_to_date() and state_of(wave).converged(1.0) else "unfinished"
 
 
 def _reason(status: str, wave: Wave) -> str:
-    ratios = wave._record.progress.variance_ratios
+    ratios = state_of(wave).record.progress.variance_ratios
     if status == "empty":
         return "Empty: no input seems able to meet the targets."
     if status == "exhausted":
@@ -180,7 +180,7 @@ def _reason(status: str, wave: Wave) -> str:
         return f"{start} More runs would tighten the region: {worst!r} has {size}."
     if wave.precision < SETTLED:
         return f"{start} More runs would tighten the region."
-    if not wave._converged(1.0):
+    if not state_of(wave).converged(1.0):
         return f"{start} The emulators look precise enough, but new runs have yet to confirm it."
     return f"{start} The emulators are precise, and more runs would change little."
 
@@ -199,10 +199,10 @@ def _warnings(ledger: Ledger, wave: Wave | None) -> list[str]:
     found = describe_failures(ledger)
     if wave is None:
         return found
-    found += wave.notes
+    found, record = found + wave.notes, state_of(wave).record
     # A tiny space that has been run in full is judged by its runs, and needs no emulator.
     tiny = math.prod(float(kind.levels) for kind in wave.space.values()) < LEAST_RUNS
-    verdicts = [] if tiny else wave._record.verdicts
+    verdicts = () if tiny else record.verdicts
     for verdict, meaning in (
         (
             "overconfident",
@@ -214,23 +214,17 @@ def _warnings(ledger: Ledger, wave: Wave | None) -> list[str]:
             "sat the last wave out, so their targets rule nothing out. See wave.validation",
         ),
     ):
-        if names := [v["output"] for v in verdicts if v["verdict"] == verdict]:
+        if names := [v.output for v in verdicts if v.verdict == verdict]:
             found.append(f"The emulators of {listing(names)} {meaning}.")
-    ratios = wave._record.progress.variance_ratios
-    if rough := [
-        block["outputs"][0]
-        for block in wave._record.recipe["blocks"]
-        if (block["model"].get("process") or {}).get("nugget")
-        and not any(block["noises"])
-        and ratios.get(block["outputs"][0], 0) >= 1
-    ]:
+    ratios = record.progress.variance_ratios
+    if rough := [name for name in record.rough if ratios.get(name, 0) >= 1]:
         found.append(
             f"The runs of {listing(rough)} scatter about any smooth surface. If the simulator is "
             "random, set stochastic=True; if it is rounded or rough, give the target a discrepancy."
         )
     if wave.nroy.volume.value > 0.999:
         found.append("Next to nothing is ruled out. Check the targets' units and errors.")
-    if wave._record.recipe["crashes"]:
+    if record.crashes:
         found.append("Inputs at which the simulator is all but sure to fail are ruled out.")
     if not ledger.up_to_date():
         found.append("Runs have finished since the last wave; advance the study to use them.")

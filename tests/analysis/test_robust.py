@@ -13,7 +13,7 @@ from scipy.special import ndtr
 import histmatch as hm
 from histmatch.analysis import robust_design
 from histmatch.analysis._robust.forecast import Side
-from histmatch.emulators.transforms import Transform
+from histmatch.models.transforms import Transform
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
 QUICK = {"samples": 300, "sampler": hm.samplers.SubsetSimulation(chains=200, correlation=0.5)}

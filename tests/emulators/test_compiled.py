@@ -14,10 +14,11 @@ import histmatch as hm
 from histmatch import _threads as threads
 from histmatch._errors import InputError
 from histmatch.emulators.process.kernels import KERNELS, correlation
-from histmatch.emulators.process.kriging import Data, FitError, Hyperparameters, Kriging
-from histmatch.emulators.process.likelihood import Search, restricted_gradient
+from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
+from histmatch.emulators.process.likelihood import Search
 from histmatch.emulators.process.objective import Objective
 from histmatch.emulators.process.warping import warp
+from histmatch.emulators.protocol import FitError
 
 FORMS = {
     "plain": {},
@@ -136,7 +137,7 @@ def test_a_prediction_does_not_depend_on_its_batch_or_its_layout(form):
 def test_the_bound_is_never_below_the_variance_and_is_below_the_prior(form, length):
     model = model_of(90, length=length, nugget=1e-12, **FORMS[form])
     points = np.vstack([points_of(500), model.data.inputs])
-    (mean, variance), (same, bound) = model.predict(points), model._predictor(points, bound=True)
+    (mean, variance), (same, bound) = model.predict(points), model.predictor()(points, bound=True)
     np.testing.assert_array_equal(same, mean)
     assert (bound >= variance).all()
     assert np.median(variance) < np.median(bound) < model.variance
@@ -145,7 +146,7 @@ def test_the_bound_is_never_below_the_variance_and_is_below_the_prior(form, leng
 @pytest.mark.parametrize("n", [8, 32, 75, 128])
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_the_compiled_loss_and_gradient_match_numpy(kernel, form, n):
+def test_the_compiled_loss_and_gradient_match_numpy(restricted_gradient, kernel, form, n):
     model = model_of(n, kernel, **FORMS[form])
     hyper = model.hyper
     parts = np.log(hyper.lengths), hyper.bends, [0], hyper.ridges.ravel(), np.log(hyper.shrinkage)

@@ -9,7 +9,7 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern
 import histmatch as hm
 from histmatch.emulators.process.kernels import KERNELS, correlation
 from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
-from histmatch.emulators.process.likelihood import restricted_gradient, restricted_loss
+from histmatch.emulators.process.likelihood import restricted_loss
 from histmatch.emulators.process.warping import warp
 
 LENGTHS = np.array([0.5, 0.9, 0.7])
@@ -101,7 +101,7 @@ def test_shrunk_trend_and_ridge_equal_a_larger_kernel(runs, new):
 
 @pytest.mark.parametrize("noisy", [False, True])
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_gradient_equals_finite_differences(runs, kernel, noisy):
+def test_gradient_equals_finite_differences(restricted_gradient, runs, kernel, noisy):
     rng = np.random.default_rng(2)
     data = Data(1.1 * runs[0], runs[1], kernel, np.array([0, 2]), rng.random(40) if noisy else None)
 

@@ -11,6 +11,7 @@ from sklearn.gaussian_process.kernels import Matern
 import histmatch as hm
 from histmatch.emulators import TorchProcess
 from histmatch.emulators.torch import process as torch_process
+from histmatch.matching.wave import state_of
 
 try:
     TorchProcess()
@@ -217,10 +218,10 @@ def test_correlations_feed_the_multivariate_measure():
         return dict(zip(names, outputs(np.array([[a, b]]))[0], strict=True))
 
     study.run(simulate, 30, initial_runs=20, runs_per_wave=10, variance_ratio=0, progress=False)
-    (block,) = study.waves[-1]._panel.blocks
+    (block,) = state_of(study.waves[-1]).panel.blocks
     stretch = np.sqrt(block.model.inflation)
-    covariance = block.model.emulator.output_covariance(NEW) * np.outer(stretch, stretch)
-    gap = block.model.emulator.predict(NEW)[0] - observed
+    covariance = block.model.plugin.emulator.output_covariance(NEW) * np.outer(stretch, stretch)
+    gap = block.model.plugin.emulator.predict(NEW)[0] - observed
 
     def distance(covariance):
         return np.einsum("ni,nij,nj->n", gap, np.linalg.inv(covariance + np.diag(sd**2)), gap)

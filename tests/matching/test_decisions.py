@@ -1,6 +1,5 @@
 """Every short cut in scoring gives exactly the decisions of the full computation."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,15 +10,17 @@ from hypothesis import strategies as st
 
 import histmatch as hm
 from histmatch import _threads as threads
-from histmatch.emulators.regimes import Regimes
-from histmatch.emulators.several import Components
+from histmatch.learning.panels import fit_panel
 from histmatch.matching import scoring
+from histmatch.matching.facing import Facing
 from histmatch.matching.implausibility import MEASURES
-from histmatch.matching.panel import Panel
+from histmatch.matching.pooling import pool
+from histmatch.matching.region import state_behind
 from histmatch.matching.scoring import Scorer
 from histmatch.matching.settings import Settings
-from histmatch.matching.training import Training
-from histmatch.problem.space import cube_of
+from histmatch.models.components import Components
+from histmatch.models.regimes import Regimes
+from histmatch.study.storage.format_2 import pack
 
 TRANSFORMS = ("identity", "log", "sqrt", "reciprocal", "logit", "asinh", 2.0)
 CASES = (*TRANSFORMS, "jump", "crashes", "noise", "components", "foreign", "discrete")
@@ -68,30 +69,33 @@ def setting(case, n=60):
     return space, targets, runs, options
 
 
+def panel_of(settings, runs):
+    return fit_panel(settings.training(pool(settings, runs)[0]), None)[0]
+
+
 @cache
 def fitted(case):
     space, targets, runs, options = setting(case)
-    return Panel.fit(Training.of(Settings(space, targets, **options), runs), None)
+    return panel_of(Settings(space, targets, **options), runs)
 
 
 @cache
 def scorer_of(case, measure):
-    panel = fitted(case)
-    chosen = replace(panel.training.settings, measure=measure)
-    return Scorer(Panel.restore(Training.of(chosen, setting(case)[2]), panel.recipe()))
+    space, targets, _, options = setting(case)
+    return Scorer(Settings(space, targets, measure=measure, **options), fitted(case))
 
 
 def in_full(scorer, unit):
     """Every output's whole variance at every point, and a plain search for the runs."""
-    features, panel = cube_of(scorer.space).features(unit), scorer.panel
+    features, panel = scorer.cube.features(unit), scorer.panel
     score = scorer._in_full(features)
     if panel.crashes is not None:
-        run = np.abs(features[:, None] - panel.training.features).max(axis=2).min(axis=1) < 1e-12
+        run = np.abs(features[:, None] - panel.runs.features).max(axis=2).min(axis=1) < 1e-12
         doom = -panel.crashes.margin(features) / 2
         score = np.maximum(score, np.where((doom > 1) & ~run, doom * scorer.criterion.cutoff, 0))
     if scorer.outer is not None:
         score = np.maximum(score, in_full(scorer.outer, unit))
-    return np.where(cube_of(scorer.space).allowed(unit), score, np.inf)
+    return np.where(scorer.cube.allowed(unit), score, np.inf)
 
 
 def test_the_cases_have_the_models_that_they_are_named_for():
@@ -113,8 +117,8 @@ def test_the_cases_have_the_models_that_they_are_named_for():
 def test_decisions_are_those_of_the_full_computation(case, measure, seed, share, bounding, outer):
     scorer = scorer_of(case, measure)
     if outer and case in TRANSFORMS:
-        scorer = Scorer(scorer.panel, scorer_of("crashes", measure))
-    runs = scorer.space.to_unit(setting(case)[2])
+        scorer = Scorer(scorer.settings, scorer.panel, scorer_of("crashes", measure))
+    runs = scorer.cube.to_unit(setting(case)[2])
     unit = np.vstack([np.random.default_rng(seed).random((500, 3)), runs[::3]])
     full = in_full(scorer, unit)
     # A limit that is exactly some point's score, and the number just below, test the last bit.
@@ -130,10 +134,10 @@ def test_decisions_are_those_of_the_full_computation(case, measure, seed, share,
 @pytest.mark.parametrize("case", [case for case in CASES if case != "foreign"])
 def test_bounds_hold_and_settle_many_points(case):
     scorer = scorer_of(case, "max")
-    features = cube_of(scorer.space).features(np.random.default_rng(0).random((3000, 3)))
+    features = scorer.cube.features(np.random.default_rng(0).random((3000, 3)))
     for block in scorer.panel.blocks:
-        low, high = block.bounds(features)
-        each = scorer.criterion.by_output(*block.facing(features), block.columns)
+        low, high = Facing(block, scorer.criterion).bounds(features)
+        each = Facing(block, scorer.criterion).by_output(features)
         assert ((low <= each) & (each <= high)).all()
     kept, ceilings = scorer._by_bounds(features, 3.0)
     assert len(kept) < 0.7 * len(features)
@@ -143,11 +147,11 @@ def test_bounds_hold_and_settle_many_points(case):
 
 def test_runs_are_recognised_through_rounding_and_their_neighbours_are_not():
     scorer = scorer_of("log", "max")
-    features = scorer.panel.training.features
+    features = scorer.panel.runs.features
     np.testing.assert_array_equal(
-        scorer._runs.find(features * (1 + 4e-16)), np.arange(len(features))
+        scorer.runs.index.find(features * (1 + 4e-16)), np.arange(len(features))
     )
-    assert (scorer._runs.find(features + 1e-10) == -1).all()
+    assert (scorer.runs.index.find(features + 1e-10) == -1).all()
 
 
 @pytest.mark.parametrize("case", ["log", "discrete"])
@@ -158,7 +162,7 @@ def test_a_large_table_gets_the_same_answers_on_any_threads(case, monkeypatch):
     table.loc[::7, "a"] += 0.5
     within = space.contains(table)
     expected = np.full(len(table), np.inf)
-    expected[within] = in_full(region._scorer, space.to_unit(table[within]))
+    expected[within] = in_full(state_behind(region).scorer, space.to_unit(table[within]))
     assert 0 < (expected <= 3).sum() < within.sum() < len(table)
     monkeypatch.setattr("histmatch.matching.region._ROWS", 35_000)
     for count in (1, 3):
@@ -172,18 +176,18 @@ def test_a_large_table_gets_the_same_answers_on_any_threads(case, monkeypatch):
 
 def test_outputs_fitted_on_several_threads_are_the_same(monkeypatch):
     space, targets, runs, options = setting("log", 128)
-    training, recipes = Training.of(Settings(space, targets, **options), runs), []
+    settings, recipes = Settings(space, targets, **options), []
     for count in (1, 3):
         monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
         with threads.one_blas_thread():
-            recipes.append(Panel.fit(training, None).recipe())
+            recipes.append(pack(panel_of(settings, runs)))
     assert recipes[0] == recipes[1]
 
 
 def test_a_transform_chosen_on_some_runs_is_fitted_to_all():
     space, _, runs, _ = setting("log", 400)
     runs["f"] = np.exp(4 * runs["a"] + 3 * np.sin(4 * runs["b"] * runs["c"]))
-    training = Training.of(Settings(space, {"f": hm.Target(20, sd=1)}), runs)
-    expert = Panel.fit(training, None).blocks[0].model
-    assert expert.transform.name == "log"
-    assert len(expert.left_out[0]) == len(training.rows) > 360
+    panel = panel_of(Settings(space, {"f": hm.Target(20, sd=1)}), runs)
+    model = panel.blocks[0].model
+    assert model.transform.name == "log"
+    assert len(model.emulator.data.outputs) == len(panel.runs.ids) > 360

@@ -4,13 +4,14 @@ from scipy.spatial.distance import pdist
 
 import histmatch as hm
 from histmatch.matching.next_runs import RULES, propose
+from histmatch.matching.region import state_behind
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
 NONE = np.empty((0, 2))
 
 
 def ask(region, n, rule="even", taken=NONE, probe=False):
-    return propose(region, n, rule, np.random.default_rng(0), taken, probe=probe)
+    return propose(state_behind(region), n, rule, np.random.default_rng(0), taken, probe=probe)
 
 
 @pytest.fixture(scope="module")

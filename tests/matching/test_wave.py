@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import histmatch as hm
+from histmatch.matching.wave import state_of
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
 POINTS = hm.Space(SQUARE).sample(3000, seed=1)
@@ -86,7 +87,7 @@ def test_a_wrong_cut_heals_and_the_old_wave_stays(wave_of):
         "overconfident",
         "new runs",
     ]
-    assert not second._converged(1e9)
+    assert not state_of(second).converged(1e9)
 
     cut = wave_of(SQUARE, targets, bump, blind, textbook=True)
     assert not wave_of(SQUARE, targets, bump, design, previous=cut, textbook=True).nroy.contains(

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import histmatch as hm
 from histmatch import Target
-from histmatch.problem.targets import TargetTable
+from histmatch.problem.targets import TargetTable, target_data, target_from
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,7 @@ def test_sd_and_variance_say_the_same_and_are_stored_exactly(value, sd):
     target = Target(value, sd=sd)
     assert target == Target(value, variance=sd * sd)
     assert target.sd == pytest.approx(sd, rel=1e-15)
-    again = Target._from(json.loads(json.dumps(target._describe())))
+    again = target_from(json.loads(json.dumps(target_data(target))))
     assert len({target, again}) == 1
     assert target != Target(value, sd=2 * sd)
 

@@ -1,4 +1,5 @@
 import math
+import os
 import shutil
 import signal
 import sqlite3
@@ -34,7 +35,7 @@ def edit(function):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (sql("PRAGMA user_version = 2"), "format 2.*Upgrade"),
+        (sql("PRAGMA user_version = 3"), "format 3.*Upgrade"),
         (sql("PRAGMA application_id = 0"), "not a histmatch study"),
         (edit(lambda _: b"a,b,y\n1,2,3\n"), "not a histmatch study"),
         (edit(lambda data: data[:50]), "not a histmatch study"),
@@ -46,6 +47,9 @@ def edit(function):
         (sql("DELETE FROM documents WHERE kind = 'wave' AND number = 1"), "damaged"),
         (sql("DELETE FROM documents"), "damaged"),
         (sql("DELETE FROM runs WHERE id = 3"), "run 3 is missing"),
+        (sql("UPDATE arrays SET data = x'00' WHERE kind = 'models'"), "checksum"),
+        (sql("DELETE FROM arrays WHERE kind = 'wave'"), "damaged"),
+        (sql("DELETE FROM arrays WHERE kind = 'models'"), "damaged"),
         (sql("DELETE FROM revision"), "damaged"),
         (sql("DROP TABLE runs"), "damaged"),
     ],
@@ -285,3 +289,30 @@ def test_a_study_killed_at_random_moments_ends_as_an_unbroken_one():
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     assert done.stdout.startswith("4 kills")
+
+
+@posix
+@pytest.mark.parametrize("umask", [0o002, 0o077])
+def test_the_file_and_its_lock_follow_the_umask(kit, path, umask):
+    before = os.umask(umask)
+    try:
+        kit.make(path=path)
+        with locked(path):
+            modes = [file.stat().st_mode & 0o777 for file in path.parent.iterdir()]
+    finally:
+        os.umask(before)
+    assert modes == [0o666 & ~umask] * 2
+
+
+def test_sqlite_gets_its_options_by_keyword(kit, path, monkeypatch):
+    real = sqlite3.connect
+    monkeypatch.setattr(sqlite3, "connect", lambda database, **options: real(database, **options))
+    kit.make(path=path).ask(3)
+    assert len(hm.Study.open(path).runs) == 3
+
+
+@pytest.mark.parametrize("place", ["sqlite3.connect", "histmatch.study.ledger.decode_settings"])
+def test_a_fault_of_our_own_is_not_called_damage(stored, path, monkeypatch, place):
+    monkeypatch.setattr(place, lambda: None)
+    with pytest.raises(TypeError):
+        hm.Study.open(path)

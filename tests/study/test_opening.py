@@ -1,6 +1,4 @@
-import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +6,7 @@ import pytest
 from scipy import stats
 
 import histmatch as hm
+from histmatch.study.storage.file import StudyFile
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
 
@@ -147,19 +146,48 @@ def test_a_distribution_that_cannot_be_stored_comes_with_its_space(kit, path):
     assert hm.Study.open(path, space=space).runs[["a", "b"]].equals(design)
 
 
-def test_a_study_stored_by_an_earlier_version_still_opens(path):
-    folder = Path(__file__).parent / "stored"
-    expected = json.loads((folder / "format-1.json").read_text())
-    study = hm.Study.open(shutil.copy(folder / "format-1.db", path))
-    assert study.runs["status"].tolist() == expected["status"]
-    assert [list(wave.nroy.volume) for wave in study.waves] == expected["volumes"]
-    points = pd.DataFrame(expected["points"])
-    for wave, scores in zip(study.waves, expected["implausibility"], strict=True):
-        # Another machine's BLAS rounds differently, and kernel matrices are ill-conditioned.
-        np.testing.assert_allclose(wave.nroy.implausibility(points), scores, rtol=1e-3, atol=1e-3)
-    study.tell(pd.DataFrame(expected["results"]))
-    assert study.advance().run_ids == study.runs.index.tolist()
-    assert study.nroy.contains(study.ask(3)).all()
+def test_runs_can_be_read_without_their_prior(kit, path, tmp_path):
+    study = kit.make(SQUARE | {"b": stats.Normal(mu=0.5, sigma=0.2)}, path=path)
+    kit.run(study)
+    reader = hm.Study.open(path, readonly=True)
+    reader.export(tmp_path / "runs.csv")
+    np.testing.assert_array_equal(hm.read_table(tmp_path / "runs.csv")["b"], study.runs["b"])
+    assert reader.summary().volume == study.nroy.volume
+    assert "needs its prior" in str(reader.summary())
+    with pytest.raises(ValueError, match="pass space= again"):
+        reader.nroy.sample(3)
+
+
+def rewrite_settings(path, change):
+    file = StudyFile(path)
+    held = file.read()
+    change(held.documents["settings", 0])
+    file.write(held.revision, documents={("settings", 0): held.documents["settings", 0]})
+
+
+@pytest.mark.parametrize(
+    "forget",
+    [
+        lambda data: data["emulator"]["options"].pop("restarts"),
+        lambda data: data["sampler"]["options"].pop("max_levels"),
+        lambda data: data.pop("max_outputs"),
+    ],
+)
+def test_an_option_that_came_later_has_its_default(kit, path, forget):
+    def script(**options):
+        return kit.make(path=path, emulator=hm.GaussianProcess(kernel="matern32", **options))
+
+    script().ask(5)
+    rewrite_settings(path, forget)
+    assert len(script().runs) == len(hm.Study.open(path).runs) == 5
+    with pytest.raises(ValueError, match="different study"):
+        script(restarts=3)
+
+
+def test_an_option_from_a_newer_version_is_not_called_damage(stored, path):
+    rewrite_settings(path, lambda data: data["sampler"]["options"].update(haste=1))
+    with pytest.raises(OSError, match=r"'haste'.*is sound; upgrade"):
+        hm.Study.open(path)
 
 
 def jumping(a, b):

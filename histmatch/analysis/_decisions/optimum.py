@@ -26,7 +26,7 @@ from histmatch.analysis._shared.cheap_model import Model
 from histmatch.analysis._shared.checks import check_share
 from histmatch.analysis._shared.simulator import BARE
 from histmatch.analysis._shared.sources import as_wave, points_of
-from histmatch.matching.region import Region
+from histmatch.matching.region import Region, state_behind
 from histmatch.matching.wave import Wave
 from histmatch.problem.space import Space, as_space
 from histmatch.problem.targets import Target, TargetTable
@@ -214,7 +214,7 @@ def _sample(
     if isinstance(source, Study | Wave):
         source = as_wave(source).nroy
     if isinstance(source, Region):
-        source._require_points()
+        state_behind(source).require_points()
         source = source if (n or 0) <= len(source.points) else source.sample(n or 0, rng)
     table = points_of(source, "source must be a study, a region")
     if not 0 < (n or len(table)) <= min(len(table), _MOST_ROWS):

@@ -16,7 +16,8 @@ from histmatch.analysis._posterior import emulated
 from histmatch.analysis._posterior.fit import Fit
 from histmatch.analysis._posterior.result import MOST_DRAWS, Posterior
 from histmatch.analysis._shared.sources import as_wave
-from histmatch.matching.wave import Wave
+from histmatch.matching.region import state_behind
+from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.space import Space, cube_of
 from histmatch.samplers import Dram, Dream
 from histmatch.samplers.chains.driver import Chains, join
@@ -175,11 +176,11 @@ def _of_source(source: Any, axes: Coordinates, points: Floats) -> Floats:
 def _of_wave(wave: Wave, axes: Coordinates, points: Floats, *, confined: bool = False) -> Floats:
     columns = axes.columns(points)
     unit = np.column_stack([kind.to_unit(columns[name]) for name, kind in wave.space.items()])
-    logs = emulated.log_likelihood(wave._scorer, unit)
+    logs = emulated.log_likelihood(state_of(wave).scorer, unit)
     if np.isnan(logs).any():
         where = axes.table(points[np.isnan(logs)]).to_dict("records")[0]
         raise InputError(f"an emulator predicts NaN at {where}; mend it or choose another.")
-    return np.where(wave._scorer.inside(unit), logs, -np.inf) if confined else logs
+    return np.where(state_of(wave).scorer.inside(unit), logs, -np.inf) if confined else logs
 
 
 def _from_region(
@@ -187,18 +188,18 @@ def _from_region(
 ) -> tuple[Density, Chains]:
     """Anneal from the prior on the region, which holds all the pieces, to the posterior."""
     region, axes = wave.nroy, coordinates_for(sampler, wave.space)
-    region._require_points()
-    unit = region._draws.points
+    state_behind(region).require_points()
+    unit = state_behind(region).record.draws.points
     if len(unit) < _POOL:
-        unit = np.vstack([unit, region._sample(_POOL - len(unit), rng)])
+        unit = np.vstack([unit, state_behind(region).sample(_POOL - len(unit), rng)])
     # A piece that is well emulated can be too small for the sample, yet hold much of the mass.
     # Its runs stand in for it, nudged off the spots at which the emulators have no variance.
-    runs, strays = wave._panel.training.unit, region._draws.strays
+    runs, strays = state_of(wave).panel.runs.unit, state_behind(region).record.draws.strays
     runs = runs[((runs >= 0) & (runs <= 1)).all(axis=1)]
     runs = np.clip(runs + 1e-6 * rng.standard_normal(runs.shape), 0, 1)
     leads = [
         rng.permutation(part)[:50]
-        for part in (runs[wave._scorer.inside(runs)], strays)
+        for part in (runs[state_of(wave).scorer.inside(runs)], strays)
         if part is not None
     ]
     points = axes.points(wave.space.from_unit(np.vstack([unit, *leads])))

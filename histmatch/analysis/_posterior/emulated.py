@@ -5,10 +5,8 @@ from scipy.special import log_ndtr
 
 from histmatch._types import Floats
 from histmatch.analysis._shared.normal import log_between
-from histmatch.emulators.several import Components, Joint
-from histmatch.matching.implausibility import _MATRIX_ENTRIES
-from histmatch.matching.scoring import _SURE_CRASH, CHUNK, Scorer
-from histmatch.problem.space import cube_of
+from histmatch.matching.implausibility import MATRIX_ENTRIES
+from histmatch.matching.scoring import CHUNK, Scorer
 
 _LOG_ROOT_TAU = np.log(2 * np.pi) / 2
 _FAR = 1e100  # standard deviations: its square is finite
@@ -20,16 +18,15 @@ def log_likelihood(scorer: Scorer, unit: Floats) -> Floats:
     An observation gives its normal density; an interval, the probability of lying in it. Both are
     multiplied by the probability that the simulator does not crash.
     """
-    blocks, size = scorer.panel.blocks, len(scorer.criterion.table)
-    shared = any(isinstance(block.model, Components | Joint) for block in blocks)
-    tied = shared or scorer.criterion.errors is not None
-    step = max(_MATRIX_ENTRIES // size**2, 1) if tied else CHUNK
-    features = cube_of(scorer.space).features(unit)
+    size = len(scorer.criterion.table)
+    tied = scorer.panel.correlated or scorer.criterion.errors is not None
+    step = max(MATRIX_ENTRIES // size**2, 1) if tied else CHUNK
+    features = scorer.cube.features(unit)
     parts = [features[start : start + step] for start in range(0, len(unit), step)]
     logs = np.concatenate([_of_targets(scorer, part, tied=tied) for part in parts])
     if scorer.panel.crashes is not None:
         margin = scorer.panel.crashes.margin(features)
-        logs += np.where(margin < -_SURE_CRASH, -np.inf, log_ndtr(margin))
+        logs += np.where(margin < -scorer.panel.crashes.sure, -np.inf, log_ndtr(margin))
     if scorer.outer is not None:
         # Under final cuts, later emulators know nothing of what was ruled out before them.
         logs[~scorer.outer.inside(unit)] = -np.inf
@@ -52,7 +49,7 @@ def _of_targets(scorer: Scorer, features: Floats, *, tied: bool) -> Floats:
         logs += log_between(low[:, seen:], high[:, seen:]).sum(axis=1)
         return np.asarray(logs - (low[:, :seen] ** 2).sum(axis=1) / 2)
     cells, share = np.ix_(order, order), np.sqrt(variance[:, order]) / sd
-    matrix = scorer._correlation(features, variance, slice(None))[:, cells[0], cells[1]]
+    matrix = scorer.correlation(features, variance, slice(None))[:, cells[0], cells[1]]
     matrix *= share[:, :, None] * share[:, None, :]
     if criterion.errors is not None:
         matrix += criterion.errors[cells] / sd[:, :, None] / sd[:, None, :]

@@ -18,7 +18,7 @@ from histmatch.analysis._posterior.fit import Fit
 from histmatch.analysis._posterior.result import MOST_DRAWS, Posterior, origin_of
 from histmatch.analysis._shared.cheap_model import Model
 from histmatch.analysis._shared.checks import check_result
-from histmatch.matching.wave import Wave
+from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.space import cube_of
 from histmatch.problem.targets import TargetTable
 
@@ -87,7 +87,7 @@ def predictive(
         draws = draws.iloc[np.arange(n) % len(draws)].reset_index(drop=True).assign(**fresh)
     columns, targets = {name: draws[name].to_numpy() for name in draws.columns}, None
     if model is None and isinstance(origin, Wave):
-        targets = origin._settings.criterion.table
+        targets = state_of(origin).settings.criterion.table
         names, values = targets.columns, _emulate(origin, draws, rng, noisy=noisy)
     else:
         own = origin if model is None and isinstance(origin, Fit) else None
@@ -106,7 +106,10 @@ def predictive(
 
 
 def _emulate(wave: Wave, draws: pd.DataFrame, rng: np.random.Generator, *, noisy: bool) -> Floats:
-    scorer, features = wave._scorer, cube_of(wave.space).features(wave.space.to_unit(draws))
+    scorer, features = (
+        state_of(wave).scorer,
+        cube_of(wave.space).features(wave.space.to_unit(draws)),
+    )
     mean, variance = scorer.moments(features, facing=False)
     variance += noisy * (scorer.ensemble(features) + scorer.criterion.error_variance)
     sd = np.sqrt(np.where(variance < np.inf, variance, np.nan))  # an output without an emulator

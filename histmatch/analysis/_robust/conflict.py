@@ -46,7 +46,7 @@ def trade_off(
     forecast, variation = judge.forecast, judge.variation
     names = list(forecast.targets)
     both, held = ([names.index(name) for name in some] for some in (pair, holding))
-    sizes = np.array([forecast.training.tolerances[k].mean() for k in forecast.targets.values()])
+    sizes = np.array([forecast.tolerances[k].mean() for k in forecast.targets.values()])
 
     def shortfalls(unit: Floats, sobol: Floats) -> Floats:
         return judge.shortfalls(unit, sobol[:, 4:], np.clip(sobol[:, :4], 1e-9, 1 - 1e-9), level)

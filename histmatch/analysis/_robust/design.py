@@ -136,7 +136,7 @@ class RobustDesign:
         return robust_design(study, **self._options)
 
     def _require_same_targets(self, study: Study) -> None:
-        if dict(study.targets) != dict(self._judge.forecast.training.settings.targets):
+        if dict(study.targets) != dict(self._judge.forecast.settings.targets):
             raise InputError("the study's targets have changed; call robust_design(study) again.")
 
     def tolerance_box(self, design: Any = None, *, level: float | None = None) -> pd.DataFrame:

@@ -10,11 +10,10 @@ from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
 from histmatch.analysis._shared.normal import log_between
 from histmatch.emulators.process.preparation import LEAST_RUNS
-from histmatch.emulators.regimes import Regimes
-from histmatch.emulators.transforms import Transform
-from histmatch.matching.panel import Panel
-from histmatch.matching.run_index import RunIndex
-from histmatch.matching.wave import Wave
+from histmatch.learning.panels import fit_panel
+from histmatch.matching.wave import Wave, state_of
+from histmatch.models.run_index import RunIndex
+from histmatch.models.transforms import Transform
 
 NEVER = -1e30
 """The log of a probability of zero. It is finite so that sums and comparisons stay defined."""
@@ -58,7 +57,8 @@ class Forecast:
     """The limits that the targets set, and the chance of keeping within them."""
 
     def __init__(self, wave: Wave) -> None:
-        criterion, panel = wave._settings.criterion, wave._panel
+        scorer = state_of(wave).scorer
+        criterion, panel = scorer.criterion, scorer.panel
         self.table = table = criterion.table
         reach = criterion.sigmas * np.sqrt(table.variance)
         self.low, self.high = table.low - reach, table.high + reach
@@ -67,14 +67,13 @@ class Forecast:
                 f"the target for {listing(exact)} has no tolerance, so no design can meet it. "
                 "Give it sd=, or use Target.between(low, high)."
             )
-        if panel.left_out and wave._settings.max_outputs is not None:
+        if panel.left_out and scorer.settings.max_outputs is not None:
             # A wave may skip outputs and only lose sharpness, but a design must meet them all.
-            settings = replace(wave._settings, max_outputs=None)
             with one_blas_thread():
-                panel = Panel.fit(replace(panel.training, settings=settings), panel)
-        self.panel, self.training = panel, panel.training
-        self._runs, failed = RunIndex(self.training.features), self.training.failed
-        repeatable = len(failed) and not self.training.settings.stochastic
+                panel = fit_panel(replace(scorer.training, max_outputs=None), panel)[0]
+        self.panel, self.runs, self.tolerances = panel, panel.runs, scorer.training.tolerances
+        self.settings, failed = scorer.settings, panel.runs.failed
+        repeatable = len(failed) and not scorer.settings.stochastic
         self._failures = RunIndex(failed) if repeatable else None
         self.targets = {
             name: np.flatnonzero(np.array(table.parents) == name) for name in wave.targets
@@ -83,32 +82,26 @@ class Forecast:
 
     def _sides(self, features: Floats, discrepancy: bool) -> list[tuple[Ints, list[Side]]]:
         """Return groups of outputs, each with its possibilities."""
-        n, training = len(features), self.training
+        n, runs = len(features), self.runs
         added, sure = self.table.discrepancy_variance * discrepancy, np.zeros((n, 1))
         groups = []
         for block in self.panel.blocks:
-            model, shape = block.model, (n, len(block.columns))
             extra = block.ensemble(features) + added[block.columns]
-            models, weights = [model], [sure]
-            if isinstance(model, Regimes):
-                margin = model.gate.margin(features)[:, None]
-                models, weights = list(model.experts), [log_ndtr(-margin), log_ndtr(margin)]
-            sides = []
-            for each, weight in zip(models, weights, strict=True):
-                assert not isinstance(each, Regimes)
-                mean, variance = (part.reshape(shape) for part in each.raw(features))
-                sides.append(Side(weight, mean, variance, extra, each.transform))
+            sides = [
+                Side(sure + log_ndtr(each.margin), each.mean, each.variance, extra, each.transform)
+                for each in block.model.branches(features)
+            ]
             groups.append((block.columns, sides))
         if len(self._idle):
             # With no emulator, an output is known only by its spread over the runs.
-            values, ones = training.means[:, self._idle], np.ones((n, 1))
+            values, ones = runs.means[:, self._idle], np.ones((n, 1))
             moments = values.mean(axis=0), values.var(axis=0), added[self._idle]
             mean, variance, extra = (ones * part for part in moments)
             groups.append((self._idle, [Side(sure, mean, variance, extra, Transform())]))
-        rows = self._runs.find(features)
+        rows = self.runs.index.find(features)
         for columns, sides in groups if (rows >= 0).any() else ():
-            known = (rows >= 0)[:, None] & ~training.noisy[columns]
-            exact = training.means[rows][:, columns]
+            known = (rows >= 0)[:, None] & ~runs.noisy[columns]
+            exact = runs.means[rows][:, columns]
             sides[:] = [replace(s, weight=np.where(known, NEVER, s.weight)) for s in sides]
             weight, extra = np.where(known, 0, NEVER), sides[0].extra
             sides.append(Side(weight, exact, np.zeros_like(exact), extra, Transform()))
@@ -121,7 +114,7 @@ class Forecast:
             chance = log_ndtr(crashes.margin(features))
         if self._failures is not None:
             chance[self._failures.find(features) >= 0] = NEVER
-            chance[self._runs.find(features) >= 0] = 0
+            chance[self.runs.index.find(features) >= 0] = 0
         return chance
 
     def log_chances(
@@ -145,7 +138,7 @@ class Forecast:
                 spare = np.minimum(value - low, high - value) - np.sqrt(side.variance * stretch)
                 spare = np.where(side.weight > -3, spare, np.inf)
                 room[:, columns] = np.minimum(room[:, columns], spare)
-        return np.clip(chances, NEVER, 0), room / self.training.tolerances
+        return np.clip(chances, NEVER, 0), room / self.tolerances
 
     def misses(self, features: Floats, luck: Floats) -> Floats:
         """Return draws of how far each output lies beyond its limits; negative if within them.
@@ -167,14 +160,14 @@ class Forecast:
         """Say where the probabilities rest on less than a tested model."""
         notes = []
         # In a space so small that every setting has been run, the runs leave nothing to guess.
-        if len(self._idle) and len(self.training.ids) >= LEAST_RUNS:
+        if len(self._idle) and len(self.runs.ids) >= LEAST_RUNS:
             notes.append(
                 f"{listing(self.panel.left_out)} has no emulator, so its chance comes from its "
                 "spread over the runs and is the same for every design. Add runs."
             )
-        if len(self.training.failed) and self.panel.crashes is None:
+        if len(self.runs.failed) and self.panel.crashes is None:
             notes.append(
-                f"{len(self.training.failed)} of the runs failed, too few to learn where. The "
+                f"{len(self.runs.failed)} of the runs failed, too few to learn where. The "
                 "probabilities leave crashes out; confirm() counts them."
             )
         return notes

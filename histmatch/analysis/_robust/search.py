@@ -7,7 +7,7 @@ import numpy as np
 
 from histmatch._types import Floats, Ints
 from histmatch.analysis._robust.judge import Judge
-from histmatch.matching.wave import Wave
+from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.space import Space, cube_of
 
 _CERTAIN = -1e-4  # a log chance past which climbing would only cost diversity
@@ -17,10 +17,10 @@ _EDGE = 1e-4  # keeps designs out of the far tails of an unbounded prior
 
 def candidates(wave: Wave, design: Space, rng: np.random.Generator) -> Floats:
     """Return designs from the region, the runs nearest the targets, and the whole space."""
-    draws, training = wave._record.draws, wave._panel.training
+    draws, training = state_of(wave).record.draws, state_of(wave).scorer.training
     parts = [
         rng.permutation(draws.points)[:600],
-        training.unit[np.argsort(training.distance, kind="stable")[:100]],
+        training.runs.unit[np.argsort(training.distance, kind="stable")[:100]],
         rng.random((300, len(wave.space))),
         *([] if draws.best is None else [draws.best]),
     ]

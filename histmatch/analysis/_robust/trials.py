@@ -62,7 +62,7 @@ def confirm(
 ) -> pd.DataFrame:
     """Count how often each design meets the targets. With a `study`, the runs are its own."""
     variation, forecast = judge.variation, judge.forecast
-    exact = not (variation.size or runner.takes_seed or forecast.training.noisy.any())
+    exact = not (variation.size or runner.takes_seed or forecast.runs.noisy.any())
     n = 1 if exact else n
     seed = int(rng.integers(2**31))
     # Independent draws, as the binomial interval needs. A larger n extends a smaller one's.
@@ -99,7 +99,7 @@ def telling_cases(
     judge: Judge, designs: pd.DataFrame, n: int, rng: np.random.Generator
 ) -> pd.DataFrame:
     """Choose up to `n` cases of the designs where the outcome is in doubt, far from any run."""
-    variation, training = judge.variation, judge.forecast.training
+    variation, training = judge.variation, judge.forecast.runs
     table = variation.realise(designs, variation.draws(max(128, 8 * n // len(designs)), rng))
     unit, possible = variation.place(table)
     table, features = table[possible], cube_of(variation.space).features(unit[possible])

@@ -32,7 +32,7 @@ from histmatch.analysis._shared.simulator import (
     simulate,
 )
 from histmatch.analysis._shared.sources import as_wave, good_runs, space_of
-from histmatch.matching.wave import Wave
+from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.designs import MOST_POINTS
 from histmatch.problem.space import Space, cube_of
 from histmatch.study.study import Study
@@ -159,7 +159,11 @@ def _of_emulators(
     rng: np.random.Generator,
 ) -> Sensitivity:
     wave, prior = as_wave(source), is_prior(over)
-    space, targets, having = wave.space, wave._settings.criterion.table.columns, wave.emulators
+    space, targets, having = (
+        wave.space,
+        state_of(wave).settings.criterion.table.columns,
+        wave.emulators,
+    )
     usual = [name for name in targets if name in having] or list(targets)
     names = usual if outputs is None else emulated_names(source, outputs)
     model, dim = Emulated(source, names, near=not prior), len(space)

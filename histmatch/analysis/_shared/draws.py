@@ -10,7 +10,7 @@ from histmatch._errors import InputError, check_choice, check_count
 from histmatch._types import Floats
 from histmatch.analysis._shared.sources import points_of
 from histmatch.analysis._shared.subject import draw_again
-from histmatch.matching.region import Region
+from histmatch.matching.region import Region, state_behind
 from histmatch.matching.wave import Wave
 from histmatch.problem.designs import MOST_POINTS, prior_draws
 from histmatch.problem.space import Space, cube_of
@@ -73,10 +73,12 @@ def draw_cases(
 
 def _from_region(space: Space, region: Region, n: int | None, rng: np.random.Generator) -> Drawn:
     """Draw `n` new points or, without `n`, take the wave's own."""
-    region._require_points()
-    draws = region._draws
+    state_behind(region).require_points()
+    draws = state_behind(region).record.draws
     if n is not None:
-        draws = draw_again(region._settings.sampler, region._level_set, n, rng)
+        draws = draw_again(
+            state_behind(region).settings.sampler, state_behind(region).level_set, n, rng
+        )
     size = len(draws.points)
     if not size:
         raise InputError("the sampler found no point of the region; try over=study.nroy.points.")

@@ -11,15 +11,12 @@ from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
 from histmatch.analysis._shared.checks import Outputs, choose_outputs
 from histmatch.analysis._shared.sources import as_wave, good_runs
-from histmatch.emulators.expert import Expert
-from histmatch.emulators.regimes import Regimes
-from histmatch.emulators.several import Components
-from histmatch.matching.blocks import Block
-from histmatch.matching.panel import Panel
+from histmatch.learning.panels import fit_panel
+from histmatch.matching.pooling import TooFewRunsError, pool
 from histmatch.matching.scoring import CHUNK, Scorer
 from histmatch.matching.settings import Settings
-from histmatch.matching.training import TooFewRunsError, Training
-from histmatch.matching.wave import Wave
+from histmatch.matching.wave import Wave, state_of
+from histmatch.models.panel import Block
 from histmatch.problem.space import cube_of
 from histmatch.problem.targets import Target
 from histmatch.running.results import parent_name
@@ -43,7 +40,7 @@ class _Part:
     def moments(self, features: Floats) -> tuple[Floats, Floats]:
         mean, variance = self.scorer.moments(features, facing=False, only=self.columns.tolist())
         # Where no emulator has any skill, all that is known is how the runs vary.
-        variance = np.where(np.isinf(variance), self.scorer.panel.training.means.var(0), variance)
+        variance = np.where(np.isinf(variance), self.scorer.runs.means.var(0), variance)
         return mean[:, self.columns], variance[:, self.columns]
 
     def mean(self, features: Floats) -> Floats:
@@ -51,17 +48,9 @@ class _Part:
         blocks = self.blocks
         if not blocks:
             return self.moments(features)[0]
-        mean = np.tile(self.scorer.panel.training.means.mean(axis=0), (len(features), 1))
+        mean = np.tile(self.scorer.runs.means.mean(axis=0), (len(features), 1))
         for block in blocks:
-            model = block.model
-            if block.builtin and isinstance(model, Expert):
-                guess = model.transform.inverse(model.raw_bound(features)[0])[:, None]
-            elif block.builtin and isinstance(model, Components):
-                raw = model._combine([expert.raw_bound(features) for expert in model.experts])
-                guess = model.transform.inverse(raw[0])
-            else:
-                guess = block.predict(features)[0]
-            mean[:, block.columns] = guess
+            mean[:, block.columns] = block.guess(features)
         return mean[:, self.columns]
 
     def draw(self, features: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
@@ -73,11 +62,11 @@ class _Part:
         values = np.zeros((len(features), len(table)))
         values[:, self.columns] = mean + np.sqrt(variance) * errors[:, self.columns]
         for block in self.blocks:
-            if not isinstance(block.model, Regimes):
+            first, *others = block.model.branches(features)
+            if not others:
                 # On the emulator's own scale, a positive output stays positive.
-                centre, spread = (p.reshape(len(features), -1) for p in block.model.raw(features))
-                drawn = centre + np.sqrt(spread) * errors[:, block.columns]
-                values[:, block.columns] = block.model.transform.inverse(drawn)
+                drawn = first.mean + np.sqrt(first.variance) * errors[:, block.columns]
+                values[:, block.columns] = first.transform.inverse(drawn)
         noise = np.sqrt(self.scorer.ensemble(features)[:, self.columns])
         return values[:, self.columns] + noise * rng.standard_normal(noise.shape), mean, variance
 
@@ -91,11 +80,12 @@ class Emulated:
     def __init__(self, source: Study | Wave, outputs: Sequence[str], *, near: bool) -> None:
         wave = as_wave(source)
         self.space, self.names = wave.space, list(outputs)
-        columns, having = list(wave._settings.criterion.table.columns), wave.emulators
+        state = state_of(wave)
+        columns, having = list(state.settings.criterion.table.columns), wave.emulators
         own = [name for name in outputs if name in having]
         at = np.array([columns.index(name) for name in own], dtype=np.intp)
-        self._parts = [_Part(wave._scorer, at, own)] if own else []
-        self._failed = len(wave._record.failed_ids)
+        self._parts = [_Part(state.scorer, at, own)] if own else []
+        self._failed = len(state.record.census.failed_ids)
         rest = [name for name in outputs if name not in having]
         inputs, values = good_runs(source) if rest else (pd.DataFrame(), pd.DataFrame())
         for parent in dict.fromkeys(map(parent_name, rest)):
@@ -107,14 +97,7 @@ class Emulated:
     @property
     def cost(self) -> float:
         """Roughly the operations that `mean` takes at one point."""
-        total = 30.0 * len(self.names)
-        for part in self._parts:
-            runs, dim = len(part.scorer.panel.training.rows), len(self.space)
-            for block in part.blocks:
-                quick = block.builtin and not isinstance(block.model, Regimes)
-                each = runs * (dim + 10 + (0 if quick else runs / 4))
-                total += each * len(getattr(block.model, "experts", [0]))
-        return total
+        return 30.0 * len(self.names) + sum(b.model.cost for p in self._parts for b in p.blocks)
 
     def _gather(self, unit: Floats, method: str, *arguments: object) -> Floats:
         if not np.isfinite(unit).all():
@@ -172,14 +155,14 @@ def _fit(wave: Wave, inputs: pd.DataFrame, values: pd.DataFrame, near: bool) -> 
     """Fit as a wave would, with the range that matters standing in for a target."""
     names = list(values.columns)
     values = values[np.isfinite(values.to_numpy(dtype=float)).all(axis=1)].astype(float)
-    training, focus = wave._panel.training, values
-    nearest = training.ids[np.argsort(training.distance)[: max(len(training.ids) // 3, 12)]]
+    scorer, focus = state_of(wave).scorer, values
+    ids, given = scorer.runs.ids, scorer.settings
+    nearest = ids[np.argsort(scorer.training.distance)[: max(len(ids) // 3, 12)]]
     if near and values.index.isin(nearest).sum() >= 5:
         focus = values[values.index.isin(nearest)]
     low, high = (np.nan_to_num(end.to_numpy()) for end in (focus.min(), focus.max()))
     pad = np.where(high > low, 0, 1e-6 * np.abs(low) + 1e-12)
     key = "_" * max(map(len, wave.space)) + "y"  # no input can have this name
-    given = wave._settings
     settings = Settings.of(
         wave.space,
         {key: Target.between(low - pad, high + pad)},
@@ -188,11 +171,12 @@ def _fit(wave: Wave, inputs: pd.DataFrame, values: pd.DataFrame, near: bool) -> 
     )
     renamed = values.set_axis(list(settings.criterion.table.columns), axis=1)
     try:
-        with one_blas_thread():
-            panel = Panel.fit(Training.of(settings, inputs.join(renamed, how="inner")), None)
+        runs = pool(settings, inputs.join(renamed, how="inner"))[0]
     except TooFewRunsError:
         raise InputError(
             f"only {len(values)} runs have {listing(names, 3)}, too few to emulate it. Leave it "
             "out of outputs=, or make more runs."
         ) from None
-    return _Part(Scorer(panel), np.arange(len(names)), names)
+    with one_blas_thread():
+        panel = fit_panel(settings.training(runs), None)[0]
+    return _Part(Scorer(settings, panel), np.arange(len(names)), names)

@@ -7,10 +7,10 @@ import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError
 from histmatch.matching.implausibility import Criterion
-from histmatch.matching.wave import Wave
+from histmatch.matching.wave import Wave, state_of, waves_up_to
 from histmatch.problem.space import Space, as_space
 from histmatch.running.command import Command
-from histmatch.study.study import Study
+from histmatch.study.study import Study, ledger_of
 
 
 def as_wave(source: Study | Wave) -> Wave:
@@ -26,25 +26,21 @@ def as_wave(source: Study | Wave) -> Wave:
 
 def lineage(source: Study | Wave) -> list[Wave]:
     """Return a wave and all those before it, from the first."""
-    waves = [as_wave(source)]
-    while (previous := waves[0]._previous) is not None:
-        waves.insert(0, previous)
-    return waves
+    return waves_up_to(as_wave(source))
 
 
 def criterion_of(source: Study | Wave) -> Criterion:
     """Return the targets and the rule in force, even before the first wave."""
-    settings = source._ledger.settings if isinstance(source, Study) else as_wave(source)._settings
-    return settings.criterion
+    holder = ledger_of(source) if isinstance(source, Study) else state_of(as_wave(source))
+    return holder.settings.criterion
 
 
 def good_runs(source: Study | Wave) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the inputs and the outputs of the successful runs. A wave has only its targets."""
     if isinstance(source, Wave):
-        training = source._panel.training
-        names = list(training.settings.criterion.table.columns)
-        inputs = source.space.from_unit(training.unit).set_axis(training.ids)
-        return inputs, pd.DataFrame(training.means, inputs.index, names)
+        panel = state_of(source).panel
+        inputs = source.space.from_unit(panel.runs.unit).set_axis(panel.runs.ids)
+        return inputs, pd.DataFrame(panel.runs.means, inputs.index, list(panel.names))
     runs = source.runs
     runs = runs[runs["status"] == "ok"].drop(columns=["wave", "status", "error"])
     return runs[source.space.names], runs.drop(columns=source.space.names).dropna(axis=1, how="all")

@@ -10,12 +10,12 @@ from histmatch._errors import check_count, warn
 from histmatch._types import Floats
 from histmatch.analysis._shared.checks import Inputs, check_names
 from histmatch.analysis._shared.sources import as_wave
-from histmatch.matching.wave import Wave
+from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.estimate import Estimate
 from histmatch.problem.space import Space
 from histmatch.samplers.draws import MOST_POINTS, draw
 from histmatch.samplers.protocol import Findings, LevelSet, Sampler
-from histmatch.samplers.standalone import RegionSample
+from histmatch.samplers.standalone import RegionSample, findings_of
 from histmatch.study.study import Study
 
 Source: TypeAlias = Study | Wave | RegionSample
@@ -37,10 +37,12 @@ class Subject:
     def of(cls, source: Source) -> "Subject":
         """Look at a study's last wave, a wave, or a sample."""
         if isinstance(source, RegionSample):
-            return cls(source.space, source._region, source._draws, source.volume, None, -np.inf)
+            return cls(source.space, *findings_of(source), source.volume, None, -np.inf)
         wave = as_wave(source)
-        nroy, sampler = wave.nroy, wave._settings.sampler
-        return cls(wave.space, nroy._level_set, nroy._draws, nroy.volume, sampler, 0.0)
+        state, volume = state_of(wave), wave.nroy.volume
+        return cls(
+            wave.space, state.level_set, state.record.draws, volume, state.settings.sampler, 0.0
+        )
 
     @property
     def points(self) -> Floats:

@@ -62,7 +62,7 @@ class Bins:
                 high = min(high, float(back(seen.max() + 0.3 * span)))
         if not kind.discrete:
             edges = (np.geomspace if kind.log else np.linspace)(low, high, count + 1)
-        elif isinstance(kind, Distribution) and not kind._whole:
+        elif isinstance(kind, Distribution) and not kind.whole:
             edges = _around_values(kind, count)
         else:
             low, high = math.floor(low), math.ceil(high)

@@ -9,7 +9,7 @@ from histmatch._errors import InputError, check_count, check_number
 from histmatch._types import Seed
 from histmatch.analysis._shared.sources import as_wave, lineage
 from histmatch.analysis._shared.subject import Source, Subject
-from histmatch.matching.wave import Wave
+from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.designs import MOST_POINTS, prior_draws
 from histmatch.problem.space import cube_of
 from histmatch.samplers.draws import draw
@@ -39,10 +39,10 @@ def ruled_out(source: Study | Wave, *, n: int = 20_000, seed: Seed = 0) -> pd.Da
     misses beyond the cutoff, or beyond 3 under the multivariate measure.
     """
     wave = as_wave(source)
-    criterion = wave._settings.criterion
+    criterion = state_of(wave).settings.criterion
     n = check_count("n", n, most=MOST_POINTS)
     unit = prior_draws(cube_of(wave.space), n, np.random.default_rng(seed))
-    missed = wave._scorer.by_output(unit) > criterion.sigmas
+    missed = state_of(wave).scorer.by_output(unit) > criterion.sigmas
     alone = missed & (missed.sum(axis=1, keepdims=True) == 1)
     table = pd.DataFrame(
         {"share": missed.mean(axis=0), "only": alone.mean(axis=0)},

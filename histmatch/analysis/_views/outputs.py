@@ -12,7 +12,7 @@ from histmatch.analysis._shared.checks import Inputs, Outputs, choose_outputs
 from histmatch.analysis._shared.sources import as_wave, criterion_of, good_runs, lineage
 from histmatch.analysis._shared.subject import Subject
 from histmatch.analysis._views.bins import Bins
-from histmatch.matching.wave import Wave
+from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.designs import MOST_POINTS, prior_draws
 from histmatch.problem.space import Space, cube_of
 from histmatch.study.study import Study
@@ -53,13 +53,15 @@ def output_samples(
     The first level of the index is ``"prior"`` or ``"region"``.
     """
     wave = as_wave(source)
-    names, columns = emulated(wave, outputs), wave._settings.criterion.table.columns
+    names, columns = emulated(wave, outputs), state_of(wave).settings.criterion.table.columns
     n = check_count("n", n, most=MOST_POINTS)
     prior = prior_draws(cube_of(wave.space), n, np.random.default_rng(seed))
     parts = {}
-    for key, unit in (("prior", prior), ("region", wave.nroy._draws.points[:n])):
+    for key, unit in (("prior", prior), ("region", state_of(wave).record.draws.points[:n])):
         if len(unit):
-            mean = wave._scorer.moments(cube_of(wave.space).features(unit), facing=False)[0]
+            mean = state_of(wave).scorer.moments(cube_of(wave.space).features(unit), facing=False)[
+                0
+            ]
             parts[key] = pd.DataFrame(mean, columns=list(columns))[names]
     return pd.concat(parts, names=["over", None])
 
@@ -93,13 +95,13 @@ def slices(
     centre = known[np.argmin(((known - known.mean(axis=0)) ** 2).sum(axis=1))]
     if at is not None:
         centre = unit_point(space, at, "at")
-    parts, columns = [], wave._settings.criterion.table.columns
+    parts, columns = [], state_of(wave).settings.criterion.table.columns
     for name in subject.choose(inputs):
         axis = space.names.index(name)
         bins = Bins.of(name, space[name], n, centre[[axis]], False)
         unit = np.tile(centre, (len(bins), 1))
         unit[:, axis] = bins.unit_centres
-        mean, variance = wave._scorer.moments(cube_of(space).features(unit), facing=False)
+        mean, variance = state_of(wave).scorer.moments(cube_of(space).features(unit), facing=False)
         for output in names:
             k = columns.index(output)
             labels = {"output": output, "input": name, "value": bins.values}

@@ -11,7 +11,7 @@ from histmatch.matching.settings import Settings
 from histmatch.study.storage.differences import differences
 from histmatch.study.storage.file import StudyFile
 from histmatch.study.storage.lock import locked
-from histmatch.study.storage.settings import encode_settings
+from histmatch.study.storage.settings import encode_settings, stored_settings
 from histmatch.study.study import Study
 
 
@@ -61,7 +61,7 @@ class Project:
         contents, given = file.read(), encode_settings(settings)
         given |= {"seed": problem.seed, "design": problem.design}
         with file.decoding():
-            stored = contents.numbered("settings")[-1]
+            stored = stored_settings(contents)[-1]
             facts = {key: contents.documents["study", 0][key] for key in ("seed", "design")}
             fixed = {key: stored.pop(key) for key in ("inputs", "constraint")} | facts
             if not constrained:

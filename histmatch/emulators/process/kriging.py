@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.linalg import blas, lapack, qr
 
-from histmatch._errors import HistmatchError
+from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
 from histmatch.emulators.process.kernels import KERNELS
-from histmatch.emulators.process.warping import warp
+from histmatch.emulators.process.warping import curved, warp
+from histmatch.emulators.protocol import FitError
 
 if TYPE_CHECKING:
     from histmatch.emulators.process.predictor import Predictor
@@ -19,10 +20,6 @@ JITTERS = (1e-12, 1e-10, 1e-8, 1e-6)
 """What is added to the correlation matrix's diagonal: the first at which it factorises."""
 
 LEAST_MISFIT = 1e-26  # a trend that fits exactly leaves only rounding, whose log must be finite
-
-
-class FitError(HistmatchError, ArithmeticError):
-    """An emulator could not be fitted to the runs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,15 +139,34 @@ class Kriging:
         misfit = np.maximum(self.misfit - self.alpha * error, LEAST_MISFIT)
         return self.data.outputs - error, misfit / max(self.dof - 3, 1) / diagonal
 
-    @cached_property
-    def _predictor(self) -> "Predictor":
-        from histmatch.emulators.process.predictor import Predictor
+    def predictor(
+        self,
+        inputs: tuple[Floats | float, Floats | float] = (0.0, 1.0),
+        outputs: tuple[float, float] = (0.0, 1.0),
+        nugget: float = 0.0,
+    ) -> "Predictor":
+        """Prepare to predict in other units, each given by origin and width, adding a `nugget`."""
+        from histmatch.emulators.process.predictor import Predictor, panels
 
-        return Predictor.of(self)
+        with one_blas_thread():
+            spread_q = blas.dtrsm(1.0, self.factor, self.q, lower=1, trans_a=1)
+            trend = np.hstack([self.inverse_r, -spread_q.T])
+        bends = curved(self.hyper.bends) * self.hyper.bends.any()
+        axes = np.broadcast_arrays(*inputs, self.hyper.lengths, bends, np.expm1(bends))
+        return Predictor(
+            np.column_stack(axes),
+            np.array(self.hyper.ridges.reshape(-1, len(bends)), dtype=float, order="C"),
+            np.array(self.data.trend, dtype=np.intp),
+            self.scaled,
+            KERNELS.index(self.data.kernel),
+            np.concatenate([self.beta, self.alpha]),
+            panels(trend, self.factor),
+            (*outputs, outputs[1] ** 2 * self.variance, outputs[1] ** 2 * nugget),
+        )
 
     def predict(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the mean and the variance of the process, nugget aside."""
-        return self._predictor(np.asarray(points, dtype=float))
+        return self.predictor()(np.asarray(points, dtype=float))
 
     @cached_property
     def inverse_r(self) -> Floats:

@@ -1,6 +1,6 @@
 """The search's loss and gradient in one compiled call. Import this module where it is first needed.
 
-`likelihood` has the same formulas in plain numpy. Arrays have a row for each input or trend term,
+The tests have the same formulas in plain numpy. Arrays have a row for each input or trend term,
 which is the column-major order that LAPACK expects of their transposes.
 """
 
@@ -13,9 +13,10 @@ from histmatch._types import Floats, Ints
 from histmatch.emulators.process.compiled import INDICES, MATRIX, VECTOR, blank, correlate
 from histmatch.emulators.process.compiler import compiled
 from histmatch.emulators.process.kernels import KERNELS
-from histmatch.emulators.process.kriging import JITTERS, LEAST_MISFIT, Data, FitError
+from histmatch.emulators.process.kriging import JITTERS, LEAST_MISFIT, Data
 from histmatch.emulators.process.lanes import routine
 from histmatch.emulators.process.warping import STRAIGHT
+from histmatch.emulators.protocol import FitError
 
 _cholesky = routine("lapack", "dpotrf", "L")
 _invert_lower = routine("lapack", "dtrtri", "LN")

@@ -25,12 +25,3 @@ def warp(unit: Floats, bends: Floats) -> Floats:
     inside = np.clip(unit, 0, 1)
     stretched = 1 + k * inside
     return np.asarray((np.log(stretched) + k * (unit - inside) / stretched) / a)
-
-
-def warp_gradient(unit: Floats, warped: Floats, bends: Floats) -> Floats:
-    """Return the derivative of `warp` by each column's bend."""
-    a = curved(bends)
-    inside = np.clip(unit, 0, 1)
-    stretched = 1 + np.expm1(a) * inside
-    exact = (np.exp(a) * (inside + (unit - inside) / stretched) / stretched - warped) / a
-    return np.where(np.abs(bends) < STRAIGHT, inside * (1 - inside) / 2, exact)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from histmatch._errors import InputError, InputTypeError, MissingExtraError, check_count
 from histmatch._types import Floats, Ints
-from histmatch.emulators.process.gaussian_process import MOST_RUNS
+from histmatch.emulators.process.fitting import MOST_RUNS
 from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.emulators.protocol import as_points, as_runs, check_finite
 from histmatch.emulators.replicates import Groups

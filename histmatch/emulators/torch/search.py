@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
-from histmatch.emulators.process.kriging import FitError
+from histmatch.emulators.protocol import FitError
 
 Tensor: TypeAlias = Any  # torch is optional, so the type checker does not read it
 

@@ -80,7 +80,7 @@ class Coordinates:
         self._index = pd.Index(self.names)
         middles = np.empty((2, len(space)))
         for j, (name, kind) in enumerate(space.items()):
-            if isinstance(kind, Distribution) and kind.discrete and not kind._whole:
+            if isinstance(kind, Distribution) and kind.discrete and not kind.whole:
                 raise InputError(f"{name!r} takes listed values; declare it as hm.Categorical.")
             if isinstance(kind, Flat):
                 value = float(typical[name].median()) if typical is not None else 1.0

@@ -9,6 +9,7 @@ import pandas as pd
 
 from histmatch._errors import InputError, listing, suggest
 from histmatch._types import Ints
+from histmatch.problem.inputs import supports
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
 from histmatch.study.results.batch import Batch
@@ -213,7 +214,7 @@ class Telling:
         outside = np.flatnonzero(~self.space.contains(table))
         if len(outside):
             beyond = [
-                n for n, k in self.space.items() if not k._supports(table[n].to_numpy()).all()
+                n for n, k in self.space.items() if not supports(k, table[n].to_numpy()).all()
             ]
             what = f"the ranges of {listing(beyond)}" if beyond else "the constraint"
             also = " or the constraint" if beyond and self.space.constraint else ""

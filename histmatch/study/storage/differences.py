@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from histmatch._errors import listing
-from histmatch.problem.targets import Target
+from histmatch.problem.targets import target_from
 
 
 def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
@@ -36,7 +36,7 @@ def _entry_differences(what: str, theirs: Mapping[str, Any], ours: Mapping[str, 
     found += [f"{what} {name!r} is not in the file" for name in ours if name not in theirs]
     for name in theirs:
         if name in ours:
-            pair = [Target._from(d[name]) if what == "target" else d[name] for d in (theirs, ours)]
+            pair = [target_from(d[name]) if what == "target" else d[name] for d in (theirs, ours)]
             if pair[0] != pair[1]:
                 found.append(
                     f"{what} {name!r} is {_show(pair[0])} in the file and {_show(pair[1])} here"

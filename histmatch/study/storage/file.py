@@ -9,18 +9,19 @@ import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from histmatch._errors import HistmatchError, InputTypeError
 from histmatch.problem.runs import Run
 
-FORMAT = 1
+FORMAT = 2
 _APPLICATION = 0x48_4D_53_54  # "HMST"
 _PATIENCE = 60.0  # seconds to wait for a reader or a commit to finish
-_SCHEMA = f"""
+_FORMAT_1 = f"""
 PRAGMA application_id = {_APPLICATION};
-PRAGMA user_version = {FORMAT};
+PRAGMA user_version = 1;
 CREATE TABLE revision (number INTEGER NOT NULL);
 INSERT INTO revision VALUES (0);
 CREATE TABLE documents (
@@ -33,13 +34,26 @@ CREATE TABLE runs (
     checksum INTEGER NOT NULL
 );
 """
+_FORMAT_2 = """
+CREATE TABLE arrays (
+    kind TEXT NOT NULL, number INTEGER NOT NULL, data BLOB NOT NULL, checksum INTEGER NOT NULL,
+    PRIMARY KEY (kind, number)
+)
+"""
 
 # Closing any descriptor of a file frees all the POSIX locks that the process holds on it, so one
 # thread must not look at a header while another is in a transaction.
 _ONE_THREAD = threading.RLock()
 
 Documents = Mapping[tuple[str, int], Any]
-"""JSON values, each under a kind (``study``, ``settings`` or ``wave``) and a number."""
+"""JSON values or `Packed` ones, each under a kind, such as ``settings``, and a number."""
+
+
+class Packed(NamedTuple):
+    """A JSON value, and the bytes of the arrays that it refers to."""
+
+    body: Any
+    arrays: bytes
 
 
 class StudyFileError(HistmatchError, OSError):
@@ -52,6 +66,19 @@ def taken(path: Path) -> StudyFileError:
         f"another process is writing to {path}. Wait for it to finish; reading the study "
         "meanwhile is fine."
     )
+
+
+def newer(what: str) -> StudyFileError:
+    """Return the error for sound contents that this version does not know."""
+    return StudyFileError(
+        f"the study holds {what}, which this histmatch does not know. The file is sound; upgrade "
+        "histmatch to use it."
+    )
+
+
+def create_empty(path: Path) -> None:
+    """Make a file as the umask allows. SQLite would never let the group write to it."""
+    os.close(os.open(path, os.O_CREAT | os.O_EXCL, 0o666))
 
 
 @dataclass(frozen=True)
@@ -70,7 +97,7 @@ class Contents:
 
 def _sealed(*row: Any) -> tuple[Any, ...]:
     """Append a checksum: SQLite notices damage to its pages' structure, but not to the values."""
-    return (*row, zlib.crc32(json.dumps(row).encode()))
+    return (*row, zlib.crc32(json.dumps(row, default=zlib.crc32).encode()))
 
 
 def _run_row(run: Run) -> tuple[Any, ...]:
@@ -78,6 +105,10 @@ def _run_row(run: Run) -> tuple[Any, ...]:
     texts = (t and t.encode(errors="backslashreplace").decode() for t in (run.error, run.traceback))
     seconds = None if run.seconds is None else float(run.seconds)
     return _sealed(run.id, run.wave, run.status, *values, *texts, seconds, run.seed)
+
+
+def _is_old(connection: sqlite3.Connection) -> bool:
+    return bool(connection.execute("PRAGMA user_version").fetchone()[0] < FORMAT)
 
 
 def _uri(address: str) -> str:
@@ -105,8 +136,9 @@ class StudyFile:
             # SQLite would replay the journal of a killed and then deleted study into the new one.
             for stale in (draft.path, f"{draft.path}-journal", f"{self.path}-journal"):
                 Path(stale).unlink(missing_ok=True)
+            create_empty(draft.path)
             with closing(sqlite3.connect(draft.path)) as connection:
-                connection.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
+                connection.executescript(f"BEGIN; {_FORMAT_1} COMMIT;")
             draft.write(0, documents=documents)
             os.replace(draft.path, self.path)
         except (sqlite3.Error, OSError) as error:
@@ -120,10 +152,8 @@ class StudyFile:
     @contextmanager
     def _transaction(self, begin: str) -> Iterator[sqlite3.Connection]:
         uri = _uri(self.path.as_uri())
-        with (
-            _ONE_THREAD,
-            closing(sqlite3.connect(uri, _PATIENCE, uri=True, isolation_level=None)) as connection,
-        ):
+        connect = partial(sqlite3.connect, timeout=_PATIENCE, uri=True, isolation_level=None)
+        with _ONE_THREAD, closing(connect(uri)) as connection:
             connection.execute("PRAGMA trusted_schema = OFF")
             connection.execute("PRAGMA synchronous = EXTRA")
             connection.execute(begin)
@@ -156,12 +186,12 @@ class StudyFile:
 
     @contextmanager
     def decoding(self) -> Iterator[None]:
-        """Report contents of the wrong shape as damage."""
+        """Report contents that are missing or unreadable as damage. Other errors are our own."""
         try:
             yield
         except HistmatchError:
             raise
-        except (LookupError, TypeError, ValueError) as error:
+        except (KeyError, json.JSONDecodeError) as error:
             raise self.damaged(repr(error)) from error
 
     @contextmanager
@@ -170,7 +200,7 @@ class StudyFile:
         try:
             with self._transaction("BEGIN") as connection:
                 yield connection
-        except (sqlite3.Error, ValueError, TypeError) as error:
+        except (sqlite3.Error, UnicodeDecodeError) as error:
             name = getattr(error, "sqlite_errorname", "")
             if name.startswith(
                 ("SQLITE_BUSY", "SQLITE_CANTOPEN", "SQLITE_READONLY", "SQLITE_IOERR")
@@ -184,32 +214,53 @@ class StudyFile:
     def revision(self) -> int:
         """Return the number that the last commit drew."""
         with self._reading() as connection:
-            return int(connection.execute("SELECT number FROM revision").fetchone()[0])
+            return self._revision(connection)
+
+    def _revision(self, connection: sqlite3.Connection) -> int:
+        rows = connection.execute("SELECT number FROM revision").fetchall()
+        if len(rows) != 1 or not isinstance(rows[0][0], int):
+            raise self.damaged("its revision is missing")
+        return rows[0][0]
 
     def read(self) -> Contents:
         """Return everything, as of one moment."""
         with self._reading() as connection:
             if (state := connection.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
-                raise ValueError(" ".join(state.split()))
-            revision = connection.execute("SELECT number FROM revision").fetchone()[0]
+                raise self.damaged(" ".join(state.split()))
+            revision = self._revision(connection)
             documents = connection.execute("SELECT * FROM documents").fetchall()
             rows = connection.execute("SELECT * FROM runs ORDER BY id").fetchall()
+            arrays = (
+                [] if _is_old(connection) else connection.execute("SELECT * FROM arrays").fetchall()
+            )
         # Outside the transaction, so that a reader keeps the writer waiting only briefly.
         with self.decoding():
-            for kind, table in (("record", documents), ("run", rows)):
+            for kind, table in (("record", documents), ("record", arrays), ("run", rows)):
                 for row in table:
                     if _sealed(*row[:-1]) != row:
                         raise self.damaged(f"{kind} {row[0]!r} does not match its checksum")
             runs = [
                 Run(r[0], json.loads(r[3]), r[1], r[2], json.loads(r[4]), *r[5:9]) for r in rows
             ]
-            return Contents(revision, {(d[0], d[1]): json.loads(d[2]) for d in documents}, runs)
+            bodies = {(kind, number): json.loads(body) for kind, number, body, _ in documents}
+            bodies |= {
+                (k, number): Packed(bodies[k, number], data) for k, number, data, _ in arrays
+            }
+            return Contents(revision, bodies, runs)
 
     def write(
         self, revision: int, runs: Iterable[Run] = (), documents: Documents | None = None
     ) -> int:
-        """Commit runs and documents together, if the file is still at `revision`."""
-        bodies = [_sealed(*key, json.dumps(body)) for key, body in (documents or {}).items()]
+        """Commit runs and documents together, if the file is still at `revision`.
+
+        The same commit gives a file of format 1 the table that it lacks.
+        """
+        bodies, arrays = [], []
+        for key, body in (documents or {}).items():
+            if isinstance(body, Packed):
+                arrays.append(_sealed(*key, body.arrays))
+                body = body.body
+            bodies.append(_sealed(*key, json.dumps(body)))
         # A count would not tell this file from another that had been copied over it.
         fresh = secrets.randbits(63)
         try:
@@ -218,6 +269,10 @@ class StudyFile:
                 step = "UPDATE revision SET number = ? WHERE number = ?"
                 if connection.execute(step, (fresh, revision)).rowcount != 1:
                     raise taken(self.path)
+                if _is_old(connection):
+                    connection.execute(_FORMAT_2)
+                    connection.execute(f"PRAGMA user_version = {FORMAT}")
+                connection.executemany("REPLACE INTO arrays VALUES (?, ?, ?, ?)", arrays)
                 connection.executemany("REPLACE INTO documents VALUES (?, ?, ?, ?)", bodies)
                 connection.executemany(
                     f"REPLACE INTO runs VALUES ({', '.join('?' * 10)})", map(_run_row, runs)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
-from histmatch.study.storage.file import StudyFileError, taken
+from histmatch.study.storage.file import StudyFileError, create_empty, taken
 
 _TRIES = 5
 
@@ -20,8 +20,10 @@ def _identity(lock: Path) -> int | None:
 @contextmanager
 def _held(lock: Path, path: Path) -> Iterator[None]:
     try:
-        connection = sqlite3.connect(lock, 0, isolation_level=None, check_same_thread=False)
-    except sqlite3.Error as error:
+        with suppress(FileExistsError):
+            create_empty(lock)
+        connection = sqlite3.connect(lock, timeout=0, isolation_level=None, check_same_thread=False)
+    except (sqlite3.Error, OSError) as error:
         raise StudyFileError(
             f"cannot write in {lock.parent}. Create that folder, or mend its permissions."
         ) from error

@@ -12,12 +12,17 @@ from histmatch._errors import HistmatchError, InputError
 from histmatch.emulators import GaussianProcess, TorchProcess
 from histmatch.matching.implausibility import covariance_matrix
 from histmatch.matching.settings import Settings
+from histmatch.problem.cube import naming
 from histmatch.problem.declarations import input_from
+from histmatch.problem.distributions import AbsentPrior
+from histmatch.problem.inputs import describe
 from histmatch.problem.space import Space, cube_of
-from histmatch.problem.targets import Target, TargetTable
+from histmatch.problem.targets import TargetTable, target_data, target_from
 from histmatch.samplers.draws import BUILT_IN
+from histmatch.study.storage.file import Contents, newer
 
 PLUGINS = ("emulator", "sampler")
+_PROBLEM = ("inputs", "constraint", "targets")
 _PROBES = 1024
 _PLAIN = ("measure", "cutoff", "transforms", "stochastic", "max_outputs", "samples", "textbook")
 _STORABLE = {kind.__name__: kind for kind in (*BUILT_IN, GaussianProcess, TorchProcess)}
@@ -51,7 +56,7 @@ def encode_space(space: Space) -> dict[str, Any]:
         # numpy promises that the raw stream, unlike a Generator's methods, will never change.
         bits = np.random.PCG64(0).random_raw((_PROBES, len(space)))
         verdicts = zlib.crc32(cube_of(space).allowed(bits / 2.0**64).tobytes())
-    inputs = {name: kind._describe() for name, kind in space.items()}
+    inputs = {name: describe(kind) for name, kind in space.items()}
     return {"inputs": inputs, "constraint": verdicts}
 
 
@@ -76,7 +81,7 @@ def encode_settings(settings: Settings) -> dict[str, Any]:
     given = {key: getattr(settings, key) for key in stated}
     return {
         **encode_space(settings.space),
-        "targets": {name: target._describe() for name, target in settings.targets.items()},
+        "targets": {name: target_data(target) for name, target in settings.targets.items()},
         "emulator": encode_plugin(settings.emulator),
         "sampler": encode_plugin(settings.sampler),
         **{
@@ -89,16 +94,43 @@ def encode_settings(settings: Settings) -> dict[str, Any]:
     }
 
 
+def stored_settings(contents: Contents) -> list[dict[str, Any]]:
+    """Return every version of the settings, with its default for each option that came later."""
+    versions = []
+    for data in contents.numbered("settings"):
+        data = {key: data[key] for key in _PROBLEM} | _options(Settings, data, _PROBLEM)
+        for role in PLUGINS:
+            if kind := (data[role] or {}).get("kind"):
+                if kind not in _STORABLE:
+                    raise newer(f"the {role} {kind}")
+                data[role] = {
+                    "kind": kind,
+                    "options": _options(_STORABLE[kind], data[role]["options"]),
+                }
+        versions.append(data)
+    return versions
+
+
+def _options(kind: Any, stored: Mapping[str, Any], besides: tuple[str, ...] = ()) -> dict[str, Any]:
+    fields = [
+        f for f in dataclasses.fields(kind) if f.init and f.default is not dataclasses.MISSING
+    ]
+    if unknown := stored.keys() - {f.name for f in fields} - set(besides):
+        raise newer(f"the option {min(unknown)!r}")
+    return {f.name: stored.get(f.name, _as_stored(f.default)) for f in fields}
+
+
 def decode_settings(data: Mapping[str, Any], own: Mapping[str, Any]) -> Settings:
     """Rebuild settings, with the user's `own` space, emulator and sampler, or else `Absent`."""
     space = own.get("space")
     if space is None:
         inputs = {}
         for name, description in data["inputs"].items():
-            try:
-                inputs[name] = input_from(description)
-            except InputError as error:
-                raise InputError(f"input {name!r}: {error}") from None
+            with naming(name):
+                custom = description["kind"] == "custom"
+                inputs[name] = (
+                    AbsentPrior(name, description["deciles"]) if custom else input_from(description)
+                )
         constraint = own.get("constraint")
         if constraint is None and data["constraint"] is not None:
             constraint = Absent("constraint", "a function")
@@ -116,6 +148,4 @@ def decode_settings(data: Mapping[str, Any], own: Mapping[str, Any]) -> Settings
                 options[role] = _STORABLE[stored["kind"]](**stored["options"])
             except HistmatchError as error:  # such as a missing extra, or no GPU on this machine
                 options[role] = Absent(role, stored["kind"], error)
-    return Settings(
-        space, {name: Target._from(t) for name, t in data["targets"].items()}, **options
-    )
+    return Settings(space, {name: target_from(t) for name, t in data["targets"].items()}, **options)

@@ -5,10 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from histmatch.emulators.classifier import Classifier
-from histmatch.emulators.noise import Noise
-from histmatch.emulators.transforms import NAMES, candidates
-from histmatch.emulators.validation import Diagnostics, pivoted_errors
+from histmatch.learning.classifier import fit_classifier
+from histmatch.learning.noise import fit_noise
+from histmatch.learning.scales import candidates
+from histmatch.learning.validation import Verdict
+from histmatch.models.transforms import NAMES
+from histmatch.models.trials import pivoted_errors
+from histmatch.study.storage.format_2 import pack, unpack
 
 PROPORTIONS = np.array([0.0, 0.02, 0.3, 0.9, 1.0])
 
@@ -45,19 +48,19 @@ def test_a_target_beyond_a_supposed_bound_drops_that_transform():
 def test_the_classifier_is_sure_only_where_it_is_right():
     x = np.random.default_rng(0).random((4100, 3))
     labels = x[:, 0] + x[:, 1] ** 2 < 0.9
-    classifier = Classifier.fit(x[:100], labels[:100])
+    classifier = fit_classifier(x[:100], labels[:100], 2)[0]
     margin = classifier.margin(x[100:])
     sure = np.abs(margin) > 2
     assert sure.mean() > 0.8
     assert np.mean((margin > 0)[sure] != labels[100:][sure]) < 0.01
-    again = Classifier.restore(x[:100], classifier.recipe())
+    again = unpack(pack(classifier))
     np.testing.assert_array_equal(again.margin(x[100:]), margin)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_random_labels_condemn_no_ground(seed):
     rng = np.random.default_rng(seed)
-    classifier = Classifier.fit(rng.random((100, 3)), rng.random(100) > 0.2)
+    classifier = fit_classifier(rng.random((100, 3)), rng.random(100) > 0.2, 2)[0]
     assert np.mean(classifier.margin(rng.random((4000, 3))) < -2) < 0.002
 
 
@@ -71,7 +74,7 @@ def test_noise_follows_the_inputs(most):
         for row, k in zip(x, counts, strict=True)
     ]
     scatter = np.array([d.var(ddof=1) if len(d) > 1 else 0 for d in draws])
-    noise = Noise.fit(x, np.array([d.mean() for d in draws]), scatter, counts.astype(float))
+    noise = fit_noise(x, np.array([d.mean() for d in draws]), scatter, counts.astype(float))
     at = np.array([[0.2, 0.5], [0.8, 0.5]])
     # Three sd of a mean of log chi-squares, over the third of the runs that is near each point.
     tolerance = 3 * (2.2 if most == 1 else 1.0) / 80**0.5
@@ -83,7 +86,7 @@ def test_pivoted_errors_sum_to_the_mahalanobis_distance():
     root = rng.normal(size=(8, 8))
     covariance, raw = root @ root.T, rng.normal(size=8)
     standard = raw / np.sqrt(np.diag(covariance))
-    pivoted = pivoted_errors(standard, covariance)
+    pivoted = pivoted_errors(raw, np.diag(covariance), 0.0, 7 * covariance)
     assert pivoted @ pivoted == pytest.approx(raw @ np.linalg.solve(covariance, raw))
     first = np.argmax(np.diag(covariance))
     assert pivoted[first] == pytest.approx(standard[first])
@@ -94,7 +97,7 @@ def test_pivoted_errors_sum_to_the_mahalanobis_distance():
 )
 def test_verdicts(size, verdict):
     errors = size * np.random.default_rng(3).normal(size=60)
-    found = Diagnostics.of(errors, errors)
+    found = Verdict.of("y", errors, errors)
     assert found.verdict == verdict
     assert found.coverage == pytest.approx(np.mean(np.abs(errors) < 1.96))
     assert (found.p_value < 0.01) == (verdict == "overconfident")

@@ -1,0 +1,145 @@
+"""From runs to a fitted process: standardising them, and searching from several starts."""
+
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from histmatch._errors import InputError
+from histmatch._threads import one_blas_thread
+from histmatch._types import Floats
+from histmatch.emulators.process.fitted import Process
+from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
+from histmatch.emulators.process.likelihood import Search
+from histmatch.emulators.process.preparation import (
+    LEAST_RUNS,
+    linear_terms,
+    noise_of_means,
+    searched,
+)
+from histmatch.emulators.replicates import Groups
+
+MOST_RUNS = 10_000
+_FIRST_NUGGET = 1e-4
+
+
+class Form(Protocol):
+    """The options of a `GaussianProcess`."""
+
+    kernel: str
+    trend: str
+    lengthscales: Any
+    nugget: float | None
+    warp: bool
+    cautious: bool
+    ridges: int | None
+    restarts: int
+
+
+def fit_process(
+    form: Form,
+    inputs: Floats,
+    outputs: Floats,
+    noise: ArrayLike | None = None,
+    start: Hyperparameters | None = None,
+    *,
+    search: bool = True,
+    bounds: tuple[ArrayLike, ArrayLike] = (0.0, 1.0),
+) -> Process:
+    """Search for hyperparameters from `start` too or, without `search`, take those as they are."""
+    groups = Groups.of(inputs)
+    _check_size(len(groups.first))
+    means, scatter = groups.moments(outputs)
+    low, high = (np.broadcast_to(np.asarray(end, float), inputs.shape[1]) for end in bounds)
+    width = np.where(high > low, high - low, np.maximum(np.abs(low), 1))
+    centre = float(np.median(means))
+    largest = float(np.abs(means - centre).max())
+    spread = largest * float(np.std((means - centre) / largest)) if largest else 0.0
+    spread = max(spread, 1e-13 * abs(centre)) or 1.0
+    known = noise_of_means(noise, groups, scatter)
+    unit = (inputs[groups.first] - low) / width
+    data = Data(
+        unit,
+        (means - centre) / spread,
+        form.kernel,
+        linear_terms(unit) if form.trend == "linear" else np.empty(0, dtype=np.intp),
+        None if known is None else known / spread**2,
+    )
+    if search or start is None:
+        with one_blas_thread():
+            start = _search(form, data, width, start)
+    return Process(data, start, low, width, centre, spread)
+
+
+def _search(form: Form, data: Data, width: Floats, warm: Hyperparameters | None) -> Hyperparameters:
+    n, dim = data.inputs.shape
+    if n < len(data.trend) + LEAST_RUNS:
+        raise InputError(
+            f"too few runs for a linear trend in {len(data.trend)} inputs: got {n}, need "
+            f"{len(data.trend) + LEAST_RUNS}. Add runs, or use trend='auto'."
+        )
+    free = form.lengthscales is None
+    search = Search(
+        lengths=free,
+        bends=form.warp and free,
+        nugget=data.noise is not None or (form.nugget is None and free),
+        caution=0.5 * form.cautious,
+    )
+    part = searched(data)
+    starts = _starts(form, width, warm)
+    if search.nugget:
+        starts = [_open_nugget(part, start) for start in starts]
+    else:
+        starts = [replace(start, nugget=form.nugget or 0.0) for start in starts]
+    model = search.best(part, starts)
+    while free and len(model.hyper.ridges) < min(form.ridges or 0, dim - 1, n // (2 * dim) - 1):
+        if (richer := search.with_ridge(model)) is None:
+            break
+        model = richer
+    return model.hyper
+
+
+def _starts(form: Form, width: Floats, warm: Hyperparameters | None) -> list[Hyperparameters]:
+    dim = len(width)
+    if form.lengthscales is not None:
+        if np.size(form.lengthscales) not in (1, dim):
+            raise InputError(f"give one lengthscale, or one for each of the {dim} inputs.")
+        return [Hyperparameters(np.asarray(form.lengthscales) / width, np.zeros(dim), 0.0)]
+    shrinkage = np.repeat([1.0, 30.0], dim) if form.trend == "auto" else np.empty(0)
+    lengths = np.full(dim, 0.6 * dim**0.5)
+    starts = [Hyperparameters(lengths, np.zeros(dim), _FIRST_NUGGET, shrinkage=shrinkage)]
+    rng = np.random.default_rng(0)  # a fit is a function of its runs alone
+    for k in range(form.restarts):
+        factors = np.exp(rng.normal(k % 2 - 1, 0.5, dim))
+        starts.append(replace(starts[0], lengths=lengths * factors))
+    if form.restarts:
+        # A square term can claim a symmetric effect before the process has found it, which
+        # leaves the input's length infinite and its interactions lost. So one start has none.
+        starts[0] = replace(starts[0], shrinkage=1e4 * shrinkage)
+    if warm is None:
+        return starts
+    if len(warm.lengths) != dim:
+        raise InputError(f"start was fitted to {len(warm.lengths)} inputs, not {dim}.")
+    if len(warm.shrinkage) != len(shrinkage):
+        warm = replace(warm, shrinkage=shrinkage)
+    return [replace(warm, bends=warm.bends * form.warp), *starts[:-1]]
+
+
+def _check_size(distinct: int) -> None:
+    if distinct < LEAST_RUNS:
+        raise InputError(f"too few runs: got {distinct} at distinct inputs, need {LEAST_RUNS}.")
+    if distinct > MOST_RUNS:
+        raise InputError(
+            f"GaussianProcess takes at most {MOST_RUNS:,} distinct runs; got {distinct:,}. "
+            "Use a subset, or hm.emulators.TorchProcess."
+        )
+
+
+def _open_nugget(data: Data, start: Hyperparameters) -> Hyperparameters:
+    """Give a start without a nugget one that is small, yet large enough to have a gradient."""
+    if data.noise is not None and start.nugget in (0.0, _FIRST_NUGGET):
+        return replace(start, nugget=1.0)
+    if start.nugget > 0:
+        return start
+    return replace(start, nugget=0.01 * float(np.median(np.diag(Kriging(data, start).factor) ** 2)))

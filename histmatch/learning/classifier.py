@@ -1,0 +1,61 @@
+"""A Gaussian process classifier that knows how little it knows.
+
+scikit-learn's classifiers either give no doubt about where a boundary lies, or (its Laplace
+approximation) stay unsure far from it. Expectation propagation suits labels without noise. It
+replaces each label by a noisy observation of a latent process, so `Kriging` does the algebra.
+"""
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from histmatch._types import Bools, Floats
+from histmatch.emulators.process.fitted import Process
+from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
+from histmatch.emulators.process.likelihood import Search
+from histmatch.models.regimes import Classifier
+
+_NO_TREND = np.empty(0, dtype=np.intp)
+_SEARCH = Search(caution=0.1, iterations=8)
+
+
+def fit_classifier(
+    inputs: Floats, labels: Bools, sure: float, *, sharp: bool = False
+) -> tuple[Classifier, float]:
+    """Learn from labels, which may be random unless the boundary is known to be `sharp`.
+
+    The number returned is the sum of each label's log probability given the others.
+    """
+    dim = inputs.shape[1]
+    signs = np.where(labels, 1.0, -1.0)
+    fits = []
+    for variance in (1e6,) if sharp else (1e6, 1.0):
+        hyper = Hyperparameters(np.full(dim, 1.5 * dim**0.5), np.zeros(dim), 1 / variance)
+        start = np.full(len(signs), variance / 10)
+        data = Data(inputs, signs * start**0.5, "matern52", _NO_TREND, start)
+        data, evidence = _propagate(data, hyper, signs, 20)
+        for _ in range(3):
+            hyper = _SEARCH.descend(data, hyper)[1].hyper
+            data, evidence = _propagate(data, hyper, signs, 8)
+        fits.append((Classifier(Process(data, hyper), sure), evidence))
+    return max(fits, key=lambda fit: fit[1])
+
+
+def _propagate(
+    data: Data, hyper: Hyperparameters, signs: Floats, sweeps: int
+) -> tuple[Data, float]:
+    """Update all the stand-in observations at once, with damping (Minka's moment matching)."""
+    for _ in range(sweeps):
+        assert data.noise is not None
+        mean, total = Kriging(data, hyper).leave_one_out()
+        variance = np.maximum(total - data.noise, 1e-9 * total)
+        sd = np.sqrt(1 + variance)
+        z = signs * mean / sd
+        evidence = log_ndtr(z)
+        z = np.clip(z, -20, 4.5)  # a label surer than this teaches nothing, and would underflow
+        ratio = np.exp(-(z**2) / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi)
+        site_variance = sd**2 / (ratio * (z + ratio)) - variance
+        site_mean = mean + signs * sd / (z + ratio)
+        noise = 2 / (1 / site_variance + 1 / data.noise)
+        outputs = noise * (site_mean / site_variance + data.outputs / data.noise) / 2
+        data = Data(data.inputs, outputs, data.kernel, data.trend, noise)
+    return data, float(evidence.sum())

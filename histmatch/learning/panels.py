@@ -1,0 +1,99 @@
+"""Fitting all of a wave's models."""
+
+import numpy as np
+
+from histmatch._errors import InputError
+from histmatch._threads import spread
+from histmatch._types import Bools, Ints
+from histmatch.emulators.process.gaussian_process import is_builtin
+from histmatch.emulators.process.likelihood import SHARED_FROM
+from histmatch.emulators.process.preparation import LEAST_RUNS
+from histmatch.emulators.protocol import FitError
+from histmatch.learning.classifier import fit_classifier
+from histmatch.learning.outputs import Learned, NotReadyError, Task, learn
+from histmatch.learning.training import Training
+from histmatch.models.panel import Block, Panel
+from histmatch.models.regimes import Classifier
+from histmatch.models.trials import Trial, fresh_trials
+
+_MOST_SEPARATE = 12  # a longer array is emulated through its principal components
+_LEAST_CRASHES = 3
+_MOST_CLASSIFIED = 300  # of each kind, successes and failures
+_SURE_CRASH = 2.0  # the classifier's margin at which a crash is 98% certain
+
+
+def fit_panel(training: Training, previous: Panel | None) -> tuple[Panel, tuple[Trial, ...]]:
+    """Fit and test every output that can be, starting from the previous wave's models."""
+    names, runs, policy = training.table.columns, training.runs, training.policies[0]
+    if len(runs.ids) < LEAST_RUNS:  # so small a space has been run in full
+        return Panel(
+            names, runs, (), None, dict.fromkeys(names, "its runs cover the whole space")
+        ), ()
+    fresh = ~np.isin(runs.ids[training.rows], (previous.runs if previous else runs).ids)
+    earlier = {previous.outputs(b): b.model for b in previous.blocks} if previous else {}
+    chosen = _informative(training)
+    left_out = {names[k]: "other outputs were more informative" for k in np.flatnonzero(~chosen)}
+
+    def attempt(columns: Ints) -> tuple[Block, Learned] | Exception:
+        outputs = tuple(names[k] for k in columns)
+        try:
+            task = Task.of(training, columns, fresh, earlier.get(outputs))
+            learned = learn(policy.template, task)
+        except InputError as error:
+            raise InputError(f"output {outputs[0]!r}: {error}") from error
+        except Exception as error:
+            return error
+        return Block(columns, learned.model, task.noises), learned
+
+    groups, blocks, trials, failures = _groups(training, chosen), [], [], []
+    share = len(fresh) >= SHARED_FROM and is_builtin(policy.template)
+    for columns, result in zip(groups, spread(attempt, groups, share=share), strict=True):
+        if isinstance(result, NotReadyError):
+            left_out[names[columns[0]]] = str(result)
+        elif isinstance(result, Exception):
+            failures.append(result)
+            reason = f"its fit failed ({type(result).__name__}: {result})"
+            left_out |= {names[k]: reason for k in columns}
+        else:
+            blocks.append(result[0])
+            trials += result[1].trials
+    if len(failures) == len(groups):
+        cause = failures[-1]
+        raise FitError(f"no output could be emulated: {cause!r}. The runs are kept.") from cause
+    crashes = None if policy.textbook else _fit_crashes(training)
+    panel = Panel(names, runs, tuple(blocks), crashes, left_out)
+    return panel, (*trials, *fresh_trials(panel, previous))
+
+
+def _informative(training: Training) -> Bools:
+    """Choose `max_outputs` outputs, each rejecting the most runs that those before it accept."""
+    misses, most = training.misses, training.max_outputs
+    chosen = np.full(misses.shape[1], most is None or most >= misses.shape[1])
+    rejected = np.zeros(len(misses))
+    while most is not None and chosen.sum() < min(most, len(chosen)):
+        # A soft count, so that runs which all miss still tell the outputs apart.
+        gain = training.weights @ np.maximum(np.log1p(misses) - rejected[:, None], 0)[training.rows]
+        best = int(np.argmax(np.where(chosen, -1, gain)))
+        chosen[best], rejected = True, np.maximum(rejected, np.log1p(misses[:, best]))
+    return chosen
+
+
+def _groups(training: Training, chosen: Bools) -> list[Ints]:
+    if getattr(training.policies[0].template, "correlated", False) and chosen.sum() > 1:
+        return [np.flatnonzero(chosen)]
+    parents = np.array(training.table.parents)
+    groups: list[Ints] = []
+    for parent in dict.fromkeys(parents.tolist()):
+        columns = np.flatnonzero((parents == parent) & chosen)
+        groups += [columns] if len(columns) > _MOST_SEPARATE else list(columns[:, None])
+    return groups
+
+
+def _fit_crashes(training: Training) -> Classifier | None:
+    """Learn where the simulator runs, from the latest failures and the best runs."""
+    failed = training.runs.failed[-_MOST_CLASSIFIED:]
+    if len(failed) < _LEAST_CRASHES:
+        return None
+    best = np.sort(np.argsort(training.distance, kind="stable")[:_MOST_CLASSIFIED])
+    inputs = np.vstack([training.runs.features[best], failed])
+    return fit_classifier(inputs, np.arange(len(inputs)) < len(best), _SURE_CRASH)[0]

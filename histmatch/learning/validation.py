@@ -1,0 +1,86 @@
+"""Verdicts on a wave's emulators, from runs that they did not learn from."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from math import nan
+
+import numpy as np
+from scipy.special import bdtrc, chdtrc
+
+from histmatch._types import Floats
+from histmatch.models.panel import Panel
+from histmatch.models.trials import FRESH, LEFT_OUT, Trial
+
+_Z95 = 1.959964
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """How well one output's standardised errors agree with their stated size.
+
+    Attributes
+    ----------
+    verdict
+        ``"valid"``, ``"cautious"`` (errors far smaller than stated), ``"overconfident"``,
+        ``"negligible"`` (overconfident, about errors too small to matter) or ``"left out"``.
+    runs
+        The number of errors.
+    coverage
+        The share inside the 95% interval.
+    rms_error, worst_error
+        Their root mean square, which should be about 1 or less, and the largest in size.
+    mahalanobis, mahalanobis_runs, p_value
+        The squared Mahalanobis distance of the runs that have independent errors, their number
+        (which it should be near), and the chi-squared probability of a larger distance.
+    basis, model
+        Which runs were the test, and what was tested.
+    """
+
+    output: str
+    verdict: str
+    runs: float = nan
+    coverage: float = nan
+    rms_error: float = nan
+    worst_error: float = nan
+    mahalanobis: float = nan
+    mahalanobis_runs: float = nan
+    p_value: float = nan
+    basis: str = ""
+    model: str = ""
+
+    @classmethod
+    def of(cls, output: str, errors: Floats, pivoted: Floats) -> "Verdict":
+        """Summarise standardised errors, and their independent form where that is known."""
+        n, size = len(errors), np.abs(errors)
+        rms = float(np.sqrt(np.mean(errors**2)))
+        independent = pivoted[np.isfinite(pivoted)]
+        distance = float(independent @ independent) if len(independent) else np.nan
+        # Cuts rest on single predictions, so the verdict does too. Student-t tails and the
+        # correlation between runs make a few misses ordinary.
+        misses = int((size > _Z95).sum())
+        too_many = misses > 0.15 * n and bdtrc(misses - 1, n, 0.05) < 0.01
+        too_far = (size > 5).sum() > 0.02 * n
+        p_value = float(chdtrc(len(independent), distance))
+        verdict = "overconfident" if too_many or too_far else "cautious" if rms < 0.3 else "valid"
+        figures = n, 1 - misses / n, rms, float(size.max()), distance, len(independent), p_value
+        return cls(output, verdict, *figures)
+
+
+def verdicts(panel: Panel, trials: tuple[Trial, ...], tolerances: Floats) -> tuple[Verdict, ...]:
+    """Judge each output: by new runs if there are any, else by leave-one-out."""
+    models = {k: block.model.describe() for block in panel.blocks for k in block.columns.tolist()}
+    tests, found = defaultdict(list), []
+    for trial in trials:
+        tests[trial.column, trial.basis].append([trial.errors, trial.pivoted, trial.offsets[0]])
+    for k, name in enumerate(panel.names):
+        if k not in models:
+            found.append(Verdict(name, "left out", model=panel.left_out[name]))
+            continue
+        basis = FRESH if (k, FRESH) in tests else LEFT_OUT
+        errors, pivoted, misses = np.hstack(tests[k, basis])
+        verdict = replace(Verdict.of(name, errors, pivoted), basis=basis, model=models[k])
+        # Errors this far below the target's own decide nothing.
+        if verdict.verdict == "overconfident" and np.abs(misses).max() < 0.05 * tolerances[k]:
+            verdict = replace(verdict, verdict="negligible")
+        found.append(verdict)
+    return tuple(found)

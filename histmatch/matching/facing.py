@@ -1,0 +1,64 @@
+"""A block's predictions as the targets judge them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from histmatch._types import Floats
+from histmatch.matching.implausibility import Criterion
+from histmatch.models.panel import Block
+
+
+@dataclass(frozen=True, eq=False)
+class Facing:
+    """Results have a row for each point and a column for each of the block's outputs."""
+
+    block: Block
+    criterion: Criterion
+
+    @cached_property
+    def _focus(self) -> tuple[Floats, Floats]:
+        low, high = self.criterion.focus
+        return low[self.block.columns], high[self.block.columns]
+
+    def _score(self, mean: Floats, variance: Floats) -> Floats:
+        return self.criterion.by_output(mean, variance, self.block.columns)
+
+    def moments(self, features: Floats) -> tuple[Floats, Floats]:
+        """Return the mean and the whole variance by which the targets judge each point.
+
+        The variance is that of the side facing the target, plus the ensemble's. Of several
+        possible branches, the one that comes closest to the target is taken.
+        """
+        ensemble = self.block.ensemble(features, generous=True)
+        first, *others = self.block.model.branches(features)
+        mean, variance = first.unscaled(self._focus)
+        variance, possible = variance + ensemble, first.possible
+        for branch in others:
+            guess, doubt = branch.unscaled(self._focus)
+            closer = self._score(guess, doubt + ensemble) < self._score(mean, variance)
+            taken = np.where(possible, closer & branch.possible, True)
+            mean, variance = (
+                np.where(taken, guess, mean),
+                np.where(taken, doubt + ensemble, variance),
+            )
+            possible = possible | branch.possible
+        return mean, variance
+
+    def by_output(self, features: Floats) -> Floats:
+        """Return the implausibilities."""
+        return self._score(*self.moments(features))
+
+    def bounds(self, features: Floats) -> tuple[Floats, Floats]:
+        """Return implausibilities below and above those of `by_output`, more cheaply.
+
+        They take the same steps with a larger variance and with none. Every step is monotone, even
+        as rounded, so the bounds hold to the last bit.
+        """
+        ensemble, lows, highs = self.block.ensemble(features, generous=True), [], []
+        for branch in self.block.model.branches(features, rough=True):
+            value, variance = branch.unscaled(self._focus)
+            lows.append(self._score(value, variance + ensemble))
+            highs.append(self._score(value, ensemble))
+        return np.minimum.reduce(lows), np.maximum.reduce(highs)

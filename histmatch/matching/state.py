@@ -1,0 +1,230 @@
+"""What stands behind a `Wave` and its `Region`: how it is made, and all that it found."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from histmatch._errors import HistmatchError, listing, warn
+from histmatch._threads import one_blas_thread
+from histmatch._types import Floats
+from histmatch.learning.panels import fit_panel
+from histmatch.learning.training import Training
+from histmatch.learning.validation import Verdict, verdicts
+from histmatch.matching.emptiness import Explanation
+from histmatch.matching.exploration import explore
+from histmatch.matching.pooling import Census, pool
+from histmatch.matching.scoring import Scorer
+from histmatch.matching.settings import Settings
+from histmatch.matching.stale import stale_results
+from histmatch.matching.stopping import Progress
+from histmatch.models.panel import Panel
+from histmatch.models.trials import FRESH, Trial
+from histmatch.problem.designs import prior_draws
+from histmatch.samplers.draws import draw
+from histmatch.samplers.protocol import Findings, LevelSet
+
+_PROBES = 8  # from the region, and as many from the prior
+
+
+class EmptyRegionError(HistmatchError, ValueError):
+    """Points were asked of a region that has none."""
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """What a wave found, which can be read without its models.
+
+    `rough` names the outputs whose runs were taken as exact, yet scatter.
+    """
+
+    number: int
+    seed: int
+    census: Census
+    draws: Findings
+    explanation: Explanation | None
+    progress: Progress
+    verdicts: tuple[Verdict, ...]
+    notes: tuple[str, ...]
+    noisy: bool
+    crashes: bool
+    rough: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Models:
+    """A wave's models with their tests. In a file, also the `scores` that they gave at `probes`."""
+
+    panel: Panel
+    trials: tuple[Trial, ...]
+    probes: Floats | None = None
+    scores: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """`source` is the models, or a function that rebuilds them when they are first needed."""
+
+    settings: Settings
+    record: Record
+    source: Models | Callable[[], Models]
+    previous: "State | None"
+
+    @classmethod
+    def make(
+        cls, settings: Settings, table: pd.DataFrame, previous: "State | None", seed: int
+    ) -> "State":
+        """Fit, validate, cut, sample."""
+        number = previous.record.number + 1 if previous else 1
+        rng = np.random.default_rng([seed, number])
+        runs, census = pool(settings, table)
+        training = settings.training(runs)
+        with one_blas_thread():
+            panel, trials = fit_panel(training, earlier_panel(settings, previous))
+            scorer = Scorer(settings, panel, _outer(settings, previous))
+            earlier = previous.record.draws.points if previous else None
+            draws, explanation = explore(scorer, earlier, rng)
+            progress = Progress.of(scorer, draws.points, rng)
+        notes = [*_notes(panel, training), *stale_results(runs, settings.space)]
+        record = Record(
+            number,
+            seed,
+            census,
+            draws,
+            explanation,
+            progress,
+            verdicts(panel, trials, training.tolerances),
+            (*notes, *draws.notes * bool(len(draws.points))),
+            noisy=any(any(block.noises) for block in panel.blocks),
+            crashes=panel.crashes is not None,
+            rough=tuple(panel.outputs(b)[0] for b in panel.blocks if b.model.scatters),
+        )
+        return cls(settings, record, Models(panel, trials), previous)
+
+    @cached_property
+    def models(self) -> Models:
+        """The models and their tests."""
+        with one_blas_thread():
+            return self.source if isinstance(self.source, Models) else self.source()
+
+    @property
+    def panel(self) -> Panel:
+        """The models."""
+        return self.models.panel
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        """The implausibility. Models from a file must first reproduce their stored scores."""
+        models = self.models
+        scorer = Scorer(self.settings, models.panel, _outer(self.settings, self.previous))
+        if models.probes is not None and models.scores is not None:
+            # Another machine rounds differently, and far outside the region that decides nothing.
+            most = 10 * self.settings.criterion.cutoff
+            then, now = np.minimum([models.scores, scorer.probe(models.probes)], most)
+            if not np.allclose(now, then, rtol=0.02, atol=0.01):
+                warn(self._unreproduced(float(np.abs(now - then).max())))
+        return scorer
+
+    def _unreproduced(self, gap: float) -> str:
+        cause = (
+            "Use the versions of histmatch and numpy that wrote it, and report this"
+            if self.panel.native
+            else "Its emulator is fitted again on opening: give it the same options and seed"
+        )
+        return (
+            f"wave {self.record.number} does not reproduce the scores stored with it: they differ "
+            f"by up to {gap:.2g}, so its region is not the one that was recorded. {cause}. The "
+            "runs are unaffected, and the next wave is fitted afresh."
+        )
+
+    def probed(self) -> Models:
+        """Return the models with their scores at a few points, to be stored."""
+        space, inside = self.settings.cube, self.record.draws.points[:_PROBES]
+        probes = np.vstack([inside, prior_draws(space, _PROBES, np.random.default_rng(0))])
+        return Models(self.panel, self.models.trials, probes, self.scorer.probe(probes))
+
+    @property
+    def empty(self) -> bool:
+        """Whether no point of the region was found."""
+        return not len(self.record.draws.points)
+
+    @cached_property
+    def level_set(self) -> LevelSet:
+        """The region as a sampler sees it."""
+        draws = self.record.draws
+        hints = [part for part in (draws.points[:200], draws.strays) if part is not None]
+        return self.scorer.level_set(np.vstack(hints))
+
+    def sample(self, n: int, rng: np.random.Generator) -> Floats:
+        """Draw new uniform points of the region."""
+        self.require_points()
+        draws = draw(self.settings.sampler, self.level_set, n, rng, need_volume=False)
+        for note in draws.notes:
+            warn(note)
+        return draws.points
+
+    def require_points(self, remedy: str = "") -> None:
+        """Refuse an empty region."""
+        if self.empty:
+            raise EmptyRegionError(
+                f"there are no points to draw. {self.record.explanation}{remedy}"
+            )
+
+    def confirmed(self) -> bool:
+        """Tell whether new runs have tested the previous wave's emulators, and found no fault."""
+        tested = [v for v in self.record.verdicts if v.verdict != "left out"]
+        faults = sum(v.basis != FRESH or v.verdict == "overconfident" for v in tested)
+        return faults <= len(tested) // 20  # among many outputs, some fail by chance
+
+    def surely_empty(self) -> bool:
+        """Tell whether runs where the last wave came closest have left the region empty again.
+
+        An output that is flat in most runs gives no clue to where it is not.
+        """
+        if not (self.empty and self.previous and self.previous.empty):
+            return False
+        means, misses = self.panel.runs.means, self.scorer.training.misses
+        flat = (means == np.median(means, axis=0)).mean(axis=0) > 0.5
+        return self.confirmed() and not (flat & (np.median(misses, axis=0) > 0)).any()
+
+    def converged(self, variance_ratio: float) -> bool:
+        """Tell whether the stopping rule holds, and new runs have confirmed it."""
+        progress, before = self.record.progress, self.previous
+        if not variance_ratio or self.empty or not progress.precise(variance_ratio):
+            return False
+        if self.settings.textbook:
+            return bool(progress.variance_ratios) or progress.settled(variance_ratio)
+        if before is None or before.empty or not before.record.progress.precise(variance_ratio):
+            return False
+        return self.confirmed() and progress.settled(variance_ratio, noisy=self.record.noisy)
+
+
+def earlier_panel(settings: Settings, previous: State | None) -> Panel | None:
+    """Return the previous wave's models, unless they come from another kind of emulator."""
+    if previous is None or type(previous.settings.emulator) is not type(settings.emulator):
+        return None
+    return previous.panel
+
+
+def _outer(settings: Settings, previous: State | None) -> Scorer | None:
+    """Under the textbook's final cuts, return the scorer whose cuts still stand."""
+    if previous is not None and settings.textbook and previous.settings.same_rule(settings):
+        return previous.scorer
+    return None
+
+
+def _notes(panel: Panel, training: Training) -> list[str]:
+    notes = [
+        f"{listing(n for n, w in panel.left_out.items() if w == why)} sat this wave out, and rules "
+        f"nothing out: {why}."
+        for why in dict.fromkeys(panel.left_out.values())
+        if "fit failed" in why
+    ]
+    if (used := len(training.rows)) < len(panel.runs.ids):
+        notes.append(
+            f"The emulators learned from {used:,} of {len(panel.runs.ids):,} distinct runs: those "
+            "nearest the targets and a spread of the rest. hm.emulators.TorchProcess uses all."
+        )
+    return notes

@@ -1,0 +1,1 @@
+"""Fitted models of outputs, as immutable data. They predict, and never fit."""

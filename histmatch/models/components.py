@@ -1,0 +1,89 @@
+"""Models of several outputs at once: by principal components, or by one joint emulator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from histmatch._types import Floats
+from histmatch.emulators.plugin import Plugin
+from histmatch.models.protocol import Branch, Model
+from histmatch.models.scaled import Scaled
+from histmatch.models.transforms import Transform
+
+
+@dataclass(frozen=True, eq=False)
+class Components(Model, kind="components"):
+    """Related outputs as `centre` + Σ `scores`ₖ `loadings`ₖ on a transformed scale.
+
+    `truncation` is each output's variance in the components left out, and `inflation` multiplies
+    each output's whole variance.
+    """
+
+    scores: tuple[Scaled, ...]
+    transform: Transform
+    centre: Floats
+    loadings: Floats
+    truncation: Floats
+    inflation: Floats | float = 1.0
+
+    def combine(self, parts: list[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+        """Turn each score's mean and variance into the outputs'."""
+        means, variances = (np.column_stack(part) for part in zip(*parts, strict=True))
+        variance = np.einsum("ik,kj->ij", variances, self.loadings**2) + self.truncation
+        return self.centre + np.einsum("ik,kj->ij", means, self.loadings), variance * self.inflation
+
+    def branches(self, features: Floats, *, rough: bool = False) -> list[Branch]:
+        parts = [score.moments(features, rough=rough) for score in self.scores]
+        return [Branch(*self.combine(parts), self.transform)]
+
+    @property
+    def native(self) -> bool:
+        return all(score.native for score in self.scores)
+
+    @property
+    def cost(self) -> float:
+        return sum(score.cost for score in self.scores)
+
+    @property
+    def correlated(self) -> bool:
+        return True
+
+    def correlation(self, features: Floats) -> Floats:
+        variances = np.column_stack([score.moments(features)[1] for score in self.scores])
+        shared = (self.loadings.T * variances[:, None, :]) @ self.loadings
+        return _normalised(shared + np.diag(self.truncation))
+
+    def describe(self) -> str:
+        return f"{len(self.scores)} principal components, {self.transform.label}"
+
+
+@dataclass(frozen=True, eq=False)
+class Joint(Model, kind="joint"):
+    """One emulator of all outputs: it has ``correlated = True`` and ``output_covariance(X)``."""
+
+    plugin: Plugin
+    inflation: Floats | float = 1.0
+
+    def branches(self, features: Floats, *, rough: bool = False) -> list[Branch]:
+        mean, variance = self.plugin.predict(features)
+        return [Branch(mean, variance * self.inflation)]
+
+    @property
+    def cost(self) -> float:
+        runs, dim = self.plugin.inputs.shape
+        return float(runs * (dim + 10 + runs / 4))
+
+    @property
+    def correlated(self) -> bool:
+        return True
+
+    def correlation(self, features: Floats) -> Floats:
+        return _normalised(self.plugin.emulator.output_covariance(features))
+
+    def describe(self) -> str:
+        return "joint with the other outputs"
+
+
+def _normalised(covariances: Floats) -> Floats:
+    sd = np.sqrt(np.einsum("ijj->ij", covariances)) + 1e-150
+    return np.asarray(covariances / sd[:, :, None] / sd[:, None, :])

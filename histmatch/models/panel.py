@@ -1,0 +1,100 @@
+"""All that a wave knows of the simulator: its runs, and the models fitted to them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr
+
+from histmatch._types import Bools, Floats, Ints
+from histmatch.models.noise import Noise
+from histmatch.models.protocol import Model
+from histmatch.models.regimes import Classifier
+from histmatch.models.run_index import RunIndex
+
+
+@dataclass(frozen=True, eq=False)
+class PooledRuns:
+    """A row for each distinct setting that ran, and the features of those that only `failed`.
+
+    `ids` holds the first run at each setting. `means` and `scatter` are each output's mean and
+    sample variance over the `counts` replicates, and `noisy` tells which outputs are stochastic.
+    """
+
+    ids: Ints
+    unit: Floats
+    features: Floats
+    means: Floats
+    scatter: Floats
+    counts: Ints
+    failed: Floats
+    noisy: Bools
+
+    @cached_property
+    def index(self) -> RunIndex:
+        """Finds the row at which a point has been run."""
+        return RunIndex(self.features)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The model of the outputs in `columns`, and the noise of each that is stochastic.
+
+    Results are on the user's scale, with a row for each point and a column for each output.
+    """
+
+    columns: Ints
+    model: Model
+    noises: tuple[Noise | None, ...]
+
+    def predict(self, features: Floats) -> tuple[Floats, Floats]:
+        """Return the likeliest branch's guess, and the mean squared error of that."""
+        branches = self.model.branches(features)
+        parts = [branch.unscaled() for branch in branches]
+        if len(parts) == 1:
+            return parts[0]
+        chances = [ndtr(branch.margin) for branch in branches]
+        mean = np.choose(np.argmax(chances, axis=0), [guess for guess, _ in parts])
+        squares = [variance + (guess - mean) ** 2 for guess, variance in parts]
+        return mean, np.sum(np.multiply(chances, squares), axis=0)
+
+    def guess(self, features: Floats) -> Floats:
+        """Return the mean of `predict` without the variance, which is most of the cost."""
+        first, *others = self.model.branches(features, rough=True)
+        return self.predict(features)[0] if others else first.transform.inverse(first.mean)
+
+    def ensemble(self, features: Floats, *, generous: bool = False) -> Floats:
+        """Return the variance between runs at the same inputs.
+
+        Cuts use the `generous` estimate, because too low a one rules out good inputs.
+        """
+        variance = np.zeros((len(features), len(self.columns)))
+        for k, noise in enumerate(self.noises):
+            if noise is not None:
+                variance[:, k] = noise(features, generous=generous)
+        return variance
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Models of the outputs `names`, of where the simulator runs, and why any output has none."""
+
+    names: tuple[str, ...]
+    runs: PooledRuns
+    blocks: tuple[Block, ...]
+    crashes: Classifier | None
+    left_out: dict[str, str]
+
+    def outputs(self, block: Block) -> tuple[str, ...]:
+        """Return the names of a block's columns."""
+        return tuple(self.names[k] for k in block.columns)
+
+    @property
+    def native(self) -> bool:
+        """Whether none of the user's code predicts."""
+        return all(block.model.native for block in self.blocks)
+
+    @property
+    def correlated(self) -> bool:
+        """Whether the errors of any two outputs are related."""
+        return any(block.model.correlated for block in self.blocks)

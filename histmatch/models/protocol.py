@@ -1,0 +1,85 @@
+"""What a fitted model is. Nothing above this layer asks which kind it has."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from histmatch._types import Bools, Floats
+from histmatch.models.transforms import Transform
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """One way that outputs may turn out: normal on the scale of `transform`.
+
+    `mean` and `variance` have a row for each point and a column for each output. Among several
+    branches, Φ(`margin`) is the chance of this one, and `possible` says where it cannot be
+    dismissed; both have one column.
+    """
+
+    mean: Floats
+    variance: Floats
+    transform: Transform = Transform()  # noqa: RUF009
+    margin: Floats | float = np.inf
+    possible: Bools | bool = True
+
+    def unscaled(self, focus: tuple[Any, Any] | None = None) -> tuple[Floats, Floats]:
+        """Return the prediction and its variance on the user's scale; see `Transform.chord`."""
+        value, stretch = self.transform.chord(self.mean, focus)
+        return value, self.variance * stretch
+
+
+class Model(ABC):
+    """A model of one output, or of several together.
+
+    A kind of model is a frozen dataclass of numbers, texts, arrays, tuples and other such
+    dataclasses. It is stored field by field under its `kind`, so a released kind may gain fields
+    with defaults, and must otherwise predict the same for ever. Only the two abstract methods are
+    required.
+    """
+
+    kinds: ClassVar[dict[str, type["Model"]]] = {}
+
+    def __init_subclass__(cls, *, kind: str) -> None:
+        Model.kinds[kind] = cls
+
+    @abstractmethod
+    def branches(self, features: Floats, *, rough: bool = False) -> list[Branch]:
+        """Predict at each row of `features`.
+
+        If `rough`, the means must be the same, but variances may be larger and chances left out.
+        """
+
+    @abstractmethod
+    def describe(self) -> str:
+        """Say in a few words what this is."""
+
+    @property
+    def native(self) -> bool:
+        """Whether none of the user's code predicts, so that threads may, and `rough` is quicker."""
+        return False
+
+    @property
+    def cost(self) -> float:
+        """Roughly the operations that the best guess takes at one point."""
+        return 1e4
+
+    @property
+    def scatters(self) -> bool:
+        """Whether runs that were taken as exact scatter about the prediction."""
+        return False
+
+    @property
+    def correlated(self) -> bool:
+        """Whether the errors of different outputs are related, as `correlation` says."""
+        return False
+
+    def correlation(self, features: Floats) -> Floats:
+        """Return the correlation matrix of the outputs' errors at each point."""
+        raise NotImplementedError
+
+    def covariance(self, features: Floats, branch: int | None = None) -> Floats | None:
+        """Return a multiple of the covariance between points, of all or of one branch, if known."""
+        return None

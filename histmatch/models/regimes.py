@@ -1,0 +1,57 @@
+"""An output with a jump: a model on each side, and a classifier for the side."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from histmatch._types import Floats
+from histmatch.emulators.process.fitted import Process
+from histmatch.models.protocol import Branch, Model
+from histmatch.models.scaled import Scaled, Start
+
+
+@dataclass(frozen=True, eq=False)
+class Classifier:
+    """Probit classification by a latent process. At a margin of `sure`, the label is settled."""
+
+    latent: Process
+    sure: float
+
+    def margin(self, features: Floats) -> Floats:
+        """Return z such that Φ(z) is the probability that the label is true."""
+        mean, variance = self.latent.predict(features)
+        return mean / np.sqrt(variance + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Regimes(Model, kind="regimes"):
+    """Models for where `gate` is false and true. `rival` is the single model that they beat."""
+
+    sides: tuple[Scaled, Scaled]
+    gate: Classifier
+    rival: Start | None = None
+
+    def branches(self, features: Floats, *, rough: bool = False) -> list[Branch]:
+        both = [side.branches(features, rough=rough)[0] for side in self.sides]
+        if rough:
+            return both
+        margin = self.gate.margin(features)[:, None]
+        return [
+            Branch(branch.mean, branch.variance, branch.transform, own, own > -self.gate.sure)
+            for branch, own in zip(both, (-margin, margin), strict=True)
+        ]
+
+    def covariance(self, features: Floats, branch: int | None = None) -> Floats | None:
+        return None if branch is None else self.sides[branch].covariance(features)
+
+    @property
+    def native(self) -> bool:
+        return all(side.native for side in self.sides)
+
+    @property
+    def cost(self) -> float:
+        runs, dim = self.gate.latent.data.inputs.shape
+        return float(2 * runs * (dim + 10 + runs / 4))
+
+    def describe(self) -> str:
+        return "two regimes: " + " | ".join(side.describe() for side in self.sides)

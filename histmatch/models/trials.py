@@ -1,0 +1,138 @@
+"""Predictions set beside runs that they did not learn from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import lapack, solve_triangular
+
+from histmatch._types import Floats, Ints
+from histmatch.models.panel import Panel, PooledRuns
+from histmatch.models.protocol import Branch
+from histmatch.models.transforms import Transform
+
+FRESH, LEFT_OUT = "new runs", "leave-one-out"
+_MOST_FRESH = 500
+_COLUMNS = ("predicted", "low", "high", "error", "pivoted_error")
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A test of one output at some `rows` of a wave's runs.
+
+    `offsets` has three rows: how far the prediction and the ends of its 95% interval lie from the
+    runs. Like the standardised `errors` they keep seven digits, which halves their size in a file.
+    """
+
+    column: int
+    basis: str
+    rows: Ints
+    offsets: Floats
+    errors: Floats
+    pivoted: Floats
+
+    @classmethod
+    def of(
+        cls,
+        runs: PooledRuns,
+        column: int,
+        basis: str,
+        rows: Ints,
+        transform: Transform,
+        mean: Floats,
+        variance: Floats,
+        pivoted: Floats | None = None,
+    ) -> "Trial":
+        """Compare the runs with a mean and a variance on the scale of `transform`."""
+        actual = runs.means[rows, column]
+        values = transform.forward(actual)
+        sd = np.sqrt(variance + (1e-9 * np.abs(values).max()) ** 2 + 1e-300)
+        offsets = transform.inverse(mean + np.outer([0, -1.96, 1.96], sd)) - actual
+        pivoted = np.full(len(rows), np.nan) if pivoted is None else pivoted
+        return cls(column, basis, rows, *map(_short, (offsets, (values - mean) / sd, pivoted)))
+
+
+def _short(values: Floats) -> Floats:
+    mantissa, exponent = np.frexp(values)
+    return np.asarray(np.ldexp(mantissa.astype(np.float32).astype(float), exponent))
+
+
+def errors_table(panel: Panel, trials: tuple[Trial, ...]) -> pd.DataFrame:
+    """Return a row for each test of each output: the run, its prediction and its error."""
+    columns: dict[str, list[Any]] = {k: [] for k in ("output", "basis", "run", "actual", *_COLUMNS)}
+    for trial in trials:
+        actual = panel.runs.means[trial.rows, trial.column]
+        labels = (np.full(len(actual), x, object) for x in (panel.names[trial.column], trial.basis))
+        figures = (actual, *(actual + trial.offsets), trial.errors, trial.pivoted)
+        for parts, part in zip(
+            columns.values(), (*labels, panel.runs.ids[trial.rows], *figures), strict=True
+        ):
+            parts.append(part)
+    return pd.DataFrame({key: np.concatenate(parts or [[]]) for key, parts in columns.items()})
+
+
+def standardised(values: Floats, mean: Floats, variance: Floats) -> Floats:
+    """Return errors in standard deviations, which stay finite where the variance is zero."""
+    rounding = (1e-12 * np.abs(values).max(initial=0)) ** 2 + 1e-300
+    return np.asarray(np.clip((values - mean) / np.sqrt(variance + rounding), -1e6, 1e6))
+
+
+def explaining(branches: list[Branch], actual: Floats) -> Ints:
+    """Return the branch that best explains each run, by its chance and its errors."""
+    costs = []
+    for branch in branches:
+        errors = standardised(branch.transform.forward(actual), branch.mean, branch.variance)
+        odds = np.clip(branch.margin * np.abs(branch.margin), -6, 6)
+        costs.append((3 * np.log1p(errors**2 / 4) - odds / 2).sum(axis=1))
+    return np.asarray(np.argmin(costs, axis=0))
+
+
+def pivoted_errors(
+    misses: Floats, variance: Floats, noise: Floats | float, shape: Floats
+) -> Floats:
+    """Return `misses` standardised and made independent, the most uncertain run first.
+
+    Their covariance has the correlations of `shape` and the diagonal `variance`, plus `noise`. Each
+    entry stays in its run's place, and is that run's error given those before it in the pivoted
+    Cholesky order (Bastos and O'Hagan 2009). A run that the others determine gets NaN.
+    """
+    scale = np.sqrt(variance / np.maximum(np.diag(shape), 1e-300))
+    covariance = shape * np.outer(scale, scale) + noise * np.eye(len(misses))
+    sd = np.sqrt(np.maximum(np.diag(covariance), 0))
+    pivoted = np.full(len(misses), np.nan)
+    if sd.max(initial=0) > 0:
+        factor, order, rank, _ = lapack.dpstrf(covariance, lower=1, tol=1e-8 * sd.max() ** 2)
+        order, misses = order[:rank] - 1, np.clip(misses, -1e6 * sd, 1e6 * sd)
+        pivoted[order] = solve_triangular(factor[:rank, :rank], misses[order], lower=True)
+    return pivoted
+
+
+def fresh_trials(panel: Panel, previous: Panel | None) -> list[Trial]:
+    """Test the previous wave's models on the runs that they had not seen."""
+    if previous is None:
+        return []
+    runs, trials = panel.runs, []
+    rows = np.flatnonzero(~np.isin(runs.ids, previous.runs.ids))[:_MOST_FRESH]
+    for block in previous.blocks if len(rows) else ():
+        if not set(previous.outputs(block)) <= set(panel.names):
+            continue
+        columns = [panel.names.index(name) for name in previous.outputs(block)]
+        features, actual = runs.features[rows], runs.means[rows][:, columns]
+        noise = block.ensemble(features) / runs.counts[rows, None]
+        branches = block.model.branches(features)
+        chosen = explaining(branches, actual)
+        for k in np.unique(chosen):
+            own, transform = chosen == k, branches[k].transform
+            mean, variance = branches[k].mean[own], branches[k].variance[own]
+            total = variance + noise[own] * transform.slope(transform.inverse(mean)) ** 2
+            pivoted, shape = None, block.model.covariance(features[own], int(k))
+            if shape is not None:
+                misses = (transform.forward(actual[own]) - mean)[:, 0]
+                scatter = (noise[own] * transform.slope(actual[own]) ** 2)[:, 0]
+                pivoted = pivoted_errors(misses, variance[:, 0], scatter, shape)
+            trials += [
+                Trial.of(runs, c, FRESH, rows[own], transform, mean[:, j], total[:, j], pivoted)
+                for j, c in enumerate(columns)
+            ]
+    return trials
