@@ -2,8 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= build/oldest
+NEWEST ?= build/newest
+NEWEST_PYTHON ?= python3.13
 
-.PHONY: demo test lint pytest wheel oldest
+.PHONY: demo test lint pytest wheel newest oldest
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/wing_weight.py
@@ -24,6 +26,15 @@ wheel: $(VENV)/.dev
 	rm -rf dist
 	$(BIN)/python -m build --wheel >/dev/null
 	PYTHON=$(PYTHON) .ci/check_install.sh $(CURDIR)/dist/*.whl
+
+newest: $(NEWEST)/.ready
+	$(NEWEST)/bin/pytest -q -n 2 tests/study/test_file.py tests/study/test_formats.py \
+		tests/study/test_opening.py "tests/test_manual.py::test_page_runs[README]"
+
+$(NEWEST)/.ready: pyproject.toml
+	$(NEWEST_PYTHON) -m venv $(NEWEST)
+	$(NEWEST)/bin/python -m pip install -q -e . pytest pytest-xdist hypothesis psutil
+	touch $@
 
 # The oldest versions have no wheels for later Pythons, so PYTHON must be 3.11 or 3.12.
 oldest: $(OLDEST)/.ready

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from histmatch._errors import InputError, InputTypeError, listing, suggest
-from histmatch.problem.distributions import Distribution
+from histmatch.problem.distributions import AbsentPrior, Distribution
 from histmatch.problem.inputs import Categorical, Input, Integer, LogUniform, Uniform
 
 
@@ -31,8 +31,8 @@ def as_input(given: object) -> Input:
     )
 
 
-def input_from(data: dict[str, Any]) -> Input:
-    """Rebuild an input from `describe`."""
+def input_from(data: dict[str, Any], label: str = "") -> Input:
+    """Rebuild an input from `describe`, or a stand-in that knows the input's `label`."""
     ranges: dict[str, type[Uniform | LogUniform | Integer]] = {
         "uniform": Uniform,
         "loguniform": LogUniform,
@@ -42,6 +42,8 @@ def input_from(data: dict[str, Any]) -> Input:
         return ranges[data["kind"]](data["low"], data["high"])
     if data["kind"] == "categorical":
         return Categorical(data["choices"])
+    if data["kind"] == "custom":
+        return AbsentPrior(label, data["deciles"])
     import scipy.stats
 
     name = data["distribution"]

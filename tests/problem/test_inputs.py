@@ -81,7 +81,7 @@ def test_a_description_rebuilds_the_input(declared):
 @pytest.mark.parametrize("declared", OWN)
 def test_other_distributions_must_be_passed_again(declared):
     with pytest.raises(ValueError, match="pass space= again"):
-        input_from(as_input(declared)._describe())
+        input_from(as_input(declared)._describe()).from_unit(UNIT)
 
 
 def test_distributions_compare_by_their_parameters():

@@ -45,12 +45,13 @@ def fit_process(
     start: Hyperparameters | None = None,
     *,
     search: bool = True,
-    bounds: tuple[ArrayLike, ArrayLike] = (0.0, 1.0),
+    bounds: tuple[ArrayLike, ArrayLike] | None = (0.0, 1.0),
 ) -> Process:
     """Search for hyperparameters from `start` too or, without `search`, take those as they are."""
     groups = Groups.of(inputs)
     _check_size(len(groups.first))
     means, scatter = groups.moments(outputs)
+    bounds = (inputs.min(axis=0), inputs.max(axis=0)) if bounds is None else bounds
     low, high = (np.broadcast_to(np.asarray(end, float), inputs.shape[1]) for end in bounds)
     width = np.where(high > low, high - low, np.maximum(np.abs(low), 1))
     centre = float(np.median(means))

@@ -90,10 +90,9 @@ class GaussianProcess:
             An emulator fitted to similar runs, whose hyperparameters start the search.
         """
         inputs, outputs = as_runs(X, y)
-        ends = (inputs.min(axis=0), inputs.max(axis=0)) if bounds is None else bounds
         warm = None if start is None else start._fitted().hyper
         self._fit = (
-            fit_process(self, inputs, outputs, noise, warm, bounds=ends),
+            fit_process(self, inputs, outputs, noise, warm, bounds=bounds),
             Groups.of(inputs).member,
         )
         return self

@@ -14,7 +14,6 @@ from histmatch.matching.implausibility import covariance_matrix
 from histmatch.matching.settings import Settings
 from histmatch.problem.cube import naming
 from histmatch.problem.declarations import input_from
-from histmatch.problem.distributions import AbsentPrior
 from histmatch.problem.inputs import describe
 from histmatch.problem.space import Space, cube_of
 from histmatch.problem.targets import TargetTable, target_data, target_from
@@ -127,10 +126,7 @@ def decode_settings(data: Mapping[str, Any], own: Mapping[str, Any]) -> Settings
         inputs = {}
         for name, description in data["inputs"].items():
             with naming(name):
-                custom = description["kind"] == "custom"
-                inputs[name] = (
-                    AbsentPrior(name, description["deciles"]) if custom else input_from(description)
-                )
+                inputs[name] = input_from(description, name)
         constraint = own.get("constraint")
         if constraint is None and data["constraint"] is not None:
             constraint = Absent("constraint", "a function")
