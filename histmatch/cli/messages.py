@@ -12,6 +12,7 @@ _COMMON = (
         r"Call run\(simulator\), or ask\(n\) and then tell\(results\)",
         "Use `histmatch run`, or `histmatch ask` and then `histmatch tell`",
     ),
+    (r"ask\(n, probe=True\)", "`histmatch ask --probe`"),
     (r"with ask\(n\)", "with `histmatch ask`"),
     (r"study\.(audit|advance|retry|revise)\b(\(\))?", r"`histmatch \1`"),
     (r"advance the study", "run `histmatch advance`"),

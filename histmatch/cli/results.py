@@ -76,6 +76,7 @@ def summarise(study: "Study", *, judge: bool = False) -> Result:
         "waves",
         "variance_ratio",
         "precision",
+        "recall",
     )
     data: dict[str, Any] = {name: getattr(summary, name) for name in plain} | {
         "volume": None if summary.volume is None else summary.volume._asdict(),

@@ -1,66 +1,122 @@
-"""Scaling an emulator's variance to the errors that it really makes."""
+"""Sizing an emulator's variance by its errors at runs that it never saw.
 
-from dataclasses import replace
-from typing import Any
+The errors are taken as Student-t, with a size that may drift with the stated variance and with the
+prediction. The variance is then the least that keeps two promises: 1.96 sd hold 95% of all errors,
+and 3 sd hold all but the share that can be spared of the errors at runs that meet the target.
+"""
+
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from scipy.special import gammaln, stdtr
 
-from histmatch._types import Floats
-from histmatch.emulators.process.gaussian_process import GaussianProcess, is_builtin
-from histmatch.emulators.process.preparation import LEAST_RUNS
-from histmatch.learning.fits import Fit, Policy, condition
-from histmatch.models.scaled import Calibration, Start
+from histmatch._types import Bools, Floats, Ints
+from histmatch.models.scaled import Calibration
 
-_FOLDS = 4
-_MOST_FOLDED = 25  # runs an input, beyond which hyperparameters hardly overfit
-_MOST_UNTESTED = 9.0
-
-
-def mean_square(errors: Floats, weights: Floats | None = None, cap: float = 25) -> Any:
-    """Average squared standardised errors down the rows, so that no single one decides."""
-    return np.average(np.minimum(errors**2, cap), axis=0, weights=weights)
+_DEGREES = np.array([3.0, 4, 6, 10, 30])[:, None]
+_LOGS = np.linspace(-2.5, 2.5, 51)  # the sizes weighed, about the errors' median
+_TAIL = 0.01  # beyond 3 sd. Few of those fall on a good input's wrong side, and lose it
+_DRIFTS = np.array([3.0, 0.25, 0.3])  # prior sd of the log size, and of its two slopes
+_APART = 0.6  # prior sd of the log size at the target, about that of all the runs
+_MOST_POOLED = 2000
 
 
-def calibrated(policy: Policy, fit: Fit, before: Start | None) -> Fit:
-    """Return the fit with its variance scaled up to its worst showing, and never down."""
-    if policy.textbook:
-        return fit
-    return replace(fit, model=replace(fit.model, calibration=_calibration(policy, fit, before)))
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Left-out predictions on the emulator's scale, a row a run.
+
+    `errors` and `gaps` are in stated sd: how far each run lies from its prediction, and from the
+    acceptable range. `outputs` counts all in the study, since an error in any one loses an input.
+    """
+
+    errors: Floats
+    gaps: Floats
+    folds: Ints
+    outputs: int
 
 
-def _calibration(policy: Policy, fit: Fit, before: Start | None) -> Calibration:
-    examples, template = fit.examples, policy.template
-    n, dim = examples.inputs.shape
-    ratio = float(mean_square(fit.errors(), examples.weights))
-    if not is_builtin(template):
-        return Calibration(max(ratio, 1.0))
-    # Leave-one-out flatters hyperparameters that saw the runs, so test some that did not.
-    if before is not None and examples.fresh.any():
-        old = condition(template, examples, before.transform, before.hyper, search=False)
-        share = examples.fresh.sum() / (examples.fresh.sum() + 3)
-        blind = share * mean_square(old.errors()[examples.fresh]) + (1 - share) * ratio
-    elif 2 * LEAST_RUNS <= n <= _MOST_FOLDED * dim:
-        blind = mean_square(_blind_errors(template, fit), examples.weights)
-    else:
-        blind = ratio
-    # The ratio is an estimate, and a poor one from few runs an input. Erring high costs a few
-    # runs, and erring low costs part of the answer.
-    margin = 1.5 + 6 * (dim + 2) / n if examples.noise is None else 1.0
-    tested = float(np.quantile(fit.left_out[1], 0.75)) + 1e-300
-    return Calibration(float(max(ratio, blind, 1) * margin), tested, _MOST_UNTESTED)
+@cache
+def _survival() -> tuple[Floats, Floats]:
+    logs = np.linspace(-6, 10, 321)
+    return logs, 2 * stdtr(_DEGREES, -np.exp(logs))
 
 
-def _blind_errors(template: GaussianProcess, fit: Fit) -> Floats:
-    """Return leave-one-out errors, each under hyperparameters refitted without its fold."""
-    examples = fit.examples
-    n, dim = examples.inputs.shape
-    if template.trend == "linear" and n - n // _FOLDS - 1 < dim + LEAST_RUNS:
-        return fit.errors()
-    template, errors = replace(template, restarts=0, ridges=0), np.empty(n)
-    for fold in range(_FOLDS):
-        out = np.arange(n) % _FOLDS == fold
-        blind = condition(template, examples.rows(~out), fit.transform, fit.hyper).hyper
-        errors[out] = condition(template, examples, fit.transform, blind, search=False).errors()[
-            out
-        ]
-    return errors
+def _size(errors: Floats, gaps: Floats, runs: int, outputs: int) -> float:
+    """Return the sd that keeps both promises, from the errors at so many `runs`."""
+    sizes, worth = np.abs(errors), runs / len(errors)
+    middle = np.median(sizes) / 0.7 + 0.05 * np.sqrt(np.mean(sizes**2)) + 1e-3
+    logs, dof = _LOGS + np.log(middle), _DEGREES[..., None]
+    peak = gammaln((dof + 1) / 2) - gammaln(dof / 2) - np.log(dof) / 2 - logs[:, None]
+    fits = worth * (peak - (dof + 1) / 2 * np.log1p((sizes / np.exp(logs)[:, None]) ** 2 / dof))
+    overall = fits.sum(axis=2)
+    # A good input is lost by an error like those of the runs that met the target, or nearly did.
+    # The fewer there are, the less is known of their size, and the wider the quantile comes out.
+    near = np.exp(-(np.minimum(gaps / middle, 30) ** 2) / 2)
+    prior = -(((logs - logs[overall.argmax(axis=1), None]) / _APART) ** 2) / 2
+    belief = fits @ near + prior
+    belief = np.exp(belief - belief.max(axis=1, keepdims=True))
+    belief *= np.exp(overall.max(axis=1) - overall.max())[:, None] / belief.sum(axis=1)[:, None]
+    limits, (grid, survival) = logs[0] + np.linspace(0, 9, 61), _survival()
+    beyond = sum(
+        weights @ np.interp(limits - logs[:, None], grid, own)
+        for weights, own in zip(belief / belief.sum(), survival, strict=True)
+    )
+    spared = _TAIL / max(outputs / 4, 1) ** 0.5
+    tail = np.exp(np.interp(-np.log(spared), -np.log(beyond + 1e-300), limits))
+    # The interval's share is counted, and taken one standard error high.
+    interval = np.quantile(sizes, min(0.95 + (0.95 * 0.05 / runs) ** 0.5, 1))
+    return float(max(tail / 3, interval / 1.96))
+
+
+def _calibration(evidence: Evidence, rows: Bools, mean: Floats, variance: Floats) -> Calibration:
+    errors, mean = evidence.errors[rows], mean[rows]
+    variance = np.maximum(variance[rows], 1e-12 * variance.max() + 1e-300)
+    pivot = float(np.exp(np.log(variance).mean()))
+    levels = np.quantile(mean, np.linspace(0, 1, 9))
+    ranks = np.linspace(-1, 1, 9) * (levels[-1] > levels[0])
+    drivers = np.log(variance / pivot), np.interp(mean, levels, ranks)
+    terms = np.column_stack([np.ones(len(mean)), *drivers])
+    slopes = np.array([np.log(np.median(np.abs(errors)) / 0.7 + 1e-3), 0, 0])
+    step = np.linalg.inv(1.25 * terms.T @ terms + np.diag(_DRIFTS**-2))
+    for _ in range(15):  # Fisher scoring for the log scale of a t with five degrees of freedom
+        squares = (errors * np.exp(np.minimum(-terms @ slopes, 50))) ** 2
+        slopes += step @ (terms.T @ (6 * squares / (5 + squares) - 1) - slopes / _DRIFTS**2)
+    slopes[:2] = 0, np.clip(slopes[1], -0.4, 0.5)  # a larger variance must stay the larger
+    local = np.exp(terms @ slopes)
+    size = _size(errors / local, evidence.gaps[rows] / local, len(errors), evidence.outputs)
+    low, high = float(variance.min() / pivot), float(variance.max() / pivot)
+    by_level = np.exp(2 * slopes[2] * ranks)
+    return Calibration(size**2, pivot, low, high, float(2 * slopes[1]), levels, by_level)
+
+
+def calibrate(evidence: Evidence, mean: Floats, variance: Floats) -> tuple[Calibration, Floats]:
+    """Return one output's calibration, and each variance as calibrated without its run's fold."""
+    whole = _calibration(evidence, np.ones(len(mean), dtype=bool), mean, variance)
+    tested = np.empty(len(mean))
+    for fold in np.unique(evidence.folds):
+        out = evidence.folds == fold
+        own = whole if out.all() else _calibration(evidence, ~out, mean, variance)
+        tested[out] = own(mean[out], variance[out])
+    return whole, tested
+
+
+def _factors(evidence: Evidence, rows: Bools) -> Floats:
+    squares = evidence.errors[rows] ** 2
+    sizes = np.sqrt(np.minimum(squares, 35 * np.median(squares, axis=0)).mean(axis=0) + 1e-4)
+    errors, gaps = ((part[rows] / sizes).ravel() for part in (evidence.errors, evidence.gaps))
+    some = np.random.default_rng(0).permutation(len(errors))[:_MOST_POOLED]
+    return np.asarray(
+        (sizes * _size(errors[some], gaps[some], len(squares), evidence.outputs)) ** 2
+    )
+
+
+def calibrate_together(evidence: Evidence) -> tuple[Floats, Floats]:
+    """Return a factor for each output's variance, and each run's as found without its fold.
+
+    The outputs, a column each, share the shape of their errors' tails.
+    """
+    tested = np.empty_like(evidence.errors)
+    for fold in np.unique(evidence.folds):
+        tested[evidence.folds == fold] = _factors(evidence, evidence.folds != fold)
+    return _factors(evidence, np.ones(len(tested), dtype=bool)), tested

@@ -20,10 +20,10 @@ _SEARCH = Search(caution=0.1, iterations=8)
 
 def fit_classifier(
     inputs: Floats, labels: Bools, sure: float, *, sharp: bool = False
-) -> tuple[Classifier, float]:
+) -> tuple[Classifier, Floats]:
     """Learn from labels, which may be random unless the boundary is known to be `sharp`.
 
-    The number returned is the sum of each label's log probability given the others.
+    Also return the margin for each run's own label, given the other runs.
     """
     dim = inputs.shape[1]
     signs = np.where(labels, 1.0, -1.0)
@@ -32,30 +32,31 @@ def fit_classifier(
         hyper = Hyperparameters(np.full(dim, 1.5 * dim**0.5), np.zeros(dim), 1 / variance)
         start = np.full(len(signs), variance / 10)
         data = Data(inputs, signs * start**0.5, "matern52", _NO_TREND, start)
-        data, evidence = _propagate(data, hyper, signs, 20)
+        data, margins = _propagate(data, hyper, signs, 20)
         for _ in range(3):
             hyper = _SEARCH.descend(data, hyper)[1].hyper
-            data, evidence = _propagate(data, hyper, signs, 8)
-        fits.append((Classifier(Process(data, hyper), sure), evidence))
-    return max(fits, key=lambda fit: fit[1])
+            data, margins = _propagate(data, hyper, signs, 8)
+        fits.append((Classifier(Process(data, hyper), sure), margins))
+    return max(fits, key=lambda fit: log_ndtr(fit[1]).sum())
 
 
 def _propagate(
     data: Data, hyper: Hyperparameters, signs: Floats, sweeps: int
-) -> tuple[Data, float]:
+) -> tuple[Data, Floats]:
     """Update all the stand-in observations at once, with damping (Minka's moment matching)."""
     for _ in range(sweeps):
         assert data.noise is not None
         mean, total = Kriging(data, hyper).leave_one_out()
         variance = np.maximum(total - data.noise, 1e-9 * total)
         sd = np.sqrt(1 + variance)
-        z = signs * mean / sd
-        evidence = log_ndtr(z)
-        z = np.clip(z, -20, 4.5)  # a label surer than this teaches nothing, and would underflow
+        margins = signs * mean / sd
+        z = np.clip(
+            margins, -20, 4.5
+        )  # a label surer than this teaches nothing, and would underflow
         ratio = np.exp(-(z**2) / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi)
         site_variance = sd**2 / (ratio * (z + ratio)) - variance
         site_mean = mean + signs * sd / (z + ratio)
         noise = 2 / (1 / site_variance + 1 / data.noise)
         outputs = noise * (site_mean / site_variance + data.outputs / data.noise) / 2
         data = Data(data.inputs, outputs, data.kernel, data.trend, noise)
-    return data, float(evidence.sum())
+    return data, margins

@@ -7,11 +7,15 @@ import numpy as np
 from histmatch._errors import InputError
 from histmatch._types import Floats
 from histmatch.emulators.plugin import Plugin
-from histmatch.learning.calibration import calibrated, mean_square
-from histmatch.learning.fits import Examples, Policy
+from histmatch.emulators.process.gaussian_process import is_builtin
+from histmatch.learning.calibration import Evidence, calibrate_together
+from histmatch.learning.drafts import draft, tamed
+from histmatch.learning.fits import Examples, LeftOut, Policy
 from histmatch.learning.noise import fit_noise
 from histmatch.learning.scales import candidates
-from histmatch.learning.selection import select
+from histmatch.learning.selection import FOLDS
+from histmatch.learning.single import fit_single
+from histmatch.learning.tested import Tested
 from histmatch.models.components import Components, Joint
 from histmatch.models.protocol import Branch
 from histmatch.models.transforms import Transform
@@ -22,80 +26,135 @@ _TRUNCATION = 0.003  # the share of an output's tolerated variance that dropped 
 
 def fit_components(
     policy: Policy, examples: list[Examples], tolerances: Floats, before: Components | None
-) -> tuple[Components, Branch]:
-    """Return as many components as `tolerances` (as sd) can notice, and the left-out runs."""
-    first, outputs = examples[0], np.column_stack([e.outputs for e in examples])
+) -> tuple[Components, Tested]:
+    """Keep as many components as the outputs' `tolerances` (as sd) can notice."""
+    template, first = policy.template, examples[0]
+    wild = np.zeros(len(first), dtype=bool)
+    if is_builtin(template) and not policy.textbook and first.noise is None:
+        # A wild run would bend every component, and shows in the first.
+        transform, axes = _basis(policy, examples, tolerances)
+        leading = _score(examples, transform, axes[0, 0])
+        calm = tamed(template, draft(template, leading, "identity"), "identity")
+        wild = ~np.isin(first.ids, calm.left_out.examples.ids)
+    model, tested = _fit(policy, [each.rows(~wild) for each in examples], tolerances, before)
+    return model, tested.with_wild(model, first.inputs, wild)
+
+
+def _basis(
+    policy: Policy, examples: list[Examples], tolerances: Floats
+) -> tuple[Transform, Floats]:
+    """Components are linear, so the best scale is the one on which fewest of them suffice."""
     focus = min(e.focus[0] for e in examples), max(e.focus[1] for e in examples)
     noisy = any(e.noise is not None for e in examples)
     choice = "identity" if noisy and policy.transform == "auto" else policy.transform
-    options = candidates(choice, outputs.ravel(), focus)
-    # Components are linear, so the best scale is the one on which fewest of them suffice.
+    options = list(candidates(choice, _outputs(examples).ravel(), focus).values())
     bases = [_decompose(examples, transform, tolerances) for transform in options]
     best = min(range(len(options)), key=lambda i: bases[i][2])
-    transform, (axes, count, _) = options[best], bases[best]
-    values, weights = transform.forward(outputs), first.weights / first.weights.sum()
-    noises = _score_noises(first, values @ axes[0].T) if noisy else []
-    projection, loadings = axes[:, : len(noises) or count]
-    centre = weights @ values
-    scores = (values - centre) @ projection.T
-    truncation = weights @ (values - centre - scores @ loadings) ** 2
-    # What is left behind of the noise is the ensemble's variance, which is counted elsewhere.
-    noise = _noise(examples, transform)
-    if (dropped := weights @ noise).any():
-        dropped -= np.array([weights @ part for part in noises]) @ loadings**2
-    truncation = np.maximum(truncation - np.maximum(dropped, 0), 0)
-    # The components were fitted to these same runs, so new runs will leave more behind.
-    truncation *= 2 * len(values) / max(len(values) - len(loadings) - 1, 1)
-    earlier = before.scores if before and before.transform.name == transform.name else ()
-    plain, models, parts = replace(policy, transform="identity"), [], []
-    for k, score in enumerate(scores.T):
-        start = earlier[k].start if k < len(earlier) else None
-        own = replace(
-            first, outputs=score, focus=(-np.inf, np.inf), noise=noises[k] if noisy else None
-        )
-        fit = calibrated(plain, select(plain, own, start), start)
-        mean, variance = fit.left_out
-        models.append(fit.model)
-        parts.append(
-            (mean, fit.model.calibration.factor * (variance - (noises[k] if noisy else 0)))
-        )
-    model = Components(tuple(models), transform, centre, loadings, truncation)
-    mean, variance = model.combine(parts)
-    variance = np.maximum(variance, 0)
-    inflation = _inflation(values - mean, variance + noise, weights)
-    return replace(model, inflation=inflation), Branch(
-        mean, inflation * variance + noise, transform
+    return options[best], bases[best][0][:, : bases[best][1]]
+
+
+def _outputs(examples: list[Examples]) -> Floats:
+    return np.column_stack([e.outputs for e in examples])
+
+
+def _score(examples: list[Examples], transform: Transform, direction: Floats) -> Examples:
+    """Return one component's examples. Its unit is the outputs' tolerance."""
+    values, first = transform.forward(_outputs(examples)), examples[0]
+    centre = np.average(values, axis=0, weights=first.weights)
+    aim = float((transform.forward(_usual(examples)) - centre) @ direction)
+    return replace(
+        first, outputs=(values - centre) @ direction, focus=(aim - 3, aim + 3), noise=None
     )
 
 
-def fit_joint(policy: Policy, examples: list[Examples]) -> tuple[Joint, Branch]:
-    """Return one emulator of all the outputs, and the left-out runs."""
+def _usual(examples: list[Examples]) -> Floats:
+    return np.array([np.clip(np.average(e.outputs, weights=e.weights), *e.focus) for e in examples])
+
+
+def _fit(
+    policy: Policy, examples: list[Examples], tolerances: Floats, before: Components | None
+) -> tuple[Components, Tested]:
+    (transform, (projection, loadings)), first = _basis(policy, examples, tolerances), examples[0]
+    values, weights = transform.forward(_outputs(examples)), first.weights / first.weights.sum()
+    centre, noise = weights @ values, _noise(examples, transform)
+    scores = [_score(examples, transform, direction) for direction in projection]
+    dropped = weights @ noise
+    if dropped.any():
+        scores = _with_noise(scores)
+        projection, loadings = projection[: len(scores)], loadings[: len(scores)]
+        dropped -= (
+            np.array([weights @ score.noise for score in scores if score.noise is not None])
+            @ loadings**2
+        )
+    # What the components leave behind is measured on runs that had no part in finding them.
+    folds, behind = np.arange(len(first)) % FOLDS, np.empty_like(values)
+    for fold in np.unique(folds):
+        out = folds == fold
+        there, back = _decompose([e.rows(~out) for e in examples], transform, tolerances)[0][
+            :, : len(scores)
+        ]
+        centred = values[out] - np.average(values[~out], axis=0, weights=weights[~out])
+        behind[out] = centred - centred @ there.T @ back
+    # What is left behind of the noise is the ensemble's variance, which is counted elsewhere.
+    truncation = np.maximum(weights @ behind**2 - np.maximum(dropped, 0), 0)
+    earlier = before.scores if before and before.transform.name == transform.name else ()
+    memories = [*(score.memory for score in earlier), *[None] * len(scores)]
+    plain = replace(policy, transform="identity")
+    fits = [fit_single(plain, *pair, tame=False) for pair in zip(scores, memories, strict=False)]
+    model = Components(tuple(fit[0] for fit in fits), transform, centre, loadings, truncation)
+    parts = [
+        (
+            own.blind.mean[:, 0],
+            own.blind.variance[:, 0] - (0 if score.noise is None else score.noise),
+        )
+        for (_, own), score in zip(fits, scores, strict=True)
+    ]
+    mean, variance = model.combine(parts)
+    mean += (values - centre) - (values - centre) @ projection.T @ loadings - behind
+    # The components give the errors' shape over the inputs, and the outputs' own give their size.
+    factors, tested = _calibrate(policy, examples, Branch(mean, variance + noise, transform))
+    if dropped.any():
+        factors, tested = np.maximum(factors, 1), np.maximum(tested, 1)
+    blind = Branch(mean, tested * variance + noise, transform)
+    return replace(model, inflation=factors), Tested(blind, factors * variance + noise)
+
+
+def fit_joint(policy: Policy, examples: list[Examples]) -> tuple[Joint, Tested]:
+    """Fit one emulator of all the outputs."""
     if policy.transform not in ("auto", "identity"):
         raise InputError("an emulator of correlated outputs takes no transforms; drop them.")
-    values = np.column_stack([e.outputs for e in examples])
-    plugin = Plugin(policy.template, examples[0].inputs, values)
+    plugin = Plugin(policy.template, examples[0].inputs, _outputs(examples))
     mean, variance = plugin.leave_one_out()
-    inflation = 1.0 if policy.textbook else _inflation(values - mean, variance, examples[0].weights)
-    return Joint(plugin, inflation), Branch(mean, variance * inflation)
+    if policy.textbook:
+        return Joint(plugin), Tested(Branch(mean, variance))
+    factors, tested = (
+        np.maximum(x, 1) for x in _calibrate(policy, examples, Branch(mean, variance))
+    )
+    return Joint(plugin, factors), Tested(Branch(mean, tested * variance), factors * variance)
 
 
-def _inflation(misses: Floats, variance: Floats, weights: Floats) -> Floats:
-    return np.asarray(np.maximum(mean_square(misses / np.sqrt(variance + 1e-300), weights, 100), 1))
+def _calibrate(policy: Policy, examples: list[Examples], blind: Branch) -> tuple[Floats, Floats]:
+    parts = zip(examples, blind.mean.T, blind.variance.T, strict=True)
+    each = [LeftOut(own, blind.transform, mean, variance) for own, mean, variance in parts]
+    errors, gaps = np.transpose([(one.errors, one.gaps) for one in each], (1, 2, 0))
+    return calibrate_together(
+        Evidence(errors, gaps, np.arange(len(errors)) % FOLDS, policy.outputs)
+    )
 
 
-def _score_noises(examples: Examples, scores: Floats) -> list[Floats]:
-    """Return each run's noise in the leading components, up to the first that is mostly noise.
+def _with_noise(scores: list[Examples]) -> list[Examples]:
+    """Return the leading components with their noise, up to the first that is mostly noise.
 
     A series' noise is correlated in time, so it is measured on the scores and not summed up.
     """
-    inputs, n = examples.inputs, len(scores)
-    noises: list[Floats] = []
-    for score in scores.T:
-        noise = fit_noise(inputs, score, np.zeros(n), np.ones(n))(inputs)
-        if noises and noise.mean() > 0.7 * score.var():
+    kept: list[Examples] = []
+    for score in scores:
+        ones = np.ones(len(score))
+        noise = fit_noise(score.inputs, score.outputs, 0 * ones, ones)(score.inputs)
+        if kept and noise.mean() > 0.7 * score.outputs.var():
             break
-        noises.append(noise)
-    return noises
+        kept.append(replace(score, noise=noise))
+    return kept
 
 
 def _noise(examples: list[Examples], transform: Transform) -> Floats:
@@ -107,17 +166,15 @@ def _noise(examples: list[Examples], transform: Transform) -> Floats:
 def _decompose(
     examples: list[Examples], transform: Transform, tolerances: Floats
 ) -> tuple[Floats, int, float]:
-    """Return the projection and loadings, their number, and a cost to compare scales by."""
+    """Return projections and loadings, how many are needed, and a cost to compare scales by."""
     weights = examples[0].weights / examples[0].weights.sum()
-    outputs = np.column_stack([e.outputs for e in examples])
-    values = transform.forward(outputs)
-    usual = np.array([np.clip(weights @ e.outputs, *e.focus) for e in examples])
-    scale = tolerances * transform.slope(usual)
+    values = transform.forward(_outputs(examples))
+    scale = tolerances * transform.slope(_usual(examples))
     centred = (values - weights @ values) / scale * np.sqrt(weights)[:, None]
     _, sizes, directions = np.linalg.svd(centred, full_matrices=False)
     # Row k holds each output's variance, in tolerances, beyond the first k components.
     beyond = np.cumsum(((sizes[:, None] * directions) ** 2)[::-1], axis=0)[::-1]
     most = min(_MOST_COMPONENTS, max(len(values) // 2, 1))
     count = int(np.clip((beyond.max(axis=1) > _TRUNCATION).sum(), 1, most))
-    axes = np.stack([directions[:count] / scale, directions[:count] * scale])
+    axes = np.stack([directions[:_MOST_COMPONENTS] / scale, directions[:_MOST_COMPONENTS] * scale])
     return axes, count, float(np.log1p(sizes**2 / len(examples) / _TRUNCATION).sum())

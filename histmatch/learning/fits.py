@@ -1,18 +1,16 @@
-"""One emulator fitted to one output, with how it predicts each run from the others."""
+"""Fitting one emulator to one output, and scoring how it predicts each run from the others."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from histmatch._types import Bools, Floats, Ints
-from histmatch.emulators.plugin import Plugin
 from histmatch.emulators.process.fitted import Process
 from histmatch.emulators.process.fitting import fit_process
-from histmatch.emulators.process.gaussian_process import is_builtin
+from histmatch.emulators.process.gaussian_process import GaussianProcess
 from histmatch.emulators.process.kriging import Hyperparameters
 from histmatch.emulators.protocol import Emulator
-from histmatch.models.scaled import Scaled
 from histmatch.models.transforms import Transform
 from histmatch.models.trials import standardised
 
@@ -23,103 +21,125 @@ class Examples:
 
     Attributes
     ----------
-    inputs, outputs
+    ids, inputs, outputs
         Runs at distinct inputs, scaled to about [0, 1].
     weights
         How much each run's error matters, from 0 to 1.
-    fresh
-        The runs that the previous emulator had not seen.
     focus
         The range of the output at whose ends accuracy matters.
     noise
         The variance of each output, if it is known to be noisy.
     """
 
+    ids: Ints
     inputs: Floats
     outputs: Floats
     weights: Floats
-    fresh: Bools
     focus: tuple[float, float]
     noise: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.ids)
 
     def rows(self, rows: Bools | Ints) -> "Examples":
         """Return some of the examples."""
         noise = None if self.noise is None else self.noise[rows]
-        parts = self.inputs[rows], self.outputs[rows], self.weights[rows], self.fresh[rows]
-        return Examples(*parts, self.focus, noise)
+        parts = self.inputs[rows], self.outputs[rows], self.weights[rows]
+        return Examples(self.ids[rows], *parts, self.focus, noise)
 
     def noise_on(self, transform: Transform) -> Floats | None:
         """Return `noise` on another scale."""
         return None if self.noise is None else self.noise * transform.slope(self.outputs) ** 2
 
+    def fit(
+        self,
+        form: GaussianProcess,
+        transform: Transform,
+        start: Hyperparameters | None = None,
+        *,
+        search: bool = True,
+    ) -> Process:
+        """Fit a process, from `start` or, without `search`, exactly to it."""
+        values, noise = transform.forward(self.outputs), self.noise_on(transform)
+        return fit_process(form, self.inputs, values, noise, start, search=search)
+
 
 @dataclass(frozen=True)
 class Policy:
-    """How an output's emulator is made: from which template, and on which scale."""
+    """How an output's emulator is made: from which template, and on which scale.
+
+    `outputs` counts all that the study emulates, since an error in any one can rule an input out.
+    """
 
     template: Emulator
     transform: str | float = "auto"
     textbook: bool = False
+    outputs: int = 1
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    """`left_out` is each run's mean and variance from the others: transformed, not calibrated."""
+class LeftOut:
+    """Each run's mean and variance as predicted from the others, on the scale of `transform`."""
 
-    model: Scaled
     examples: Examples
-    left_out: tuple[Floats, Floats]
+    transform: Transform
+    mean: Floats
+    variance: Floats
 
     @property
-    def transform(self) -> Transform:
-        """The model's scale."""
-        return self.model.transform
-
-    @property
-    def hyper(self) -> Hyperparameters:
-        """The hyperparameters of a built-in process."""
-        assert isinstance(self.model.emulator, Process)
-        return self.model.emulator.hyper
-
-    def chosen(self, at: int) -> "Fit":
-        """Note the number of runs at which the scale was chosen."""
-        return replace(self, model=replace(self.model, chosen_at=at))
-
     def errors(self) -> Floats:
-        """Return each run's standardised error when it is left out, before calibration."""
-        return standardised(self.transform.forward(self.examples.outputs), *self.left_out)
+        """The standardised errors."""
+        return standardised(self.transform.forward(self.examples.outputs), self.mean, self.variance)
 
-    def log_density(self) -> Floats:
-        """Return the log density of each left-out run on the user's scale, with heavy tails."""
+    @property
+    def gaps(self) -> Floats:
+        """How far each run lies from the acceptable range, in standard deviations."""
+        outputs, forward = self.examples.outputs, self.transform.forward
+        nearest = forward(np.clip(outputs, *self.examples.focus))
+        return np.abs(standardised(forward(outputs), nearest, self.variance))
+
+    def log_density(self, size: float = 1.0) -> Floats:
+        """Return each run's log density on the user's scale, as Student-t of variance × `size`."""
+        values = self.transform.forward(self.examples.outputs)
+        variance = size * self.variance + (1e-9 * np.ptp(values)) ** 2 + 1e-300
+        squares = standardised(values, self.mean, variance) ** 2
         jacobian = np.log(self.transform.slope(self.examples.outputs))
-        floor = (1e-9 * np.ptp(self.transform.forward(self.examples.outputs))) ** 2 + 1e-300
-        spread = np.log(self.left_out[1] + floor) / 2
-        return np.asarray(jacobian - spread - 3 * np.log1p(self.errors() ** 2 / 4))
+        return np.asarray(jacobian - np.log(variance) / 2 - 2.5 * np.log1p(squares / 4))
 
-    def optimism(self) -> float:
-        """Return what the hyperparameters, which saw every run, add to the sum of `log_density`."""
-        return float(self.examples.inputs.shape[1] * (1.5 + len(self.hyper.ridges)))
+    @property
+    def _merits(self) -> Floats:
+        """`log_density` at the size that fits best, since calibration will set that anyway."""
+        squares, weights = self.errors**2, self.examples.weights
+        size = np.median(squares) + 1e-4
+        for _ in range(6):
+            size = weights @ (5 * squares / (4 + squares / size)) / weights.sum() + 1e-4
+        return self.log_density(float(size))
 
+    @property
+    def merit(self) -> float:
+        """The mean log density, weighted towards the runs that matter."""
+        return float(np.average(self._merits, weights=self.examples.weights))
+
+    @property
+    def error(self) -> float:
+        """The root mean squared error on the user's scale."""
+        misses = self.transform.inverse(self.mean) - self.examples.outputs
+        return float(np.sqrt(np.mean(misses**2))) + 1e-300
+
+    def displaces(self, other: "LeftOut", errors: float = 1) -> bool:
+        """Tell whether `merit` exceeds another's by more than so many standard `errors`.
+
+        A density forgives a few gross errors, so any rise in `error` must be paid for too.
+        """
+        gains, weights = self._merits - other._merits, self.examples.weights
+        gain = np.average(gains, weights=weights)
+        doubt = np.linalg.norm(weights * (gains - gain)) / weights.sum()
+        return bool(gain > errors * doubt + max(math.log(self.error) - math.log(other.error), 0))
+
+    @property
     def ample(self) -> bool:
-        """Tell whether the errors that matter are so far below the focus's width that none can."""
+        """Whether the errors that matter are so far below the focus's width that none can."""
         examples = self.examples
-        errors = self.transform.inverse(self.left_out[0]) - examples.outputs
+        errors = self.transform.inverse(self.mean) - examples.outputs
         typical = math.sqrt(np.average(errors**2, weights=examples.weights**4))
         return bool(typical < 0.003 * np.subtract(*examples.focus[::-1]) < math.inf)
-
-
-def condition(
-    template: Emulator,
-    examples: Examples,
-    transform: Transform,
-    start: Hyperparameters | None = None,
-    *,
-    search: bool = True,
-) -> Fit:
-    """Fit a copy of `template`, from `start` or, without `search`, exactly to it."""
-    inputs, values = examples.inputs, transform.forward(examples.outputs)
-    emulator: Process | Plugin = Plugin(template, inputs, values)
-    if is_builtin(template):
-        noise = examples.noise_on(transform)
-        emulator = fit_process(template, inputs, values, noise, start, search=search)
-    return Fit(Scaled(emulator, transform), examples, emulator.leave_one_out())

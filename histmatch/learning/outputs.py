@@ -6,22 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from histmatch._types import Bools, Floats, Ints
+from histmatch._types import Floats, Ints
 from histmatch.emulators.process.gaussian_process import is_builtin
 from histmatch.emulators.process.preparation import LEAST_RUNS
-from histmatch.learning.calibration import calibrated
 from histmatch.learning.components import fit_components, fit_joint
-from histmatch.learning.fits import Examples, Fit, Policy, condition
+from histmatch.learning.drafts import redraft
+from histmatch.learning.fits import Examples, Policy
 from histmatch.learning.noise import fit_noise
-from histmatch.learning.regimes import split
-from histmatch.learning.selection import select
+from histmatch.learning.regimes import Split, split
+from histmatch.learning.single import fit_single
+from histmatch.learning.tested import Tested
 from histmatch.learning.training import Training
 from histmatch.models.components import Components
 from histmatch.models.noise import Noise
-from histmatch.models.protocol import Branch, Model
+from histmatch.models.protocol import Model
 from histmatch.models.regimes import Regimes
 from histmatch.models.scaled import Scaled
-from histmatch.models.trials import LEFT_OUT, Trial, pivoted_errors
+from histmatch.models.trials import Trial
 
 NEARLY_FLAT = "it has varied in too few runs to show how"
 
@@ -48,7 +49,7 @@ class Task:
     before: Model | None
 
     @classmethod
-    def of(cls, training: Training, columns: Ints, fresh: Bools, before: Model | None) -> "Task":
+    def of(cls, training: Training, columns: Ints, before: Model | None) -> "Task":
         """Gather each output's runs, and learn the noise of those that are stochastic."""
         runs, rows, (low, high) = training.runs, training.rows, training.focus
         inputs, counts = runs.features[rows], runs.counts[rows]
@@ -60,7 +61,9 @@ class Task:
                 # A setting's own replicates outweigh the smooth model as they grow in number.
                 of_mean = (10 * noise(inputs) + (counts - 1) * scatter) / (counts + 9) / counts
             focus = float(low[k]), float(high[k])
-            examples.append(Examples(inputs, means, training.weights, fresh, focus, of_mean))
+            examples.append(
+                Examples(runs.ids[rows], inputs, means, training.weights, focus, of_mean)
+            )
             noises.append(noise)
         return cls(training, columns, examples, tuple(noises), before)
 
@@ -69,70 +72,52 @@ class Task:
         """How these outputs' emulators are to be made."""
         return self.training.policies[int(self.columns[0])]
 
-    def trials(
-        self, left_out: Branch, own: Bools | None = None, pivoted: Floats | None = None
-    ) -> list[Trial]:
-        """Compare the runs, or those that are `own`, with their predictions from the others."""
-        runs, rows = self.training.runs, self.training.rows[slice(None) if own is None else own]
-        return [
-            Trial.of(runs, int(k), LEFT_OUT, rows, left_out.transform, mean, variance, pivoted)
-            for k, mean, variance in zip(
-                self.columns, left_out.mean.T, left_out.variance.T, strict=True
-            )
-        ]
+    def learned(self, model: Model, tested: Tested) -> Learned:
+        """Return a model with its test on all the examples."""
+        return Learned(model, tested.trials(self.training.runs, self.columns, self.training.rows))
 
 
 @singledispatch
 def learn(emulator: object, task: Task) -> Learned:
     """Fit a model. A new kind of emulator may register a way of its own."""
-    policy, before = task.policy, task.before
-    if getattr(emulator, "correlated", False) and len(task.columns) > 1:
-        joint, left_out = fit_joint(policy, task.examples)
-        return Learned(joint, task.trials(left_out))
+    policy, before, examples = task.policy, task.before, task.examples[0]
+    tolerances = task.training.tolerances[task.columns]
+    if len(task.columns) > 1 and getattr(emulator, "correlated", False):
+        return task.learned(*fit_joint(policy, task.examples))
     if len(task.columns) > 1:
-        tolerances = task.training.tolerances[task.columns]
         earlier = before if isinstance(before, Components) else None
-        components, left_out = fit_components(policy, task.examples, tolerances, earlier)
-        return Learned(components, task.trials(left_out))
-    start = before.start if isinstance(before, Scaled) else None
-    regimes = before if isinstance(before, Regimes) else None
-    whole = select(policy, task.examples[0], regimes.rival if regimes else start)
-    if not policy.textbook and task.noises[0] is None:
-        if is_builtin(emulator) and (found := split(policy, whole, regimes)):
-            low, high = found.fits
-            return Learned(
-                found.model, _test(task, low, ~found.sides) + _test(task, high, found.sides)
-            )
-        _check_ready(whole, task.training.tolerances[task.columns[0]])
-    whole = calibrated(policy, whole, start)
-    return Learned(whole.model, _test(task, whole))
-
-
-def _check_ready(fit: Fit, tolerance: float) -> None:
-    outputs = fit.examples.outputs
-    if 0 < (outputs != np.median(outputs)).sum() < min(LEAST_RUNS, len(outputs) / 4):
+        return task.learned(*fit_components(policy, task.examples, tolerances, earlier))
+    memory, whole = before.memory if isinstance(before, Scaled) else None, None
+    exact = not policy.textbook and examples.noise is None
+    if exact and is_builtin(emulator):
+        regimes = before if isinstance(before, Regimes) else None
+        whole = redraft(emulator, examples, policy.transform, regimes.rival if regimes else memory)
+        if found := split(policy, emulator, whole, regimes):
+            return Learned(found.model, _both_sides(task, found))
+    outputs = examples.outputs
+    if exact and 0 < (outputs != np.median(outputs)).sum() < min(LEAST_RUNS, len(outputs) / 4):
         raise NotReadyError(NEARLY_FLAT)
-    values = fit.transform.forward(outputs)
-    usual = np.abs(values - values.mean()).mean()
-    if np.abs(values - fit.left_out[0]).mean() > 0.85 * usual and outputs.std() > tolerance:
+    model, tested = fit_single(policy, examples, memory, whole)
+    if exact and outputs.std() > tolerances[0] and not _has_skill(outputs, tested):
         raise NotReadyError("its emulator predicts no better than a constant yet")
+    return task.learned(model, tested)
 
 
-def _test(task: Task, fit: Fit, own: Bools | None = None) -> list[Trial]:
-    (mean, variance), (n, dim) = fit.left_out, fit.examples.inputs.shape
-    calibration, pivoted = fit.model.calibration, np.full(n, np.nan)
-    if fit.model.native and n >= dim * 1.25 + 8:
-        # Leave-one-out errors are tied together by the fit itself. A fifth of the runs, left
-        # out at once, gives errors whose joint distribution can be tested.
-        out, template = np.arange(n) % 5 == 4, task.policy.template
-        rest = condition(template, fit.examples.rows(~out), fit.transform, fit.hyper, search=False)
-        held = fit.examples.rows(out)
-        guess, doubt = rest.model.moments(held.inputs)
-        noise, shape = held.noise_on(fit.transform), rest.model.covariance(held.inputs)
-        assert shape is not None
-        misses = fit.transform.forward(held.outputs) - guess
-        pivoted[out] = pivoted_errors(
-            misses, calibration(doubt), 0 if noise is None else noise, shape
-        )
-    left_out = Branch(mean[:, None], calibration(variance)[:, None], fit.transform)
-    return task.trials(left_out, own, pivoted)
+def _has_skill(outputs: Floats, tested: Tested) -> bool:
+    """Tell whether the errors are below a constant's, by more than the standard error of that."""
+    tame = slice(None) if tested.wild is None else ~tested.wild
+    values, guesses = tested.blind.transform.forward(outputs)[tame], tested.blind.mean[tame, 0]
+    bar = (1 - 0.8 / len(values) ** 0.5) * np.abs(values - values.mean()).mean()
+    return bool(np.abs(values - guesses).mean() <= bar)
+
+
+def _both_sides(task: Task, found: Split) -> list[Trial]:
+    """Test each run on its own side, or on the other if the classifier would dismiss its own."""
+    runs, rows, trials = task.training.runs, task.training.rows, []
+    for k, own in enumerate((~found.sides, found.sides)):
+        if (kept := ~found.dismissed[own]).any():
+            trials += found.tested[k].trials(runs, task.columns, rows[own], kept)
+        if len(lost := rows[own][~kept]):
+            (other,) = found.model.sides[1 - k].branches(runs.features[lost])
+            trials += Tested(other).trials(runs, task.columns, lost)
+    return trials

@@ -17,6 +17,7 @@ from histmatch.models.regimes import Classifier
 from histmatch.models.trials import Trial, fresh_trials
 
 _MOST_SEPARATE = 12  # a longer array is emulated through its principal components
+_EDGE = 1 / 3  # moves a cut at 3 outwards by one emulator sd, however small that is
 _LEAST_CRASHES = 3
 _MOST_CLASSIFIED = 300  # of each kind, successes and failures
 _SURE_CRASH = 2.0  # the classifier's margin at which a crash is 98% certain
@@ -29,7 +30,6 @@ def fit_panel(training: Training, previous: Panel | None) -> tuple[Panel, tuple[
         return Panel(
             names, runs, (), None, dict.fromkeys(names, "its runs cover the whole space")
         ), ()
-    fresh = ~np.isin(runs.ids[training.rows], (previous.runs if previous else runs).ids)
     earlier = {previous.outputs(b): b.model for b in previous.blocks} if previous else {}
     chosen = _informative(training)
     left_out = {names[k]: "other outputs were more informative" for k in np.flatnonzero(~chosen)}
@@ -37,7 +37,7 @@ def fit_panel(training: Training, previous: Panel | None) -> tuple[Panel, tuple[
     def attempt(columns: Ints) -> tuple[Block, Learned] | Exception:
         outputs = tuple(names[k] for k in columns)
         try:
-            task = Task.of(training, columns, fresh, earlier.get(outputs))
+            task = Task.of(training, columns, earlier.get(outputs))
             learned = learn(policy.template, task)
         except InputError as error:
             raise InputError(f"output {outputs[0]!r}: {error}") from error
@@ -46,7 +46,7 @@ def fit_panel(training: Training, previous: Panel | None) -> tuple[Panel, tuple[
         return Block(columns, learned.model, task.noises), learned
 
     groups, blocks, trials, failures = _groups(training, chosen), [], [], []
-    share = len(fresh) >= SHARED_FROM and is_builtin(policy.template)
+    share = len(training.rows) >= SHARED_FROM and is_builtin(policy.template)
     for columns, result in zip(groups, spread(attempt, groups, share=share), strict=True):
         if isinstance(result, NotReadyError):
             left_out[names[columns[0]]] = str(result)
@@ -61,7 +61,7 @@ def fit_panel(training: Training, previous: Panel | None) -> tuple[Panel, tuple[
         cause = failures[-1]
         raise FitError(f"no output could be emulated: {cause!r}. The runs are kept.") from cause
     crashes = None if policy.textbook else _fit_crashes(training)
-    panel = Panel(names, runs, tuple(blocks), crashes, left_out)
+    panel = Panel(names, runs, tuple(blocks), crashes, left_out, 0.0 if policy.textbook else _EDGE)
     return panel, (*trials, *fresh_trials(panel, previous))
 
 

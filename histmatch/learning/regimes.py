@@ -1,19 +1,22 @@
 """Splitting an output at a jump."""
 
-from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from histmatch._types import Bools, Floats
+from histmatch.emulators.process.gaussian_process import GaussianProcess
 from histmatch.emulators.process.preparation import LEAST_RUNS
-from histmatch.learning.calibration import calibrated
 from histmatch.learning.classifier import fit_classifier
-from histmatch.learning.fits import Examples, Fit, Policy
+from histmatch.learning.drafts import Draft, redraft
+from histmatch.learning.fits import Examples, LeftOut, Policy
 from histmatch.learning.jumps import propose_sides
-from histmatch.learning.selection import select
+from histmatch.learning.single import fit_single
+from histmatch.learning.tested import Tested
 from histmatch.models.regimes import Regimes
-from histmatch.models.scaled import Start
+from histmatch.models.scaled import Memory
 from histmatch.models.trials import explaining
 
 _SURE = 2.5  # the classifier's margin, in standard deviations, at which a side is dismissed
@@ -23,70 +26,87 @@ _GAIN_EACH, _GAIN_BESIDES = 1.5, 30.0
 
 
 class Split(NamedTuple):
-    """Two regimes, the fit on each side, and which runs are on the second."""
+    """Two regimes, the test of each side, and which runs are on the second.
+
+    `dismissed` marks the runs whose own side the classifier rules out when they are left out.
+    """
 
     model: Regimes
-    fits: tuple[Fit, Fit]
+    tested: tuple[Tested, Tested]
     sides: Bools
+    dismissed: Bools
 
 
-def split(policy: Policy, whole: Fit, before: Regimes | None) -> Split | None:
+def split(
+    policy: Policy, form: GaussianProcess, whole: Draft, before: Regimes | None
+) -> Split | None:
     """Look for a jump, and return two regimes if they predict left-out runs far better."""
-    examples = whole.examples
+    examples, transform = whole.left_out.examples, whole.left_out.transform
     # A rounded or counted output is a staircase, which a nugget describes better than two sides.
     stairs = (np.unique(examples.outputs, return_counts=True)[1] > 1).sum() > 2
-    if stairs or (before is None and whole.ample()):
+    if stairs or (before is None and whole.left_out.ample):
         return None
-    bar = _score(whole) + _GAIN_EACH * len(examples.outputs) + _GAIN_BESIDES
     if before is not None:
         sides = explaining(before.branches(examples.inputs), examples.outputs[:, None]) == 1
-        starts = [side.start for side in before.sides]
-        if found := _settle(policy, whole, sides, starts, bar):
+        if found := _settle(policy, form, whole, sides, [side.memory for side in before.sides]):
             return found
     # A scale chosen to suit one surface across a jump may suit neither side of it.
-    scales = [whole.transform.forward(examples.outputs)]
-    if whole.transform.name != "identity":
+    scales = [transform.forward(examples.outputs)]
+    if transform.name != "identity":
         scales.append(examples.outputs)
     for sides in propose_sides(examples.inputs, scales):
-        if found := _settle(policy, whole, sides, [None, None], bar):
+        if found := _settle(policy, form, whole, sides, [None, None]):
             return found
     return None
 
 
-def _score(fit: Fit) -> float:
-    return float(fit.log_density().sum()) - fit.optimism()
+def _score(draft: Draft) -> float:
+    """Return the log density of the runs, less what hyperparameters that saw them add."""
+    optimism = draft.left_out.examples.inputs.shape[1] * (1.5 + len(draft.process.hyper.ridges))
+    return float(draft.left_out.log_density().sum() - optimism)
 
 
-def _affinity(fit: Fit, examples: Examples, own: Bools) -> Floats:
-    """Return the log density of every run under a fit that has learned from `own`."""
-    density = np.empty(len(own))
-    density[own] = fit.log_density()
-    others = examples.rows(~own)
-    stranger = replace(fit, examples=others, left_out=fit.model.emulator.predict(others.inputs))
-    density[~own] = stranger.log_density()
+def _affinity(draft: Draft, examples: Examples, own: Bools) -> Floats:
+    """Return the log density of every run under a draft that has learned from `own`."""
+    density, others = np.empty(len(own)), examples.rows(~own)
+    density[own] = draft.left_out.log_density()
+    strangers = LeftOut(others, draft.left_out.transform, *draft.process.predict(others.inputs))
+    density[~own] = strangers.log_density()
     return density
 
 
 def _settle(
-    policy: Policy, whole: Fit, sides: Bools, earlier: list[Start | None], bar: float
+    policy: Policy, form: GaussianProcess, whole: Draft, sides: Bools, earlier: list[Memory | None]
 ) -> Split | None:
-    """Fit both sides, moving each run to the side that explains it; give up short of `bar`."""
-    examples, starts = whole.examples, earlier
+    """Fit both sides, moving each run to the one that explains it, unless little is gained."""
+    examples, starts = whole.left_out.examples, earlier
+    bar = _score(whole) + _GAIN_EACH * len(examples) + _GAIN_BESIDES
     for turn in range(3):
         if min(sides.sum(), (~sides).sum()) < LEAST_RUNS:
             return None
-        low = select(policy, examples.rows(~sides), starts[0])
-        high = select(policy, examples.rows(sides), starts[1])
+        low = redraft(form, examples.rows(~sides), policy.transform, starts[0])
+        high = redraft(form, examples.rows(sides), policy.transform, starts[1])
         preference = _affinity(high, examples, sides) - _affinity(low, examples, ~sides)
         strays = np.where(sides, preference < -3, preference > 3)
         score = _score(low) + _score(high)
         if not strays.any() or turn == 2 or score < _score(whole):
             break
-        sides, starts = sides ^ strays, [low.model.start, high.model.start]
+        sides, starts = sides ^ strays, [low.memory, high.memory]
     if score < bar:
         return None
-    gate, evidence = fit_classifier(examples.inputs, sides, _SURE, sharp=True)
-    if score + evidence < bar:
+    gate, margins = fit_classifier(examples.inputs, sides, _SURE, sharp=True)
+    bar -= float(log_ndtr(margins).sum())
+    if score < bar:
         return None
-    low, high = calibrated(policy, low, earlier[0]), calibrated(policy, high, earlier[1])
-    return Split(Regimes((low.model, high.model), gate, whole.model.start), (low, high), sides)
+    parts = examples.rows(~sides), examples.rows(sides)
+    models, tested = zip(
+        *map(partial(fit_single, policy), parts, earlier, (low, high)), strict=True
+    )
+    # The blind errors have the last word. They carry no optimism, so the slack for that is spared.
+    blind = (
+        LeftOut(part, own.blind.transform, own.blind.mean[:, 0], own.blind.variance[:, 0])
+        for part, own in zip(parts, tested, strict=True)
+    )
+    if sum(each.log_density().sum() for each in blind) < bar - _GAIN_BESIDES:
+        return None
+    return Split(Regimes(models, gate, whole.memory), tested, sides, margins < -_SURE)

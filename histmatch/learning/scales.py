@@ -1,6 +1,7 @@
 """The scales worth trying for an output."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,49 +17,73 @@ def check_transform(name: object) -> str | float:
     return check_number("the exponent of a power transform", name)
 
 
-def _build(name: str | float, y: Floats, focus: tuple[float, float]) -> Transform | None:
-    """Suit a transform to outputs and to the range that matters, or None if it cannot hold them."""
+def _build(name: str | float, y: Floats, ends: Floats, origin: float = 0.0) -> Transform | None:
+    """Suit a transform to outputs and to the `ends` that matter, or None if it cannot hold them."""
     if name == "identity":
         return Transform()
-    ends = np.array([end for end in focus if math.isfinite(end)])
-    largest = max(np.abs(y).max(), np.abs(ends).max(initial=0)) or 1.0
+    y, ends = y - origin, ends - origin
+    largest = float(np.abs(np.append(y, ends)).max()) or 1.0
     if name == "asinh":
         size = np.abs(ends).max(initial=0) or (np.median(np.abs(y[y != 0])) if y.any() else 1.0)
-        return Transform(name, float(max(size / 2, 1e-30 * largest)), -1e40, 1e40)
-    if name == "logit":
+        size = float(max(size / 2, 1e-30 * largest))
+        reach = np.array([np.append(y, ends).min(), np.append(y, ends).max()])
+        found = Transform(
+            name, size, *((reach + np.abs(reach) * [-1, 1]) / size + [-1, 1]).tolist()
+        )
+    elif name == "logit":
         if y.min() < 0 or y.max() > 1:
             return None
         nearest = np.minimum(y, 1 - y)
         margin = float(np.clip(nearest[nearest > 0].min(initial=1) / 2, 1e-9, 1e-3))
         return Transform(name, 1.0, margin, 1 - margin)
-    scale = math.copysign(largest, 1 if y.max() > 0 else -1)
-    x = np.append(y, ends) / scale
-    if x[: len(y)].min() < 0 or not y.any():
-        return None
-    return Transform(name, scale, max(float(x[x > 0].min()) / 4, 1e-30), 4.0)
+    else:
+        scale = math.copysign(largest, 1 if y.max() > 0 else -1)
+        x = np.append(y, ends) / scale
+        if x[: len(y)].min() < 0 or not y.any():
+            return None
+        least = float(x[x > 0].min())
+        found = Transform(name, scale, max(least / 4, 2 * least - 1, 1e-30), 2 - least)
+        if least == 1:
+            found = replace(found, low=0.25, high=2.0)
+    # Beyond the runs and the targets, a prediction may grow no faster than it did across them.
+    rise = np.ptp(found.forward(found.scale * np.array([found.low, found.high])))
+    return replace(found, origin=origin, least_slope=float(rise / (found.high - found.low)))
 
 
-def candidates(choice: str | float, y: Floats, focus: tuple[float, float]) -> list[Transform]:
-    """List the transforms worth trying for `y`, or just the one that the user chose."""
+def candidates(choice: str | float, y: Floats, focus: tuple[float, float]) -> dict[str, Transform]:
+    """Name the transforms worth trying for `y`, the identity first; or the one that the user chose.
+
+    Logs and roots measure the distance from a bound: 0, 1, or one a little beyond the runs.
+    """
+    ends = np.array([end for end in focus if math.isfinite(end)])
     if choice != "auto":
-        chosen = _build(choice, y, focus)
+        chosen = _build(choice, y, ends)
         if chosen is None:
             needs = "from 0 to 1" if choice == "logit" else "of one sign"
             raise InputError(
                 f"the {choice!r} transform needs values {needs}, but the runs give {y.min():g} to "
                 f"{y.max():g}; choose another transform, or 'auto'."
             )
-        return [chosen]
-    names: list[str | float] = ["identity"]
-    # The runs only suggest a bound at 0 or 1. A focus beyond it says that there is none.
-    if (y.min() >= 0 and focus[1] > 0) or (y.max() <= 0 and focus[0] < 0):
-        names += ["log", "sqrt"]
-        if np.abs(y).min() > 1e-3 * np.abs(y).max():
-            names += ["reciprocal", -2.0]
-        names.append(2.0)
-        if y.min() >= 0 and 0.6 < y.max() <= 1 and focus[0] < 1:
-            names.append("logit")
-    ends = [abs(end) for end in focus if math.isfinite(end)]
-    if np.abs(y).max() > 5 * max(ends, default=math.inf):
-        names.append("asinh")
-    return [t for name in names if (t := _build(name, y, focus)) is not None]
+        return {str(choice): chosen}
+    middle, tried = float(np.median(y)), {"identity": ("identity", 0.0)}
+    for bound in (0.0, 1.0):
+        # The runs only suggest a bound. A focus beyond it says that there is none.
+        above = bound == 0 and y.min() >= 0 and focus[1] > 0
+        if (
+            above
+            or (y.max() <= bound and focus[0] < bound and y.max() > bound - 2 * np.ptp(y))
+            or (bound == 0 and y.max() <= 0 and focus[0] < 0)
+        ):
+            names = ["log", "sqrt"]
+            if np.abs(y - bound).min() > 1e-3 * np.abs(y - bound).max():
+                names.append("reciprocal")
+            tried |= {f"{name} from {bound:g}": (name, bound) for name in names}
+    for side, end in (("below", np.append(y, ends).min()), ("above", np.append(y, ends).max())):
+        if end != middle:
+            tried[f"log from {side}"] = "log", float(end + (end - middle) / 2)
+    if y.min() >= 0 and 0.6 < y.max() <= 1 and focus[0] < 1:
+        tried["logit"] = "logit", 0.0
+    if np.abs(y).max() > 5 * np.abs(ends).max(initial=0) and len(ends):
+        tried["asinh"] = "asinh", 0.0
+    built = {key: _build(name, y, ends, origin) for key, (name, origin) in tried.items()}
+    return {key: transform for key, transform in built.items() if transform is not None}

@@ -1,94 +1,158 @@
-"""Choosing an output's transform, and the form of its process, by how left-out runs fare."""
+"""Choosing an output's scale and form by runs that had no part in the fits being compared.
 
-from dataclasses import replace
+A candidate is fitted from nothing without each fold of the runs in turn. Each run is then predicted
+from all the others, under hyperparameters that never saw it.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from histmatch.emulators.process.gaussian_process import GaussianProcess, is_builtin
+from histmatch._types import Ints
+from histmatch.emulators.process.fitted import Average, Process, mixture
+from histmatch.emulators.process.gaussian_process import GaussianProcess
 from histmatch.emulators.process.kriging import Hyperparameters
-from histmatch.learning.fits import Examples, Fit, Policy, condition
-from histmatch.learning.scales import candidates
-from histmatch.models.scaled import Start
+from histmatch.emulators.process.preparation import LEAST_RUNS
+from histmatch.learning.drafts import Draft, wild_runs
+from histmatch.learning.fits import Examples, LeftOut
+from histmatch.models.scaled import Member, Memory
 from histmatch.models.transforms import Transform
 
-_REGROWTH = 1.4  # a choice stands until there are this many times the runs
+FOLDS = 5
 _RIDGES = 2
-_SCREENED = 240  # runs that suffice to tell transforms apart
-_USUAL = ("log", "logit", "asinh")
-_NEIGHBOURS: dict[str | float, tuple[str | float, ...]] = {
-    "identity": ("sqrt", 2.0),
-    "log": ("sqrt", "reciprocal"),
-    "sqrt": ("identity", "log"),
-    "reciprocal": ("log", -2.0),
-    -2.0: ("reciprocal",),
-    2.0: ("identity",),
-}
-"""The less usual powers are worth a fit only while a neighbouring one leads."""
+_RUNS_A_RIDGE = 10  # for each input: with fewer, a direction is fitted to noise
+_FORM = ("kernel", "trend", "lengthscales", "nugget", "warp")  # a user who sets any gets no other
 
 
-def select(policy: Policy, examples: Examples, before: Start | None) -> Fit:
-    """Fit the best of the forms that the policy allows."""
-    template = policy.template
-    if not is_builtin(template):
-        choice = "identity" if policy.transform == "auto" else policy.transform
-        (transform,) = candidates(choice, examples.outputs, examples.focus)
-        return condition(template, examples, transform)
-    options = candidates(policy.transform, examples.outputs, examples.focus)
-    n, field = len(examples.outputs), []
-    if before is not None:
-        for transform in options:
-            if transform.name == before.transform.name:
-                field.append(_refit(template, examples, transform, before.hyper))
-                if n < _REGROWTH * before.chosen_at or field[0].ample():
-                    return field[0].chosen(before.chosen_at)
-    # Early fits can settle in a poor optimum, so each new choice starts afresh.
-    leader = max([*field, *_afresh(template, examples, options)], key=_merit)
-    ridges = _RIDGES if template.ridges is None else template.ridges
-    if ridges and not leader.ample():
-        start = leader.hyper
-        oblique = _refit(template, examples, leader.transform, start, ridges=ridges)
-        if len(oblique.hyper.ridges):
-            others = [transform for transform in options if transform != leader.transform]
-            leader = max(leader, _climb(template, oblique, others, ()), key=_merit)
-    return leader.chosen(n)
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """One form of process: its fit to all the runs, and its blind fits and their predictions."""
+
+    member: Member
+    process: Process
+    blind: LeftOut
 
 
-def _afresh(template: GaussianProcess, examples: Examples, options: list[Transform]) -> list[Fit]:
-    """Fit the first transform and the best one; of many runs, only some decide which that is."""
-    n, dim = examples.inputs.shape
-    plain, size = replace(template, ridges=0), max(_SCREENED, 8 * dim)
-    if n < 1.5 * size or len(options) == 1:
-        first = condition(plain, examples, options[0])
-        return [first, _climb(template, first, options[1:], _USUAL)]
-    # Half are the runs that matter most, and half are spread over the rest.
-    order = np.argsort(-examples.weights, kind="stable")
-    rest = np.random.default_rng(0).permutation(order[size // 2 :])[: size // 2]
-    some = examples.rows(np.sort(np.concatenate([order[: size // 2], rest])))
-    best = _afresh(template, some, options)[-1]
-    return [condition(plain, examples, best.transform, best.hyper)]
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The candidates that are averaged, on one scale. `order` deals the runs' ids into folds."""
+
+    scale: str
+    candidates: tuple[Candidate, ...]
+    order: Ints
+    chosen_at: int
+
+    @cached_property
+    def blind(self) -> LeftOut:
+        """The average's blind predictions."""
+        mean, variance = mixture([(c.blind.mean, c.blind.variance) for c in self.candidates])
+        return replace(self.candidates[0].blind, mean=mean, variance=variance)
+
+    @property
+    def emulator(self) -> Process | Average:
+        """The fit to all the runs."""
+        first, *others = (candidate.process for candidate in self.candidates)
+        return Average((first, *others)) if others else first
+
+    @property
+    def folds(self) -> Ints:
+        """Each run's fold."""
+        return _folds_of(self.blind.examples.ids, self.order, len(self.candidates[0].member.folds))
+
+    def without_first_fold(self, template: GaussianProcess) -> Average | None:
+        """Return the emulator that knows nothing of the first fold, if the rest are enough."""
+        examples, members = self.blind.examples, [each.member for each in self.candidates]
+        rest = examples.rows(self.folds != 0)
+        if not examples.inputs.shape[1] + 6 <= len(rest) < len(examples):
+            return None
+        forms = [(_form(template, member.form), member.folds[0]) for member in members]
+        return Average(tuple(rest.fit(f, self.blind.transform, h, search=False) for f, h in forms))
+
+    def memory(self, offered: Examples) -> Memory:
+        """Return what the next wave needs to go on from here, given the runs `offered` now."""
+        wild = np.setdiff1d(offered.ids, self.blind.examples.ids)
+        members = tuple(candidate.member for candidate in self.candidates)
+        return Memory(self.scale, members, self.order, wild, self.chosen_at)
 
 
-def _merit(fit: Fit) -> float:
-    weights = fit.examples.weights
-    return float(np.average(fit.log_density(), weights=weights) - fit.optimism() / len(weights))
+def _form(template: GaussianProcess, name: str, ridges: int = 0) -> GaussianProcess:
+    plain = {"kernel": "matern32", "trend": "constant", "warp": False} if name == "plain" else {}
+    return replace(template, restarts=0, ridges=ridges, **plain)  # type: ignore[arg-type]
 
 
-def _refit(
-    template: GaussianProcess,
-    examples: Examples,
-    transform: Transform,
-    start: Hyperparameters,
-    ridges: int = 0,
-) -> Fit:
-    settings = replace(template, restarts=0, ridges=ridges)
-    return condition(settings, examples, transform, start)
+def _folds_of(ids: Ints, order: Ints, count: int) -> Ints:
+    """Return each run's fold, which stays the same as runs are added to `order`."""
+    ranked = np.argsort(order)
+    return np.asarray(ranked[np.searchsorted(order[ranked], ids)] % count)
 
 
-def _climb(
-    template: GaussianProcess, leader: Fit, transforms: list[Transform], always: tuple[str, ...]
-) -> Fit:
-    for transform in transforms:
-        if transform.name in always or leader.transform.name in _NEIGHBOURS.get(transform.name, ()):
-            rival = _refit(template, leader.examples, transform, leader.hyper)
-            leader = max(leader, rival, key=_merit)
-    return leader
+def _tested(
+    member: Member, form: GaussianProcess, whole: Process, left_out: LeftOut, folds: Ints
+) -> Candidate:
+    """Predict each fold under its own hyperparameters, on the runs and scale of `left_out`."""
+    mean, variance = np.empty((2, len(folds)))
+    for fold, hyper in enumerate(member.folds):
+        blind = left_out.examples.fit(form, left_out.transform, hyper, search=False)
+        mean[folds == fold], variance[folds == fold] = blind.leave_one_out(folds == fold)
+    return Candidate(member, whole, replace(left_out, mean=mean, variance=variance))
+
+
+def choose(template: GaussianProcess, draft: Draft) -> Choice:
+    """Start from the draft's form, and take on whatever else the blind errors show to be earned."""
+    examples, scale, transform = draft.left_out.examples, draft.scale, draft.left_out.transform
+    (n, dim), order = examples.inputs.shape, examples.ids
+    # Many runs can spare a larger share, and a search costs the cube of their number.
+    count = FOLDS if n <= 150 else 3 if n <= 450 else 2
+    folds = np.arange(n) % count
+
+    def tried(
+        name: str, scaled: Transform, whole: Process, base: Member | None = None
+    ) -> Candidate:
+        """Search without each fold: from nothing, or from a `base` that never saw that fold."""
+        form, found = _form(template, name, len(whole.hyper.ridges)), list[Hyperparameters]()
+        for fold in range(count):
+            rest, start = examples.rows(folds != fold), base.folds[fold] if base else None
+            enough = len(rest) >= LEAST_RUNS + dim * (form.trend == "linear")
+            found.append(rest.fit(form, scaled, start).hyper if enough else whole.hyper)
+        member = Member(name, whole.hyper, tuple(found))
+        return _tested(member, form, whole, replace(draft.left_out, transform=scaled), folds)
+
+    best = tried("flexible", transform, draft.process)
+    if best.blind.ample:
+        return Choice(scale, (best,), order, n)
+    if draft.identity is not None:
+        same = tried("flexible", Transform(), draft.identity)
+        if not best.blind.displaces(same.blind, errors=0):
+            scale, transform, best = "identity", Transform(), same
+    earned = min(_RIDGES, n // (_RUNS_A_RIDGE * dim))
+    if ridges := earned if template.ridges is None else template.ridges:
+        whole = examples.fit(_form(template, "flexible", ridges), transform, best.process.hyper)
+        if len(whole.hyper.ridges):
+            oblique = tried("flexible", transform, whole, best.member)
+            best = oblique if oblique.blind.displaces(best.blind) else best
+    alone = Choice(scale, (best,), order, n)
+    if any(getattr(template, key) != getattr(GaussianProcess(), key) for key in _FORM):
+        return alone
+    plain = tried("plain", transform, examples.fit(_form(template, "plain"), transform))
+    both = replace(alone, candidates=(best, plain))
+    single = max(alone, replace(alone, candidates=(plain,)), key=lambda each: each.blind.merit)
+    return single if single.blind.displaces(both.blind) else both
+
+
+def renew(template: GaussianProcess, draft: Draft, memory: Memory) -> Choice | None:
+    """Bring an earlier choice up to the runs of a draft made from it, unless a new one is wild.
+
+    The folds' hyperparameters stay as they were, and are as blind to the new runs as to their own.
+    """
+    left_out, examples = draft.left_out, draft.left_out.examples
+    new = ~np.isin(examples.ids, memory.order)
+    if (wild_runs(left_out, len(examples)) & new).any():
+        return None
+    order, found = np.append(memory.order, examples.ids[new]), []
+    for k, member in enumerate(memory.members):
+        form = _form(template, member.form)
+        whole = examples.fit(form, left_out.transform, member.hyper) if k else draft.process
+        folds = _folds_of(examples.ids, order, len(member.folds))
+        found.append(_tested(replace(member, hyper=whole.hyper), form, whole, left_out, folds))
+    return Choice(memory.scale, tuple(found), order, memory.chosen_at)

@@ -7,7 +7,7 @@ from math import nan
 import numpy as np
 from scipy.special import bdtrc, chdtrc
 
-from histmatch._types import Floats
+from histmatch._types import Bools, Floats
 from histmatch.models.panel import Panel
 from histmatch.models.trials import FRESH, LEFT_OUT, Trial
 
@@ -49,17 +49,23 @@ class Verdict:
     model: str = ""
 
     @classmethod
-    def of(cls, output: str, errors: Floats, pivoted: Floats) -> "Verdict":
-        """Summarise standardised errors, and their independent form where that is known."""
+    def of(
+        cls, output: str, errors: Floats, pivoted: Floats, wild: Bools | bool = False
+    ) -> "Verdict":
+        """Summarise standardised errors, and their independent form where that is known.
+
+        Runs that are `wild` count in the figures. They are reported apart, so not in the verdict.
+        """
         n, size = len(errors), np.abs(errors)
         rms = float(np.sqrt(np.mean(errors**2)))
         independent = pivoted[np.isfinite(pivoted)]
         distance = float(independent @ independent) if len(independent) else np.nan
         # Cuts rest on single predictions, so the verdict does too. Student-t tails and the
         # correlation between runs make a few misses ordinary.
-        misses = int((size > _Z95).sum())
-        too_many = misses > 0.15 * n and bdtrc(misses - 1, n, 0.05) < 0.01
-        too_far = (size > 5).sum() > 0.02 * n
+        misses, tame = int((size > _Z95).sum()), np.where(wild, 0, size)
+        counted = int((tame > _Z95).sum())
+        too_many = counted > 0.1 * n and bdtrc(counted - 1, n, 0.05) < 0.01
+        too_far = (tame > 5).sum() > 0.02 * n
         p_value = float(chdtrc(len(independent), distance))
         verdict = "overconfident" if too_many or too_far else "cautious" if rms < 0.3 else "valid"
         figures = n, 1 - misses / n, rms, float(size.max()), distance, len(independent), p_value
@@ -69,18 +75,33 @@ class Verdict:
 def verdicts(panel: Panel, trials: tuple[Trial, ...], tolerances: Floats) -> tuple[Verdict, ...]:
     """Judge each output: by new runs if there are any, else by leave-one-out."""
     models = {k: block.model.describe() for block in panel.blocks for k in block.columns.tolist()}
-    tests, found = defaultdict(list), []
+    tests, found, wild = defaultdict(list), [], wild_rows(trials)
     for trial in trials:
-        tests[trial.column, trial.basis].append([trial.errors, trial.pivoted, trial.offsets[0]])
+        tests[trial.column, trial.basis].append(
+            [trial.errors, trial.pivoted, trial.offsets[0], trial.rows]
+        )
     for k, name in enumerate(panel.names):
         if k not in models:
             found.append(Verdict(name, "left out", model=panel.left_out[name]))
             continue
         basis = FRESH if (k, FRESH) in tests else LEFT_OUT
-        errors, pivoted, misses = np.hstack(tests[k, basis])
-        verdict = replace(Verdict.of(name, errors, pivoted), basis=basis, model=models[k])
+        errors, pivoted, misses, rows = np.hstack(tests[k, basis])
+        verdict = replace(
+            Verdict.of(name, errors, pivoted, np.isin(rows, wild.get(k, []))),
+            basis=basis,
+            model=models[k],
+        )
         # Errors this far below the target's own decide nothing.
         if verdict.verdict == "overconfident" and np.abs(misses).max() < 0.05 * tolerances[k]:
             verdict = replace(verdict, verdict="negligible")
         found.append(verdict)
     return tuple(found)
+
+
+def wild_rows(trials: tuple[Trial, ...]) -> dict[int, list[int]]:
+    """Return the rows that were set aside, for each output that has any."""
+    found: dict[int, list[int]] = defaultdict(list)
+    for trial in trials:
+        if trial.wild is not None and trial.wild.any():
+            found[trial.column] += trial.rows[trial.wild].tolist()
+    return found

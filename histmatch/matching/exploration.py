@@ -30,4 +30,4 @@ def explore(
         if not len(draws.points):
             draws = replace(draws, best=points[0])
             explanation = emptiness.explain(scorer, points, scores, rng)
-    return replace(draws, levels=(), state=None), explanation
+    return draws, explanation

@@ -8,6 +8,7 @@ import numpy as np
 from histmatch._types import Floats
 from histmatch.matching.implausibility import Criterion
 from histmatch.models.panel import Block
+from histmatch.models.protocol import Branch
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +17,7 @@ class Facing:
 
     block: Block
     criterion: Criterion
+    edge: float = 0.0
 
     @cached_property
     def _focus(self) -> tuple[Floats, Floats]:
@@ -25,6 +27,14 @@ class Facing:
     def _score(self, mean: Floats, variance: Floats) -> Floats:
         return self.criterion.by_output(mean, variance, self.block.columns)
 
+    def _judged(self, branch: Branch, ensemble: Floats) -> tuple[Floats, Floats]:
+        """Added in quadrature, a small error would widen the edge by less than it can move it."""
+        value, variance = branch.unscaled(self._focus)
+        if self.edge:
+            others = np.sqrt(ensemble + self.criterion.table.total_variance[self.block.columns])
+            variance = variance + 2 * self.edge * np.sqrt(variance) * others
+        return value, variance + ensemble
+
     def moments(self, features: Floats) -> tuple[Floats, Floats]:
         """Return the mean and the whole variance by which the targets judge each point.
 
@@ -33,16 +43,12 @@ class Facing:
         """
         ensemble = self.block.ensemble(features, generous=True)
         first, *others = self.block.model.branches(features)
-        mean, variance = first.unscaled(self._focus)
-        variance, possible = variance + ensemble, first.possible
+        (mean, variance), possible = self._judged(first, ensemble), first.possible
         for branch in others:
-            guess, doubt = branch.unscaled(self._focus)
-            closer = self._score(guess, doubt + ensemble) < self._score(mean, variance)
+            guess, doubt = self._judged(branch, ensemble)
+            closer = self._score(guess, doubt) < self._score(mean, variance)
             taken = np.where(possible, closer & branch.possible, True)
-            mean, variance = (
-                np.where(taken, guess, mean),
-                np.where(taken, doubt + ensemble, variance),
-            )
+            mean, variance = np.where(taken, guess, mean), np.where(taken, doubt, variance)
             possible = possible | branch.possible
         return mean, variance
 
@@ -58,7 +64,7 @@ class Facing:
         """
         ensemble, lows, highs = self.block.ensemble(features, generous=True), [], []
         for branch in self.block.model.branches(features, rough=True):
-            value, variance = branch.unscaled(self._focus)
-            lows.append(self._score(value, variance + ensemble))
+            value, variance = self._judged(branch, ensemble)
+            lows.append(self._score(value, variance))
             highs.append(self._score(value, ensemble))
         return np.minimum.reduce(lows), np.maximum.reduce(highs)

@@ -1,11 +1,13 @@
 """Implausibility: how many standard deviations separate a prediction from its target."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri, ndtri
 
 from histmatch._errors import InputError, check_choice, check_number, listing, suggest
 from histmatch._types import Floats
@@ -48,13 +50,10 @@ class Criterion:
                 f"measure={measure!r} needs at least {RANKS[measure]} targets, and there are "
                 f"{len(table)}; use measure='max'."
             )
-        if cutoff is None:
-            from scipy.special import chdtri
-
-            cutoff = THREE_SIGMA if measure in RANKS else float(chdtri(len(table), 0.005))
-        cutoff = check_number("cutoff", cutoff, above=0)
+        if cutoff is not None:
+            cutoff = check_number("cutoff", cutoff, above=0)
         if measurement_covariance is None and discrepancy_covariance is None:
-            return cls(table, measure, cutoff)
+            return cls(table, measure, cutoff or usual_cutoff(table, measure))
         measured = covariance_matrix(
             "measurement_covariance", measurement_covariance, table, table.variance
         )
@@ -62,12 +61,26 @@ class Criterion:
             "discrepancy_covariance", discrepancy_covariance, table, table.discrepancy_variance
         )
         ends = (table.columns, table.parents, table.low, table.high)
-        return cls(
-            TargetTable(*ends, np.diag(measured), np.diag(missed)),
-            measure,
-            cutoff,
-            measured + missed,
+        table = TargetTable(*ends, np.diag(measured), np.diag(missed))
+        return cls(table, measure, cutoff or usual_cutoff(table, measure), measured + missed)
+
+    @property
+    def observations(self) -> int:
+        """How many of the targets have an error, by which the true input may be lost."""
+        return int((self.table.total_variance > 0).sum())
+
+    def notes(self) -> list[str]:
+        """Return a warning if the cutoff is extreme."""
+        usual = usual_cutoff(self.table, self.measure)
+        low, high = (
+            (2 / 3, 5 / 3) if self.rank else (float(chdtri(len(self.table), 0.1)) / usual, 3)
         )
+        effect = "the true input may well be ruled out"
+        if self.cutoff > high * usual:
+            effect = "inputs count as fitting although they miss the targets by far"
+        elif self.cutoff >= low * usual:
+            return []
+        return [f"The cutoff {self.cutoff:.3g} is far from the usual {usual:.3g}: {effect}."]
 
     @property
     def rank(self) -> int | None:
@@ -90,14 +103,17 @@ class Criterion:
         reach = self.sigmas * np.sqrt(self.table.total_variance)
         return self.table.low - reach, self.table.high + reach
 
-    @cached_property
-    def tolerated_variance(self) -> Floats:
-        """What the stopping rule compares an emulator's variance with; infinite if nothing."""
+    def tolerated_variance(self, *, apart: bool = False) -> Floats:
+        """Return what the stopping rule compares an emulator's variance with; infinite if nothing.
+
+        That is the sum of the two errors or, `apart`, the smaller.
+        """
         table = self.table
         measured = np.where(
             table.high > table.low, ((table.high - table.low) / 6) ** 2, table.variance
         )
         both = np.stack([measured, table.discrepancy_variance])
+        both = both if apart else both.sum(axis=0, keepdims=True)
         return np.asarray(np.where(both > 0, both, np.inf).min(axis=0))
 
     def gap(self, mean: Floats, columns: Any = slice(None)) -> Floats:
@@ -143,6 +159,20 @@ class Criterion:
                 axis=1
             )
         return score
+
+
+def usual_cutoff(table: TargetTable, measure: str) -> float:
+    """Return the cutoff that keeps the true input 95% of the time, however the errors are related.
+
+    It is lost if r observations err too far: at most their expected number over r of the time.
+    """
+    if measure not in RANKS:
+        return float(chdtri(len(table), 0.005))
+    count = int((table.total_variance > 0).sum())
+    if count < 20:
+        return THREE_SIGMA
+    # The last per cent is left for the emulators' errors.
+    return max(THREE_SIGMA, math.ceil(-100 * ndtri(0.04 * RANKS[measure] / count / 2)) / 100)
 
 
 def covariance_matrix(name: str, given: Any, table: TargetTable, stated: Floats) -> Floats:

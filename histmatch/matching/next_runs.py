@@ -7,7 +7,6 @@ from histmatch._types import Floats, Ints
 from histmatch.learning.outputs import NEARLY_FLAT
 from histmatch.matching.scoring import Scorer
 from histmatch.matching.state import State
-from histmatch.matching.stopping import Progress
 from histmatch.matching.variance_reduction import VarianceReduction
 from histmatch.problem.designs import distinct_rows, farthest_first, prior_draws
 from histmatch.samplers.pieces import label_pieces
@@ -22,8 +21,8 @@ def propose(
 ) -> Floats:
     """Return up to `n` points of the region that repeat neither each other nor `taken`.
 
-    With `probe`, a third of them probe outside a region that is nearly settled, and an empty
-    region gives the least implausible points instead of an error.
+    With `probe`, a third of them go where an input has had no run, or else outside a region that is
+    nearly settled. An empty region then gives the least implausible points instead of an error.
     """
     cube, scorer, draws = state.settings.cube, state.scorer, state.record.draws
     used = cube.features(taken)
@@ -42,11 +41,17 @@ def propose(
         rows = distinct_rows(cube.features(pool))  # another replicate still teaches something
     pool = _likely_to_run(scorer, pool[rows], n)
     probes = pool[:0]
-    probing = probe and rule == "even" and len(pool) > 0
-    if probing and Progress.of(scorer, pool[:300], rng).precision >= _PROBING_FROM:
+    if probe and state.record.survey.unexplored:
+        probes = _unexplored(state, -(-n // 3), used, rng)
+    elif (
+        probe and rule == "even" and len(pool) and state.record.progress.precision >= _PROBING_FROM
+    ):
         probes = _probes(scorer, n // 3, used, rng)
     with one_blas_thread():
-        return np.vstack([pool[_choose(state, pool, n - len(probes), rule, rng)], probes])
+        inside = (
+            pool[_choose(state, pool, n - len(probes), rule, rng)] if n > len(probes) else pool[:0]
+        )
+    return np.vstack([inside, probes])
 
 
 def _likely_to_run(scorer: Scorer, pool: Floats, n: int) -> Floats:
@@ -125,6 +130,18 @@ def _cells(features: Floats, pieces: Ints, n: int, rng: np.random.Generator) -> 
         todo.append((rows[np.sort(order[:cut])], count // 2))
         todo.append((rows[np.sort(order[cut:])], count - count // 2))
     return cells
+
+
+def _unexplored(state: State, n: int, used: Floats, rng: np.random.Generator) -> Floats:
+    """Return points where some input has had no run, as far as can be from every run."""
+    cube = state.settings.cube
+    pool = prior_draws(cube, max(2000, 40 * n), rng)
+    unit, fresh = cube.to_unit(cube.from_unit(pool)), np.zeros(len(pool), dtype=bool)
+    for stretch in state.record.survey.unexplored:
+        column = unit[:, list(cube.inputs).index(stretch.input)]
+        fresh |= (stretch.low <= column) & (column <= stretch.high)
+    pool = pool[fresh][distinct_rows(cube.features(pool[fresh]), used)]
+    return pool[farthest_first(cube.features(pool), n, used)]
 
 
 def _probes(scorer: Scorer, n: int, used: Floats, rng: np.random.Generator) -> Floats:

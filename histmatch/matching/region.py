@@ -51,8 +51,7 @@ class Region:
     @property
     def volume(self) -> Estimate:
         """The region's share of the prior, with its Monte Carlo error."""
-        assert self._draws.volume is not None
-        return self._draws.volume
+        return self._state.volume
 
     @property
     def empty(self) -> bool:
@@ -78,11 +77,13 @@ class Region:
     def ranges(self) -> pd.DataFrame:
         """For each input, the span of `points` and the `share` of its prior that this covers.
 
-        `choices` lists the categories that remain. The region reaches a little beyond any sample.
+        `low_90` and `high_90` bound the central 90% of them, and `choices` lists the categories
+        that remain. The region reaches a little beyond any sample.
         """
         rows = {}
         for (name, kind), unit in zip(self.space.items(), self._draws.points.T, strict=True):
             row: dict[str, Any] = {"low": np.nan, "high": np.nan, "share": 0.0, "choices": None}
+            row |= {"low_90": np.nan, "high_90": np.nan}
             if isinstance(kind, Categorical):
                 seen = set(kind.from_unit(unit).tolist())
                 left = [choice for choice in kind.choices if choice in seen]
@@ -91,7 +92,8 @@ class Region:
                 row["share"] = float(np.ptp(unit))
                 if not isinstance(kind, AbsentPrior):
                     values = kind.from_unit(unit)
-                    row |= {"low": float(values.min()), "high": float(values.max())}
+                    ends = np.quantile(values, [0, 1, 0.05, 0.95], method="nearest").astype(float)
+                    row |= dict(zip(("low", "high", "low_90", "high_90"), ends, strict=True))
             rows[name] = row
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("input")
 

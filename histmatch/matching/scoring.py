@@ -31,7 +31,7 @@ class Scorer:
         self.settings, self.panel, self.outer = settings, panel, outer
         self.cube, self.criterion = settings.cube, settings.criterion
         self.runs, self.training = panel.runs, settings.training(panel.runs)
-        self._facing = [Facing(block, self.criterion) for block in panel.blocks]
+        self._facing = [Facing(block, self.criterion, panel.edge) for block in panel.blocks]
         self._work = len(panel.runs.ids) ** 2  # of one prediction
 
     def level_set(self, hints: Floats | None) -> LevelSet:

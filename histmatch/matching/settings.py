@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,8 @@ class Settings:
     max_outputs: int | None = None
     samples: int = 1000
     textbook: bool = False
+    # The default cutoff of the day when a stored study began, which it keeps.
+    kept_cutoff: InitVar[float | None] = None
     criterion: Criterion = field(init=False)
 
     @classmethod
@@ -49,10 +51,12 @@ class Settings:
                 raise InputTypeError(f"there is no setting {name!r}.{suggest(name, known)}")
         return cls(space, targets, **options)
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, kept_cutoff: float | None) -> None:
         table = TargetTable.of(self.targets)
         covariances = (self.measurement_covariance, self.discrepancy_covariance)
-        criterion = Criterion.of(table, self.measure, self.cutoff, *covariances)
+        criterion = Criterion.of(
+            table, self.measure, kept_cutoff if self.cutoff is None else self.cutoff, *covariances
+        )
         object.__setattr__(self, "criterion", criterion)
         object.__setattr__(self, "space", as_space(self.space))
         object.__setattr__(self, "targets", dict(self.targets))
@@ -75,6 +79,18 @@ class Settings:
             object.__setattr__(self, "transforms", dict(self.transforms))
         else:
             check_transform(self.transforms)
+
+    def following(self, earlier: "Settings") -> "Settings":
+        """Keep the default cutoff of earlier settings, unless what it depends on has changed."""
+        grounds = [
+            (each.cutoff, each.measure, len(each.criterion.table), each.criterion.observations)
+            for each in (self, earlier)
+        ]
+        return (
+            replace(self, kept_cutoff=earlier.criterion.cutoff)
+            if grounds[0] == grounds[1]
+            else self
+        )
 
     def same_rule(self, other: "Settings") -> bool:
         """Tell whether two settings accept the same outputs."""
@@ -105,7 +121,7 @@ class Settings:
             template = plain if self.textbook else GaussianProcess()
         if self.textbook and choice == "auto":
             choice = "identity"
-        return Policy(template, choice, self.textbook)
+        return Policy(template, choice, self.textbook, len(self.criterion.table))
 
 
 def _check_plugin(name: str, given: object, protocol: type, methods: str) -> None:

@@ -1,7 +1,8 @@
 """What stands behind a `Wave` and its `Region`: how it is made, and all that it found."""
 
+from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +13,8 @@ from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
 from histmatch.learning.panels import fit_panel
 from histmatch.learning.training import Training
-from histmatch.learning.validation import Verdict, verdicts
+from histmatch.learning.validation import Verdict, verdicts, wild_rows
+from histmatch.matching.chances import Chances
 from histmatch.matching.emptiness import Explanation
 from histmatch.matching.exploration import explore
 from histmatch.matching.pooling import Census, pool
@@ -20,9 +22,11 @@ from histmatch.matching.scoring import Scorer
 from histmatch.matching.settings import Settings
 from histmatch.matching.stale import stale_results
 from histmatch.matching.stopping import Progress
+from histmatch.matching.survey import Survey
 from histmatch.models.panel import Panel
 from histmatch.models.trials import FRESH, Trial
 from histmatch.problem.designs import prior_draws
+from histmatch.problem.estimate import Estimate
 from histmatch.samplers.draws import draw
 from histmatch.samplers.protocol import Findings, LevelSet
 
@@ -51,6 +55,7 @@ class Record:
     noisy: bool
     crashes: bool
     rough: tuple[str, ...]
+    survey: Survey = Survey()  # noqa: RUF009
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,13 +91,19 @@ class State:
             scorer = Scorer(settings, panel, _outer(settings, previous))
             earlier = previous.record.draws.points if previous else None
             draws, explanation = explore(scorer, earlier, rng)
-            progress = Progress.of(scorer, draws.points, rng)
-        notes = [*_notes(panel, training), *stale_results(runs, settings.space)]
+            progress = Progress.of(Chances(scorer, trials), draws, rng)
+            finished = table[table["status"] != "pending"] if "status" in table else table
+            survey = Survey.of(scorer, settings.cube.to_unit(finished))
+        notes = [
+            *settings.criterion.notes(),
+            *_notes(panel, trials, training),
+            *stale_results(runs, settings.space),
+        ]
         record = Record(
             number,
             seed,
             census,
-            draws,
+            replace(draws, levels=(), state=None),
             explanation,
             progress,
             verdicts(panel, trials, training.tolerances),
@@ -100,6 +111,7 @@ class State:
             noisy=any(any(block.noises) for block in panel.blocks),
             crashes=panel.crashes is not None,
             rough=tuple(panel.outputs(b)[0] for b in panel.blocks if b.model.scatters),
+            survey=survey,
         )
         return cls(settings, record, Models(panel, trials), previous)
 
@@ -150,6 +162,12 @@ class State:
         """Whether no point of the region was found."""
         return not len(self.record.draws.points)
 
+    @property
+    def volume(self) -> Estimate:
+        """The region's share of the prior."""
+        assert self.record.draws.volume is not None
+        return self.record.draws.volume
+
     @cached_property
     def level_set(self) -> LevelSet:
         """The region as a sampler sees it."""
@@ -196,6 +214,8 @@ class State:
             return False
         if self.settings.textbook:
             return bool(progress.variance_ratios) or progress.settled(variance_ratio)
+        if self.record.survey.unexplored:
+            return False
         if before is None or before.empty or not before.record.progress.precise(variance_ratio):
             return False
         return self.confirmed() and progress.settled(variance_ratio, noisy=self.record.noisy)
@@ -215,12 +235,21 @@ def _outer(settings: Settings, previous: State | None) -> Scorer | None:
     return None
 
 
-def _notes(panel: Panel, training: Training) -> list[str]:
+def _notes(panel: Panel, trials: tuple[Trial, ...], training: Training) -> list[str]:
     notes = [
         f"{listing(n for n, w in panel.left_out.items() if w == why)} sat this wave out, and rules "
         f"nothing out: {why}."
         for why in dict.fromkeys(panel.left_out.values())
         if "fit failed" in why
+    ]
+    spoilt = defaultdict(list)
+    for column, rows in wild_rows(trials).items():
+        spoilt[tuple(sorted(panel.runs.ids[rows].tolist()))].append(panel.names[column])
+    notes += [
+        f"{'Runs' if ids[1:] else 'Run'} {listing(ids, 20)} gave {listing(names, 3)} far from what "
+        "all the other runs predict, and the emulator did not learn from that. Check for a "
+        "collapse, or a mistake in units."
+        for ids, names in spoilt.items()
     ]
     if (used := len(training.rows)) < len(panel.runs.ids):
         notes.append(

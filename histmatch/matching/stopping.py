@@ -1,17 +1,17 @@
 """How near a wave is to the answer, and whether to stop."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from histmatch._types import Floats
-from histmatch.matching.scoring import Scorer
+from histmatch.matching.chances import Chances
+from histmatch.samplers.protocol import Findings
 
 SETTLED = 0.98
 """The expected precision at which further runs would hardly change the region."""
 
 _SETTLED_IF_NOISY = 0.8  # replicates shrink the doubt too slowly to wait for more
-_REPEATS = 8
 
 
 @dataclass(frozen=True)
@@ -23,30 +23,32 @@ class Progress:
     variance_ratios
         For each output with a stated error, the emulator's largest variance over the region as a
         multiple of that error's; infinite for an output that sat the wave out.
-    precision
-        The share of the region that the emulators expect to be truly acceptable.
+    precision, recall
+        The share of the region that is expected to be truly acceptable, and the share of the
+        acceptable inputs that it is expected to keep; NaN if unknown.
     """
 
     variance_ratios: dict[str, float]
     precision: float
+    recall: float = math.nan
 
     @classmethod
-    def of(cls, scorer: Scorer, points: Floats, rng: np.random.Generator) -> "Progress":
-        """Measure on uniform points of the region."""
-        if not len(points):
-            return cls({}, 0.0)
-        criterion, features = scorer.criterion, scorer.cube.features(points[:2000])
-        mean, variance = scorer.moments(features, facing=False)
-        ensemble, tolerated = scorer.ensemble(features), criterion.tolerated_variance
-        stated = np.flatnonzero(np.isfinite(tolerated))
+    def of(cls, chances: Chances, draws: Findings, rng: np.random.Generator) -> "Progress":
+        """Measure on uniform points of the region and of its surroundings."""
+        if not len(draws.points):
+            return cls({}, math.nan)
+        scorer, points = chances.scorer, draws.points[:2000]
+        variance = scorer.moments(scorer.cube.features(points), facing=False)[1]
+        tolerated = scorer.criterion.tolerated_variance(apart=scorer.settings.textbook)
         ratios = {
-            criterion.table.columns[k]: float(variance[:, k].max() / tolerated[k]) for k in stated
+            scorer.panel.names[k]: float(variance[:, k].max() / tolerated[k])
+            for k in np.flatnonzero(np.isfinite(tolerated))
         }
-        sd, passed = np.sqrt(np.minimum(variance, 1e200)), []
-        for _ in range(_REPEATS):
-            outputs = mean + sd * rng.standard_normal(mean.shape)
-            passed.append(criterion.combine(outputs, ensemble) <= criterion.cutoff)
-        return cls(ratios, float(np.mean(passed)))
+        if np.isinf(variance).any():  # nothing is known of an output that sat the wave out
+            return cls(ratios, math.nan)
+        precision = float(chances(points[:1000], rng).mean())
+        lost = chances.outside(draws, rng) if precision else math.nan
+        return cls(ratios, precision, precision / (precision + lost))
 
     @property
     def variance_ratio(self) -> float:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError, warn
 from histmatch._notebook import card
+from histmatch._words import about, percent
 from histmatch.matching.outputs import OutputEmulator
 from histmatch.matching.region import Region
 from histmatch.matching.settings import Settings
@@ -133,8 +134,13 @@ class Wave:
 
     @property
     def precision(self) -> float:
-        """The share of the region that the emulators expect to be truly acceptable."""
+        """The share of the region that is expected to be truly acceptable; NaN if unknown."""
         return self._state.record.progress.precision
+
+    @property
+    def recall(self) -> float:
+        """The share of the answer that the region is expected to keep; NaN if unknown."""
+        return self._state.record.progress.recall
 
     @property
     def notes(self) -> list[str]:
@@ -147,11 +153,15 @@ class Wave:
         return card(repr(self), lines, self.validation[columns].reset_index(), self.notes)
 
     def __repr__(self) -> str:
-        size = "empty" if self.nroy.empty else f"volume {self.nroy.volume}"
-        ratio = (
-            "" if np.isnan(self.variance_ratio) else f", variance ratio {self.variance_ratio:.2g}"
-        )
-        return f"Wave {self.number}: {len(self.run_ids)} runs, {size}{ratio}"
+        parts = [f"Wave {self.number}: {len(self.run_ids)} runs", "empty"]
+        if not self.nroy.empty:
+            expected = (
+                f"expected recall {percent(self.recall)}, precision {percent(self.precision)}"
+            )
+            parts[1:] = [f"volume {self.nroy.volume}", expected]
+        if np.isfinite(self.variance_ratio):
+            parts.append(f"variance ratio {about(self.variance_ratio)}")
+        return ", ".join(parts)
 
 
 def wave_of(state: State, previous: Wave | None) -> Wave:

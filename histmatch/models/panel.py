@@ -77,13 +77,17 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Models of the outputs `names`, of where the simulator runs, and why any output has none."""
+    """Models of the outputs `names`, of where the simulator runs, and why any output has none.
+
+    In a cut, the emulators' error counts as having the correlation `edge` with the other errors.
+    """
 
     names: tuple[str, ...]
     runs: PooledRuns
     blocks: tuple[Block, ...]
     crashes: Classifier | None
     left_out: dict[str, str]
+    edge: float = 0.0
 
     def outputs(self, block: Block) -> tuple[str, ...]:
         """Return the names of a block's columns."""

@@ -7,7 +7,7 @@ import numpy as np
 from histmatch._types import Floats
 from histmatch.emulators.process.fitted import Process
 from histmatch.models.protocol import Branch, Model
-from histmatch.models.scaled import Scaled, Start
+from histmatch.models.scaled import Memory, Scaled
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Regimes(Model, kind="regimes"):
 
     sides: tuple[Scaled, Scaled]
     gate: Classifier
-    rival: Start | None = None
+    rival: Memory | None = None
 
     def branches(self, features: Floats, *, rough: bool = False) -> list[Branch]:
         both = [side.branches(features, rough=rough)[0] for side in self.sides]

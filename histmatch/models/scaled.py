@@ -1,53 +1,77 @@
 """One emulator on the scale that suits its output, with its variance calibrated."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from histmatch._types import Floats
+from histmatch._types import Floats, Ints
 from histmatch.emulators.plugin import Plugin
-from histmatch.emulators.process.fitted import Process
+from histmatch.emulators.process.fitted import Average, Process
 from histmatch.emulators.process.kriging import Hyperparameters
 from histmatch.models.protocol import Branch, Model
 from histmatch.models.transforms import Transform
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Calibration:
-    """Multiplies a variance by `factor`, and by its excess over `tested_up_to`, up to `most`."""
+    """Multiplies a variance v, and never lowers it.
+
+    The multiplier is `factor` × (v / `pivot`, kept within `low` and `high`) ^ `power` × a term that
+    passes through `by_level` as the prediction passes through `levels`.
+    """
 
     factor: float = 1.0
-    tested_up_to: float = math.inf
-    most: float = 1.0
+    pivot: float = 1.0
+    low: float = 1.0
+    high: float = 1.0
+    power: float = 1.0
+    levels: Floats | None = None
+    by_level: Floats | None = None
 
-    def __call__(self, variance: Floats) -> Floats:
-        untested = np.minimum(np.maximum(variance / self.tested_up_to, 1), self.most)
-        return self.factor * variance * untested
+    def __call__(self, mean: Floats, variance: Floats) -> Floats:
+        relative = np.minimum(np.maximum(variance / self.pivot, self.low), self.high)
+        multiplier = self.factor * relative**self.power
+        if self.levels is not None and self.by_level is not None:
+            multiplier *= np.interp(mean, self.levels, self.by_level)
+        return np.asarray(variance * np.maximum(multiplier, 1))
 
 
 @dataclass(frozen=True, eq=False)
-class Start:
-    """What a later fit may start from. `chosen_at` counts the runs when the scale was chosen."""
+class Member:
+    """A form of process, with its hyperparameters from all runs and from all but each fold."""
 
-    transform: Transform
+    form: str
     hyper: Hyperparameters
-    chosen_at: int = 0
+    folds: tuple[Hyperparameters | None, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """How a model was chosen, for the next wave to go on from. No prediction depends on it.
+
+    `order` and `wild` are ids of runs: those learned from, and those set aside.
+    """
+
+    scale: str
+    members: tuple[Member, ...]
+    order: Ints
+    wild: Ints
+    chosen_at: int
 
 
 @dataclass(frozen=True, eq=False)
 class Scaled(Model, kind="scaled"):
     """An emulator of one transformed output."""
 
-    emulator: Process | Plugin
+    emulator: Process | Average | Plugin
     transform: Transform
     calibration: Calibration = Calibration()
-    chosen_at: int = 0
+    memory: Memory | None = None
 
     def moments(self, features: Floats, *, rough: bool = False) -> tuple[Floats, Floats]:
         """Return the mean and the calibrated variance on the transformed scale."""
         mean, variance = self.emulator.predict(features, rough=rough)
-        return mean, self.calibration(variance)
+        return mean, self.calibration(mean, variance)
 
     def branches(self, features: Floats, *, rough: bool = False) -> list[Branch]:
         mean, variance = self.moments(features, rough=rough)
@@ -57,35 +81,33 @@ class Scaled(Model, kind="scaled"):
         return self.emulator.covariance(features)
 
     @property
-    def start(self) -> Start | None:
-        """What a later fit may start from."""
-        if isinstance(self.emulator, Plugin):
-            return None
-        return Start(self.transform, self.emulator.hyper, self.chosen_at)
+    def _processes(self) -> tuple[Process, ...]:
+        emulator = self.emulator
+        if isinstance(emulator, Plugin):
+            return ()
+        return emulator.members if isinstance(emulator, Average) else (emulator,)
 
     @property
     def native(self) -> bool:
-        return isinstance(self.emulator, Process)
+        return bool(self._processes)
 
     @property
     def cost(self) -> float:
-        if isinstance(self.emulator, Process):
-            runs, dim = self.emulator.data.inputs.shape
-            return float(runs * (dim + 10))
-        runs, dim = self.emulator.inputs.shape
-        return float(runs * (dim + 10 + runs / 4))
+        if isinstance(self.emulator, Plugin):
+            runs, dim = self.emulator.inputs.shape
+            return float(runs * (dim + 10 + runs / 4))
+        runs, dim = self._processes[0].data.inputs.shape
+        return float(len(self._processes) * runs * (dim + 10))
 
     @property
     def scatters(self) -> bool:
-        process = self.emulator
-        return (
-            isinstance(process, Process) and process.data.noise is None and process.hyper.nugget > 0
-        )
+        return any(p.data.noise is None and p.hyper.nugget > 0 for p in self._processes[:1])
 
     def describe(self) -> str:
-        kind = "GaussianProcess"
+        kind = "GaussianProcess" if len(self._processes) == 1 else "average of two processes"
         if isinstance(self.emulator, Plugin):
             kind = type(self.emulator.emulator).__name__
-        elif ridges := len(self.emulator.hyper.ridges):
+        elif ridges := len(self._processes[0].hyper.ridges):
             kind += f" with {ridges} oblique directions"
-        return f"{self.transform.label}, {kind}, variance × {self.calibration.factor:.2g}"
+        factor = max(self.calibration.factor, 1)
+        return f"{self.transform.label}, {kind}, variance × {factor:.2g}"

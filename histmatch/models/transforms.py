@@ -20,22 +20,27 @@ def _clip(x: Floats, low: Any, high: Any) -> Floats:
 
 @dataclass(frozen=True)
 class Transform:
-    """An increasing map g(y / scale), continued as a straight line outside [low, high].
+    """An increasing map g((y − origin) / scale), continued as a straight line outside [low, high].
 
     The continuation makes every transform invertible on the whole line, so a run at exactly 0 or
-    1, or a target that reaches past them, needs no special case. `name` is one of `NAMES` or the
-    exponent of a power.
+    1, or a target that reaches past them, needs no special case. Its slope is the curve's, or
+    `least_slope` if that is more, so that the inverse cannot explode. `name` is one of `NAMES` or
+    the exponent of a power. A negative `scale` reflects the curve, for an output bounded above.
     """
 
     name: str | float = "identity"
     scale: float = 1.0
     low: float = -1e150
     high: float = 1e150
+    origin: float = 0.0
+    least_slope: float = 0.0
 
     @property
     def label(self) -> str:
         """The scale in a word or two."""
-        return f"{self.name} scale" if isinstance(self.name, str) else f"power {self.name:g}"
+        name = f"{self.name} scale" if isinstance(self.name, str) else f"power {self.name:g}"
+        side = "below" if self.scale < 0 else "above"
+        return f"{name} {side} {self.origin:.4g}" if self.origin else name
 
     @property
     def _power(self) -> float:
@@ -53,14 +58,17 @@ class Transform:
             return 1 / (x * (1 - x))
         return 1 / np.hypot(1, x) if self.name == "asinh" else x ** (self._power - 1)
 
+    def _onward(self, x: Floats) -> Floats:
+        return np.maximum(self._slope(x), self.least_slope)
+
     def forward(self, y: Floats) -> Floats:
         """Map outputs to the emulator's scale."""
         if self.name == "identity":
             return y
-        x = y / self.scale
+        x = (y - self.origin) / self.scale
         inside = _clip(x, self.low, self.high)
         return math.copysign(1, self.scale) * (
-            self._curve(inside) + self._slope(inside) * (x - inside)
+            self._curve(inside) + self._onward(inside) * (x - inside)
         )
 
     def inverse(self, t: Floats) -> Floats:
@@ -75,13 +83,16 @@ class Transform:
             x = np.sinh(inside)
         else:
             x = (inside * self._power) ** (1 / self._power) if self._power else np.exp(inside)
-        return np.asarray(self.scale * (x + (t - inside) / self._slope(x)))
+        return np.asarray(self.origin + self.scale * (x + (t - inside) / self._onward(x)))
 
     def slope(self, y: Floats) -> Floats:
         """Return the derivative of `forward`."""
         if self.name == "identity":
             return np.ones_like(y)
-        return self._slope(_clip(y / self.scale, self.low, self.high)) / abs(self.scale)
+        x = (y - self.origin) / self.scale
+        inside = _clip(x, self.low, self.high)
+        steepest = np.maximum(self._slope(inside), self.least_slope * (x != inside))
+        return np.asarray(steepest / abs(self.scale))
 
     def chord(self, t: Floats, focus: tuple[Any, Any] | None) -> tuple[Floats, Floats]:
         """Return `t` on the user's scale, and the factor that takes a variance there.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import lapack, solve_triangular
 
-from histmatch._types import Floats, Ints
+from histmatch._types import Bools, Floats, Ints
 from histmatch.models.panel import Panel, PooledRuns
 from histmatch.models.protocol import Branch
 from histmatch.models.transforms import Transform
@@ -23,6 +23,8 @@ class Trial:
 
     `offsets` has three rows: how far the prediction and the ends of its 95% interval lie from the
     runs. Like the standardised `errors` they keep seven digits, which halves their size in a file.
+    `wild` marks the runs that the model set aside. Each variance was calibrated without its run,
+    and is `shares` times what the model's own calibration would give.
     """
 
     column: int
@@ -31,6 +33,8 @@ class Trial:
     offsets: Floats
     errors: Floats
     pivoted: Floats
+    wild: Bools | None = None
+    shares: Floats | float = 1.0
 
     @classmethod
     def of(
@@ -50,7 +54,8 @@ class Trial:
         sd = np.sqrt(variance + (1e-9 * np.abs(values).max()) ** 2 + 1e-300)
         offsets = transform.inverse(mean + np.outer([0, -1.96, 1.96], sd)) - actual
         pivoted = np.full(len(rows), np.nan) if pivoted is None else pivoted
-        return cls(column, basis, rows, *map(_short, (offsets, (values - mean) / sd, pivoted)))
+        errors = _short((values - mean) / sd)
+        return cls(column, basis, rows, _short(offsets), errors, _short(pivoted))
 
 
 def _short(values: Floats) -> Floats:
@@ -74,7 +79,7 @@ def errors_table(panel: Panel, trials: tuple[Trial, ...]) -> pd.DataFrame:
 
 def standardised(values: Floats, mean: Floats, variance: Floats) -> Floats:
     """Return errors in standard deviations, which stay finite where the variance is zero."""
-    rounding = (1e-12 * np.abs(values).max(initial=0)) ** 2 + 1e-300
+    rounding = (1e-12 * np.abs(values).max(axis=0, initial=0)) ** 2 + 1e-300
     return np.asarray(np.clip((values - mean) / np.sqrt(variance + rounding), -1e6, 1e6))
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from histmatch import analysis, plot
 from histmatch._version import __version__
+from histmatch._words import about, percent, portion
 from histmatch.analysis._shared.subject import ALL_UP_TO
 from histmatch.problem.inputs import Uniform
 from histmatch.problem.space import Space
@@ -20,7 +21,7 @@ from histmatch.problem.targets import TargetTable
 from histmatch.report._blocks import Block, Section, Table, Text, picture
 from histmatch.study.storage.settings import encode_settings
 from histmatch.study.study import Study, ledger_of
-from histmatch.study.summary import range_rows
+from histmatch.study.summary import details, expectations, range_rows
 
 _MOST_SERIES = 6
 _LIBRARIES = ("numpy", "scipy", "pandas", "scikit-learn", "numba", "matplotlib")
@@ -34,18 +35,11 @@ def verdict(study: Study) -> Iterator[Block]:
         yield from map(Text, str(summary.explanation).splitlines())
     elif summary.volume is not None:
         share = summary.volume.value
+        size = f"About {portion(share)} of the possible settings could still explain the targets"
         if share > 0.9995:
             size = "Next to nothing is ruled out: almost any setting could explain the targets"
-        elif share >= 0.01:
-            size = f"About {share:.1%} of the possible settings could still explain the targets"
-        else:
-            odds = float(f"{1 / max(share, 1e-300):.2g}")
-            count = f"{odds:,.0f}" if odds < 1e13 else f"{odds:.2g}"
-            size = f"About 1 in {count} of the possible settings could still explain the targets"
-        yield Text(
-            f"{size} (volume {summary.volume}). The emulators, fast statistical stand-ins for the "
-            f"simulator, expect {summary.precision:.0%} of this region to meet the targets."
-        )
+        yield Text(f"{size} (volume {summary.volume}). {expectations(summary)}")
+    yield from map(Text, details(summary))
     yield Text(
         f"Runs finished: {summary.runs:,}, of which {summary.failed:,} failed. Runs pending: "
         f"{summary.pending:,}. Waves: {summary.waves}."
@@ -57,7 +51,7 @@ def verdict(study: Study) -> Iterator[Block]:
 def ranges(study: Study) -> Iterator[Block]:
     """Show what is left of each input."""
     if rows := range_rows(study.summary()):
-        header = ["Input", "Remaining range", "Started as", "Share left"]
+        header = ["Input", "Remaining range", "Central 90%", "Started as", "Share left"]
         yield Text(
             "Each range is the span of a sample of the region. Inputs trade off against each "
             "other, so not every combination within these ranges is acceptable."
@@ -73,8 +67,10 @@ def waves(study: Study) -> Iterator[Block]:
     if study.waves:
         table = analysis.progress(study).reset_index()
         table["volume"] = ["empty" if w.nroy.empty else str(w.nroy.volume) for w in study.waves]
-        table["variance_ratio"] = table["variance_ratio"].map("{:.2g}".format, na_action="ignore")
-        yield Table.of("Wave by wave", _readable(table.drop(columns="standard_error"), "precision"))
+        table["variance_ratio"] = table["variance_ratio"].map(about, na_action="ignore")
+        for name in ("precision", "recall"):
+            table[f"expected {name}"] = table.pop(name).map(percent)
+        yield Table.of("Wave by wave", _readable(table.drop(columns="standard_error")))
         caption = (
             "Once the emulators' variance is below that of the targets' errors (the dashed line), "
             "more runs change little."
@@ -89,7 +85,8 @@ def validation(study: Study) -> Iterator[Block]:
     table = study.waves[-1].validation
     counts = ", ".join(f"{n} {word}" for word, n in Counter(table["verdict"]).items())
     yield Text(
-        f"The emulators were tested on runs that they had not seen: {counts}. An overconfident "
+        f"The emulators, fast statistical stand-ins for the simulator, were tested on runs "
+        f" that they had not seen: {counts}. An overconfident "
         "emulator may rule out good inputs; a cautious one only rules out less. Coverage is the "
         "share of runs inside the 95% interval. Negligible errors are too small to matter."
     )

@@ -16,12 +16,7 @@ from histmatch.problem.runs import Run, runs_table
 from histmatch.study.storage import format_1, format_2
 from histmatch.study.storage.file import Contents, Packed, StudyFile, StudyFileError
 from histmatch.study.storage.lock import locked
-from histmatch.study.storage.settings import (
-    PLUGINS,
-    decode_settings,
-    encode_settings,
-    stored_settings,
-)
+from histmatch.study.storage.settings import PLUGINS, load_settings, settings_document
 
 
 class Ledger:
@@ -52,7 +47,7 @@ class Ledger:
         runs = {run.id: run for run in contents.runs}
         unsaved = [r for r in self._unsaved if r.id in runs and runs[r.id].status != "ok"]
         with self.file.decoding():
-            versions = [decode_settings(data, self._own) for data in stored_settings(contents)]
+            versions = load_settings(contents, self._own)
             waves: list[Wave] = []
             state, outdated = None, {}
             for number, data in enumerate(contents.numbered("wave", first=1), 1):
@@ -172,7 +167,7 @@ class Ledger:
             if facts != self.facts:
                 documents["study", 0] = facts
             if settings is not None:
-                documents["settings", len(self.versions)] = encode_settings(settings)
+                documents["settings", len(self.versions)] = settings_document(settings)
             if wave is not None:
                 documents |= _stored(state_of(wave), len(self.versions) - (settings is None))
             if runs or documents:

@@ -15,9 +15,9 @@ from histmatch.problem.designs import MOST_POINTS
 from histmatch.problem.runs import Run
 from histmatch.running.runner import Runner
 from histmatch.study import steps
+from histmatch.study.advice import describe_failures
 from histmatch.study.execution import execute
 from histmatch.study.ledger import Ledger
-from histmatch.study.summary import describe_failures
 
 _FIRST_SHARE = 0.35
 _WAVES = 6
@@ -113,7 +113,7 @@ def run(ledger: Ledger, runner: Runner, plan: Plan, *, strict: bool, progress: b
         again = [ledger.runs[i] for i in false_starts if ledger.runs[i].status == "failed"]
         ledger.commit([Run(r.id, r.inputs, r.wave, seed=r.seed) for r in again], false_starts=[])
     if (runner.takes_seed or plan.replicates > 1) and not ledger.settings.stochastic:
-        ledger.commit(settings=replace(ledger.settings, stochastic=True))
+        ledger.commit(settings=replace(ledger.settings, stochastic=True).following(ledger.settings))
     # Given good runs from elsewhere, a simulator that fails again may really crash in the region.
     trusted = bool(false_starts and ledger.with_status("ok"))
     done = sum(ledger.finished_counts())

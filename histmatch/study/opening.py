@@ -19,6 +19,7 @@ from histmatch.study.storage.settings import (
     encode_plugin,
     encode_settings,
     encode_space,
+    settings_document,
     stored_settings,
 )
 
@@ -46,7 +47,7 @@ def start(
     if not file.exists():
         with locked(file.path):
             if not file.exists():
-                file.create({("study", 0): facts, ("settings", 0): given})
+                file.create({("study", 0): facts, ("settings", 0): settings_document(settings)})
     contents = file.read()
     with file.decoding():
         # A script that revises its study still begins with the settings that it began with.

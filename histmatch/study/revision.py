@@ -28,6 +28,7 @@ def revise(
     if (old.measure == "multivariate") != (changes.get("measure", old.measure) == "multivariate"):
         kept["cutoff"] = None  # the two kinds of measure are on different scales
     new = Settings.of(old.space, old.targets if targets is None else targets, **{**kept, **changes})
+    new = new.following(old)
     _require_outputs(ledger, new)
     # Only the name of a user's own object is known, so passing one always counts as a change.
     own = any("own" in (encode_plugin(changes.get(role)) or {}) for role in PLUGINS)

@@ -50,8 +50,8 @@ class Study:
     measure
         How outputs combine: ``"max"``, ``"second_max"``, ``"third_max"`` or ``"multivariate"``.
     cutoff
-        The greatest implausibility that is kept: by default 3, or for the multivariate measure
-        the 0.995 quantile of chi-squared.
+        The greatest implausibility that is kept: by default 3, or more where 20 or more
+        observations have errors; for the multivariate measure the 0.995 quantile of chi-squared.
     design
         The first runs: ``"lhs"``, ``"sobol"`` or ``"halton"``.
     measurement_covariance, discrepancy_covariance
@@ -208,7 +208,7 @@ class Study:
             the points of highest emulator variance, and ``"maximin"`` those farthest from others.
         probe
             Also look outside the region, as `run` does: with a third of the settings once it is
-            nearly settled, and with all of them if it is empty.
+            nearly settled or while much of a range has had no run, and with all if it is empty.
         seeds
             Add a column `seed`, with a different number for each run.
 

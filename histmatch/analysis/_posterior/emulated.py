@@ -1,5 +1,7 @@
 """The likelihood that a wave's emulators give, with the variances of its implausibility."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import log_ndtr
 
@@ -18,6 +20,8 @@ def log_likelihood(scorer: Scorer, unit: Floats) -> Floats:
     An observation gives its normal density; an interval, the probability of lying in it. Both are
     multiplied by the probability that the simulator does not crash.
     """
+    # The allowance that keeps the region's edge is no part of a likelihood.
+    scorer = Scorer(scorer.settings, replace(scorer.panel, edge=0.0), scorer.outer)
     size = len(scorer.criterion.table)
     tied = scorer.panel.correlated or scorer.criterion.errors is not None
     step = max(MATRIX_ENTRIES // size**2, 1) if tied else CHUNK

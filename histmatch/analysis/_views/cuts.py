@@ -22,13 +22,13 @@ def progress(source: Study | Wave) -> pd.DataFrame:
     """Return a table of the waves up to `source`.
 
     Its columns are the `runs` so far, the region's `volume` with its `standard_error`, and the
-    wave's `variance_ratio` and `precision`.
+    wave's `variance_ratio`, `precision` and `recall`.
     """
     waves = lineage(source)
     return pd.DataFrame(
-        [(len(w.run_ids), *w.nroy.volume, w.variance_ratio, w.precision) for w in waves],
+        [(len(w.run_ids), *w.nroy.volume, w.variance_ratio, w.precision, w.recall) for w in waves],
         pd.Index([wave.number for wave in waves], name="wave"),
-        ["runs", "volume", "standard_error", "variance_ratio", "precision"],
+        ["runs", "volume", "standard_error", "variance_ratio", "precision", "recall"],
     )
 
 

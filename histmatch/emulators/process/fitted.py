@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from histmatch._threads import one_blas_thread
-from histmatch._types import Floats
+from histmatch._types import Bools, Floats
 from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
 
 if TYPE_CHECKING:
@@ -50,8 +50,32 @@ class Process:
         nugget = self.kriging.nugget_variance * np.eye(len(points))
         return np.asarray(self.spread**2 * (latent + nugget))
 
-    def leave_one_out(self) -> tuple[Floats, Floats]:
-        """Return each run's mean and variance given the others, its own noise included."""
+    def leave_one_out(self, rows: Bools | None = None) -> tuple[Floats, Floats]:
+        """Return each run's (or some) mean and variance given the others, its own noise included."""
         with one_blas_thread():
-            mean, variance = self.kriging.leave_one_out()
+            mean, variance = self.kriging.leave_one_out(rows)
         return self.centre + self.spread * mean, self.spread**2 * variance
+
+
+@dataclass(frozen=True, eq=False)
+class Average:
+    """Processes on the same runs, each as likely as the others to be right."""
+
+    members: tuple[Process, ...]
+
+    def predict(self, points: Floats, *, rough: bool = False) -> tuple[Floats, Floats]:
+        """Return the mean and the variance of the mixture."""
+        return mixture([member.predict(points, rough=rough) for member in self.members])
+
+    def covariance(self, points: Floats) -> Floats:
+        """Return the mean of the members' covariance matrices."""
+        return np.asarray(np.mean([member.covariance(points) for member in self.members], axis=0))
+
+
+def mixture(parts: list[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+    """Return the mean and the variance of an even mixture, whose parts' disagreement counts."""
+    if len(parts) == 1:
+        return parts[0]
+    mean = sum(guess for guess, _ in parts) / len(parts)
+    variance = sum(doubt + (guess - mean) ** 2 for guess, doubt in parts) / len(parts)
+    return np.asarray(mean), np.asarray(variance)

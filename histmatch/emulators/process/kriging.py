@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import blas, lapack, qr
 
 from histmatch._threads import one_blas_thread
-from histmatch._types import Floats, Ints
+from histmatch._types import Bools, Floats, Ints
 from histmatch.emulators.process.kernels import KERNELS
 from histmatch.emulators.process.warping import curved, warp
 from histmatch.emulators.protocol import FitError
@@ -125,19 +125,24 @@ class Kriging:
         trend = blas.dtrsm(1.0, self.factor, self.q, lower=1, trans_a=1)
         return np.asarray(blas.dsyrk(-1.0, trend, beta=1.0, c=inverse, lower=1, overwrite_c=1))
 
-    def leave_one_out(self) -> tuple[Floats, Floats]:
+    def leave_one_out(self, rows: Bools | None = None) -> tuple[Floats, Floats]:
         """Return each run's mean and variance given the others, its own noise included."""
-        inverse = lapack.dtrtri(self.factor, lower=1)[0]
+        own = slice(None) if rows is None else rows
+        inverse, outputs, alpha = (
+            lapack.dtrtri(self.factor, lower=1)[0][:, own],
+            self.data.outputs[own],
+            self.alpha[own],
+        )
         rest = self._tall_q @ (self.q.T @ inverse)
         rest[: len(inverse)] -= inverse
         diagonal = np.einsum("ij,ij->j", rest, rest)
         # A run that alone determines a trend term cannot be predicted from the rest.
         diagonal = np.maximum(diagonal, 1e-12)
-        error = self.alpha / diagonal
+        error = alpha / diagonal
         if self.data.noise is not None:
-            return self.data.outputs - error, self.variance / diagonal
-        misfit = np.maximum(self.misfit - self.alpha * error, LEAST_MISFIT)
-        return self.data.outputs - error, misfit / max(self.dof - 3, 1) / diagonal
+            return outputs - error, self.variance / diagonal
+        misfit = np.maximum(self.misfit - alpha * error, LEAST_MISFIT)
+        return outputs - error, misfit / max(self.dof - 3, 1) / diagonal
 
     def predictor(
         self,

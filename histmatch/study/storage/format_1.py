@@ -31,7 +31,7 @@ from histmatch.models.noise import Noise
 from histmatch.models.panel import Block, Panel, PooledRuns
 from histmatch.models.protocol import Model
 from histmatch.models.regimes import Classifier, Regimes
-from histmatch.models.scaled import Calibration, Scaled, Start
+from histmatch.models.scaled import Calibration, Scaled
 from histmatch.models.transforms import Transform
 from histmatch.models.trials import LEFT_OUT, Trial, fresh_trials, pivoted_errors
 from histmatch.problem.designs import farthest_first
@@ -126,6 +126,11 @@ def _hyper(recipe: Json) -> Hyperparameters:
     )
 
 
+def _left_out(model: Scaled) -> tuple[Floats, Floats]:
+    assert isinstance(model.emulator, Process | Plugin)
+    return model.emulator.leave_one_out()
+
+
 def _classifier(inputs: Floats, recipe: Json, sure: float) -> Classifier:
     means, variances, lengths = (np.array(recipe[k]) for k in ("means", "variances", "lengths"))
     data = Data(inputs, means, "matern52", np.empty(0, dtype=np.intp), variances)
@@ -167,16 +172,9 @@ class _Rebuilder:
         if len(columns) > 1:
             model = self._several(columns, recipe, of_means)
         elif "sides" in recipe:
-            sides, (first, second), rival = (
-                np.array(recipe["sides"]),
-                recipe["experts"],
-                recipe["rival"],
-            )
+            sides, (first, second) = np.array(recipe["sides"]), recipe["experts"]
             both = self._one(columns[0], first, ~sides), self._one(columns[0], second, sides)
-            start = Start(
-                Transform(**rival["transform"]), _hyper(rival["process"]), rival["chosen_at"]
-            )
-            model = Regimes(both, _classifier(inputs, recipe["gate"], 2.5), start)
+            model = Regimes(both, _classifier(inputs, recipe["gate"], 2.5))
         else:
             model = self._one(columns[0], recipe, np.ones(len(inputs), bool), of_means[0])
         return Block(columns, model, noises)
@@ -188,8 +186,8 @@ class _Rebuilder:
             noise = None if noise is None else noise * transform.slope(outputs) ** 2
             values, hyper = transform.forward(outputs), _hyper(recipe["process"])
             emulator = fit_process(self.template, inputs, values, noise, hyper, search=False)
-        calibration = Calibration(recipe["inflation"], recipe["tested_up_to"], 9.0)
-        return Scaled(emulator, transform, calibration, recipe["chosen_at"])
+        calibration = Calibration(recipe["inflation"], recipe["tested_up_to"], high=9.0)
+        return Scaled(emulator, transform, calibration)
 
     def _one(self, column: int, recipe: Json, own: Bools, noise: Any = None) -> Scaled:
         rows, kept = self.rows[own], np.arange(own.sum()) % 5 < 4
@@ -206,8 +204,8 @@ class _Rebuilder:
             )
             assert shape is not None
             pivoted[~kept] = pivoted_errors(misses, variance, scatter, shape)
-        mean, variance = model.emulator.leave_one_out()
-        moments = mean, model.calibration(variance), pivoted
+        mean, variance = _left_out(model)
+        moments = mean, model.calibration(mean, variance), pivoted
         self.trials.append(
             Trial.of(self.runs, int(column), LEFT_OUT, rows, model.transform, *moments)
         )
@@ -234,7 +232,7 @@ class _Rebuilder:
             parts, left_out = [], []
             for each, score, own in zip(recipe["experts"], scores.T, known, strict=True):
                 parts.append(self._scaled(each, slice(None), score, own))
-                mean, variance = parts[-1].emulator.leave_one_out()
+                mean, variance = _left_out(parts[-1])
                 left_out.append(
                     (mean, each["inflation"] * (variance - (0 if own is None else own)))
                 )

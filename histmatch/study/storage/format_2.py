@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from histmatch.emulators.plugin import Plugin
-from histmatch.emulators.process.fitted import Process
+from histmatch.emulators.process.fitted import Average, Process
 from histmatch.emulators.process.kriging import Data, Hyperparameters
 from histmatch.emulators.protocol import Emulator
 from histmatch.learning.validation import Verdict
@@ -19,11 +19,12 @@ from histmatch.matching.emptiness import Explanation
 from histmatch.matching.pooling import Census
 from histmatch.matching.state import Models, Record
 from histmatch.matching.stopping import Progress
+from histmatch.matching.survey import BestRun, Stretch, Survey
 from histmatch.models.noise import Noise
 from histmatch.models.panel import Block, Panel, PooledRuns
 from histmatch.models.protocol import Model
 from histmatch.models.regimes import Classifier
-from histmatch.models.scaled import Calibration, Start
+from histmatch.models.scaled import Calibration, Member, Memory
 from histmatch.models.transforms import Transform
 from histmatch.models.trials import Trial
 from histmatch.problem.estimate import Estimate
@@ -34,7 +35,9 @@ _PARTS: dict[str, Any] = {
     "record": Record, "census": Census, "draws": Findings, "explanation": Explanation,
     "progress": Progress, "verdict": Verdict, "models": Models, "trial": Trial, "panel": Panel,
     "runs": PooledRuns, "block": Block, "noise": Noise, "classifier": Classifier,
-    "transform": Transform, "calibration": Calibration, "start": Start, "plugin": Plugin,
+    "transform": Transform, "calibration": Calibration, "memory": Memory,
+    "survey": Survey, "best_run": BestRun, "stretch": Stretch,
+    "member": Member, "average": Average, "plugin": Plugin,
     "process": Process, "data": Data, "hyperparameters": Hyperparameters,
 }  # fmt: skip
 _NUMBERS = {"f": "<f8", "i": "<i8", "b": "|b1"}

@@ -22,6 +22,7 @@ from histmatch.study.storage.file import Contents, newer
 
 PLUGINS = ("emulator", "sampler")
 _PROBLEM = ("inputs", "constraint", "targets")
+_IN_FORCE = "cutoff_in_force"
 _PROBES = 1024
 _PLAIN = ("measure", "cutoff", "transforms", "stochastic", "max_outputs", "samples", "textbook")
 _STORABLE = {kind.__name__: kind for kind in (*BUILT_IN, GaussianProcess, TorchProcess)}
@@ -97,7 +98,9 @@ def stored_settings(contents: Contents) -> list[dict[str, Any]]:
     """Return every version of the settings, with its default for each option that came later."""
     versions = []
     for data in contents.numbered("settings"):
-        data = {key: data[key] for key in _PROBLEM} | _options(Settings, data, _PROBLEM)
+        data = {key: data[key] for key in _PROBLEM} | _options(
+            Settings, data, (*_PROBLEM, _IN_FORCE)
+        )
         for role in PLUGINS:
             if kind := (data[role] or {}).get("kind"):
                 if kind not in _STORABLE:
@@ -119,7 +122,20 @@ def _options(kind: Any, stored: Mapping[str, Any], besides: tuple[str, ...] = ()
     return {f.name: stored.get(f.name, _as_stored(f.default)) for f in fields}
 
 
-def decode_settings(data: Mapping[str, Any], own: Mapping[str, Any]) -> Settings:
+def settings_document(settings: Settings) -> dict[str, Any]:
+    """Return what a file keeps: the settings as given, and the cutoff that they came to."""
+    return encode_settings(settings) | {_IN_FORCE: settings.criterion.cutoff}
+
+
+def load_settings(contents: Contents, own: Mapping[str, Any]) -> list[Settings]:
+    """Rebuild every version of the settings. Format 1 had 3 as the default of ranked measures."""
+    return [
+        _decode(data, own, held.get(_IN_FORCE, None if data["measure"] == "multivariate" else 3.0))
+        for data, held in zip(stored_settings(contents), contents.numbered("settings"), strict=True)
+    ]
+
+
+def _decode(data: Mapping[str, Any], own: Mapping[str, Any], cutoff: float | None) -> Settings:
     """Rebuild settings, with the user's `own` space, emulator and sampler, or else `Absent`."""
     space = own.get("space")
     if space is None:
@@ -144,4 +160,9 @@ def decode_settings(data: Mapping[str, Any], own: Mapping[str, Any]) -> Settings
                 options[role] = _STORABLE[stored["kind"]](**stored["options"])
             except HistmatchError as error:  # such as a missing extra, or no GPU on this machine
                 options[role] = Absent(role, stored["kind"], error)
-    return Settings(space, {name: target_from(t) for name, t in data["targets"].items()}, **options)
+    return Settings(
+        space,
+        {name: target_from(t) for name, t in data["targets"].items()},
+        kept_cutoff=cutoff,
+        **options,
+    )

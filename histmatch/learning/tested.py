@@ -1,0 +1,59 @@
+"""A calibrated model's predictions of the runs that it never saw."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from histmatch._types import Bools, Floats, Ints
+from histmatch.models.panel import PooledRuns
+from histmatch.models.protocol import Branch, Model
+from histmatch.models.trials import LEFT_OUT, Trial
+
+
+@dataclass(frozen=True, eq=False)
+class Tested:
+    """`blind` predicts each run from the others, noise included, under a blind calibration.
+
+    `settled` is the variance under the model's own calibration, if that differs. `wild` marks the
+    runs that the model set aside, and `pivoted` is as in `Trial`.
+    """
+
+    blind: Branch
+    settled: Floats | None = None
+    pivoted: Floats | None = None
+    wild: Bools | None = None
+
+    def with_wild(self, model: Model, inputs: Floats, wild: Bools) -> "Tested":
+        """Put back the runs that were set aside, as the model predicts them."""
+        if not wild.any():
+            return self
+        (aside,), order = model.branches(inputs[wild]), np.argsort(np.argsort(wild, kind="stable"))
+        settled = self.blind.variance if self.settled is None else self.settled
+        mean, variance, settled = (
+            np.vstack(pair)[order]
+            for pair in [
+                (self.blind.mean, aside.mean),
+                (self.blind.variance, aside.variance),
+                (settled, aside.variance),
+            ]
+        )
+        pivoted = np.full(len(wild), np.nan)
+        pivoted[~wild] = np.nan if self.pivoted is None else self.pivoted
+        return Tested(Branch(mean, variance, aside.transform), settled, pivoted, wild)
+
+    def trials(
+        self, runs: PooledRuns, columns: Ints, rows: Ints, own: Bools | slice = slice(None)
+    ) -> list[Trial]:
+        """Compare with the runs in `rows`, or with the `own` ones among those."""
+        blind, found = self.blind, []
+        pivoted = None if self.pivoted is None else self.pivoted[own]
+        wild = None if self.wild is None else self.wild[own]
+        for j, column in enumerate(columns.tolist()):
+            mean, variance = blind.mean[own, j], blind.variance[own, j]
+            trial = Trial.of(
+                runs, column, LEFT_OUT, rows[own], blind.transform, mean, variance, pivoted
+            )
+            settled = variance if self.settled is None else self.settled[own, j]
+            shares = np.clip((variance + 1e-300) / (settled + 1e-300), 0, 1e4).astype(np.float16)
+            found.append(replace(trial, wild=wild, shares=shares.astype(float)))
+        return found

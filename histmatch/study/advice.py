@@ -1,0 +1,165 @@
+"""Why a study stands where it does, what to do about it, and what calls for caution."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from histmatch._errors import listing
+from histmatch._words import about, percent
+from histmatch.emulators.process.preparation import LEAST_RUNS
+from histmatch.matching.state import State
+from histmatch.matching.stopping import SETTLED
+from histmatch.matching.survey import BestRun, Stretch
+from histmatch.problem.distributions import AbsentPrior
+from histmatch.problem.inputs import Categorical
+from histmatch.study.ledger import Ledger
+
+
+def reason(status: str, wave: State) -> str:
+    """Put a status in words, with the next step."""
+    progress, survey = wave.record.progress, wave.record.survey
+    ratios = progress.variance_ratios
+    if status == "empty":
+        return "Empty: no input seems able to meet the targets."
+    if status == "exhausted":
+        return "Converged: every setting that was found in the region has been run."
+    if status == "converged":
+        size = "too small to matter"
+        if ratios:
+            ratio = about(max(progress.variance_ratio, 0.001))
+            size = f"at most {ratio} times that of the targets' errors"
+        return f"Converged: over the region, the emulators' variance is {size}."
+    start = "Stopped: the budget of runs is spent." if status == "budget" else "Not converged yet."
+    if survey.opposed:
+        return f"{start} More runs may only show that no input fits, since some targets conflict."
+    if survey.unexplored:
+        names = listing(stretch.input for stretch in survey.unexplored)
+        return f"{start} Much of the range of {names} has had no run."
+    if since := _stalled_since(wave):
+        return (
+            f"{start} The region has stalled: it has hardly shrunk since {since:,} runs, so more "
+            "may not help. If the simulator is random or rough, say so with stochastic=True or a "
+            "discrepancy; otherwise narrow the ranges, or target smoother outputs."
+        )
+    if progress.variance_ratio >= 1:
+        worst = max(ratios, key=ratios.__getitem__)
+        size = "no emulator"
+        if math.isfinite(ratios[worst]):
+            size = f"up to {about(ratios[worst])} times the target's error variance"
+        return f"{start} More runs would tighten the region: {worst!r} has {size}."
+    if not progress.precision >= SETTLED:
+        return f"{start} More runs would tighten the region."
+    if not wave.converged(1.0):
+        return f"{start} The emulators look precise enough, but new runs have yet to confirm it."
+    return f"{start} The emulators are precise, and more runs would change little."
+
+
+def _earlier(wave: State) -> list[State]:
+    """Return the waves before this one, latest first, as far back as they had its settings."""
+    found = [wave]
+    while (before := found[-1].previous) and before.settings is wave.settings and not before.empty:
+        found.append(before)
+    return found[1:]
+
+
+def _stalled_since(wave: State) -> int | None:
+    """Return a number of runs since which half as many again have left a loose region as it was."""
+    runs = sum(wave.record.census.finished)
+    for before in _earlier(wave)[1:] if wave.record.progress.precision < 0.8 else ():
+        if 1.5 * (then := sum(before.record.census.finished)) <= runs:
+            return then if wave.volume > before.volume * 0.8 else None
+    return None
+
+
+def describe_best(best: BestRun) -> str:
+    """Say how near the runs have come."""
+    if best.meets:
+        return f"Run {best.id} is one that meets the targets."
+    side = "above" if best.gap > 0 else "below"
+    sds = f" ({about(abs(best.gap) / best.sd)} sd)" if best.sd else ""
+    return (
+        f"No run meets the targets yet. The best run, {best.id}, misses most on {best.output!r}: "
+        f"it is {about(abs(best.gap))} {side} the target{sds}."
+    )
+
+
+def describe_failures(ledger: Ledger) -> list[str]:
+    """Return a sentence on the failed runs and their commonest error, if any failed."""
+    failed = ledger.with_status("failed")
+    if not failed:
+        return []
+    error, count = Counter(run.error for run in failed).most_common(1)[0]
+    lead = f"{len(failed)} runs failed, {count} of them" if failed[1:] else "One run failed"
+    return [f"{lead} with: {error}"]
+
+
+def _describe_stretch(stretch: Stretch, wave: State) -> str:
+    kind, where = wave.settings.space[stretch.input], ""
+    if not isinstance(kind, Categorical | AbsentPrior):
+        low, high = kind.from_unit(np.array([stretch.low, stretch.high]))
+        where = f", from about {low:.3g} to {high:.3g}"
+    return (
+        f"No run has covered {percent(stretch.share)} of {stretch.input!r}{where}, so what is "
+        "ruled out there rests on extrapolation. ask(n, probe=True) sends runs there."
+    )
+
+
+def warnings(ledger: Ledger) -> list[str]:
+    """Return the reasons for caution."""
+    found, wave = describe_failures(ledger) + ledger.settings.criterion.notes(), ledger.last
+    if wave is None:
+        return found
+    record = wave.record
+    found += [note for note in record.notes if note not in found]
+    # A tiny space that has been run in full is judged by its runs, and needs no emulator.
+    tiny = math.prod(float(kind.levels) for kind in wave.settings.space.values()) < LEAST_RUNS
+    for verdict, meaning in (
+        (
+            "overconfident",
+            "were overconfident in their last test, so some acceptable inputs may be ruled out. "
+            "More runs, or study.audit, would tell",
+        ),
+        (
+            "left out",
+            "sat the last wave out, so their targets rule nothing out. See wave.validation",
+        ),
+    ):
+        if not tiny and (names := [v.output for v in record.verdicts if v.verdict == verdict]):
+            found.append(f"The emulators of {listing(names)} {meaning}.")
+    if not wave.empty:
+        found += _about_the_region(wave)
+    if record.crashes:
+        found.append("Inputs at which the simulator is all but sure to fail are ruled out.")
+    if not ledger.up_to_date():
+        found.append("Runs have finished since the last wave; advance the study to use them.")
+    return found
+
+
+def _about_the_region(wave: State) -> list[str]:
+    record, volume = wave.record, wave.volume
+    found = [_describe_stretch(stretch, wave) for stretch in record.survey.unexplored[:3]]
+    if pairs := record.survey.opposed:
+        shown = "; ".join(f"{first!r} and {second!r}" for first, second in pairs[:3])
+        found.append(
+            f"These targets pull against each other: {shown}{', and others' if pairs[3:] else ''}. "
+            "Runs reach each of a pair, but never come near both together. Check the targets, or "
+            "allow a discrepancy."
+        )
+    if rough := [
+        name for name in record.rough if record.progress.variance_ratios.get(name, 0) >= 1
+    ]:
+        found.append(
+            f"The runs of {listing(rough)} scatter about any smooth surface. If the simulator is "
+            "random, set stochastic=True; if it is rounded or rough, give the target a discrepancy."
+        )
+    for before in _earlier(wave)[:1]:
+        if volume.value - 2 * volume.standard_error > 1.5 * before.volume.value > 0:
+            found.append(
+                f"The region grew {about(volume.value / before.volume.value)} times in the last "
+                "wave: its runs showed that the earlier emulators had been too sure. Discard "
+                "results from the earlier region."
+            )
+    if volume.value > 0.999:
+        found.append("Next to nothing is ruled out. Check the targets' units and errors.")
+    return found
