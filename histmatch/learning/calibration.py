@@ -18,7 +18,7 @@ _DEGREES = np.array([3.0, 4, 6, 10, 30])[:, None]
 _LOGS = np.linspace(-2.5, 2.5, 51)  # the sizes weighed, about the errors' median
 _TAIL = 0.01  # beyond 3 sd. Few of those fall on a good input's wrong side, and lose it
 _DRIFTS = np.array([3.0, 0.25, 0.3])  # prior sd of the log size, and of its two slopes
-_APART = 0.6  # prior sd of the log size at the target, about that of all the runs
+_APART = 0.9  # prior sd of the log size at the target, about that of all the runs
 _MOST_POOLED = 2000
 
 
@@ -27,11 +27,13 @@ class Evidence:
     """Left-out predictions on the emulator's scale, a row a run.
 
     `errors` and `gaps` are in stated sd: how far each run lies from its prediction, and from the
-    acceptable range. `outputs` counts all in the study, since an error in any one loses an input.
+    acceptable range. `nearness` is to all the targets at once. `outputs` counts all in the study,
+    since an error in any one loses an input.
     """
 
     errors: Floats
     gaps: Floats
+    nearness: Floats
     folds: Ints
     outputs: int
 
@@ -42,7 +44,7 @@ def _survival() -> tuple[Floats, Floats]:
     return logs, 2 * stdtr(_DEGREES, -np.exp(logs))
 
 
-def _size(errors: Floats, gaps: Floats, runs: int, outputs: int) -> float:
+def _size(errors: Floats, gaps: Floats, nearness: Floats, runs: int, outputs: int) -> float:
     """Return the sd that keeps both promises, from the errors at so many `runs`."""
     sizes, worth = np.abs(errors), runs / len(errors)
     middle = np.median(sizes) / 0.7 + 0.05 * np.sqrt(np.mean(sizes**2)) + 1e-3
@@ -50,9 +52,9 @@ def _size(errors: Floats, gaps: Floats, runs: int, outputs: int) -> float:
     peak = gammaln((dof + 1) / 2) - gammaln(dof / 2) - np.log(dof) / 2 - logs[:, None]
     fits = worth * (peak - (dof + 1) / 2 * np.log1p((sizes / np.exp(logs)[:, None]) ** 2 / dof))
     overall = fits.sum(axis=2)
-    # A good input is lost by an error like those of the runs that met the target, or nearly did.
+    # A good input is lost by an error like those of the runs that met the targets, or nearly did.
     # The fewer there are, the less is known of their size, and the wider the quantile comes out.
-    near = np.exp(-(np.minimum(gaps / middle, 30) ** 2) / 2)
+    near = nearness * np.exp(-(np.minimum(gaps / middle, 30) ** 2) / 2)
     prior = -(((logs - logs[overall.argmax(axis=1), None]) / _APART) ** 2) / 2
     belief = fits @ near + prior
     belief = np.exp(belief - belief.max(axis=1, keepdims=True))
@@ -84,7 +86,13 @@ def _calibration(evidence: Evidence, rows: Bools, mean: Floats, variance: Floats
         slopes += step @ (terms.T @ (6 * squares / (5 + squares) - 1) - slopes / _DRIFTS**2)
     slopes[:2] = 0, np.clip(slopes[1], -0.4, 0.5)  # a larger variance must stay the larger
     local = np.exp(terms @ slopes)
-    size = _size(errors / local, evidence.gaps[rows] / local, len(errors), evidence.outputs)
+    size = _size(
+        errors / local,
+        evidence.gaps[rows] / local,
+        evidence.nearness[rows],
+        len(errors),
+        evidence.outputs,
+    )
     low, high = float(variance.min() / pivot), float(variance.max() / pivot)
     by_level = np.exp(2 * slopes[2] * ranks)
     return Calibration(size**2, pivot, low, high, float(2 * slopes[1]), levels, by_level)
@@ -106,9 +114,9 @@ def _factors(evidence: Evidence, rows: Bools) -> Floats:
     sizes = np.sqrt(np.minimum(squares, 35 * np.median(squares, axis=0)).mean(axis=0) + 1e-4)
     errors, gaps = ((part[rows] / sizes).ravel() for part in (evidence.errors, evidence.gaps))
     some = np.random.default_rng(0).permutation(len(errors))[:_MOST_POOLED]
-    return np.asarray(
-        (sizes * _size(errors[some], gaps[some], len(squares), evidence.outputs)) ** 2
-    )
+    nearness = evidence.nearness[rows][some // len(sizes)]
+    tail = _size(errors[some], gaps[some], nearness, len(squares), evidence.outputs)
+    return np.asarray((sizes * tail) ** 2)
 
 
 def calibrate_together(evidence: Evidence) -> tuple[Floats, Floats]:

@@ -9,13 +9,13 @@ from histmatch._types import Floats
 from histmatch.emulators.plugin import Plugin
 from histmatch.emulators.process.gaussian_process import is_builtin
 from histmatch.learning.calibration import Evidence, calibrate_together
+from histmatch.learning.checks import Check
 from histmatch.learning.drafts import draft, tamed
 from histmatch.learning.fits import Examples, LeftOut, Policy
 from histmatch.learning.noise import fit_noise
 from histmatch.learning.scales import candidates
 from histmatch.learning.selection import FOLDS
 from histmatch.learning.single import fit_single
-from histmatch.learning.tested import Tested
 from histmatch.models.components import Components, Joint
 from histmatch.models.protocol import Branch
 from histmatch.models.transforms import Transform
@@ -26,7 +26,7 @@ _TRUNCATION = 0.003  # the share of an output's tolerated variance that dropped 
 
 def fit_components(
     policy: Policy, examples: list[Examples], tolerances: Floats, before: Components | None
-) -> tuple[Components, Tested]:
+) -> tuple[Components, Check]:
     """Keep as many components as the outputs' `tolerances` (as sd) can notice."""
     template, first = policy.template, examples[0]
     wild = np.zeros(len(first), dtype=bool)
@@ -73,7 +73,7 @@ def _usual(examples: list[Examples]) -> Floats:
 
 def _fit(
     policy: Policy, examples: list[Examples], tolerances: Floats, before: Components | None
-) -> tuple[Components, Tested]:
+) -> tuple[Components, Check]:
     (transform, (projection, loadings)), first = _basis(policy, examples, tolerances), examples[0]
     values, weights = transform.forward(_outputs(examples)), first.weights / first.weights.sum()
     centre, noise = weights @ values, _noise(examples, transform)
@@ -116,21 +116,21 @@ def _fit(
     if dropped.any():
         factors, tested = np.maximum(factors, 1), np.maximum(tested, 1)
     blind = Branch(mean, tested * variance + noise, transform)
-    return replace(model, inflation=factors), Tested(blind, factors * variance + noise)
+    return replace(model, inflation=factors), Check(blind, factors * variance + noise)
 
 
-def fit_joint(policy: Policy, examples: list[Examples]) -> tuple[Joint, Tested]:
+def fit_joint(policy: Policy, examples: list[Examples]) -> tuple[Joint, Check]:
     """Fit one emulator of all the outputs."""
     if policy.transform not in ("auto", "identity"):
         raise InputError("an emulator of correlated outputs takes no transforms; drop them.")
     plugin = Plugin(policy.template, examples[0].inputs, _outputs(examples))
     mean, variance = plugin.leave_one_out()
     if policy.textbook:
-        return Joint(plugin), Tested(Branch(mean, variance))
+        return Joint(plugin), Check(Branch(mean, variance))
     factors, tested = (
         np.maximum(x, 1) for x in _calibrate(policy, examples, Branch(mean, variance))
     )
-    return Joint(plugin, factors), Tested(Branch(mean, tested * variance), factors * variance)
+    return Joint(plugin, factors), Check(Branch(mean, tested * variance), factors * variance)
 
 
 def _calibrate(policy: Policy, examples: list[Examples], blind: Branch) -> tuple[Floats, Floats]:
@@ -138,7 +138,7 @@ def _calibrate(policy: Policy, examples: list[Examples], blind: Branch) -> tuple
     each = [LeftOut(own, blind.transform, mean, variance) for own, mean, variance in parts]
     errors, gaps = np.transpose([(one.errors, one.gaps) for one in each], (1, 2, 0))
     return calibrate_together(
-        Evidence(errors, gaps, np.arange(len(errors)) % FOLDS, policy.outputs)
+        Evidence(errors, gaps, examples[0].nearness, np.arange(len(errors)) % FOLDS, policy.outputs)
     )
 
 

@@ -96,17 +96,26 @@ def redraft(
     return replace(kept, chosen_at=memory.chosen_at)
 
 
-def wild_runs(left_out: LeftOut, room: int) -> Bools:
-    """Find up to `room` runs that miss their prediction grossly, by any measure.
+def _usual(left_out: LeftOut) -> float:
+    return float(np.median(np.abs(left_out.errors)) / 0.6745)
 
-    A run that is among the nearest to the target is never wild: it may be the only clue.
+
+def wild_runs(left_out: LeftOut, room: int) -> Bools:
+    """Find up to `room` runs that may be wild: they miss their prediction grossly.
+
+    A run that errs towards the target, or is among the nearest to it, may be the only clue to the
+    answer, and is never wild.
     """
     examples, size = left_out.examples, np.abs(left_out.errors)
     values = left_out.transform.forward(examples.outputs)
-    wild = size > max(_WILD * np.median(size) / 0.6745, 4)
-    wild &= np.abs(values - left_out.mean) > 0.5 * values[~wild].std()
-    beyond = np.abs(examples.outputs - np.clip(examples.outputs, *examples.focus))
-    wild &= beyond > np.quantile(beyond, 0.25)
+    wild = size > 3.5
+    misses = np.abs(values - left_out.mean) / (values[~wild].std() + 1e-300 if (~wild).any() else 1)
+    # The lengths may have shrunk to suit a spike, and then its miss is gross in size alone.
+    wild &= (misses > 2) | ((misses > 0.5) & (size > _WILD * _usual(left_out)))
+    both = np.array([examples.outputs, left_out.transform.inverse(left_out.mean)])
+    beyond, expected = both - np.clip(both, *examples.focus)
+    wild &= np.abs(beyond) > np.quantile(np.abs(beyond), 0.25)
+    wild &= (np.sign(beyond) != np.sign(expected)) | (np.abs(beyond) > np.abs(expected))
     # A wild run drags its neighbours' predictions with it, so only the clearest go at once.
     wild &= size >= size[wild].max(initial=0) / 1.5
     return np.asarray(wild & (wild.sum() <= room))
@@ -120,8 +129,15 @@ def tamed(form: GaussianProcess, whole: Draft, choice: str | float) -> Draft:
     before, rest = whole.left_out, whole
     form, room = replace(form, ridges=0), max(int(_MOST_WILD * len(before.examples)), 1)
     while len(rest.left_out.examples) > 10 and (wild := wild_runs(rest.left_out, room)).any():
-        room -= int(wild.sum())
-        rest = Draft.of(form, rest.left_out.examples.rows(~wild), whole.scale, before.transform)
+        examples, transform = rest.left_out.examples, before.transform
+        without, suspects = (
+            Draft.of(form, examples.rows(~wild), whole.scale, transform),
+            examples.rows(wild),
+        )
+        blind = LeftOut(suspects, transform, *without.process.predict(suspects.inputs))
+        if np.abs(blind.errors).min() < max(_WILD * _usual(without.left_out), 4):
+            break
+        rest, room = without, room - len(suspects)
     if rest is whole:
         return whole
     rest = draft(form, rest.left_out.examples, choice)

@@ -23,8 +23,8 @@ class Examples:
     ----------
     ids, inputs, outputs
         Runs at distinct inputs, scaled to about [0, 1].
-    weights
-        How much each run's error matters, from 0 to 1.
+    weights, nearness
+        How much each run's error matters, and how near the run is to all the targets: 0 to 1.
     focus
         The range of the output at whose ends accuracy matters.
     noise
@@ -35,6 +35,7 @@ class Examples:
     inputs: Floats
     outputs: Floats
     weights: Floats
+    nearness: Floats
     focus: tuple[float, float]
     noise: Floats | None = None
 
@@ -44,7 +45,7 @@ class Examples:
     def rows(self, rows: Bools | Ints) -> "Examples":
         """Return some of the examples."""
         noise = None if self.noise is None else self.noise[rows]
-        parts = self.inputs[rows], self.outputs[rows], self.weights[rows]
+        parts = self.inputs[rows], self.outputs[rows], self.weights[rows], self.nearness[rows]
         return Examples(self.ids[rows], *parts, self.focus, noise)
 
     def noise_on(self, transform: Transform) -> Floats | None:

@@ -9,13 +9,13 @@ import numpy as np
 from histmatch._types import Floats, Ints
 from histmatch.emulators.process.gaussian_process import is_builtin
 from histmatch.emulators.process.preparation import LEAST_RUNS
+from histmatch.learning.checks import Check
 from histmatch.learning.components import fit_components, fit_joint
 from histmatch.learning.drafts import redraft
 from histmatch.learning.fits import Examples, Policy
 from histmatch.learning.noise import fit_noise
 from histmatch.learning.regimes import Split, split
 from histmatch.learning.single import fit_single
-from histmatch.learning.tested import Tested
 from histmatch.learning.training import Training
 from histmatch.models.components import Components
 from histmatch.models.noise import Noise
@@ -62,7 +62,15 @@ class Task:
                 of_mean = (10 * noise(inputs) + (counts - 1) * scatter) / (counts + 9) / counts
             focus = float(low[k]), float(high[k])
             examples.append(
-                Examples(runs.ids[rows], inputs, means, training.weights, focus, of_mean)
+                Examples(
+                    runs.ids[rows],
+                    inputs,
+                    means,
+                    training.weights,
+                    training.nearness,
+                    focus,
+                    of_mean,
+                )
             )
             noises.append(noise)
         return cls(training, columns, examples, tuple(noises), before)
@@ -72,7 +80,7 @@ class Task:
         """How these outputs' emulators are to be made."""
         return self.training.policies[int(self.columns[0])]
 
-    def learned(self, model: Model, tested: Tested) -> Learned:
+    def learned(self, model: Model, tested: Check) -> Learned:
         """Return a model with its test on all the examples."""
         return Learned(model, tested.trials(self.training.runs, self.columns, self.training.rows))
 
@@ -103,7 +111,7 @@ def learn(emulator: object, task: Task) -> Learned:
     return task.learned(model, tested)
 
 
-def _has_skill(outputs: Floats, tested: Tested) -> bool:
+def _has_skill(outputs: Floats, tested: Check) -> bool:
     """Tell whether the errors are below a constant's, by more than the standard error of that."""
     tame = slice(None) if tested.wild is None else ~tested.wild
     values, guesses = tested.blind.transform.forward(outputs)[tame], tested.blind.mean[tame, 0]
@@ -119,5 +127,5 @@ def _both_sides(task: Task, found: Split) -> list[Trial]:
             trials += found.tested[k].trials(runs, task.columns, rows[own], kept)
         if len(lost := rows[own][~kept]):
             (other,) = found.model.sides[1 - k].branches(runs.features[lost])
-            trials += Tested(other).trials(runs, task.columns, lost)
+            trials += Check(other).trials(runs, task.columns, lost)
     return trials

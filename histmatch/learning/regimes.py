@@ -9,12 +9,12 @@ from scipy.special import log_ndtr
 from histmatch._types import Bools, Floats
 from histmatch.emulators.process.gaussian_process import GaussianProcess
 from histmatch.emulators.process.preparation import LEAST_RUNS
+from histmatch.learning.checks import Check
 from histmatch.learning.classifier import fit_classifier
 from histmatch.learning.drafts import Draft, redraft
 from histmatch.learning.fits import Examples, LeftOut, Policy
 from histmatch.learning.jumps import propose_sides
 from histmatch.learning.single import fit_single
-from histmatch.learning.tested import Tested
 from histmatch.models.regimes import Regimes
 from histmatch.models.scaled import Memory
 from histmatch.models.trials import explaining
@@ -32,7 +32,7 @@ class Split(NamedTuple):
     """
 
     model: Regimes
-    tested: tuple[Tested, Tested]
+    tested: tuple[Check, Check]
     sides: Bools
     dismissed: Bools
 

@@ -7,11 +7,11 @@ from histmatch.emulators.process.fitted import Average, Process
 from histmatch.emulators.process.gaussian_process import GaussianProcess, is_builtin
 from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.learning.calibration import Evidence, calibrate
+from histmatch.learning.checks import Check
 from histmatch.learning.drafts import Draft, draft, redraft, tamed
 from histmatch.learning.fits import Examples, LeftOut, Policy
 from histmatch.learning.scales import candidates
 from histmatch.learning.selection import FOLDS, Choice, choose, renew
-from histmatch.learning.tested import Tested
 from histmatch.models.protocol import Branch
 from histmatch.models.scaled import Calibration, Memory, Scaled
 from histmatch.models.trials import pivoted_errors
@@ -24,7 +24,7 @@ def fit_single(
     first: Draft | None = None,
     *,
     tame: bool = True,
-) -> tuple[Scaled, Tested]:
+) -> tuple[Scaled, Check]:
     """Go on from `memory`, or else choose afresh, from a `first` draft if one is at hand."""
     template, n = policy.template, len(examples)
     emulator: Process | Average | Plugin
@@ -49,7 +49,7 @@ def fit_single(
     own = tested = np.maximum(blind.variance - noise, 0)
     calibration, pivoted = Calibration(), np.full(len(learned), np.nan)
     if not policy.textbook:
-        evidence = Evidence(blind.errors, blind.gaps, folds, policy.outputs)
+        evidence = Evidence(blind.errors, blind.gaps, learned.nearness, folds, policy.outputs)
         calibration, tested = calibrate(evidence, blind.mean, own)
     if joint is not None:
         # Errors left out one at a time are tied together by the fit. A whole fold's are not.
@@ -60,7 +60,7 @@ def fit_single(
         pivoted[rows] = pivoted_errors(misses, calibration(guess, doubt), noise[rows], shape)
     model, settled = Scaled(emulator, transform, calibration, memory), calibration(blind.mean, own)
     branch = Branch(blind.mean[:, None], (tested + noise)[:, None], transform)
-    found = Tested(branch, (settled + noise)[:, None], pivoted)
+    found = Check(branch, (settled + noise)[:, None], pivoted)
     return model, found.with_wild(model, examples.inputs, wild)
 
 

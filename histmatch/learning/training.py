@@ -68,3 +68,13 @@ class Training:
         distance = self.distance[self.rows]
         nearer = np.searchsorted(np.sort(distance), distance)
         return np.asarray(np.maximum(np.exp(-((nearer / max(len(distance) / 3, 12)) ** 2)), 0.1))
+
+    @cached_property
+    def nearness(self) -> Floats:
+        """How far each of `rows` speaks for the answer: 1 if it meets every target, 0 if far off.
+
+        Unlike `weights` this is absolute, so it shows when no run has come near.
+        """
+        spread = self.runs.means.std(axis=0) + 1e-300
+        worst = (self.misses[self.rows] * self.tolerances / spread).max(axis=1)
+        return np.asarray(np.exp(-(np.minimum(worst, 30) ** 2)))

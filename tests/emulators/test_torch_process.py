@@ -219,8 +219,11 @@ def test_correlations_feed_the_multivariate_measure():
 
     study.run(simulate, 30, initial_runs=20, runs_per_wave=10, variance_ratio=0, progress=False)
     (block,) = state_of(study.waves[-1]).panel.blocks
-    stretch = np.sqrt(block.model.inflation)
-    covariance = block.model.plugin.emulator.output_covariance(NEW) * np.outer(stretch, stretch)
+    raw = block.model.plugin.emulator.predict(NEW)[1]
+    calibrated = raw * block.model.inflation
+    stretch = np.sqrt((calibrated + 2 / 3 * np.sqrt(calibrated) * sd) / raw)  # with the edge
+    covariance = block.model.plugin.emulator.output_covariance(NEW)
+    covariance *= stretch[:, :, None] * stretch[:, None, :]
     gap = block.model.plugin.emulator.predict(NEW)[0] - observed
 
     def distance(covariance):

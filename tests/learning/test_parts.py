@@ -19,7 +19,7 @@ PROPORTIONS = np.array([0.0, 0.02, 0.3, 0.9, 1.0])
 @given(st.sampled_from([*NAMES, -2.0, 2.0, 0.25]), st.floats(-3, 8), st.booleans())
 def test_transforms_rise_and_invert_everywhere(name, y, negative):
     values = PROPORTIONS - 1 if negative and name != "logit" else PROPORTIONS
-    (transform,) = candidates(name, values, (values[1], values[2]))
+    (transform,) = candidates(name, values, (values[1], values[2])).values()
     ends = np.array([y - 1e-6, y, y + 1e-6])
     mapped = transform.forward(ends)
     np.testing.assert_allclose(transform.inverse(mapped), ends, atol=1e-8)
@@ -29,7 +29,7 @@ def test_transforms_rise_and_invert_everywhere(name, y, negative):
 
 @given(st.sampled_from(["log", "sqrt", "logit", "reciprocal"]), st.floats(0.01, 0.99))
 def test_the_chord_keeps_the_distance_to_the_focus_in_standard_deviations(name, y):
-    (transform,) = candidates(name, PROPORTIONS, (0.4, 0.5))
+    (transform,) = candidates(name, PROPORTIONS, (0.4, 0.5)).values()
     mean = transform.forward(np.array([y]))
     value, stretch = transform.chord(mean, (0.4, 0.5))
     edge = np.clip(value, 0.4, 0.5)
@@ -38,9 +38,11 @@ def test_the_chord_keeps_the_distance_to_the_focus_in_standard_deviations(name, 
 
 
 def test_a_target_beyond_a_supposed_bound_drops_that_transform():
-    assert "logit" in [t.name for t in candidates("auto", PROPORTIONS, (0.4, 0.5))]
-    assert "logit" not in [t.name for t in candidates("auto", PROPORTIONS, (1.1, 1.2))]
-    assert "log" not in [t.name for t in candidates("auto", PROPORTIONS, (-2, -1))]
+    assert {"logit", "log from 0", "log from 1"} <= candidates(
+        "auto", PROPORTIONS, (0.4, 0.5)
+    ).keys()
+    assert not {"logit", "log from 1"} & candidates("auto", PROPORTIONS, (1.1, 1.2)).keys()
+    assert "log from 0" not in candidates("auto", PROPORTIONS, (-2, -1))
     with pytest.raises(ValueError, match="of one sign"):
         candidates("log", PROPORTIONS - 0.5, (0.1, 0.2))
 

@@ -35,8 +35,27 @@ def test_cutoffs():
     assert Criterion.of(TABLE, "multivariate").cutoff == pytest.approx(stats.chi2.ppf(0.995, 3))
 
 
-def test_the_stopping_rule_compares_with_the_smaller_stated_error():
-    np.testing.assert_allclose(Criterion.of(TABLE).tolerated_variance, [0.09, 1 / 36, np.inf])
+def test_the_stopping_rule_compares_with_the_sum_of_the_errors_or_else_the_smaller():
+    criterion = Criterion.of(TABLE)
+    np.testing.assert_allclose(criterion.tolerated_variance(apart=True), [0.09, 1 / 36, np.inf])
+    np.testing.assert_allclose(criterion.tolerated_variance()[0], TABLE.total_variance[0])
+
+
+@pytest.mark.parametrize("measure", ["max", "second_max"])
+@pytest.mark.parametrize(("count", "shared"), [(19, 0), (20, 0), (365, 0), (365, 0.7), (2000, 0)])
+def test_the_default_cutoff_keeps_the_true_input_however_many_observations(measure, count, shared):
+    criterion = Criterion.of(TargetTable.of({"y": hm.Target(np.zeros(count), sd=1)}), measure)
+    rng, trials = np.random.default_rng(0), 3000
+    errors = shared * rng.normal(size=(trials, 1)) + (1 - shared**2) ** 0.5 * rng.normal(
+        size=(trials, count)
+    )
+    kept = criterion.combine(errors, np.zeros_like(errors)) <= criterion.cutoff
+    assert kept.mean() > 0.95 - 3 * (0.95 * 0.05 / trials) ** 0.5
+    assert (criterion.cutoff == 3) == (count < 20 or (count, measure) == (20, "second_max"))
+
+
+def test_limits_without_errors_do_not_raise_the_cutoff():
+    assert Criterion.of(TargetTable.of({"y": hm.Target.between(np.zeros(99), 1)})).cutoff == 3
 
 
 def test_full_matrices_in_any_units_and_order():

@@ -24,7 +24,11 @@ def test_targets_keep_their_meaning_under_a_transform(wave_of, transform):
     )
     exact = np.abs(smooth(POINTS)["y"] - 4)
     near = exact < 4  # far from the target, the emulator's own variance rightly lowers it
-    np.testing.assert_allclose(wave.nroy.implausibility(POINTS)[near], exact[near], atol=0.03)
+    # The allowance for the edge lowers it by a third of an emulator sd for each error sd.
+    edge = 1 + np.sqrt(wave.emulators["y"].predict(POINTS)[1]) / 3
+    np.testing.assert_allclose(
+        (edge * wave.nroy.implausibility(POINTS))[near], exact[near], atol=0.03
+    )
     volume = wave.nroy.volume
     assert abs(volume.value - np.mean(exact < 3)) < 4 * np.hypot(volume.standard_error, 0.01)
     mean, variance = wave.emulators["y"].predict(POINTS)

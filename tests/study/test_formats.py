@@ -208,5 +208,5 @@ def test_a_wave_is_stored_in_little_more_than_its_numbers(kit, path):
         runs.assign(**{name: np.sin(k * runs.a) + runs.b for k, name in enumerate(names, 1)})
     )
     study.advance()
-    # The inputs once; each output as it was and as scaled, and four short numbers of its test.
-    assert len(StudyFile(path).read().documents["models", 1].arrays) < 100 * (16 + 6 * 40)
+    # The inputs once; each output as it was and as scaled, and five short numbers of its test.
+    assert len(StudyFile(path).read().documents["models", 1].arrays) < 100 * (16 + 6 * 44)

@@ -51,7 +51,7 @@ class Process:
         return np.asarray(self.spread**2 * (latent + nugget))
 
     def leave_one_out(self, rows: Bools | None = None) -> tuple[Floats, Floats]:
-        """Return each run's (or some) mean and variance given the others, its own noise included."""
+        """Return the mean and variance of `rows` given the other runs, their noise included."""
         with one_blas_thread():
             mean, variance = self.kriging.leave_one_out(rows)
         return self.centre + self.spread * mean, self.spread**2 * variance

@@ -11,7 +11,7 @@ from histmatch.models.trials import LEFT_OUT, Trial
 
 
 @dataclass(frozen=True, eq=False)
-class Tested:
+class Check:
     """`blind` predicts each run from the others, noise included, under a blind calibration.
 
     `settled` is the variance under the model's own calibration, if that differs. `wild` marks the
@@ -23,7 +23,7 @@ class Tested:
     pivoted: Floats | None = None
     wild: Bools | None = None
 
-    def with_wild(self, model: Model, inputs: Floats, wild: Bools) -> "Tested":
+    def with_wild(self, model: Model, inputs: Floats, wild: Bools) -> "Check":
         """Put back the runs that were set aside, as the model predicts them."""
         if not wild.any():
             return self
@@ -39,7 +39,7 @@ class Tested:
         )
         pivoted = np.full(len(wild), np.nan)
         pivoted[~wild] = np.nan if self.pivoted is None else self.pivoted
-        return Tested(Branch(mean, variance, aside.transform), settled, pivoted, wild)
+        return Check(Branch(mean, variance, aside.transform), settled, pivoted, wild)
 
     def trials(
         self, runs: PooledRuns, columns: Ints, rows: Ints, own: Bools | slice = slice(None)
