@@ -130,14 +130,15 @@ def tamed(form: GaussianProcess, whole: Draft, choice: str | float) -> Draft:
     form, room = replace(form, ridges=0), max(int(_MOST_WILD * len(before.examples)), 1)
     while len(rest.left_out.examples) > 10 and (wild := wild_runs(rest.left_out, room)).any():
         examples, transform = rest.left_out.examples, before.transform
-        without, suspects = (
-            Draft.of(form, examples.rows(~wild), whole.scale, transform),
-            examples.rows(wild),
-        )
-        blind = LeftOut(suspects, transform, *without.process.predict(suspects.inputs))
-        if np.abs(blind.errors).min() < max(_WILD * _usual(without.left_out), 4):
+        without = Draft.of(form, examples.rows(~wild), whole.scale, transform)
+        blind = without.process.predict(examples.inputs[wild])
+        errors = np.abs(LeftOut(examples.rows(wild), transform, *blind).errors)
+        if not (confirmed := errors > max(_WILD * _usual(without.left_out), 4)).any():
             break
-        rest, room = without, room - len(suspects)
+        if not confirmed.all():
+            wild[wild.copy()] = confirmed
+            without = Draft.of(form, examples.rows(~wild), whole.scale, transform)
+        rest, room = without, room - int(wild.sum())
     if rest is whole:
         return whole
     rest = draft(form, rest.left_out.examples, choice)

@@ -20,8 +20,9 @@ from histmatch.models.scaled import Member, Memory
 from histmatch.models.transforms import Transform
 
 FOLDS = 5
+_LEAST_COMPARED = 10  # runs: fewer errors cannot tell candidates apart
 _RIDGES = 2
-_RUNS_A_RIDGE = 10  # for each input: with fewer, a direction is fitted to noise
+_FEW = 10  # runs an input: up to here processes are averaged, and from here directions are tried
 _FORM = ("kernel", "trend", "lengthscales", "nugget", "warp")  # a user who sets any gets no other
 
 
@@ -119,25 +120,31 @@ def choose(template: GaussianProcess, draft: Draft) -> Choice:
         return _tested(member, form, whole, replace(draft.left_out, transform=scaled), folds)
 
     best = tried("flexible", transform, draft.process)
-    if best.blind.ample:
+    if best.blind.ample or n < _LEAST_COMPARED:
         return Choice(scale, (best,), order, n)
     if draft.identity is not None:
         same = tried("flexible", Transform(), draft.identity)
         if not best.blind.displaces(same.blind, errors=0):
             scale, transform, best = "identity", Transform(), same
-    earned = min(_RIDGES, n // (_RUNS_A_RIDGE * dim))
+    earned = _RIDGES * (n >= _FEW * dim)
     if ridges := earned if template.ridges is None else template.ridges:
         whole = examples.fit(_form(template, "flexible", ridges), transform, best.process.hyper)
         if len(whole.hyper.ridges):
             oblique = tried("flexible", transform, whole, best.member)
             best = oblique if oblique.blind.displaces(best.blind) else best
     alone = Choice(scale, (best,), order, n)
-    if any(getattr(template, key) != getattr(GaussianProcess(), key) for key in _FORM):
+    few, rough = n <= _FEW * dim, best.process.hyper.nugget > 0
+    own_form = any(getattr(template, key) != getattr(GaussianProcess(), key) for key in _FORM)
+    if own_form or not (few or rough):
         return alone
     plain = tried("plain", transform, examples.fit(_form(template, "plain"), transform))
     both = replace(alone, candidates=(best, plain))
     single = max(alone, replace(alone, candidates=(plain,)), key=lambda each: each.blind.merit)
-    return single if single.blind.displaces(both.blind) else both
+    # An average doubles the cost of every prediction, which only few runs justify without proof.
+    usual, rival = (
+        (both, single) if few else (alone, max(both, single, key=lambda c: c.blind.merit))
+    )
+    return rival if rival.blind.displaces(usual.blind) else usual
 
 
 def renew(template: GaussianProcess, draft: Draft, memory: Memory) -> Choice | None:
