@@ -60,11 +60,15 @@ def sample(
     file: File = PROBLEM,
     seed: Annotated[int | None, Option(min=0, help="Another seed gives other points.")] = None,
     force: shared.Force = False,
+    best: Annotated[
+        bool, Option("--best", help="Varied points that are likeliest to meet the targets.")
+    ] = False,
 ) -> Result:
     """Draw inputs evenly from the region that is not ruled out."""
     project = project_at(file)
     check_destination(output, force, [project.path])
-    points = _region(project).sample(n, seed)
+    region = _region(project)
+    points = region.best(n, seed or 0) if best else region.sample(n, seed)
     return deliver(points, output, f"{count(len(points), 'point')} of the region.")
 
 
@@ -75,6 +79,9 @@ def score(
     file: File = PROBLEM,
     by_output: Annotated[
         bool, Option("--by-output", help="Add each output's own implausibility.")
+    ] = False,
+    probability: Annotated[
+        bool, Option("--probability", help="Add the chance of meeting the targets.")
     ] = False,
     force: shared.Force = False,
     names: shared.Names = None,
@@ -96,6 +103,8 @@ def score(
     table = read_points(points, region.space, reader_options(context))
     inside = region.contains(table)
     scores = {"implausibility": region.implausibility(table), "in_region": inside}
+    if probability:
+        scores["probability"] = region.probability(table)
     if by_output:
         each = region.implausibility(table, by_output=True)
         scores |= {f"implausibility {name}": each[name].to_numpy() for name in each}
@@ -110,14 +119,15 @@ def export(
         bool, Option("--details", help="Add each run's seed, seconds and traceback.")
     ] = False,
     force: shared.Force = False,
+    matches: Annotated[bool, Option("--matches", help="Only runs that meet the targets.")] = False,
 ) -> Result:
     """Write every run: inputs, outputs, wave, status and error."""
     project = project_at(file)
     check_destination(output, force, [project.path])
     study = project.look()
-    runs = study.runs
+    runs = study.matches if matches else study.runs
     for name, column in study.run_details.items() if details else ():
-        runs[f"{name} (run)" if name in runs else name] = column
+        runs[f"{name} (run)" if name in runs else name] = column.loc[runs.index]
     return deliver(runs, output, f"{count(len(runs), 'run')}.")
 
 

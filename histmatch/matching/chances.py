@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtr
 
-from histmatch._types import Floats
+from histmatch._threads import one_blas_thread
+from histmatch._types import Floats, Ints
 from histmatch.matching.scoring import Scorer
 from histmatch.models.trials import LEFT_OUT, Trial
 from histmatch.problem.designs import prior_draws
@@ -13,7 +14,7 @@ from histmatch.samplers.draws import draw
 from histmatch.samplers.protocol import Findings
 from histmatch.samplers.subset.simulation import SubsetSimulation
 
-_DRAWS = 12
+_FEW_DRAWS, _PAIRS = 12, 100
 _BLUR = 0.25  # in the logarithm of an error's size, so that one may pass the largest yet seen
 
 
@@ -33,33 +34,56 @@ class Chances:
                 errors[trial.rows, trial.column] = np.where(
                     wild, 0, trial.errors * trial.shares**0.5
                 )
-        self._errors = errors[training.rows]
+        self._errors, self._outputs = errors[training.rows], scorer.runs.means[training.rows]
         self._weights = training.weights**2 / (training.weights**2).sum()
 
-    def __call__(self, unit: Floats, rng: np.random.Generator) -> Floats:
-        """Estimate the chance at each point, from a few draws. Every output needs a model."""
-        scorer, runs, size = self.scorer, self.scorer.runs, len(unit)
-        features, passed = scorer.cube.features(unit), np.zeros(size)
-        rows, ensemble = runs.index.find(features), scorer.ensemble(features)
-        known = (rows >= 0)[:, None] & ~runs.noisy
+    def _draw(self, rows: Ints, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
+        """Return the errors of some left-out runs, their outputs, and a uniform number for each."""
+        size = len(rows)
+        stretch = rng.choice([-1, 1], size) * rng.lognormal(-(_BLUR**2), _BLUR, size)
+        return self._errors[rows] * stretch[:, None], self._outputs[rows], rng.random((size, 1))
+
+    def _share(self, unit: Floats, draws: Sequence[tuple[Floats, Floats, Floats]]) -> Floats:
+        """Return the share of `draws` that meet the targets. Each is for one point, or for all."""
+        scorer, runs = self.scorer, self.scorer.runs
+        features, passed = scorer.cube.features(unit), np.zeros(len(unit))
+        rows, ensemble = runs.index.find(features), scorer.panel.ensemble(features)
+        known = np.ix_(rows >= 0, ~runs.noisy)
+        exact = runs.means[rows[rows >= 0]][:, ~runs.noisy]
         predictions = [(b.columns, b.model.branches(features)) for b in scorer.panel.blocks]
-        for _ in range(_DRAWS):
-            stretch = rng.choice([-1, 1], size) * rng.lognormal(-(_BLUR**2), _BLUR, size)
-            errors = self._errors[rng.choice(len(self._errors), size, p=self._weights)]
-            errors, values = errors * stretch[:, None], runs.means[rows]
+        for errors, outputs, luck in draws:
+            # An output without a model is known only by its values in the runs.
+            values = np.broadcast_to(outputs, ensemble.shape).copy()
             for columns, branches in predictions:
-                pick = rng.random((size, 1))
+                left = luck
                 for branch in branches:
                     drawn = branch.mean + np.sqrt(branch.variance) * errors[:, columns]
-                    taken = (pick >= 0) & ~known[:, columns]
                     values[:, columns] = np.where(
-                        taken, branch.transform.inverse(drawn), values[:, columns]
+                        left >= 0, branch.transform.inverse(drawn), values[:, columns]
                     )
-                    pick = pick - ndtr(branch.margin)
+                    left = left - ndtr(branch.margin)
+            values[known] = exact
             passed += scorer.criterion.combine(values, ensemble) <= scorer.criterion.cutoff
         if scorer.panel.crashes is not None:
             passed *= np.where(rows >= 0, 1, ndtr(scorer.panel.crashes.margin(features)))
-        return passed / _DRAWS
+        return passed / len(draws)
+
+    def rough(self, unit: Floats, rng: np.random.Generator) -> Floats:
+        """Estimate each point's chance from a few draws of its own, which suits a mean of many."""
+        rows = rng.choice(len(self._errors), (_FEW_DRAWS, len(unit)), p=self._weights)
+        return self._share(unit, [self._draw(each, rng) for each in rows])
+
+    def probability(self, unit: Floats) -> Floats:
+        """Return each point's chance, from draws that are the same for all points and all calls."""
+        rng, evenly = np.random.default_rng(0), (np.arange(_PAIRS) + 0.5) / _PAIRS
+        errors, outputs, luck = self._draw(np.searchsorted(np.cumsum(self._weights), evenly), rng)
+        draws = [
+            (sign * errors[[k]], outputs[[k]], (luck[[k]] + shift) % 1)
+            for k in range(_PAIRS)
+            for sign, shift in ((1, 0), (-1, 0.5))
+        ]
+        with one_blas_thread():
+            return self._share(unit, draws)
 
     def outside(self, draws: Findings, rng: np.random.Generator) -> float:
         """Return the volume expected to be acceptable yet ruled out, as a multiple of the region's.
@@ -80,7 +104,7 @@ class Chances:
         for threshold, share, points in [*shells[::-1], (np.inf, 1.0, None)]:
             points = prior_draws(scorer.cube, 2000, rng) if points is None else points
             shell = points[scorer.score(points) > inner]
-            found = self(shell, rng).sum() if len(shell) else 0.0
+            found = self.rough(shell, rng).sum() if len(shell) else 0.0
             if not found and len(shell) > len(points) / 3:
                 break
             lost, inner = lost + share * found / len(points) / volume, threshold

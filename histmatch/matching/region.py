@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from histmatch._errors import InputError, check_count
+from histmatch._errors import InputError, check_count, warn
 from histmatch._threads import spread
 from histmatch._types import Bools, Floats, Ints, Seed
 from histmatch.matching.emptiness import Explanation
+from histmatch.matching.matches import best
 from histmatch.matching.scoring import CHUNK
 from histmatch.matching.state import State
 from histmatch.problem.distributions import AbsentPrior
@@ -20,6 +21,7 @@ from histmatch.problem.inputs import Categorical
 from histmatch.problem.space import Space
 from histmatch.samplers.draws import MOST_POINTS
 
+_MOST_BEST = 10_000
 _ROWS = 32 * CHUNK  # read from a table at once
 
 
@@ -127,6 +129,29 @@ class Region:
         )
         each = self._evaluate(table, self._state.scorer.by_output, np.full(len(columns), np.inf))
         return pd.DataFrame(each, index=table.index, columns=columns)
+
+    def probability(self, points: Any) -> Floats:
+        """Return the chance that the simulator meets the targets at each row, in steps of 0.005.
+
+        It follows from the emulators' errors at left-out runs. For a stochastic simulator it is
+        the chance for the mean over replicates. It is 0 outside the ranges or the constraint.
+        """
+        return self._evaluate(points, self._state.chances.probability, np.array(0.0))
+
+    def best(self, n: int, seed: Seed = 0) -> pd.DataFrame:
+        """Return `n` varied settings of the region that are likeliest to meet the targets.
+
+        The likeliest come first. They are no uniform sample, and understate the region's spread.
+        """
+        n = check_count("n", n, most=_MOST_BEST)
+        self._state.require_points()
+        rng, inside = np.random.default_rng(seed), self._draws.points
+        if len(inside) < n:
+            inside = np.vstack([inside, self._state.sample(n, rng)])
+        found = best(self._state.chances, inside, n, rng)
+        if len(found) < n:
+            warn(f"the region has only {len(found)} distinct settings that could be found.")
+        return self.space.from_unit(found)
 
     def _evaluate(
         self, points: Any, function: Callable[[Floats], Any], outside: Any

@@ -67,13 +67,6 @@ class Scorer:
         mean[known], variance[known] = runs.means[rows[rows >= 0]][:, ~runs.noisy], 0
         return mean, variance
 
-    def ensemble(self, features: Floats) -> Floats:
-        """Return each output's variance between runs at the same inputs."""
-        variance = np.zeros((len(features), len(self.criterion.table)))
-        for block in self.panel.blocks:
-            variance[:, block.columns] = block.ensemble(features)
-        return variance
-
     @cached_property
     def shareable(self) -> bool:
         """Whether threads may score at once. A user's code is only called on the user's thread."""

@@ -93,7 +93,7 @@ class State:
             draws, explanation = explore(scorer, earlier, rng)
             progress = Progress.of(Chances(scorer, trials), draws, rng)
             finished = table[table["status"] != "pending"] if "status" in table else table
-            survey = Survey.of(scorer, settings.cube.to_unit(finished))
+            survey = Survey.of(scorer, finished)
         notes = [
             *settings.criterion.notes(),
             *_notes(panel, trials, training),
@@ -156,6 +156,11 @@ class State:
         space, inside = self.settings.cube, self.record.draws.points[:_PROBES]
         probes = np.vstack([inside, prior_draws(space, _PROBES, np.random.default_rng(0))])
         return Models(self.panel, self.models.trials, probes, self.scorer.probe(probes))
+
+    @cached_property
+    def chances(self) -> Chances:
+        """The chance of meeting the targets."""
+        return Chances(self.scorer, self.models.trials)
 
     @property
     def empty(self) -> bool:

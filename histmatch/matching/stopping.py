@@ -46,7 +46,7 @@ class Progress:
         }
         if np.isinf(variance).any():  # nothing is known of an output that sat the wave out
             return cls(ratios, math.nan)
-        precision = float(chances(points[:1000], rng).mean())
+        precision = float(chances.rough(points[:1000], rng).mean())
         lost = chances.outside(draws, rng) if precision else math.nan
         return cls(ratios, precision, precision / (precision + lost))
 

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from itertools import permutations
 
 import numpy as np
+import pandas as pd
 
 from histmatch._types import Floats
+from histmatch.matching.matches import matches
 from histmatch.matching.scoring import Scorer
 from histmatch.problem.cube import Cube
 from histmatch.problem.designs import prior_draws
@@ -46,12 +48,13 @@ class Survey:
     best: BestRun | None = None
     opposed: tuple[tuple[str, str], ...] = ()
     unexplored: tuple[Stretch, ...] = ()
+    matches: int = 0
 
     @classmethod
-    def of(cls, scorer: Scorer, visited: Floats) -> "Survey":
-        """Look at a wave's runs. `visited` has the failed ones too."""
+    def of(cls, scorer: Scorer, finished: pd.DataFrame) -> "Survey":
+        """Look at a wave's runs, failed ones included."""
         runs, criterion, misses = scorer.runs, scorer.criterion, scorer.training.misses
-        ensemble = scorer.ensemble(runs.features)
+        ensemble = scorer.panel.ensemble(runs.features)
         worst = np.sort(misses, axis=1)[:, -(criterion.rank or 1)]
         near = np.lexsort((scorer.training.distance, worst))[:200]
         meets = criterion.combine(runs.means[near], ensemble[near]) <= criterion.cutoff
@@ -69,7 +72,8 @@ class Survey:
             float(sd[k]),
         )
         opposed = () if best.meets or criterion.rank not in (1, None) else _opposed(scorer)
-        return cls(best, opposed, _unexplored(scorer.cube, visited))
+        count = len(matches(scorer.settings, finished, scorer.panel))
+        return cls(best, opposed, _unexplored(scorer.cube, scorer.cube.to_unit(finished)), count)
 
 
 def _opposed(scorer: Scorer) -> tuple[tuple[str, str], ...]:

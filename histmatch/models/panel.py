@@ -93,6 +93,13 @@ class Panel:
         """Return the names of a block's columns."""
         return tuple(self.names[k] for k in block.columns)
 
+    def ensemble(self, features: Floats) -> Floats:
+        """Return each output's variance between runs at the same inputs."""
+        variance = np.zeros((len(features), len(self.names)))
+        for block in self.blocks:
+            variance[:, block.columns] = block.ensemble(features)
+        return variance
+
     @property
     def native(self) -> bool:
         """Whether none of the user's code predicts."""

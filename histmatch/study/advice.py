@@ -72,10 +72,12 @@ def _stalled_since(wave: State) -> int | None:
     return None
 
 
-def describe_best(best: BestRun) -> str:
+def describe_best(best: BestRun, matches: int) -> str:
     """Say how near the runs have come."""
+    if matches:
+        return f"Runs that meet the targets: {matches:,}."
     if best.meets:
-        return f"Run {best.id} is one that meets the targets."
+        return f"No single run meets the targets, but the mean of run {best.id}'s replicates does."
     side = "above" if best.gap > 0 else "below"
     sds = f" ({about(abs(best.gap) / best.sd)} sd)" if best.sd else ""
     return (

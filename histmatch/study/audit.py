@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from histmatch._types import Floats
+from histmatch.matching.matches import matches
 from histmatch.matching.state import State
 from histmatch.running.runner import Runner
 from histmatch.samplers.draws import draw
@@ -118,14 +119,7 @@ def _shell(wave: State, n: int, rng: np.random.Generator) -> tuple[Floats, float
 
 
 def _met(ledger: Ledger, wave: State, ids: list[int]) -> Share:
-    criterion, cube = wave.settings.criterion, wave.settings.cube
-    table = ledger.table().loc[ids]
-    table = table[table["status"] == "ok"]
-    if table.empty:
-        return Share(0, len(ids))
-    ensemble = wave.scorer.ensemble(cube.features(cube.to_unit(table)))
-    scores = criterion.combine(table[list(criterion.table.columns)].to_numpy(dtype=float), ensemble)
-    return Share(int((scores <= criterion.cutoff).sum()), len(ids))
+    return Share(len(matches(wave.settings, ledger.table().loc[ids], wave.panel)), len(ids))
 
 
 def _begin(ledger: Ledger, wave: State, runs: int) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from histmatch._errors import InputError, check_choice, check_count, warn
 from histmatch.emulators import Emulator
+from histmatch.matching.matches import matches
 from histmatch.matching.next_runs import RULES
 from histmatch.matching.region import Region, state_behind
 from histmatch.matching.settings import Settings
@@ -161,6 +162,16 @@ class Study:
         The status is ``"pending"``, ``"ok"`` or ``"failed"``.
         """
         return self._ledger.table().copy()
+
+    @property
+    def matches(self) -> pd.DataFrame:
+        """The rows of `runs` that meet the targets, by the study's measure and cutoff.
+
+        A stochastic simulator's scatter counts among the errors, once a wave has learned it.
+        """
+        ledger, last = self._ledger, self._ledger.last
+        panel = last.panel if last and last.record.noisy else None
+        return matches(ledger.settings, ledger.table(), panel).copy()
 
     @property
     def run_details(self) -> pd.DataFrame:

@@ -112,8 +112,8 @@ def summarise(ledger: Ledger) -> Summary:
     wave = ledger.waves[-1] if ledger.waves else None
     region = wave.nroy if wave else None
     status = "unfinished" if wave is None else ledger.facts["status"] or _status(ledger, wave)
-    best, criterion = ledger.last and ledger.last.record.survey.best, ledger.settings.criterion
-    said = [advice.describe_best(best)] if best else []
+    survey, criterion = ledger.last and ledger.last.record.survey, ledger.settings.criterion
+    said = [advice.describe_best(survey.best, survey.matches)] if survey and survey.best else []
     if criterion.cutoff != THREE_SIGMA:
         usual = ledger.settings.cutoff is None
         why = f", the default for {criterion.observations} observations with errors" * usual

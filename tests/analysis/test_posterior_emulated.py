@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import histmatch as hm
+from histmatch._normal import log_between
 from histmatch.analysis import posterior, predictive
 from histmatch.analysis._posterior.emulated import correlated, log_likelihood
-from histmatch.analysis._shared.normal import log_between
 from histmatch.matching.wave import Wave, state_of
 
 QUICK = {"samples": 300, "sampler": hm.samplers.SubsetSimulation(chains=200, correlation=0.5)}

@@ -143,3 +143,14 @@ def test_report(cli, problem):
     assert all(text in page for text in ("&lt;mine&gt;", "Scenarios", "Which inputs matter"))
     assert "could not be made" not in page
     assert ".html" in cli("report -o problem.toml", code=1).err
+
+
+def test_matches_probabilities_and_the_best_points(cli, advanced):
+    runs = pd.read_csv(io.StringIO(cli("export").out))
+    matches = pd.read_csv(io.StringIO(cli("export --matches --details").out))
+    assert matches["run"].tolist() == runs["run"][abs(runs["y"] - 1) <= 0.15].tolist() != []
+    cli("sample --best -n 10 -o best.csv")
+    scored = pd.read_csv(io.StringIO(cli("score best.csv --probability").out))
+    assert (abs(scored.a + scored.b - 1) <= 0.15).sum() == 10
+    assert scored["probability"].min() > 0.9
+    assert advanced["recall"] > 0.98

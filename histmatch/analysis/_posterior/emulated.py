@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_ndtr
 
+from histmatch._normal import log_between
 from histmatch._types import Floats
-from histmatch.analysis._shared.normal import log_between
 from histmatch.matching.implausibility import MATRIX_ENTRIES
 from histmatch.matching.scoring import CHUNK, Scorer
 

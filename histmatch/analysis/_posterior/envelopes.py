@@ -111,7 +111,7 @@ def _emulate(wave: Wave, draws: pd.DataFrame, rng: np.random.Generator, *, noisy
         cube_of(wave.space).features(wave.space.to_unit(draws)),
     )
     mean, variance = scorer.moments(features, facing=False)
-    variance += noisy * (scorer.ensemble(features) + scorer.criterion.error_variance)
+    variance += noisy * (scorer.panel.ensemble(features) + scorer.criterion.error_variance)
     sd = np.sqrt(np.where(variance < np.inf, variance, np.nan))  # an output without an emulator
     return np.asarray(mean + sd * rng.standard_normal(mean.shape))
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri
 
 from histmatch._errors import InputError, listing
+from histmatch._normal import log_between
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
-from histmatch.analysis._shared.normal import log_between
 from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.learning.panels import fit_panel
 from histmatch.matching.wave import Wave, state_of

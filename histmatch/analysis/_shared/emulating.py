@@ -67,7 +67,7 @@ class _Part:
                 # On the emulator's own scale, a positive output stays positive.
                 drawn = first.mean + np.sqrt(first.variance) * errors[:, block.columns]
                 values[:, block.columns] = first.transform.inverse(drawn)
-        noise = np.sqrt(self.scorer.ensemble(features)[:, self.columns])
+        noise = np.sqrt(self.scorer.panel.ensemble(features)[:, self.columns])
         return values[:, self.columns] + noise * rng.standard_normal(noise.shape), mean, variance
 
 
