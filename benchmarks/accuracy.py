@@ -4,9 +4,11 @@
     python benchmarks/accuracy.py wing_weight:40 --seeds 20
     python benchmarks/accuracy.py --methods default uniform variance maximin
     python benchmarks/accuracy.py --coverage 200       how often a random true input is kept
+    python benchmarks/accuracy.py --reliability        how true `probability` and `best` are
 
 A problem's budget is 20 runs an input, or 40 with a jump, crashes or noise, unless it follows the
-name. Figures are medians over seeds, with the worst recall beside them.
+name. Figures are medians over seeds, with the worst recall beside them. "As expected" counts the
+studies whose own expected recall and precision were within 0.02 and 0.1 of the truth.
 """
 
 import argparse
@@ -49,13 +51,14 @@ def trial(name, budget, method, seed, sizes):
     seconds = time.process_time() - start
     region = study.nroy
     precision = np.nan if region.empty else problem.contains(region.points).mean()
-    return region.contains(truth).mean(), precision, region.volume.value, summary.runs, seconds
+    found = region.contains(truth).mean(), precision, region.volume.value, summary.runs, seconds
+    return *found, summary.recall, summary.precision
 
 
 def accuracy(pool, names, args):
     sizes = {"initial_runs": args.initial_runs}
     print("| problem | inputs | budget | method | recall | worst | below 0.95 | precision "
-          "| volume / true | runs | CPU s |\n" + "|---" * 11 + "|")  # fmt: skip
+          "| volume / true | runs | CPU s | as expected |\n" + "|---" * 12 + "|")  # fmt: skip
     for given in names:
         name, _, budget = given.partition(":")
         problem = PROBLEMS[name]()
@@ -66,11 +69,15 @@ def accuracy(pool, names, args):
             true_volume = problem.volume.value
             results = np.array([job.result() for job in jobs])
             recalls = results[:, 0]
-            recall, precision, volume, runs, seconds = np.median(np.nan_to_num(results), axis=0)
+            recall, precision, volume, runs, seconds = np.median(
+                np.nan_to_num(results[:, :5]), axis=0
+            )
+            near = (np.abs(results[:, :2] - results[:, 5:]) <= [0.02, 0.1]).all(axis=1)
             print(
                 f"| {name} | {len(problem.space)} | {budget} | {method} | {recall:.3f} "
                 f"| {recalls.min():.3f} | {(recalls < 0.95).sum()} | {precision:.2f} "
-                f"| {volume / true_volume:.3g} | {runs:.0f} | {seconds:.1f} |",
+                f"| {volume / true_volume:.3g} | {runs:.0f} | {seconds:.1f} "
+                f"| {near.sum()} of {args.seeds} |",
                 flush=True,
             )
 
@@ -113,6 +120,37 @@ def coverage(pool, trials):
         )
 
 
+def chances(name, seed):
+    """Stop a study at half its budget; return stated chances, outcomes, and how `best` fared."""
+    problem = PROBLEMS[name]()
+    with warnings.catch_warnings(), threadpool_limits(1):
+        warnings.simplefilter("ignore", hm.HistmatchWarning)
+        study = hm.Study(problem.space, problem.targets, seed=seed)
+        study.run(problem.simulator, 10 * len(problem.space), progress=False)
+        points, best = study.nroy.points, study.nroy.best(100)
+    return study.nroy.probability(points), problem.contains(points), problem.contains(best).mean()
+
+
+def reliability(pool, seeds):
+    names = [
+        "decay_chain",
+        "projectile_range",
+        "thin_film",
+        "stick_slip",
+        "ocean_warming",
+        "power_feeder",
+    ]
+    jobs = [pool.submit(chances, name, seed) for name in names for seed in range(seeds)]
+    stated, met, best = zip(*(job.result() for job in jobs), strict=True)
+    region = np.median([each.mean() for each in met])
+    print(f"Median share that fits: region {region:.2f}, best(100) {np.median(best):.2f}")
+    stated, met = np.concatenate(stated), np.concatenate(met)
+    bins = np.digitize(stated, [0.05, 0.2, 0.4, 0.6, 0.8, 0.95])
+    print("| points | stated | met |\n|---|---|---|")
+    for own in (bins == k for k in np.unique(bins)):
+        print(f"| {own.sum()} | {stated[own].mean():.2f} | {met[own].mean():.2f} |")
+
+
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -124,9 +162,12 @@ def main():
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=["default", "textbook"])
     parser.add_argument("--initial-runs", type=int)
     parser.add_argument("--coverage", type=int, metavar="TRIALS")
+    parser.add_argument("--reliability", action="store_true")
     parser.add_argument("--jobs", type=int, default=2)
     args = parser.parse_args()
     with ProcessPoolExecutor(args.jobs) as pool:
+        if args.reliability:
+            return reliability(pool, args.seeds)
         if args.coverage:
             return coverage(pool, args.coverage)
         if set(args.problems) - set(GROUPS):

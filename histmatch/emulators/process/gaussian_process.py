@@ -40,7 +40,7 @@ class GaussianProcess:
     ridges
         The most oblique directions to add, each with its own length, for outputs that depend on
         combinations of inputs. One is kept only if the likelihood clearly gains. By default
-        there are none, except in a study, which tries two.
+        there are none, except in a study, which tries two once it has ten runs an input.
     restarts
         Further starting points for the search, beyond the first.
     """
