@@ -11,7 +11,10 @@ from typing import Any, TypeVar
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-_sharing = contextvars.ContextVar("sharing", default=False)
+# Set within `spread`'s threads. The event says that one of them was interrupted.
+_sharing: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar(
+    "sharing", default=None
+)
 
 
 @cache
@@ -56,7 +59,7 @@ def one_blas_thread() -> Iterator[None]:
 
 def thread_count() -> int:
     """Return how many threads we may use: no more than the cores, or than BLAS is allowed."""
-    if _sharing.get():
+    if _sharing.get() is not None:
         return 1
     with _Hold.lock:
         limits = [*_Hold.before] if _Hold.callers else [b.get_num_threads() or 1 for b in _blas()]
@@ -64,6 +67,12 @@ def thread_count() -> int:
     limits.append(len(affinity(0)) if affinity else os.cpu_count() or 1)
     stated = (os.environ.get(name, "").split(",")[0].strip() for name in _LIMITS)
     return max(min(limits + [int(text) for text in stated if text.isdecimal()]), 1)
+
+
+def check_interrupted() -> None:
+    """End a long piece of shared work at Ctrl-C, which only the main thread hears."""
+    if (interrupted := _sharing.get()) is not None and interrupted.is_set():
+        raise KeyboardInterrupt
 
 
 def spread(
@@ -79,10 +88,10 @@ def spread(
         return [function(item) for item in items]
     results: dict[int, _Result] = {}
     errors: dict[int, BaseException] = {}
-    waiting = list(reversed(range(len(items))))
+    waiting, interrupted = list(reversed(range(len(items)))), threading.Event()
 
     def work() -> None:
-        _sharing.set(True)
+        _sharing.set(interrupted)
         with one_blas_thread():
             while True:
                 try:
@@ -92,8 +101,10 @@ def spread(
                 try:
                     results[index] = function(items[index])
                 except BaseException as error:
-                    errors[index if isinstance(error, Exception) else -1] = error
+                    errors.setdefault(index if isinstance(error, Exception) else -1, error)
                     waiting.clear()
+                    if -1 in errors:
+                        interrupted.set()
 
     helpers = []
     with one_blas_thread():
@@ -108,8 +119,11 @@ def spread(
             contextvars.copy_context().run(work)
         finally:
             waiting.clear()
-            for helper in helpers:
-                helper.join()
+            try:
+                for helper in helpers:
+                    helper.join()
+            finally:
+                interrupted.set()
     if errors:
         raise errors[min(errors)]
     return [results[index] for index in range(len(items))]

@@ -10,6 +10,7 @@ import typer
 from typer import Argument, Option
 
 from histmatch._errors import InputError, warn
+from histmatch._stages import shown
 from histmatch.cli import options as shared
 from histmatch.cli.messages import reword
 from histmatch.cli.options import PROBLEM, File, given, project_at, reader_options
@@ -178,7 +179,9 @@ def advance(file: File = PROBLEM) -> Result:
     """Learn from the finished runs, and rule inputs out: one wave."""
     study = project_at(file).open()
     before = len(study.waves)
-    if study.advance().number == before:
+    with shown(f"Wave {before + 1}" if sys.stderr.isatty() else None):
+        wave = study.advance()
+    if wave.number == before:
         warn("no run has finished since the last wave, so no new one was made.")
     return summarise(study, judge=True)
 

@@ -113,7 +113,7 @@ def _fit(
     mean += (values - centre) - (values - centre) @ projection.T @ loadings - behind
     # The components give the errors' shape over the inputs, and the outputs' own give their size.
     factors, tested = _calibrate(policy, examples, Branch(mean, variance + noise, transform))
-    if dropped.any():
+    if dropped.any() or policy.textbook or not model.native:  # none was widened on purpose
         factors, tested = np.maximum(factors, 1), np.maximum(tested, 1)
     blind = Branch(mean, tested * variance + noise, transform)
     return replace(model, inflation=factors), Check(blind, factors * variance + noise)

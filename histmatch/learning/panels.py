@@ -3,6 +3,7 @@
 import numpy as np
 
 from histmatch._errors import InputError
+from histmatch._stages import stage
 from histmatch._threads import spread
 from histmatch._types import Bools, Ints
 from histmatch.emulators.process.gaussian_process import is_builtin
@@ -23,14 +24,21 @@ _MOST_CLASSIFIED = 300  # of each kind, successes and failures
 _SURE_CRASH = 2.0  # the classifier's margin at which a crash is 98% certain
 
 
-def fit_panel(training: Training, previous: Panel | None) -> tuple[Panel, tuple[Trial, ...]]:
-    """Fit and test every output that can be, starting from the previous wave's models."""
+def fit_panel(
+    training: Training, previous: Panel | None, *, afresh: bool = False
+) -> tuple[Panel, tuple[Trial, ...]]:
+    """Fit every output that can be, and test the previous wave's models on the new runs.
+
+    Unless `afresh`, the fits go on from the choices behind those models.
+    """
     names, runs, policy = training.table.columns, training.runs, training.policies[0]
     if len(runs.ids) < LEAST_RUNS:  # so small a space has been run in full
         return Panel(
             names, runs, (), None, dict.fromkeys(names, "its runs cover the whole space")
         ), ()
-    earlier = {previous.outputs(b): b.model for b in previous.blocks} if previous else {}
+    earlier = {}
+    if previous is not None and not afresh and np.array_equal(previous.runs.noisy, runs.noisy):
+        earlier = {previous.outputs(block): block.model for block in previous.blocks}
     chosen = _informative(training)
     left_out = {names[k]: "other outputs were more informative" for k in np.flatnonzero(~chosen)}
 
@@ -43,11 +51,15 @@ def fit_panel(training: Training, previous: Panel | None) -> tuple[Panel, tuple[
             raise InputError(f"output {outputs[0]!r}: {error}") from error
         except Exception as error:
             return error
+        finally:
+            count(len(columns))
         return Block(columns, learned.model, task.noises), learned
 
     groups, blocks, trials, failures = _groups(training, chosen), [], [], []
     share = len(training.rows) >= SHARED_FROM and is_builtin(policy.template)
-    for columns, result in zip(groups, spread(attempt, groups, share=share), strict=True):
+    with stage("fitting emulators", "outputs", int(chosen.sum())) as count:
+        results = spread(attempt, groups, share=share)
+    for columns, result in zip(groups, results, strict=True):
         if isinstance(result, NotReadyError):
             left_out[names[columns[0]]] = str(result)
         elif isinstance(result, Exception):

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from histmatch._stages import stage
 from histmatch._types import Floats
 from histmatch.matching import emptiness
 from histmatch.matching.scoring import Scorer
@@ -15,19 +16,29 @@ def explore(
     scorer: Scorer, earlier: Floats | None, rng: np.random.Generator
 ) -> tuple[Findings, emptiness.Explanation | None]:
     """Sample the region, helped by `earlier` points. If it seems empty, optimise to be sure."""
-    training, settings = scorer.training, scorer.settings
-    hints: Floats = scorer.runs.unit[np.argsort(training.distance, kind="stable")[:200]]
+    hints: Floats = scorer.runs.unit[np.argsort(scorer.training.distance, kind="stable")[:200]]
     if earlier is not None:
         hints = np.vstack([hints, earlier[:100]])
     hints = hints[((hints >= 0) & (hints <= 1)).all(axis=1)]
-    draws = draw(settings.sampler, scorer.level_set(hints), settings.samples, rng)
+    draws = _draw(scorer, hints, rng)
     explanation = None
     if not len(draws.points):
         starts = hints if draws.best is None else np.vstack([draws.best, hints])
         points, scores = emptiness.search(scorer, starts, rng)
         if scores[0] <= scorer.criterion.cutoff:
-            draws = draw(settings.sampler, scorer.level_set(points), settings.samples, rng)
+            draws = _draw(scorer, points, rng)
         if not len(draws.points):
             draws = replace(draws, best=points[0])
             explanation = emptiness.explain(scorer, points, scores, rng)
     return draws, explanation
+
+
+def _draw(scorer: Scorer, hints: Floats, rng: np.random.Generator) -> Findings:
+    with stage("sampling the region", "points") as count:
+
+        def score(points: Floats, limit: float = np.inf) -> Floats:
+            count(len(points))
+            return scorer.score(points, limit)
+
+        region = replace(scorer.level_set(hints), score=score)
+        return draw(scorer.settings.sampler, region, scorer.settings.samples, rng)

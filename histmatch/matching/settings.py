@@ -101,6 +101,11 @@ class Settings:
             and np.array_equal(np.asarray(ours.errors), np.asarray(theirs.errors))
         )
 
+    def same_learning(self, other: "Settings") -> bool:
+        """Tell whether the choices behind one's models suit the other's targets and options too."""
+        options = [(repr(each.emulator), each.transforms, each.textbook) for each in (self, other)]
+        return self.same_rule(other) and options[0] == options[1]
+
     @property
     def cube(self) -> Cube:
         """The map between the inputs and the unit cube."""

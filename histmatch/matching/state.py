@@ -86,8 +86,9 @@ class State:
         rng = np.random.default_rng([seed, number])
         runs, census = pool(settings, table)
         training = settings.training(runs)
+        revised = previous is not None and not previous.settings.same_learning(settings)
         with one_blas_thread():
-            panel, trials = fit_panel(training, earlier_panel(settings, previous))
+            panel, trials = fit_panel(training, earlier_panel(settings, previous), afresh=revised)
             scorer = Scorer(settings, panel, _outer(settings, previous))
             earlier = previous.record.draws.points if previous else None
             draws, explanation = explore(scorer, earlier, rng)

@@ -8,6 +8,7 @@ import numpy as np
 from tqdm import tqdm
 
 from histmatch._errors import InputError, check_choice, check_count, check_number
+from histmatch._stages import shown
 from histmatch.matching.next_runs import RULES
 from histmatch.matching.pooling import TooFewRunsError, least_runs
 from histmatch.matching.settings import Settings
@@ -117,8 +118,10 @@ def run(ledger: Ledger, runner: Runner, plan: Plan, *, strict: bool, progress: b
     # Given good runs from elsewhere, a simulator that fails again may really crash in the region.
     trusted = bool(false_starts and ledger.with_status("ok"))
     done = sum(ledger.finished_counts())
+    # The time left depends on waves to come and on when the study converges, so none is shown.
+    layout, total = "{l_bar}{bar}| {n_fmt}/{total_fmt} runs [{elapsed}]", max(plan.max_runs, done)
     with tqdm(
-        total=max(plan.max_runs, done), initial=done, unit="run", disable=not progress, leave=False
+        total=total, initial=done, bar_format=layout, disable=not progress, leave=False
     ) as bar:
         while True:
             pending = ledger.with_status("pending")
@@ -152,7 +155,8 @@ def _learn(ledger: Ledger, bar: tqdm, *, last: bool) -> None:  # type: ignore[ty
     if ledger.up_to_date():
         return
     try:
-        wave = steps.make_wave(ledger)
+        with shown(None if bar.disable else f"Wave {len(ledger.waves) + 1}"):
+            wave = steps.make_wave(ledger)
     except TooFewRunsError as error:
         if last:
             raise TooFewRunsError(" ".join([str(error), *describe_failures(ledger)])) from None

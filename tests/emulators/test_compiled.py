@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -260,3 +261,21 @@ def test_narrow_vectors_and_no_place_for_a_cache_give_the_same_answers():
     model = hm.GaussianProcess().fit(x, np.sin(9 * x) + np.cos(999 * x * x) / 9)
     expected = np.ravel(model.predict(x[1:] - 0.02))
     np.testing.assert_allclose(np.array(done.stdout.split(), float), expected, atol=1e-6)
+
+
+def test_an_interrupt_ends_the_work_of_other_threads(monkeypatch):
+    monkeypatch.setattr(threads, "thread_count", lambda: 2)
+    both, ended = threading.Barrier(2), []
+
+    def work(item):
+        both.wait()
+        if item == 0:
+            raise KeyboardInterrupt("first")
+        for _ in range(10_000):
+            threads.check_interrupted()
+            time.sleep(0.001)
+        ended.append(item)
+
+    with pytest.raises(KeyboardInterrupt, match="first"):
+        threads.spread(work, [0, 1])
+    assert not ended

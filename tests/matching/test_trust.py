@@ -140,3 +140,26 @@ def test_the_only_run_near_the_target_is_not_wild(wave_of):
 
     wave = wave_of(CUBE, {"y": hm.Target.above(8)}, needle, design)
     assert wave.nroy.contains(design.loc[[17]] + 1e-3)[0]
+
+
+def test_a_wild_run_is_learned_from_once_the_target_moves_to_it(wave_of):
+    design = hm.Space(CUBE).design(60, seed=0)
+
+    def needle(t):
+        return {"y": t.a + 9 * np.exp(-((t - design.loc[17]) ** 2).sum(axis=1) / 0.005)}
+
+    first = wave_of(CUBE, {"y": hm.Target(0.1, sd=0.02)}, needle, design, quiet=True)
+    assert first.notes[0].startswith("Run 17")
+    second = wave_of(CUBE, {"y": hm.Target.above(8)}, needle, design, previous=first)
+    assert second.nroy.contains(design.loc[[17]] + 1e-3)[0]
+
+
+@pytest.mark.parametrize(
+    "change", [{"stochastic": True}, {"emulator": hm.GaussianProcess(trend="linear")}]
+)
+def test_a_wave_under_other_settings_is_that_of_a_new_study(wave_of, change):
+    targets = {"y": hm.Target(10.5, sd=0.05)}
+    first = wave_of(CUBE, targets, wavy, emulator=hm.GaussianProcess())
+    options = {"emulator": hm.GaussianProcess()} | change
+    waves = (wave_of(CUBE, targets, wavy, previous=each, **options) for each in (first, None))
+    np.testing.assert_array_equal(*(wave.nroy.implausibility(POINTS[:50]) for wave in waves))

@@ -130,3 +130,12 @@ def test_numbers_are_as_a_person_would_say_them():
     assert list(map(about, [0.01234, 12.6, 1234, 2.5e6])) == ["0.012", "13", "1,200", "2.5 million"]
     assert list(map(percent, [0.999, 0.5, 0.001])) == ["over 99%", "50%", "under 1%"]
     assert list(map(portion, [0.123, 2e-6])) == ["12%", "1 in 500,000"]
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_a_wave_shows_its_stages(kit, monkeypatch, capsys, progress):
+    monkeypatch.setattr("histmatch._stages._DELAY", 0)
+    kit.run(kit.make(), progress=progress)
+    shown = capsys.readouterr().err
+    assert ("Wave 2: fitting emulators" in shown) == progress
+    assert ("Wave 2: sampling the region" in shown) == progress

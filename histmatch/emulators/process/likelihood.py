@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 from scipy.special import expit
 
-from histmatch._threads import spread
+from histmatch._threads import check_interrupted, spread
 from histmatch._types import Floats
 from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
 
@@ -106,6 +106,7 @@ class Search:
             return math.exp(values[2 * dim]) if self.nugget else start.nugget
 
         def objective(values: Floats) -> tuple[float, Floats]:
+            check_interrupted()
             full[free] = values * steps
             loss, gradient = evaluate(full, nugget_at(full))
             if loss < history[-1]:
