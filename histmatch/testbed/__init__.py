@@ -26,6 +26,12 @@ from histmatch.testbed._held_out_smooth import (
     predator_prey,
 )
 from histmatch.testbed._problem import Problem
+from histmatch.testbed._published import (
+    circulation,
+    endemic_disease,
+    land_surface,
+    reaction_network,
+)
 from histmatch.testbed._rough import mark_recapture, pipe_transition, solute_transport, stick_slip
 from histmatch.testbed._shapes import barrels, four_islands
 from histmatch.testbed._wide import catalyst_rates, epidemic_curve, heat_sink, lake_nutrients
@@ -68,20 +74,29 @@ HELD_OUT: dict[str, Callable[[], Problem]] = {
 }
 """The problems of the accuracy benchmark written after the default method was settled, by name."""
 
+LARGE: dict[str, Callable[[], Problem]] = {
+    make.__name__: make for make in (endemic_disease, reaction_network, land_surface, circulation)
+}
+"""Problems of the size of published studies, by name."""
+
 __all__ = [
     "DEVELOPMENT",
     "HELD_OUT",
+    "LARGE",
     "Problem",
     "antibiotic_kill",
     "barrels",
     "bursting_gene",
     "catalyst_rates",
+    "circulation",
     "decay_chain",
     "driven_oscillator",
+    "endemic_disease",
     "epidemic_curve",
     "four_islands",
     "heat_sink",
     "lake_nutrients",
+    "land_surface",
     "mark_recapture",
     "ocean_warming",
     "peptide_angles",
@@ -89,6 +104,7 @@ __all__ = [
     "power_feeder",
     "predator_prey",
     "projectile_range",
+    "reaction_network",
     "seroprevalence",
     "sirs",
     "snapping_arch",

@@ -15,6 +15,7 @@ from histmatch.problem.space import Space, cube_of
 from histmatch.problem.targets import Target, element_name
 from histmatch.testbed._simulator import Model, Simulator
 from histmatch.testbed._truth import Box, count_volume, draw_truth
+from histmatch.testbed._walked_truth import walk_to_truth
 
 CUTOFF = 3.0
 MOST_TRUTH = 1_000_000
@@ -38,6 +39,7 @@ class Problem:
         arrays with one row for each point, NaN where the simulator crashes.
     traits
         Words for what makes the problem hard, such as ``"jump"``, ``"crashes"`` or ``"noise"``.
+        The region of a ``"large"`` one is too small for rejection, and is reached by chains.
     boxes
         Boxes ``{input: (low, high)}`` that together hold the whole true region, and make drawing
         from it quicker. Inputs left out keep their range. The boxes may overlap.
@@ -73,6 +75,8 @@ class Problem:
     @cached_property
     def volume(self) -> Estimate:
         """The true region's share of the prior (of its allowed part, under a constraint)."""
+        if self.known_volume is None and "large" in self.traits:
+            return self._walk(1, 0)[1]
         return self.known_volume or count_volume(self.space, self.boxes, self._meets)
 
     def evaluate(self, points: pd.DataFrame) -> pd.DataFrame:
@@ -106,9 +110,17 @@ class Problem:
         return self.space.contains(points) & self._meets(points)
 
     def truth(self, n: int, *, seed: Seed = 0) -> pd.DataFrame:
-        """Return `n` independent draws from the prior on the true region, by rejection."""
+        """Return `n` independent draws from the prior on the true region."""
         n = check_count("n", n, most=MOST_TRUTH)
+        if "large" in self.traits:
+            return self.space.from_unit(self._walk(n, seed)[0])
         return draw_truth(self.space, self.boxes, self._meets, n, np.random.default_rng(seed))
+
+    def _walk(self, n: int, seed: Seed) -> tuple[Floats, Estimate]:
+        def score(unit: Floats) -> Floats:
+            return self.score(self.space.from_unit(unit))
+
+        return walk_to_truth(score, len(self.space), CUTOFF, n, np.random.default_rng(seed))
 
     def _meets(self, table: pd.DataFrame) -> Bools:
         return self.score(table) <= CUTOFF
@@ -150,3 +162,21 @@ def planted(
     """Return the problem of finding `point`, a value for each input, from what `observe` sees."""
     targets = observe(model, dict(zip(space, point, strict=True)), sd=sd, relative_sd=relative_sd)
     return Problem(name, space, targets, model, traits=frozenset(traits), **options)
+
+
+def planted_inside(
+    name: str, space: Space, model: Model, traits: set[str], **errors: float
+) -> Problem:
+    """Plant a point that nobody chose: an even sequence over the middle 60% of each range."""
+    unit = 0.2 + 0.6 * (np.arange(1, len(space) + 1) * (5**0.5 - 1) / 2 % 1)
+    return planted(name, space, model, list(space.from_unit(unit[None]).iloc[0]), traits, **errors)
+
+
+def numbered(count: int, **kinds: Any) -> dict[str, Any]:
+    """Declare `count` inputs of each kind: name_1, name_2 and so on."""
+    return {f"{name}_{k + 1}": kind for name, kind in kinds.items() for k in range(count)}
+
+
+def stacked(given: Mapping[str, Floats], kind: str) -> Floats:
+    """Return the values of one kind of `numbered` input, a row each."""
+    return np.array([values for name, values in given.items() if name.rpartition("_")[0] == kind])

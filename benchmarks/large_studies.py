@@ -1,0 +1,130 @@
+"""Whole studies of the size that the field publishes, on one thread each.
+
+    python benchmarks/large_studies.py [NAME...] [--seeds 0 1 2]
+    python benchmarks/large_studies.py endemic_disease --seeds 0 --release 61a5410
+
+The budget is 30 runs an input, or 12 with 100 inputs. `--release` runs that commit's package.
+
+matched   the share of the runs that meet the targets
+best      the share of `nroy.best(100)` that do
+again     the volume of the same region from another seed, and how many errors the two are apart
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+ROOT = Path(__file__).parents[1]
+
+
+def unpack(release, folder):
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", release, "histmatch"])
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+
+
+def volume_afresh(region, seed):
+    from histmatch.matching.region import state_behind
+    from histmatch.samplers.draws import draw
+
+    level_set = state_behind(region).scorer.level_set(None)
+    return draw(None, level_set, 1000, np.random.default_rng(seed)).volume
+
+
+def study_with(package, line, ranges, targets, truth, seed):
+    """Run in a process of its own. The simulator is at the other end of `line`."""
+    sys.path.insert(0, str(package))
+    import histmatch as hm
+
+    assert Path(hm.__file__).is_relative_to(package)
+
+    def simulate(**inputs):
+        line.send(inputs)
+        return line.recv()
+
+    space = {name: hm.LogUniform(*ends) if log else ends for name, (log, ends) in ranges.items()}
+    targets = {name: hm.Target(value, sd=sd) for name, (value, sd) in targets.items()}
+    study, start = hm.Study(space, targets, seed=seed), time.process_time()
+    with warnings.catch_warnings(record=True) as told, threadpool_limits(1):
+        warnings.simplefilter("always")
+        study.run(simulate, len(space) * (30 if len(space) < 100 else 12), progress=False)
+        region, seconds = study.nroy, time.process_time() - start
+        tables = {"precision": region.points, "matched": study.runs[list(space)]}
+        found = {"runs": len(study.runs), "CPU s": round(seconds), "volume": str(region.volume)}
+        found["recall"] = region.contains(truth).mean()
+        if hasattr(region, "best"):
+            tables["best"] = region.best(100)
+            again = volume_afresh(region, seed + 1)
+            apart = abs(again.value - region.volume.value) / np.hypot(again[1], region.volume[1])
+            found["again"] = f"{again.value:.2g} ({apart:.1f})"
+            found["expected"] = f"{study.waves[-1].recall:.3f}, {study.summary().precision:.2f}"
+    found["poor mixing"] = sum("mixed poorly" in str(each.message) for each in told)
+    line.send((found, tables))
+
+
+def truth_of(problem):
+    """Draw the truth once, and keep it for as long as the problem stays the same."""
+    mark = problem.score(problem.space.sample(3, seed=0)).sum()
+    path = ROOT / "build" / f"truth-{problem.name}-{mark:.8g}.npy"
+    if not path.exists():
+        path.parent.mkdir(exist_ok=True)
+        np.save(path, problem.truth(2000).to_numpy())
+    return pd.DataFrame(np.load(path), columns=list(problem.space))
+
+
+def trial(package, problem, seed):
+    ranges = {
+        name: (type(kind).__name__ == "LogUniform", (kind.low, kind.high))
+        for name, kind in problem.space.items()
+    }
+    targets = {name: (target.value, target.sd) for name, target in problem.targets.items()}
+    spawn = get_context("spawn")
+    (near, far), simulate = spawn.Pipe(), problem.simulator
+    given = package, far, ranges, targets, truth_of(problem), seed
+    spawn.Process(target=study_with, args=given).start()
+    far.close()
+    while isinstance(message := near.recv(), dict):
+        near.send(simulate(**message))
+    found, tables = message
+    shares = {key: problem.contains(table).mean() for key, table in tables.items()}
+    row = {"problem": problem.name, "seed": seed} | found | shares
+    print(
+        ", ".join(f"{k} {round(v, 3) if isinstance(v, float) else v}" for k, v in row.items()),
+        flush=True,
+    )
+
+
+def main():
+    import histmatch as hm
+
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", default=hm.testbed.LARGE)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--release")
+    parser.add_argument("--jobs", type=int, default=2)
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(args.jobs) as pool:
+        if args.release:
+            unpack(args.release, folder)
+        package, problems = (
+            folder if args.release else ROOT,
+            [getattr(hm.testbed, n)() for n in args.names],
+        )
+        jobs = [pool.submit(trial, package, each, seed) for each in problems for seed in args.seeds]
+        for job in jobs:
+            job.result()
+
+
+if __name__ == "__main__":
+    main()
