@@ -5,6 +5,8 @@ approximation) stay unsure far from it. Expectation propagation suits labels wit
 replaces each label by a noisy observation of a latent process, so `Kriging` does the algebra.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import log_ndtr
 
@@ -15,7 +17,7 @@ from histmatch.emulators.process.likelihood import Search
 from histmatch.models.regimes import Classifier
 
 _NO_TREND = np.empty(0, dtype=np.intp)
-_SEARCH = Search(caution=0.1, iterations=8)
+_SEARCH = Search(caution=0.1, steps=3)
 
 
 def fit_classifier(
@@ -25,6 +27,14 @@ def fit_classifier(
 
     Also return the margin for each run's own label, given the other runs.
     """
+    # Outputs often jump at the same place, and then share one classifier.
+    return _fit(np.ascontiguousarray(inputs).tobytes(), labels.tobytes(), sure, sharp)
+
+
+@lru_cache(maxsize=2)
+def _fit(points: bytes, marks: bytes, sure: float, sharp: bool) -> tuple[Classifier, Floats]:
+    labels = np.frombuffer(marks, dtype=bool)
+    inputs = np.frombuffer(points).reshape(len(labels), -1).copy()
     dim = inputs.shape[1]
     signs = np.where(labels, 1.0, -1.0)
     fits = []
@@ -34,7 +44,7 @@ def fit_classifier(
         data = Data(inputs, signs * start**0.5, "matern52", _NO_TREND, start)
         data, margins = _propagate(data, hyper, signs, 20)
         for _ in range(3):
-            hyper = _SEARCH.descend(data, hyper)[1].hyper
+            hyper = _SEARCH.descend(data, hyper).hyper
             data, margins = _propagate(data, hyper, signs, 8)
         fits.append((Classifier(Process(data, hyper), sure), margins))
     return max(fits, key=lambda fit: log_ndtr(fit[1]).sum())

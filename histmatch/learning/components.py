@@ -82,19 +82,9 @@ def _fit(
     if dropped.any():
         scores = _with_noise(scores)
         projection, loadings = projection[: len(scores)], loadings[: len(scores)]
-        dropped -= (
-            np.array([weights @ score.noise for score in scores if score.noise is not None])
-            @ loadings**2
-        )
-    # What the components leave behind is measured on runs that had no part in finding them.
-    folds, behind = np.arange(len(first)) % FOLDS, np.empty_like(values)
-    for fold in np.unique(folds):
-        out = folds == fold
-        there, back = _decompose([e.rows(~out) for e in examples], transform, tolerances)[0][
-            :, : len(scores)
-        ]
-        centred = values[out] - np.average(values[~out], axis=0, weights=weights[~out])
-        behind[out] = centred - centred @ there.T @ back
+        kept = np.array([weights @ score.noise for score in scores if score.noise is not None])
+        dropped -= kept @ loadings**2
+    behind = _left_behind(examples, transform, tolerances, len(scores))
     # What is left behind of the noise is the ensemble's variance, which is counted elsewhere.
     truncation = np.maximum(weights @ behind**2 - np.maximum(dropped, 0), 0)
     earlier = before.scores if before and before.transform.name == transform.name else ()
@@ -113,10 +103,24 @@ def _fit(
     mean += (values - centre) - (values - centre) @ projection.T @ loadings - behind
     # The components give the errors' shape over the inputs, and the outputs' own give their size.
     factors, tested = _calibrate(policy, examples, Branch(mean, variance + noise, transform))
-    if dropped.any() or policy.textbook or not model.native:  # none was widened on purpose
+    # Only our own exact components have been widened so far that there may be room to spare.
+    if dropped.any() or policy.textbook or not model.native:
         factors, tested = np.maximum(factors, 1), np.maximum(tested, 1)
     blind = Branch(mean, tested * variance + noise, transform)
     return replace(model, inflation=factors), Check(blind, factors * variance + noise)
+
+
+def _left_behind(
+    examples: list[Examples], transform: Transform, tolerances: Floats, count: int
+) -> Floats:
+    """Return what `count` components miss of each run, when they are found without its fold."""
+    values, weights = transform.forward(_outputs(examples)), examples[0].weights
+    folds, behind = np.arange(len(values)) % FOLDS, np.empty_like(values)
+    for out in (folds == fold for fold in np.unique(folds)):
+        axes = _decompose([each.rows(~out) for each in examples], transform, tolerances)[0]
+        centred = values[out] - np.average(values[~out], axis=0, weights=weights[~out])
+        behind[out] = centred - centred @ axes[0, :count].T @ axes[1, :count]
+    return behind
 
 
 def fit_joint(policy: Policy, examples: list[Examples]) -> tuple[Joint, Check]:

@@ -18,6 +18,7 @@ from histmatch.models.transforms import Transform
 
 _REGROWTH = 1.4  # a choice stands until there are this many times the runs
 _MOST_SCALES = 5  # that get a fit of their own
+_PROPOSING = 120  # runs, or five an input: enough to rank the scales
 _WILD = 10.0  # times the usual error: under one run in a thousand, even with the tails of t₄
 _MOST_WILD = 0.05
 _SPOILT = 0.2  # in log density a run: errors a fifth larger
@@ -27,14 +28,14 @@ _SPOILT = 0.2  # in log density a run: errors a fifth larger
 class Draft:
     """A process on the scale that `scales.candidates` calls `scale`, chosen from so many runs.
 
-    `identity` is the process on the user's own scale, if that lost to this one.
+    `narrowly` says that it beat the user's own scale by too little to be sure.
     """
 
     scale: str
     chosen_at: int
     process: Process
     left_out: LeftOut
-    identity: Process | None = None
+    narrowly: bool = False
 
     @classmethod
     def of(
@@ -62,24 +63,35 @@ class Draft:
 def draft(form: GaussianProcess, examples: Examples, choice: str | float) -> Draft:
     """Climb among the scales: the leader's lengths screen all, and the most promising is fitted."""
     form, options = replace(form, ridges=0), candidates(choice, examples.outputs, examples.focus)
-    first = next(iter(options))
-    leader = plain = Draft.of(form, examples, first, options.pop(first))
+    some, first = examples.some(max(_PROPOSING, 5 * examples.inputs.shape[1])), next(iter(options))
+    some = some if len(options) > 1 else examples
+    leader = plain = Draft.of(form, some, first, options.pop(first))
     for turn in range(min(_MOST_SCALES - 1, len(options))):
-        lower = np.tril(leader.process.kriging.precision())
-        precision, screened = lower + np.tril(lower, -1).T, {}
-        share = 1 / np.maximum(np.diag(precision), 1e-12)
-        for scale, transform in options.items():
-            values = transform.forward(examples.outputs)
-            misses = share * (precision @ (values - np.median(values)))
-            variance = share * np.mean(misses**2 / share)
-            screened[scale] = LeftOut(examples, transform, values - misses, variance).merit
+        screened = _screen(leader, options)
         scale = max(screened, key=screened.__getitem__)
         # The lengths favour their own scale, so the first rivals get a fit whatever they promise.
-        if turn > 1 and screened[scale] < leader.left_out.merit - 0.1:
+        if turn > (some is examples) and screened[scale] < leader.left_out.merit - 0.1:
             break
-        rival = Draft.of(form, examples, scale, options.pop(scale), leader.process.hyper)
+        rival = Draft.of(form, some, scale, options.pop(scale), leader.process.hyper)
         leader = max(leader, rival, key=lambda each: each.left_out.merit)
-    return leader if leader is plain else replace(leader, identity=plain.process)
+    narrowly = leader is not plain and not leader.left_out.displaces(plain.left_out, errors=3)
+    if some is not examples:
+        transform, start = leader.left_out.transform, leader.process.hyper
+        leader = Draft.of(form, examples, leader.scale, transform, start)
+    return replace(leader, narrowly=narrowly)
+
+
+def _screen(leader: Draft, options: dict[str, Transform]) -> dict[str, float]:
+    """Return each scale's merit under the leader's hyperparameters."""
+    examples, lower = leader.left_out.examples, np.tril(leader.process.kriging.precision())
+    precision, screened = lower + np.tril(lower, -1).T, {}
+    share = 1 / np.maximum(np.diag(precision), 1e-12)
+    for scale, transform in options.items():
+        values = transform.forward(examples.outputs)
+        misses = share * (precision @ (values - np.median(values)))
+        variance = share * np.mean(misses**2 / share)
+        screened[scale] = LeftOut(examples, transform, values - misses, variance).merit
+    return screened
 
 
 def redraft(

@@ -10,6 +10,7 @@ from histmatch.emulators.process.fitted import Process
 from histmatch.emulators.process.fitting import fit_process
 from histmatch.emulators.process.gaussian_process import GaussianProcess
 from histmatch.emulators.process.kriging import Hyperparameters
+from histmatch.emulators.process.preparation import nearer_ones
 from histmatch.emulators.protocol import Emulator
 from histmatch.models.transforms import Transform
 from histmatch.models.trials import standardised
@@ -29,6 +30,8 @@ class Examples:
         The range of the output at whose ends accuracy matters.
     noise
         The variance of each output, if it is known to be noisy.
+    remoteness
+        If the runs have begun to gather in a region, how far each is from the targets.
     """
 
     ids: Ints
@@ -38,15 +41,31 @@ class Examples:
     nearness: Floats
     focus: tuple[float, float]
     noise: Floats | None = None
+    remoteness: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def rows(self, rows: Bools | Ints) -> "Examples":
         """Return some of the examples."""
-        noise = None if self.noise is None else self.noise[rows]
+        optional = (None if part is None else part[rows] for part in (self.noise, self.remoteness))
         parts = self.inputs[rows], self.outputs[rows], self.weights[rows], self.nearness[rows]
-        return Examples(self.ids[rows], *parts, self.focus, noise)
+        return Examples(self.ids[rows], *parts, self.focus, *optional)
+
+    def some(self, most: int) -> "Examples":
+        """Return enough of many to make a proposal from, favouring those near the targets."""
+        return (
+            self.rows(nearer_ones(self.remoteness, len(self), most))
+            if len(self) > 1.25 * most
+            else self
+        )
+
+    @property
+    def judged(self) -> Bools:
+        """The runs by which plain errors are measured: all, or else the less remote half."""
+        if self.remoteness is None:
+            return np.ones(len(self), dtype=bool)
+        return self.remoteness <= np.median(self.remoteness)
 
     def noise_on(self, transform: Transform) -> Floats | None:
         """Return `noise` on another scale."""
@@ -62,7 +81,9 @@ class Examples:
     ) -> Process:
         """Fit a process, from `start` or, without `search`, exactly to it."""
         values, noise = transform.forward(self.outputs), self.noise_on(transform)
-        return fit_process(form, self.inputs, values, noise, start, search=search)
+        return fit_process(
+            form, self.inputs, values, noise, start, search=search, remoteness=self.remoteness
+        )
 
 
 @dataclass(frozen=True)
@@ -80,12 +101,16 @@ class Policy:
 
 @dataclass(frozen=True, eq=False)
 class LeftOut:
-    """Each run's mean and variance as predicted from the others, on the scale of `transform`."""
+    """Each run's mean and variance as predicted from the others, on the scale of `transform`.
+
+    `slack` is the part of the variance that a run was given for being remote.
+    """
 
     examples: Examples
     transform: Transform
     mean: Floats
     variance: Floats
+    slack: Floats | float = 0.0
 
     @property
     def errors(self) -> Floats:
@@ -125,7 +150,7 @@ class LeftOut:
     def error(self) -> float:
         """The root mean squared error on the user's scale."""
         misses = self.transform.inverse(self.mean) - self.examples.outputs
-        return float(np.sqrt(np.mean(misses**2))) + 1e-300
+        return float(np.sqrt(np.mean(misses[self.examples.judged] ** 2))) + 1e-300
 
     def displaces(self, other: "LeftOut", errors: float = 1) -> bool:
         """Tell whether `merit` exceeds another's by more than so many standard `errors`.

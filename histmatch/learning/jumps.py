@@ -10,25 +10,39 @@ from scipy.linalg import eigh
 from histmatch._types import Bools, Floats
 from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
 from histmatch.emulators.process.preparation import LEAST_RUNS
+from histmatch.models.transforms import Transform
 
 _LEAST_GAIN = 0.5  # in log density a run; smooth outputs rarely gain this much from a division
-_MOST_RUNS = 700
+_SCREENED, _MOST_RUNS = 120, 700  # a jump that matters shows among this many, or five an input
 
 
-def propose_sides(inputs: Floats, scales: list[Floats]) -> list[Bools]:
-    """Return the divisions of the runs that merit a real fit, given the output on some scales."""
-    (n, dim), values = inputs.shape, scales[0]
-    if not max(5 * LEAST_RUNS, 3 * dim) <= n <= _MOST_RUNS or np.ptp(values) == 0:
+def propose_sides(inputs: Floats, outputs: Floats, transform: Transform) -> list[Bools]:
+    """Return the divisions of the runs that merit a real fit."""
+    n, dim = inputs.shape
+    if not max(5 * LEAST_RUNS, 3 * dim) <= n or np.ptp(outputs) == 0:
         return []
-    plateaus = [values == end for end in (values.min(), values.max())]
+    plateaus = [outputs == end for end in (outputs.min(), outputs.max())]
     found = [flat for flat in plateaus if LEAST_RUNS <= flat.sum() <= n - LEAST_RUNS]
-    gain, sides = max((_divide(inputs, values) for values in scales), key=lambda pair: pair[0])
-    return [*found, sides] if gain > _LEAST_GAIN * n else found
+    if n > _MOST_RUNS:
+        return found
+    # A scale chosen to suit one surface across a jump may suit neither side of it.
+    scales = list(dict.fromkeys([transform, Transform()]))
+    if n > 1.25 * (most := max(_SCREENED, 5 * dim)):
+        some = np.random.default_rng(0).permutation(n)[:most]
+        if not np.ptp(outputs[some]):
+            return found
+        apart, whole = np.max([_divide(inputs[some], outputs[some], s)[:2] for s in scales], axis=0)
+        if apart - whole < 2 * _LEAST_GAIN * most:
+            return found
+    each = (_divide(inputs, outputs, scale) for scale in scales)
+    apart, whole, sides = max(each, key=lambda one: one[0] - one[1])
+    return [*found, sides] if apart - whole > _LEAST_GAIN * n else found
 
 
-def _divide(inputs: Floats, values: Floats) -> tuple[float, Bools]:
-    """Return the best division found from several guesses, after its gain in log density."""
-    dim = inputs.shape[1]
+def _divide(inputs: Floats, outputs: Floats, scale: Transform) -> tuple[float, float, Bools]:
+    """Return the best division from several guesses, after the log density with it and without."""
+    dim, values = inputs.shape[1], scale.forward(outputs)
+    jacobian = float(np.log(scale.slope(outputs) / values.std()).sum())
     values = (values - values.mean()) / values.std()
     whole = _stiff(inputs, values)
     steps = _Steps(whole)
@@ -39,8 +53,11 @@ def _divide(inputs: Floats, values: Floats) -> tuple[float, Bools]:
         ((*steps.cut(inputs @ normal), normal) for normal in normals), key=lambda c: -c[0]
     )
     guesses = [steps.cut(values)[1], steps.tilt(inputs, cuts[0][2]), *(c[1] for c in cuts[1:3])]
-    score, sides = max((_regroup(inputs, values, s) for s in guesses), key=lambda pair: pair[0])
-    return score - float(_density(values, *whole.leave_one_out()).sum()), sides
+    undivided = float(_density(values, *whole.leave_one_out()).sum())
+    hopeless = undivided + _LEAST_GAIN * len(values) / 2
+    each = (_regroup(inputs, values, guess, hopeless) for guess in guesses)
+    score, sides = max(each, key=lambda pair: pair[0])
+    return score + jacobian, undivided + jacobian, sides
 
 
 def _stiff(inputs: Floats, values: Floats) -> Kriging:
@@ -64,10 +81,10 @@ def _normal_to_misfits(whole: Kriging) -> Floats:
     return np.asarray(eigh(near + ridge, overall + ridge)[1][:, 0])
 
 
-def _regroup(inputs: Floats, values: Floats, sides: Bools) -> tuple[float, Bools]:
+def _regroup(inputs: Floats, values: Floats, sides: Bools, hopeless: float) -> tuple[float, Bools]:
     """Move runs to the side that predicts them better, and return the best division met."""
     best = (-np.inf, sides)
-    for _ in range(12):
+    for turn in range(12):
         if min(sides.sum(), (~sides).sum()) < LEAST_RUNS:
             break
         density = np.empty((2, len(values)))
@@ -78,6 +95,8 @@ def _regroup(inputs: Floats, values: Floats, sides: Bools) -> tuple[float, Bools
             row[~own] = _density(values[~own], mean, variance + model.nugget_variance)
         score = float(np.where(sides, density[1], density[0]).sum())
         best = max(best, (score, sides), key=lambda pair: pair[0])
+        if turn and len(values) >= _SCREENED and score < hopeless:
+            break
         regret = np.where(sides, 1, -1) * (density[0] - density[1])
         # A stray run spoils its neighbours' predictions too, so only the clearest cases move.
         moving = regret > max(regret.max() / 2, 0.5)

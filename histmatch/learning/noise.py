@@ -19,7 +19,7 @@ def fit_noise(inputs: Floats, means: Floats, scatter: Floats, counts: Floats) ->
     if (~single).sum() < max(2 * LEAST_RUNS, len(counts) / 4):
         # With few replicates, a run's distance from what the others predict stands in.
         rough = fit_process(_SMOOTH, inputs, means)
-        mean, variance = rough.leave_one_out()
+        mean, variance, _ = rough.leave_one_out()
         nugget = rough.kriging.nugget_variance * rough.spread**2
         share = np.maximum(nugget / (variance + 1e-300), 0.25)
         squares[single], dof[single] = (share * (means - mean) ** 2)[single], 1.0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from histmatch._types import Floats, Ints
+from histmatch._types import Ints
 from histmatch.emulators.process.gaussian_process import is_builtin
 from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.learning.checks import Check
@@ -49,29 +49,21 @@ class Task:
     before: Model | None
 
     @classmethod
-    def of(cls, training: Training, columns: Ints, before: Model | None) -> "Task":
+    def of(
+        cls, training: Training, columns: Ints, before: Model | None, *, sharpen: bool = False
+    ) -> "Task":
         """Gather each output's runs, and learn the noise of those that are stochastic."""
-        runs, rows, (low, high) = training.runs, training.rows, training.focus
-        inputs, counts = runs.features[rows], runs.counts[rows]
-        examples, noises = [], []
+        runs, (low, high) = training.runs, training.focus
+        inputs, counts, weights = runs.features, runs.counts, (training.weights, training.nearness)
+        examples, noises, remoteness = [], [], training.remote(runs.means) if sharpen else None
         for k in columns:
-            means, scatter, noise, of_mean = runs.means[rows, k], runs.scatter[rows, k], None, None
+            means, scatter, noise, of_mean = runs.means[:, k], runs.scatter[:, k], None, None
             if runs.noisy[k]:
                 noise = fit_noise(inputs, means, scatter, counts.astype(float))
                 # A setting's own replicates outweigh the smooth model as they grow in number.
                 of_mean = (10 * noise(inputs) + (counts - 1) * scatter) / (counts + 9) / counts
             focus = float(low[k]), float(high[k])
-            examples.append(
-                Examples(
-                    runs.ids[rows],
-                    inputs,
-                    means,
-                    training.weights,
-                    training.nearness,
-                    focus,
-                    of_mean,
-                )
-            )
+            examples.append(Examples(runs.ids, inputs, means, *weights, focus, of_mean, remoteness))
             noises.append(noise)
         return cls(training, columns, examples, tuple(noises), before)
 
@@ -82,7 +74,8 @@ class Task:
 
     def learned(self, model: Model, tested: Check) -> Learned:
         """Return a model with its test on all the examples."""
-        return Learned(model, tested.trials(self.training.runs, self.columns, self.training.rows))
+        runs = self.training.runs
+        return Learned(model, tested.trials(runs, self.columns, np.arange(len(runs.ids))))
 
 
 @singledispatch
@@ -106,22 +99,25 @@ def learn(emulator: object, task: Task) -> Learned:
     if exact and 0 < (outputs != np.median(outputs)).sum() < min(LEAST_RUNS, len(outputs) / 4):
         raise NotReadyError(NEARLY_FLAT)
     model, tested = fit_single(policy, examples, memory, whole)
-    if exact and outputs.std() > tolerances[0] and not _has_skill(outputs, tested):
+    if exact and outputs.std() > tolerances[0] and not _has_skill(examples, tested):
         raise NotReadyError("its emulator predicts no better than a constant yet")
     return task.learned(model, tested)
 
 
-def _has_skill(outputs: Floats, tested: Check) -> bool:
+def _has_skill(examples: Examples, tested: Check) -> bool:
     """Tell whether the errors are below a constant's, by more than the standard error of that."""
     tame = slice(None) if tested.wild is None else ~tested.wild
-    values, guesses = tested.blind.transform.forward(outputs)[tame], tested.blind.mean[tame, 0]
+    values, guesses = (
+        tested.blind.transform.forward(examples.outputs)[tame],
+        tested.blind.mean[tame, 0],
+    )
     bar = (1 - 0.8 / len(values) ** 0.5) * np.abs(values - values.mean()).mean()
-    return bool(np.abs(values - guesses).mean() <= bar)
+    return bool(np.abs(values - guesses)[examples.judged[tame]].mean() <= bar)
 
 
 def _both_sides(task: Task, found: Split) -> list[Trial]:
     """Test each run on its own side, or on the other if the classifier would dismiss its own."""
-    runs, rows, trials = task.training.runs, task.training.rows, []
+    runs, rows, trials = task.training.runs, np.arange(len(found.sides)), []
     for k, own in enumerate((~found.sides, found.sides)):
         if (kept := ~found.dismissed[own]).any():
             trials += found.tested[k].trials(runs, task.columns, rows[own], kept)

@@ -1,5 +1,7 @@
 """Fitting all of a wave's models."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from histmatch._errors import InputError
@@ -13,7 +15,7 @@ from histmatch.emulators.protocol import FitError
 from histmatch.learning.classifier import fit_classifier
 from histmatch.learning.outputs import Learned, NotReadyError, Task, learn
 from histmatch.learning.training import Training
-from histmatch.models.panel import Block, Panel
+from histmatch.models.panel import Block, Panel, Remoteness
 from histmatch.models.regimes import Classifier
 from histmatch.models.trials import Trial, fresh_trials
 
@@ -39,13 +41,13 @@ def fit_panel(
     earlier = {}
     if previous is not None and not afresh and np.array_equal(previous.runs.noisy, runs.noisy):
         earlier = {previous.outputs(block): block.model for block in previous.blocks}
-    chosen = _informative(training)
+    chosen, sharpen = _informative(training), previous is not None and not policy.textbook
     left_out = {names[k]: "other outputs were more informative" for k in np.flatnonzero(~chosen)}
 
     def attempt(columns: Ints) -> tuple[Block, Learned] | Exception:
         outputs = tuple(names[k] for k in columns)
         try:
-            task = Task.of(training, columns, earlier.get(outputs))
+            task = Task.of(training, columns, earlier.get(outputs), sharpen=sharpen)
             learned = learn(policy.template, task)
         except InputError as error:
             raise InputError(f"output {outputs[0]!r}: {error}") from error
@@ -56,7 +58,7 @@ def fit_panel(
         return Block(columns, learned.model, task.noises), learned
 
     groups, blocks, trials, failures = _groups(training, chosen), [], [], []
-    share = len(training.rows) >= SHARED_FROM and is_builtin(policy.template)
+    share = len(runs.ids) >= SHARED_FROM and is_builtin(policy.template)
     with stage("fitting emulators", "outputs", int(chosen.sum())) as count:
         results = spread(attempt, groups, share=share)
     for columns, result in zip(groups, results, strict=True):
@@ -73,8 +75,26 @@ def fit_panel(
         cause = failures[-1]
         raise FitError(f"no output could be emulated: {cause!r}. The runs are kept.") from cause
     crashes = None if policy.textbook else _fit_crashes(training)
-    panel = Panel(names, runs, tuple(blocks), crashes, left_out, 0.0 if policy.textbook else _EDGE)
+    remote = (
+        _remoteness(training, trials) if any(block.model.sharpened for block in blocks) else None
+    )
+    edge = 0.0 if policy.textbook else _EDGE
+    panel = Panel(names, runs, tuple(blocks), crashes, left_out, edge, remote)
     return panel, (*trials, *fresh_trials(panel, previous))
+
+
+def _remoteness(training: Training, trials: list[Trial]) -> Remoteness:
+    """Predictions lean towards the targets, so learn how remote the runs behind them really are."""
+    remote, means = training.remote, training.runs.means
+    guesses = np.tile(np.clip(0, *training.focus), (len(means), 1))
+    for trial in trials:
+        guesses[trial.rows, trial.column] = means[trial.rows, trial.column] + trial.offsets[0]
+    predicted, actual = remote(guesses), remote(means)
+    bins = np.array_split(
+        np.argsort(predicted, kind="stable"), int(np.clip(len(means) // 25, 1, 10))
+    )
+    found = np.maximum.accumulate([actual[rows].mean() for rows in bins])
+    return replace(remote, predicted=np.array([np.median(predicted[r]) for r in bins]), found=found)
 
 
 def _informative(training: Training) -> Bools:
@@ -84,7 +104,7 @@ def _informative(training: Training) -> Bools:
     rejected = np.zeros(len(misses))
     while most is not None and chosen.sum() < min(most, len(chosen)):
         # A soft count, so that runs which all miss still tell the outputs apart.
-        gain = training.weights @ np.maximum(np.log1p(misses) - rejected[:, None], 0)[training.rows]
+        gain = training.weights @ np.maximum(np.log1p(misses) - rejected[:, None], 0)
         best = int(np.argmax(np.where(chosen, -1, gain)))
         chosen[best], rejected = True, np.maximum(rejected, np.log1p(misses[:, best]))
     return chosen

@@ -1,5 +1,6 @@
 """Splitting an output at a jump."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -50,14 +51,24 @@ def split(
         sides = explaining(before.branches(examples.inputs), examples.outputs[:, None]) == 1
         if found := _settle(policy, form, whole, sides, [side.memory for side in before.sides]):
             return found
-    # A scale chosen to suit one surface across a jump may suit neither side of it.
-    scales = [transform.forward(examples.outputs)]
-    if transform.name != "identity":
-        scales.append(examples.outputs)
-    for sides in propose_sides(examples.inputs, scales):
-        if found := _settle(policy, form, whole, sides, [None, None]):
+    for sides in propose_sides(examples.inputs, examples.outputs, transform):
+        if _promising(form, whole, sides) and (
+            found := _settle(policy, form, whole, sides, [None, None])
+        ):
             return found
     return None
+
+
+def _promising(form: GaussianProcess, whole: Draft, sides: Bools) -> bool:
+    """Tell whether the sides gain anything on the whole's own scale, before each seeks another."""
+    examples, given = whole.left_out.examples, (whole.scale, whole.left_out.transform)
+    if len(examples) <= 150 or min(sides.sum(), (~sides).sum()) < LEAST_RUNS:
+        return True
+    form = replace(form, ridges=0)
+    parts = (
+        Draft.of(form, examples.rows(own), *given, whole.process.hyper) for own in (sides, ~sides)
+    )
+    return sum(map(_score, parts)) > _score(whole)
 
 
 def _score(draft: Draft) -> float:

@@ -26,10 +26,9 @@ def _build(name: str | float, y: Floats, ends: Floats, origin: float = 0.0) -> T
     if name == "asinh":
         size = np.abs(ends).max(initial=0) or (np.median(np.abs(y[y != 0])) if y.any() else 1.0)
         size = float(max(size / 2, 1e-30 * largest))
-        reach = np.array([np.append(y, ends).min(), np.append(y, ends).max()])
-        found = Transform(
-            name, size, *((reach + np.abs(reach) * [-1, 1]) / size + [-1, 1]).tolist()
-        )
+        reach = np.quantile(np.append(y, ends), [0, 1]) / size
+        low, high = (reach + (np.abs(reach) + 1) * [-1, 1]).tolist()
+        found = Transform(name, size, low, high)
     elif name == "logit":
         if y.min() < 0 or y.max() > 1:
             return None
@@ -42,9 +41,9 @@ def _build(name: str | float, y: Floats, ends: Floats, origin: float = 0.0) -> T
         if x[: len(y)].min() < 0 or not y.any():
             return None
         least = float(x[x > 0].min())
-        found = Transform(name, scale, max(least / 4, 2 * least - 1, 1e-30), 2 - least)
-        if least == 1:
-            found = replace(found, low=0.25, high=2.0)
+        # The curve holds for a further range's width on either side, short of the bound.
+        low, high = (max(least / 4, 2 * least - 1, 1e-30), 2 - least) if least < 1 else (0.25, 2.0)
+        found = Transform(name, scale, low, high)
     # Beyond the runs and the targets, a prediction may grow no faster than it did across them.
     rise = np.ptp(found.forward(found.scale * np.array([found.low, found.high])))
     return replace(found, origin=origin, least_slope=float(rise / (found.high - found.low)))
@@ -66,18 +65,14 @@ def candidates(choice: str | float, y: Floats, focus: tuple[float, float]) -> di
             )
         return {str(choice): chosen}
     middle, tried = float(np.median(y)), {"identity": ("identity", 0.0)}
-    for bound in (0.0, 1.0):
-        # The runs only suggest a bound. A focus beyond it says that there is none.
-        above = bound == 0 and y.min() >= 0 and focus[1] > 0
-        if (
-            above
-            or (y.max() <= bound and focus[0] < bound and y.max() > bound - 2 * np.ptp(y))
-            or (bound == 0 and y.max() <= 0 and focus[0] < 0)
-        ):
-            names = ["log", "sqrt"]
-            if np.abs(y - bound).min() > 1e-3 * np.abs(y - bound).max():
-                names.append("reciprocal")
-            tried |= {f"{name} from {bound:g}": (name, bound) for name in names}
+    # The runs only suggest a bound. A focus beyond it says that there is none.
+    one_sign = (y.min() >= 0 and focus[1] > 0) or (y.max() <= 0 and focus[0] < 0)
+    up_to_one = 1 - 2 * np.ptp(y) < y.max() <= 1 and focus[0] < 1
+    for bound in [0.0] * bool(one_sign) + [1.0] * bool(up_to_one):
+        names, distance = ["log", "sqrt"], np.abs(y - bound)
+        if distance.min() > 1e-3 * distance.max():
+            names.append("reciprocal")
+        tried |= {f"{name} from {bound:g}": (name, bound) for name in names}
     for side, end in (("below", np.append(y, ends).min()), ("above", np.append(y, ends).max())):
         if end != middle:
             tried[f"log from {side}"] = "log", float(end + (end - middle) / 2)

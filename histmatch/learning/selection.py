@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from histmatch._types import Ints
+from histmatch._types import Bools, Ints
 from histmatch.emulators.process.fitted import Average, Process, mixture
 from histmatch.emulators.process.gaussian_process import GaussianProcess
 from histmatch.emulators.process.kriging import Hyperparameters
@@ -48,7 +48,8 @@ class Choice:
     def blind(self) -> LeftOut:
         """The average's blind predictions."""
         mean, variance = mixture([(c.blind.mean, c.blind.variance) for c in self.candidates])
-        return replace(self.candidates[0].blind, mean=mean, variance=variance)
+        slack = sum(each.blind.slack for each in self.candidates) / len(self.candidates)
+        return replace(self.candidates[0].blind, mean=mean, variance=variance, slack=slack)
 
     @property
     def emulator(self) -> Process | Average:
@@ -61,10 +62,10 @@ class Choice:
         """Each run's fold."""
         return _folds_of(self.blind.examples.ids, self.order, len(self.candidates[0].member.folds))
 
-    def without_first_fold(self, template: GaussianProcess) -> Average | None:
-        """Return the emulator that knows nothing of the first fold, if the rest are enough."""
+    def without(self, rows: Bools, template: GaussianProcess) -> Average | None:
+        """Return the emulator that knows nothing of some `rows` of the first fold, if it can be."""
         examples, members = self.blind.examples, [each.member for each in self.candidates]
-        rest = examples.rows(self.folds != 0)
+        rest = examples.rows(~rows)
         if not examples.inputs.shape[1] + 6 <= len(rest) < len(examples):
             return None
         forms = [(_form(template, member.form), member.folds[0]) for member in members]
@@ -92,11 +93,11 @@ def _tested(
     member: Member, form: GaussianProcess, whole: Process, left_out: LeftOut, folds: Ints
 ) -> Candidate:
     """Predict each fold under its own hyperparameters, on the runs and scale of `left_out`."""
-    mean, variance = np.empty((2, len(folds)))
+    found = np.empty((3, len(folds)))
     for fold, hyper in enumerate(member.folds):
         blind = left_out.examples.fit(form, left_out.transform, hyper, search=False)
-        mean[folds == fold], variance[folds == fold] = blind.leave_one_out(folds == fold)
-    return Candidate(member, whole, replace(left_out, mean=mean, variance=variance))
+        found[:, folds == fold] = blind.leave_one_out(folds == fold)
+    return Candidate(member, whole, LeftOut(left_out.examples, left_out.transform, *found))
 
 
 def choose(template: GaussianProcess, draft: Draft) -> Choice:
@@ -122,8 +123,12 @@ def choose(template: GaussianProcess, draft: Draft) -> Choice:
     best = tried("flexible", transform, draft.process)
     if best.blind.ample or n < _LEAST_COMPARED:
         return Choice(scale, (best,), order, n)
-    if draft.identity is not None:
-        same = tried("flexible", Transform(), draft.identity)
+    if draft.narrowly:
+        same = tried(
+            "flexible",
+            Transform(),
+            examples.fit(_form(template, "flexible"), Transform(), best.process.hyper),
+        )
         if not best.blind.displaces(same.blind, errors=0):
             scale, transform, best = "identity", Transform(), same
     earned = _RIDGES * (n >= _FEW * dim)
@@ -161,5 +166,9 @@ def renew(template: GaussianProcess, draft: Draft, memory: Memory) -> Choice | N
         form = _form(template, member.form)
         whole = examples.fit(form, left_out.transform, member.hyper) if k else draft.process
         folds = _folds_of(examples.ids, order, len(member.folds))
-        found.append(_tested(replace(member, hyper=whole.hyper), form, whole, left_out, folds))
+        blind = member.folds
+        if whole.hyper.slack and not all(hyper and hyper.slack for hyper in blind):
+            rests = ((examples.rows(folds != j), hyper) for j, hyper in enumerate(blind))
+            blind = tuple(rest.fit(form, left_out.transform, hyper).hyper for rest, hyper in rests)
+        found.append(_tested(Member(member.form, whole.hyper, blind), form, whole, left_out, folds))
     return Choice(memory.scale, tuple(found), order, memory.chosen_at)

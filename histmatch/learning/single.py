@@ -16,6 +16,8 @@ from histmatch.models.protocol import Branch
 from histmatch.models.scaled import Calibration, Memory, Scaled
 from histmatch.models.trials import pivoted_errors
 
+_MOST_JOINT = 100  # runs in the test of the errors' correlation
+
 
 def fit_single(
     policy: Policy,
@@ -40,20 +42,21 @@ def fit_single(
     else:
         choice = _choice(template, policy.transform, examples, memory, first, tame)
         emulator, blind, folds = choice.emulator, choice.blind, choice.folds
-        memory, joint = choice.memory(examples), choice.without_first_fold(template)
+        rows = (folds == 0) & (np.cumsum(folds == 0) <= _MOST_JOINT)
+        memory, joint = choice.memory(examples), choice.without(rows, template)
         wild = np.isin(examples.ids, memory.wild)
 
     learned, transform = blind.examples, blind.transform
     noise = learned.noise_on(transform)
-    noise = np.zeros(len(learned)) if noise is None else noise
+    noise = blind.slack + (np.zeros(len(learned)) if noise is None else noise)
     own = tested = np.maximum(blind.variance - noise, 0)
     calibration, pivoted = Calibration(), np.full(len(learned), np.nan)
     if not policy.textbook:
-        evidence = Evidence(blind.errors, blind.gaps, learned.nearness, folds, policy.outputs)
+        nearness = learned.nearness * (1 - blind.slack / (blind.variance + 1e-300))
+        evidence = Evidence(blind.errors, blind.gaps, nearness, folds, policy.outputs)
         calibration, tested = calibrate(evidence, blind.mean, own)
     if joint is not None:
         # Errors left out one at a time are tied together by the fit. A whole fold's are not.
-        rows = folds == 0
         guess, doubt = joint.predict(learned.inputs[rows])
         misses = transform.forward(learned.outputs[rows]) - guess
         shape = joint.covariance(learned.inputs[rows])

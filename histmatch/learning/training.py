@@ -1,19 +1,14 @@
-"""The runs as learning needs them: chosen and weighted by their nearness to the targets."""
+"""The runs as learning needs them: weighted by their nearness to the targets."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from histmatch._types import Floats, Ints
-from histmatch.emulators.process.gaussian_process import is_builtin
+from histmatch._types import Floats
 from histmatch.learning.fits import Policy
-from histmatch.models.panel import PooledRuns
-from histmatch.problem.designs import farthest_first
+from histmatch.models.panel import PooledRuns, Remoteness
 from histmatch.problem.targets import TargetTable
-
-MOST_TRAINED = 2000
-"""The built-in emulator learns from at most this many distinct settings."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,33 +43,23 @@ class Training:
         return np.asarray(np.log1p(self.misses / 3).sum(axis=1))
 
     @cached_property
-    def rows(self) -> Ints:
-        """The rows to learn from: all, or of very many the nearest and a spread of the rest."""
-        n = len(self.runs.ids)
-        if n <= MOST_TRAINED or not is_builtin(self.policies[0].template):
-            return np.arange(n)
-        shuffled = np.random.default_rng(0).permutation(n)
-        order = shuffled[np.argsort(self.distance[shuffled], kind="stable")]
-        near = order[: MOST_TRAINED // 2]
-        rest = shuffled[~np.isin(shuffled, near)][:20_000]
-        far = rest[
-            farthest_first(self.runs.features[rest], MOST_TRAINED // 2, self.runs.features[near])
-        ]
-        return np.sort(np.concatenate([near, far]))
+    def remote(self) -> Remoteness:
+        """Measures how far outputs are from the targets, for models that give remote runs slack."""
+        return Remoteness(*self.focus, self.tolerances)
 
     @cached_property
     def weights(self) -> Floats:
-        """How much the error at each of `rows` matters: most for the third nearest the targets."""
-        distance = self.distance[self.rows]
+        """How much the error at each run matters: most for the third nearest the targets."""
+        distance = self.distance
         nearer = np.searchsorted(np.sort(distance), distance)
         return np.asarray(np.maximum(np.exp(-((nearer / max(len(distance) / 3, 12)) ** 2)), 0.1))
 
     @cached_property
     def nearness(self) -> Floats:
-        """How far each of `rows` speaks for the answer: 1 if it meets every target, 0 if far off.
+        """How far each run speaks for the answer: 1 if it meets every target, 0 if far off.
 
         Unlike `weights` this is absolute, so it shows when no run has come near.
         """
         spread = self.runs.means.std(axis=0) + 1e-300
-        worst = (self.misses[self.rows] * self.tolerances / spread).max(axis=1)
+        worst = (self.misses * self.tolerances / spread).max(axis=1)
         return np.asarray(np.exp(-(np.minimum(worst, 30) ** 2)))

@@ -27,15 +27,17 @@ class Chances:
 
     def __init__(self, scorer: Scorer, trials: Sequence[Trial]) -> None:
         self.scorer, training = scorer, scorer.training
-        errors = np.zeros_like(scorer.runs.means)
+        errors, tested = np.zeros_like(scorer.runs.means), np.zeros(len(scorer.runs.ids))
         for trial in trials:
             if trial.basis == LEFT_OUT:
+                tested[trial.rows] = 1
                 wild = False if trial.wild is None else trial.wild
                 errors[trial.rows, trial.column] = np.where(
                     wild, 0, trial.errors * trial.shares**0.5
                 )
-        self._errors, self._outputs = errors[training.rows], scorer.runs.means[training.rows]
-        self._weights = training.weights**2 / (training.weights**2).sum()
+        self._errors, self._outputs = errors, scorer.runs.means
+        weights = training.weights**2 * (tested if tested.any() else 1)
+        self._weights = weights / weights.sum()
 
     def _draw(self, rows: Ints, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
         """Return the errors of some left-out runs, their outputs, and a uniform number for each."""

@@ -1,6 +1,6 @@
 """A block's predictions as the targets judge them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -55,6 +55,27 @@ class Facing:
     def by_output(self, features: Floats) -> Floats:
         """Return the implausibilities."""
         return self._score(*self.moments(features))
+
+    def support(self, branch: Branch) -> float:
+        """Return the share of a branch's points at which it is possible and near the targets."""
+        score = self._score(*branch.unscaled(self._focus)).max(axis=1, keepdims=True)
+        return float(np.mean(branch.possible / (1 + score / self.criterion.sigmas)))
+
+    def limits(self, branch: Branch, features: Floats, level: float) -> Floats:
+        """Return roughly the least and the greatest means that would score `level`."""
+        table, columns, transform = self.criterion.table, self.block.columns, branch.transform
+        ensemble, found = self.block.ensemble(features, generous=True), []
+        for sign, ends in ((-1, table.low[columns]), (1, table.high[columns])):
+            end = np.where(np.isfinite(ends), ends, 0)
+            errors = (ensemble + self.criterion.error_variance[columns]) * transform.slope(end) ** 2
+            reach, start = level * np.sqrt(branch.variance + errors), transform.forward(end)
+            for _ in range(4):  # the score is nearly in proportion to the distance
+                score = self._score(
+                    *self._judged(replace(branch, mean=start + sign * reach), ensemble)
+                )
+                reach = reach * np.clip(level / (score + 1e-9), 1 / 3, 3)
+            found.append(np.where(np.isfinite(ends), start + sign * reach, ends))
+        return np.array(found)
 
     def bounds(self, features: Floats) -> tuple[Floats, Floats]:
         """Return implausibilities below and above those of `by_output`, more cheaply.

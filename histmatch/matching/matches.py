@@ -1,23 +1,22 @@
 """Runs that meet the targets, and the settings that are likeliest to."""
 
-from dataclasses import replace
-from functools import partial
-
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from histmatch._normal import log_between
-from histmatch._types import Floats
+from histmatch._threads import one_blas_thread
+from histmatch._types import Floats, Ints
 from histmatch.matching.chances import Chances
 from histmatch.matching.scoring import Scorer
 from histmatch.matching.settings import Settings
 from histmatch.models.panel import Panel
 from histmatch.problem.designs import distinct_rows, farthest_first
-from histmatch.samplers.draws import draw
-from histmatch.samplers.subset.simulation import SubsetSimulation
+from histmatch.samplers.chains.bounces import whitener
+from histmatch.samplers.chains.mixture import normal_scores
 
-_LIKELY = 0.1  # minus the log chance at which a setting is as good as the best
-_SEARCH = SubsetSimulation(chains=300, correlation=0.5, max_levels=50)
+_AIM = 0.4  # the share of each acceptable range, about its middle, that predictions are moved into
+_STEPS = 30
 
 
 def matches(settings: Settings, runs: pd.DataFrame, panel: Panel | None) -> pd.DataFrame:
@@ -50,7 +49,7 @@ def _doubt(scorer: Scorer, unit: Floats, limit: float = np.inf) -> Floats:
         expected += (np.where(known, variance, 0) / (criterion.error_variance + ensemble)).sum(
             axis=1
         )
-        doubt = _LIKELY * (np.minimum(expected / criterion.cutoff, 1e50) / 0.8) ** 2
+        doubt = np.minimum(expected / criterion.cutoff, 1e50) ** 2
     else:
         reach = criterion.cutoff * np.sqrt(table.total_variance + ensemble)
         sd = np.sqrt(np.where(known, variance, 1)) + 1e-150
@@ -63,26 +62,59 @@ def _doubt(scorer: Scorer, unit: Floats, limit: float = np.inf) -> Floats:
     return np.where(scorer.cube.allowed(unit), np.minimum(doubt, 1e100), np.inf)
 
 
-def best(chances: Chances, inside: Floats, n: int, rng: np.random.Generator) -> Floats:
-    """Return up to `n` varied points of the region, likeliest first, given some `inside` it."""
-    scorer, cube = chances.scorer, chances.scorer.cube
-    doubt = partial(_doubt, scorer)
-    likely = replace(
-        scorer.level_set(inside[np.argsort(doubt(inside))[:100]]), score=doubt, threshold=_LIKELY
-    )
-    found = draw(_SEARCH, likely, 2 * n, rng, need_volume=False)
-    if not len(found.points) and found.best is not None:
-        # No setting is sure to match, so take those that are nearly as likely as the likeliest.
-        floor, hints = (
-            float(doubt(found.best[None])[0]),
-            found.levels[-1].points if found.levels else None,
+def _aimed(scorer: Scorer, points: Floats) -> Floats:
+    """Move each point the short way to where the predictions lie well within the targets."""
+    if not scorer.panel.blocks or not scorer.cube.continuous.any():
+        return points
+    surfaces = scorer.surfaces(points)
+    low, high = surfaces.limits(scorer.criterion.sigmas, exact=True)
+    sizes = surfaces.means(points).std(axis=0) + 1e-150
+    width = np.where(np.isfinite(high - low) & (high > low), high - low, 2 * sizes)
+    low, high = low + (1 - _AIM) / 2 * width, high - (1 - _AIM) / 2 * width
+    factor = whitener(points, scorer.cube.continuous)
+
+    def descent(scores: Floats, rows: Ints) -> tuple[Floats, Floats]:
+        means = surfaces.means(unit := ndtr(scores))
+        misses = (means - np.clip(means, low[rows], high[rows])) / width[rows]
+        slope = surfaces.pull(unit, misses / width[rows]) * np.exp(-(scores**2) / 2) / 2.5
+        return (misses**2).sum(axis=1) / 2, slope @ factor
+
+    scores, rows = normal_scores(points), np.arange(len(points))
+    loss, slope = descent(scores, rows)
+    sizes = loss / ((slope**2).sum(axis=1) + 1e-9 * loss + 1e-300)
+    for _ in range(_STEPS):  # Barzilai and Borwein's steps, which each point takes at its own pace
+        if not len(rows := np.flatnonzero(loss > 1e-3)):
+            break
+        sizes = np.minimum(sizes, 1e9)
+        step = -sizes[rows, None] * slope[rows]
+        step /= np.maximum(np.linalg.norm(step, axis=1), 1)[:, None]
+        tried = np.clip(scores[rows] + step @ factor.T, -4, 4)
+        lower, steeper = descent(tried, rows)
+        curve, taken = ((steeper - slope[rows]) * step).sum(axis=1), lower < 1.5 * loss[rows]
+        sizes[rows] = np.where(
+            curve > 0, (step**2).sum(axis=1) / (np.abs(curve) + 1e-30), 3 * sizes[rows]
         )
-        nearly = replace(likely, threshold=1.1 * floor + 3 * _LIKELY, hints=hints)
-        found = draw(_SEARCH, nearly, 2 * n, rng, need_volume=False)
-    pool = np.vstack([found.points[scorer.inside(found.points)], inside])
-    pool = pool[distinct_rows(cube.features(pool))]
+        sizes[rows[~taken]] /= 2
+        rows = rows[taken]
+        scores[rows], loss[rows], slope[rows] = tried[taken], lower[taken], steeper[taken]
+    return np.where(scorer.cube.continuous, ndtr(scores), points)
+
+
+def likely(scorer: Scorer, inside: Floats, starts: int) -> Floats:
+    """Return distinct points of the region, likeliest to match first, given some `inside` it."""
+    with one_blas_thread():
+        aimed = _aimed(scorer, inside[: max(starts, 4 * inside.shape[1])])
+        pool = np.vstack([aimed[scorer.inside(aimed)], inside])
+        pool = pool[distinct_rows(scorer.cube.features(pool))]
+        return pool[np.argsort(_doubt(scorer, pool), kind="stable")]
+
+
+def best(chances: Chances, inside: Floats, n: int) -> Floats:
+    """Return up to `n` varied points of the region, likeliest first, given some `inside` it."""
+    pool = likely(chances.scorer, inside, max(5 * n, 500))[: max(4 * n, 400)]
     chance = chances.probability(pool)
-    order = np.lexsort((doubt(pool), -chance))
+    order = np.argsort(-chance, kind="stable")
     # The likeliest of all crowd one spot, so spread out among those that are nearly as likely.
     order = order[: max(n, int((chance >= 0.9 * chance[order[min(n, len(order)) // 2]]).sum()))]
-    return pool[order[np.sort(farthest_first(cube.features(pool[order]), n))]]
+    features = chances.scorer.cube.features(pool[order])
+    return pool[order[np.sort(farthest_first(features, n))]]

@@ -5,6 +5,7 @@ import numpy as np
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
 from histmatch.learning.outputs import NEARLY_FLAT
+from histmatch.matching.matches import likely
 from histmatch.matching.scoring import Scorer
 from histmatch.matching.state import State
 from histmatch.matching.variance_reduction import VarianceReduction
@@ -13,6 +14,7 @@ from histmatch.samplers.pieces import label_pieces
 
 RULES = ("even", "uniform", "variance", "maximin")
 _PROBING_FROM = 0.9  # the expected precision from which runs can be spared to look outside
+_AIMING_BELOW = 0.3  # the expected precision below which even runs would seldom match
 _WEIGHED = 500  # how many candidates are compared by what they would teach
 
 
@@ -47,11 +49,23 @@ def propose(
         probe and rule == "even" and len(pool) and state.record.progress.precision >= _PROBING_FROM
     ):
         probes = _probes(scorer, n // 3, used, rng)
+    elif rule == "even" and len(pool) > n and state.record.progress.precision < _AIMING_BELOW:
+        probes = _aimed(scorer, pool, n // 3, used)
+        pool = pool[distinct_rows(cube.features(pool), cube.features(probes))]
     with one_blas_thread():
         inside = (
             pool[_choose(state, pool, n - len(probes), rule, rng)] if n > len(probes) else pool[:0]
         )
     return np.vstack([inside, probes])
+
+
+def _aimed(scorer: Scorer, pool: Floats, n: int, used: Floats) -> Floats:
+    """Return points that are likely to match, and spread over all the ground where that is so."""
+    if not n or scorer.settings.textbook:
+        return pool[:0]
+    cube, pool = scorer.cube, likely(scorer, pool[: max(8 * n, 300)], 4 * n)
+    pool = pool[distinct_rows(cube.features(pool), used)][: 2 * n]
+    return pool[farthest_first(cube.features(pool), n, used)]
 
 
 def _likely_to_run(scorer: Scorer, pool: Floats, n: int) -> Floats:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from histmatch._types import Floats
-from histmatch.models.panel import Block
+from histmatch.models.panel import Block, Panel
 from histmatch.problem.space import Space, cube_of
 
 _CHUNK = 65_536
@@ -14,8 +14,8 @@ _CHUNK = 65_536
 class OutputEmulator:
     """Predicts one output from a table of inputs, in the user's units."""
 
-    def __init__(self, space: Space, block: Block, column: int) -> None:
-        self._space, self._block, self._column = space, block, column
+    def __init__(self, space: Space, panel: Panel, block: Block, column: int) -> None:
+        self._space, self._panel, self._block, self._column = space, panel, block, column
 
     def predict(self, points: Any) -> tuple[Floats, Floats]:
         """Return the prediction and its calibrated variance at each row.
@@ -26,7 +26,8 @@ class OutputEmulator:
         mean, variance = np.empty(len(unit)), np.empty(len(unit))
         for start in range(0, len(unit), _CHUNK):
             rows = slice(start, start + _CHUNK)
-            both = self._block.predict(cube_of(self._space).features(unit[rows]))
+            features = cube_of(self._space).features(unit[rows])
+            both = self._block.predict(features, self._panel.remoteness(features))
             mean[rows], variance[rows] = (part[:, self._column] for part in both)
         return mean, variance
 

@@ -148,7 +148,7 @@ class Region:
         rng, inside = np.random.default_rng(seed), self._draws.points
         if len(inside) < n:
             inside = np.vstack([inside, self._state.sample(n, rng)])
-        found = best(self._state.chances, inside, n, rng)
+        found = best(self._state.chances, rng.permutation(inside), n)
         if len(found) < n:
             warn(f"the region has only {len(found)} distinct settings that could be found.")
         return self.space.from_unit(found)

@@ -9,8 +9,9 @@ from histmatch._threads import one_blas_thread, spread, thread_count
 from histmatch._types import Bools, Floats, Ints
 from histmatch.matching.facing import Facing
 from histmatch.matching.settings import Settings
+from histmatch.matching.surfaces import FittedWalls, Surfaces
 from histmatch.models.panel import Panel
-from histmatch.samplers.protocol import LevelSet
+from histmatch.samplers.protocol import LevelSet, Walled
 
 CHUNK = 16_384
 _WORTH_BOUNDING = 5e7  # points × runs², below which bounds cost more in calls than they save
@@ -32,12 +33,21 @@ class Scorer:
         self.cube, self.criterion = settings.cube, settings.criterion
         self.runs, self.training = panel.runs, settings.training(panel.runs)
         self._facing = [Facing(block, self.criterion, panel.edge) for block in panel.blocks]
-        self._work = len(panel.runs.ids) ** 2  # of one prediction
+        self._work = min(len(panel.runs.ids), 2000) ** 2  # of one prediction
 
     def level_set(self, hints: Floats | None) -> LevelSet:
         """Describe the region to a sampler."""
         allowed = self.cube.allowed if self.cube.constraint else None
-        return LevelSet(self.score, self.cube.dim, self.criterion.cutoff, allowed, hints)
+        smooth = self.panel.native and self.panel.blocks and self.cube.continuous.any()
+        walls = self._walls if smooth and self.criterion.rank and self.outer is None else None
+        return Walled(self.score, self.cube.dim, self.criterion.cutoff, allowed, hints, walls)
+
+    def surfaces(self, points: Floats) -> Surfaces:
+        """Return the smooth means that hold around `points`."""
+        return Surfaces(self.cube, self._facing, points)
+
+    def _walls(self, points: Floats, level: float) -> FittedWalls:
+        return FittedWalls(self.surfaces(points), level, (self.criterion.rank or 1) - 1)
 
     def probe(self, unit: Floats) -> Floats:
         """Return each output's implausibility and then their combination, constraint aside."""
@@ -57,10 +67,11 @@ class Scorer:
         runs = self.runs
         mean = np.tile(runs.means.mean(axis=0), (len(features), 1))
         variance = np.full_like(mean, np.inf)
+        remoteness = 0.0 if facing else self.panel.remoteness(features)
         for block, judged in zip(self.panel.blocks, self._facing, strict=True):
             if only is not None and not set(only).intersection(block.columns.tolist()):
                 continue
-            part = judged.moments(features) if facing else block.predict(features)
+            part = judged.moments(features) if facing else block.predict(features, remoteness)
             mean[:, block.columns], variance[:, block.columns] = part
         rows = self.runs.index.find(features)
         known = np.ix_(rows >= 0, ~runs.noisy)
@@ -148,7 +159,16 @@ class Scorer:
         if criterion.rank is None:
             # A user's covariance matrix may be a little indefinite, and then nothing is a bound.
             return limit < np.inf and criterion.errors is None
-        return limit < np.inf or len(blocks) > 2 * criterion.rank
+        return self._tight and (limit < np.inf or len(blocks) > 2 * criterion.rank)
+
+    @cached_property
+    def _tight(self) -> bool:
+        """Whether bounds spare enough outputs their full variance, near the targets, to pay."""
+        features = self.runs.features[np.argsort(self.training.distance, kind="stable")[:64]]
+        features = features + 0.2 * (np.roll(features, 1, axis=0) - features)
+        ceilings = np.hstack([judged.bounds(features)[1] for judged in self._facing])
+        scores = np.hstack([judged.by_output(features) for judged in self._facing]).max(axis=1)
+        return len(self._facing) < 4 or bool(np.mean(ceilings > scores[:, None]) < 0.4)
 
     def _by_bounds(self, features: Floats, limit: float) -> tuple[Ints, Floats]:
         """Return the points that may be within the limit, and the most each block can give them."""

@@ -12,7 +12,6 @@ from histmatch._errors import HistmatchError, listing, warn
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
 from histmatch.learning.panels import fit_panel
-from histmatch.learning.training import Training
 from histmatch.learning.validation import Verdict, verdicts, wild_rows
 from histmatch.matching.chances import Chances
 from histmatch.matching.emptiness import Explanation
@@ -97,7 +96,7 @@ class State:
             survey = Survey.of(scorer, finished)
         notes = [
             *settings.criterion.notes(),
-            *_notes(panel, trials, training),
+            *_notes(panel, trials),
             *stale_results(runs, settings.space),
         ]
         record = Record(
@@ -241,7 +240,7 @@ def _outer(settings: Settings, previous: State | None) -> Scorer | None:
     return None
 
 
-def _notes(panel: Panel, trials: tuple[Trial, ...], training: Training) -> list[str]:
+def _notes(panel: Panel, trials: tuple[Trial, ...]) -> list[str]:
     notes = [
         f"{listing(n for n, w in panel.left_out.items() if w == why)} sat this wave out, and rules "
         f"nothing out: {why}."
@@ -257,9 +256,4 @@ def _notes(panel: Panel, trials: tuple[Trial, ...], training: Training) -> list[
         "collapse, or a mistake in units."
         for ids, names in spoilt.items()
     ]
-    if (used := len(training.rows)) < len(panel.runs.ids):
-        notes.append(
-            f"The emulators learned from {used:,} of {len(panel.runs.ids):,} distinct runs: those "
-            "nearest the targets and a spread of the rest. hm.emulators.TorchProcess uses all."
-        )
     return notes

@@ -34,7 +34,20 @@ class Components(Model, kind="components"):
 
     def branches(self, features: Floats, *, rough: bool = False) -> list[Branch]:
         parts = [score.moments(features, rough=rough) for score in self.scores]
-        return [Branch(*self.combine(parts), self.transform)]
+        slack = np.array([score.slack for score in self.scores]) @ self.loadings**2
+        return [Branch(*self.combine(parts), self.transform, slack=slack * self.inflation)]
+
+    def mean(self, features: Floats, branch: int) -> Floats:
+        means = np.hstack([score.mean(features, 0) for score in self.scores])
+        return np.asarray(self.centre + np.einsum("ik,kj->ij", means, self.loadings))
+
+    def pull(self, features: Floats, weights: Floats, branch: int) -> Floats:
+        each = zip(self.scores, self.loadings @ weights.T, strict=True)
+        return np.asarray(sum(score.pull(features, own[:, None], 0) for score, own in each))
+
+    @property
+    def sharpened(self) -> bool:
+        return any(score.sharpened for score in self.scores)
 
     @property
     def native(self) -> bool:

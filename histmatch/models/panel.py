@@ -1,6 +1,6 @@
 """All that a wave knows of the simulator: its runs, and the models fitted to them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -37,6 +37,31 @@ class PooledRuns:
 
 
 @dataclass(frozen=True, eq=False)
+class Remoteness:
+    """How far outputs are from the acceptable ranges, `low` to `high`, in their `tolerances`.
+
+    Runs that were `predicted` to be so remote, when left out, were on average `found` to be so.
+    """
+
+    low: Floats
+    high: Floats
+    tolerances: Floats
+    predicted: Floats | float = 0.0
+    found: Floats | float = 0.0
+
+    def expected(self, guesses: Floats) -> Floats:
+        """Return the remoteness to expect of runs with these predictions."""
+        own = self(guesses)
+        usual = np.interp(own, np.ravel(self.predicted), np.ravel(self.found))
+        return np.asarray(np.maximum(own, usual))
+
+    def __call__(self, outputs: Floats) -> Floats:
+        """Return 0 for a row that meets all, and a steeply rising number for one that does not."""
+        misses = np.abs(outputs - np.clip(outputs, self.low, self.high)) / self.tolerances
+        return np.asarray(np.log1p(misses / 3).mean(axis=1) ** 4)
+
+
+@dataclass(frozen=True, eq=False)
 class Block:
     """The model of the outputs in `columns`, and the noise of each that is stochastic.
 
@@ -47,10 +72,12 @@ class Block:
     model: Model
     noises: tuple[Noise | None, ...]
 
-    def predict(self, features: Floats) -> tuple[Floats, Floats]:
+    def predict(self, features: Floats, remoteness: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """Return the likeliest branch's guess, and the mean squared error of that."""
         branches = self.model.branches(features)
-        parts = [branch.unscaled() for branch in branches]
+        parts = [
+            replace(b, variance=b.variance + b.slack * remoteness).unscaled() for b in branches
+        ]
         if len(parts) == 1:
             return parts[0]
         chances = [ndtr(branch.margin) for branch in branches]
@@ -60,8 +87,10 @@ class Block:
 
     def guess(self, features: Floats) -> Floats:
         """Return the mean of `predict` without the variance, which is most of the cost."""
-        first, *others = self.model.branches(features, rough=True)
-        return self.predict(features)[0] if others else first.transform.inverse(first.mean)
+        first, *others = self.model.branches(features[:1], rough=True)
+        if others:
+            return self.predict(features)[0]
+        return first.transform.inverse(self.model.mean(features, 0))
 
     def ensemble(self, features: Floats, *, generous: bool = False) -> Floats:
         """Return the variance between runs at the same inputs.
@@ -88,6 +117,16 @@ class Panel:
     crashes: Classifier | None
     left_out: dict[str, str]
     edge: float = 0.0
+    remote: Remoteness | None = None
+
+    def remoteness(self, features: Floats) -> Floats:
+        """Return that to be expected at each point, as a column; 0 if no model has any slack."""
+        if self.remote is None:
+            return np.zeros((len(features), 1))
+        guesses = np.tile(np.clip(0, self.remote.low, self.remote.high), (len(features), 1))
+        for block in self.blocks:
+            guesses[:, block.columns] = block.guess(features)
+        return self.remote.expected(guesses)[:, None]
 
     def outputs(self, block: Block) -> tuple[str, ...]:
         """Return the names of a block's columns."""

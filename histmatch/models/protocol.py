@@ -16,7 +16,8 @@ class Branch:
 
     `mean` and `variance` have a row for each point and a column for each output. Among several
     branches, Φ(`margin`) is the chance of this one, and `possible` says where it cannot be
-    dismissed; both have one column.
+    dismissed; both have one column. `slack` is the further variance for each unit of a point's
+    `Remoteness`, which cuts leave out: a point that meets the targets has none.
     """
 
     mean: Floats
@@ -24,6 +25,7 @@ class Branch:
     transform: Transform = Transform()  # noqa: RUF009
     margin: Floats | float = np.inf
     possible: Bools | bool = True
+    slack: Floats | float = 0.0
 
     def unscaled(self, focus: tuple[Any, Any] | None = None) -> tuple[Floats, Floats]:
         """Return the prediction and its variance on the user's scale; see `Transform.chord`."""
@@ -56,6 +58,17 @@ class Model(ABC):
     def describe(self) -> str:
         """Say in a few words what this is."""
 
+    def mean(self, features: Floats, branch: int) -> Floats:
+        """Return one branch's mean alone."""
+        return self.branches(features, rough=True)[branch].mean
+
+    def pull(self, features: Floats, weights: Floats, branch: int) -> Floats:
+        """Return the gradient at each point of the sum of `weights` × `mean`."""
+        size, dim = features.shape
+        moved = (features + 1e-4 * np.eye(dim + 1, dim, -1)[:, None]).reshape(-1, dim)
+        sums = (self.mean(moved, branch).reshape(dim + 1, size, -1) * weights).sum(axis=2)
+        return np.asarray(1e4 * (sums[1:] - sums[0]).T)
+
     @property
     def native(self) -> bool:
         """Whether none of the user's code predicts, so that threads may, and `rough` is quicker."""
@@ -65,6 +78,11 @@ class Model(ABC):
     def cost(self) -> float:
         """Roughly the operations that the best guess takes at one point."""
         return 1e4
+
+    @property
+    def sharpened(self) -> bool:
+        """Whether any branch has `slack`."""
+        return False
 
     @property
     def scatters(self) -> bool:

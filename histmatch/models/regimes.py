@@ -1,6 +1,6 @@
 """An output with a jump: a model on each side, and a classifier for the side."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,9 +37,19 @@ class Regimes(Model, kind="regimes"):
             return both
         margin = self.gate.margin(features)[:, None]
         return [
-            Branch(branch.mean, branch.variance, branch.transform, own, own > -self.gate.sure)
+            replace(branch, margin=own, possible=own > -self.gate.sure)
             for branch, own in zip(both, (-margin, margin), strict=True)
         ]
+
+    def mean(self, features: Floats, branch: int) -> Floats:
+        return self.sides[branch].mean(features, 0)
+
+    def pull(self, features: Floats, weights: Floats, branch: int) -> Floats:
+        return self.sides[branch].pull(features, weights, 0)
+
+    @property
+    def sharpened(self) -> bool:
+        return any(side.sharpened for side in self.sides)
 
     def covariance(self, features: Floats, branch: int | None = None) -> Floats | None:
         return None if branch is None else self.sides[branch].covariance(features)

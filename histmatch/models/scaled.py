@@ -1,6 +1,7 @@
 """One emulator on the scale that suits its output, with its variance calibrated."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -75,7 +76,26 @@ class Scaled(Model, kind="scaled"):
 
     def branches(self, features: Floats, *, rough: bool = False) -> list[Branch]:
         mean, variance = self.moments(features, rough=rough)
-        return [Branch(mean[:, None], variance[:, None], self.transform)]
+        return [Branch(mean[:, None], variance[:, None], self.transform, slack=self.slack)]
+
+    def mean(self, features: Floats, branch: int) -> Floats:
+        if isinstance(self.emulator, Plugin):
+            return super().mean(features, branch)
+        return self.emulator.mean(features)[:, None]
+
+    def pull(self, features: Floats, weights: Floats, branch: int) -> Floats:
+        if isinstance(self.emulator, Plugin):
+            return super().pull(features, weights, branch)
+        return self.emulator.gradient(features).T * weights
+
+    @cached_property
+    def slack(self) -> float:
+        """As in `Branch`."""
+        return 0.0 if isinstance(self.emulator, Plugin) else self.emulator.slack
+
+    @property
+    def sharpened(self) -> bool:
+        return any(process.hyper.slack for process in self._processes)
 
     def covariance(self, features: Floats, branch: int | None = None) -> Floats | None:
         return self.emulator.covariance(features)
@@ -109,5 +129,6 @@ class Scaled(Model, kind="scaled"):
             kind = type(self.emulator.emulator).__name__
         elif ridges := len(self._processes[0].hyper.ridges):
             kind += f" with {ridges} oblique directions"
+        kind += ", sharpened" * self.sharpened
         factor = max(self.calibration.factor, 1)
         return f"{self.transform.label}, {kind}, variance × {factor:.2g}"

@@ -1,6 +1,6 @@
 """Predictions set beside runs that they did not learn from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from histmatch.models.protocol import Branch
 from histmatch.models.transforms import Transform
 
 FRESH, LEFT_OUT = "new runs", "leave-one-out"
-_MOST_FRESH = 500
+_MOST_FRESH = 300
 _COLUMNS = ("predicted", "low", "high", "error", "pivoted_error")
 
 
@@ -119,13 +119,17 @@ def fresh_trials(panel: Panel, previous: Panel | None) -> list[Trial]:
         return []
     runs, trials = panel.runs, []
     rows = np.flatnonzero(~np.isin(runs.ids, previous.runs.ids))[:_MOST_FRESH]
+    remoteness = previous.remoteness(runs.features[rows]) if len(rows) else np.empty((0, 1))
     for block in previous.blocks if len(rows) else ():
         if not set(previous.outputs(block)) <= set(panel.names):
             continue
         columns = [panel.names.index(name) for name in previous.outputs(block)]
         features, actual = runs.features[rows], runs.means[rows][:, columns]
         noise = block.ensemble(features) / runs.counts[rows, None]
-        branches = block.model.branches(features)
+        branches = [
+            replace(each, variance=each.variance + each.slack * remoteness)
+            for each in block.model.branches(features)
+        ]
         chosen = explaining(branches, actual)
         for k in np.unique(chosen):
             own, transform = chosen == k, branches[k].transform

@@ -20,6 +20,7 @@ class Cube:
         self, inputs: dict[str, Input], constraint: Callable[[pd.DataFrame], Any] | None
     ) -> None:
         self.inputs, self.constraint, self.dim = inputs, constraint, len(inputs)
+        self.continuous = np.array([not kind.discrete for kind in inputs.values()])
         self._plain = all(isinstance(kind, Uniform | LogUniform) for kind in inputs.values())
 
     def from_unit(self, unit: Floats) -> pd.DataFrame:
@@ -73,6 +74,15 @@ class Cube:
         return np.hstack(
             [features(kind, unit[:, j]) for j, kind in enumerate(self.inputs.values())]
         )
+
+    def pull(self, unit: Floats, by_feature: Floats) -> Floats:
+        """Turn a gradient by the `features` into one by the cube's `continuous` axes."""
+        if self._plain:
+            return by_feature
+        step = np.where(unit < 0.5, 1e-7, -1e-7)
+        changes = by_feature * (self.features(unit + step * self.continuous) - self.features(unit))
+        widths = [features(kind, unit[:1, 0]).shape[1] for kind in self.inputs.values()]
+        return np.asarray(np.add.reduceat(changes, np.cumsum([0, *widths[:-1]]), axis=1) / step)
 
     def ask_constraint(self, table: pd.DataFrame) -> Bools:
         assert self.constraint is not None

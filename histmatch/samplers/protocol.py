@@ -10,6 +10,24 @@ from histmatch._types import Bools, Floats
 from histmatch.problem.estimate import Estimate
 
 
+class Walls(Protocol):
+    """Smooth surfaces that roughly bound a set, of which a point inside may pass `spare`.
+
+    They change smoothly along the `smooth` axes.
+    """
+
+    smooth: Bools
+    spare: int
+
+    def excess(self, points: Floats) -> Floats:
+        """Return how far each point lies beyond each wall, a column a wall."""
+        ...
+
+    def pull(self, points: Floats, weights: Floats) -> Floats:
+        """Return the gradient at each point of the sum of `weights` × `excess`."""
+        ...
+
+
 @dataclass(frozen=True)
 class LevelSet:
     """The part of the unit cube where a score is at most `threshold`.
@@ -35,6 +53,13 @@ class LevelSet:
     threshold: float
     allowed: Callable[[Floats], Bools] | None = None
     hints: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Walled(LevelSet):
+    """A set that may have gradients: `walls(points, level)` bounds a level around its points."""
+
+    walls: Callable[[Floats, float], Walls] | None = None
 
 
 def is_inside(region: LevelSet, points: Floats) -> Bools:

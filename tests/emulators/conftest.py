@@ -1,10 +1,19 @@
-"""The likelihood's gradient in plain numpy, as a reference for the compiled one."""
+"""The likelihood and its gradient in plain numpy, as a reference for the compiled ones."""
 
 import numpy as np
 import pytest
 from scipy.linalg import blas
 
 from histmatch.emulators.process.warping import STRAIGHT, curved
+
+
+def loss(model):
+    """Return minus the log restricted likelihood, up to a constant."""
+    volume = np.log(np.diag(model.factor)).sum() + np.log(np.abs(np.diag(model.r))).sum()
+    volume -= np.log(model.hyper.shrinkage).sum() / 2
+    if model.data.noise is None:
+        return volume + model.dof / 2 * np.log(model.misfit)
+    return volume + (model.dof * np.log(model.variance) + model.misfit / model.variance) / 2
 
 
 def warp_gradient(unit, warped, bends):
@@ -17,7 +26,7 @@ def warp_gradient(unit, warped, bends):
 
 
 def gradient(model):
-    """Differentiate `restricted_loss` by log lengths, bends, log nugget, ridges, log shrinkage.
+    """Differentiate `loss` by log lengths, bends, log nugget, ridges, log slack, log shrinkage.
 
     The loss changes by tr(W dC) / 2, with W = P − ααᵀ/σ². All the derivatives of C pass through
     the scaled inputs, so one matrix product serves every length and bend.
@@ -25,7 +34,8 @@ def gradient(model):
     data, hyper = model.data, model.hyper
     variance = model.misfit / model.dof if data.noise is None else model.variance
     weights = blas.dsyr(-1 / variance, model.alpha, a=model.precision(), lower=1, overwrite_a=1)
-    by_nugget = np.diag(weights) @ model.diagonal / 2
+    slack = 0 * model.diagonal if data.remoteness is None else hyper.slack * data.remoteness
+    by_nugget, by_slack = np.array([model.diagonal - slack, slack]) @ np.diag(weights) / 2
     if data.noise is not None:
         by_nugget += (model.misfit / variance - model.dof) / 2
     weights *= model.slopes.T
@@ -54,6 +64,7 @@ def gradient(model):
             by_bends,
             [by_nugget],
             by_ridges.ravel(),
+            [by_slack],
             by_shrinkage,
         ]
     )
@@ -62,3 +73,8 @@ def gradient(model):
 @pytest.fixture(scope="session")
 def restricted_gradient():
     return gradient
+
+
+@pytest.fixture(scope="session")
+def restricted_loss():
+    return loss

@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 import pytest
+from scipy.optimize import approx_fprime
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import histmatch as hm
@@ -25,6 +26,7 @@ FORMS = {
     "plain": {},
     "linear and noisy": {"trend": [0, 2], "noisy": True},
     "bent": {"bent": True, "trend": [1]},
+    "remote": {"remote": True, "shrunk": True},
     "everything": {"bent": True, "ridges": 2, "shrunk": True},
 }
 
@@ -40,8 +42,11 @@ def model_of(n, kernel="matern52", *, length=0.7, nugget=1e-4, trend=(), **form)
         nugget,
         rng.normal(size=(form.get("ridges", 0), 3)),
         np.exp(rng.normal(size=6 * form.get("shrunk", False))),
+        1e-3 * form.get("remote", False),
     )
-    return Kriging(Data(inputs, outputs, kernel, np.array(trend, dtype=np.intp), noise), hyper)
+    remoteness = rng.random(n) ** 4 if form.get("remote") else None
+    data = Data(inputs, outputs, kernel, np.array(trend, dtype=np.intp), noise, remoteness)
+    return Kriging(data, hyper)
 
 
 def forward(matrix, right):
@@ -147,21 +152,75 @@ def test_the_bound_is_never_below_the_variance_and_is_below_the_prior(form, leng
 @pytest.mark.parametrize("n", [8, 32, 75, 128])
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_the_compiled_loss_and_gradient_match_numpy(restricted_gradient, kernel, form, n):
+def test_the_compiled_loss_and_gradient_match_numpy(
+    restricted_loss, restricted_gradient, kernel, form, n
+):
     model = model_of(n, kernel, **FORMS[form])
     hyper = model.hyper
-    parts = np.log(hyper.lengths), hyper.bends, [0], hyper.ridges.ravel(), np.log(hyper.shrinkage)
-    objective = Objective(model.data, len(hyper.ridges), len(hyper.shrinkage), 0.5)
-    objective(np.concatenate(parts) + 0.3, 0.1)  # it must leave nothing behind
-    loss, gradient = objective(np.concatenate(parts), hyper.nugget)
-    expected, slope = Search(caution=0.5).loss(model)
-    assert loss == pytest.approx(expected, rel=1e-9)
-    np.testing.assert_allclose(gradient, restricted_gradient(model) + slope, rtol=1e-6, atol=1e-6)
+    objective = Objective(model.data, len(hyper.ridges), len(hyper.shrinkage))
+    objective.loss(packed(hyper) + 0.3, 0.1, 0.1)  # it must leave nothing behind
+    objective.derivatives()
+    loss = objective.loss(packed(hyper), hyper.nugget, hyper.slack)
+    assert loss == pytest.approx(restricted_loss(model), rel=1e-9)
+    gradient, _ = objective.derivatives()
+    np.testing.assert_allclose(gradient, restricted_gradient(model), rtol=1e-6, atol=1e-6)
+
+
+def packed(hyper):
+    parts = np.log(hyper.lengths), hyper.bends, [0], hyper.ridges.ravel(), [0]
+    return np.concatenate([*parts, np.log(hyper.shrinkage)])
+
+
+def test_the_information_is_the_average_information_of_dense_algebra():
+    model = model_of(40, ridges=1, remote=True, shrunk=True)
+    hyper, data, x = model.hyper, model.data, packed(model.hyper)
+
+    def covariance(step):
+        y = x + step
+        scales = (
+            hyper.nugget * np.exp(y[6]),
+            y[7:10][None],
+            np.exp(y[11:]),
+            hyper.slack * np.exp(y[10]),
+        )
+        moved = Kriging(data, Hyperparameters(np.exp(y[:3]), y[3:6], *scales))
+        terms = moved.basis(moved.warped.T - 0.5)[1:]
+        return moved.factor @ moved.factor.T + terms.T / moved.hyper.shrinkage @ terms
+
+    a = model.alpha / np.sqrt(model.misfit / model.dof)
+    steps = np.delete(1e-5 * np.eye(len(x)), [3, 4, 5], axis=0)  # bends keep only the main term
+    changes = np.array([(covariance(step) - covariance(-step)) @ a / 2e-5 for step in steps])
+    lower = np.tril(model.precision())
+    profiled = lower + np.tril(lower, -1).T - np.outer(a, a) / model.dof
+    objective = Objective(data, 1, 6)
+    objective.loss(x, hyper.nugget, hyper.slack)
+    kept = np.ix_(*[steps.any(axis=0)] * 2)
+    expected = np.triu(changes @ profiled @ changes.T / 2)
+    np.testing.assert_allclose(objective.derivatives()[1][kept], expected, rtol=1e-3, atol=1e-5)
+
+
+def test_the_priors_slope_is_their_derivative():
+    x, search = np.random.default_rng(0).normal(size=17), Search(caution=0.5)
+    numeric = approx_fprime(x, lambda y: search.prior(y, 3, 6)[0], 1e-7)
+    np.testing.assert_allclose(search.prior(x, 3, 6)[1], numeric, atol=1e-5)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_the_mean_alone_and_its_gradient_match_the_prediction(kernel, form):
+    predictor = model_of(45, kernel, **FORMS[form]).predictor((-1.0, 2.0), (5.0, 3.0))
+    points = 2 * points_of(70) - 1
+    np.testing.assert_array_equal(predictor.mean(points), predictor(points)[0])
+    ahead, behind = (
+        [predictor.mean(points + s * step) for step in 1e-6 * np.eye(3)] for s in (1, -1)
+    )
+    numeric = np.subtract(ahead, behind) / 2e-6
+    np.testing.assert_allclose(predictor.gradient(points), numeric, rtol=1e-3, atol=1e-4)
 
 
 def test_a_loss_that_is_not_finite_is_an_error():
     with pytest.raises(FitError, match="not finite"):
-        Objective(model_of(20).data, 0, 0, 0.5)(np.full(7, np.nan), 0.0)
+        Objective(model_of(20).data, 0, 0).loss(np.full(8, np.nan), 0.0, 0.0)
 
 
 @pytest.fixture

@@ -9,7 +9,6 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern
 import histmatch as hm
 from histmatch.emulators.process.kernels import KERNELS, correlation
 from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
-from histmatch.emulators.process.likelihood import restricted_loss
 from histmatch.emulators.process.warping import warp
 
 LENGTHS = np.array([0.5, 0.9, 0.7])
@@ -101,7 +100,9 @@ def test_shrunk_trend_and_ridge_equal_a_larger_kernel(runs, new):
 
 @pytest.mark.parametrize("noisy", [False, True])
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_gradient_equals_finite_differences(restricted_gradient, runs, kernel, noisy):
+def test_gradient_equals_finite_differences(
+    restricted_loss, restricted_gradient, runs, kernel, noisy
+):
     rng = np.random.default_rng(2)
     data = Data(1.1 * runs[0], runs[1], kernel, np.array([0, 2]), rng.random(40) if noisy else None)
 
@@ -111,7 +112,7 @@ def test_gradient_equals_finite_differences(restricted_gradient, runs, kernel, n
 
     at = rng.normal(0, 0.5, 16)
     numeric = approx_fprime(at, lambda t: restricted_loss(model(t)), 1e-6)
-    np.testing.assert_allclose(restricted_gradient(model(at)), numeric, atol=2e-4)
+    np.testing.assert_allclose(np.delete(restricted_gradient(model(at)), 10), numeric, atol=2e-4)
 
 
 @given(st.integers(-9, 9), st.integers(-30, 30))
@@ -185,7 +186,7 @@ def test_nearly_equal_runs_need_only_bounded_jitter(runs):
         (lambda x, y: hm.GaussianProcess().fit(x[:3], y[:3]), "too few runs"),
         (lambda x, y: hm.GaussianProcess(trend="linear").fit(x[:5], y[:5]), "linear trend"),
         (lambda x, y: hm.GaussianProcess().fit(x, y, noise=-1), "not negative"),
-        (lambda x, y: hm.GaussianProcess().fit(np.arange(10_001), np.ones(10_001)), "at most"),
+        (lambda x, y: hm.GaussianProcess().fit(np.arange(200_001), np.ones(200_001)), "at most"),
     ],
 )
 def test_mistakes_are_named(runs, call, message):

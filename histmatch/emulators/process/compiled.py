@@ -47,7 +47,7 @@ def blank(rows: int, columns: int) -> Floats:
     width = -(-columns // LANES) * LANES
     width += 8 * (width % 128 == 0)  # such rows would all compete for the same places in the cache
     memory = np.zeros(rows * width + 8)
-    start = -memory.ctypes.data % 64 // 8
+    start = -memory.__array_interface__["data"][0] % 64 // 8
     return memory[start : start + rows * width].reshape(rows, width)
 
 
@@ -103,6 +103,56 @@ def correlate(
             store(values, i * width + b * LANES, value)
 
 
+@inlined
+def _locate(
+    points: Floats,
+    axes: Floats,
+    ridges: Floats,
+    trend: Ints,
+    runs: Floats,
+    terms: int,
+    work: Floats,
+) -> None:
+    """Fill `work` for a vector of points: trend terms, distances and both sets of coordinates."""
+    (count, dim), (n, coordinates) = points.shape, runs.shape
+    scaled = terms + n
+    centred = scaled + coordinates
+    for j in range(dim):
+        for b in range(LANES):
+            work[centred + j, b] = points[min(b, count - 1), j]
+    for j in range(dim):
+        x = (load(work, (centred + j) * LANES) - axes[j, 0]) / axes[j, 1]
+        if axes[j, 3] != 0.0:
+            inside = least(most(x, 0.0), 1.0)
+            stretched = inside * axes[j, 4] + 1.0
+            x = (_log(stretched) + (x - inside) * axes[j, 4] / stretched) / axes[j, 3]
+        x = x - 0.5
+        store(work, (centred + j) * LANES, x)
+        store(work, (scaled + j) * LANES, x / axes[j, 2])
+        if terms > 1 + len(trend):
+            store(work, (terms - 2 * dim + j) * LANES, x)
+            store(work, (terms - dim + j) * LANES, x * x * 4.0 - 1 / 3)
+    store(work, 0, fill(1.0))
+    for j in range(len(trend)):
+        store(work, (1 + j) * LANES, load(work, (centred + trend[j]) * LANES))
+    for r in range(len(ridges)):
+        x = fill(0.0)
+        for j in range(dim):
+            x = fma(load(work, (centred + j) * LANES), ridges[r, j], x)
+        store(work, (scaled + dim + r) * LANES, x)
+
+    # Two runs at a time, and the exponential in a loop of its own, keep the processor busy.
+    for pair in range((n + 1) // 2):
+        one, other = np.uintp(2 * pair), np.uintp(min(2 * pair + 1, n - 1))
+        w0 = w1 = fill(0.0)
+        for j in range(coordinates):
+            x = load(work, (scaled + j) * LANES)
+            apart, further = x - runs[one, j], x - runs[other, j]
+            w0, w1 = fma(apart, apart, w0), fma(further, further, w1)
+        store(work, (terms + 2 * pair) * LANES, sqrt(w0))
+        store(work, (terms + min(2 * pair + 1, n - 1)) * LANES, sqrt(w1))
+
+
 @compiled(
     _POINTS, _MATRIX, _MATRIX, _INDICES, _MATRIX, types.intp, _VECTOR, _MATRIX, types.intp,
     types.UniTuple(types.float64, 4), MATRIX, VECTOR, VECTOR,
@@ -122,52 +172,17 @@ def predict(
     means: Floats,
     variances: Floats,
 ) -> None:
-    """Fill in each point's mean, and its variance given the first `depth` runs.
+    """Fill in each point's mean, and its variance given the first `depth` runs, unless that is 0.
 
     `predictor.Predictor` describes the arguments. Each row of `work` is a vector: the trend's
     terms, the correlations with the runs, the scaled coordinates, and the centred ones.
     """
-    (size, dim), (n, coordinates) = points.shape, runs.shape
-    terms = len(weights) - n
-    scaled = terms + n
-    centred = scaled + coordinates
+    size, n, scaled = len(points), len(runs), len(weights)
+    terms = scaled - n
     for tile in range((size + LANES - 1) // LANES):
         start = tile * LANES
         count = min(LANES, size - start)
-        for j in range(dim):
-            for b in range(LANES):
-                work[centred + j, b] = points[start + min(b, count - 1), j]
-        for j in range(dim):
-            x = (load(work, (centred + j) * LANES) - axes[j, 0]) / axes[j, 1]
-            if axes[j, 3] != 0.0:
-                inside = least(most(x, 0.0), 1.0)
-                stretched = inside * axes[j, 4] + 1.0
-                x = (_log(stretched) + (x - inside) * axes[j, 4] / stretched) / axes[j, 3]
-            x = x - 0.5
-            store(work, (centred + j) * LANES, x)
-            store(work, (scaled + j) * LANES, x / axes[j, 2])
-            if terms > 1 + len(trend):
-                store(work, (terms - 2 * dim + j) * LANES, x)
-                store(work, (terms - dim + j) * LANES, x * x * 4.0 - 1 / 3)
-        store(work, 0, fill(1.0))
-        for j in range(len(trend)):
-            store(work, (1 + j) * LANES, load(work, (centred + trend[j]) * LANES))
-        for r in range(len(ridges)):
-            x = fill(0.0)
-            for j in range(dim):
-                x = fma(load(work, (centred + j) * LANES), ridges[r, j], x)
-            store(work, (scaled + dim + r) * LANES, x)
-
-        # Two runs at a time, and the exponential in a loop of its own, keep the processor busy.
-        for pair in range((n + 1) // 2):
-            one, other = np.uintp(2 * pair), np.uintp(min(2 * pair + 1, n - 1))
-            w0 = w1 = fill(0.0)
-            for j in range(coordinates):
-                x = load(work, (scaled + j) * LANES)
-                apart, further = x - runs[one, j], x - runs[other, j]
-                w0, w1 = fma(apart, apart, w0), fma(further, further, w1)
-            store(work, (terms + 2 * pair) * LANES, sqrt(w0))
-            store(work, (terms + min(2 * pair + 1, n - 1)) * LANES, sqrt(w1))
+        _locate(points[start : start + count], axes, ridges, trend, runs, terms, work)
         mean = fill(0.0)
         for i in range(n):
             x = _kernel(load(work, (terms + i) * LANES), kernel)[0]
@@ -178,7 +193,7 @@ def predict(
 
         # The trend adds to the variance first. Each panel of runs can then only lower it.
         share, at = fill(1.0), 0
-        adding = (terms + PANEL - 1) // PANEL
+        adding = (terms + PANEL - 1) // PANEL if depth else 0
         for panel in range(adding + (depth + PANEL - 1) // PANEL):
             first, length = (0, scaled) if panel < adding else (terms, (panel - adding) * PANEL)
             w0 = w1 = w2 = w3 = w4 = w5 = fill(0.0)
@@ -207,3 +222,53 @@ def predict(
         store(work, LANES, most(share, 0.0) * units[2] + units[3])
         for b in range(count):
             means[start + b], variances[start + b] = work[0, b], work[1, b]
+
+
+@compiled(_POINTS, _MATRIX, _MATRIX, _INDICES, _MATRIX, types.intp, _VECTOR, MATRIX, MATRIX)
+def differentiate(
+    points: Floats,
+    axes: Floats,
+    ridges: Floats,
+    trend: Ints,
+    runs: Floats,
+    kernel: int,
+    weights: Floats,
+    work: Floats,
+    slopes: Floats,
+) -> None:
+    """Fill `slopes`, from `blank`, with the gradient of the standardised mean: a row an input."""
+    (size, dim), (n, coordinates), scaled = points.shape, runs.shape, len(weights)
+    terms, centred = scaled - n, scaled + coordinates
+    for tile in range((size + LANES - 1) // LANES):
+        start = tile * LANES
+        _locate(points[start : start + LANES], axes, ridges, trend, runs, terms, work)
+        total = fill(0.0)
+        for i in range(n):
+            x = _kernel(load(work, (terms + i) * LANES), kernel)[1] * weights[np.uintp(terms + i)]
+            store(work, (terms + i) * LANES, x)
+            total = total + x
+        for pair in range((coordinates + 1) // 2):
+            one, other = np.uintp(2 * pair), np.uintp(min(2 * pair + 1, coordinates - 1))
+            w0 = w1 = fill(0.0)
+            for i in range(n):
+                x = load(work, (terms + i) * LANES)
+                w0, w1 = fma(x, runs[np.uintp(i), one], w0), fma(x, runs[np.uintp(i), other], w1)
+            first, second = (scaled + 2 * pair) * LANES, (scaled + np.intp(other)) * LANES
+            w0, w1 = load(work, first) * total - w0, load(work, second) * total - w1
+            store(work, first, w0 * 2.0)
+            store(work, second, w1 * 2.0)
+        for j in range(dim):
+            x = load(work, (centred + j) * LANES)
+            slope = load(work, (scaled + j) * LANES) / axes[j, 2]
+            for r in range(len(ridges)):
+                slope = fma(load(work, (scaled + dim + r) * LANES), ridges[r, j], slope)
+            if terms > 1 + len(trend):
+                slope = slope + fma(x, 8.0 * weights[terms - dim + j], weights[terms - 2 * dim + j])
+            for k in range(len(trend)):
+                slope = slope + (weights[1 + k] if trend[k] == j else 0.0)
+            if axes[j, 3] != 0.0:
+                for b in range(LANES):
+                    work[0, b] = points[min(start + b, size - 1), j]
+                inside = least(most((load(work, 0) - axes[j, 0]) / axes[j, 1], 0.0), 1.0)
+                slope = slope * (axes[j, 4] / axes[j, 3]) / fma(inside, axes[j, 4], 1.0)
+            store(slopes, j * slopes.shape[1] + start, slope / axes[j, 1])

@@ -21,7 +21,10 @@ FEATURES: str = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 """The features of the processor that numba compiles for."""
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_SHARED = [Path(__file__).with_name(name) for name in ("compiler.py", "lanes.py", "compiled.py")]
+_SHARED = [
+    Path(__file__).with_name(name)
+    for name in ("compiler.py", "lanes.py", "compiled.py", "linear.py")
+]
 
 
 def _fingerprint(function: Callable[..., Any]) -> str:

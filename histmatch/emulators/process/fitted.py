@@ -1,13 +1,15 @@
 """A Gaussian process that has been fitted, as plain data."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from histmatch._threads import one_blas_thread
-from histmatch._types import Bools, Floats
+from histmatch._types import Bools, Floats, Ints
+from histmatch.emulators.process.cells import Cut
 from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
 
 if TYPE_CHECKING:
@@ -19,6 +21,7 @@ class Process:
     """Standardised runs and hyperparameters, which between them fix every prediction.
 
     An input is `low` + `width` × its standardised value, and the output `centre` + `spread` × its.
+    With a `cut`, each cell has a process of its own, with the same hyperparameters.
     """
 
     data: Data
@@ -27,34 +30,94 @@ class Process:
     width: Floats | float = 1.0
     centre: float = 0.0
     spread: float = 1.0
+    cut: Cut | None = None
 
     @cached_property
+    def _cells(self) -> list["Process"]:
+        cells = self.cut.cells() if self.cut else ()
+        return [replace(self, data=self.data.rows(rows), cut=None) for rows in cells]
+
+    def _routes(self, unit: Floats) -> Iterator[tuple["Process", Ints]]:
+        assert self.cut is not None
+        routes = zip(self._cells, self.cut.route(unit, np.arange(len(unit))), strict=True)
+        return ((cell, rows) for cell, rows in routes if len(rows))
+
+    def _by_cell(
+        self, ask: Callable[["Process", Floats], Any], points: Floats, *shape: int
+    ) -> Floats:
+        answers = np.empty((*shape, len(points)))
+        for cell, rows in self._routes((points - self.low) / self.width):
+            answers[..., rows] = ask(cell, points[rows])
+        return answers
+
+    @property
     def kriging(self) -> Kriging:
-        """The factorised process."""
+        """The factorised process, or that of the first cell. It is large, so it is not kept."""
         with one_blas_thread():
-            return Kriging(self.data, self.hyper)
+            return self._cells[0].kriging if self.cut else Kriging(self.data, self.hyper)
 
     @cached_property
-    def _predictor(self) -> "Predictor":
-        units = (self.low, self.width), (self.centre, self.spread)
-        return self.kriging.predictor(*units, self.kriging.nugget_variance)
+    def _prepared(self) -> tuple["Predictor", float]:
+        kriging, units = self.kriging, ((self.low, self.width), (self.centre, self.spread))
+        return kriging.predictor(*units, kriging.nugget_variance), kriging.variance
+
+    @property
+    def slack(self) -> float:
+        """The variance that a unit of remoteness adds."""
+        if not self.hyper.slack:
+            return 0.0
+        variance = np.median([cell._prepared[1] for cell in self._cells or [self]])
+        return float(self.hyper.slack * variance * self.spread**2)
 
     def predict(self, points: Floats, *, rough: bool = False) -> tuple[Floats, Floats]:
         """Return the mean and the variance; if `rough`, a cheaper one that is at least as large."""
-        return self._predictor(points, bound=rough)
+        if self.cut is None:
+            return self._prepared[0](points, bound=rough)
+        mean, variance = self._by_cell(partial(Process.predict, rough=rough), points, 2)
+        return mean, variance
+
+    def mean(self, points: Floats) -> Floats:
+        """Return the mean alone, at a fraction of the cost."""
+        return self._by_cell(Process.mean, points) if self.cut else self._prepared[0].mean(points)
+
+    def gradient(self, points: Floats) -> Floats:
+        """Return the mean's gradient, a row for each input."""
+        if self.cut is None:
+            return self._prepared[0].gradient(points)
+        return self._by_cell(Process.gradient, points, points.shape[1])
 
     def covariance(self, points: Floats) -> Floats:
-        """Return the covariance matrix of the predictions."""
+        """Return the covariance matrix of the predictions. Cells count as independent."""
+        unit = (points - self.low) / self.width
+        if self.cut:
+            matrix = np.zeros((len(points), len(points)))
+            for cell, rows in self._routes(unit):
+                matrix[np.ix_(rows, rows)] = cell.covariance(points[rows])
+            return matrix
         with one_blas_thread():
-            latent = self.kriging.covariance((points - self.low) / self.width)
-        nugget = self.kriging.nugget_variance * np.eye(len(points))
-        return np.asarray(self.spread**2 * (latent + nugget))
+            latent = (kriging := self.kriging).covariance(unit)
+        return np.asarray(self.spread**2 * (latent + kriging.nugget_variance * np.eye(len(points))))
 
-    def leave_one_out(self, rows: Bools | None = None) -> tuple[Floats, Floats]:
-        """Return the mean and variance of `rows` given the other runs, their noise included."""
+    def leave_one_out(self, rows: Bools | None = None) -> Floats:
+        """Return the mean and variance of `rows` given the other runs, and the slack in that.
+
+        The variance includes the runs' noise.
+        """
+        wanted = np.ones(len(self.data.outputs), dtype=bool) if rows is None else rows
+        if self.cut:
+            found, routes = (
+                np.empty((3, len(wanted))),
+                self.cut.route(self.data.inputs, np.flatnonzero(wanted)),
+            )
+            for cell, learned, own in zip(self._cells, self.cut.cells(), routes, strict=True):
+                found[:, own] = cell.leave_one_out(np.isin(learned, own))
+            return found[:, wanted]
         with one_blas_thread():
-            mean, variance = self.kriging.leave_one_out(rows)
-        return self.centre + self.spread * mean, self.spread**2 * variance
+            mean, variance = (kriging := self.kriging).leave_one_out(rows)
+        remoteness = 0 * mean if self.data.remoteness is None else self.data.remoteness[wanted]
+        slack = np.minimum(self.hyper.slack * kriging.variance * remoteness, 0.999 * variance)
+        squared = self.spread**2
+        return np.array([self.centre + self.spread * mean, squared * variance, squared * slack])
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +129,19 @@ class Average:
     def predict(self, points: Floats, *, rough: bool = False) -> tuple[Floats, Floats]:
         """Return the mean and the variance of the mixture."""
         return mixture([member.predict(points, rough=rough) for member in self.members])
+
+    @property
+    def slack(self) -> float:
+        """The variance that a unit of remoteness adds."""
+        return sum(member.slack for member in self.members) / len(self.members)
+
+    def mean(self, points: Floats) -> Floats:
+        """Return the mean alone."""
+        return np.asarray(sum(member.mean(points) for member in self.members) / len(self.members))
+
+    def gradient(self, points: Floats) -> Floats:
+        """Return the mean's gradient, a row for each input."""
+        return np.asarray(sum(each.gradient(points) for each in self.members) / len(self.members))
 
     def covariance(self, points: Floats) -> Floats:
         """Return the mean of the members' covariance matrices."""

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from histmatch._errors import InputError
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
+from histmatch.emulators.process.cells import divide
 from histmatch.emulators.process.fitted import Process
 from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
 from histmatch.emulators.process.likelihood import Search
@@ -20,7 +21,7 @@ from histmatch.emulators.process.preparation import (
 )
 from histmatch.emulators.replicates import Groups
 
-MOST_RUNS = 10_000
+MOST_RUNS = 200_000
 _FIRST_NUGGET = 1e-4
 
 
@@ -46,8 +47,13 @@ def fit_process(
     *,
     search: bool = True,
     bounds: tuple[ArrayLike, ArrayLike] | None = (0.0, 1.0),
+    remoteness: Floats | None = None,
+    undivided: int = 2000,
 ) -> Process:
-    """Search for hyperparameters from `start` too or, without `search`, take those as they are."""
+    """Search for hyperparameters from `start` too or, without `search`, take those as they are.
+
+    More runs than `undivided` are divided into cells.
+    """
     groups = Groups.of(inputs)
     _check_size(len(groups.first))
     means, scatter = groups.moments(outputs)
@@ -66,11 +72,13 @@ def fit_process(
         form.kernel,
         linear_terms(unit) if form.trend == "linear" else np.empty(0, dtype=np.intp),
         None if known is None else known / spread**2,
+        None if remoteness is None else remoteness[groups.first],
     )
     if search or start is None:
         with one_blas_thread():
             start = _search(form, data, width, start)
-    return Process(data, start, low, width, centre, spread)
+    cut = divide(unit, start) if len(unit) > undivided else None
+    return Process(data, start, low, width, centre, spread, cut)
 
 
 def _search(form: Form, data: Data, width: Floats, warm: Hyperparameters | None) -> Hyperparameters:
@@ -93,12 +101,14 @@ def _search(form: Form, data: Data, width: Floats, warm: Hyperparameters | None)
         starts = [_open_nugget(part, start) for start in starts]
     else:
         starts = [replace(start, nugget=form.nugget or 0.0) for start in starts]
-    model = search.best(part, starts)
-    while free and len(model.hyper.ridges) < min(form.ridges or 0, dim - 1, n // (2 * dim) - 1):
-        if (richer := search.with_ridge(model)) is None:
+    if part.remoteness is not None and search.nugget and part.remoteness.any():
+        starts = [_open_slack(part, start) for start in starts]
+    found = search.best(part, starts)
+    while free and len(found.hyper.ridges) < min(form.ridges or 0, dim - 1, n // (2 * dim) - 1):
+        if (richer := search.with_ridge(part, found)) is None:
             break
-        model = richer
-    return model.hyper
+        found = richer
+    return found.hyper
 
 
 def _starts(form: Form, width: Floats, warm: Hyperparameters | None) -> list[Hyperparameters]:
@@ -133,7 +143,7 @@ def _check_size(distinct: int) -> None:
     if distinct > MOST_RUNS:
         raise InputError(
             f"GaussianProcess takes at most {MOST_RUNS:,} distinct runs; got {distinct:,}. "
-            "Use a subset, or hm.emulators.TorchProcess."
+            "Use a subset."
         )
 
 
@@ -144,3 +154,10 @@ def _open_nugget(data: Data, start: Hyperparameters) -> Hyperparameters:
     if start.nugget > 0:
         return start
     return replace(start, nugget=0.01 * float(np.median(np.diag(Kriging(data, start).factor) ** 2)))
+
+
+def _open_slack(data: Data, start: Hyperparameters) -> Hyperparameters:
+    """Give a start without slack as much, at a typical run, as it has nugget."""
+    assert data.remoteness is not None
+    nugget = start.nugget * (1.0 if data.noise is None else float(data.noise.mean()))
+    return replace(start, slack=start.slack or (nugget + 1e-12) / float(data.remoteness.mean()))

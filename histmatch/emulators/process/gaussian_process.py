@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 from histmatch._errors import InputError, check_choice, check_count, check_number
 from histmatch._types import Floats, Ints
 from histmatch.emulators.process.fitted import Process
-from histmatch.emulators.process.fitting import MOST_RUNS, fit_process
+from histmatch.emulators.process.fitting import fit_process
 from histmatch.emulators.process.kernels import KERNELS
 from histmatch.emulators.protocol import as_points, as_runs, check_finite
 from histmatch.emulators.replicates import Groups
+
+_MOST_EXACT = 10_000  # runs or points in one matrix
 
 
 @dataclass(kw_only=True, eq=False)
@@ -92,7 +94,7 @@ class GaussianProcess:
         inputs, outputs = as_runs(X, y)
         warm = None if start is None else start._fitted().hyper
         self._fit = (
-            fit_process(self, inputs, outputs, noise, warm, bounds=bounds),
+            fit_process(self, inputs, outputs, noise, warm, bounds=bounds, undivided=_MOST_EXACT),
             Groups.of(inputs).member,
         )
         return self
@@ -104,12 +106,12 @@ class GaussianProcess:
     def covariance(self, X: ArrayLike) -> Floats:
         """Return the covariance matrix of the predictions at the rows of `X`."""
         points = self._points(X)
-        check_count("the number of points", len(points), most=MOST_RUNS)
+        check_count("the number of points", len(points), most=_MOST_EXACT)
         return self._fitted().covariance(points)
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
         """Return each run's mean and variance as predicted from the runs at other inputs."""
-        mean, variance = self._fitted().leave_one_out()
+        mean, variance, _ = self._fitted().leave_one_out()
         assert self._fit is not None
         return mean[self._fit[1]], variance[self._fit[1]]
 
@@ -117,14 +119,15 @@ class GaussianProcess:
     def hyperparameters(self) -> dict[str, Any]:
         """What the fit found, in the units of X and y."""
         fit = self._fitted()
+        kriging = fit.kriging
         return {
             "lengthscales": fit.hyper.lengths * fit.width,
             "bends": fit.hyper.bends.copy(),
             "ridges": fit.hyper.ridges.reshape(-1, len(fit.hyper.lengths)) / fit.width,
-            "variance": fit.kriging.variance * fit.spread**2,
-            "nugget_variance": fit.kriging.nugget_variance * fit.spread**2,
-            "jitter": fit.kriging.jitter,
-            "degrees_of_freedom": fit.kriging.dof,
+            "variance": kriging.variance * fit.spread**2,
+            "nugget_variance": kriging.nugget_variance * fit.spread**2,
+            "jitter": kriging.jitter,
+            "degrees_of_freedom": kriging.dof,
         }
 
     def _points(self, X: ArrayLike) -> Floats:

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.linalg import blas, lapack, qr
+from scipy.linalg import blas, lapack
 
 from histmatch._threads import one_blas_thread
 from histmatch._types import Bools, Floats, Ints
@@ -27,6 +27,7 @@ class Data:
     """Standardised runs, and the form of the model for them.
 
     `trend` lists the columns of `inputs` with a linear term. `noise` is each run's known variance.
+    `remoteness` is how far each run is from mattering, which a fit may treat as further noise.
     """
 
     inputs: Floats
@@ -34,6 +35,12 @@ class Data:
     kernel: str
     trend: Ints
     noise: Floats | None = None
+    remoteness: Floats | None = None
+
+    def rows(self, rows: Ints) -> "Data":
+        """Return some of the runs."""
+        each = (None if part is None else part[rows] for part in (self.noise, self.remoteness))
+        return Data(self.inputs[rows], self.outputs[rows], self.kernel, self.trend, *each)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +50,8 @@ class Hyperparameters:
     With known noise, `nugget` multiplies it: it is then one over the process variance. Each
     row of `ridges` is an oblique direction along which the output varies, over its length.
     `shrinkage`, unless empty, adds a linear and a square term in every input to the trend, and
-    holds the prior precision of each coefficient as a multiple of the process's.
+    holds the prior precision of each coefficient as a multiple of the process's. `slack` times a
+    run's remoteness is added to its nugget.
     """
 
     lengths: Floats
@@ -51,6 +59,7 @@ class Hyperparameters:
     nugget: float
     ridges: Floats = field(default_factory=lambda: np.empty((0, 0)))
     shrinkage: Floats = field(default_factory=lambda: np.empty(0))
+    slack: float = 0.0
 
     def scale(self, centred: Floats) -> Floats:
         """Return coordinates, a row each, in which distance decides correlation.
@@ -68,16 +77,20 @@ class Kriging:
     """The Student-t process of the methods page, in standardised units."""
 
     def __init__(self, data: Data, hyper: Hyperparameters) -> None:
+        from histmatch.emulators.process import linear
+
         self.data, self.hyper = data, hyper
         self.warped = warp(data.inputs, hyper.bends)
         self.scaled = np.ascontiguousarray(hyper.scale(self.warped.T - 0.5).T)
-        matrix = self._correlation(self.scaled, self.scaled)
-        n = len(matrix)
+        n = len(self.scaled)
         self.diagonal = hyper.nugget * (np.ones(n) if data.noise is None else data.noise)
+        if data.remoteness is not None:
+            self.diagonal = self.diagonal + hyper.slack * data.remoteness
         for self.jitter in JITTERS:
+            matrix = self._correlation(self.scaled, self.scaled, upper=True)
             np.fill_diagonal(matrix, 1 + self.diagonal + self.jitter)
-            self.factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=1)
-            if not failed:
+            if (factor := linear.cholesky(matrix)) is not None:
+                self.factor = factor
                 break
         else:
             raise FitError("the runs' correlation matrix is singular; are there NaN among them?")
@@ -85,13 +98,13 @@ class Kriging:
         # With L⁻¹H = QR, the trend is an ordinary least-squares fit in whitened coordinates.
         # A shrunk coefficient adds a row to it, which observes that coefficient to be zero.
         columns = np.vstack([self.basis(self.warped.T - 0.5), data.outputs]).T
-        whitened = blas.dtrsm(1.0, self.factor, columns, lower=1)
+        whitened = linear.solve(self.factor, columns)
         free = 1 + len(data.trend)
         prior = (
             np.eye(len(hyper.shrinkage), columns.shape[1], free) * np.sqrt(hyper.shrinkage)[:, None]
         )
         stacked = np.vstack([whitened, prior])
-        self._tall_q, self.r = qr(stacked[:, :-1], mode="economic", check_finite=False)
+        self._tall_q, self.r = np.linalg.qr(stacked[:, :-1])
         self.q = self._tall_q[:n]
         projected = self.q.T @ whitened[:, -1]
         residual = stacked[:, -1] - self._tall_q @ projected
@@ -127,15 +140,20 @@ class Kriging:
 
     def leave_one_out(self, rows: Bools | None = None) -> tuple[Floats, Floats]:
         """Return each run's mean and variance given the others, its own noise included."""
+        from histmatch.emulators.process import linear
+
         own = slice(None) if rows is None else rows
         inverse, outputs, alpha = (
-            lapack.dtrtri(self.factor, lower=1)[0][:, own],
+            linear.inverse(self.factor)[:, own],
             self.data.outputs[own],
             self.alpha[own],
         )
-        rest = self._tall_q @ (self.q.T @ inverse)
-        rest[: len(inverse)] -= inverse
-        diagonal = np.einsum("ij,ij->j", rest, rest)
+        along, whole = self.q.T @ inverse, np.einsum("ij,ij->j", inverse, inverse)
+        diagonal = whole - np.einsum("ij,ij->j", along, along)
+        if (diagonal < 1e-6 * whole).any():  # too few digits are left of that difference
+            rest = self._tall_q @ along
+            rest[: len(inverse)] -= inverse
+            diagonal = np.einsum("ij,ij->j", rest, rest)
         # A run that alone determines a trend term cannot be predicted from the rest.
         diagonal = np.maximum(diagonal, 1e-12)
         error = alpha / diagonal
@@ -151,10 +169,11 @@ class Kriging:
         nugget: float = 0.0,
     ) -> "Predictor":
         """Prepare to predict in other units, each given by origin and width, adding a `nugget`."""
+        from histmatch.emulators.process import linear
         from histmatch.emulators.process.predictor import Predictor, panels
 
         with one_blas_thread():
-            spread_q = blas.dtrsm(1.0, self.factor, self.q, lower=1, trans_a=1)
+            spread_q = linear.solve(self.factor, self.q, transposed=True)
             trend = np.hstack([self.inverse_r, -spread_q.T])
         bends = curved(self.hyper.bends) * self.hyper.bends.any()
         axes = np.broadcast_arrays(*inputs, self.hyper.lengths, bends, np.expm1(bends))
@@ -178,7 +197,9 @@ class Kriging:
         """R⁻ᵀ, where RᵀR = HᵀC⁻¹H plus the shrinkage."""
         return np.ascontiguousarray(lapack.dtrtri(self.r)[0].T)
 
-    def _correlation(self, first: Floats, second: Floats, *, slopes: bool = False) -> Floats:
+    def _correlation(
+        self, first: Floats, second: Floats, *, slopes: bool = False, upper: bool = False
+    ) -> Floats:
         from histmatch.emulators.process import compiled
 
         points = compiled.blank(second.shape[1], len(second))
@@ -186,7 +207,7 @@ class Kriging:
         values = compiled.blank(len(first), len(second))
         wanted = np.empty_like(values) if slopes else values
         runs, kernel = np.ascontiguousarray(first.T), KERNELS.index(self.data.kernel)
-        compiled.correlate(runs, points, kernel, values, wanted, False)
+        compiled.correlate(runs, points, kernel, values, wanted, upper)
         return wanted[:, : len(second)]
 
     def covariance(self, points: Floats) -> Floats:

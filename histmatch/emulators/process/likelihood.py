@@ -1,11 +1,11 @@
-"""The restricted likelihood, its gradient, and the search for hyperparameters."""
+"""The search for hyperparameters: damped Newton steps on the restricted likelihood and priors."""
 
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
 from scipy.special import expit
 
 from histmatch._threads import check_interrupted, spread
@@ -21,25 +21,27 @@ _LOG_NOISE_WEIGHT = (math.log(1e-8), math.log(1e6))
 _BENDS = (-7.0, 7.0)
 _RIDGES = (-200.0, 200.0)
 _LOG_SHRINKAGE = (-25.0, 25.0)
-# The optimiser's unit for each kind of hyperparameter, so that the loss curves alike in all.
-_STEPS = (1.0, 1.0, 3.0, 0.3, 3.0)
-_NUGGET_EVIDENCE = 2.0  # log likelihood that a nugget must earn, since most simulators have none
+_STEPS = (
+    1.0,
+    1.0,
+    2.0,
+    1.0,
+    2.0,
+    1.5,
+)  # how far each kind may go on the strength of its slope alone
+_EVIDENCE = 2.0  # log likelihood that a nugget must earn, since most simulators have none
 
 
-def restricted_loss(model: Kriging) -> float:
-    """Return minus the log restricted likelihood, up to a constant."""
-    volume = np.log(np.diag(model.factor)).sum() + np.log(np.abs(np.diag(model.r))).sum()
-    volume -= np.log(model.hyper.shrinkage).sum() / 2
-    if model.data.noise is None:
-        return float(volume + model.dof / 2 * math.log(model.misfit))
-    return float(
-        volume + (model.dof * math.log(model.variance) + model.misfit / model.variance) / 2
-    )
+class Found(NamedTuple):
+    """Hyperparameters, after minus their log posterior density up to a constant."""
+
+    loss: float
+    hyper: Hyperparameters
 
 
 @dataclass(frozen=True)
 class Search:
-    """Which hyperparameters are free, and how hard to look for them.
+    """Which hyperparameters are free, and for how many `steps` to look for them.
 
     `caution` is the weight of a prior that is flat in the inverse lengths. It stops the length of
     a weak input where the runs stop objecting, where plain likelihood would send it to infinity.
@@ -49,101 +51,88 @@ class Search:
     bends: bool = False
     nugget: bool = True
     caution: float = 0.0
-    tolerance: float = 0.05
-    iterations: int = 200
+    steps: int = 40
 
-    def loss(self, model: Kriging) -> tuple[float, Floats]:
-        """Return the loss with the priors' penalty, and the penalty's gradient."""
-        lengths, bends, ridges = model.hyper.lengths, model.hyper.bends, model.hyper.ridges.ravel()
+    def prior(self, x: Floats, dim: int, shrunk: int) -> tuple[float, Floats, Floats]:
+        """Return the priors' penalty, its gradient, and a curvature for each entry of `x`."""
         # The pull on a length fades below a box width. Heavy-tailed priors keep axes nearly
         # straight and ridges sparse, unless the runs insist.
-        penalty = self.caution * np.log1p(lengths).sum()
-        penalty += 2 * np.log1p(bends**2 / 1.5).sum() + 0.1 * np.log1p(ridges**2).sum()
+        longs, bends, ridges = expit(x[:dim]), x[dim : 2 * dim], x[2 * dim + 1 : -1 - shrunk]
         # Trend terms of one degree share their shrinkage loosely, and none is switched off.
-        logs = np.log(model.hyper.shrinkage).reshape(2, -1)
-        apart = logs - logs.sum(axis=1, keepdims=True) / len(lengths)
-        penalty += (apart**2).sum() / 4.5 + 0.1 * np.logaddexp(0, logs).sum()
-        slope = (
-            self.caution * lengths / (1 + lengths),
-            4 * bends / (1.5 + bends**2),
-            np.zeros(1),
-            0.2 * ridges / (1 + ridges**2),
-            (apart / 2.25 + 0.1 * expit(logs)).ravel(),
-        )
-        return restricted_loss(model) + float(penalty), np.concatenate(slope)
+        logs = x[len(x) - shrunk :].reshape(2, -1)
+        apart, shrunken = (logs - logs.sum(axis=1)[:, None] / dim).ravel(), expit(logs.ravel())
+        bent, steep = 1 + bends**2 / 1.5, 1 + ridges**2
+        penalty = 2 * np.log(bent).sum() + 0.1 * np.log(steep).sum() + apart @ apart / 4.5
+        penalty -= self.caution * np.log1p(-longs).sum() + 0.1 * np.log1p(-shrunken).sum()
+        pull, bent, steep = self.caution * longs, 8 / 3 / bent, 0.2 / steep
+        slope = pull, bent * bends, [0], steep * ridges, [0], apart / 2.25 + 0.1 * shrunken
+        curve = pull * (1 - longs), bent, [0], steep, [0], (1 - 1 / dim) / 2.25 + 0 * apart
+        return float(penalty), np.concatenate(slope), np.concatenate(curve)
 
-    def descend(self, data: Data, start: Hyperparameters) -> tuple[float, Kriging]:
-        """Find the nearest optimum."""
-        dim = len(start.lengths)
-        counts = [dim, dim, 1, start.ridges.size, len(start.shrinkage)]
-        free = np.repeat([self.lengths, self.bends, self.nugget, self.lengths, True], counts)
-        log_nugget = np.log([start.nugget or 1])
-        full = np.concatenate(
-            [
-                np.log(start.lengths),
-                start.bends,
-                log_nugget,
-                start.ridges.ravel(),
-                np.log(start.shrinkage),
-            ]
-        )
-        nuggets = _LOG_NUGGET if data.noise is None else _LOG_NOISE_WEIGHT
-        bounds = np.repeat(
-            [_LOG_LENGTHS, _BENDS, nuggets, _RIDGES, _LOG_SHRINKAGE], counts, axis=0
-        )[free]
-        if not free.any():
-            model = Kriging(data, start)
-            return self.loss(model)[0], model
+    def descend(self, data: Data, start: Hyperparameters, bar: float = math.inf) -> Found:
+        """Find the nearest optimum, or give up once the loss is unlikely to fall below `bar`."""
         from histmatch.emulators.process.objective import Objective
 
-        evaluate = Objective(data, len(start.ridges), len(start.shrinkage), self.caution)
-        # L-BFGS-B's first step is the whole gradient, which would throw the lengths to a bound.
-        scale = max(len(data.outputs) / 4, 1)
-        steps = np.repeat(_STEPS, counts)[free]
-        best, history = full.copy(), [math.inf]
+        dim, shrunk = len(start.lengths), len(start.shrinkage)
+        counts, slack = [dim, dim, 1, start.ridges.size, 1, shrunk], start.slack > 0
+        free = np.repeat([self.lengths, self.bends, self.nugget, self.lengths, slack, True], counts)
+        nuggets = _LOG_NUGGET if data.noise is None else _LOG_NOISE_WEIGHT
+        bounds = _LOG_LENGTHS, _BENDS, nuggets, _RIDGES, _LOG_NUGGET, _LOG_SHRINKAGE
+        (low, high), units = np.repeat(bounds, counts, axis=0).T, np.repeat(_STEPS, counts)
+        x = np.concatenate(
+            [
+                *(np.log(start.lengths), start.bends, np.log([start.nugget or 1])),
+                *(start.ridges.ravel(), np.log([start.slack or 1]), np.log(start.shrinkage)),
+            ]
+        )
+        x = np.where(free, np.clip(x, low, high), x)
+        objective = Objective(data, len(start.ridges), shrunk)
 
-        def nugget_at(values: Floats) -> float:
-            return math.exp(values[2 * dim]) if self.nugget else start.nugget
+        def scatter(x: Floats) -> tuple[float, float]:
+            nugget = math.exp(x[2 * dim]) if self.nugget else start.nugget
+            return nugget, slack * math.exp(x[-1 - shrunk])
 
-        def objective(values: Floats) -> tuple[float, Floats]:
+        def assess(x: Floats) -> tuple[float, Floats, Floats]:
             check_interrupted()
-            full[free] = values * steps
-            loss, gradient = evaluate(full, nugget_at(full))
-            if loss < history[-1]:
-                best[:] = full
-            history.append(min(loss, history[-1]))
-            return loss / scale, gradient[free] * (steps / scale)
+            penalty, slope, curve = self.prior(x, dim, shrunk)
+            return objective.loss(x, *scatter(x)) + penalty, slope, curve
 
-        def settled(_: Floats) -> None:
-            if len(history) > 4 and history[-5] - history[-1] < self.tolerance:
-                raise StopIteration
+        (loss, slope, curve), damping = assess(x), 1.0
+        # Chance alone gains half a unit for each number, so a hundredth of that is worth no step.
+        enough = 0.05 + 0.005 * free.sum()
+        for _ in range(self.steps * bool(free.any())):
+            gradient, information = objective.derivatives()
+            gradient += slope
+            moving = free & np.where(gradient > 0, x > low, x < high)
+            caution = (np.abs(gradient) + 0.02 / units) / units
+            for _ in range(5):
+                step = objective.newton(information, curve + damping * caution, gradient, moving)
+                step = np.where(
+                    moving, np.clip(x + np.clip(step, -2 * units, 2 * units), low, high) - x, 0
+                )
+                promised = float(step @ ((damping * caution) * step - gradient)) / 2
+                if (gain := loss - (tried := assess(x + step))[0]) > 0 or promised < enough:
+                    break
+                damping *= 4
+            if gain > 0:
+                x, (loss, slope, curve) = x + step, tried
+            if (
+                gain <= 0
+                or max(gain, promised / 2) < enough
+                or loss - 6 * max(gain, promised) > bar
+            ):
+                break
+            damping = max(
+                damping * (0.5 if gain > 0.6 * promised else 2 if gain < promised / 4 else 1), 0.25
+            )
+        logs, bends, _, ridges, _, shrinkage = np.split(x, np.cumsum(counts)[:-1])
+        lengths, (nugget, eased) = np.exp(logs) if self.lengths else start.lengths, scatter(x)
+        ridges, shrinkage = ridges.reshape(-1, dim), np.exp(shrinkage)
+        return Found(loss, Hyperparameters(lengths, bends, nugget, ridges, shrinkage, eased))
 
-        options = {
-            "maxfun": self.iterations,
-            "ftol": 0,
-            "gtol": self.tolerance / scale,
-            "maxls": 6,
-            "maxcor": 20,
-        }
-        minimize(
-            objective,
-            np.clip(full[free], *bounds.T) / steps,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=Bounds(*bounds.T / steps),
-            callback=settled,
-            options=options,
-        )
-        logs, bends, _, ridges, shrinkage = np.split(best, np.cumsum(counts)[:-1])
-        lengths = np.exp(logs) if self.lengths else start.lengths
-        hyper = Hyperparameters(
-            lengths, bends, nugget_at(best), ridges.reshape(-1, dim), np.exp(shrinkage)
-        )
-        return history[-1], Kriging(data, hyper)
-
-    def with_ridge(self, model: Kriging) -> Kriging | None:
+    def with_ridge(self, data: Data, found: Found) -> Found | None:
         """Add the direction in which the fit curves most, if the likelihood then gains enough."""
-        data, hyper = model.data, model.hyper
+        model, hyper = Kriging(data, found.hyper), found.hyper
         dim = len(hyper.lengths)
         sums = model.slopes @ (
             model.alpha[:, None] * np.column_stack([np.ones(len(model.alpha)), model.scaled])
@@ -154,22 +143,30 @@ class Search:
         slopes -= slopes.mean(axis=0)
         if len(known):
             slopes -= slopes @ np.linalg.pinv(known) @ known
-        direction = np.linalg.svd(slopes, full_matrices=False)[2][0]
+        direction = np.linalg.eigh(slopes.T @ slopes)[1][:, -1]
         direction *= np.sign(direction[np.argmax(np.abs(direction))])
         ridge = direction * np.linalg.norm(direction / hyper.lengths)
         start = replace(hyper, lengths=1.5 * hyper.lengths, ridges=np.vstack([known, ridge]))
-        loss, found = replace(self, nugget=self.nugget and hyper.nugget > 0).descend(data, start)
-        # Each of the new numbers would gain half a unit by chance alone.
-        return found if loss < self.loss(model)[0] - 1.5 * dim - 2 else None
+        bar = (
+            found.loss - 1.5 * dim - 2
+        )  # each of the new numbers gains half a unit by chance alone
+        richer = replace(self, nugget=self.nugget and hyper.nugget > 0).descend(data, start, bar)
+        return richer if richer.loss < bar else None
 
-    def best(self, data: Data, starts: list[Hyperparameters]) -> Kriging:
-        """Descend from each start, and keep a nugget only if the runs ask for one."""
-        found = spread(partial(self.descend, data), starts, share=len(data.outputs) >= SHARED_FROM)
-        loss, model = min(found, key=lambda r: r[0])
+    def best(self, data: Data, starts: list[Hyperparameters]) -> Found:
+        """Descend from each start, and keep a nugget or slack only if the runs ask for it."""
+        each = spread(partial(self.descend, data), starts, share=len(data.outputs) >= SHARED_FROM)
+        found, search = min(each, key=lambda one: one.loss), self
         if self.nugget and data.noise is None:
-            exact = replace(model.hyper, nugget=0.0)
-            if self.loss(Kriging(data, exact))[0] < loss + 5 * _NUGGET_EVIDENCE:
-                exact_loss, exact_model = replace(self, nugget=False).descend(data, exact)
-                if exact_loss < loss + _NUGGET_EVIDENCE:
-                    return exact_model
-        return model
+            search = replace(self, nugget=False)
+            found = search._simpler(data, found, replace(found.hyper, nugget=0.0))
+            search = self if found.hyper.nugget else search
+        if found.hyper.slack:
+            found = search._simpler(data, found, replace(found.hyper, slack=0.0))
+        return found
+
+    def _simpler(self, data: Data, found: Found, start: Hyperparameters) -> Found:
+        simpler, bar = replace(self, steps=0).descend(data, start), found.loss + _EVIDENCE
+        if 0 < simpler.loss - bar < 4 * _EVIDENCE:
+            simpler = self.descend(data, start, bar)
+        return simpler if simpler.loss < bar else found

@@ -1,6 +1,7 @@
 """A conditioned process, laid out for the compiled prediction loop."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -38,27 +39,37 @@ class Predictor:
 
         The bound stops the same sum after a sixth of the runs, so it holds to the last bit.
         """
-        (n, coordinates), dim = self.runs.shape, len(self.axes)
+        n, dim = len(self.runs), len(self.axes)
+        return self._predict(points, min(n, max(n // 6, 2 * dim)) if bound else n)
+
+    def mean(self, points: Floats) -> Floats:
+        """Return the mean alone."""
+        return self._predict(points, 0)[0]
+
+    def gradient(self, points: Floats) -> Floats:
+        """Return the mean's gradient, a row for each input."""
+        slopes = compiled.blank(len(self.axes), len(points))
+        compiled.differentiate(points, *self._model, self._work(), slopes)
+        return self.units[1] * slopes[:, : len(points)]
+
+    @property
+    def _model(self) -> tuple[Any, ...]:
+        return self.axes, self.ridges, self.trend, self.runs, self.kernel, self.weights
+
+    def _work(self) -> Floats:
+        return compiled.blank(len(self.weights) + self.runs.shape[1] + len(self.axes), LANES)
+
+    def _predict(self, points: Floats, depth: int) -> tuple[Floats, Floats]:
+        n, dim = len(self.runs), len(self.axes)
         if points.shape[1:] != (dim,):
             raise InputError(f"points must have {dim} columns; got shape {points.shape}.")
-        depth = min(n, max(n // 6, 2 * dim)) if bound else n
         means, variances = np.empty(len(points)), np.empty(len(points))
-        model = (self.axes, self.ridges, self.trend, self.runs, self.kernel, self.weights)
         step = LANES * (1 + int(_PIECE / LANES / (depth**2 + n * (7 * dim + 30))))
 
         def fill(start: int) -> None:
             rows = slice(start, start + step)
-            work = compiled.blank(len(self.weights) + coordinates + dim, LANES)
-            compiled.predict(
-                points[rows],
-                *model,
-                self.panels,
-                depth,
-                self.units,
-                work,
-                means[rows],
-                variances[rows],
-            )
+            rest = self.panels, depth, self.units, self._work(), means[rows], variances[rows]
+            compiled.predict(points[rows], *self._model, *rest)
 
         spread(fill, range(0, len(points), step))
         return means, variances

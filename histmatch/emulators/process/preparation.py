@@ -10,7 +10,7 @@ from histmatch.emulators.process.kriging import Data
 from histmatch.emulators.replicates import Groups
 
 LEAST_RUNS = 4
-_MOST_SEARCHED = 600  # hyperparameters are found on this many runs; all of them then condition
+_MOST_SEARCHED = 400  # hyperparameters are found on this many runs, or six an input
 
 
 def noise_of_means(noise: ArrayLike | None, groups: Groups, scatter: Floats) -> Floats | None:
@@ -50,8 +50,22 @@ def searched(data: Data) -> Data:
     rows = Groups.of(snap(np.column_stack([inputs, outputs]), 16)).first
     if len(rows) < len(data.trend) + LEAST_RUNS:
         rows = np.arange(len(outputs))
-    if len(rows) > _MOST_SEARCHED:
-        rows = np.random.default_rng(0).permutation(rows)[:_MOST_SEARCHED]
+    most = max(_MOST_SEARCHED, 6 * inputs.shape[1])
+    rows = rows[
+        nearer_ones(None if data.remoteness is None else data.remoteness[rows], len(rows), most)
+    ]
     trend = linear_terms(inputs[rows]) if len(data.trend) else data.trend
-    noise = None if data.noise is None else data.noise[rows].astype(np.float32).astype(float)
-    return Data(inputs[rows], outputs[rows], data.kernel, trend, noise)
+    noise, remoteness = (
+        None if part is None else part[rows].astype(np.float32).astype(float)
+        for part in (data.noise, data.remoteness)
+    )
+    return Data(inputs[rows], outputs[rows], data.kernel, trend, noise, remoteness)
+
+
+def nearer_ones(remoteness: Floats | None, n: int, most: int) -> Ints:
+    """Choose up to `most` of `n` runs at random; with `remoteness`, half are the least remote."""
+    rows = np.random.default_rng(0).permutation(n)
+    if remoteness is not None:
+        near = rows[np.argsort(remoteness[rows], kind="stable")[: most // 2]]
+        rows = np.concatenate([near, rows[~np.isin(rows, near)]])
+    return np.sort(rows[:most])

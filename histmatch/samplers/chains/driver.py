@@ -68,6 +68,11 @@ class Move(NamedTuple):
     acceptance: float | None = 0.25
 
 
+def _overall(travel: Floats) -> Floats:
+    """Take a harmonic mean over the axes, so that racing along idle inputs earns nothing."""
+    return np.asarray(1 / (1 / (travel + 1e-9)).mean(axis=-1))
+
+
 class Driver:
     """Takes steps with a set of moves, learning their sizes and shares while `tuning` is true.
 
@@ -85,10 +90,22 @@ class Driver:
     @property
     def shares(self) -> Floats:
         """The share of the steps that each move now gets."""
-        # A harmonic mean over the axes, so that racing along idle inputs earns nothing.
-        merit = (self._fixed == 0) / (1 / (self._travel + 1e-9)).mean(axis=1)
+        merit = (self._fixed == 0) * _overall(self._travel)
         free = merit / merit.sum() + 0.08 * (self._fixed == 0)
         return np.asarray(self._fixed + (1 - self._fixed.sum()) * free / free.sum())
+
+    @property
+    def best_pace(self) -> float:
+        """The `pace` of the best move."""
+        return float(_overall(self._travel).max())
+
+    def pace(self, jumps: Floats) -> float:
+        """Return how far one step's `jumps` carried the chains."""
+        return float(_overall(self._squares(jumps)))
+
+    def _squares(self, jumps: Floats) -> Floats:
+        jumps = jumps / np.max([guide.spread for guide in self.guides], axis=0)
+        return np.asarray(np.einsum("ij,ij->j", jumps, jumps) / len(jumps))
 
     @property
     def size(self) -> float:
@@ -118,9 +135,8 @@ class Driver:
         self.proposed += len(moved)
         self.accepted += int(moved.sum())
         if self.tuning:
-            jump = (after.points - chains.points) / np.max([g.spread for g in self.guides], axis=0)
-            travel = np.einsum("ij,ij->j", jump, jump) / len(jump)
-            self._travel[turn] += (travel - self._travel[turn]) * min(0.5, len(jump) / 500)
+            travel = self._squares(after.points - chains.points)
+            self._travel[turn] += (travel - self._travel[turn]) * min(0.5, len(moved) / 500)
             if move.acceptance is not None:
                 size *= np.exp(2 * (moved.mean() - move.acceptance))
                 self._sizes[turn] = min(max(size, 1e-9), 1.0)

@@ -1,27 +1,29 @@
 """The descent of subset simulation: nested levels, from the whole space down to the region."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from histmatch._types import Floats, Ints
 from histmatch.problem.estimate import Estimate
+from histmatch.samplers.chains.bounces import Bouncer
 from histmatch.samplers.chains.driver import (
     Chains,
-    Driver,
     Memory,
     join,
     region_rule,
     resample,
     thin,
 )
-from histmatch.samplers.protocol import Level, LevelSet
+from histmatch.samplers.protocol import Level, LevelSet, Walled, Walls
 from histmatch.samplers.rejection import Prior
 from histmatch.samplers.subset.volume import relative_variance
 
 _SHOWN = 300  # points recorded for each level
 _PATIENCE = 40  # a plateau is searched with this many times a level's usual points
 _ENOUGH_SEEDS = 50
+_MANY = 8  # inputs: in fewer, a mixture follows any shape and bounces are not needed
 _CORRELATION = 0.5  # a level ends when its chains remember no more than this of their seeds
 
 
@@ -59,21 +61,30 @@ def _can_descend(pool: Chains, share: float, level: float, goal: float, enough: 
 def first_pool(region: LevelSet, prior: Prior, size: int, share: float) -> Chains:
     """Score `size` points of the whole space, or more if nearly all of them tie."""
     parts: list[Chains] = []
-    count, wanted = 0, size
+    count, wanted, limit = 0, size, np.inf
     while True:
         while count < wanted:
             points = prior.block(prior.size_for(wanted - count))
-            parts.append(Chains(points, region.score(points)))
             count += len(points)
+            for part in filter(len, np.split(points, [] if parts else [size // 10])):
+                parts.append(Chains(part, region.score(part, limit=limit)))
+                if len(parts) == 1 and len(part) >= 100:  # the next level keeps none far above this
+                    limit = max(
+                        np.sort(parts[0].scores)[int((0.15 + share) * len(part))], region.threshold
+                    )
         pool, enough = join(parts), min(_ENOUGH_SEEDS, int(share * size))
         if count >= _PATIENCE * size or _can_descend(pool, share, np.inf, region.threshold, enough):
             return pool
         wanted = min(2 * count, _PATIENCE * size)
 
 
+def _walls(region: LevelSet) -> Callable[[Floats, float], Walls] | None:
+    return region.walls if isinstance(region, Walled) and region.dim >= _MANY else None
+
+
 def _explore(
     region: LevelSet,
-    driver: Driver,
+    driver: Bouncer,
     chains: Chains,
     level: float,
     share: float,
@@ -81,7 +92,8 @@ def _explore(
 ) -> tuple[Chains, Ints]:
     """Run chains within a level. Return their states, chain by chain, and each one's chain."""
     rule, memory, n = region_rule(region, level), Memory(chains), len(chains.scores)
-    batch, most = int(np.ceil(1 / share)), 30 + 2 * region.dim
+    batch = int(np.ceil(1 / share))
+    most = 2 * batch if _walls(region) else 30 + 2 * region.dim
     states: list[Chains] = []
     while True:
         for _ in range(2 if states else batch):
@@ -112,7 +124,7 @@ def _stalled(levels: list[Level], goal: float) -> bool:
 def descend(
     region: LevelSet,
     pool: Chains,
-    driver: Driver,
+    driver: Bouncer,
     rng: np.random.Generator,
     *,
     width: int,
@@ -127,6 +139,7 @@ def descend(
     generations back, but ignores the correlation between levels.
     """
     goal, level, volume, variance = region.threshold, np.inf, 1.0, 0.0
+    slow = False
     levels: list[Level] = []
     trail: list[Chains] = []
     # Each state's first ancestor, then its last three.
@@ -146,7 +159,10 @@ def descend(
         pool, lineage = pool.take(kept), lineage[kept]
         shown = thin(pool, _SHOWN).points
         levels.append(Level(level, float(kept.mean()), shown))
-        rows = resample(pool, width, rng)
+        if (walls := _walls(region)) and (slow or driver.bouncing):
+            driver.face(walls, np.unique(thin(pool, width).points, axis=0), level, rng)
+        # Bounces cost more and carry further, so fewer chains do.
+        rows = resample(pool, max(width // 4, min(width, 100)) if driver.bouncing else width, rng)
         chains = pool.take(rows)
         if level <= goal:
             families = np.bincount(lineage[:, 0]) / len(lineage)
@@ -164,4 +180,5 @@ def descend(
         trail.append(chains)
         driver.learn(chains.points)
         pool, chain = _explore(region, driver, chains, level, share, rng)
+        slow = len(chain) * share >= 2 * len(rows)
         lineage = np.column_stack([lineage[rows, 0], lineage[rows, 2:], rows])[chain]

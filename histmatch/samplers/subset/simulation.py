@@ -7,6 +7,7 @@ import numpy as np
 from histmatch._errors import InputError, check_count, check_number
 from histmatch._types import Ints
 from histmatch.problem.estimate import Estimate
+from histmatch.samplers.chains.bounces import Bouncer
 from histmatch.samplers.chains.driver import Chains, Driver, Move, mix, region_rule, resample
 from histmatch.samplers.chains.moves import (
     Guide,
@@ -77,7 +78,7 @@ class SubsetSimulation:
             level = Level(region.threshold, volume.value, points[:300])
             return Findings(points, volume, effective_size=float(len(points)), levels=(level,))
 
-        driver = Driver(_MOVES, [Guide(pool.points)])
+        driver = Bouncer(_MOVES, [Guide(pool.points)])
         descent = descend(
             region,
             pool,
@@ -94,7 +95,7 @@ class SubsetSimulation:
                 note = f"Subset simulation found no point inside the region: {descent.failure}."
                 return Findings(found.points, descent.volume, notes=(note,), levels=descent.levels)
             descent = replace(descent, chains=found.take(resample(found, self.chains, rng)))
-            driver = Driver(_MOVES, [Guide(found.points)])
+            driver = Bouncer(_MOVES, [Guide(found.points)])
         return self._finish(region, descent, hints, driver, prior, n, rng)
 
     def _settle(
@@ -102,15 +103,17 @@ class SubsetSimulation:
         region: LevelSet,
         descent: Descent,
         hints: Chains,
-        driver: Driver,
+        driver: Bouncer,
         rng: np.random.Generator,
     ) -> Chains:
         """Part the copies among the chains, fill the pieces they lack, and learn good guides."""
         rule, rough = region_rule(region, region.threshold), max(self.correlation, 0.4)
         driver.learn(descent.chains.points)
-        most = 40 + 3 * region.dim
+        most = 9 if driver.bouncing else 40 + 3 * region.dim
         chains = mix(driver, descent.chains, rule, rng, correlation=rough, most=most).chains
         driver.learn(chains.points)
+        if driver.bouncing:  # no mixture is close enough to so thin a region for a leap to land
+            return chains
         mixture = driver.guides[0].mixture.blend(driver.guides[1].mixture, 0.5)
         outposts = outposts_for(region, [*descent.trail, hints], chains, mixture, rng)
         if outposts is not None:
@@ -126,7 +129,7 @@ class SubsetSimulation:
         region: LevelSet,
         descent: Descent,
         hints: Chains,
-        driver: Driver,
+        driver: Bouncer,
         prior: Prior,
         n: int,
         rng: np.random.Generator,
@@ -137,8 +140,10 @@ class SubsetSimulation:
         driver.proposed = driver.accepted = 0
         rounds = -(-n // max(_WIDEST, self.chains))
         seeds = resample(chains, max(self.chains, -(-n // rounds)), rng)
-        most = 80 + 6 * region.dim
-        mixed = mix(driver, chains.take(seeds), rule, rng, correlation=self.correlation, most=most)
+        most, enough = 80 + 6 * region.dim, self.correlation
+        if driver.bouncing:  # the last of the correlation would cost more than all the rest
+            most, enough = 40, min(4 * enough, max(enough, 0.4))
+        mixed = mix(driver, chains.take(seeds), rule, rng, correlation=enough, most=most)
         chains, driver.tuning = mixed.chains, False
         parts = [chains.points]
         for _ in range(rounds - 1):
@@ -153,6 +158,8 @@ class SubsetSimulation:
                 f"{mixed.correlation:.2f} after {mixed.steps} steps), so the shares of the "
                 "region's parts may be off. Use more chains, or compare two seeds."
             )
+        if driver.bouncing:  # the guides knew only the few chains of the levels
+            driver.learn(chains.points)
         mixtures = [guide.mixture for guide in driver.guides]
         recovered = descent.failure is not None or driver.guides[0].outposts is not None
         # Neighbouring chains share ancestors, so blocks of them show any leftover dependence.

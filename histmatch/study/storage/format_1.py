@@ -128,7 +128,8 @@ def _hyper(recipe: Json) -> Hyperparameters:
 
 def _left_out(model: Scaled) -> tuple[Floats, Floats]:
     assert isinstance(model.emulator, Process | Plugin)
-    return model.emulator.leave_one_out()
+    mean, variance, *_ = model.emulator.leave_one_out()
+    return mean, variance
 
 
 def _classifier(inputs: Floats, recipe: Json, sure: float) -> Classifier:

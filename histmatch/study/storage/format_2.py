@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from histmatch.emulators.plugin import Plugin
+from histmatch.emulators.process.cells import Cut
 from histmatch.emulators.process.fitted import Average, Process
 from histmatch.emulators.process.kriging import Data, Hyperparameters
 from histmatch.emulators.protocol import Emulator
@@ -21,7 +22,7 @@ from histmatch.matching.state import Models, Record
 from histmatch.matching.stopping import Progress
 from histmatch.matching.survey import BestRun, Stretch, Survey
 from histmatch.models.noise import Noise
-from histmatch.models.panel import Block, Panel, PooledRuns
+from histmatch.models.panel import Block, Panel, PooledRuns, Remoteness
 from histmatch.models.protocol import Model
 from histmatch.models.regimes import Classifier
 from histmatch.models.scaled import Calibration, Member, Memory
@@ -38,7 +39,8 @@ _PARTS: dict[str, Any] = {
     "transform": Transform, "calibration": Calibration, "memory": Memory,
     "survey": Survey, "best_run": BestRun, "stretch": Stretch,
     "member": Member, "average": Average, "plugin": Plugin,
-    "process": Process, "data": Data, "hyperparameters": Hyperparameters,
+    "process": Process, "cut": Cut, "remoteness": Remoteness,
+    "data": Data, "hyperparameters": Hyperparameters,
 }  # fmt: skip
 _NUMBERS = {"f": "<f8", "i": "<i8", "b": "|b1"}
 
