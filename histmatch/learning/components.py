@@ -21,7 +21,7 @@ from histmatch.models.protocol import Branch
 from histmatch.models.transforms import Transform
 
 _MOST_COMPONENTS = 20
-_TRUNCATION = 0.003  # the share of an output's tolerated variance that dropped components may take
+_TRUNCATION = 0.001  # the share of an output's tolerated variance that dropped components may take
 
 
 def fit_components(

@@ -70,7 +70,7 @@ def draft(form: GaussianProcess, examples: Examples, choice: str | float) -> Dra
         screened = _screen(leader, options)
         scale = max(screened, key=screened.__getitem__)
         # The lengths favour their own scale, so the first rivals get a fit whatever they promise.
-        if turn > (some is examples) and screened[scale] < leader.left_out.merit - 0.1:
+        if turn > (len(some) == len(examples)) and screened[scale] < leader.left_out.merit - 0.1:
             break
         rival = Draft.of(form, some, scale, options.pop(scale), leader.process.hyper)
         leader = max(leader, rival, key=lambda each: each.left_out.merit)

@@ -1,7 +1,7 @@
 """Fitting one emulator to one output, and scoring how it predicts each run from the others."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from histmatch.emulators.process.fitted import Process
 from histmatch.emulators.process.fitting import fit_process
 from histmatch.emulators.process.gaussian_process import GaussianProcess
 from histmatch.emulators.process.kriging import Hyperparameters
-from histmatch.emulators.process.preparation import nearer_ones
 from histmatch.emulators.protocol import Emulator
 from histmatch.models.transforms import Transform
 from histmatch.models.trials import standardised
@@ -53,12 +52,19 @@ class Examples:
         return Examples(self.ids[rows], *parts, self.focus, *optional)
 
     def some(self, most: int) -> "Examples":
-        """Return enough of many to make a proposal from, favouring those near the targets."""
-        return (
-            self.rows(nearer_ones(self.remoteness, len(self), most))
-            if len(self) > 1.25 * most
-            else self
-        )
+        """Return enough runs to rank the scales by: of many, some that are not the most remote.
+
+        They get no slack, which would hide how badly a scale suits them.
+        """
+        rows = np.random.default_rng(0).permutation(len(self))
+        if self.remoteness is not None:
+            rows = rows[
+                self.remoteness[rows]
+                <= np.sort(self.remoteness)[: max(most, 2 * len(self) // 3)][-1]
+            ]
+        rows = np.sort(rows[: most if len(rows) > 1.25 * most else None])
+        same = self.remoteness is None and len(rows) == len(self)
+        return self if same else replace(self.rows(rows), remoteness=None)
 
     @property
     def judged(self) -> Bools:

@@ -15,7 +15,7 @@ from histmatch.problem.designs import distinct_rows, farthest_first
 from histmatch.samplers.chains.bounces import whitener
 from histmatch.samplers.chains.mixture import normal_scores
 
-_AIM = 0.4  # the share of each acceptable range, about its middle, that predictions are moved into
+_AIM = 0.25  # the share of each acceptable range, about its middle, that predictions are moved into
 _STEPS = 30
 
 
@@ -103,7 +103,12 @@ def _aimed(scorer: Scorer, points: Floats) -> Floats:
 def likely(scorer: Scorer, inside: Floats, starts: int) -> Floats:
     """Return distinct points of the region, likeliest to match first, given some `inside` it."""
     with one_blas_thread():
-        aimed = _aimed(scorer, inside[: max(starts, 4 * inside.shape[1])])
+        points, runs = inside[: max(starts, 4 * inside.shape[1])], scorer.runs.unit
+        # Most of a wide region is its edge, where the emulators know least. So start further in.
+        near = runs[np.argsort(scorer.training.distance, kind="stable")[: max(len(runs) // 10, 3)]]
+        turns = np.arange(len(points))
+        inward = (turns % 4 / 5)[:, None] * scorer.cube.continuous
+        aimed = _aimed(scorer, points + inward * (near.clip(0, 1)[turns % len(near)] - points))
         pool = np.vstack([aimed[scorer.inside(aimed)], inside])
         pool = pool[distinct_rows(scorer.cube.features(pool))]
         return pool[np.argsort(_doubt(scorer, pool), kind="stable")]

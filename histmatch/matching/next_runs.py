@@ -64,7 +64,7 @@ def _aimed(scorer: Scorer, pool: Floats, n: int, used: Floats) -> Floats:
     if not n or scorer.settings.textbook:
         return pool[:0]
     cube, pool = scorer.cube, likely(scorer, pool[: max(8 * n, 300)], 4 * n)
-    pool = pool[distinct_rows(cube.features(pool), used)][: 2 * n]
+    pool = pool[distinct_rows(cube.features(pool), used)][: 3 * n]
     return pool[farthest_first(cube.features(pool), n, used)]
 
 

@@ -13,6 +13,7 @@ from histmatch.samplers.protocol import LevelSet, is_inside
 _MOST_NODES = 1000
 _NEIGHBOURS = 4
 _BRIDGES = 12  # tried from each group in each round
+_TRIALS = 5  # at once, in pulling a path inside
 _PATIENCE = 3  # rounds that join nothing
 _ALONG = (0.5, 0.25, 0.75, 0.125, 0.375, 0.625, 0.875)
 
@@ -117,16 +118,21 @@ def _pull_in(
     length = np.maximum(np.linalg.norm(line, axis=1, keepdims=True), 1e-300)
     line, middles, reach = line / length, centres.copy(), 0.1 * length
     scores = region.score(middles)
-    for _ in range(60):
+    for _ in range(12):
         rows = np.flatnonzero(scores > region.threshold)
         if not len(rows):
             break
-        step = rng.standard_normal((len(rows), region.dim)) / np.sqrt(region.dim)
-        step -= (step * line[rows]).sum(axis=1, keepdims=True) * line[rows]
-        tried = np.clip(middles[rows] + reach[rows] * step, 0, 1)
-        found = region.score(tried, limit=float(scores[rows].max()))
-        near = np.linalg.norm(tried - centres[rows], axis=1) <= 0.5 * length[rows, 0]
-        better = near & (found < scores[rows])
-        middles[rows[better]], scores[rows[better]] = tried[better], found[better]
-        reach[rows] *= np.where(better, 1.3, 0.8)[:, None]
+        step = rng.standard_normal((_TRIALS, len(rows), region.dim)) / np.sqrt(region.dim)
+        step -= (step * line[rows]).sum(axis=2, keepdims=True) * line[rows]
+        sizes = reach[rows] * np.exp(rng.standard_normal((_TRIALS, len(rows), 1)))
+        tried = np.clip(middles[rows] + sizes * step, 0, 1)
+        found = region.score(tried.reshape(-1, region.dim), limit=float(scores[rows].max()))
+        near = np.linalg.norm(tried - centres[rows], axis=2) <= 0.5 * length[rows, 0]
+        found = np.where(near, found.reshape(near.shape), np.inf)
+        best = found.argmin(axis=0), np.arange(len(rows))
+        better = found[best] < scores[rows]
+        middles[rows[better]], scores[rows[better]] = tried[best][better], found[best][better]
+        reach[rows] = np.where(
+            better[:, None], np.sqrt(reach[rows] * sizes[best]), 0.4 * reach[rows]
+        )
     return middles, scores <= region.threshold

@@ -52,7 +52,7 @@ def searched(data: Data) -> Data:
         rows = np.arange(len(outputs))
     most = max(_MOST_SEARCHED, 6 * inputs.shape[1])
     rows = rows[
-        nearer_ones(None if data.remoteness is None else data.remoteness[rows], len(rows), most)
+        _nearer_ones(None if data.remoteness is None else data.remoteness[rows], len(rows), most)
     ]
     trend = linear_terms(inputs[rows]) if len(data.trend) else data.trend
     noise, remoteness = (
@@ -62,7 +62,7 @@ def searched(data: Data) -> Data:
     return Data(inputs[rows], outputs[rows], data.kernel, trend, noise, remoteness)
 
 
-def nearer_ones(remoteness: Floats | None, n: int, most: int) -> Ints:
+def _nearer_ones(remoteness: Floats | None, n: int, most: int) -> Ints:
     """Choose up to `most` of `n` runs at random; with `remoteness`, half are the least remote."""
     rows = np.random.default_rng(0).permutation(n)
     if remoteness is not None:

@@ -20,7 +20,6 @@ _LENGTH, _MOST_STEPS = 1.8, 28  # of a trajectory: in the chains' standard devia
 _THICKNESS = 1.2  # of a wall, in steps: a thinner one would throw the chains off too hard
 _ONSET = 1.4  # how many of its thicknesses before a wall its push begins
 _ACCEPTANCE = 0.33
-_PERIOD = 4
 
 
 def whitener(points: Floats, smooth: Bools) -> Floats:
@@ -68,12 +67,12 @@ def bounce(
 
 
 class Bouncer(Driver):
-    """A driver that puts bounces between its other moves, once it has been told to `face` walls."""
+    """A driver that bounces, with other moves `between`, once it has been told to `face` walls."""
 
     def __init__(self, moves: Sequence[Move], guides: Sequence[Guide]) -> None:
         super().__init__(moves, guides)
         self._walls: Walls | None = None
-        self._step, self._wait = 0.15, 0
+        self._step, self._wait, self.between = 0.15, 0, 3
 
     @property
     def bouncing(self) -> bool:
@@ -113,5 +112,5 @@ class Bouncer(Driver):
             self.pace(np.where(self._walls.smooth, after.points - chains.points, 1))
             > count / 6 * self.best_pace
         )
-        self._wait = _PERIOD - 1 if pays else count
+        self._wait = self.between if pays else count
         return after

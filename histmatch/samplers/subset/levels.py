@@ -180,5 +180,5 @@ def descend(
         trail.append(chains)
         driver.learn(chains.points)
         pool, chain = _explore(region, driver, chains, level, share, rng)
-        slow = len(chain) * share >= 2 * len(rows)
+        slow = len(chain) * share >= 1.5 * len(rows)
         lineage = np.column_stack([lineage[rows, 0], lineage[rows, 2:], rows])[chain]

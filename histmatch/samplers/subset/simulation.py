@@ -109,7 +109,8 @@ class SubsetSimulation:
         """Part the copies among the chains, fill the pieces they lack, and learn good guides."""
         rule, rough = region_rule(region, region.threshold), max(self.correlation, 0.4)
         driver.learn(descent.chains.points)
-        most = 9 if driver.bouncing else 40 + 3 * region.dim
+        driver.between = 1  # the levels needed many states, and now only the last one counts
+        most = 6 if driver.bouncing else 40 + 3 * region.dim
         chains = mix(driver, descent.chains, rule, rng, correlation=rough, most=most).chains
         driver.learn(chains.points)
         if driver.bouncing:  # no mixture is close enough to so thin a region for a leap to land
@@ -142,7 +143,7 @@ class SubsetSimulation:
         seeds = resample(chains, max(self.chains, -(-n // rounds)), rng)
         most, enough = 80 + 6 * region.dim, self.correlation
         if driver.bouncing:  # the last of the correlation would cost more than all the rest
-            most, enough = 40, min(4 * enough, max(enough, 0.4))
+            most, enough = 24, min(4 * enough, max(enough, 0.4))
         mixed = mix(driver, chains.take(seeds), rule, rng, correlation=enough, most=most)
         chains, driver.tuning = mixed.chains, False
         parts = [chains.points]
