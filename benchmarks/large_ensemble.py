@@ -1,6 +1,8 @@
-"""`TorchProcess` on a large ensemble of wing weight runs: memory, time, error and coverage.
+"""An emulator on a large ensemble of wing weight runs: memory, time, error and coverage.
 
-Memory is the peak of the whole process, torch included. Run: python benchmarks/large_ensemble.py
+Memory is the peak of the whole process, torch included.
+
+    python benchmarks/large_ensemble.py [--torch cpu]
 """
 
 import argparse
@@ -40,14 +42,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=20_000)
     parser.add_argument("--new", type=int, default=10_000, help="how many new runs test the fit")
-    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--torch", metavar="DEVICE", help="use TorchProcess")
     args = parser.parse_args()
     problem = hm.testbed.wing_weight()
     unit = np.random.default_rng(0).random((args.runs + args.new, len(problem.space)))
     table = problem.space.from_unit(unit)
     X, X_new = np.split(table.to_numpy(), [args.runs])
     y, y_new = np.split(problem.evaluate(table).to_numpy()[:, 0], [args.runs])
-    emulator = hm.emulators.TorchProcess(device=args.device)
+    emulator = hm.emulators.TorchProcess(device=args.torch) if args.torch else hm.GaussianProcess()
     timed(f"fit {len(X):,} runs of {X.shape[1]} inputs", emulator.fit, X, y)
     score("new runs", y_new, *timed(f"predict {args.new:,} points", emulator.predict, X_new))
     score("left-out runs", y, *emulator.leave_one_out())

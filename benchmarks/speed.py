@@ -1,8 +1,7 @@
 """Speed and memory, beside other libraries in the same run and with the same number of threads.
 
-    python benchmarks/speed.py                  every section but `wave`, in a few minutes
+    python benchmarks/speed.py                  every section, in a few minutes
     python benchmarks/speed.py predict fit      some sections
-    python benchmarks/speed.py wave             1,000 runs, 30 inputs and 50 outputs
 
 Times are the best of a few repeats, on one thread unless a line says otherwise. The arithmetic
 limit is n² + n (3d + 20) operations a point (the triangular product, the distances and the kernel)
@@ -17,10 +16,8 @@ import tempfile
 import time
 import tracemalloc
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from importlib.util import find_spec
-from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
@@ -224,49 +221,7 @@ def memory():
             print(f"{function.__name__}, {size:,} points: {taken:.1f} s, {extra:.1f} MB")
 
 
-def one_wave(runs, inputs, outputs, threads):
-    """Time a first wave on smooth positive outputs, each of which depends on about six inputs."""
-    import resource
-
-    warnings.simplefilter("ignore")
-    rng = np.random.default_rng(0)
-    a, b = rng.normal(size=(2, inputs, outputs)) * (rng.random((inputs, outputs)) < 6 / inputs)
-    X = rng.random((runs + 1, inputs))
-    Y = np.exp((X - 0.5) @ a / 2) + 0.2 * np.sin(2 * X @ b) ** 2 + 0.1 * X[:, :1]
-    names = [f"x{j}" for j in range(inputs)]
-    targets = {f"y{k}": hm.Target(y, sd=0.1 * Y[:, k].std()) for k, y in enumerate(Y[-1])}
-    table = pd.DataFrame(np.hstack([X, Y])[:-1], columns=[*names, *targets])
-    hm.GaussianProcess().fit(X[:20], Y[:20, 0]).predict(X[:1])
-    with threadpool_limits(threads):
-        start, cpu = time.perf_counter(), time.process_time()
-        region = hm.Wave(hm.Space(dict.fromkeys(names, (0, 1))), targets, table).nroy
-        wall, cpu = time.perf_counter() - start, time.process_time() - cpu
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return (
-        f"{runs:,} runs, {inputs} inputs, {outputs} outputs, {threads} threads: {wall:.1f} s "
-        f"({cpu:.1f} s of CPU), peak {peak / (1e6 if sys.platform == 'darwin' else 1e3):.0f} MB, "
-        f"volume {region.volume}"
-    )
-
-
-def in_own_process(*sizes):
-    # A forked or spawned child would start from this process's peak of memory.
-    with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
-        print(pool.submit(one_wave, *sizes, 2).result(), flush=True)
-
-
-def growth():
-    for sizes in ((180, 10, 4), (1800, 10, 4), (180, 10, 40)):
-        in_own_process(*sizes)
-
-
-def wave():
-    in_own_process(1000, 30, 50)
-
-
-SECTIONS = {
-    f.__name__: f for f in (predict, contains, fit, studies, first_use, memory, growth, wave)
-}
+SECTIONS = {f.__name__: f for f in (predict, contains, fit, studies, first_use, memory)}
 
 
 def main():
@@ -282,7 +237,7 @@ def main():
     CLOCK = time.process_time if args.cpu else time.perf_counter
     warnings.simplefilter("ignore")
     hm.GaussianProcess().fit(*wing_runs(20)).predict(np.zeros(10))
-    for name in args.sections or [name for name in SECTIONS if name != "wave"]:
+    for name in args.sections or SECTIONS:
         print(f"\n## {name}", flush=True)
         with threadpool_limits(1):
             SECTIONS[name]()

@@ -2,21 +2,16 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from histmatch._normal import log_between
 from histmatch._threads import one_blas_thread
-from histmatch._types import Floats, Ints
+from histmatch._types import Floats
+from histmatch.matching.aiming import aim
 from histmatch.matching.chances import Chances
 from histmatch.matching.scoring import Scorer
 from histmatch.matching.settings import Settings
 from histmatch.models.panel import Panel
 from histmatch.problem.designs import distinct_rows, farthest_first
-from histmatch.samplers.chains.bounces import whitener
-from histmatch.samplers.chains.mixture import normal_scores
-
-_AIM = 0.25  # the share of each acceptable range, about its middle, that predictions are moved into
-_STEPS = 30
 
 
 def matches(settings: Settings, runs: pd.DataFrame, panel: Panel | None) -> pd.DataFrame:
@@ -62,44 +57,6 @@ def _doubt(scorer: Scorer, unit: Floats, limit: float = np.inf) -> Floats:
     return np.where(scorer.cube.allowed(unit), np.minimum(doubt, 1e100), np.inf)
 
 
-def _aimed(scorer: Scorer, points: Floats) -> Floats:
-    """Move each point the short way to where the predictions lie well within the targets."""
-    if not scorer.panel.blocks or not scorer.cube.continuous.any():
-        return points
-    surfaces = scorer.surfaces(points)
-    low, high = surfaces.limits(scorer.criterion.sigmas, exact=True)
-    sizes = surfaces.means(points).std(axis=0) + 1e-150
-    width = np.where(np.isfinite(high - low) & (high > low), high - low, 2 * sizes)
-    low, high = low + (1 - _AIM) / 2 * width, high - (1 - _AIM) / 2 * width
-    factor = whitener(points, scorer.cube.continuous)
-
-    def descent(scores: Floats, rows: Ints) -> tuple[Floats, Floats]:
-        means = surfaces.means(unit := ndtr(scores))
-        misses = (means - np.clip(means, low[rows], high[rows])) / width[rows]
-        slope = surfaces.pull(unit, misses / width[rows]) * np.exp(-(scores**2) / 2) / 2.5
-        return (misses**2).sum(axis=1) / 2, slope @ factor
-
-    scores, rows = normal_scores(points), np.arange(len(points))
-    loss, slope = descent(scores, rows)
-    sizes = loss / ((slope**2).sum(axis=1) + 1e-9 * loss + 1e-300)
-    for _ in range(_STEPS):  # Barzilai and Borwein's steps, which each point takes at its own pace
-        if not len(rows := np.flatnonzero(loss > 1e-3)):
-            break
-        sizes = np.minimum(sizes, 1e9)
-        step = -sizes[rows, None] * slope[rows]
-        step /= np.maximum(np.linalg.norm(step, axis=1), 1)[:, None]
-        tried = np.clip(scores[rows] + step @ factor.T, -4, 4)
-        lower, steeper = descent(tried, rows)
-        curve, taken = ((steeper - slope[rows]) * step).sum(axis=1), lower < 1.5 * loss[rows]
-        sizes[rows] = np.where(
-            curve > 0, (step**2).sum(axis=1) / (np.abs(curve) + 1e-30), 3 * sizes[rows]
-        )
-        sizes[rows[~taken]] /= 2
-        rows = rows[taken]
-        scores[rows], loss[rows], slope[rows] = tried[taken], lower[taken], steeper[taken]
-    return np.where(scorer.cube.continuous, ndtr(scores), points)
-
-
 def likely(scorer: Scorer, inside: Floats, starts: int) -> Floats:
     """Return distinct points of the region, likeliest to match first, given some `inside` it."""
     with one_blas_thread():
@@ -108,7 +65,7 @@ def likely(scorer: Scorer, inside: Floats, starts: int) -> Floats:
         near = runs[np.argsort(scorer.training.distance, kind="stable")[: max(len(runs) // 10, 3)]]
         turns = np.arange(len(points))
         inward = (turns % 4 / 5)[:, None] * scorer.cube.continuous
-        aimed = _aimed(scorer, points + inward * (near.clip(0, 1)[turns % len(near)] - points))
+        aimed = aim(scorer, points, points + inward * (near.clip(0, 1)[turns % len(near)] - points))
         pool = np.vstack([aimed[scorer.inside(aimed)], inside])
         pool = pool[distinct_rows(scorer.cube.features(pool))]
         return pool[np.argsort(_doubt(scorer, pool), kind="stable")]

@@ -13,10 +13,9 @@ from histmatch._errors import InputError, check_choice
 from histmatch._types import Floats, Seed
 from histmatch.analysis._shared.checks import Inputs
 from histmatch.analysis._shared.sources import as_wave
-from histmatch.analysis._shared.subject import Source, Subject
+from histmatch.analysis._shared.subject import POINTS, Source, Subject
 from histmatch.analysis._views.bins import Bins
 from histmatch.analysis._views.projections import (
-    POINTS,
     Projection,
     bins_of,
     lay_bins,

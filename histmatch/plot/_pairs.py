@@ -9,9 +9,9 @@ from matplotlib.lines import Line2D
 
 from histmatch import analysis
 from histmatch._types import Seed
-from histmatch.analysis._shared.subject import Source, Subject
+from histmatch.analysis._shared.subject import POINTS, Source, Subject
 from histmatch.analysis._views.bins import Bins
-from histmatch.analysis._views.projections import POINTS, bins_of
+from histmatch.analysis._views.projections import bins_of
 from histmatch.plot._axes import bin_axis, choose_pair, jittered, locate, number
 from histmatch.plot._colours import ordered
 from histmatch.plot._figures import axes, check_canvas, finish, legend_above

@@ -14,7 +14,7 @@ import pandas as pd
 from histmatch import analysis, plot
 from histmatch._version import __version__
 from histmatch._words import about, percent, portion
-from histmatch.analysis._shared.subject import ALL_UP_TO
+from histmatch.analysis._shared.subject import ALL_UP_TO, Subject
 from histmatch.problem.inputs import Uniform
 from histmatch.problem.space import Space
 from histmatch.problem.targets import TargetTable
@@ -23,7 +23,8 @@ from histmatch.study.storage.settings import encode_settings
 from histmatch.study.study import Study, ledger_of
 from histmatch.study.summary import details, expectations, range_rows
 
-_MOST_SERIES = 6
+_MOST_SERIES, _MOST_MARGINALS = 6, 30
+_SLOW = "{} takes minutes for so large a study, and is left out. hm.{}(study) gives it."
 _LIBRARIES = ("numpy", "scipy", "pandas", "scikit-learn", "numba", "matplotlib")
 
 
@@ -59,7 +60,8 @@ def ranges(study: Study) -> Iterator[Block]:
         yield Table.of("What is left of each input", pd.DataFrame(rows, columns=header))
         if len(study.space) > ALL_UP_TO:
             caption = "Each input's distribution in the region, against its prior."
-            yield picture("Every input", caption, partial(plot.marginals, study, 60))
+            every = "Every input" if len(study.space) <= _MOST_MARGINALS else "The most constrained"
+            yield picture(every, caption, partial(plot.marginals, study, _MOST_MARGINALS))
 
 
 def waves(study: Study) -> Iterator[Block]:
@@ -111,11 +113,16 @@ def region(study: Study) -> Iterator[Block]:
         else "Values whose implausibility is above the cutoff are ruled out."
     )
     yield picture("What is not ruled out", caption, partial(plot.nroy, study))
+    costly = Subject.of(study).aim
     if len(study.waves[-1].validation) > 1:
         caption = "The dark part is what no other target rules out."
-        yield picture("What each target rules out", caption, partial(plot.ruled_out, study))
-    caption = "How the answer depends on the cutoff."
-    yield picture("Other cutoffs", caption, partial(plot.cutoffs, study))
+        draw = partial(plot.ruled_out, study, n=2000 if costly else 20_000)
+        yield picture("What each target rules out", caption, draw)
+    if costly:
+        yield Text(_SLOW.format("The volume at other cutoffs", "plot.cutoffs"))
+    else:
+        caption = "How the answer depends on the cutoff."
+        yield picture("Other cutoffs", caption, partial(plot.cutoffs, study))
 
 
 def outputs(study: Study) -> Iterator[Block]:
@@ -134,7 +141,9 @@ def outputs(study: Study) -> Iterator[Block]:
 
 def scenarios(study: Study) -> Iterator[Block]:
     """Put the region into a few readable boxes."""
-    if study.waves and not study.nroy.empty:
+    if study.waves and Subject.of(study).aim:
+        yield Text(_SLOW.format("A description by boxes", "analysis.scenarios"))
+    elif study.waves and not study.nroy.empty:
         found = analysis.scenarios(study)
         yield Text(
             "Each box is a simple summary of part of the region. Coverage is the share of the "

@@ -18,7 +18,8 @@ from histmatch.testbed._truth import corners
 
 # Every problem the package offers, so that a new one is checked without being listed here.
 OFFERED = (getattr(testbed, name) for name in testbed.__all__)
-PROBLEMS = [make() for make in OFFERED if inspect.isfunction(make)]
+EVERY = [make() for make in OFFERED if inspect.isfunction(make)]
+PROBLEMS = [problem for problem in EVERY if "large" not in problem.traits]  # whose truth is quick
 BOXED = [problem for problem in PROBLEMS if len(problem.boxes) == 1 and problem.boxes[0]]
 
 
@@ -45,7 +46,7 @@ def test_the_benchmark_sets_are_apart_and_named_after_their_problems():
     assert all(make().name == name for name, make in both.items())
 
 
-@over([problem for problem in PROBLEMS if "noise" not in problem.traits])
+@over([problem for problem in EVERY if "noise" not in problem.traits])
 def test_the_simulator_agrees_with_evaluate(problem):
     simulator = pickle.loads(pickle.dumps(problem)).simulator
     assert list(inspect.signature(simulator).parameters) == problem.space.names
@@ -197,3 +198,24 @@ def test_bad_requests_are_refused():
         testbed.barrels("tilt")
     with pytest.raises(InputError, match="6 or 50"):
         testbed.barrels("large", inputs=3)
+
+
+def test_chains_find_the_truth_that_rejection_finds():
+    exact = testbed.decay_chain()
+    walked = replace(exact, traits=frozenset({"large"}), known_volume=None)
+    assert walked.volume.value == pytest.approx(exact.volume.value, rel=0.4)
+    ours, theirs = walked.truth(1000), exact.truth(1000)
+    assert exact.contains(ours).all()
+    assert min(stats.ks_2samp(ours[name], theirs[name]).pvalue for name in ours) > 0.001
+
+
+def test_the_large_problems_have_the_sizes_and_habits_of_published_studies():
+    problems = [make() for make in testbed.LARGE.values()]
+    outputs = [each.evaluate(each.space.sample(500, seed=0)) for each in problems]
+    sizes = [
+        (len(each.space), table.shape[1]) for each, table in zip(problems, outputs, strict=True)
+    ]
+    assert sizes == [(20, 12), (32, 18), (50, 25), (100, 50)]
+    assert 0.1 < (outputs[0] == 0).all(axis=1).mean() < 0.3
+    assert (outputs[1].min() * outputs[1].max() < 0).sum() > 5
+    assert outputs[1].kurt().median() > 10

@@ -1,15 +1,17 @@
 """One view of a region, whether a wave or `sample_region` found it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
 from histmatch._errors import check_count, warn
-from histmatch._types import Floats
+from histmatch._types import Bools, Floats
 from histmatch.analysis._shared.checks import Inputs, check_names
 from histmatch.analysis._shared.sources import as_wave
+from histmatch.matching.aiming import aim
 from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.estimate import Estimate
 from histmatch.problem.space import Space
@@ -20,11 +22,16 @@ from histmatch.study.study import Study
 
 Source: TypeAlias = Study | Wave | RegionSample
 ALL_UP_TO, FEW = 10, 8
+POINTS, BINS = 10_000, 20
+_COSTLY = 5e5  # operations in a gradient by differences, from which a lattice would take minutes
 
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """A region with uniform points of it. `floor` is the least score that there can be."""
+    """A region with uniform points of it. `floor` is the least score that there can be.
+
+    If its score is too costly to search by, `aim(starts, free)` moves points towards the targets.
+    """
 
     space: Space
     region: LevelSet
@@ -32,6 +39,7 @@ class Subject:
     volume: Estimate
     sampler: Sampler | None
     floor: float
+    aim: Callable[[Floats, Bools], Floats] | None = None
 
     @classmethod
     def of(cls, source: Source) -> "Subject":
@@ -40,9 +48,11 @@ class Subject:
             return cls(source.space, *findings_of(source), source.volume, None, -np.inf)
         wave = as_wave(source)
         state, volume = state_of(wave), wave.nroy.volume
-        return cls(
-            wave.space, state.level_set, state.record.draws, volume, state.settings.sampler, 0.0
-        )
+        draws, cost = state.record.draws, sum(block.model.cost for block in state.panel.blocks)
+        found = cls(wave.space, state.level_set, draws, volume, state.settings.sampler, 0.0)
+        if cost * len(wave.space) < _COSTLY or len(wave.space) <= ALL_UP_TO or state.empty:
+            return found
+        return replace(found, aim=partial(aim, state.scorer, draws.points[: 4 * len(wave.space)]))
 
     @property
     def points(self) -> Floats:
@@ -56,9 +66,9 @@ class Subject:
         return np.vstack([p for p in (self.points, self.draws.strays, best) if p is not None])
 
     def with_points(self, n: int, rng: np.random.Generator) -> "Subject":
-        """Draw more points, if there are fewer than `n`."""
+        """Draw more points, if there are fewer than `n`; not for the default, if that is costly."""
         lacking = check_count("n", n, most=MOST_POINTS) - len(self.points)
-        if lacking <= 0 or not len(self.points):
+        if lacking <= 0 or not len(self.points) or (self.aim and n == POINTS):
             return self
         more = draw_again(self.sampler, self.region, lacking, rng)
         return replace(
@@ -67,6 +77,7 @@ class Subject:
 
     def choose(self, inputs: Inputs) -> list[str]:
         """Return the inputs named, or that many of the most constrained in the space's order."""
+        inputs = 6 if inputs is None and self.aim else inputs
         return choose_inputs(self.space.names, inputs, constriction(self.points))
 
 

@@ -83,7 +83,8 @@ def minimise(subject: Subject, cells: Cells, rng: np.random.Generator) -> Search
     """Minimise the score at each cell's centre, over the inputs that the cell leaves free.
 
     A sparse grid of cells is solved first. Neighbours have like solutions, so good points then
-    spread from cell to cell, which also carries a search out of a poor local minimum.
+    spread from cell to cell, which also carries a search out of a poor local minimum. A costly
+    score gets one aimed point for each cell instead.
     """
     region, known = subject.region, subject.landmarks
     pool = np.vstack([known[:_POOL], known[len(subject.points) :]])
@@ -108,6 +109,9 @@ def minimise(subject: Subject, cells: Cells, rng: np.random.Generator) -> Search
         return searches
     held = np.flatnonzero(cells.members >= 0)
     searches.offer(held, known[cells.members[held]])
+    if subject.aim:
+        searches.offer(rows, subject.aim(searches.points, free))
+        return searches
     coarse, prior = np.flatnonzero(cells.coarse), prior_draws(cube_of(subject.space), _POOL, rng)
     for others in (pool, prior):
         # A rival that starts afresh can end in another basin, even if it starts out worse.
@@ -213,6 +217,7 @@ def reached(subject: Subject, cells: Cells, centres: Searches, rng: np.random.Ge
     while len(rows := np.flatnonzero((due | inside[cells.neighbours].any(1)) & ~inside & ~tried)):
         for beside in cells.neighbours.T:
             searches.offer(rows, searches.points[beside[rows]])
-        searches.descend(rows, rng)
+        if not subject.aim:
+            searches.descend(rows, rng)
         inside[rows], tried[rows] = searches.values[rows] <= threshold, True
     return np.asarray(inside)

@@ -11,13 +11,12 @@ import pandas as pd
 from histmatch._errors import InputError, InputTypeError, check_choice, check_count
 from histmatch._types import Floats, Seed
 from histmatch.analysis._shared.checks import Inputs, check_names
-from histmatch.analysis._shared.subject import Source, Subject
+from histmatch.analysis._shared.subject import BINS, POINTS, Source, Subject
 from histmatch.analysis._views.bins import Bins
 from histmatch.analysis._views.cells import Cells, minimise, reached
 from histmatch.analysis._views.depth import depths
 from histmatch.problem.estimate import Estimate
 
-POINTS = 10_000
 _MOST_WIDENINGS = 8
 _MOST_ENTRIES = 20_000_000  # cells times inputs; several such arrays are held
 
@@ -176,6 +175,8 @@ def lay_bins(
     if zoom is not None and not isinstance(zoom, bool):
         raise InputTypeError(f"zoom must be True, False or None; got {zoom!r}.")
     space, count = subjects[0].space, check_count("bins", count, least=2, most=500)
+    if count == BINS and subjects[-1].aim:  # it has too few points to fill more
+        count //= 2
     known = np.vstack([s.landmarks if len(s.points) else s.points for s in subjects])
     axes = []
     for name in names:

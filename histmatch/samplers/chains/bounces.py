@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.special import ndtr
 
-from histmatch._types import Bools, Floats
+from histmatch._types import Bools, Floats, Ints
 from histmatch.samplers.chains.driver import Chains, Driver, Move, Rule
 from histmatch.samplers.chains.mixture import normal_scores
 from histmatch.samplers.chains.moves import Guide, Proposal
@@ -66,6 +66,14 @@ def bounce(
     return Proposal(np.where(walls.smooth, ndtr(scores), points), (before - after) / 2)
 
 
+def hop(points: Floats, axes: Ints, rng: np.random.Generator) -> Proposal:
+    """Move each point along one of the `axes` that bounces leave alone, by a step of any size."""
+    moved, cells = points.copy(), (np.arange(len(points)), rng.choice(axes, len(points)))
+    steps = rng.uniform(-0.5, 0.5, len(points)) * np.exp(-3 * rng.random(len(points)) ** 3)
+    moved[cells] = (moved[cells] + steps) % 1
+    return Proposal(moved)
+
+
 class Bouncer(Driver):
     """A driver that bounces, with other moves `between`, once it has been told to `face` walls."""
 
@@ -113,4 +121,6 @@ class Bouncer(Driver):
             > count / 6 * self.best_pace
         )
         self._wait = self.between if pays else count
+        if not self._walls.smooth.all():
+            after, _ = rule(after, hop(after.points, np.flatnonzero(~self._walls.smooth), rng), rng)
         return after

@@ -166,8 +166,11 @@ class SubsetSimulation:
         # Neighbouring chains share ancestors, so blocks of them show any leftover dependence.
         blocks = seeds * min(50, self.chains) // self.chains
         volume = None
-        if descent.failure is not None or not poor:
-            volume = bridge_volume(region, chains.points, blocks, mixtures, 8 * self.chains, rng)
+        for tries in (8, 80) if descent.failure is not None or not poor else ():
+            if volume is None or volume.standard_error > 0.15 * volume.value:
+                volume = bridge_volume(
+                    region, chains.points, blocks, mixtures, tries * self.chains, rng
+                )
         if volume is not None:
             volume = prior.share_of_allowed(volume)
         elif descent.failure is None:

@@ -1,0 +1,74 @@
+"""The time and memory of one first wave, each in a process of its own.
+
+    python benchmarks/waves.py 320,32,18 1000,30,50 --release 61a5410
+    python benchmarks/waves.py 2000,10,4 20000,10,4
+    python benchmarks/waves.py 320,32,18 --threads 1 2
+
+Each size is runs, inputs and outputs. The outputs are smooth and positive, and each depends on
+about six inputs. `--release` times that commit's package as well. Leave OMP_NUM_THREADS unset.
+"""
+
+import argparse
+import resource
+import sys
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pandas as pd
+from large_studies import ROOT, unpack
+from threadpoolctl import threadpool_limits
+
+
+def one_wave(package, runs, inputs, outputs, threads):
+    sys.path.insert(0, str(package))
+    import histmatch as hm
+
+    warnings.simplefilter("ignore")
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(2, inputs, outputs)) * (rng.random((inputs, outputs)) < 6 / inputs)
+    X = rng.random((runs + 1, inputs))
+    Y = np.exp((X - 0.5) @ a / 2) + 0.2 * np.sin(2 * X @ b) ** 2 + 0.1 * X[:, :1]
+    names = [f"x{j}" for j in range(inputs)]
+    targets = {f"y{k}": hm.Target(y, sd=0.1 * Y[:, k].std()) for k, y in enumerate(Y[-1])}
+    table = pd.DataFrame(np.hstack([X, Y])[:-1], columns=[*names, *targets])
+    hm.GaussianProcess().fit(X[:20], Y[:20, 0]).predict(X[:1])  # compiles
+    with threadpool_limits(threads):
+        start, cpu = time.perf_counter(), time.process_time()
+        region = hm.Wave(hm.Space(dict.fromkeys(names, (0, 1))), targets, table).nroy
+        wall, cpu = time.perf_counter() - start, time.process_time() - cpu
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak /= 1e6 if sys.platform == "darwin" else 1e3
+    kept = region.contains(pd.DataFrame(X[-1:], columns=names))[0]
+    return (
+        f"{wall:.1f} s ({cpu:.1f} s of CPU), {peak:.0f}"
+        f" MB, volume {region.volume}, true input {'kept' if kept else 'lost'}"
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("sizes", nargs="+")
+    parser.add_argument("--threads", type=int, nargs="+", default=[1])
+    parser.add_argument("--release")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        packages = {"now": ROOT}
+        if args.release:
+            unpack(args.release, folder)
+            packages[args.release] = folder
+        for size in args.sizes:
+            for name, package in packages.items():
+                for threads in args.threads:
+                    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                        job = pool.submit(one_wave, package, *map(int, size.split(",")), threads)
+                        print(f"{size}, {name}, {threads} threads: {job.result()}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

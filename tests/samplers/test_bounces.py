@@ -1,0 +1,66 @@
+"""Bounces keep a region uniform, however wrong the walls that steer them."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from histmatch.samplers.chains.bounces import bounce, whitener
+from histmatch.samplers.chains.driver import Chains, region_rule
+from histmatch.samplers.draws import draw
+from histmatch.samplers.protocol import Walled
+
+TIED, DIM, HALF = 6, 13, 0.02
+
+
+def offsets(points):
+    """Each of the first inputs follows a curve in another, so the volume is a product of widths."""
+    return points[:, :TIED] - 0.2 - 0.6 * points[:, TIED:-1] ** 2
+
+
+class Bands:
+    spare = 0
+
+    def __init__(self, level, error=0.0):
+        self.reach, self.smooth = HALF * level * (1 + error), np.arange(DIM) < DIM - 1
+
+    def excess(self, points):
+        return np.hstack([offsets(points), -offsets(points)]) - self.reach
+
+    def pull(self, points, weights):
+        signed = weights[:, :TIED] - weights[:, TIED:]
+        return np.hstack([signed, -1.2 * signed * points[:, TIED:-1], 0 * signed[:, :1]])
+
+
+def bands(walls):
+    return Walled(lambda u, limit=0: np.abs(offsets(u)).max(axis=1) / HALF, DIM, 1.0, walls=walls)
+
+
+def uniformity(points):
+    """Return the least p-value of the coordinates in which the region is a cube."""
+    flat = np.hstack([offsets(points) / (2 * HALF) + 0.5, points[:, TIED:]])
+    return min(stats.kstest(column, "uniform").pvalue for column in flat.T)
+
+
+@pytest.mark.parametrize("error", [0.0, 0.15, -0.15])
+def test_bounces_keep_exact_draws_uniform_and_carry_them_far(error):
+    rng = np.random.default_rng(0)
+    start = rng.random((4000, DIM))
+    start[:, :TIED] += HALF * rng.uniform(-1, 1, (4000, TIED)) - offsets(start)
+    region, walls = bands(None), Bands(1.0, error)
+    chains, rule = Chains(start, region.score(start)), region_rule(region, 1.0)
+    factor, thickness = whitener(start, walls.smooth), np.full(2 * TIED, HALF / 7)
+    for _ in range(25):
+        chains, _ = rule(
+            chains, bounce(chains.points, walls, factor, thickness, 0.015, 30, rng), rng
+        )
+    assert uniformity(chains.points) > 0.001 / DIM
+    assert np.abs(chains.points - start)[:, TIED].mean() > 3 * HALF
+    np.testing.assert_array_equal(chains.points[:, -1], start[:, -1])
+
+
+def test_subset_simulation_bounces_to_the_exact_volume_with_fewer_scores():
+    rng = np.random.default_rng(1)
+    found = draw(None, bands(lambda points, level: Bands(level)), 300, rng)
+    assert abs(np.log(found.volume.value / (2 * HALF) ** TIED)) < 4 * np.divide(*found.volume[::-1])
+    assert uniformity(found.points) > 0.001 / DIM
+    assert found.evaluations < draw(None, bands(None), 300, rng).evaluations / 3
