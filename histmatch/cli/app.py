@@ -6,14 +6,14 @@ from typing import Annotated, Any
 
 import typer
 
-from histmatch.cli import init_command, query_commands, study_commands
+from histmatch.cli import init_command, query_commands, study_commands, tell_command
 from histmatch.cli.output import Result, standard_output_diverted
 
 _COMMANDS: tuple[Callable[..., Result], ...] = (
     init_command.init,
     study_commands.run,
     study_commands.ask,
-    study_commands.tell,
+    tell_command.tell,
     study_commands.advance,
     query_commands.status,
     query_commands.sample,

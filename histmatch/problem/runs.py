@@ -6,7 +6,9 @@ from typing import Any, Literal
 
 import pandas as pd
 
-Status = Literal["pending", "ok", "failed"]
+Status = Literal["pending", "ok", "failed", "withdrawn"]
+TIMED_OUT, LOST = "timed out", "lost"
+"""How the error of a run begins if the simulator is not to blame."""
 
 
 @dataclass(frozen=True, slots=True)

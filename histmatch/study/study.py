@@ -251,6 +251,7 @@ class Study:
         inputs: Any = None,
         by_position: bool = False,
         missing: Any = None,
+        replace: bool = False,
         **options: Any,
     ) -> list[int]:
         """Record results, and return the ids of the runs that are new or changed.
@@ -287,6 +288,7 @@ class Study:
                 inputs=inputs,
                 by_position=by_position,
                 missing=missing,
+                correct=replace,
                 **options,
             )
             # A good run that gains an output changes no count, yet calls for a new wave.

@@ -11,7 +11,7 @@ import numpy as np
 from histmatch._errors import InputError
 from histmatch._types import Bools, Floats
 from histmatch.problem.inputs import Categorical
-from histmatch.problem.runs import Run
+from histmatch.problem.runs import LOST, TIMED_OUT, Run
 from histmatch.problem.space import Space
 from histmatch.study.results.codes import suspect
 from histmatch.study.results.input_columns import make_whole, read_input
@@ -20,6 +20,11 @@ from histmatch.tables.cells import Missing, fold, number
 from histmatch.tables.table import Column
 
 _LARGEST_ID = 2**53
+# Statuses that blame the machine, among them SLURM's.
+_LOSSES: dict[str | None, str] = {
+    **dict.fromkeys(("timeout", "timed out"), TIMED_OUT),
+    **dict.fromkeys(("lost", "cancelled", "preempted", "node_fail"), LOST),
+}
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,7 @@ class Batch:
 
     `told` is false where the table is silent about an output, which differs from a NaN: that is a
     failure. `flagged` rows have the status ``failed``. `coded` rows have an input declared missing.
+    `withdrawn` rows have that status.
     """
 
     roles: Roles
@@ -39,6 +45,7 @@ class Batch:
     flagged: Bools
     errors: list[str | None]
     coded: Bools
+    withdrawn: Bools
 
     def __len__(self) -> int:
         return len(self.roles)
@@ -110,8 +117,9 @@ def read_batch(
     """Convert a table's columns; with `check`, refuse what looks like a missing-value code."""
     count = len(roles)
     status = [text and text.strip().lower() for text in _texts(roles.status, count)]
-    flagged = np.array([word == "failed" for word in status], dtype=bool)
-    waiting = np.array([word == "pending" for word in status], dtype=bool)
+    flagged = np.array([word == "failed" or word in _LOSSES for word in status], dtype=bool)
+    withdrawn = np.array([word == "withdrawn" for word in status], dtype=bool)
+    waiting = np.array([word == "pending" for word in status], dtype=bool) | withdrawn
 
     def earlier(part: str, name: str) -> Callable[[], Floats]:
         found = (getattr(run, part).get(name) for run in known.values())
@@ -138,11 +146,16 @@ def read_batch(
         told[:, j] = ~(waiting & np.isnan(values)) & ~roles.absent.get(name, np.False_)
         values[missing.among(values)] = np.nan
         if check:
-            _refuse_codes(np.where(flagged, np.nan, values), column, earlier("outputs", name))
+            _refuse_codes(
+                np.where(flagged | withdrawn, np.nan, values), column, earlier("outputs", name)
+            )
         outputs[:, j] = values
     extras = {name: _extra(column, missing) for name, column in roles.extras.items()}
     errors = _texts(roles.error, count)
-    return Batch(roles, inputs, names, outputs, told, extras, flagged, errors, coded)
+    for row, word in enumerate(status):
+        if word in _LOSSES:
+            errors[row] = f"{_LOSSES[word]}: {errors[row] or word}"
+    return Batch(roles, inputs, names, outputs, told, extras, flagged, errors, coded, withdrawn)
 
 
 def attach_inputs(results: Roles, settings: Roles, rows: Sequence[int]) -> Roles:

@@ -20,7 +20,7 @@ from histmatch.tables.read import Reader
 def _reader(missing: Any, options: dict[str, Any]) -> Reader:
     allowed = [field.name for field in fields(Reader)]
     for name in options.keys() - set(allowed):
-        hint = suggest(name, [*allowed, "inputs", "by_position", "ignore_ids"])
+        hint = suggest(name, [*allowed, "inputs", "by_position", "ignore_ids", "replace"])
         raise InputTypeError(f"unknown option {name!r}.{hint}")
     return Reader(missing=Missing.of(missing), **options)
 
@@ -48,6 +48,7 @@ def reconcile(
     inputs: Any = None,
     by_position: bool = False,
     ignore_ids: bool = False,
+    correct: bool = False,
     missing: float | str | Iterable[float | str] | None = None,
     **read_options: Any,
 ) -> Told:
@@ -68,6 +69,8 @@ def reconcile(
         Join rows without ids to the rows of `inputs`, or else to the pending runs, in order.
     ignore_ids
         The ids are not this study's: use them only to join `inputs` and long tables.
+    correct
+        New values take the place of earlier ones.
     missing
         Codes for a missing value; an empty list declares that there are none.
     **read_options
@@ -80,7 +83,7 @@ def reconcile(
         found = load(given, what, reader, expected)
         return [assign_roles(table, space.names, required) for table in found]
 
-    telling = Telling(space, Ledger(known, required), next_id, wave)
+    telling = Telling(space, Ledger(known, required, correct), next_id, wave)
     tables = tables_of(results, "the table of results", reader)
     for table in tables:
         if len(table):

@@ -23,8 +23,10 @@ def _good(value: object) -> bool:
 class Ledger:
     """The known runs with the changes made so far, which touch nothing of the caller's."""
 
-    def __init__(self, known: Mapping[int, Run], required: Sequence[str]) -> None:
-        self.known = known
+    def __init__(
+        self, known: Mapping[int, Run], required: Sequence[str], correct: bool = False
+    ) -> None:
+        self.known, self.correct = known, correct
         self.required = list(required)
         self.changed: dict[int, Run] = {}
         self.runs: Mapping[int, Run] = ChainMap(self.changed, known)  # type: ignore[arg-type]
