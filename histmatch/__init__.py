@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from histmatch.matching.region import Region
     from histmatch.matching.wave import Wave
     from histmatch.problem.estimate import Estimate
+    from histmatch.problem.fixed import Fixed
     from histmatch.problem.inputs import Categorical, Integer, LogUniform
     from histmatch.problem.space import Space
     from histmatch.problem.targets import Target
@@ -27,6 +28,7 @@ _HOMES = {
     "Command": "running",
     "Estimate": "problem.estimate",
     "GaussianProcess": "emulators",
+    "Fixed": "problem.fixed",
     "Integer": "problem.inputs",
     "LogUniform": "problem.inputs",
     "Region": "matching.region",
@@ -43,6 +45,7 @@ __all__ = [
     "Categorical",
     "Command",
     "Estimate",
+    "Fixed",
     "GaussianProcess",
     "HistmatchError",
     "HistmatchWarning",

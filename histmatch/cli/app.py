@@ -6,7 +6,13 @@ from typing import Annotated, Any
 
 import typer
 
-from histmatch.cli import init_command, query_commands, study_commands, tell_command
+from histmatch.cli import (
+    change_commands,
+    init_command,
+    query_commands,
+    study_commands,
+    tell_command,
+)
 from histmatch.cli.output import Result, standard_output_diverted
 
 _COMMANDS: tuple[Callable[..., Result], ...] = (
@@ -20,7 +26,10 @@ _COMMANDS: tuple[Callable[..., Result], ...] = (
     query_commands.score,
     query_commands.export,
     query_commands.report,
-    study_commands.revise,
+    change_commands.revise,
+    change_commands.withdraw,
+    change_commands.restore,
+    change_commands.history,
     study_commands.retry,
     study_commands.audit,
 )

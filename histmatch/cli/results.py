@@ -64,8 +64,11 @@ def is_stale(study: "Study") -> bool:
     return not ledger_of(study).up_to_date()
 
 
-def summarise(study: "Study", *, judge: bool = False) -> Result:
-    """Describe a study. With `judge`, an empty region sets the exit code."""
+def summarise(study: "Study", *, judge: bool = False, runnable: bool = True) -> Result:
+    """Describe a study. With `judge`, an empty region sets the exit code.
+
+    `run` is suggested only if it is `runnable`, which takes a simulator.
+    """
     summary = study.summary()
     plain = (
         "status",
@@ -73,6 +76,7 @@ def summarise(study: "Study", *, judge: bool = False) -> Result:
         "runs",
         "failed",
         "pending",
+        "withdrawn",
         "waves",
         "variance_ratio",
         "precision",
@@ -92,12 +96,14 @@ def summarise(study: "Study", *, judge: bool = False) -> Result:
         step = "Check the targets and their errors; after editing them, `histmatch revise`."
     elif summary.pending:
         step = "`histmatch run` makes the pending runs, or `histmatch tell` takes their results."
+        step = step if runnable else "`histmatch tell` takes the results of the pending runs."
     elif not summary.runs:
-        step = "`histmatch run`, or `histmatch ask -n 100 -o design.csv`."
+        step = "`histmatch run`, or " * runnable + "`histmatch ask -n 100 -o design.csv`."
     elif is_stale(study):
         step = "`histmatch advance`."
     else:
         more = {"budget": "; or `histmatch run` with a larger --max-runs", "converged": ""}
+        more = more if runnable else {"converged": ""}
         step = "`histmatch sample -o points.csv`"
         step += more.get(summary.status, "; or `histmatch ask` for another wave's runs") + "."
     code = Exit.EMPTY if judge and summary.status == "empty" else Exit.DONE

@@ -2,7 +2,6 @@
 
 import sys
 from contextlib import chdir
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -121,29 +120,13 @@ def ask(
 
 def advance(file: File = PROBLEM) -> Result:
     """Learn from the finished runs, and rule inputs out: one wave."""
-    study = project_at(file).open()
+    study = (project := project_at(file)).open()
     before = len(study.waves)
     with shown(f"Wave {before + 1}" if sys.stderr.isatty() else None):
         wave = study.advance()
     if wave.number == before:
         warn("no run has finished since the last wave, so no new one was made.")
-    return summarise(study, judge=True)
-
-
-def revise(file: File = PROBLEM) -> Result:
-    """Accept edited targets or settings, keeping every run.
-
-    Edit the targets, or keys such as cutoff and measure, in the problem file first. A study that
-    has waves gets a new one.
-    """
-    study, changes = project_at(file).revise()
-    result = summarise(study, judge=True)
-    lead = "".join(f"Accepted: {change}.\n" for change in changes)
-    lead = lead.replace(" is ", " was ").replace("in the study and", "and is now")
-    lead = lead.replace(" here.\n", ".\n").replace("was not in the study", "is new")
-    lead = lead.replace("was only in the study", "is dropped")
-    text = lead or "The study agrees with the problem file.\n"
-    return replace(result, text=f"{text}\n{result.text}", data={**result.data, "changes": changes})
+    return summarise(study, judge=True, runnable=project.runnable)
 
 
 def retry(

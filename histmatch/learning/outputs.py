@@ -54,18 +54,31 @@ class Task:
     ) -> "Task":
         """Gather each output's runs, and learn the noise of those that are stochastic."""
         runs, (low, high) = training.runs, training.focus
-        inputs, counts, weights = runs.features, runs.counts, (training.weights, training.nearness)
-        examples, noises, remoteness = [], [], training.remote(runs.means) if sharpen else None
+        rows = slice(None) if (having := runs.having(columns)).all() else having
+        inputs, counts, ids = runs.features[rows], runs.counts[rows], runs.ids[rows]
+        if not having.all() and len(ids) < max(inputs.shape[1] + 2, LEAST_RUNS):
+            raise NotReadyError(f"only {len(ids)} runs have it")
+        weights = training.weights[rows], training.nearness[rows]
+        examples, noises, remoteness = (
+            [],
+            [],
+            training.remote(runs.means[rows]) if sharpen else None,
+        )
         for k in columns:
-            means, scatter, noise, of_mean = runs.means[:, k], runs.scatter[:, k], None, None
+            means, scatter, noise, of_mean = runs.means[rows, k], runs.scatter[rows, k], None, None
             if runs.noisy[k]:
                 noise = fit_noise(inputs, means, scatter, counts.astype(float))
                 # A setting's own replicates outweigh the smooth model as they grow in number.
                 of_mean = (10 * noise(inputs) + (counts - 1) * scatter) / (counts + 9) / counts
             focus = float(low[k]), float(high[k])
-            examples.append(Examples(runs.ids, inputs, means, *weights, focus, of_mean, remoteness))
+            examples.append(Examples(ids, inputs, means, *weights, focus, of_mean, remoteness))
             noises.append(noise)
         return cls(training, columns, examples, tuple(noises), before)
+
+    @property
+    def rows(self) -> Ints:
+        """The rows of the runs that have these outputs."""
+        return np.flatnonzero(self.training.runs.having(self.columns))
 
     @property
     def policy(self) -> Policy:
@@ -74,8 +87,7 @@ class Task:
 
     def learned(self, model: Model, tested: Check) -> Learned:
         """Return a model with its test on all the examples."""
-        runs = self.training.runs
-        return Learned(model, tested.trials(runs, self.columns, np.arange(len(runs.ids))))
+        return Learned(model, tested.trials(self.training.runs, self.columns, self.rows))
 
 
 @singledispatch
@@ -117,7 +129,7 @@ def _has_skill(examples: Examples, tested: Check) -> bool:
 
 def _both_sides(task: Task, found: Split) -> list[Trial]:
     """Test each run on its own side, or on the other if the classifier would dismiss its own."""
-    runs, rows, trials = task.training.runs, np.arange(len(found.sides)), []
+    runs, rows, trials = task.training.runs, task.rows, []
     for k, own in enumerate((~found.sides, found.sides)):
         if (kept := ~found.dismissed[own]).any():
             trials += found.tested[k].trials(runs, task.columns, rows[own], kept)

@@ -63,7 +63,7 @@ def fit_panel(
         results = spread(attempt, groups, share=share)
     for columns, result in zip(groups, results, strict=True):
         if isinstance(result, NotReadyError):
-            left_out[names[columns[0]]] = str(result)
+            left_out |= {names[k]: str(result) for k in columns}
         elif isinstance(result, Exception):
             failures.append(result)
             reason = f"its fit failed ({type(result).__name__}: {result})"

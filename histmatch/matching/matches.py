@@ -21,7 +21,7 @@ def matches(settings: Settings, runs: pd.DataFrame, panel: Panel | None) -> pd.D
     values = runs[list(criterion.table.columns)].to_numpy(dtype=float)
     whole = np.isfinite(values).all(axis=1)
     if panel is not None and panel.runs.noisy.any():
-        unit = cube.to_unit(runs)
+        unit = cube.place(runs)
         whole &= np.isfinite(unit).all(axis=1)
         ensemble = panel.ensemble(cube.features(unit[whole]))
     else:

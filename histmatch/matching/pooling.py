@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, listing, suggest
+from histmatch._types import Bools, Floats
 from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.emulators.replicates import Groups
 from histmatch.matching.settings import Settings
 from histmatch.models.panel import PooledRuns
 from histmatch.problem.designs import initial_design
+from histmatch.problem.runs import blameless, incomplete
 from histmatch.problem.space import cube_of
 
 
@@ -38,7 +40,10 @@ class Census:
 
 
 def pool(settings: Settings, runs: pd.DataFrame) -> tuple[PooledRuns, Census]:
-    """Take a table of inputs and outputs. Rows that are pending, by `status`, are skipped."""
+    """Take a table of inputs and outputs. Rows that are pending or withdrawn are skipped.
+
+    A run that lacks some targets' outputs teaches the others. One that lacks all is a crash.
+    """
     space, columns = settings.space, list(settings.criterion.table.columns)
     for name in columns:
         if name not in runs.columns:
@@ -46,19 +51,23 @@ def pool(settings: Settings, runs: pd.DataFrame) -> tuple[PooledRuns, Census]:
             raise InputError(f"the runs have no column for target {name!r}.{suggest(name, spare)}")
     if not (runs.index.is_unique and pd.api.types.is_integer_dtype(runs.index)):
         runs = runs.reset_index(drop=True)
-    if "status" in runs.columns:
-        runs = runs[runs["status"] != "pending"]
+    runs = finished(runs)
     try:
         values = runs[columns].to_numpy(dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"the outputs {listing(columns)} must be numbers: {error}.") from None
-    unit = np.ascontiguousarray(space.to_unit(runs))
-    placed = np.isfinite(unit).all(axis=1)
-    whole = np.isfinite(values).all(axis=1)
-    # A good run may lack an output whose target came later. That is no crash.
-    crashed = (runs["status"] == "failed").to_numpy() if "status" in runs.columns else ~whole
-    ids = runs.index.to_numpy(dtype=np.intp)
-    good, bad = placed & whole & ~crashed, placed & crashed
+    unit, ids = np.ascontiguousarray(cube_of(space).place(runs)), runs.index.to_numpy(dtype=np.intp)
+    placed, known = np.isfinite(unit).all(axis=1), _known(settings, values)
+    usable, crashed = known.any(axis=1), ~known.any(axis=1)
+    counts = [int(usable.sum()), int(crashed.sum())]
+    if "status" in runs.columns:
+        failed = (runs["status"] == "failed").to_numpy()
+        errors = runs["error"].tolist() if "error" in runs.columns else [None] * len(runs)
+        usable &= ~failed | np.array([incomplete(error) for error in errors], dtype=bool)
+        excused = np.array([blameless(error) for error in errors], dtype=bool)
+        crashed = failed & ~usable & (~excused | settings.timeouts_rule_out)
+        counts = [int((~failed).sum()), int(failed.sum())]
+    good, bad = placed & usable, placed & crashed
     features = cube_of(space).features(unit[good])
     groups = Groups.of(features)
     # A space of a few settings may have been run in full, with some of them failing.
@@ -74,12 +83,34 @@ def pool(settings: Settings, runs: pd.DataFrame) -> tuple[PooledRuns, Census]:
             + (f" ({bad.sum()} more failed)" if bad.any() else "")
             + f". About {10 * len(space)} make a good start."
         )
-    moments = np.array([groups.moments(column) for column in values[good].T])
-    means, scatter = moments[:, 0].T, moments[:, 1].T
+    means, scatter, having = _moments(groups, values[good], known[good])
     seen = (scatter > 1e-20 * means.var(axis=0)).any(axis=0)
     untested = settings.stochastic and (groups.counts > 1).sum() < 4
     places = ids[good][groups.first], unit[good][groups.first], features[groups.first]
-    failed = cube_of(space).features(unit[bad])
-    pooled = PooledRuns(*places, means, scatter, groups.counts, failed, seen | untested)
-    finished = [int((~crashed).sum()), int(crashed.sum())]
-    return pooled, Census(ids[good].tolist(), ids[bad].tolist(), finished)
+    crashes, lacking = cube_of(space).features(unit[bad]), None if having.all() else ~having
+    pooled = PooledRuns(*places, means, scatter, groups.counts, crashes, seen | untested, lacking)
+    return pooled, Census(ids[good].tolist(), ids[bad].tolist(), counts)
+
+
+def finished(runs: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows that are neither pending nor withdrawn."""
+    return runs.loc[~runs["status"].isin(["pending", "withdrawn"])] if "status" in runs else runs
+
+
+def _known(settings: Settings, values: Floats) -> Bools:
+    """Tell which values count. An array does only if it is whole."""
+    parents = np.unique(settings.criterion.table.parents, return_inverse=True)[1]
+    gaps = np.zeros((parents.max() + 1, len(values)), dtype=bool)
+    np.logical_or.at(gaps, parents, ~np.isfinite(values).T)
+    return np.asarray(~gaps[parents].T)
+
+
+def _moments(groups: Groups, values: Floats, known: Bools) -> tuple[Floats, Floats, Bools]:
+    """Return each setting's means and variances, and which it has. The median fills the rest."""
+    if known.all():
+        moments = np.array([groups.moments(column) for column in values.T])
+        return moments[:, 0].T, moments[:, 1].T, known[groups.first]
+    table = pd.DataFrame(np.where(known, values, np.nan)).groupby(groups.member)
+    means = table.mean()
+    filled = means.fillna(means.median()).fillna(0)
+    return filled.to_numpy(), table.var().fillna(0).to_numpy(), means.notna().to_numpy()

@@ -15,6 +15,7 @@ from histmatch.learning.training import Training
 from histmatch.matching.implausibility import Criterion
 from histmatch.models.panel import PooledRuns
 from histmatch.problem.cube import Cube
+from histmatch.problem.inputs import describe
 from histmatch.problem.space import Space, as_space, cube_of
 from histmatch.problem.targets import Target, TargetTable
 from histmatch.samplers.protocol import Sampler
@@ -38,6 +39,7 @@ class Settings:
     max_outputs: int | None = None
     samples: int = 1000
     textbook: bool = False
+    timeouts_rule_out: bool = False
     # The default cutoff of the day when a stored study began, which it keeps.
     kept_cutoff: InitVar[float | None] = None
     criterion: Criterion = field(init=False)
@@ -100,6 +102,11 @@ class Settings:
             and (ours.measure, ours.cutoff) == (theirs.measure, theirs.cutoff)
             and np.array_equal(np.asarray(ours.errors), np.asarray(theirs.errors))
         )
+
+    def same_inputs(self, other: "Settings") -> bool:
+        """Tell whether a point of the cube is the same setting, and the same features, in both."""
+        ours, theirs = ([(n, describe(k)) for n, k in each.space.items()] for each in (self, other))
+        return ours == theirs
 
     def same_learning(self, other: "Settings") -> bool:
         """Tell whether the choices behind one's models suit the other's targets and options too."""

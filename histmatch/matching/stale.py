@@ -19,7 +19,7 @@ def _round(values: Floats) -> Bools:
 def stale_results(runs: PooledRuns, space: Space) -> list[str]:
     """Return a note if different inputs gave identical outputs that chance would not explain."""
     # Averages of replicates that differ are no copies, whatever they happen to equal.
-    single = ~runs.scatter.any(axis=1)
+    single = ~runs.scatter.any(axis=1) & runs.having()
     if not single.any():
         return []
     values, unit = runs.means[single], runs.unit[single]
@@ -32,8 +32,12 @@ def stale_results(runs: PooledRuns, space: Space) -> list[str]:
     suspects = np.flatnonzero(moved & ~innocent)
     if not len(suspects):
         return []
-    ids = runs.ids[single][groups.member == groups.member[suspects[0]]].tolist()
+    ids, first = runs.ids[single], suspects[0]
+    pair = listing(ids[[groups.first[groups.member[first]], first]].tolist())
+    copies = sorted(ids[suspects].tolist())
     return [
-        f"Runs {listing(ids[:2])} have different inputs but identical values for all outputs, as "
-        "may others. Unless the simulator is flat there, check for a stale result file."
+        f"Runs {pair} have different inputs but identical values for all outputs"
+        + (f", and {len(copies)} runs in all repeat an earlier one" if copies[1:] else "")
+        + ". Unless the simulator is flat there, check for a stale result file, and then call "
+        f"study.withdraw({copies})."
     ]

@@ -16,7 +16,7 @@ from histmatch.learning.validation import Verdict, verdicts, wild_rows
 from histmatch.matching.chances import Chances
 from histmatch.matching.emptiness import Explanation
 from histmatch.matching.exploration import explore
-from histmatch.matching.pooling import Census, pool
+from histmatch.matching.pooling import Census, finished, pool
 from histmatch.matching.scoring import Scorer
 from histmatch.matching.settings import Settings
 from histmatch.matching.stale import stale_results
@@ -78,22 +78,28 @@ class State:
 
     @classmethod
     def make(
-        cls, settings: Settings, table: pd.DataFrame, previous: "State | None", seed: int
+        cls,
+        settings: Settings,
+        table: pd.DataFrame,
+        previous: "State | None",
+        seed: int,
+        *,
+        afresh: bool = False,
     ) -> "State":
-        """Fit, validate, cut, sample."""
+        """Fit, validate, cut, sample. Unless `afresh`, go on from the previous wave's choices."""
         number = previous.record.number + 1 if previous else 1
         rng = np.random.default_rng([seed, number])
         runs, census = pool(settings, table)
         training = settings.training(runs)
-        revised = previous is not None and not previous.settings.same_learning(settings)
+        afresh |= previous is not None and not previous.settings.same_learning(settings)
         with one_blas_thread():
-            panel, trials = fit_panel(training, earlier_panel(settings, previous), afresh=revised)
+            panel, trials = fit_panel(training, earlier_panel(settings, previous), afresh=afresh)
             scorer = Scorer(settings, panel, _outer(settings, previous))
-            earlier = previous.record.draws.points if previous else None
+            same = previous is not None and previous.settings.same_inputs(settings)
+            earlier = previous.record.draws.points if previous and same else None
             draws, explanation = explore(scorer, earlier, rng)
             progress = Progress.of(Chances(scorer, trials), draws, rng)
-            finished = table[table["status"] != "pending"] if "status" in table else table
-            survey = Survey.of(scorer, finished)
+            survey = Survey.of(scorer, finished(table))
         notes = [
             *settings.criterion.notes(),
             *_notes(panel, trials),
@@ -221,22 +227,24 @@ class State:
             return bool(progress.variance_ratios) or progress.settled(variance_ratio)
         if self.record.survey.unexplored:
             return False
-        if before is None or before.empty or not before.record.progress.precise(variance_ratio):
+        if before is None or not before.settings.same_inputs(self.settings):
+            return False
+        if before.empty or not before.record.progress.precise(variance_ratio):
             return False
         return self.confirmed() and progress.settled(variance_ratio, noisy=self.record.noisy)
 
 
 def earlier_panel(settings: Settings, previous: State | None) -> Panel | None:
-    """Return the previous wave's models, unless they come from another kind of emulator."""
+    """Return the previous wave's models, unless they have other inputs or another emulator."""
     if previous is None or type(previous.settings.emulator) is not type(settings.emulator):
         return None
-    return previous.panel
+    return previous.panel if previous.settings.same_inputs(settings) else None
 
 
 def _outer(settings: Settings, previous: State | None) -> Scorer | None:
     """Under the textbook's final cuts, return the scorer whose cuts still stand."""
     if previous is not None and settings.textbook and previous.settings.same_rule(settings):
-        return previous.scorer
+        return previous.scorer if previous.settings.same_inputs(settings) else None
     return None
 
 
@@ -253,7 +261,7 @@ def _notes(panel: Panel, trials: tuple[Trial, ...]) -> list[str]:
     notes += [
         f"{'Runs' if ids[1:] else 'Run'} {listing(ids, 20)} gave {listing(names, 3)} far from what "
         "all the other runs predict, and the emulator did not learn from that. Check for a "
-        "collapse, or a mistake in units."
+        f"collapse, or a mistake in units, and then call study.withdraw({list(ids)})."
         for ids, names in spoilt.items()
     ]
     return notes

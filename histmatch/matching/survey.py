@@ -56,8 +56,9 @@ class Survey:
         runs, criterion, misses = scorer.runs, scorer.criterion, scorer.training.misses
         ensemble = scorer.panel.ensemble(runs.features)
         worst = np.sort(misses, axis=1)[:, -(criterion.rank or 1)]
-        near = np.lexsort((scorer.training.distance, worst))[:200]
+        near = np.lexsort((scorer.training.distance, worst, ~runs.having()))[:200]
         meets = criterion.combine(runs.means[near], ensemble[near]) <= criterion.cutoff
+        meets &= runs.having()[near]
         row = near[meets.argmax()]
         gaps, sd = (
             criterion.gap(runs.means[row]),
@@ -71,9 +72,18 @@ class Survey:
             float(gaps[k]),
             float(sd[k]),
         )
-        opposed = () if best.meets or criterion.rank not in (1, None) else _opposed(scorer)
+        opposed = (
+            ()
+            if best.meets or runs.lacking is not None or criterion.rank not in (1, None)
+            else _opposed(scorer)
+        )
         count = len(matches(scorer.settings, finished, scorer.panel))
-        return cls(best, opposed, _unexplored(scorer.cube, scorer.cube.to_unit(finished)), count)
+        return cls(
+            best if runs.having()[row] else None,
+            opposed,
+            _unexplored(scorer.cube, scorer.cube.place(finished)),
+            count,
+        )
 
 
 def _opposed(scorer: Scorer) -> tuple[tuple[str, str], ...]:

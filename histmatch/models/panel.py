@@ -19,6 +19,7 @@ class PooledRuns:
 
     `ids` holds the first run at each setting. `means` and `scatter` are each output's mean and
     sample variance over the `counts` replicates, and `noisy` tells which outputs are stochastic.
+    Where a setting is `lacking` an output, `means` holds a stand-in that nothing may learn from.
     """
 
     ids: Ints
@@ -29,11 +30,18 @@ class PooledRuns:
     counts: Ints
     failed: Floats
     noisy: Bools
+    lacking: Bools | None = None
+
+    def having(self, columns: Ints | list[int] | slice = slice(None)) -> Bools:
+        """Tell which settings have all of these outputs."""
+        if self.lacking is None:
+            return np.ones(len(self.ids), dtype=bool)
+        return np.asarray(~self.lacking[:, columns].any(axis=1))
 
     @cached_property
     def index(self) -> RunIndex:
-        """Finds the row at which a point has been run."""
-        return RunIndex(self.features)
+        """Finds the row at which a point has been run, with all its outputs."""
+        return RunIndex(np.where(self.having()[:, None], self.features, -1.0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -118,16 +118,18 @@ def fresh_trials(panel: Panel, previous: Panel | None) -> list[Trial]:
     if previous is None:
         return []
     runs, trials = panel.runs, []
-    rows = np.flatnonzero(~np.isin(runs.ids, previous.runs.ids))[:_MOST_FRESH]
-    remoteness = previous.remoteness(runs.features[rows]) if len(rows) else np.empty((0, 1))
-    for block in previous.blocks if len(rows) else ():
+    new = np.flatnonzero(~np.isin(runs.ids, previous.runs.ids))[:_MOST_FRESH]
+    remoteness = previous.remoteness(runs.features[new]) if len(new) else np.empty((0, 1))
+    for block in previous.blocks if len(new) else ():
         if not set(previous.outputs(block)) <= set(panel.names):
             continue
         columns = [panel.names.index(name) for name in previous.outputs(block)]
+        if not len(rows := new[having := runs.having(columns)[new]]):
+            continue
         features, actual = runs.features[rows], runs.means[rows][:, columns]
         noise = block.ensemble(features) / runs.counts[rows, None]
         branches = [
-            replace(each, variance=each.variance + each.slack * remoteness)
+            replace(each, variance=each.variance + each.slack * remoteness[having])
             for each in block.model.branches(features)
         ]
         chosen = explaining(branches, actual)

@@ -26,7 +26,14 @@ def progress(source: Study | Wave, *, fig: Figure | None = None) -> Figure:
     waves, volume = table.index.to_numpy(), table["volume"].where(table["volume"] > 0).to_numpy()
     errors = 2 * table["standard_error"].to_numpy()
     reach = np.array([np.minimum(errors, 0.9 * volume), errors])
-    left.errorbar(waves, volume, reach, fmt="o-", ms=5, color=REGION)
+    priors = table["prior"].to_numpy() if "prior" in table else np.ones(len(table), dtype=int)
+    for prior in np.unique(priors):
+        own = priors == prior
+        left.errorbar(waves[own], volume[own], reach[:, own], fmt="o-", ms=5, color=REGION)
+        if prior > 1:
+            left.axvline(start := waves[own][0] - 0.5, color=GREY, lw=1, ls=":")
+            spot = left.get_xaxis_transform()
+            left.text(start, 0.98, " new prior", transform=spot, va="top", size="small")
     left.set_ylabel("Volume not ruled out")
     _log_axis(left, volume)
     ratio = table["variance_ratio"].where(lambda r: np.isfinite(r) & (r > 0)).to_numpy()

@@ -10,7 +10,15 @@ from numpy.typing import NDArray
 
 from histmatch._errors import HistmatchError, InputError, InputTypeError, listing, suggest
 from histmatch._types import Bools, Floats
-from histmatch.problem.inputs import Categorical, Input, LogUniform, Uniform, features, supports
+from histmatch.problem.inputs import (
+    Categorical,
+    Input,
+    LogUniform,
+    Uniform,
+    features,
+    place,
+    supports,
+)
 
 
 class Cube:
@@ -40,6 +48,11 @@ class Cube:
             with naming(name):
                 unit[j] = kind.to_unit(values)
         return unit.T
+
+    def place(self, runs: pd.DataFrame) -> Floats:
+        """Return where runs lie, even those of an earlier space; NaN for one without a place."""
+        table = self.table(runs)
+        return np.column_stack([place(k, self.column(table, n)) for n, k in self.inputs.items()])
 
     def contains(self, points: Any) -> Bools:
         table = self.table(points)

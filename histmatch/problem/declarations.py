@@ -6,6 +6,7 @@ import numpy as np
 
 from histmatch._errors import InputError, InputTypeError, listing, suggest
 from histmatch.problem.distributions import AbsentPrior, Distribution
+from histmatch.problem.fixed import fixed_along
 from histmatch.problem.inputs import Categorical, Input, Integer, LogUniform, Uniform
 
 
@@ -26,8 +27,8 @@ def as_input(given: object) -> Input:
             )
         return Uniform(*given)
     raise InputTypeError(
-        "expected (low, high), LogUniform, Integer, Categorical or a frozen scipy distribution; "
-        f"got {given!r}."
+        "expected (low, high), LogUniform, Integer, Categorical, Fixed or a frozen scipy "
+        f"distribution; got {given!r}."
     )
 
 
@@ -42,6 +43,8 @@ def input_from(data: dict[str, Any], label: str = "") -> Input:
         return ranges[data["kind"]](data["low"], data["high"])
     if data["kind"] == "categorical":
         return Categorical(data["choices"])
+    if data["kind"] == "fixed":
+        return fixed_along(data["value"], input_from(data["varied"]) if "varied" in data else None)
     if data["kind"] == "custom":
         return AbsentPrior(label, data["deciles"])
     import scipy.stats

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from histmatch._errors import InputError
 from histmatch._types import Bools, Floats
-from histmatch.problem.inputs import Input
+from histmatch.problem.inputs import Input, LogUniform, Uniform
 
 _EDGE = 2.0**-53  # keeps the quantiles of an unbounded distribution finite
 
@@ -83,6 +83,14 @@ class Distribution(Input):
         unit = self.prior.cdf(values) - (self.prior.pmf(values) / 2 if self.discrete else 0)
         return np.where(self._supports(values), unit, np.nan)
 
+    def _place(self, values: NDArray[Any]) -> Floats:
+        unit, (low, high) = self.to_unit(values), self.bounds
+        if self.discrete or not math.isfinite(high - low):
+            return unit
+        return np.where(
+            np.isnan(unit), (LogUniform if self.log else Uniform)(low, high).to_unit(values), unit
+        )
+
     def _supports(self, values: NDArray[Any]) -> Bools:
         return (
             np.asarray(self.prior.pmf(values) > 0) if self.discrete else super()._supports(values)
@@ -101,7 +109,8 @@ class Distribution(Input):
             return np.asarray(0.5 + ndtri(np.clip(unit, _EDGE, 1 - _EDGE)) / 5)[:, None]
         if self.log:
             return unit[:, None]
-        return np.asarray(((self.from_unit(unit) - low) / (high - low))[:, None])
+        within = (self.from_unit(unit) - low) / (high - low)
+        return np.where((unit < 0) | (unit > 1), unit, within)[:, None]
 
     def _describe(self) -> dict[str, Any]:
         import scipy.stats

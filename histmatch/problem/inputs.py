@@ -51,6 +51,10 @@ class Input(ABC):
     def _describe(self) -> dict[str, Any]:
         """Return plain data from which `input_from` rebuilds the input."""
 
+    def _place(self, values: NDArray[Any]) -> Floats:
+        """Map the values of runs as `to_unit` does, refusing none and placing all that can be."""
+        return self.to_unit(values)
+
     def _supports(self, values: NDArray[Any]) -> Bools:
         """Tell which values the prior allows, forgiving rounding at the bounds."""
         low, high = self.bounds
@@ -74,8 +78,8 @@ class _Range(Input):
             raise InputError(f"the bounds ({low:g}, {high:g}) are reversed; give (low, high).")
         if low == high:
             raise InputError(
-                f"the bounds ({low:g}, {high:g}) have zero width; widen them, or fix the value "
-                "inside the simulator and leave the input out."
+                f"the bounds ({low:g}, {high:g}) have zero width; widen them, or hold the input "
+                "at one value with hm.Fixed."
             )
         if math.isinf(high - low):
             raise InputError(f"the bounds ({low:g}, {high:g}) are too far apart; narrow them.")
@@ -189,14 +193,17 @@ class Categorical(Input):
         return np.array(self.choices, dtype=kind)[_cell(unit, self.levels)]
 
     def to_unit(self, values: NDArray[Any]) -> Floats:
-        position = pd.Index(self.choices, dtype=object).get_indexer(pd.Index(values, dtype=object))
-        if (position < 0).any():
-            stranger = values[position < 0].tolist()[0]
+        if np.isnan(unit := self._place(values)).any():
+            stranger = values[np.isnan(unit)].tolist()[0]
             raise InputError(
                 f"{stranger!r} is not among the choices {listing(self.choices)}."
                 + suggest(stranger, self.choices)
             )
-        return np.asarray((position + 0.5) / self.levels)
+        return unit
+
+    def _place(self, values: NDArray[Any]) -> Floats:
+        position = pd.Index(self.choices, dtype=object).get_indexer(pd.Index(values, dtype=object))
+        return np.where(position < 0, np.nan, (position + 0.5) / self.levels)
 
     def _supports(self, values: NDArray[Any]) -> Bools:
         return np.isfinite(self.to_unit(values))
@@ -213,6 +220,11 @@ class Categorical(Input):
 def describe(kind: Input) -> dict[str, Any]:
     """Return plain data from which `input_from` rebuilds an input."""
     return kind._describe()
+
+
+def place(kind: Input, values: NDArray[Any]) -> Floats:
+    """Return where the values of runs lie: beyond [0, 1] if out of range, or else on NaN."""
+    return kind._place(values)
 
 
 def supports(kind: Input, values: NDArray[Any]) -> Bools:

@@ -1,5 +1,6 @@
 """The record of one simulator run, and the table of many."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -9,11 +10,22 @@ import pandas as pd
 Status = Literal["pending", "ok", "failed", "withdrawn"]
 TIMED_OUT, LOST = "timed out", "lost"
 """How the error of a run begins if the simulator is not to blame."""
+_LACKING = re.compile(r"no finite value for |output '.*' is -?(nan|inf), not ")
+
+
+def blameless(error: object) -> bool:
+    """Tell whether a run with this error met a time limit, or was lost by the machine."""
+    return isinstance(error, str) and error.startswith((TIMED_OUT, f"{LOST}:"))
+
+
+def incomplete(error: object) -> bool:
+    """Tell whether a run with this error ended normally, with only some outputs missing."""
+    return isinstance(error, str) and bool(_LACKING.match(error))
 
 
 @dataclass(frozen=True, slots=True)
 class Run:
-    """One run: asked for (``pending``), finished (``ok``) or ``failed``.
+    """One run: asked for (``pending``), finished (``ok``), ``failed`` or ``withdrawn``.
 
     `inputs` holds plain Python values. `outputs` is flat: a float or a text for each column, with
     the elements of an array output named by `element_name`. `wave` is the number of waves that

@@ -29,7 +29,7 @@ class Space(Mapping[str, Input]):
     ----------
     inputs
         For each name: ``(low, high)`` for a uniform input, `LogUniform`, `Integer`,
-        `Categorical`, or a frozen scipy distribution.
+        `Categorical`, `Fixed`, or a frozen scipy distribution.
     constraint
         A function from a table of inputs to one boolean for each row: true where the row is
         allowed. Volumes are then shares of the allowed part of the prior.

@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 
 from histmatch._errors import listing
+from histmatch._types import Floats
 from histmatch._words import about, percent
 from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.matching.state import State
@@ -13,11 +14,12 @@ from histmatch.matching.stopping import SETTLED
 from histmatch.matching.survey import BestRun, Stretch
 from histmatch.problem.distributions import AbsentPrior
 from histmatch.problem.inputs import Categorical
+from histmatch.problem.runs import blameless
 from histmatch.study.ledger import Ledger
 
 
-def reason(status: str, wave: State) -> str:
-    """Put a status in words, with the next step."""
+def reason(status: str, wave: State, owed: int) -> str:
+    """Put a status in words, with the next step. New ground is `owed` so many runs."""
     progress, survey = wave.record.progress, wave.record.survey
     ratios = progress.variance_ratios
     if status == "empty":
@@ -31,6 +33,11 @@ def reason(status: str, wave: State) -> str:
             size = f"at most {ratio} times that of the targets' errors"
         return f"Converged: over the region, the emulators' variance is {size}."
     start = "Stopped: the budget of runs is spent." if status == "budget" else "Not converged yet."
+    if owed:
+        return (
+            f"{start} The revision added ground that has had too few runs, so what is ruled out "
+            f"there rests on extrapolation. The next {owed} runs go there."
+        )
     if survey.opposed:
         return f"{start} More runs may only show that no input fits, since some targets conflict."
     if survey.unexplored:
@@ -72,6 +79,36 @@ def _stalled_since(wave: State) -> int | None:
     return None
 
 
+def about_the_ranges(wave: State) -> list[str]:
+    """Say which prior the volume refers to, if that changed, and which ends the region meets."""
+    found, first, points = [], wave, wave.record.draws.points
+    while first.previous and first.previous.settings.same_inputs(wave.settings):
+        first = first.previous
+    if first.previous:
+        found.append(
+            f"The inputs were revised for wave {first.record.number}. Volumes from then on are "
+            "shares of the new prior, and cannot be compared with earlier ones."
+        )
+    ends = [
+        f"the {side} end of {name!r}"
+        for (name, kind), unit in zip(wave.settings.space.items(), points.T, strict=True)
+        for side, bound, gap in zip(("lower", "upper"), kind.bounds, (unit, 1 - unit), strict=True)
+        if len(unit) and not kind.discrete and math.isfinite(bound) and _presses(gap)
+    ]
+    if ends:
+        found.append(
+            f"The region presses against {', '.join(ends[:6])}{', and others' * bool(ends[6:])}. "
+            "Unless such a limit is certain, widen the range and revise the study."
+        )
+    return found
+
+
+def _presses(gaps: Floats) -> bool:
+    """Tell whether the last twentieth of a range has thrice its share, and more than the next."""
+    last, beside = np.mean(gaps < 0.05), np.mean((gaps >= 0.05) & (gaps < 0.1))
+    return bool(last > 0.15 and last > beside and np.mean(gaps < np.median(gaps) / 5) > 0.05)
+
+
 def describe_best(best: BestRun, matches: int) -> str:
     """Say how near the runs have come."""
     if matches:
@@ -93,7 +130,13 @@ def describe_failures(ledger: Ledger) -> list[str]:
         return []
     error, count = Counter(run.error for run in failed).most_common(1)[0]
     lead = f"{len(failed)} runs failed, {count} of them" if failed[1:] else "One run failed"
-    return [f"{lead} with: {error}"]
+    found = [f"{lead} with: {error}"]
+    if not ledger.settings.timeouts_rule_out and any(blameless(run.error) for run in failed):
+        found.append(
+            "Runs that timed out or were lost rule nothing out. Repeat them with study.retry; or, "
+            "if a setting that takes so long is of no use, set timeouts_rule_out=True."
+        )
+    return found
 
 
 def _describe_stretch(stretch: Stretch, wave: State) -> str:

@@ -7,6 +7,7 @@ from scipy.special import betaincinv
 
 from histmatch._types import Floats
 from histmatch.matching.matches import matches
+from histmatch.matching.pooling import finished
 from histmatch.matching.state import State
 from histmatch.running.runner import Runner
 from histmatch.samplers.draws import draw
@@ -119,7 +120,8 @@ def _shell(wave: State, n: int, rng: np.random.Generator) -> tuple[Floats, float
 
 
 def _met(ledger: Ledger, wave: State, ids: list[int]) -> Share:
-    return Share(len(matches(wave.settings, ledger.table().loc[ids], wave.panel)), len(ids))
+    runs = finished(ledger.table().loc[ids])
+    return Share(len(matches(wave.settings, runs, wave.panel)), len(runs))
 
 
 def _begin(ledger: Ledger, wave: State, runs: int) -> None:
@@ -141,7 +143,9 @@ def audit(ledger: Ledger, runner: Runner, wave: State, runs: int) -> Audit:
         plan = ledger.facts["audit"]
     ids = list(range(plan["first"], plan["first"] + plan["count"]))
     false_starts = ledger.facts["false_starts"]
-    due = [i for i in ids if ledger.runs[i].status == "pending" or i in false_starts]
+    due = [
+        i for i in ids if ledger.runs[i].status == ("failed" if i in false_starts else "pending")
+    ]
     execute(ledger, runner, [ledger.runs[i] for i in due], trusted=bool(false_starts))
     inside, outside = ids[: plan["inside"]], ids[plan["inside"] :]
     found = Audit(_met(ledger, wave, inside), _met(ledger, wave, outside), plan["shell"], ids)

@@ -1,8 +1,9 @@
 """A study's state, kept equal in memory and in its file."""
 
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,15 +13,29 @@ from histmatch._errors import HistmatchError
 from histmatch.matching.settings import Settings
 from histmatch.matching.state import State
 from histmatch.matching.wave import Wave, state_of, wave_of
-from histmatch.problem.runs import Run, runs_table
+from histmatch.problem.runs import Run, Status, runs_table
+from histmatch.problem.space import Space
 from histmatch.study.storage import format_1, format_2
 from histmatch.study.storage.file import Contents, Packed, StudyFile, StudyFileError
 from histmatch.study.storage.lock import locked
 from histmatch.study.storage.settings import PLUGINS, load_settings, settings_document
 
 
+@dataclass(frozen=True)
+class Change:
+    """What was done to a run, when and why; then its status, error and outputs before that."""
+
+    run: int
+    time: str
+    action: str
+    reason: str
+    status: Status
+    error: str | None
+    outputs: dict[str, float | str]
+
+
 class Ledger:
-    """Runs, waves, every version of the settings, and a few `facts` such as the seed.
+    """Runs and their `changes`, waves, every version of the settings, and `facts` such as the seed.
 
     Every random number is a function of the seed and of how many runs or waves exist, so these
     are also the random state. Change them only through `commit`, inside `writing`.
@@ -34,6 +49,7 @@ class Ledger:
         self.versions: list[Settings] = []
         self.runs: dict[int, Run] = {}
         self.waves: list[Wave] = []
+        self.changes: list[Change] = []
         self._own, self._revision = dict(own), 0
         self._unsaved: list[Run] = []
         self._outdated: dict[int, int] = {}  # waves of format 1, and the number of their settings
@@ -46,6 +62,10 @@ class Ledger:
         # Of two results for one run, the good one that reached the file stands.
         runs = {run.id: run for run in contents.runs}
         unsaved = [r for r in self._unsaved if r.id in runs and runs[r.id].status != "ok"]
+        unsaved = [
+            replace(r, status="withdrawn") if runs[r.id].status == "withdrawn" else r
+            for r in unsaved
+        ]
         with self.file.decoding():
             versions = load_settings(contents, self._own)
             waves: list[Wave] = []
@@ -62,17 +82,31 @@ class Ledger:
                     raise self.file.damaged(f"the arrays of wave {number} are missing")
                 else:
                     version = outdated[number] = data["settings"]
-                    state = format_1.read_wave(data["record"], versions[version], state, self.table)
+                    state = format_1.read_wave(
+                        data["record"],
+                        versions[version],
+                        state,
+                        partial(self._as_first_told, versions[version]),
+                    )
                 census = state.record.census
                 if lost := {*census.ok_ids, *census.failed_ids} - runs.keys():
                     raise self.file.damaged(f"run {min(lost)} is missing")
                 waves.append(wave_of(state, waves[-1] if waves else None))
             if not versions:
                 raise self.file.damaged("its settings are missing")
-            self._outdated = outdated
+            self._outdated, self.changes = (
+                outdated,
+                [Change(**c) for c in contents.numbered("change")],
+            )
             self.facts, self.versions, self.waves = contents.documents["study", 0], versions, waves
         self.runs, self._unsaved = runs | {run.id: run for run in unsaved}, unsaved
         self._revision, self._table = contents.revision, None
+
+    def unlock(self, space: Space) -> None:
+        """Let a study that was opened to be read be revised to `space`, whatever it now lacks."""
+        assert self.file is not None
+        self.readonly, self._own["spaces"] = False, [space]
+        self.load(self.file.read())
 
     def _catch_up(self, file: StudyFile) -> None:
         if file.revision() == self._revision:
@@ -100,7 +134,7 @@ class Ledger:
         return max(self.runs, default=-1) + 1
 
     def with_status(self, status: str) -> list[Run]:
-        """Return the runs that are ``pending``, ``ok`` or ``failed``, by id."""
+        """Return the runs that have one status, by id."""
         return [self.runs[i] for i in sorted(self.runs) if self.runs[i].status == status]
 
     def table(self) -> pd.DataFrame:
@@ -111,6 +145,21 @@ class Ledger:
                 ordered, self.settings.space.names, self.settings.criterion.table.columns
             )
         return self._table
+
+    def _as_first_told(self, settings: Settings) -> pd.DataFrame:
+        """Return the runs before any change. A wave of format 1 is rebuilt from these."""
+        first = {change.run: change.outputs for change in reversed(self.changes)}
+        runs = (
+            replace(r, outputs={**r.outputs, **first.get(r.id, {})}) for r in self.runs.values()
+        )
+        names = settings.space.names
+        having = (run for run in runs if all(name in run.inputs for name in names))
+        return runs_table(having, names, settings.criterion.table.columns)
+
+    @property
+    def spent(self) -> int:
+        """How many runs count towards the budget: all that are not withdrawn."""
+        return sum(run.status != "withdrawn" for run in self.runs.values())
 
     def up_to_date(self) -> bool:
         """Tell whether the last wave has seen every finished run, under the present settings."""
@@ -153,6 +202,7 @@ class Ledger:
         *,
         settings: Settings | None = None,
         wave: Wave | None = None,
+        changes: Sequence[Change] = (),
         **facts: Any,
     ) -> None:
         """Record changes: all of them, or if the file refuses, none."""
@@ -166,6 +216,8 @@ class Ledger:
             documents: dict[tuple[str, int], Any] = {}
             if facts != self.facts:
                 documents["study", 0] = facts
+            for number, change in enumerate(changes, len(self.changes)):
+                documents["change", number] = asdict(change)
             if settings is not None:
                 documents["settings", len(self.versions)] = settings_document(settings)
             if wave is not None:
@@ -175,13 +227,22 @@ class Ledger:
                 self._outdated = {}
         self.runs.update((run.id, run) for run in runs)
         self.facts, self._unsaved, self._table = facts, [], None
+        self.changes += changes
         if settings is not None:
             self.versions.append(settings)
             self._own |= {role: getattr(settings, role) for role in PLUGINS}
+            self._own["spaces"] = [*self._own["spaces"], settings.space]
         if wave is not None:
             self.waves.append(wave)
         # Last, so that after a Ctrl-C on the way here the next step reads the file again.
         self._revision = revision
+
+    def correct(self, runs: Sequence[Run], changes: Sequence[Change]) -> None:
+        """Commit runs. If what a wave could learn from has changed, the next one starts afresh."""
+        pairs = ((self.runs[run.id].status, run.status) for run in runs if run.id in self.runs)
+        # A good run that gains an output changes no count, yet calls for a new wave.
+        amended = any(old == "ok" or (old != "pending" and new != "pending") for old, new in pairs)
+        self.commit(runs, changes=changes, amended=self.facts["amended"] or amended)
 
     def _upgraded(self) -> dict[tuple[str, int], Packed]:
         """Return the waves of format 1 in the present format."""

@@ -18,6 +18,7 @@ from histmatch.running.runner import Runner
 from histmatch.study import steps
 from histmatch.study.advice import describe_failures
 from histmatch.study.execution import execute
+from histmatch.study.ground import owed
 from histmatch.study.ledger import Ledger
 
 _FIRST_SHARE = 0.35
@@ -108,7 +109,7 @@ def run(ledger: Ledger, runner: Runner, plan: Plan, *, strict: bool, progress: b
     Each turn depends on the ledger alone, so a study that was killed goes on as if it had not been.
     """
     done = sum(ledger.finished_counts())
-    if ledger.waves and len(ledger.runs) > done > plan.max_runs:
+    if ledger.waves and ledger.spent > done > plan.max_runs:
         return  # a later call with a larger budget was interrupted: its wave is not due yet
     if false_starts := ledger.facts["false_starts"]:
         again = [ledger.runs[i] for i in false_starts if ledger.runs[i].status == "failed"]
@@ -129,8 +130,8 @@ def run(ledger: Ledger, runner: Runner, plan: Plan, *, strict: bool, progress: b
             pending.sort(key=lambda run: run.id in false_starts)
             room = max(plan.max_runs - sum(ledger.finished_counts()), 0)
             execute(ledger, runner, pending[:room], strict=strict, trusted=trusted, tick=bar.update)
-            size = plan.batch(len(ledger.runs), bool(ledger.waves))
-            if ledger.waves or not plan.designing(len(ledger.runs)):
+            size = plan.batch(ledger.spent, bool(ledger.waves))
+            if ledger.waves or not plan.designing(ledger.spent):
                 _learn(ledger, bar, last=size <= 0)
             status = _status(ledger, plan, spent=size <= 0)
             if status is None:
@@ -168,6 +169,8 @@ def _learn(ledger: Ledger, bar: tqdm, *, last: bool) -> None:  # type: ignore[ty
 def _status(ledger: Ledger, plan: Plan, *, spent: bool) -> str | None:
     if (wave := ledger.last) is None:
         return None
+    if len(owed(ledger)):
+        return "budget" if spent else None
     if wave.empty:
         # One wrong cut must not end a study: runs where it came closest get a chance to undo it.
         return "empty" if spent or wave.surely_empty() or ledger.settings.textbook else None

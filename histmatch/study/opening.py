@@ -9,6 +9,7 @@ from histmatch._errors import InputError, warn
 from histmatch._version import __version__
 from histmatch.matching.settings import Settings
 from histmatch.problem.distributions import AbsentPrior
+from histmatch.problem.space import Space
 from histmatch.study.ledger import Ledger
 from histmatch.study.storage.differences import differences
 from histmatch.study.storage.file import StudyFile
@@ -28,7 +29,7 @@ def start(
     settings: Settings, seed: int | None, design: str, path: str | os.PathLike[str] | None
 ) -> Ledger:
     """Begin a study, or take up the same one if `path` already holds it."""
-    own = {role: getattr(settings, role) for role in ("space", *PLUGINS)}
+    own = {role: getattr(settings, role) for role in PLUGINS} | {"spaces": [settings.space]}
     facts = {
         "histmatch": __version__,
         "identity": secrets.token_hex(8),
@@ -59,7 +60,7 @@ def start(
     if found:
         raise InputError(
             f"{file.path} holds a different study: {'; '.join(found)}. Use another path, or keep "
-            "its runs under new targets or settings with Study.open(path).revise(...)."
+            "its runs under the new values with Study.open(path).revise(...)."
         )
     ledger = Ledger(file, own)
     ledger.load(contents)
@@ -73,18 +74,20 @@ def start(
 def reopen(path: str | os.PathLike[str], own: Mapping[str, Any], readonly: bool) -> Ledger:
     """Take up a stored study, with the user's `own` space, constraint, emulator and sampler."""
     file = StudyFile(path)
-    ledger, contents = Ledger(file, own, readonly), file.read()
+    spaces = [] if own["space"] is None else [own["space"]]
+    ledger, contents = Ledger(file, {**own, "spaces": spaces}, readonly), file.read()
     ledger.load(contents)
     settings = ledger.settings
-    if not readonly:
-        _require_own_objects(settings)
-    if own["space"] is not None or own["constraint"] is not None:
-        given, stored = encode_space(settings.space), stored_settings(contents)[0]
+    if spaces or own["constraint"] is not None:
+        given = encode_space(own["space"] or Space(dict(settings.space), own["constraint"]))
+        stored = stored_settings(contents)[-1]
         if found := differences({key: stored[key] for key in given}, given):
             raise InputError(
-                f"the space is not that of the study: {'; '.join(found)}. To change it, tell the "
-                "runs to a new study."
+                f"the space is not that of the study: {'; '.join(found)}. To change it, open the "
+                "study with the one that it has, and call revise(space=...)."
             )
+    if not readonly:
+        _require_own_objects(settings)
     for role in PLUGINS:
         passed = encode_plugin(own[role])
         if passed is not None and passed != encode_plugin(getattr(settings, role)):

@@ -1,13 +1,20 @@
-"""Changing a study's targets or settings while keeping its runs."""
+"""Changing a study's inputs, targets or settings while keeping its runs."""
 
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from histmatch._errors import InputError, suggest
+import numpy as np
+
+from histmatch._errors import InputError, InputTypeError, check_number, listing, suggest, warn
+from histmatch.matching.pooling import TooFewRunsError
 from histmatch.matching.settings import Settings
+from histmatch.problem.fixed import Fixed, axis_of, fixed_among
+from histmatch.problem.inputs import Categorical
+from histmatch.problem.runs import Run, runs_table
+from histmatch.problem.space import Space, as_space, cube_of
 from histmatch.problem.targets import Target
-from histmatch.study import steps
+from histmatch.study import ground, steps
 from histmatch.study.ledger import Ledger
 from histmatch.study.storage.differences import differences
 from histmatch.study.storage.settings import PLUGINS, encode_plugin, encode_settings
@@ -17,27 +24,106 @@ def revise(
     ledger: Ledger, targets: Mapping[str, Target] | None, changes: Mapping[str, Any]
 ) -> None:
     """Put new settings in force, with a new wave if the study has any."""
-    for name in ("space", "constraint", "seed", "design", "path"):
-        if name in changes:
-            raise InputError(
-                f"a study's {name} cannot be revised. Make a new study, and give it the runs with "
-                "tell(study.runs, ignore_ids=True)."
-            )
-    old = ledger.settings
+    for name in changes.keys() & {"seed", "design", "path"}:
+        raise InputError(f"a study's {name} cannot be revised; its runs were chosen by it.")
+    old, changes = ledger.settings, dict(changes)
+    previously = changes.pop("previously", None) or {}
+    space = old.space if (given := changes.pop("space", None)) is None else as_space(given)
+    if "constraint" in changes:
+        space = Space(dict(space), changes.pop("constraint"))
+    runs = _with_added_inputs(ledger, space, previously)
+    every = list((ledger.runs | {run.id: run for run in runs}).values())
+    space = _with_held_inputs(old.space, space, every)
     kept = {f.name: getattr(old, f.name) for f in dataclasses.fields(old) if f.init and f.kw_only}
     if (old.measure == "multivariate") != (changes.get("measure", old.measure) == "multivariate"):
         kept["cutoff"] = None  # the two kinds of measure are on different scales
-    new = Settings.of(old.space, old.targets if targets is None else targets, **{**kept, **changes})
+    new = Settings.of(space, old.targets if targets is None else targets, **{**kept, **changes})
     new = new.following(old)
     _require_outputs(ledger, new)
     # Only the name of a user's own object is known, so passing one always counts as a change.
     own = any("own" in (encode_plugin(changes.get(role)) or {}) for role in PLUGINS)
-    if not own and not differences(encode_settings(old), encode_settings(new)):
+    before, after = encode_settings(old), encode_settings(new)
+    if not own and not differences(before, after):
         return
-    if ledger.waves:
-        steps.make_wave(ledger, new)
-    else:
-        ledger.commit(settings=new)
+    facts: dict[str, Any] = {}
+    if differences({key: before[key] for key in ("inputs", "constraint")}, after):
+        facts["new_ground"] = _new_ground(ledger, space, previously, every)
+        if old.space.constraint and not space.constraint and not isinstance(given, Space | None):
+            warn("the new space has no constraint; to keep it, pass hm.Space(inputs, constraint).")
+    if not ledger.waves:
+        return ledger.commit(runs, settings=new, **facts)
+    try:
+        steps.make_wave(ledger, new, runs, **facts)
+    except TooFewRunsError as error:
+        raise TooFewRunsError(f"nothing was revised, since that would leave {error}") from None
+
+
+def _new_ground(
+    ledger: Ledger, space: Space, previously: Mapping[str, Any], every: list[Run]
+) -> dict[str, Any] | None:
+    finished = [run for run in every if run.status in ("ok", "failed")]
+    unit = cube_of(space).place(runs_table(finished, space.names, ()))
+    placed = np.isfinite(unit).all(axis=1)
+    if not placed.all():
+        ids = [finished[row].id for row in np.flatnonzero(~placed)]
+        warn(
+            f"the runs {listing(ids)} are kept, but teach nothing in the new space: it has no "
+            "scale for their inputs, such as a choice that was removed."
+        )
+    rng = steps.batch_rng(ledger)
+    return ground.lay_out(ledger, space, previously, unit[placed], rng) if finished else None
+
+
+def _with_added_inputs(ledger: Ledger, space: Space, previously: Any) -> list[Run]:
+    """Return the runs that lack an input of `space`, each with the value that it had."""
+    if not isinstance(previously, Mapping):
+        raise InputTypeError(f"previously takes a dict like {{'depth': 0.5}}; got {previously!r}.")
+    values = {}
+    for name, value in previously.items():
+        if name not in space:
+            raise InputError(f"previously names {name!r}, which is no input.{suggest(name, space)}")
+        kind = axis_of(space[name])
+        if not isinstance(kind, Categorical):
+            value = check_number(f"the earlier value of {name!r}", value)
+        elif not isinstance(space[name], Fixed):
+            Space({name: kind}).to_unit({name: value})
+        values[name] = Fixed(value).value
+    values = {n: kind.value for n, kind in space.items() if isinstance(kind, Fixed)} | values
+    lacking = [run for run in ledger.runs.values() if space.keys() - run.inputs.keys()]
+    if unknown := [n for n in space if n not in values and any(n not in r.inputs for r in lacking)]:
+        raise InputError(
+            f"the earlier runs have no value of {listing(unknown)}. Say what the simulator used, "
+            f"as in previously={{{unknown[0]!r}: 0.5}}."
+        )
+    return [dataclasses.replace(run, inputs=values | dict(run.inputs)) for run in lacking]
+
+
+def _with_held_inputs(old: Space, new: Space, runs: list[Run]) -> Space:
+    """Give each fixed input an axis for the runs that varied it, and refuse to forget any such."""
+    for name in old.keys() - new.keys():
+        if len({run.inputs[name] for run in runs if run.status in ("ok", "failed")}) > 1:
+            raise InputError(
+                f"the runs varied the input {name!r}, so it cannot be left out. Hold it at the "
+                "value that the simulator will use, as in hm.Fixed(0.5)."
+            )
+    held = {
+        name: fixed_among(kind.value, [run.inputs[name] for run in runs], old.get(name))
+        for name, kind in new.items()
+        if isinstance(kind, Fixed) and kind != old.get(name)
+    }
+    same = {name: old[name] for name, kind in new.items() if kind == old.get(name)}
+    return Space(dict(new) | same | held, new.constraint)
+
+
+def space_of_runs(ledger: Ledger) -> Space:
+    """Return the space in which to read results: wide enough for runs from before any revision."""
+    space = ledger.settings.space
+    inputs = {name: axis_of(kind) for name, kind in space.items()}
+    for name, kind in inputs.items():
+        if isinstance(kind, Categorical) and len(ledger.versions) > 1:
+            seen = (run.inputs[name] for run in ledger.runs.values())
+            inputs[name] = Categorical(list(dict.fromkeys([*kind.choices, *seen])))
+    return Space(inputs, space.constraint)
 
 
 def _require_outputs(ledger: Ledger, settings: Settings) -> None:
@@ -45,4 +131,7 @@ def _require_outputs(ledger: Ledger, settings: Settings) -> None:
         table = ledger.table()
         for name in settings.criterion.table.columns:
             if name not in table.columns or table[name].isna().all():
-                raise InputError(f"no run has an output {name!r}.{suggest(name, table.columns)}")
+                raise InputError(
+                    f"no run has an output {name!r}.{suggest(name, table.columns)} To add one, "
+                    "tell a table of run ids and its values first."
+                )

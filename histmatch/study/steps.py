@@ -1,6 +1,8 @@
 """The two steps that change a study between runs: proposing runs, and making a wave."""
 
+from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +13,8 @@ from histmatch.matching.settings import Settings
 from histmatch.matching.state import State
 from histmatch.matching.wave import Wave, wave_of
 from histmatch.problem.designs import initial_design
-from histmatch.problem.runs import Run
+from histmatch.problem.runs import Run, runs_table
+from histmatch.study.ground import owed
 from histmatch.study.ledger import Ledger
 
 _PRIME = 2**31 - 1  # seeds stay positive and fit a Fortran default integer
@@ -35,8 +38,9 @@ def _seed_offset(study_seed: int) -> int:
 
 
 def taken_points(ledger: Ledger) -> Floats:
-    """Return the settings of all runs, pending ones included, in the unit cube."""
-    unit = ledger.settings.space.to_unit(ledger.table())
+    """Return the settings of all runs in force, pending ones included, in the unit cube."""
+    table = ledger.table()
+    unit = ledger.settings.cube.place(table.loc[table["status"] != "withdrawn"])
     return unit[np.isfinite(unit).all(axis=1)]
 
 
@@ -45,7 +49,11 @@ def next_points(ledger: Ledger, n: int, rule: str, *, probe: bool = False) -> Fl
     rng, taken = batch_rng(ledger), taken_points(ledger)
     if ledger.last is None:
         return initial_design(ledger.settings.cube, n, ledger.facts["design"], rng, taken)
-    return propose(ledger.last, n, rule, rng, taken, probe=probe)
+    first = owed(ledger, ("ok", "failed", "pending"))[:n]
+    if len(first) == n or (len(first) and ledger.last.empty):
+        return first
+    rest = propose(ledger.last, n - len(first), rule, rng, np.vstack([taken, first]), probe=probe)
+    return np.vstack([first, rest])
 
 
 def new_runs(ledger: Ledger, points: Floats, replicates: int = 1) -> list[Run]:
@@ -66,19 +74,24 @@ def add_pending(ledger: Ledger, points: Floats, replicates: int = 1) -> list[Run
     return runs
 
 
-def make_wave(ledger: Ledger, settings: Settings | None = None) -> Wave:
-    """Fit a wave to all finished runs and record it, with new `settings` if they are given."""
+def make_wave(
+    ledger: Ledger, settings: Settings | None = None, runs: Sequence[Run] = (), **facts: Any
+) -> Wave:
+    """Fit a wave to all finished runs. Record it with any new `settings`, `runs` and `facts`."""
     if not ledger.runs:
         raise InputError(
             "too few runs: there are none yet. Call run(simulator), or ask(n) and then "
             "tell(results)."
         )
     previous = ledger.waves[-1] if ledger.waves else None
-    state = State.make(
-        settings or ledger.settings, ledger.table(), ledger.last, ledger.facts["seed"]
-    )
+    table, seed, amended = ledger.table(), ledger.facts["seed"], ledger.facts["amended"]
+    if settings is not None:
+        every = ledger.runs | {run.id: run for run in runs}
+        columns = settings.space.names, settings.criterion.table.columns
+        table = runs_table((every[key] for key in sorted(every)), *columns)
+    state = State.make(settings or ledger.settings, table, ledger.last, seed, afresh=amended)
     wave = wave_of(state, previous)
-    ledger.commit(wave=wave, settings=settings)
+    ledger.commit(runs, wave=wave, settings=settings, **facts)
     for note in wave.notes:
         if previous is None or note not in previous.notes:
             warn(note)

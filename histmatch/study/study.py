@@ -20,7 +20,7 @@ from histmatch.problem.runs import details_table
 from histmatch.problem.space import Space, as_space
 from histmatch.problem.targets import Target
 from histmatch.samplers import Sampler
-from histmatch.study import loop, opening, revision, steps
+from histmatch.study import corrections, loop, opening, revision, steps
 from histmatch.study.audit import Audit, audit
 from histmatch.study.execution import open_runner, retry
 from histmatch.study.ledger import Ledger
@@ -72,6 +72,8 @@ class Study:
     textbook
         For comparisons: make every cut final, and use plug-in lengths with no calibration,
         automatic transforms, regimes or model of crashes.
+    timeouts_rule_out
+        Count runs that timed out or were lost as crashes, whose surroundings can be ruled out.
     """
 
     def __init__(
@@ -93,6 +95,7 @@ class Study:
         max_outputs: int | None = None,
         samples: int = 1000,
         textbook: bool = False,
+        timeouts_rule_out: bool = False,
     ) -> None:
         settings = Settings(
             as_space(space),
@@ -108,6 +111,7 @@ class Study:
             max_outputs=max_outputs,
             samples=samples,
             textbook=textbook,
+            timeouts_rule_out=timeouts_rule_out,
         )
         seed = None if seed is None else check_count("seed", seed, least=0)
         self._ledger = opening.start(settings, seed, check_choice("design", design, METHODS), path)
@@ -159,7 +163,7 @@ class Study:
     def runs(self) -> pd.DataFrame:
         """Every run by id: inputs, outputs, `wave` (0 for the first design), `status`, `error`.
 
-        The status is ``"pending"``, ``"ok"`` or ``"failed"``.
+        The status is ``"pending"``, ``"ok"``, ``"failed"`` or ``"withdrawn"``.
         """
         return self._ledger.table().copy()
 
@@ -177,6 +181,11 @@ class Study:
     def run_details(self) -> pd.DataFrame:
         """Every run's `seed`, the `seconds` it took, and its `traceback` if it raised."""
         return details_table(run for _, run in sorted(self._ledger.runs.items()))
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """Every correction: `run`, `time`, `action` and `reason`, then what the run was before."""
+        return corrections.history(self._ledger)
 
     @property
     def waves(self) -> tuple[Wave, ...]:
@@ -270,6 +279,8 @@ class Study:
             Join rows without ids in their order. The lengths must be equal.
         missing
             Codes that stand for a missing value, such as -999.
+        replace
+            Correct results told before. The earlier values stay in `history`.
         **options
             ``ignore_ids=True`` for another study's runs, and the options of `read_table`.
         """
@@ -280,7 +291,7 @@ class Study:
         with ledger.writing():
             told = reconcile(
                 results,
-                space=self.space,
+                space=revision.space_of_runs(ledger),
                 required=ledger.settings.criterion.table.columns,
                 known=ledger.runs,
                 next_id=ledger.next_id,
@@ -291,10 +302,7 @@ class Study:
                 correct=replace,
                 **options,
             )
-            # A good run that gains an output changes no count, yet calls for a new wave.
-            good = {run.id for run in ledger.with_status("ok")}
-            amended = ledger.facts["amended"] or any(run.id in good for run in told.runs)
-            ledger.commit(told.runs, amended=amended)
+            ledger.correct(told.runs, corrections.overwritten(ledger.runs, told.runs))
         for note in told.notes:
             warn(note)
         return [run.id for run in told.runs]
@@ -387,10 +395,24 @@ class Study:
         with self._ledger.writing(), open_runner(self._ledger, simulator, **options) as runner:
             return audit(self._ledger, runner, state_behind(self.nroy), runs)
 
-    def revise(self, targets: Mapping[str, Target] | None = None, **settings: Any) -> None:
-        """Replace the targets, or change settings such as `cutoff` and `measure`, keeping the runs.
+    def withdraw(self, ids: Iterable[int] | int, reason: str = "") -> list[int]:
+        """Stop learning from runs, or cancel pending ones; return the ids that were in force.
 
-        A study that has waves gets a new one. Earlier waves stay as they were.
+        They stay on record, and earlier waves stay as they were. Call `advance` for a new one.
+        """
+        with self._ledger.writing():
+            return corrections.withdraw(self._ledger, ids, reason)
+
+    def restore(self, ids: Iterable[int] | int) -> list[int]:
+        """Undo `withdraw`, and return the ids that were withdrawn."""
+        with self._ledger.writing():
+            return corrections.restore(self._ledger, ids)
+
+    def revise(self, targets: Mapping[str, Target] | None = None, **settings: Any) -> None:
+        """Replace the targets or the `space`, or change settings such as `cutoff`. Runs are kept.
+
+        A study that has waves gets a new one. Earlier waves stay as they were. For each input that
+        `space` adds, `previously` gives the value that the earlier runs had.
         """
         with self._ledger.writing():
             revision.revise(self._ledger, targets, settings)

@@ -1,6 +1,7 @@
 """A study's result, for a person to read."""
 
 import math
+import shutil
 import textwrap
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,6 +17,7 @@ from histmatch.problem.estimate import Estimate
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.space import Space
 from histmatch.study import advice
+from histmatch.study.ground import owed
 from histmatch.study.ledger import Ledger
 
 RANGE_COLUMNS = ("input", "remaining range", "central 90%", "started as", "share")
@@ -32,8 +34,8 @@ class Summary:
         steps may also be ``"unfinished"``.
     reason
         The status in words.
-    runs, failed, pending, waves
-        Counts. `runs` is those that have finished, failed ones included.
+    runs, failed, pending, withdrawn, waves
+        Counts. `runs` is those in force that have finished, failed ones included.
     volume, ranges
         As in `Region`; None before the first wave.
     variance_ratio, precision, recall
@@ -57,6 +59,7 @@ class Summary:
     warnings: list[str]
     explanation: Explanation | None
     recall: float
+    withdrawn: int
     _space: Space = field(repr=False)
     _details: tuple[str, ...] = field(repr=False)
 
@@ -71,19 +74,26 @@ class Summary:
         return [size, expectations(self), *self._details]
 
     def _counts(self) -> str:
-        counts = ((self.failed, "failed"), (self.pending, "more pending"))
+        counts = (
+            (self.failed, "failed"),
+            (self.pending, "more pending"),
+            (self.withdrawn, "more withdrawn"),
+        )
         extras = ", ".join(f"{n} {word}" for n, word in counts if n)
         return f"Runs: {self.runs}{f' ({extras})' if extras else ''}. Waves: {self.waves}."
 
     def __str__(self) -> str:
         texts = [self.reason, self._counts(), *self._findings()]
-        lines = [line for text in texts for line in textwrap.wrap(text, 100)]
+        width = min(max(shutil.get_terminal_size((100, 24)).columns, 40), 100)
+        lines = [line for text in texts for line in textwrap.wrap(text, width)]
         if ranges := range_rows(self):
             rows = [RANGE_COLUMNS, *ranges]
             widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+            if sum(widths) + 2 * (len(widths) - 1) > width and width < 100:  # the extremes go first
+                rows, widths = [row[::2] for row in rows], widths[::2]
             lines += ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
         for warning in self.warnings:
-            lines += ["", *textwrap.wrap(f"Warning: {warning}", 100)]
+            lines += ["", *textwrap.wrap(f"Warning: {warning}", width)]
         return "\n".join(lines)
 
     __repr__ = __str__
@@ -102,7 +112,7 @@ def expectations(summary: Summary) -> str:
 
 
 def details(summary: Summary) -> tuple[str, ...]:
-    """Return sentences on the best run and on an unusual cutoff."""
+    """Return sentences on the best run, on the ranges and on an unusual cutoff."""
     return summary._details
 
 
@@ -112,8 +122,11 @@ def summarise(ledger: Ledger) -> Summary:
     wave = ledger.waves[-1] if ledger.waves else None
     region = wave.nroy if wave else None
     status = "unfinished" if wave is None else ledger.facts["status"] or _status(ledger, wave)
+    unexplored = len(owed(ledger)) if wave else 0
+    status = "unfinished" if unexplored and status != "budget" else status
     survey, criterion = ledger.last and ledger.last.record.survey, ledger.settings.criterion
     said = [advice.describe_best(survey.best, survey.matches)] if survey and survey.best else []
+    said += advice.about_the_ranges(ledger.last) if ledger.last else []
     if criterion.cutoff != THREE_SIGMA:
         usual = ledger.settings.cutoff is None
         why = f", the default for {criterion.observations} observations with errors" * usual
@@ -121,10 +134,13 @@ def summarise(ledger: Ledger) -> Summary:
     return Summary(
         # A discrete region whose every setting has been run has nothing more to teach.
         status="converged" if status == "exhausted" else status,
-        reason=advice.reason(status, state_of(wave)) if wave else "No wave has been made yet.",
+        reason=advice.reason(status, state_of(wave), unexplored)
+        if wave
+        else "No wave has been made yet.",
         runs=ok + failed,
         failed=failed,
-        pending=len(ledger.runs) - ok - failed,
+        pending=ledger.spent - ok - failed,
+        withdrawn=len(ledger.runs) - ledger.spent,
         waves=len(ledger.waves),
         volume=region.volume if region else None,
         ranges=region.ranges if region else None,
@@ -132,7 +148,7 @@ def summarise(ledger: Ledger) -> Summary:
         precision=wave.precision if wave else math.nan,
         warnings=advice.warnings(ledger),
         explanation=region.explanation if region else None,
-        recall=wave.recall if wave else math.nan,
+        recall=wave.recall if wave and not unexplored else math.nan,
         _space=ledger.settings.space,
         _details=tuple(said),
     )

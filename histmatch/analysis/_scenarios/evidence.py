@@ -65,7 +65,9 @@ class Labelled:
                 raise InputError(f"the table has no column {labels!r}.{suggest(labels, runs)}")
             labels, runs = runs[labels], runs.drop(columns=labels)
         wanted = _booleans(labels, runs)
-        if "status" in runs and (pending := int(runs["status"].isin(["pending"]).sum())):
+        if "status" in runs and (
+            pending := int(runs["status"].isin(["pending", "withdrawn"]).sum())
+        ):
             raise InputError(f"{pending} runs are pending, so have no label; leave them out.")
         if "status" in runs and (failed := int(runs["status"].isin(["failed"])[~wanted].sum())):
             warn(f"{failed} failed runs count as not of interest. If that is wrong, drop them.")

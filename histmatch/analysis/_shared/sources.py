@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError
 from histmatch.matching.implausibility import Criterion
 from histmatch.matching.wave import Wave, state_of, waves_up_to
-from histmatch.problem.space import Space, as_space
+from histmatch.problem.space import Space, as_space, cube_of
 from histmatch.running.command import Command
 from histmatch.study.study import Study, ledger_of
 
@@ -39,11 +40,14 @@ def good_runs(source: Study | Wave) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the inputs and the outputs of the successful runs. A wave has only its targets."""
     if isinstance(source, Wave):
         panel = state_of(source).panel
-        inputs = source.space.from_unit(panel.runs.unit).set_axis(panel.runs.ids)
-        return inputs, pd.DataFrame(panel.runs.means, inputs.index, list(panel.names))
-    runs = source.runs
-    runs = runs[runs["status"] == "ok"].drop(columns=["wave", "status", "error"])
-    return runs[source.space.names], runs.drop(columns=source.space.names).dropna(axis=1, how="all")
+        runs, unit = panel.runs, panel.runs.unit
+        rows = runs.having() & (np.abs(unit - 0.5) < 0.5 + 1e-9).all(axis=1)
+        inputs = source.space.from_unit(unit[rows]).set_axis(runs.ids[rows])
+        return inputs, pd.DataFrame(runs.means[rows], inputs.index, list(panel.names))
+    table, names = source.runs, source.space.names
+    placed = np.asarray(np.isfinite(cube_of(source.space).place(table)).all(axis=1))
+    table = table.loc[(table["status"] == "ok") & placed].drop(columns=["wave", "status", "error"])
+    return table[names], table.drop(columns=names).dropna(axis=1, how="all")
 
 
 def space_of(source: Any, space: Any, over: Any) -> Space:

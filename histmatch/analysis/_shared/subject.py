@@ -78,7 +78,11 @@ class Subject:
     def choose(self, inputs: Inputs) -> list[str]:
         """Return the inputs named, or that many of the most constrained in the space's order."""
         inputs = 6 if inputs is None and self.aim else inputs
-        return choose_inputs(self.space.names, inputs, constriction(self.points))
+        free = np.array([kind.levels > 1 for kind in self.space.values()])
+        if isinstance(inputs, Iterable) or not free.any():
+            free[:] = True
+        names = [name for name, shown in zip(self.space, free, strict=True) if shown]
+        return choose_inputs(names, inputs, constriction(self.points[:, free]))
 
 
 def choose_inputs(names: list[str], inputs: Inputs, constrained: Floats) -> list[str]:

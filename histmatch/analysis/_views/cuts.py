@@ -1,6 +1,7 @@
 """How a region's size depends on the targets, the cutoff and the wave."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -22,14 +23,18 @@ def progress(source: Study | Wave) -> pd.DataFrame:
     """Return a table of the waves up to `source`.
 
     Its columns are the `runs` so far, the region's `volume` with its `standard_error`, and the
-    wave's `variance_ratio`, `precision` and `recall`.
+    wave's `variance_ratio`, `precision` and `recall`. If the inputs were revised, `prior` numbers
+    the priors of which the volumes are shares.
     """
     waves = lineage(source)
-    return pd.DataFrame(
+    table = pd.DataFrame(
         [(len(w.run_ids), *w.nroy.volume, w.variance_ratio, w.precision, w.recall) for w in waves],
         pd.Index([wave.number for wave in waves], name="wave"),
         ["runs", "volume", "standard_error", "variance_ratio", "precision", "recall"],
     )
+    settings = [state_of(wave).settings for wave in waves]
+    priors = np.cumsum([1, *(not a.same_inputs(b) for a, b in pairwise(settings))])
+    return table.assign(prior=priors) if priors[-1] > 1 else table
 
 
 def ruled_out(source: Study | Wave, *, n: int = 20_000, seed: Seed = 0) -> pd.DataFrame:

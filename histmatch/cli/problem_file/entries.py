@@ -5,6 +5,7 @@ from typing import Any
 
 from histmatch._errors import InputError, check_choice, listing, suggest
 from histmatch.problem.declarations import input_from
+from histmatch.problem.fixed import Fixed
 from histmatch.problem.inputs import Categorical, Input, Integer, LogUniform, Uniform
 from histmatch.problem.targets import Target
 
@@ -13,13 +14,15 @@ RANGES: dict[str, Callable[[float, float], Input]] = {
     "log": LogUniform,
     "integer": Integer,
 }
+_CENTRED = ("norm", "t", "laplace", "logistic")
 _DISCREPANCY = ("discrepancy_sd", "discrepancy_variance")
 TARGET_KEYS = ("value", "sd", "variance", "low", "high", *_DISCREPANCY)
 
 
-def _check_keys(entry: Mapping[str, Any], known: tuple[str, ...]) -> None:
+def _check_keys(entry: Mapping[str, Any], known: tuple[str, ...], *, centred: bool = False) -> None:
+    """`loc` is the mean only of a `centred` distribution."""
     synonyms = {"min": "low", "lower": "low", "max": "high", "upper": "high", "sigma": "sd"}
-    synonyms |= {"std": "sd", "mean": "loc" if "loc" in known else "value", "type": "kind"}
+    synonyms |= {"std": "sd", "mean": "loc" if centred else "value", "type": "kind"}
     for key, value in entry.items():
         if key not in known:
             hint = suggest(synonyms.get(key, key), known) or f" The keys are {listing(known)}."
@@ -47,7 +50,12 @@ def _distribution(entry: Mapping[str, Any]) -> Input:
     if isinstance(family, scipy.stats.rv_continuous | scipy.stats.rv_discrete):
         shapes = (family.shapes or "").replace(",", " ").split()
         scale = ["scale"] if isinstance(family, scipy.stats.rv_continuous) else []
-        _check_keys(parameters, (*shapes, "loc", *scale))
+        if name == "lognorm" and parameters.keys() - {"s", "loc", "scale"}:
+            raise InputError(
+                "lognorm takes s, the sd of the input's logarithm, and scale, its median: "
+                "exp of the logarithm's mean. loc shifts it, and is not its mean."
+            )
+        _check_keys(parameters, (*shapes, "loc", *scale), centred=name in _CENTRED)
         if lacking := [shape for shape in shapes if shape not in parameters]:
             raise InputError(f"the distribution {name!r} also needs {listing(lacking)}.")
     else:
@@ -64,12 +72,17 @@ def make_input(entry: Any) -> Input:
         entry = {"low": entry[0], "high": entry[1]}
     if not isinstance(entry, dict):
         raise InputError(
-            f"expected a range [low, high], or {{ choices = [...] }}; got {entry!r:.80}. A fixed "
-            "value belongs in the simulator."
+            f"expected a range [low, high], or {{ choices = [...] }}; got {entry!r:.80}. To hold "
+            "it at one value, write { fixed = ... }."
         )
+    entry = {key: value for key, value in entry.items() if key != "previously"}
+    if "fixed" in entry:
+        if len(entry) > 1:
+            raise InputError("fixed takes one value, and no other key: { fixed = 0.3 }.")
+        return Fixed(entry["fixed"])
     if "distribution" in entry:
         return _distribution(entry)
-    _check_keys(entry, ("low", "high", "kind", "choices", "distribution"))
+    _check_keys(entry, ("low", "high", "kind", "choices", "distribution", "fixed", "previously"))
     if "choices" in entry:
         if len(entry) > 1 or not isinstance(entry["choices"], list):
             raise InputError('choices takes a list, and no other key: { choices = ["a", "b"] }.')

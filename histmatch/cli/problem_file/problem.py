@@ -38,6 +38,7 @@ _KEYS: dict[str, dict[str, Any]] = {
         "max_outputs": int,
         "samples": int,
         "textbook": bool,
+        "timeouts_rule_out": bool,
         "measurement_covariance": list,
         "discrepancy_covariance": list,
     },
@@ -83,6 +84,8 @@ class Problem:
         The problem file, and the file of its study.
     seed, design, options
         The arguments of `Study` other than the space and the targets.
+    previously
+        For inputs that were added later, the value that earlier runs had.
     run_options
         The arguments of `Study.run` that the file gives.
     """
@@ -92,6 +95,10 @@ class Problem:
         self._top.check(dict.fromkeys(_SECTIONS, dict), _KEYS)
         given = {name: self._top.section(name).check(keys, _KEYS) for name, keys in _KEYS.items()}
         self.inputs = self._entries("input", ("low", "high", "kind"), make_input)
+        stated = self._top.section("inputs").data.items()
+        self.previously = {
+            n: e["previously"] for n, e in stated if isinstance(e, dict) and "previously" in e
+        }
         self.targets = self._entries("target", TARGET_KEYS, make_target)
         study, self.options = self._top.section("study"), given["study"]
         self.path = study.path("path", self.options.pop("path", f"{file.stem}.db"))
@@ -99,7 +106,7 @@ class Problem:
             self.seed = check_count("seed", self.options.pop("seed", 0), least=0)
             self.design = check_choice("design", self.options.pop("design", "lhs"), METHODS)
         self.options |= {role: self._plugin(role) for role in _PLUGINS}
-        self.run_options = given["run"]
+        self.run_options, self.runnable = given["run"], bool(given["simulator"])
         if "vectorized" in given["simulator"]:
             self.run_options["vectorized"] = given["simulator"]["vectorized"]
         self.settings(constrained="function" not in given["constraint"])

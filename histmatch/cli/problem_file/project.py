@@ -12,7 +12,7 @@ from histmatch.study.storage.differences import differences
 from histmatch.study.storage.file import StudyFile
 from histmatch.study.storage.lock import locked
 from histmatch.study.storage.settings import encode_settings, stored_settings
-from histmatch.study.study import Study
+from histmatch.study.study import Study, ledger_of
 
 
 def _is_study(file: Path) -> bool:
@@ -51,6 +51,11 @@ class Project:
         return self._problem
 
     @property
+    def runnable(self) -> bool:
+        """Whether a problem file names a simulator."""
+        return self._problem is not None and self._problem.runnable
+
+    @property
     def run_options(self) -> dict[str, object]:
         """What the problem file says about running, if there is one."""
         return {} if self._problem is None else self._problem.run_options
@@ -63,12 +68,11 @@ class Project:
         with file.decoding():
             stored = stored_settings(contents)[-1]
             facts = {key: contents.documents["study", 0][key] for key in ("seed", "design")}
-            fixed = {key: stored.pop(key) for key in ("inputs", "constraint")} | facts
             if not constrained:
-                del fixed["constraint"]
+                del stored["constraint"]
             if not settings.stochastic:  # a run may have found out that it is
                 del stored["stochastic"]
-            lasting, revisable = differences(fixed, given), differences(stored, given)
+            lasting, revisable = differences(facts, given), differences(stored, given)
 
         def reworded(found: list[str]) -> list[str]:
             found = [text.replace("in the file", "in the study") for text in found]
@@ -81,10 +85,8 @@ class Project:
         found = lasting + revisable
         shown = "; ".join(found[:6]) + (f"; and {len(found) - 6} more" if found[6:] else "")
         remedy = (
-            "Inputs, constraint, seed and design are fixed once a study has runs. Undo the edit, "
-            'or begin a new study: set path = "new.db" under [study]. To bring the runs along, '
-            f"`histmatch export -f {self.path} -o runs.csv`, then `histmatch tell runs.csv "
-            "--ignore-ids`."
+            "The seed and the design are fixed once a study has runs. Undo the edit, or begin "
+            'a new study: set path = "new.db" under [study].'
             if lasting
             else "To keep the runs under the new values, run `histmatch revise`."
         )
@@ -124,16 +126,27 @@ class Project:
         return Study.open(self.path, constraint=settings.space.constraint, readonly=readonly)
 
     def revise(self) -> tuple[Study, list[str]]:
-        """Put the problem file's targets and settings in force, and name what changed."""
+        """Put the problem file's inputs, targets and settings in force, and name what changed."""
         settings, file = self.problem.settings(), StudyFile(self.path)
         if not file.exists() or not file.read().runs:
             return self.open(), []
         lasting, revisable = self._changes(settings, constrained=True)
         if lasting:
             raise InputError(self._objection(lasting, revisable))
-        study = Study.open(self.path, constraint=settings.space.constraint)
-        if revisable:
-            names = encode_settings(settings).keys() - {"inputs", "constraint", "targets"}
-            names -= set() if settings.stochastic else {"stochastic"}
-            study.revise(settings.targets, **{name: getattr(settings, name) for name in names})
+        if not revisable:
+            return self.open(), []
+        study = Study.open(self.path, readonly=True)
+        # The file holds no constraint, and the problem file no longer has the old one.
+        ledger_of(study).unlock(settings.space)
+        names = encode_settings(settings).keys() - {"inputs", "constraint", "targets"}
+        names -= set() if settings.stochastic else {"stochastic"}
+        options = {name: getattr(settings, name) for name in names}
+        previously = self.problem.previously
+        try:
+            study.revise(settings.targets, space=settings.space, previously=previously, **options)
+        except InputError as error:
+            text = re.sub(
+                r"previously=\{.*\}", "{ low = 0, high = 1, previously = 0.5 }", str(error)
+            )
+            raise InputError(text.replace("hm.Fixed(0.5)", "{ fixed = 0.5 }")) from None
         return study, revisable

@@ -20,6 +20,14 @@ def _good(value: object) -> bool:
     return isinstance(value, int | float) and math.isfinite(value)
 
 
+def _differs(run: Run, name: str, value: float | str, margin: float) -> bool:
+    """Tell whether a value is new to a run, rounding aside."""
+    old = run.outputs.get(name)
+    if isinstance(old, int | float) and isinstance(value, int | float):
+        return abs(old - value) > margin or math.isnan(old) != math.isnan(value)
+    return old != value
+
+
 class Ledger:
     """The known runs with the changes made so far, which touch nothing of the caller's."""
 
@@ -45,7 +53,8 @@ class Ledger:
         extras = self._respelled(batch)
         complete, failing = np.asarray(batch.told.all(axis=1)), batch.failing.tolist()
         counts = Counter(run.id for run in runs if run is not None)
-        overruled = []
+        overruled: list[int] = []
+        late: list[int] = []
         for row, (found, values) in enumerate(zip(runs, batch.outputs.tolist(), strict=True)):
             if found is None:
                 continue
@@ -56,6 +65,30 @@ class Ledger:
                     n: v for (n, v), yes in zip(told.items(), batch.told[row], strict=True) if yes
                 }
             others = {name: v for name, cells in extras if (v := cells[row]) is not None}
+            if self.correct and not batch.withdrawn[row] and run.status != "pending":
+                margins = dict(zip(batch.names, slack[row].tolist(), strict=True))
+                fresh = {
+                    n: v
+                    for n, v in (told | others).items()
+                    if _differs(run, n, v, margins.get(n, 0))
+                }
+                if fresh or (run.status == "ok" and failing[row]):
+                    blank = replace(run, status="pending", outputs={})
+                    outputs, flagged = {**run.outputs, **fresh}, bool(batch.flagged[row])
+                    after = self._settled(blank, outputs, batch.errors[row], flagged)
+                    # It may lack an output whose target came later, and is no less finished.
+                    self.changed[run.id] = (
+                        replace(after, status="ok") if after.status == "pending" else after
+                    )
+                    continue
+            if run.status == "withdrawn" or (batch.withdrawn[row] and run.status == "pending"):
+                outputs, error = {**told, **others, **run.outputs}, run.error or batch.errors[row]
+                if run.status == "pending" or len(outputs) > len(run.outputs):
+                    self.changed[run.id] = replace(
+                        run, status="withdrawn", outputs=outputs, error=error
+                    )
+                    late += [run.id] * (run.status == "withdrawn" and not run.outputs)
+                continue
             if run.status == "ok" and failing[row]:
                 if counts[run.id] == 1:
                     overruled.append(run.id)
@@ -74,17 +107,22 @@ class Ledger:
                     if isinstance(old, int | float) and abs(old - values[j]) > slack[row, j]:
                         raise InputError(
                             f"{batch.roles.outputs[name].where(row)}: {values[j]!r} conflicts with "
-                            f"{old!r}, told before for run {run.id}. Correct or remove the row; "
-                            "to add it as a replicate, tell it with its inputs and no id."
+                            f"{old!r}, told before for run {run.id}. Pass replace=True to correct "
+                            "it; to add it as a replicate, tell it with its inputs and no id."
                         )
                 outputs = {**told, **others, **run.outputs}
                 after = self._settled(run, outputs, batch.errors[row], bool(batch.flagged[row]))
             if after is not run or run.id not in self.known:
                 self.changed[run.id] = after
+        if late:
+            self.notes.append(
+                f"the runs {listing(late)} were withdrawn. Their results are kept, and "
+                f"study.restore({late}) would put them to use."
+            )
         if overruled:
             self.notes.append(
                 f"{batch.roles.source} has no result for the runs {listing(overruled)}, which "
-                "already succeeded; their earlier results stand."
+                "already succeeded; their earlier results stand, unless you pass replace=True."
             )
 
     def _respelled(self, batch: Batch) -> list[tuple[str, list[float | str | None]]]:

@@ -36,7 +36,7 @@ def _entry_differences(what: str, theirs: Mapping[str, Any], ours: Mapping[str, 
     found += [f"{what} {name!r} is not in the file" for name in ours if name not in theirs]
     for name in theirs:
         if name in ours:
-            pair = [target_from(d[name]) if what == "target" else d[name] for d in (theirs, ours)]
+            pair = [(target_from if what == "target" else _stated)(d[name]) for d in (theirs, ours)]
             if pair[0] != pair[1]:
                 found.append(
                     f"{what} {name!r} is {_show(pair[0])} in the file and {_show(pair[1])} here"
@@ -44,6 +44,11 @@ def _entry_differences(what: str, theirs: Mapping[str, Any], ours: Mapping[str, 
     if not found and list(theirs) != list(ours):
         found.append(f"the {what}s are in another order in the file ({listing(theirs)})")
     return found
+
+
+def _stated(kind: Any) -> Any:
+    """Leave out what a fixed input keeps about the runs."""
+    return {key: value for key, value in kind.items() if key != "varied"}
 
 
 def _show(value: Any) -> str:

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NoReturn
 
 import numpy as np
@@ -24,15 +25,26 @@ PLUGINS = ("emulator", "sampler")
 _PROBLEM = ("inputs", "constraint", "targets")
 _IN_FORCE = "cutoff_in_force"
 _PROBES = 1024
-_PLAIN = ("measure", "cutoff", "transforms", "stochastic", "max_outputs", "samples", "textbook")
+_PLAIN = (
+    "measure",
+    "cutoff",
+    "transforms",
+    "stochastic",
+    "max_outputs",
+    "samples",
+    "textbook",
+    "timeouts_rule_out",
+)
 _STORABLE = {kind.__name__: kind for kind in (*BUILT_IN, GaussianProcess, TorchProcess)}
 
 
 class Absent:
     """Stands in for an object that cannot be rebuilt, in a study opened only to be read."""
 
-    def __init__(self, role: str, name: str, cause: HistmatchError | None = None) -> None:
-        self.role, self.name, self._cause = role, name, cause
+    def __init__(
+        self, role: str, name: str, cause: HistmatchError | None = None, checksum: int | None = None
+    ) -> None:
+        self.role, self.name, self._cause, self.checksum = role, name, cause, checksum
 
     def refuse(self, *_: Any, **__: Any) -> NoReturn:
         """Say what must be passed again, or installed."""
@@ -52,7 +64,9 @@ def _as_stored(data: Any) -> Any:
 def encode_space(space: Space) -> dict[str, Any]:
     """Return the inputs, and a checksum of the constraint's verdicts on some fixed settings."""
     verdicts = None
-    if space.constraint is not None:
+    if isinstance(space.constraint, Absent):
+        verdicts = space.constraint.checksum
+    elif space.constraint is not None:
         # numpy promises that the raw stream, unlike a Generator's methods, will never change.
         bits = np.random.PCG64(0).random_raw((_PROBES, len(space)))
         verdicts = zlib.crc32(cube_of(space).allowed(bits / 2.0**64).tobytes())
@@ -135,18 +149,26 @@ def load_settings(contents: Contents, own: Mapping[str, Any]) -> list[Settings]:
     ]
 
 
+def _space(data: Mapping[str, Any], own: Mapping[str, Any]) -> Space:
+    """Rebuild a space, with whichever of the user's priors and constraints are the stored ones."""
+    spaces, inputs = own.get("spaces", ()), {}
+    for name, stored in data["inputs"].items():
+        given = (space[name] for space in spaces if name in space)
+        with naming(name):
+            same = next((kind for kind in given if describe(kind) == stored), None)
+            inputs[name] = same or input_from(stored, name)
+    if data["constraint"] is None:
+        return Space(inputs)
+    for constraint in filter(None, [own.get("constraint"), *(each.constraint for each in spaces)]):
+        with suppress(InputError):  # it may speak of inputs that only a later space has
+            if encode_space(space := Space(inputs, constraint))["constraint"] == data["constraint"]:
+                return space
+    return Space(inputs, Absent("constraint", "a function", checksum=data["constraint"]))
+
+
 def _decode(data: Mapping[str, Any], own: Mapping[str, Any], cutoff: float | None) -> Settings:
-    """Rebuild settings, with the user's `own` space, emulator and sampler, or else `Absent`."""
-    space = own.get("space")
-    if space is None:
-        inputs = {}
-        for name, description in data["inputs"].items():
-            with naming(name):
-                inputs[name] = input_from(description, name)
-        constraint = own.get("constraint")
-        if constraint is None and data["constraint"] is not None:
-            constraint = Absent("constraint", "a function")
-        space = Space(inputs, constraint)
+    """Rebuild settings, with the user's `own` spaces, emulator and sampler, or else `Absent`."""
+    space = _space(data, own)
     options = {
         key: data[key] for key in (*_PLAIN, "measurement_covariance", "discrepancy_covariance")
     }

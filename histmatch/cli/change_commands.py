@@ -1,0 +1,62 @@
+"""The commands that correct a study, or change what it asks."""
+
+from dataclasses import replace
+from typing import Annotated
+
+from typer import Argument, Option
+
+from histmatch.cli import options as shared
+from histmatch.cli.options import PROBLEM, File, project_at
+from histmatch.cli.output import Result
+from histmatch.cli.results import check_destination, count, deliver, is_stale, summarise
+
+_Ids = Annotated[list[int], Argument(metavar="ID...", help="Run ids, from the column `run`.")]
+
+
+def withdraw(
+    ids: _Ids,
+    file: File = PROBLEM,
+    reason: Annotated[str, Option(help="Why; it is kept with the run.")] = "",
+) -> Result:
+    """Stop learning from some runs, or cancel pending ones. Nothing is erased."""
+    study = project_at(file).open()
+    done = study.withdraw(ids, reason)
+    step = "\nNext: `histmatch advance`." if study.waves and is_stale(study) else ""
+    text = f"Withdrew {count(len(done), 'run')}; `histmatch restore` undoes that.{step}"
+    return Result(text, {"withdrawn": done})
+
+
+def restore(ids: _Ids, file: File = PROBLEM) -> Result:
+    """Put withdrawn runs back in force."""
+    study = project_at(file).open()
+    done = study.restore(ids)
+    step = "\nNext: `histmatch advance`." if study.waves and is_stale(study) else ""
+    return Result(f"Restored {count(len(done), 'run')}.{step}", {"restored": done})
+
+
+def history(
+    output: shared.Output = None, file: File = PROBLEM, force: shared.Force = False
+) -> Result:
+    """Write every correction: when and why, and what the run was before."""
+    project = project_at(file)
+    check_destination(output, force, [project.path])
+    table = project.look().history
+    table["time"] = [time.isoformat() for time in table["time"]]
+    return deliver(table.set_index("run"), output, f"{count(len(table), 'change')}.")
+
+
+def revise(file: File = PROBLEM) -> Result:
+    """Accept edited inputs, targets or settings, keeping every run.
+
+    Edit the problem file first. Give a new input the value that the earlier runs had, as in
+    depth = { low = 0, high = 1, previously = 0.5 }, and hold one with depth = { fixed = 0.3 }. A
+    study that has waves gets a new one.
+    """
+    study, changes = (project := project_at(file)).revise()
+    result = summarise(study, judge=True, runnable=project.runnable)
+    lead = "".join(f"Accepted: {change}.\n" for change in changes)
+    lead = lead.replace(" is ", " was ").replace("in the study and", "and is now")
+    lead = lead.replace(" here.\n", ".\n").replace("was not in the study", "is new")
+    lead = lead.replace("was only in the study", "is dropped")
+    text = lead or "The study agrees with the problem file.\n"
+    return replace(result, text=f"{text}\n{result.text}", data={**result.data, "changes": changes})

@@ -1,0 +1,83 @@
+"""Taking runs out of force and back, with a record of what each was before."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Any
+
+import pandas as pd
+
+from histmatch._errors import InputError, InputTypeError, check_count, listing
+from histmatch.problem.runs import Run, Status
+from histmatch.study.ledger import Change, Ledger
+
+_COLUMNS = ("run", "time", "action", "reason", "status", "error")
+
+
+def change(before: Run, action: str, reason: str = "") -> Change:
+    """Return the record of what is about to be done to a run."""
+    now = datetime.now(UTC).isoformat(timespec="seconds")
+    return Change(before.id, now, action, reason, before.status, before.error, dict(before.outputs))
+
+
+def _chosen(ledger: Ledger, ids: Any) -> list[Run]:
+    given = ids if isinstance(ids, Iterable) and not isinstance(ids, str) else [ids]
+    chosen = list(dict.fromkeys(check_count("a run id", each, least=0) for each in given))
+    if unknown := [each for each in chosen if each not in ledger.runs]:
+        raise InputError(f"the study has no run {listing(unknown)}; ids are the index of its runs.")
+    return [ledger.runs[each] for each in chosen]
+
+
+def withdraw(ledger: Ledger, ids: Any, reason: str) -> list[int]:
+    """Withdraw runs, and return the ids of those that were in force."""
+    if not isinstance(reason, str):
+        raise InputTypeError(f"reason must be a text; got {reason!r}. Give the ids as one list.")
+    runs = [run for run in _chosen(ledger, ids) if run.status != "withdrawn"]
+    ledger.correct(
+        [replace(run, status="withdrawn", error=reason or None) for run in runs],
+        [change(run, "withdrawn", reason) for run in runs],
+    )
+    return [run.id for run in runs]
+
+
+def restore(ledger: Ledger, ids: Any) -> list[int]:
+    """Put withdrawn runs back in force, and return their ids."""
+    runs = [run for run in _chosen(ledger, ids) if run.status == "withdrawn"]
+    earlier = {each.run: each for each in ledger.changes if each.action == "withdrawn"}
+    required, restored = ledger.settings.criterion.table.columns, []
+    for run in runs:
+        before = earlier.get(run.id)
+        status, error = (before.status, before.error) if before else ("pending", None)
+        if status == "pending":  # its result may have come since
+            status, error = _implied(run.outputs, required)
+        restored.append(replace(run, status=status, error=error))
+    ledger.correct(restored, [change(run, "restored") for run in runs])
+    return [run.id for run in runs]
+
+
+def _implied(outputs: Mapping[str, Any], required: Sequence[str]) -> tuple[Status, str | None]:
+    if bad := [name for name in required if not abs(outputs.get(name, 0)) < float("inf")]:
+        return "failed", f"no finite value for {listing(bad)}"
+    return "ok" if all(name in outputs for name in required) else "pending", None
+
+
+def overwritten(known: Mapping[int, Run], told: Iterable[Run]) -> list[Change]:
+    """Return a record for each run of which `told` changes a value, or a settled status."""
+    pairs = ((known[run.id], run) for run in told if run.id in known)
+    return [
+        change(old, "replaced")
+        for old, new in pairs
+        if (old.status in ("ok", "withdrawn") and new.status != old.status)
+        or any(value == value and new.outputs.get(k) != value for k, value in old.outputs.items())
+    ]
+
+
+def history(ledger: Ledger) -> pd.DataFrame:
+    """Tabulate the changes, with each run's status, error and outputs as they were before."""
+    rows = [
+        {key: getattr(each, key) for key in _COLUMNS}
+        | {f"{k} (output)" if k in _COLUMNS else k: value for k, value in each.outputs.items()}
+        for each in ledger.changes
+    ]
+    table = pd.DataFrame(rows) if rows else pd.DataFrame(columns=list(_COLUMNS))
+    return table.assign(time=pd.to_datetime(table["time"], utc=True))

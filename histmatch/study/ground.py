@@ -1,0 +1,83 @@
+"""Ground that a revision added to the space, and the runs that it is owed.
+
+A revision lays a small design over it. Those settings go first in the next batches, and the study
+cannot converge until each has a finished run nearby.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from histmatch._types import Bools, Floats
+from histmatch.problem.designs import cube_design, distinct_rows
+from histmatch.problem.inputs import Input
+from histmatch.problem.space import Space, cube_of
+from histmatch.study.ledger import Ledger
+from histmatch.study.storage.settings import Absent
+
+_TRIED = 4096
+_TAIL = 1e-3  # of a prior, beyond which its design had no run to speak of
+
+
+def _known(
+    old: Space, new: Space, unit: Floats, previously: Mapping[str, Any], runs: Floats
+) -> Bools:
+    """Tell which points of the new cube the old space held."""
+    table, known = new.from_unit(unit), np.ones(len(unit), dtype=bool)
+    for name in new.keys() - old.keys():
+        known &= (table[name] == previously.get(name)).to_numpy()
+    for name in old.keys() - new.keys():
+        table[name] = old[name].from_unit(np.full(len(unit), 0.5))
+    placed = cube_of(old).place(table)
+    margins = np.array([_margin(kind, new.get(name)) for name, kind in old.items()])
+    known &= ((placed >= margins) & (placed <= 1 - margins)).all(axis=1)
+    if not isinstance(old.constraint, Absent):
+        known[known] = cube_of(old).allowed(placed[known])
+    elif len(runs):  # all that is known of the old constraint is where it let runs go
+        features, seen = cube_of(new).features(unit), cube_of(new).features(runs[:2000])
+        gaps = cdist(features, seen).min(axis=1)
+        known &= gaps <= 2 * np.median(gaps)
+    return known
+
+
+def _margin(old: Input, new: Input | None) -> float:
+    return -1e-9 if old == new or math.isfinite(old.bounds[1] - old.bounds[0]) else _TAIL
+
+
+def lay_out(
+    ledger: Ledger,
+    new: Space,
+    previously: Mapping[str, Any],
+    runs: Floats,
+    rng: np.random.Generator,
+) -> dict[str, Any] | None:
+    """Return the settings that `new` is owed, as a fact to store. `runs` are in its cube."""
+    old, cube = ledger.settings.space, cube_of(new)
+    pool = cube_design(_TRIED, cube.dim, "sobol", rng)
+    pool = pool[cube.allowed(pool)]
+    fresh = pool[~_known(old, new, pool, previously, runs)]
+    count = math.ceil(len(fresh) / max(len(pool), 1) * (4 * cube.dim + 12))
+    points = fresh[distinct_rows(cube.features(fresh), cube.features(runs))][:count]
+    table = old.from_unit(owed(ledger, ("ok", "failed"))).assign(**previously)
+    still = cube.place(table) if len(table) and set(new) <= set(table) else points[:0]
+    still = still[((still >= 0) & (still <= 1)).all(axis=1)]
+    points = np.vstack([still[cube.allowed(still)], points])
+    if not len(points):
+        return None
+    apart = cdist(cube.features(points), cube.features(np.vstack([points, runs])))
+    apart[np.diag_indices(len(points))] = cube.dim
+    return {"points": points.tolist(), "reach": (apart.min(axis=1) / 2 + 1e-9).tolist()}
+
+
+def owed(ledger: Ledger, statuses: Iterable[str] = ("ok", "failed")) -> Floats:
+    """Return the settings on new ground that have no run nearby with one of the `statuses`."""
+    cube = ledger.settings.cube
+    if not (plan := ledger.facts.get("new_ground")):
+        return np.empty((0, cube.dim))
+    table, points = ledger.table(), np.array(plan["points"])
+    runs = cube.place(table[table["status"].isin(list(statuses))])
+    apart = cdist(cube.features(points), cube.features(runs[np.isfinite(runs).all(axis=1)]))
+    return np.asarray(points[apart.min(axis=1, initial=np.inf) > plan["reach"]])
