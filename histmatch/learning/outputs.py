@@ -11,7 +11,7 @@ from histmatch.emulators.process.gaussian_process import is_builtin
 from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.learning.checks import Check
 from histmatch.learning.components import fit_components, fit_joint
-from histmatch.learning.drafts import redraft
+from histmatch.learning.drafts import redraft, tamed
 from histmatch.learning.fits import Examples, Policy
 from histmatch.learning.noise import fit_noise
 from histmatch.learning.regimes import Split, split
@@ -105,7 +105,10 @@ def learn(emulator: object, task: Task) -> Learned:
     if exact and is_builtin(emulator):
         regimes = before if isinstance(before, Regimes) else None
         whole = redraft(emulator, examples, policy.transform, regimes.rival if regimes else memory)
-        if found := split(policy, emulator, whole, regimes):
+        found = split(policy, emulator, whole, regimes)
+        # A wild run and a few neighbours can pass for a small regime.
+        small = found and min(found.sides.mean(), 1 - found.sides.mean()) < 0.15
+        if found and not (small and tamed(emulator, whole, policy.transform) is not whole):
             return Learned(found.model, _both_sides(task, found))
     outputs = examples.outputs
     if exact and 0 < (outputs != np.median(outputs)).sum() < min(LEAST_RUNS, len(outputs) / 4):

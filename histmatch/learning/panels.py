@@ -41,7 +41,9 @@ def fit_panel(
     earlier = {}
     if previous is not None and not afresh and np.array_equal(previous.runs.noisy, runs.noisy):
         earlier = {previous.outputs(block): block.model for block in previous.blocks}
-    chosen, sharpen = _informative(training), previous is not None and not policy.textbook
+    chosen, sharpen = _informative(training), False
+    if previous is not None and not policy.textbook:  # once runs have been chosen by a region
+        sharpen = previous.remote is not None or not np.isin(runs.ids, previous.runs.ids).all()
     left_out = {names[k]: "other outputs were more informative" for k in np.flatnonzero(~chosen)}
 
     def attempt(columns: Ints) -> tuple[Block, Learned] | Exception:

@@ -52,7 +52,7 @@ def _build(name: str | float, y: Floats, ends: Floats, origin: float = 0.0) -> T
 def candidates(choice: str | float, y: Floats, focus: tuple[float, float]) -> dict[str, Transform]:
     """Name the transforms worth trying for `y`, the identity first; or the one that the user chose.
 
-    Logs and roots measure the distance from a bound: 0, 1, or one a little beyond the runs.
+    Logs and roots measure the distance from a bound: 0, 1, 100, or one a little beyond the runs.
     """
     ends = np.array([end for end in focus if math.isfinite(end)])
     if choice != "auto":
@@ -67,8 +67,9 @@ def candidates(choice: str | float, y: Floats, focus: tuple[float, float]) -> di
     middle, tried = float(np.median(y)), {"identity": ("identity", 0.0)}
     # The runs only suggest a bound. A focus beyond it says that there is none.
     one_sign = (y.min() >= 0 and focus[1] > 0) or (y.max() <= 0 and focus[0] < 0)
-    up_to_one = 1 - 2 * np.ptp(y) < y.max() <= 1 and focus[0] < 1
-    for bound in [0.0] * bool(one_sign) + [1.0] * bool(up_to_one):
+    top = 1.0 if y.max() <= 1 else 100.0  # a score is a share or a percentage
+    capped = top - 2 * np.ptp(y) < y.max() <= top and focus[0] < top
+    for bound in [0.0] * bool(one_sign) + [top] * bool(capped):
         names, distance = ["log", "sqrt"], np.abs(y - bound)
         if distance.min() > 1e-3 * distance.max():
             names.append("reciprocal")

@@ -129,7 +129,7 @@ def choose(template: GaussianProcess, draft: Draft) -> Choice:
             Transform(),
             examples.fit(_form(template, "flexible"), Transform(), best.process.hyper),
         )
-        if not best.blind.displaces(same.blind, errors=0):
+        if not best.blind.displaces(same.blind, errors=examples.noise is not None):
             scale, transform, best = "identity", Transform(), same
     earned = _RIDGES * (n >= _FEW * dim)
     if ridges := earned if template.ridges is None else template.ridges:
@@ -149,7 +149,8 @@ def choose(template: GaussianProcess, draft: Draft) -> Choice:
     usual, rival = (
         (both, single) if few else (alone, max(both, single, key=lambda c: c.blind.merit))
     )
-    return rival if rival.blind.displaces(usual.blind) else usual
+    # The rival is the better of two, and a wrong single process errs more than an average does.
+    return rival if rival.blind.displaces(usual.blind, errors=2 if few else 1) else usual
 
 
 def renew(template: GaussianProcess, draft: Draft, memory: Memory) -> Choice | None:

@@ -104,9 +104,8 @@ def about_the_ranges(wave: State) -> list[str]:
 
 
 def _presses(gaps: Floats) -> bool:
-    """Tell whether the last twentieth of a range has thrice its share, and more than the next."""
-    last, beside = np.mean(gaps < 0.05), np.mean((gaps >= 0.05) & (gaps < 0.1))
-    return bool(last > 0.15 and last > beside and np.mean(gaps < np.median(gaps) / 5) > 0.05)
+    """Tell whether a range's last twentieth holds five times its share, right up to the end."""
+    return bool(np.mean(gaps < 0.05) > 0.25 and np.mean(gaps < np.median(gaps) / 5) > 0.1)
 
 
 def describe_best(best: BestRun, matches: int) -> str:

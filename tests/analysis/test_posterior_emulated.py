@@ -98,11 +98,11 @@ def test_correlated_intervals_against_scipy():
 
 
 def test_the_ensembles_variance_widens_the_posterior():
-    rng, design = np.random.default_rng(0), SQUARE.design(15, seed=0)
-    runs = pd.concat([design] * 20, ignore_index=True)
+    rng, design = np.random.default_rng(0), SQUARE.design(60, seed=0)
+    runs = pd.concat([design] * 10, ignore_index=True)
     runs["x"] = rng.normal(runs.a, 0.1)
     wave = Wave(SQUARE, {"x": hm.Target(0.5, sd=0.01)}, runs, **QUICK)
-    # 300 runs give the ensemble's sd within 4%.
+    # 600 runs give the ensemble's sd within 3%, and leave the emulator's own doubt small.
     assert posterior(wave).points.a.std() == pytest.approx(0.1, rel=0.16)
 
 

@@ -104,7 +104,7 @@ def test_an_edit_is_refused_until_it_is_accepted(cli, problem, advanced):
     problem("value = 1.0", "value = 9.0")
     assert cli("revise --json", 3).data["explanation"]["unreachable"].keys() == {"y"}
     cli("sample", 3)
-    problem("a = [0, 1]", "a = [0, 2]")
+    problem("samples", "seed = 5\nsamples")
     assert "new study" in cli("revise", 1).err
 
 

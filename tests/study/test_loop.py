@@ -22,7 +22,7 @@ def test_a_study_stops_once_it_has_converged(kit, capsys):
     kit.assert_finds(study, lambda t: abs(t.a + t.b**2 - 1) <= 0.09, precision=0.95)
     printed = capsys.readouterr()
     assert not printed.out
-    assert "run/s" in printed.err
+    assert "/60 runs" in printed.err
     assert all(repr(wave) in printed.err for wave in study.waves)
     assert study.run(kit.curve, max_runs=60, progress=False).runs == summary.runs
 

@@ -203,7 +203,7 @@ def test_an_output_that_arrives_late_calls_for_a_new_wave(kit):
     [
         ({"targets": {"gaps": hm.Target(0, sd=1)}}, "no run has an output 'gaps'. Did you mean"),
         ({"cutof": 2}, "Did you mean 'cutoff'"),
-        ({"space": {"a": (0, 2)}}, "space cannot be revised"),
+        ({"space": {"a": (0, 2)}}, "varied the input 'b'"),
     ],
 )
 def test_a_refused_revision_changes_nothing(kit, stored, finished, changes, message):
