@@ -4,9 +4,26 @@ import difflib
 import math
 import numbers
 import os
+import re
 import warnings
-from collections.abc import Iterable
-from inspect import currentframe
+from collections.abc import Callable, Iterable
+from functools import wraps
+from inspect import currentframe, signature
+from typing import ParamSpec, TypeVar
+
+_Arguments = ParamSpec("_Arguments")
+_Returned = TypeVar("_Returned")
+
+_SYNONYMS = {
+    **dict.fromkeys(("std", "stdev", "stddev", "sigma", "error", "uncertainty"), "sd"),
+    **dict.fromkeys(("mean", "val", "observed"), "value"),
+    **dict.fromkeys(("n_jobs", "processes"), "workers"),
+    **{"var": "variance", "lower": "low", "min": "low", "upper": "high", "max": "high"},
+    **{"random_state": "seed", "sep": "separator", "delimiter": "separator", "skiprows": "skip"},
+    **{"na_values": "missing", "discrepancy": "discrepancy_sd", "budget": "max_runs"},
+}
+_TERMINAL_CODE = re.compile(r"(\x1b\[|\x9b)[0-?]*[ -/]*[@-~]|\x1b\][^\a\x1b\n]*(\a|\x1b\\)|\x1b\(B")
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]+")
 
 
 class HistmatchError(Exception):
@@ -52,8 +69,33 @@ def warn(*messages: str) -> None:
 def suggest(name: object, choices: Iterable[object]) -> str:
     """Return " Did you mean 'x'?" for the choice closest to `name`, or "" if none is close."""
     folded = {str(choice).casefold(): choice for choice in choices}
-    close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    word = str(name).casefold()
+    close = difflib.get_close_matches(word, folded, n=1)
+    close = [_SYNONYMS[word]] if word not in folded and _SYNONYMS.get(word) in folded else close
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def hinted(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
+    """Make a function answer an unknown keyword with the one that was probably meant."""
+    parameters = signature(function).parameters.values()
+    known = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    known = [name for name in known if name not in ("self", "cls")]
+    label = function.__qualname__.removesuffix(".__init__")
+
+    @wraps(function)
+    def checked(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Returned:
+        for name in keywords:
+            if name not in known:
+                hint = suggest(name, known) or f" It takes {listing(known, 20)}."
+                raise InputTypeError(f"{label} has no argument {name!r}.{hint}")
+        return function(*args, **keywords)
+
+    return checked
+
+
+def printable(text: str) -> str:
+    """Remove a program's colours, zero bytes and other control codes, but not its line breaks."""
+    return _CONTROL.sub(" ", _TERMINAL_CODE.sub("", text.replace("\r\n", "\n")))
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from histmatch._errors import InputError, InputTypeError, listing
+from histmatch._errors import InputError, InputTypeError, hinted, listing
 from histmatch._types import Floats
 from histmatch.problem.space import check_name
 
@@ -68,6 +68,7 @@ class Target:
     variance: Any
     discrepancy_variance: Any
 
+    @hinted
     def __init__(
         self,
         value: ArrayLike,
@@ -111,6 +112,7 @@ class Target:
             object.__setattr__(self, field, array if array.ndim else float(array))
 
     @classmethod
+    @hinted
     def between(
         cls,
         low: ArrayLike,
@@ -137,6 +139,7 @@ class Target:
         return target
 
     @classmethod
+    @hinted
     def above(
         cls,
         low: ArrayLike,
@@ -150,6 +153,7 @@ class Target:
         )
 
     @classmethod
+    @hinted
     def below(
         cls,
         high: ArrayLike,

@@ -39,7 +39,14 @@ _NUMBER = {
 }
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 COMMENTS = ("#", "!", "% ", "//")
-_SPECIAL = (*"=+-@'＝＋－＠", *COMMENTS)
+FORMULAS = tuple("=+-@＝＋－＠\t\r")
+"""How a text begins that a spreadsheet may run."""
+OPENERS = (*COMMENTS, "\ufeff", "sep=")
+"""How a line begins that is not read as it stands."""
+_SPECIAL = (*FORMULAS, "'", *OPENERS)
+
+# Every separator is quoted, since a spreadsheet may split on one that the file does not use.
+NEEDS_QUOTES = re.compile(r'[\s,;|"]|^(```|~~~|sep=|[\[{])')
 
 
 def fold(name: object) -> str:
@@ -83,7 +90,7 @@ def looks_typed(text: str) -> bool:
 
 
 def unsafe(text: str) -> bool:
-    """Tell whether a text needs a leading apostrophe, whatever else is in its column."""
+    """Tell whether a text that looks like no number may still need a leading apostrophe."""
     return text.startswith(_SPECIAL) or text in GAPS or text != text.strip()
 
 

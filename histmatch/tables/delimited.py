@@ -8,6 +8,7 @@ from contextlib import suppress
 from itertools import islice
 
 from histmatch._errors import InputError
+from histmatch.tables.cells import NEEDS_QUOTES, looks_typed
 from histmatch.tables.layout import SAMPLE, Grid, Layout, extent, find_header, find_layout
 from histmatch.tables.text import MOST_CELLS, check_size
 
@@ -15,6 +16,24 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 _NO_SEPARATOR = "\0"
 _HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _SAMPLE_CELLS = 10_000
+_IN_QUOTES = re.compile(r'"((?:[^"]+|"")*+)"')
+_WHOLE_FIELD = re.compile(rf"(?<![^\t\r\n,;| ]){_IN_QUOTES.pattern}(?![^\t\r\n,;| ])")
+_BARE_NUMBER = re.compile(r"[,\t\n]-?\d[\d.e+-]*\r?[,\t\n]")
+
+
+def _mark_texts(text: str) -> str:
+    """Keep ``"007"`` a text, in a file with bare numbers and no other needless quotes."""
+    marked = set()
+    for field in _IN_QUOTES.finditer(text):
+        # `write_table` quotes a cell that needs it or that looks typed, but none that does both.
+        typed = field[1] in marked or looks_typed(field[1])
+        if not field[1] or typed == bool(NEEDS_QUOTES.search(field[1])):
+            return text
+        if typed:
+            marked.add(field[1])
+    if not marked or not _BARE_NUMBER.search(_IN_QUOTES.sub("_", text)):
+        return text
+    return _IN_QUOTES.sub(lambda field: f"'{field[1]}" if field[1] in marked else field[0], text)
 
 
 def _rows(lines: Sequence[str], separator: str, source: str) -> Iterator[tuple[int, list[str]]]:
@@ -77,20 +96,28 @@ def _fits(grid: Grid, layout: Layout, names: Sequence[str] | None) -> bool:
 
 
 def _detect(
-    lines: Sequence[str], source: str, names: Sequence[str] | None, expected: Collection[str]
+    lines: Sequence[str],
+    source: str,
+    names: Sequence[str] | None,
+    expected: Collection[str],
+    turned: bool,
 ) -> str:
-    """Choose the first separator under which the header fits the numbers beneath it."""
+    """Choose the first separator under which the header fits the numbers beneath it.
+
+    A table that is to be `turned` has no header across, so the count of numbers decides.
+    """
     fitting: dict[str, int] = {}
     numbers: dict[str, int] = {}
+    unquoted = _WHOLE_FIELD.sub("", "".join(lines[:2000]))
     for separator in (*_SEPARATORS, _NO_SEPARATOR):
-        if separator != _NO_SEPARATOR and not any(separator in line for line in lines[:2000]):
+        if separator != _NO_SEPARATOR and separator not in unquoted:
             continue
         grid = _grid(lines, separator, source, sample=True)
         if not grid.rows:
             continue
         layout = find_layout(grid.rows, expected)
         numbers[separator] = layout.numbers
-        if _fits(grid, layout, names):
+        if not turned and _fits(grid, layout, names):
             fitting[separator] = layout.numbers
             if separator in ",;\t" and len(grid.rows) > 1 and len(set(map(len, grid.rows))) == 1:
                 return separator
@@ -109,6 +136,7 @@ def split_text(
     skip: int,
     names: Sequence[str] | None,
     expected: Collection[str],
+    turned: bool,
 ) -> Grid:
     """Split a file's text into rows, after its first `skip` lines."""
     if separator is not None and (
@@ -116,8 +144,8 @@ def split_text(
     ):
         raise InputError(f"separator must be one character, such as ';'; got {separator!r}.")
     check_size(source, max(map(text.count, ",;\t\n")), MOST_CELLS, "cells")
-    lines = io.StringIO(text, newline="").readlines()
+    lines = io.StringIO(_mark_texts(text), newline="").readlines()
     lines[:skip] = ["\n"] * min(skip, len(lines))
     if lines and (hint := _HINT.fullmatch(lines[0])):
         lines[0], separator = "\n", separator or hint[1]
-    return _grid(lines, separator or _detect(lines, source, names, expected), source)
+    return _grid(lines, separator or _detect(lines, source, names, expected, turned), source)

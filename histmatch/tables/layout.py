@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from histmatch._errors import InputError, listing
@@ -28,6 +28,7 @@ class Grid:
     """The rows of a file that are not blank, with the line on which each begins.
 
     `separator` is None for a sheet. `quoted` tells whether the last row begins with a quote.
+    The rows of a `turned` grid were the file's columns.
     """
 
     source: str
@@ -35,10 +36,23 @@ class Grid:
     lines: list[int]
     separator: str | None = None
     quoted: bool = False
+    turned: bool = False
+
+    @property
+    def place(self) -> str:
+        """The words before a row's number in a message."""
+        unit = "run in column" if self.turned else "line" if self.separator else "row"
+        return f"{self.source}, {unit}"
 
     def where(self, row: int) -> str:
         """Name a row for a message."""
-        return f"{self.source}, {'line' if self.separator else 'row'} {self.lines[row]}"
+        return f"{self.place} {self.lines[row]}"
+
+
+class NoHeaderError(InputError):
+    """A table of `width` columns does not name them."""
+
+    width = 1
 
 
 def is_blank(cell: object) -> bool:
@@ -223,10 +237,15 @@ def cut_table(
         else:
             labels = list(names)
     elif header is None:
-        raise InputError(
+        named = not grid.turned and kind_of(grid.rows[start][0]) == "text"
+        error = NoHeaderError(
             f"{grid.where(start)}: the numbers begin with no header above them. Add a line of "
             "column names or pass names=[...]; if a line of numbers is the header, pass skip=."
+            + " If each run is a column, pass transpose=True."
+            * named
         )
+        error.width = layout.width
+        raise error
     else:
         labels = [_name(cell) for cell in header]
     return labels, _body(grid, labels, header, start, layout.numeric)
@@ -255,7 +274,7 @@ def _body(
             row = (row + [""] * width)[:width]
         rows.append(row)
         lines.append(grid.lines[i])
-    return Grid(grid.source, rows, lines, grid.separator)
+    return replace(grid, rows=rows, lines=lines)
 
 
 def _is_footer(row: Row, numeric: frozenset[int]) -> bool:

@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from histmatch._errors import InputError, InputTypeError, check_choice, check_count
+from histmatch._errors import InputError, InputTypeError, check_choice, check_count, hinted
+from histmatch.tables.arrays import is_numpy, read_numpy
 from histmatch.tables.cells import Missing, Notation, UnreadableError, fold
 from histmatch.tables.delimited import split_text
 from histmatch.tables.layout import cut_table
 from histmatch.tables.structured import read_json, read_parquet
 from histmatch.tables.table import Column, Table, from_frame, from_grid
 from histmatch.tables.text import FilePath, as_path, decode, read_bytes
+from histmatch.tables.transposed import turn_frame, turn_grid
 from histmatch.tables.workbook import read_workbook
 
 _JSON = re.compile(r'\s*(\[\s*[\[{]|\{\s*")')
@@ -33,8 +35,11 @@ class Reader:
     sheet: str | int | None = None
     separator: str | None = None
     skip: int | None = None
+    transpose: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.transpose, bool):
+            raise InputTypeError(f"transpose must be True or False; got {self.transpose!r}.")
         if self.decimal is not None:
             check_choice("decimal", self.decimal, (".", ","))
         if self.skip is not None:
@@ -51,23 +56,39 @@ class Reader:
         """How numbers are written, as far as the user has said."""
         return Notation(self.decimal or ".", self.decimal is not None, self.missing.words)
 
+    def wrap(self, frame: pd.DataFrame, source: str, *, file: bool = False) -> Table:
+        """Take a DataFrame, turning it if its runs are columns."""
+        frame = turn_frame(frame) if self.transpose else frame
+        return from_frame(frame, source, self.notation, file=file)
+
     def load(self, path: FilePath, expected: Collection[str] = ()) -> Table:
         """Read a file; `expected` are names that help to tell its header from other text."""
         data, source, suffix = read_bytes(path), str(path), as_path(path).suffix.lower()
         folded, skip = {fold(name) for name in expected}, self.skip or 0
         if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or suffix == ".parquet"):
-            return from_frame(read_parquet(data, source), source, self.notation, file=True)
+            return self.wrap(read_parquet(data, source), source, file=True)
+        if is_numpy(data):
+            frame = read_numpy(data, source, self.names, transpose=self.transpose)
+            return from_frame(frame, source, self.notation, file=True)
         if data.startswith(b"PK\x03\x04"):
             grid = read_workbook(data, source, self.sheet, skip)
         else:
             text = decode(data, source, self.encoding)
             if suffix in (".json", ".jsonl", ".ndjson") or _JSON.match(text):
-                frame = read_json(_FENCE.sub("", text), source, self.names)
-                return from_frame(frame, source, self.notation, file=True)
+                frame = read_json(_FENCE.sub("", text), source, self.names, folded)
+                return self.wrap(frame, source, file=True)
             grid = split_text(
-                text, source, separator=self.separator, skip=skip, names=self.names, expected=folded
+                text,
+                source,
+                separator=self.separator,
+                skip=skip,
+                names=self.names,
+                expected=folded,
+                turned=self.transpose,
             )
-        names, body = cut_table(grid, self.names, folded, exact=self.skip is not None)
+        grid = turn_grid(grid, folded | {"run"}) if self.transpose else grid
+        exact = self.skip is not None and not self.transpose
+        names, body = cut_table(grid, self.names, folded, exact=exact)
         return from_grid(names, body, self.notation)
 
 
@@ -90,6 +111,7 @@ def _values(column: Column, missing: Missing) -> Any:
     return values
 
 
+@hinted
 def read_table(
     path: FilePath,
     *,
@@ -100,8 +122,9 @@ def read_table(
     sheet: str | int | None = None,
     separator: str | None = None,
     skip: int | None = None,
+    transpose: bool = False,
 ) -> pd.DataFrame:
-    """Read a table from delimited text, an Excel workbook, JSON or Parquet.
+    """Read a table from delimited text, an Excel workbook, JSON, Parquet or a NumPy file.
 
     The format, encoding, separator, decimal mark and header are found from the content. Where a
     file is ambiguous, the error names the row and the option that settles it.
@@ -111,7 +134,7 @@ def read_table(
     path
         The file, of at most 512 MiB and 50 million cells.
     names
-        The columns' names, for a file with no header.
+        The columns' names, for a file with no header or an array.
     missing
         Codes that stand for a missing value, such as ``[-999, "crashed"]``. Empty cells, ``NA``,
         ``NaN`` and spreadsheet errors are always missing.
@@ -125,6 +148,8 @@ def read_table(
         The character between fields; ``" "`` stands for any run of spaces and tabs.
     skip
         The number of lines above the header (with `names`, above the data).
+    transpose
+        The file has a row for each name and a column for each run.
 
     Returns
     -------
@@ -139,6 +164,7 @@ def read_table(
         sheet=sheet,
         separator=separator,
         skip=skip,
+        transpose=transpose,
     )
     table = reader.load(path)
     for name, count in Counter(column.name for column in table.columns).items():

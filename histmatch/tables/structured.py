@@ -5,15 +5,21 @@ import json
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from histmatch._errors import InputError, MissingExtraError, listing
+from histmatch.tables.cells import fold
+from histmatch.tables.layout import NoHeaderError
 from histmatch.tables.text import MOST_CELLS, check_size
 
+KEYS = ""
+"""The name of an index that holds the keys under which rows were listed."""
+
+_GROUPS = frozenset({"inputs", "outputs", "parameters", "params", "results", "runs", "targets"})
 _NOT_FINITE = {"Infinity": math.inf, "-Infinity": -math.inf, "NaN": math.nan}
 _SPACE = re.compile(r"\s*")
 
@@ -42,43 +48,88 @@ def _documents(text: str, source: str) -> list[Any]:
     return found
 
 
-def flatten(record: Mapping[Any, Any]) -> Mapping[Any, Any]:
-    """Lift the fields of groups such as ``{"inputs": {...}}`` into the record itself."""
-    if not any(isinstance(value, dict) for value in record.values()):
-        return record
-    flat = {key: value for key, value in record.items() if not isinstance(value, dict)}
-    for group, fields in record.items():
-        if isinstance(fields, dict):
-            for key, value in fields.items():
-                flat[f"{group}.{key}" if key in flat else key] = value
-    return flat
+def from_records(records: Sequence[Mapping[Any, Any]], expected: Collection[str]) -> pd.DataFrame:
+    """Tabulate records, lifting the fields of groups such as ``{"inputs": {...}}`` into them.
+
+    A field is called ``group.field`` if it has namesakes, or if that name is `expected`.
+    """
+    paths: dict[tuple[Any, ...], None] = {}
+    for record in records:
+        for key, value in record.items():
+            if isinstance(value, dict):
+                paths.update(((key, field), None) for field in value)
+            else:
+                paths[key,] = None
+    check_size("the table", len(paths) * len(records), MOST_CELLS, "cells")
+    counts, names = Counter(path[-1] for path in paths), {}
+    taken = {path[0] for path in paths if len(path) == 1}
+    for path in (path for path in paths if len(path) == 2):
+        group, field = path
+        clear = counts[field] == 1 or (fold(group) in _GROUPS and field not in taken)
+        dotted = f"{group}.{field}"
+        names[path] = field if clear and fold(dotted) not in expected else dotted
+        taken.add(names[path])
+
+    def flat(record: Mapping[Any, Any]) -> dict[Any, Any]:
+        groups = {key: value for key, value in record.items() if isinstance(value, dict)}
+        own = {key: value for key, value in record.items() if key not in groups}
+        return own | {names[g, key]: v for g, group in groups.items() for key, v in group.items()}
+
+    return pd.DataFrame([flat(record) for record in records] if names else list(records))
+
+
+def _keyed(frame: pd.DataFrame, keys: Collection[Any]) -> pd.DataFrame:
+    numbered = all(str(key).isdecimal() and str(int(key)) == str(key) for key in keys)
+    return frame.set_axis(pd.Index([int(key) if numbered else key for key in keys], name=KEYS))
+
+
+def from_objects(data: Mapping[Any, Any], expected: Collection[str]) -> pd.DataFrame | None:
+    """Tabulate ``{row: {column: value}}`` or ``{column: {row: value}}``; None for anything else."""
+    inner = [value for value in data.values() if value is not None]
+    if not inner or not all(isinstance(value, dict) for value in inner):
+        return None
+    fields = Counter(key for value in inner for key in value)
+    numbered = all(str(key).isdecimal() for key in data)
+    known = any(fold(key) in expected for key in fields)
+    if not numbered and not known and len(inner) == len(data):
+        by_column = any(fold(key) in expected for key in data)
+        if by_column or all(str(key).isdecimal() for key in fields):
+            check_size("the table", len(data) * len(fields), MOST_CELLS, "cells")
+            columns = {name: [cells.get(key) for key in fields] for name, cells in data.items()}
+            return _keyed(pd.DataFrame(columns), fields)
+    # Objects with no field in common are the groups of one record, unless names are looked for.
+    alike = len(inner) == 1 or max(fields.values(), default=0) > 1 or "name" in expected
+    dotted = any(fold(f"{key}.{field}") in expected for key in data for field in data[key] or ())
+    if not numbered and (dotted or not alike or any(fold(key) in _GROUPS for key in data)):
+        return None
+    return _keyed(from_records([value or {} for value in data.values()], expected), data)
 
 
 def _is_records(value: Any) -> bool:
     return isinstance(value, list) and bool(value) and all(isinstance(r, dict) for r in value)
 
 
-def _frame(data: Any, source: str, names: Sequence[str] | None) -> pd.DataFrame:
+def _frame(data: Any, names: Sequence[str] | None, expected: Collection[str]) -> pd.DataFrame:
     if isinstance(data, dict):
         inner = [value for value in data.values() if _is_records(value)]
         if {"columns", "data"} <= set(data):
-            return pd.DataFrame(data["data"], columns=data["columns"])
+            frame, rows = pd.DataFrame(data["data"], columns=data["columns"]), data.get("index")
+            return frame.set_axis(rows) if rows else frame
         if len(inner) == 1:
-            return _frame(inner[0], source, names)
+            return _frame(inner[0], names, expected)
         if all(isinstance(value, list) for value in data.values()):
             return pd.DataFrame(data)
-        if all(isinstance(value, dict) for value in data.values()):
-            # pandas writes {column: {row: value}} or {row: {column: value}}.
-            if all(key.isdigit() for key in data):
-                return _frame(list(data.values()), source, names)
-            if all(key.isdigit() for value in data.values() for key in value):
-                return pd.DataFrame(data).reset_index(drop=True)
+        objects = {key: value for key, value in data.items() if isinstance(value, dict)}
+        wrapped = len(objects) == 1 and not any(fold(key) in expected for key in data)
+        wrappers = [value for key, value in objects.items() if wrapped and fold(key) in _GROUPS]
+        for candidate in (*wrappers, data):
+            if (keyed := from_objects(candidate, expected)) is not None:
+                return keyed
         data = [data]
     if _is_records(data) or data == []:
-        records = [flatten(record) for record in data]
-        keys = {key for record in records for key in record}
-        check_size(source, len(keys) * len(records), MOST_CELLS, "cells")
-        return pd.DataFrame(records)
+        return from_records(data, expected)
+    if isinstance(data, list) and not any(isinstance(cell, list | dict) for cell in data):
+        data = [[cell] for cell in data]
     if isinstance(data, list) and all(isinstance(row, list) for row in data):
         if len({len(row) for row in data}) > 1:
             raise ValueError("its rows differ in length")
@@ -86,16 +137,22 @@ def _frame(data: Any, source: str, names: Sequence[str] | None) -> pd.DataFrame:
             return pd.DataFrame(data, columns=list(names))
         if all(isinstance(cell, str) for cell in data[0]):
             return pd.DataFrame(data[1:], columns=data[0])
+        raise NoHeaderError
     raise ValueError("it has no column names")
 
 
-def read_json(text: str, source: str, names: Sequence[str] | None) -> pd.DataFrame:
-    """Read a list of records, a dict of columns, JSON Lines, or what pandas writes."""
+def read_json(
+    text: str, source: str, names: Sequence[str] | None, expected: Collection[str]
+) -> pd.DataFrame:
+    """Read records in a list or by name, a dict of columns, JSON Lines, or what pandas writes."""
     found = _documents(text, source)
+    data = found[0] if len(found) == 1 else found
     try:
-        frame = _frame(found[0] if len(found) == 1 else found, source, names)
-    except InputError:
-        raise
+        frame = _frame(data, names, expected)
+    except NoHeaderError:
+        bare = NoHeaderError(f"{source} is a list with no column names; pass names=[...].")
+        bare.width = len(data[0]) if isinstance(data[0], list) else 1
+        raise bare from None
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(
             f"{source} is JSON, but not a table: {error}. Write a list of records, as in "

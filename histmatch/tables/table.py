@@ -22,6 +22,8 @@ from histmatch.tables.cells import (
     unescape,
 )
 from histmatch.tables.layout import SAMPLE, Grid, is_blank
+from histmatch.tables.structured import KEYS
+from histmatch.tables.workbook import CALCULATE, uncalculated
 
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.1|__index_level_\d+__")
 
@@ -57,7 +59,9 @@ class Column:
         except UnreadableError as error:
             cell = self.values[error.row]
             advice = ""
-            if not error.ambiguous and isinstance(cell, str):
+            if uncalculated(cell):
+                advice = f" {CALCULATE}"
+            elif not error.ambiguous and isinstance(cell, str):
                 advice = (
                     f" Correct it, or pass missing=[{cell[:60]!r}] if it marks a missing value."
                 )
@@ -77,11 +81,19 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Columns of one length, and the rows' labels if a file gave them in an unnamed column."""
+    """Columns of one length, and the rows' `keys` if they came without a heading.
+
+    The row numbers that R and pandas write are no keys.
+    """
 
     source: str
     columns: list[Column]
-    labels: NDArray[Any] | None = None
+    keys: Column | None = None
+
+    @property
+    def labels(self) -> NDArray[Any] | None:
+        """The keys, if they are texts."""
+        return self.keys.values if self.keys and self.keys.values.dtype == object else None
 
     def __len__(self) -> int:
         return len(self.columns[0].values) if self.columns else 0
@@ -98,8 +110,12 @@ def from_frame(
     """Wrap a DataFrame, whose named index becomes a column."""
     rows: Sequence[Any] = range(1, len(frame) + 1) if file else frame.index.tolist()
     parts = list(frame.items())
+    keys, worded = None, frame.index.nlevels == 1 and frame.index.dtype.kind == "O"
+    if frame.index.name == KEYS or (frame.index.name is None and worded and len(frame)):
+        rows = frame.index.tolist()
+        keys = Column("key", frame.index.to_numpy(), f"{source}, row", rows, notation)
     for level, name in enumerate(frame.index.names):
-        if name is not None:
+        if name not in (None, KEYS):
             parts.insert(level, (name, pd.Series(frame.index.get_level_values(level))))
     columns = []
     for name, column in parts:
@@ -112,7 +128,7 @@ def from_frame(
             values[column.isna().to_numpy()] = None
         if file or not str(name).startswith("Unnamed: 0"):
             columns.append(Column(str(name), values, f"{source}, row", rows, notation))
-    return Table(source, columns)
+    return Table(source, columns, keys)
 
 
 def _likely(grid: Grid, notation: Notation) -> Notation:
@@ -155,9 +171,8 @@ def _texts(cells: Sequence[Any], notation: Notation) -> NDArray[Any]:
 def from_grid(names: list[str], grid: Grid, notation: Notation) -> Table:
     """Give the cells of a text file or a sheet their types."""
     notation = _likely(grid, notation)
-    place = f"{grid.source}, {'line' if grid.separator else 'row'}"
     columns: list[Column] = []
-    labels = None
+    keys = None
     for j, name in enumerate(names):
         cells = [row[j] for row in grid.rows]
         unnamed = _UNNAMED.fullmatch(name)
@@ -170,8 +185,9 @@ def from_grid(names: list[str], grid: Grid, notation: Notation) -> Table:
             values = _texts(cells, notation)
             if error.ambiguous:
                 doubt = f"{grid.where(error.row)}, column {name!r}: {error.reason}."
+        column = Column(name, values, grid.place, grid.lines, notation, cells, doubt)
         if unnamed and not columns and values.dtype.kind in "iO" and len(names) > j + 1:
-            labels = values if values.dtype == object else labels
+            keys = column if values.dtype == object or grid.turned else keys
         else:
-            columns.append(Column(name, values, place, grid.lines, notation, cells, doubt))
-    return Table(grid.source, columns, labels)
+            columns.append(column)
+    return Table(grid.source, columns, keys)

@@ -3,6 +3,8 @@
 import codecs
 import os
 import re
+import zlib
+from contextlib import suppress
 from pathlib import Path
 
 from histmatch._errors import InputError, InputTypeError, suggest
@@ -27,8 +29,18 @@ _BINARY = {
     b"\x89HDF": "an HDF5 or NetCDF file; load it yourself and pass a DataFrame",
     b"CDF\x01": "a NetCDF file; load it yourself and pass a DataFrame",
     b"CDF\x02": "a NetCDF file; load it yourself and pass a DataFrame",
-    b"\x93NUMPY": "a NumPy file; load it yourself and pass a DataFrame",
+    b"\xfd7zXZ": "compressed with xz; unpack it",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it",
+    **{b"BZh%d1AY" % level: "compressed with bzip2; unpack it" for level in range(1, 10)},
+    b"\x93NUMPY": "a NumPy file, not text",
+    b"MATLAB 5.0 MAT": "a MATLAB file; in MATLAB, save its table with writetable",
+    b"MATLAB 7.3 MAT": "a MATLAB file; in MATLAB, save its table with writetable",
+    **dict.fromkeys(
+        (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
+        "a Python pickle, which could run code; load it yourself and pass a DataFrame",
+    ),
 }
+_R_DATA = re.compile(rb"RD[XAB][23]\n|X\n\0\0\0[\2\3]")
 # Western text has accents among plain letters. Other code pages, read as Western, give runs of
 # accents, or symbols inside words.
 _NOT_WESTERN = re.compile(r"[À-ÿ]{4}|[^\x00-\x7f\xa0]{5}|[a-z][£¥¦¨¬¯³¹¼½¾¿][a-z]|Ã[\xa1-\xbf]")
@@ -89,11 +101,23 @@ def _western(data: bytes, source: str) -> str:
     return text
 
 
+def _refuse_binary(data: bytes, source: str) -> None:
+    what = next((what for start, what in _BINARY.items() if data.startswith(start)), "")
+    start = data[:4096]
+    with suppress(zlib.error):  # R compresses its files, by default with gzip.
+        start = zlib.decompressobj(wbits=31).decompress(start, 16)
+    if _R_DATA.match(start) or (what and source.lower().endswith((".rdata", ".rda", ".rds"))):
+        what = (
+            "in R's own format. In R, load() or readRDS() it, and save its table with "
+            'write.csv(table, "runs.csv", row.names = FALSE)'
+        )
+    if what:
+        raise InputError(f"{source} is {what}.")
+
+
 def decode(data: bytes, source: str, encoding: str | None) -> str:
     """Turn bytes into text, leaving the line ends as they are."""
-    for start, what in _BINARY.items():
-        if data.startswith(start):
-            raise InputError(f"{source} is {what}.")
+    _refuse_binary(data, source)
     name = _declared(data) or encoding
     try:
         text = data.decode(name or "utf-8")

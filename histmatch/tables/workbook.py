@@ -6,6 +6,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Sequence
+from functools import partial
 from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
@@ -17,15 +18,29 @@ from histmatch.tables.text import MOST_BYTES, MOST_CELLS, check_size
 
 MOST_ROWS, MOST_COLUMNS, MOST_CHARACTERS = 1_048_575, 16_384, 32_767
 
-_UNCALCULATED = re.compile(rb"</f>(<v ?/>|<v></v>)?</c>")
+CALCULATE = "Open the workbook in a spreadsheet, recalculate it and save it, or write plain values."
+
+_FORMULA = re.compile(rb"</(\w+:)?f>")
+_VALUELESS = re.compile(rb"</(\w+:)?f>\s*(<(\w+:)?v ?/>|<(\w+:)?v></(\w+:)?v>)?\s*</(\w+:)?c>")
+# A library that cannot calculate stores 0 for each formula, and leaves the work to a spreadsheet.
+_DEFERRED = re.compile(rb'fullCalcOnLoad="(1|true)"|calcOnSave="(0|false)"')
 _ESCAPED = re.compile(r"_x(00[01][0-9A-F])_")
 
 
-def _value(cell: Any, formula: Any) -> Any:
+def uncalculated(cell: object) -> bool:
+    """Tell whether a cell stands for a formula that was never calculated."""
+    return isinstance(cell, str) and cell.startswith("uncalculated =")
+
+
+def _value(cell: Any, twin: Any, *, deferred: bool) -> Any:
     value = cell.value
+    if twin is not None and twin.data_type == "f":
+        # Such a formula must pass neither for a failed run nor for a result of 0.
+        lacking = value is None and cell.data_type != "str"
+        if lacking or (deferred and not value):
+            return f"uncalculated {getattr(twin.value, 'text', twin.value)}"
     if value is None:
-        # A formula that was never calculated must not pass for a failed run.
-        return "" if formula is None or formula.value is None else f"uncalculated {formula.value}"
+        return ""
     if isinstance(value, str):
         value = _ESCAPED.sub(lambda code: chr(int(code[1], 16)), value)
         if cell.style_array.quotePrefix and (unsafe(value) or looks_typed(value)):
@@ -34,7 +49,7 @@ def _value(cell: Any, formula: Any) -> Any:
     return value if type(value) in (int, float) else str(value)
 
 
-def _grid(sheet: Any, formulas: Any, source: str, skip: int) -> Grid:
+def _grid(sheet: Any, formulas: Any, source: str, skip: int, deferred: bool) -> Grid:
     # The size that a sheet claims for itself is often wrong.
     sheet.reset_dimensions()
     if formulas is not None:
@@ -44,7 +59,7 @@ def _grid(sheet: Any, formulas: Any, source: str, skip: int) -> Grid:
     for line, (found, twin) in enumerate(zip(sheet.iter_rows(), twins, strict=False), 1):
         cells += len(found) + 1
         check_size(source, cells, MOST_CELLS, "cells")
-        row = list(map(_value, found, chain(twin, repeat(None))))
+        row = list(map(partial(_value, deferred=deferred), found, chain(twin, repeat(None))))
         if line > skip and extent(row):
             rows.append(row[: extent(row)])
             lines.append(line)
@@ -80,11 +95,16 @@ def read_workbook(data: bytes, source: str, sheet: str | int | None, skip: int) 
             unpacked = sum(part.file_size for part in archive.infolist())
             check_size(source, unpacked, MOST_BYTES, "bytes when unpacked")
             pages = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
-            stale = any(_UNCALCULATED.search(archive.read(name)) for name in pages)
+            books = (name for name in archive.namelist() if name.endswith("workbook.xml"))
+            deferred = any(_DEFERRED.search(archive.read(name)) for name in books)
+            doubtful = _FORMULA if deferred else _VALUELESS
+            stale = any(doubtful.search(archive.read(name)) for name in pages)
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             twin = openpyxl.load_workbook(io.BytesIO(data), read_only=True) if stale else None
             grids = {
-                name: _grid(book[name], twin and twin[name], f"{source}, sheet {name!r}", skip)
+                name: _grid(
+                    book[name], twin and twin[name], f"{source}, sheet {name!r}", skip, deferred
+                )
                 for name in _sheet_names(book, sheet, source)
             }
     except HistmatchError:

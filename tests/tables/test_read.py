@@ -1,4 +1,7 @@
+import gzip
 import json
+import lzma
+import re
 import zipfile
 
 import numpy as np
@@ -6,6 +9,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
+import histmatch as hm
 from histmatch._errors import InputError, InputTypeError
 from histmatch.tables import read_table, read_text, text
 
@@ -215,6 +219,88 @@ def test_workbooks(tmp_path):
         read_table(path, sheet="Run")
     pd.testing.assert_frame_equal(read_table(path, sheet=1), TABLE)
     assert read_table(path, sheet="more")["c"].tolist() == ["uncalculated =A2+B2"]
+
+
+def with_formulas(path, stored, settings):
+    """Write a workbook whose formulas have the given results, as another program would."""
+    book = openpyxl.Workbook()
+    for row in (["a", "y"], [1, "=A2-1"], [2, "=A3-1"]):
+        book.active.append(row)
+    book.save(path)
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name).decode() for name in archive.namelist()}
+    sheet, results = "xl/worksheets/sheet1.xml", iter(stored)
+    parts[sheet] = re.sub(
+        r"></?f>([^<]*)</f><v ?/?>(</v>)?", lambda f: next(results).format(f[1]), parts[sheet]
+    )
+    parts["xl/workbook.xml"] = parts["xl/workbook.xml"].replace('fullCalcOnLoad="1"', settings)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in parts.items():
+            archive.writestr(name, content)
+    return path
+
+
+ZERO, ONE, EMPTY = "><f>{}</f><v>0</v>", "><f>{}</f><v>1</v>", ' t="str"><f>{}</f><v></v>'
+
+
+@pytest.mark.parametrize("settings", ['fullCalcOnLoad="1"', 'calcMode="manual" calcOnSave="0"'])
+def test_a_stored_zero_is_no_result_of_a_formula(tmp_path, settings):
+    path = with_formulas(tmp_path / "book.xlsx", [ZERO, ZERO], settings)
+    study = hm.Study({"a": (0, 3)}, {"y": hm.Target(1, sd=1)})
+    with pytest.raises(InputError, match=r"row 2, column 'y'.*=A2-1.*recalculate"):
+        study.tell(path)
+    study = hm.Study({"x": (0, 3)}, {"a": hm.Target(1, sd=1)})
+    with pytest.warns(hm.HistmatchWarning, match="'y'.*never calculated"):
+        study.tell(path, inputs={"x": [1, 2]}, by_position=True)
+    assert "y" not in study.runs
+
+
+def test_calculated_formulas_are_read(tmp_path):
+    table = read_table(with_formulas(tmp_path / "book.xlsx", [ZERO, ONE], ""))
+    assert table["y"].tolist() == [0, 1]
+    table = read_table(with_formulas(tmp_path / "book.xlsx", [EMPTY, ONE], ""))
+    np.testing.assert_array_equal(table["y"], [np.nan, 1])
+
+
+def test_json_loses_no_name(read):
+    seen = {"depth": {"mean": 4.0, "var": 0.1}, "speed": {"mean": 9.0, "var": 0.2}}
+    assert read(json.dumps(seen)).to_dict("index") == seen
+    assert list(read(json.dumps({"depth": seen["depth"]})).index) == ["depth"]
+    assert list(read(json.dumps([seen]))) == ["depth.mean", "depth.var", "speed.mean", "speed.var"]
+    assert list(read('{"inputs": {"a": 1}, "outputs": {"y": 2}}')) == ["a", "y"]
+
+
+TURNED = "run,0,1,2\na,0.5,-1.25,1500\ny,2e-3,,4\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TURNED,
+        "Wave 1\nExported:,2024\n# by me\n" + TURNED + "Job finished\n",
+        "Results,,,\n" + TURNED.replace("\n", ",\r\n"),
+        TURNED.replace(",", ";").replace(".", ","),
+        TURNED.replace(",,", ",NA,").replace(",", "  "),
+        TURNED.replace("run,", "run,-,").replace("a,", "a,m/s,").replace("y,", "y,[kg],"),
+    ],
+)
+def test_runs_as_columns(read, content):
+    pd.testing.assert_frame_equal(read(content, transpose=True), TABLE, check_exact=True)
+
+
+def test_a_turned_table_that_is_cut_short(read):
+    with pytest.raises(InputError, match="line 4 has 2 fields"):
+        read(TURNED + "z,1", transpose=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "pack"), [("a.RData", bytes), ("a.dat", gzip.compress), ("a.rds", lzma.compress)]
+)
+@pytest.mark.parametrize("start", [b"RDX3\nX\n", b"X\n"])
+def test_the_files_of_r_get_advice_for_r(tmp_path, name, pack, start):
+    (tmp_path / name).write_bytes(pack(start + bytes([0, 0, 0, 3, 0, 4, 3, 1])))
+    with pytest.raises(InputError, match=r"R's own format.*write\.csv"):
+        read_table(tmp_path / name)
 
 
 def test_other_peoples_files_agree_with_numpy(data):

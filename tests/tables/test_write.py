@@ -5,7 +5,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from histmatch._errors import InputError, MissingExtraError
@@ -55,6 +55,51 @@ def test_any_text_and_number_survives(tmp_path_factory, suffix, rows):
     table = pd.DataFrame(rows, columns=["label", "value"])
     write_table(table, path)
     pd.testing.assert_frame_equal(read_table(path), table, check_exact=True)
+
+
+PUNCTUATION = st.lists(
+    st.sampled_from(
+        [*" \t\n\r,;|\"'#=-+.:!%/*[]{}()`~@\\?01aeN", "NA", "---", "true", "m/s", "sep="]
+    ),
+    max_size=5,
+).map("".join)
+
+
+@st.composite
+def punctuated_tables(draw):
+    count = draw(st.integers(1, 5))
+    names = draw(st.lists(PUNCTUATION.map("{}:".format), min_size=1, max_size=4, unique=True))
+    kinds = st.sampled_from([PUNCTUATION, PUNCTUATION, st.sampled_from([1.234, -2.0, np.nan])])
+    return {name: draw(st.lists(draw(kinds), min_size=count, max_size=count)) for name in names}
+
+
+@pytest.mark.parametrize("suffix", ["csv", "tsv"])
+@settings(max_examples=150)
+@given(columns=punctuated_tables())
+@example(columns={"a": [","], "b": [';|\t"'], "c": [-2.0]})
+@example(columns={"sep=:": ["~"]})
+@example(columns={"a": ["\ufeffb", "m/s", "1", "2"], "b": ["-", "[m]", "3", "4"]})
+def test_tables_of_punctuation_survive(tmp_path_factory, suffix, columns):
+    path, table = tmp_path_factory.getbasetemp() / f"punctuation.{suffix}", pd.DataFrame(columns)
+    write_table(table, path)
+    pd.testing.assert_frame_equal(read_table(path), table, check_exact=True)
+
+
+@pytest.mark.parametrize("text", [".true.", "01", "-1", "+2.5", "NA", "'rk4'", "#1"])
+def test_only_what_a_spreadsheet_would_run_is_escaped(tmp_path, text):
+    path, table = tmp_path / "table.csv", pd.DataFrame({"run": [0], "choice": [text]})
+    write_table(table, path)
+    assert list(csv.reader(path.read_text().splitlines()))[1] == ["0", text]
+    pd.testing.assert_frame_equal(read_table(path), table)
+    write_table(table, path, bare=True)
+    assert path.read_text() == f"run,choice\n0,{text}\n"
+    path.write_text(f"run,choice\n0,'{text}\n")  # as earlier releases wrote it
+    pd.testing.assert_frame_equal(read_table(path), table)
+
+
+def test_a_zero_byte_does_not_spoil_a_file(tmp_path):
+    write_table(pd.DataFrame({"error": ["no\0file"]}), tmp_path / "table.csv")
+    assert read_table(tmp_path / "table.csv")["error"].tolist() == [r"no\x00file"]
 
 
 def test_no_text_becomes_a_formula(tmp_path):

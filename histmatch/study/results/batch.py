@@ -1,23 +1,24 @@
 """The values of one table of results, checked and ready to join to runs."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from histmatch._errors import InputError
+from histmatch._errors import InputError, printable
 from histmatch._types import Bools, Floats
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.runs import LOST, TIMED_OUT, Run
 from histmatch.problem.space import Space
 from histmatch.study.results.codes import suspect
 from histmatch.study.results.input_columns import make_whole, read_input
-from histmatch.study.results.roles import Roles, labels_of, spread_over
+from histmatch.study.results.roles import Roles, labels_of
 from histmatch.tables.cells import Missing, fold, number
 from histmatch.tables.table import Column
+from histmatch.tables.workbook import uncalculated
 
 _LARGEST_ID = 2**53
 # Statuses that blame the machine, among them SLURM's.
@@ -73,7 +74,8 @@ def read_ids(column: Column) -> list[int]:
 
 def _texts(column: Column | None, count: int) -> list[str | None]:
     cells = [None] * count if column is None else column.values.tolist()
-    return [cell if isinstance(cell, str) and cell.strip() else None for cell in cells]
+    texts = (printable(cell) if isinstance(cell, str) else "" for cell in cells)
+    return [text if text.strip() else None for text in texts]
 
 
 def _extra(column: Column, missing: Missing) -> list[float | str | None]:
@@ -88,6 +90,8 @@ def _extra(column: Column, missing: Missing) -> list[float | str | None]:
 
 
 def _loosely(cell: Any, column: Column, missing: Missing) -> float | str | None:
+    if uncalculated(cell):
+        return None
     if isinstance(cell, str):
         if column.cells is not None and not column.doubt:
             value = number(cell, column.notation.mark)
@@ -118,6 +122,8 @@ def read_batch(
     count = len(roles)
     status = [text and text.strip().lower() for text in _texts(roles.status, count)]
     flagged = np.array([word == "failed" or word in _LOSSES for word in status], dtype=bool)
+    listed = np.zeros(count, dtype=bool) if roles.failed is None else roles.failed
+    flagged |= listed
     withdrawn = np.array([word == "withdrawn" for word in status], dtype=bool)
     waiting = np.array([word == "pending" for word in status], dtype=bool) | withdrawn
 
@@ -155,13 +161,6 @@ def read_batch(
     for row, word in enumerate(status):
         if word in _LOSSES:
             errors[row] = f"{_LOSSES[word]}: {errors[row] or word}"
+        elif listed[row]:
+            errors[row] = errors[row] or "listed as failed"
     return Batch(roles, inputs, names, outputs, told, extras, flagged, errors, coded, withdrawn)
-
-
-def attach_inputs(results: Roles, settings: Roles, rows: Sequence[int]) -> Roles:
-    """Give each row of results the inputs in its row of `settings`, or none where that is -1."""
-    chosen = np.array(rows, dtype=np.intp)
-    taken = {name: spread_over(column, chosen) for name, column in settings.inputs.items()}
-    extras = {name: spread_over(column, chosen) for name, column in settings.extras.items()}
-    ids = results.ids or (settings.ids and spread_over(settings.ids, chosen))
-    return replace(results, ids=ids, inputs=results.inputs | taken, extras=extras | results.extras)

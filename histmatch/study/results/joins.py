@@ -1,6 +1,6 @@
 """Joining rows to runs by id, by inputs or by position."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +14,13 @@ from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
 from histmatch.study.results.batch import Batch
 from histmatch.study.results.input_columns import plain_values, prior_share, settings_of, slack_of
-from histmatch.study.results.roles import Roles, near_miss
+from histmatch.study.results.labels import Label, holders, read_labels
+from histmatch.study.results.names import near_miss
+from histmatch.study.results.positions import check_pending
+from histmatch.study.results.roles import Roles
 from histmatch.study.results.row_matches import COARSE, already_told, pair_by_inputs
 from histmatch.study.results.updates import Ledger
+from histmatch.tables.table import Column
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,22 @@ class Told:
     notes: list[str]
 
 
+def lacks_inputs(table: Roles, space: Space) -> InputError:
+    """Return the error for runs from elsewhere that come without some of the inputs."""
+    lacking = [name for name in space if name not in table.inputs]
+    hints = (
+        f" Is {close!r} meant to be {name!r}? Then pass rename={{{close!r}: {name!r}}}."
+        for name in lacking
+        if (close := near_miss(name, table.extras))
+    )
+    return InputError(
+        f"{table.source} lacks the inputs {listing(lacking)}, and a run that the study did not ask "
+        f"for needs them all.{next(hints, '')} Add a column with the value that each run had. To "
+        "add an input to a study that has runs, keep that study and use study.revise(space=..., "
+        f"previously={{{lacking[0]!r}: ...}})."
+    )
+
+
 class Telling:
     """One call of `reconcile`, which takes its tables one after another."""
 
@@ -35,24 +55,79 @@ class Telling:
         self.notes = ledger.notes
         self.origins: dict[int, tuple[Roles, int]] = {}
 
-    def check_outputs(self, table: Roles) -> None:
-        """Refuse a table that has no targeted output, or misspells one."""
+    def check_outputs(self, table: Roles, *, adding: bool = False) -> None:
+        """Refuse a table that misspells a targeted output or, unless `adding` others, has none."""
         lacking = [name for name in self.ledger.required if name not in table.outputs]
         if not lacking:
             return
-        strangers = set(table.extras) - (self.ledger.extra_names() if table.outputs else set())
+        familiar = self.ledger.extra_names() if table.outputs or adding else set()
+        strangers = sorted(set(table.extras) - familiar)
         for name in lacking[:200]:
-            if close := near_miss(name, sorted(strangers)):
-                raise InputError(
-                    f"{table.source} has no column {name!r}, but has {close!r}. Did you mean "
-                    f"{name!r}? Rename the column; if it is another quantity, tell both together."
+            if not (close := near_miss(name, strangers)):
+                continue
+            if adding:
+                self.notes.append(
+                    f"The column {close!r} of {table.source} was recorded as an output of its own, "
+                    f"not as {name!r}."
                 )
-        if not table.outputs:
+                return
+            raise InputError(
+                f"{table.source} has no column {name!r}, but has {close!r}. Did you mean "
+                f"{name!r}? Then pass rename={{{close!r}: {name!r}}}; if it is another quantity, "
+                "tell both together."
+            )
+        if not table.outputs and not adding:
+            down = {str(cell) for cell in (table.keys or table.first).values.tolist()[:1000]}
+            advice = f" Say which is which, as in rename={{'old': {lacking[0]!r}}}."
+            if down & set(lacking):
+                advice = " If each run is a column, pass transpose=True."
             raise InputError(
                 f"{table.source} has none of the targets' columns {listing(lacking)}; its other "
                 f"columns are {listing(table.extras) or 'only ids and inputs'}."
                 + suggest(lacking[0], table.extras)
+                + advice * bool(table.extras)
             )
+
+    def check_additions(self, batch: Batch, runs: Sequence[Run | None]) -> None:
+        """A table without targets may add outputs to finished runs, or label or fail runs."""
+        table = batch.roles
+        naming = table.labels is not None and len(table.extras) == 1
+        finished = any(run is not None and run.status != "pending" for run in runs)
+        ended = bool((batch.flagged | batch.withdrawn).any())
+        known = all(run is not None and run.id in self.ledger.runs for run in runs)
+        adding = known and (naming or ended or (finished and bool(table.extras)))
+        self.check_outputs(table, adding=adding)
+
+    def by_label(self, batch: Batch, column: Column) -> list[Run | None]:
+        """Return the run that was told with each label. A new label goes by the row's inputs."""
+        labels, held = read_labels(column), holders(self.ledger.runs, column.name)
+        whole = len(batch.inputs) == len(self.space)
+        firsts: dict[Label, int] = {}
+        for row, label in enumerate(labels):
+            if len(held.get(label, ())) == 1:
+                continue
+            if whole:
+                firsts.setdefault(label, row)
+            elif label in held:
+                raise InputError(
+                    f"{column.where(row)}: the runs {listing(run.id for run in held[label])} all "
+                    f"have the label {label!r}. Add the inputs, or a 'run' column, to tell them "
+                    "apart."
+                )
+            elif held or label not in self.ledger.known:
+                raise InputError(
+                    f"{column.where(row)}: no run has the {'label' if held else 'id or label'} "
+                    f"{label!r}.{suggest(label, held) if isinstance(label, str) else ''} The first "
+                    "time, give a label with the run's inputs (in the table, or as inputs=) or "
+                    "beside a 'run' column."
+                )
+        # A run under another label is another run, even at the same inputs.
+        others = {run.id for label, runs in held.items() if label not in firsts for run in runs}
+        fresh = self.by_inputs(batch, list(firsts.values()), others) if firsts else []
+        found = [fresh[firsts[label]] if label in firsts else held[label][0] for label in labels]
+        matched = set(firsts.values())
+        self._check_inputs(batch, [None if i in matched else run for i, run in enumerate(found)])
+        return found
 
     def by_id(self, batch: Batch, ids: list[int]) -> list[Run | None]:
         """Return the run that each id names. Only a study without runs adopts unknown ids."""
@@ -61,6 +136,8 @@ class Telling:
         strange = [row for row, run in enumerate(found) if run is None]
         if strange and (known or len(batch.inputs) < len(self.space)):
             lacking = [name for name in self.space if name not in batch.inputs]
+            if lacking and batch.inputs and not known:
+                raise lacks_inputs(batch.roles, self.space)
             held = f"has ids from {min(runs)} to {max(runs)}" if runs else "has no runs yet"
             needs = f", and add the inputs {listing(lacking)}" if lacking else ""
             raise InputError(
@@ -77,10 +154,13 @@ class Telling:
         self._check_inputs(batch, found)
         return found
 
-    def by_inputs(self, batch: Batch) -> list[Run | None]:
-        """Return the run that has each row's inputs, or a new one."""
-        rows = self._complete_rows(batch, np.arange(len(batch)))
-        runs = sorted((dict(self.ledger.known) | self.ledger.changed).values(), key=lambda r: r.id)
+    def by_inputs(
+        self, batch: Batch, chosen: Sequence[int] | None = None, others: Collection[int] = ()
+    ) -> list[Run | None]:
+        """Return the run that has each (`chosen`) row's inputs, or a new one; none of `others`."""
+        rows = np.arange(len(batch)) if chosen is None else np.array(chosen, dtype=np.intp)
+        rows = self._complete_rows(batch, rows)
+        runs = [run for number, run in sorted(self.ledger.runs.items()) if number not in others]
         pairing = pair_by_inputs(batch, rows, runs, self.space)
         self.notes += pairing.notes
         found, speaks = pairing.runs, np.asarray(batch.told.any(axis=1))
@@ -121,12 +201,13 @@ class Telling:
             raise InputError(
                 f"by_position needs equal lengths, but {batches[0].roles.source} gives {count} "
                 f"rows and the study has {len(pending)} pending runs. Give each failed run a row "
-                "of NaN, or add a 'run' column."
+                "of NaN, list them with failed=, or add a 'run' column."
             )
         ends = np.cumsum([len(batch) for batch in batches]).tolist()
         parts = [pending[end - len(batch) : end] for batch, end in zip(batches, ends, strict=True)]
         for batch, part in zip(batches, parts, strict=True):
             self._check_inputs(batch, part)
+            check_pending(batch.roles, [run for run in part if run is not None])
         return parts
 
     def _complete_rows(self, batch: Batch, rows: Ints) -> Ints:

@@ -6,35 +6,136 @@ from typing import Any
 
 from histmatch._errors import InputError, InputTypeError, listing, suggest
 from histmatch.problem.runs import Run
-from histmatch.problem.space import Space
+from histmatch.problem.space import RESERVED, Space
 from histmatch.study.results.batch import read_batch, read_ids
-from histmatch.study.results.input_tables import join_inputs
-from histmatch.study.results.joins import Telling, Told
-from histmatch.study.results.roles import Roles, assign_roles, near_miss
+from histmatch.study.results.failures import Failures
+from histmatch.study.results.input_tables import (
+    combine_inputs,
+    join_by_id,
+    join_in_order,
+    shared_ids,
+)
+from histmatch.study.results.joins import Telling, Told, lacks_inputs
+from histmatch.study.results.labels import are_run_ids, holders, recording_labels
+from histmatch.study.results.names import Renaming, key_of, near_miss
+from histmatch.study.results.positions import side_by_side
+from histmatch.study.results.roles import Roles, assign_roles
 from histmatch.study.results.sources import load
 from histmatch.study.results.updates import Ledger
 from histmatch.tables.cells import Missing
+from histmatch.tables.layout import NoHeaderError
 from histmatch.tables.read import Reader
+from histmatch.tables.workbook import CALCULATE, uncalculated
+
+_OPTIONS = (
+    *("inputs", "input_names", "on", "rename", "failed", "count_from"),
+    *("by_position", "ignore_ids", "replace"),
+)
 
 
 def _reader(missing: Any, options: dict[str, Any]) -> Reader:
     allowed = [field.name for field in fields(Reader)]
     for name in options.keys() - set(allowed):
-        hint = suggest(name, [*allowed, "inputs", "by_position", "ignore_ids", "replace"])
-        raise InputTypeError(f"unknown option {name!r}.{hint}")
+        raise InputTypeError(f"unknown option {name!r}.{suggest(name, [*allowed, *_OPTIONS])}")
     return Reader(missing=Missing.of(missing), **options)
 
 
-def _unjoinable(table: Roles, space: Space) -> InputError:
+def _heading(on: object, taken: Iterable[str], rename: Renaming) -> str | None:
+    """Check the name of the column to join on."""
+    if on is None:
+        return None
+    if not isinstance(on, str) or not on.strip():
+        raise InputTypeError(f"on must name one column, as in on='ID'; got {on!r:.80}.")
+    name = rename(on)
+    if key_of(name) in map(key_of, [*taken, *RESERVED[1:]]):
+        raise InputError(
+            f"on={on!r} must name a column of ids, not an input, a target or one of "
+            f"{listing(RESERVED[1:])}. Rows that have all the inputs are joined by them anyway."
+        )
+    return "run" if key_of(name) == "run" else name
+
+
+def _check_heading(table: Roles, on: str) -> None:
+    if (table.ids if on == "run" else table.labels) is None:
+        others = [*table.extras, *["run"] * (table.ids is not None)]
+        raise InputError(
+            f"{table.source} has no column {on!r} to join on; beside inputs and targets it has "
+            f"{listing(others) or 'none'}.{suggest(on, others)} If the heading differs between "
+            f"tables, pass rename={{'old': {on!r}}}."
+        )
+
+
+def _unjoinable(table: Roles, space: Space, *, foreign: bool) -> InputError:
+    if foreign:
+        return lacks_inputs(table, space)
     lacking = [name for name in space if name not in table.inputs]
     hints = (f" Is {close!r} meant to be {name!r}?" for name in lacking
              if (close := near_miss(name, table.extras)))  # fmt: skip
+    keyed = " If the rows' keys are the study's ids, pass on='run'." * (table.keys is not None)
     return InputError(
         f"{table.source} has no 'run' column, and lacks the inputs {listing(lacking)}, so its rows "
-        f"cannot be joined to runs.{next(hints, '')} Keep the design's ids in a column or an index "
-        "named 'run', give the inputs (in the table, or as inputs=), or pass by_position=True if "
-        "the rows are in the order of the pending runs."
+        f"cannot be joined to runs.{next(hints, '')}{keyed} Keep the design's ids in a column or "
+        "an index named 'run', name another column of ids as in on='ID', give the inputs (in the "
+        "table, or as inputs=), or pass by_position=True if the rows are in the order of the "
+        "pending runs."
     )
+
+
+def _note_extras(telling: Telling, tables: Sequence[Roles], *, foreign: bool) -> None:
+    """Speak of untargeted columns that may not be what they seem."""
+    familiar = set(map(key_of, telling.ledger.extra_names())) if foreign else set()
+    new: dict[str, None] = {}
+    for table in tables:
+        for name, column in table.extras.items():
+            if column.values.dtype == object and any(map(uncalculated, column.values)):
+                telling.notes.append(
+                    f"The column {name!r} of {table.source} has formulas that were never "
+                    f"calculated, which were left out. {CALCULATE}"
+                )
+            elif foreign and key_of(name) not in familiar:
+                new[name] = None
+    if new:
+        telling.notes.append(
+            f"The columns {listing(new, 20)} are neither inputs nor targets, and were recorded as "
+            "outputs. If one was an input that these runs varied, its effect now passes for "
+            "noise: keep it among the inputs."
+        )
+
+
+def _record(
+    telling: Telling,
+    tables: Sequence[Roles],
+    missing: Missing,
+    *,
+    check: bool,
+    by_position: bool,
+    ignore_ids: bool,
+) -> None:
+    """Find the run of every row, and apply the row to it."""
+    space, ledger, positional = telling.space, telling.ledger, []
+    # Added outputs come last, since their runs may be new in this call.
+    for given in sorted(tables, key=lambda table: not table.outputs):
+        table = recording_labels(given)
+        table = replace(table, ids=None) if ignore_ids else table
+        batch = read_batch(table, space, ledger.known, missing, check=check)
+        if table.ids is not None:
+            runs = telling.by_id(batch, read_ids(table.ids))
+        elif table.labels is not None and not ignore_ids:
+            runs = telling.by_label(batch, table.labels)
+        elif len(table.inputs) == len(space):
+            runs = telling.by_inputs(batch)
+        elif by_position:
+            positional.append(batch)
+            continue
+        else:
+            raise _unjoinable(table, space, foreign=ignore_ids)
+        if not table.outputs:
+            telling.check_additions(batch, runs)
+        ledger.record(batch, runs)
+    if positional:
+        for batch, runs in zip(positional, telling.by_position(positional), strict=True):
+            telling.check_outputs(batch.roles)
+            ledger.record(batch, runs)
 
 
 def reconcile(
@@ -46,6 +147,11 @@ def reconcile(
     next_id: int,
     wave: int,
     inputs: Any = None,
+    input_names: Sequence[str] | None = None,
+    on: str | None = None,
+    rename: Mapping[str, str] | None = None,
+    failed: Any = None,
+    count_from: int | None = None,
     by_position: bool = False,
     ignore_ids: bool = False,
     correct: bool = False,
@@ -57,14 +163,21 @@ def reconcile(
     Parameters
     ----------
     results
-        A DataFrame, a path, a list of either, a dict of columns or a list of dicts.
+        A DataFrame, a path, an array, a list of these, a dict of them by output, a dict of
+        columns or a list of dicts.
     space, required
         The inputs, and the flat columns of the targets.
     known, next_id, wave
         The study's runs by id, and the id and wave for the first new one. A study without runs
         adopts a table's ids, so the caller's next id must pass the greatest that is returned.
-    inputs
-        The runs' inputs, if they are in tables of their own.
+    inputs, input_names
+        The runs' inputs, if they are in tables of their own, and their names if those have none.
+    on
+        The column that identifies runs: the user's own labels, or the study's ids.
+    rename
+        New names for columns, by their old ones.
+    failed, count_from
+        The ids of runs that failed, or a file of them; with `count_from`, numbers of rows.
     by_position
         Join rows without ids to the rows of `inputs`, or else to the pending runs, in order.
     ignore_ids
@@ -76,40 +189,61 @@ def reconcile(
     **read_options
         Options of `read_table`. Only `decimal` and `encoding` apply to `inputs` as well.
     """
-    reader, expected = _reader(missing, read_options), [*space, *required, "run"]
-    declared_real = missing is not None and reader.missing == Missing()
+    reader, renaming = _reader(missing, read_options), Renaming(rename)
+    on = _heading(on, [*space, *required], renaming)
+    failures = Failures.of(failed, count_from, on or "run", renaming)
+    telling = Telling(space, Ledger(known, required, correct), next_id, wave)
 
     def tables_of(given: Any, what: str, reader: Reader) -> list[Roles]:
-        found = load(given, what, reader, expected)
-        return [assign_roles(table, space.names, required) for table in found]
+        found = load(given, what, reader, ["run", on or "run", *space], required, renaming)
+        return [assign_roles(table, space.names, required, on, renaming) for table in found]
 
-    telling = Telling(space, Ledger(known, required, correct), next_id, wave)
-    tables = tables_of(results, "the table of results", reader)
-    for table in tables:
-        if len(table):
-            telling.check_outputs(table)
-        else:
-            telling.notes.append(f"{table.source} has no rows.")
+    tables, settings = tables_of(results, "the table of results", reader), None
+    telling.notes += [f"{table.source} has no rows." for table in tables if not len(table)]
     tables = [table for table in tables if len(table)]
-    if inputs is not None and tables:
-        plain = Reader(missing=reader.missing, decimal=reader.decimal, encoding=reader.encoding)
-        settings = tables_of(inputs, "the table of inputs", plain)
-        own = () if ignore_ids else known
-        tables, notes = join_inputs(tables, settings, space, own, by_position=by_position)
+    if inputs is None and input_names is not None:
+        raise InputError("input_names= names the columns of inputs=, which is not given.")
+    if inputs is not None and (tables or failures):
+        own = replace(reader, names=input_names, sheet=None, separator=None, skip=None)
+        try:
+            found = tables_of(inputs, "the table of inputs", replace(own, transpose=False))
+        except (NoHeaderError, InputTypeError) as error:
+            raise type(error)(str(error).replace("pass names=", "pass input_names=")) from None
+        settings = combine_inputs(found, space)
+    telling.notes += renaming.check()
+    if on is not None:
+        # In order, the inputs alone can say which run a row is.
+        for table in [settings] if settings and by_position else filter(None, [*tables, settings]):
+            _check_heading(table, on)
+        if not ignore_ids and are_run_ids([settings] if settings else tables, known, space):
+            tables = [replace(table, ids=table.join, labels=None) for table in tables]
+            settings = settings and replace(settings, ids=settings.join, labels=None)
+
+    def in_order(table: Roles) -> bool:
+        if settings is not None:
+            return by_position and shared_ids(tables, settings) is None
+        placed = (table.join is not None and not ignore_ids) or len(table.inputs) == len(space)
+        return by_position and not placed
+
+    ordered = side_by_side([table for table in tables if in_order(table)])
+    tables = [table for table in tables if not in_order(table)]
+    for table in (*tables, *ordered):
+        if table.outputs or (table.join is None and (settings is None or settings.join is None)):
+            telling.check_outputs(table)
+    if failures and ordered:
+        ordered = failures.in_order(ordered, settings, known)
+    elif failures:
+        tables = failures.by_id(tables, settings, required)
+    if settings is not None and ordered:
+        ordered = join_in_order(ordered, settings, space)
+    elif settings is not None:
+        held = holders(known, settings.labels.name) if settings.labels else known
+        tables, notes = join_by_id(tables, settings, space, () if ignore_ids else held)
         telling.notes += notes
-    positional = []
-    for table in tables:
-        table = replace(table, ids=None) if ignore_ids else table
-        batch = read_batch(table, space, known, reader.missing, check=not declared_real)
-        if table.ids is not None:
-            telling.ledger.record(batch, telling.by_id(batch, read_ids(table.ids)))
-        elif len(table.inputs) == len(space):
-            telling.ledger.record(batch, telling.by_inputs(batch))
-        elif by_position:
-            positional.append(batch)
-        else:
-            raise _unjoinable(table, space)
-    if positional:
-        for batch, runs in zip(positional, telling.by_position(positional), strict=True):
-            telling.ledger.record(batch, runs)
+    tables += ordered
+    _note_extras(telling, tables, foreign=ignore_ids)
+    check = missing is None or reader.missing != Missing()
+    _record(
+        telling, tables, reader.missing, check=check, by_position=by_position, ignore_ids=ignore_ids
+    )
     return telling.finish()

@@ -1,7 +1,5 @@
 """Which column of a table is the id, an input, an output or something else."""
 
-import difflib
-import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,19 +11,22 @@ import pandas as pd
 from histmatch._errors import InputError, listing
 from histmatch._types import Bools, Ints
 from histmatch.problem.space import RESERVED
-from histmatch.study.results.sources import parent_of
+from histmatch.study.results.names import Renaming, parent_of
+from histmatch.study.results.names import key_of as key_of
 from histmatch.tables.cells import fold, number
 from histmatch.tables.table import Column, Table
 
 _OUTPUT_NAMES = ("output", "variable", "name", "target", "metric", "quantity")
-_STATUSES = ("pending", "ok", "failed")
+_STATUSES = ("pending", "ok", "failed", "withdrawn")
 
 
 @dataclass(frozen=True)
 class Roles:
     """A table's columns under the problem's own names.
 
-    `absent` marks, for an output of a long table, the runs that have no row for it.
+    `absent` marks, for an output of a long table, the runs that have no row for it. `labels` are
+    the user's own names for the runs, and `keys` any that came without a heading. `failed` marks
+    the rows that a separate list reports.
     """
 
     source: str
@@ -37,6 +38,14 @@ class Roles:
     status: Column | None = None
     error: Column | None = None
     absent: dict[str, Bools] = field(default_factory=dict)
+    labels: Column | None = None
+    keys: Column | None = None
+    failed: Bools | None = None
+
+    @property
+    def join(self) -> Column | None:
+        """The column by which this table is joined to another."""
+        return self.labels or self.ids
 
     def __len__(self) -> int:
         return len(self.first.values)
@@ -44,24 +53,6 @@ class Roles:
     def where(self, row: int) -> str:
         """Name a row for a message."""
         return f"{self.first.place} {self.first.rows[row]}"
-
-
-def key_of(name: object) -> str:
-    """Reduce a column's name to what is compared."""
-    return re.sub(r" ?([\[\],]) ?", r"\1", fold(name))
-
-
-def near_miss(name: str, others: Iterable[str]) -> str | None:
-    """Return what looks like a misspelling of `name`. Other digits make another name."""
-    letters, digits = re.sub(r"[\W_]", "", fold(name)), re.findall(r"\d+", name)
-    alike: dict[str, str] = {}
-    for other in others:
-        bare = re.sub(r" ?(\(.*\)|\[\D*\])$", "", fold(other))
-        if re.findall(r"\d+", bare) == digits:
-            alike.setdefault(re.sub(r"[\W_]", "", bare), other)
-    close = difflib.get_close_matches(letters, alike, n=1, cutoff=0.75)
-    # A longer or shorter name, such as peak_time beside peak, is another quantity.
-    return alike[close[0]] if close and abs(len(close[0]) - len(letters)) <= 1 else None
 
 
 def _claim(table: Table, wanted: Sequence[str]) -> tuple[dict[str, Column], list[Column]]:
@@ -120,12 +111,18 @@ def spread_over(column: Column, rows: Ints, name: str | None = None) -> Column:
 
 
 def _widen(
-    table: Table, found: dict[str, Column], rest: list[Column], inputs: Sequence[str]
+    table: Table,
+    found: dict[str, Column],
+    rest: list[Column],
+    inputs: Sequence[str],
+    on: str,
+    rename: Renaming,
 ) -> tuple[Table, dict[Column, Bools]] | None:
     """Turn a long table (run, output, value) into one with a column for each output."""
     spare = {fold(column.name): column for column in rest}
     naming = next((spare[name] for name in _OUTPUT_NAMES if name in spare), None)
-    keys = [found["run"]] if "run" in found else [found[name] for name in inputs if name in found]
+    keys = [found[name] for name in (on, "run") if name in found][:1]
+    keys = keys or [found[name] for name in inputs if name in found]
     if naming is None or "value" not in spare or not keys:
         return None
     for row, cell in enumerate(naming.values.tolist()):
@@ -161,7 +158,7 @@ def _widen(
     for output, held in cells.items():
         rows = np.full(len(firsts), -1)
         rows[list(held)] = list(held.values())
-        columns.append(spread_over(spare["value"], rows, output))
+        columns.append(spread_over(spare["value"], rows, rename(output)))
         absent[columns[-1]] = rows < 0
     return Table(table.source, columns), absent
 
@@ -177,16 +174,21 @@ def _name_extras(columns: Iterable[Column], taken: Collection[str]) -> dict[str,
     return extras
 
 
-def assign_roles(table: Table, inputs: Sequence[str], required: Sequence[str]) -> Roles:
+def assign_roles(
+    table: Table, inputs: Sequence[str], required: Sequence[str], on: str | None, rename: Renaming
+) -> Roles:
     """Sort a table's columns, widening it first if it is long."""
     if not table.columns:
         raise InputError(f"{table.source} has no columns.")
-    wanted = [*inputs, *required, *RESERVED]
+    wanted = list(dict.fromkeys([*inputs, *required, *RESERVED, on or "run"]))
     found, rest = _claim(table, wanted)
     gaps: dict[Column, Bools] = {}
-    if not found.keys() & set(required) and (widened := _widen(table, found, rest, inputs)):
+    long = not found.keys() & set(required)
+    if long and (widened := _widen(table, found, rest, inputs, on or "run", rename)):
         table, gaps = widened
         found, rest = _claim(table, wanted)
+    if on is not None and on not in found and table.keys is not None:
+        found[on] = replace(table.keys, name=on)
     outputs = {name: found[name] for name in required if name in found}
     # An array output that failed in every run is one column of NaN, with no shape to spread.
     whole = {fold(column.name): column for column in rest}
@@ -219,4 +221,6 @@ def assign_roles(table: Table, inputs: Sequence[str], required: Sequence[str]) -
         status=status,
         error=found.get("error"),
         absent={name: gaps[column] for name, column in outputs.items() if column in gaps},
+        labels=None if on in (None, "run") else found.get(on or ""),
+        keys=table.keys,
     )

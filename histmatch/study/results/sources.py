@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Collection, Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,25 +11,25 @@ import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError
 from histmatch.problem.targets import element_name
+from histmatch.study.results.names import Renaming, parent_of
+from histmatch.study.results.output_files import is_by_output, load_output
+from histmatch.tables.arrays import from_array
 from histmatch.tables.cells import fold
 from histmatch.tables.read import Reader
-from histmatch.tables.structured import flatten
+from histmatch.tables.structured import from_objects, from_records
 from histmatch.tables.table import Column, Table, from_frame, objects
 
 _ARRAY = (list, tuple, np.ndarray, pd.Series, pd.Index, range)
 _PRINTED = re.compile(r"\s*\[([^\[\]]*)\]\s*")
 
 
-def parent_of(name: str) -> str | None:
-    """Return the array output that a column such as ``cases[3]`` belongs to."""
-    match = re.fullmatch(r"(.+)\[\d+(,\d+)*\]", name)
-    return match[1] if match else None
-
-
-def _from_columns(given: Mapping[Any, Any], parents: Collection[str], what: str) -> pd.DataFrame:
+def _from_mapping(given: Mapping[Any, Any], expected: Collection[str], what: str) -> pd.DataFrame:
+    if (keyed := from_objects(given, expected)) is not None:
+        return keyed
+    parents = {parent_of(name) for name in expected}
     lists = [name for name, value in given.items() if isinstance(value, _ARRAY)]
     if all(fold(name) in parents for name in lists) and (len(lists) < len(given) or not lists):
-        return pd.DataFrame([flatten(given)])
+        return from_records([given], expected)
     columns = {
         name: list(value) if isinstance(value, np.ndarray) and value.ndim > 1 else value
         for name, value in given.items()
@@ -43,35 +43,73 @@ def _from_columns(given: Mapping[Any, Any], parents: Collection[str], what: str)
         ) from None
 
 
-def load(given: object, what: str, reader: Reader, expected: Collection[str]) -> list[Table]:
-    """Return a table for each file or frame in `given`, with array cells spread over columns."""
-    parents = {fold(parent) for name in expected if (parent := parent_of(name))}
+def _parts(given: object, expected: Collection[str], others: Collection[str], what: str) -> Any:
+    """Return files, frames and arrays, each with the name of the one output that it is for."""
     if isinstance(given, Iterator):
         given = list(given)
-    if isinstance(given, pd.Series) and given.name is not None and given.index.name is not None:
-        given = given.to_frame()
-    elif isinstance(given, Mapping | pd.Series):
-        given = _from_columns(dict(given), parents, what)
-    elif isinstance(given, np.ndarray) and given.dtype.names:
-        given = pd.DataFrame(given)
-    elif isinstance(given, list | tuple) and given and all(isinstance(r, Mapping) for r in given):
-        given = pd.DataFrame([flatten(record) for record in given])
-    parts = list(given) if isinstance(given, list | tuple) else [given]
+    parts: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
     if not parts:
         raise InputError(f"{what} is an empty list; if it lists files, check that any were found.")
-    tables = []
-    for count, part in enumerate(parts, 1):
-        if not isinstance(part, str | os.PathLike | pd.DataFrame):
+    if parts[0] is not given and all(
+        isinstance(part, Mapping) and not is_by_output(part, others) for part in parts
+    ):
+        parts = [from_records(parts, expected)]
+    named: list[tuple[str | None, Any]] = []
+    for part in parts:
+        if is_by_output(part, others):
+            named += [(str(name), source) for name, source in part.items()]
+        elif isinstance(part, pd.Series) and part.name is not None and part.index.name is not None:
+            named.append((None, part.to_frame()))
+        elif isinstance(part, Mapping | pd.Series):
+            named.append((None, _from_mapping(dict(part), expected, what)))
+        else:
+            named.append((None, part))
+    return named
+
+
+def load(
+    given: object,
+    what: str,
+    reader: Reader,
+    others: Sequence[str],
+    required: Sequence[str],
+    rename: Renaming,
+) -> list[Table]:
+    """Return a table for each file or frame in `given`, with array cells spread over columns.
+
+    `required` are the targets' columns, and `others` the names of the ids and the inputs.
+    """
+    others = [*others, *rename.sources_of(others)]
+    expected = {fold(name) for name in (*others, *required, *rename.sources_of(required))}
+    parents = {parent for name in expected if (parent := parent_of(name))}
+    expected |= parents
+    parts, tables = _parts(given, expected, set(map(fold, others)), what), []
+    for count, (output, part) in enumerate(parts, 1):
+        source = what if len(parts) == 1 else f"{what} (table {count})"
+        if output is not None:
+            table = load_output(rename(output), part, reader, others, required)
+        elif isinstance(part, pd.DataFrame):
+            table = reader.wrap(part, source)
+        elif isinstance(part, str | os.PathLike):
+            table = reader.load(part, expected)
+        elif isinstance(part, np.ndarray) and (part.dtype.names or reader.names):
+            frame = from_array(part, reader.names, source, transpose=reader.transpose)
+            table = from_frame(frame, source, reader.notation)
+        else:
             raise InputTypeError(
                 f"{what} must be a DataFrame, a path, a list of paths, a dict of columns or a "
-                f"list of dicts; got {type(part).__name__}. Columns are matched by their names."
+                f"list of dicts; got {type(part).__name__}. Columns are matched by their names: "
+                "for a NumPy array, pass names=[...]."
             )
-        if isinstance(part, pd.DataFrame):
-            source = what if len(parts) == 1 else f"{what} (table {count})"
-            table = from_frame(part, source, reader.notation)
-        else:
-            table = reader.load(part, expected)
         columns = [flat for column in table.columns for flat in _spread(column, parents)]
+        if output is None:
+            columns = [replace(column, name=rename(column.name)) for column in columns]
+        else:
+            own = fold(rename(output))
+            columns = [
+                c if fold(parent_of(c.name) or c.name) == own else replace(c, name=rename(c.name))
+                for c in columns
+            ]
         tables.append(replace(table, columns=columns))
     return tables
 
