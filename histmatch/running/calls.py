@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from histmatch._errors import SimulatorError
+from histmatch._errors import SimulatorError, printable
 from histmatch.running.values import Value, leaves, named, plain_values, rows, storable
 
 LACKING = "missing output: "
@@ -74,7 +74,7 @@ class Stopped(BaseException):
 
 def one_line(text: str) -> str:
     """Make a message fit a cell of a table."""
-    line = " ".join(storable(text).split())
+    line = " ".join(printable(storable(text)).split())
     return line if len(line) <= _LONGEST_ERROR else line[: _LONGEST_ERROR - 3] + "..."
 
 

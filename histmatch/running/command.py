@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from histmatch._errors import InputError, InputTypeError, check_choice, suggest
+from histmatch._errors import InputError, InputTypeError, check_choice, hinted, suggest
 from histmatch.running.calls import Stopped
 from histmatch.running.programs import STDERR, STDOUT, Lease, execute, failure
 from histmatch.running.readers import FORMATS, MOST_BYTES, read_outputs
@@ -102,6 +102,7 @@ class Command:
     {'peak': 612.0}
     """
 
+    @hinted
     def __init__(
         self,
         args: Sequence[PathLike | float],
@@ -192,12 +193,17 @@ class Command:
         return folder
 
 
+def texts_sent(command: Command) -> list[Template]:
+    """Return the texts through which inputs reach the program."""
+    files = [template for template, _ in command._templates.values()]
+    return [*command._args, *files, *command._env.values()]
+
+
 def check_command(command: Command, inputs: Collection[str], *, here: bool) -> bool:
     """Refuse what would fail in every run; return whether the seed is used."""
-    files = [template for template, _ in command._templates.values()]
-    used = check_fields([*command._args, *files, *command._env.values(), command._outputs], inputs)
+    used = check_fields([*texts_sent(command), command._outputs], inputs)
     program = command._args[0]
-    if here and not program.names() and not command._provides(program.text):
+    if here and not program.fields() and not command._provides(program.text):
         path = command._locate(program.text, program=True)
         search = command._env["PATH"].text if "PATH" in command._env else None
         if shutil.which(path, path=search) is None:

@@ -1,8 +1,10 @@
 """One execution of an external program: its logs, its time limit and its end."""
 
 import errno
+import io
 import os
 import platform
+import shutil
 import subprocess
 import time
 import uuid
@@ -12,13 +14,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from histmatch._errors import InputError
+from histmatch._errors import InputError, printable
 from histmatch.running.calls import ProgramError, Stopped, too_slow
 from histmatch.running.processes import Group, describe_exit
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
 
 _POLL = 0.1
+_SHELLS = ("sh", "bash", "dash", "ksh", "zsh", "csh", "tcsh")
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ class Lease:
 def _tail(path: Path, lines: int) -> list[str]:
     with suppress(OSError), path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 4000))
-        text = file.read(4000).decode("utf-8", "replace")
+        text = printable(file.read(4000).decode("utf-8", "replace"))
         return [line for line in text.splitlines() if line.strip()][-lines:]
     return []
 
@@ -72,6 +75,33 @@ def failure(what: str, folder: Path) -> ProgramError:
     name = STDERR if tails[STDERR] else STDOUT
     quote = " | ".join(line.strip() for line in tails[name][-3:])[-300:]
     return ProgramError(f"{what}; {name} ends: {quote}" if quote else what, log)
+
+
+def _opening(path: Path) -> bytes:
+    with suppress(OSError, ValueError), path.open("rb") if path.is_file() else io.BytesIO() as file:
+        return file.readline(1000)
+    return b""
+
+
+def _script_fault(args: Sequence[str], folder: Path, error: OSError | None = None) -> str:
+    """Explain a failure that the form of a script may have caused, for which the system cannot."""
+    program = folder / (args[0] if os.path.dirname(args[0]) else shutil.which(args[0]) or "")
+    first = _opening(program)
+    scripts = [program] if first.startswith(b"#!") else []
+    if program.name in _SHELLS:
+        scripts += [folder / arg for arg in args[1:] if not arg.startswith("-")][:1]
+    for script in scripts:
+        if _opening(script).endswith(b"\r\n"):
+            return (
+                f" ({script.name} has Windows line ends; save it with Unix ones, or run dos2unix "
+                "on it)"
+            )
+    if error is not None and error.errno == errno.ENOEXEC:
+        return " (a script must begin with a line such as #!/bin/sh, with no byte-order mark)"
+    if error is not None and error.errno == errno.ENOENT and first.startswith(b"#!"):
+        named = first[2:].decode("utf-8", "replace").strip()
+        return f" (its first line names the interpreter {named!r}, which does not exist here)"
+    return ""
 
 
 def _start(args: Sequence[str], folder: Path, **options: Any) -> "subprocess.Popen[bytes]":
@@ -104,7 +134,8 @@ def execute(
     except BaseException as error:
         group.end()
         if isinstance(error, OSError):
-            raise failure(f"{name} could not be started: {error.strerror}", folder) from None
+            reason = f"{error.strerror}{_script_fault(args, folder, error)}"
+            raise failure(f"{name} could not be started: {reason}", folder) from None
         raise
     start = time.monotonic()
     try:
@@ -119,4 +150,5 @@ def execute(
         group.end(process.pid, lambda: process.poll() is None)
         process.wait()
     if process.returncode:
-        raise failure(f"{name} {describe_exit(process.returncode)}", folder)
+        reason = f"{describe_exit(process.returncode)}{_script_fault(args, folder)}"
+        raise failure(f"{name} {reason}", folder)

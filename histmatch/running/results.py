@@ -4,14 +4,16 @@ import math
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
-from histmatch._errors import listing, suggest
+from histmatch._errors import listing, printable, suggest
 from histmatch.problem.runs import Run
 from histmatch.problem.targets import element_name
 from histmatch.running.calls import LACKING, Outcome, one_line
 from histmatch.running.values import MOST_EXTRA_ELEMENTS, Value
+from histmatch.tables.cells import Missing
 
 
 def parent_name(column: str) -> str:
@@ -72,6 +74,19 @@ def _fault(
     return None
 
 
+def without_codes(run: Run, missing: Missing, required: Iterable[str]) -> Run:
+    """Put NaN for the declared codes in a run's outputs, and fail it if a target has one."""
+    numbers = {name: value for name, value in run.outputs.items() if not isinstance(value, str)}
+    coded = set(compress(numbers, missing.among(np.array(list(numbers.values())))))
+    if not coded:
+        return run
+    run = replace(run, outputs={**run.outputs, **dict.fromkeys(coded, math.nan)})
+    if run.status == "ok" and (bad := next((name for name in required if name in coded), None)):
+        error = f"output {bad!r} is the code {numbers[bad]:.8g}, not a finite number"
+        return replace(run, status="failed", error=error)
+    return run
+
+
 def finished(run: Run, outcome: Outcome, row: int, required: Collection[str]) -> Run:
     """Record in `run` its row of an outcome."""
     values = outcome.values[row] if outcome.values else {}
@@ -82,6 +97,6 @@ def finished(run: Run, outcome: Outcome, row: int, required: Collection[str]) ->
         status="failed" if error else "ok",
         outputs=columns,
         error=one_line(error) if error else None,
-        traceback=outcome.traceback if error else None,
+        traceback=printable(outcome.traceback) if error and outcome.traceback else None,
         seconds=outcome.seconds / max(len(outcome.values), 1),
     )

@@ -7,19 +7,22 @@ from typing import Any, Self
 
 from histmatch._errors import InputError, InputTypeError, SimulatorError, check_count, check_number
 from histmatch.problem.runs import Run
+from histmatch.problem.space import Space
 from histmatch.running.calls import LACKING, Backend, Call, Job, Outcome
-from histmatch.running.command import Command, check_command
+from histmatch.running.command import Command, check_command, texts_sent
 from histmatch.running.executors import Executing, local_backend
+from histmatch.running.formats import check_formats
 from histmatch.running.interrupts import Interrupts
 from histmatch.running.processes import thread_limits
-from histmatch.running.results import finished, lacks_outputs, parent_name
+from histmatch.running.results import finished, lacks_outputs, parent_name, without_codes
 from histmatch.running.serial import Serial
 from histmatch.running.signature import check_function
+from histmatch.tables.cells import Missing
 
 __all__ = ["Runner", "lacks_outputs"]
 
 MOST_WORKERS = 1024
-OPTIONS = ("workers", "executor", "timeout", "retries", "vectorized")
+OPTIONS = ("workers", "executor", "timeout", "retries", "vectorized", "missing")
 """The arguments of `Runner` that a user may give."""
 
 _PATIENCE = 0.05
@@ -34,7 +37,7 @@ class Runner:
     simulator
         A function that takes the inputs by keyword, or a `Command`.
     inputs
-        The names of the inputs.
+        The names of the inputs; or their `Space`, against which a command's formats are checked.
     required
         The columns in which a run must have a finite number.
     bare_name
@@ -48,11 +51,15 @@ class Runner:
         How many more times a failed run is tried.
     vectorized
         Whether the simulator takes and returns arrays over runs.
+    missing
+        The codes that the simulator gives for a missing value.
 
     Attributes
     ----------
     takes_seed
         Whether the simulator is given each run's seed.
+    missing
+        The codes, or None if nothing was said of them.
     """
 
     def __init__(
@@ -67,7 +74,9 @@ class Runner:
         timeout: float | None = None,
         retries: int = 0,
         vectorized: bool = False,
+        missing: Any = None,
     ) -> None:
+        self.missing = None if missing is None else Missing.of(missing)
         self._inputs = tuple(inputs)
         self._required = dict.fromkeys(required)
         self._retries = check_count("retries", retries, least=0)
@@ -84,6 +93,8 @@ class Runner:
             raise InputError("a Command makes one run at a time; leave out vectorized=True.")
         else:
             self.takes_seed = check_command(simulator, self._inputs, here=executor is None)
+            if isinstance(inputs, Space):
+                check_formats(texts_sent(simulator), inputs)
         wanted = frozenset(self._required) | {parent_name(column) for column in self._required}
         self._job = Job(simulator, wanted, bare_name, vectorized, timeout, thread_limits(workers))
         self._interrupts = Interrupts()
@@ -180,6 +191,8 @@ class Runner:
             else:
                 for row, run_id in enumerate(call.ids):
                     run = finished(waiting[run_id], outcome, row, self._required)
+                    if self.missing is not None:
+                        run = without_codes(run, self.missing, self._required)
                     if run.status == "failed" and call.attempt < self._retries:
                         alone = _part(call, slice(row, row + 1))
                         again.append(replace(alone, attempt=call.attempt + 1))

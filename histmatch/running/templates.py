@@ -25,9 +25,9 @@ class Template:
     text: str
     origin: str
 
-    def names(self) -> list[str]:
-        """Everything between braces that could be a field."""
-        return [match["name"] for match in _FIELD.finditer(self.text) if match["name"]]
+    def fields(self) -> list[tuple[str, str]]:
+        """Everything between braces that could be a field, and its format."""
+        return [(m["name"], m["spec"] or "") for m in _FIELD.finditer(self.text) if m["name"]]
 
     def fill(self, values: Mapping[str, Any]) -> str:
         """Put in the values, in one pass, so that braces in a value stay text."""
@@ -52,7 +52,7 @@ class Template:
 def check_fields(templates: Iterable[Template], inputs: Collection[str]) -> set[str]:
     """Return the fields in use; refuse a misspelt one, and an input that reaches no field."""
     known = [*inputs, *BUILT_IN]
-    found = {name: template for template in templates for name in template.names()}
+    found = {name: template for template in templates for name, _ in template.fields()}
     unused = [name for name in inputs if name not in found]
     folded = [name.casefold() for name in known]
     for name, template in found.items():

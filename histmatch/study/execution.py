@@ -12,11 +12,13 @@ from histmatch._errors import (
     check_count,
     listing,
     suggest,
+    warn,
 )
 from histmatch.problem.runs import Run
 from histmatch.problem.targets import element_name
 from histmatch.running.runner import OPTIONS, Runner, lacks_outputs
 from histmatch.study.ledger import Ledger
+from histmatch.study.results.fill_values import set_aside, take_back
 from histmatch.study.steps import run_seed
 
 _FALSE_START = 8  # this many failures before any success mean a fault, not a bad corner
@@ -34,7 +36,7 @@ def open_runner(ledger: Ledger, simulator: Any, **options: Any) -> Runner:
     bare_name = next(iter(settings.targets)) if len(settings.targets) == 1 else None
     columns = settings.criterion.table.columns
     return Runner(
-        simulator, inputs=settings.space.names, required=columns, bare_name=bare_name, **options
+        simulator, inputs=settings.space, required=columns, bare_name=bare_name, **options
     )
 
 
@@ -51,6 +53,46 @@ def execute(
 
     The crashes of a `trusted` simulator are taken as results, even if it has yet to succeed.
     """
+    columns = ledger.settings.criterion.table.columns
+    if runner.missing is not None and (judged := take_back(ledger.runs, runner.missing, columns)):
+        ledger.commit(judged)
+    try:
+        _record_all(ledger, runner, runs, strict, trusted, tick)
+    except (KeyboardInterrupt, SimulatorError, InputError):
+        _screen(ledger, runner, runs)
+        raise
+    if (aside := _screen(ledger, runner, runs)) and strict:
+        raise SimulatorError(f"stopped at a failure, as strict=True asks. {_account(aside[0])}")
+
+
+def _screen(ledger: Ledger, runner: Runner, runs: Sequence[Run]) -> list[Run]:
+    """Set aside runs with undeclared codes, such as -9999, before a wave can learn from them.
+
+    A code shows only beside other values, so the runs since the last wave are judged together.
+    """
+    if runner.missing is not None:
+        return []
+    fresh = {run.id for run in runs}
+    fresh.update(
+        run.id
+        for run in ledger.runs.values()
+        if run.seconds is not None and run.wave == len(ledger.waves)
+    )
+    aside, notes = set_aside(ledger.runs, fresh, ledger.settings.criterion.table.columns)
+    if aside:
+        ledger.commit(aside)
+    warn(*notes)
+    return aside
+
+
+def _record_all(
+    ledger: Ledger,
+    runner: Runner,
+    runs: Sequence[Run],
+    strict: bool,
+    trusted: bool,
+    tick: Callable[[], object],
+) -> None:
     seed, columns = ledger.facts["seed"], ledger.settings.criterion.table.columns
     # Runs that were told, or made for other targets, say nothing of this simulator.
     worked = any(
