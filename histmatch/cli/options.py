@@ -39,6 +39,7 @@ Encoding = Annotated[str | None, Option(help="The code page, such as cp1251, if 
 Sheet = Annotated[str | None, Option(help="A workbook's sheet: its name, or its position from 0.")]
 Separator = Annotated[str | None, Option(help="The character between fields, or 'tab'.")]
 Skip = Annotated[int | None, Option(min=0, help="The number of lines above the header.")]
+Transpose = Annotated[bool, Option("--transpose", help="Each run is a column, not a row.")]
 
 
 def project_at(file: Path) -> "Project":
@@ -57,8 +58,7 @@ def reader_options(context: typer.Context) -> dict[str, Any]:
     """Return a command's flags for reading tables, as the arguments of `read_table`."""
     flags = context.params
     options = given(**{k: flags[k] for k in ("decimal", "encoding", "sheet", "separator", "skip")})
-    if flags["names"] is not None:
-        options["names"] = [name.strip() for name in _split(flags["names"])]
+    options |= given(names=split_names(flags["names"]), transpose=flags.get("transpose"))
     if options.get("sheet", "").isdecimal() and len(options["sheet"]) < 4:  # 2024 is a name
         options["sheet"] = int(options["sheet"])
     if options.get("separator") in ("tab", "\\t"):
@@ -66,6 +66,6 @@ def reader_options(context: typer.Context) -> dict[str, Any]:
     return options
 
 
-def _split(names: str) -> list[str]:
+def split_names(names: str | None) -> list[str] | None:
     """Split at commas, but not inside the index of an array: field[0,2]."""
-    return re.split(r",(?![\d,\s]*\])", names)
+    return None if names is None else [n.strip() for n in re.split(r",(?![\d,\s]*\])", names)]

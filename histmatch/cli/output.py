@@ -113,7 +113,7 @@ def _print_table(table: "pd.DataFrame") -> None:
     from histmatch.tables import write_table
 
     with tempfile.TemporaryDirectory() as folder:
-        write_table(table, path := Path(folder, "table.csv"))
+        write_table(table, path := Path(folder, "table.csv"), bare=True)
         content = path.read_bytes()
     # What goes to a file or a pipe is data, so it is UTF-8 whatever the terminal is.
     if sys.stdout.isatty() or not hasattr(sys.stdout, "buffer"):

@@ -36,22 +36,18 @@ def status(
 
     Before the first run, this checks the inputs and targets and shows how they were read.
     """
+    from histmatch.cli.descriptions import describe_input, describe_target
+
     study = project_at(file).look()
     result = summarise(study)
     if not study.waves:
-        lines = [f"Input {name}: {kind!r}" for name, kind in study.space.items()]
-        lines += [f"Target {name}: {_target(target)}" for name, target in study.targets.items()]
+        lines = [describe_input(name, kind) for name, kind in study.space.items()]
+        lines += [line for item in study.targets.items() for line in describe_target(*item)]
         return replace(result, text="\n".join([*lines, "", result.text]))
     table = study.waves[-1].validation
     shown = f"{table.to_string(float_format='{:.3g}'.format)}\n\n" if validation else ""
     data = {**result.data, "validation": records(table)}
     return replace(result, text=shown + result.text, data=data)
-
-
-def _target(target: object) -> str:
-    """Write a target without the brackets of Python."""
-    text = repr(target).removeprefix("Target").strip(".").replace("(", " ", 1)[:-1].strip()
-    return text.replace(",", " and", 1) if text.startswith("between") else text
 
 
 def sample(
@@ -90,6 +86,7 @@ def score(
     sheet: shared.Sheet = None,
     separator: shared.Separator = None,
     skip: shared.Skip = None,
+    transpose: shared.Transpose = False,
 ) -> Result:
     """Tell which rows of a table of inputs are ruled out.
 

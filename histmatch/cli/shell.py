@@ -45,9 +45,7 @@ def _explain(error: BaseException) -> tuple[Exit, str]:
             StudyFileError: Exit.STUDY_FILE,
         }
         code = next((code for kind, code in kinds.items() if isinstance(error, kind)), Exit.REFUSED)
-        # What follows a blank line is the user's own: a traceback, a log or a line of their file.
-        message, gap, quoted = str(error).partition("\n\n")
-        return code, reword(message, toml=isinstance(error, ProblemError)) + gap + quoted
+        return code, reword(str(error), toml=isinstance(error, ProblemError))
     if isinstance(error, OSError):
         return Exit.REFUSED, f"{error.filename}: {error.strerror}." if error.filename else str(
             error
@@ -79,7 +77,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     noted: list[str] = []
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if (text := reword(str(message))) not in noted:
+        text = reword(str(message)) if isinstance(message, HistmatchWarning) else str(message)
+        if text not in noted:
             noted.append(text)
             remark(f"warning: {text}")
 

@@ -1,5 +1,6 @@
 """The command that records results."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -7,21 +8,63 @@ import typer
 from typer import Argument, Option
 
 from histmatch.cli import options as shared
-from histmatch.cli.options import PROBLEM, File, project_at, reader_options
+from histmatch.cli.options import PROBLEM, File, project_at, reader_options, split_names
 from histmatch.cli.output import Result
 from histmatch.cli.results import count, is_stale
+
+
+def _source(word: str) -> Path | dict[str, Path]:
+    """Read ``NAME=FILE`` as the file of one output, unless a file is called just that."""
+    name, sign, path = word.partition("=")
+    named = sign and name and not os.path.exists(word)
+    return {name: Path(path)} if named and (os.path.exists(path) or "/" not in name) else Path(word)
+
+
+def _renaming(pairs: list[str]) -> dict[str, str]:
+    parts = [pair.rpartition("=") for pair in pairs]
+    if not all(old.strip() and new.strip() for old, _, new in parts):
+        raise typer.BadParameter("write --rename OLD=NEW, once for each column.")
+    return {old: new.strip() for old, _, new in parts}
+
+
+def _failed(word: str | None) -> Path | list[str] | None:
+    """Tell a file from a list of runs."""
+    if word is None:
+        return None
+    is_file = os.path.exists(word) or ("," not in word and Path(word).suffix[1:].isalpha())
+    return Path(word) if is_file else [part for part in word.split(",") if part.strip()]
 
 
 def tell(
     context: typer.Context,
     results: Annotated[
-        list[Path],
-        Argument(metavar="TABLE...", help="Tables: CSV or other text, xlsx, JSON, Parquet."),
+        list[str],
+        Argument(
+            metavar="TABLE...",
+            help="Tables: CSV or other text, xlsx, JSON, Parquet, NumPy. NAME=TABLE is the table "
+            "of one output.",
+        ),
     ],
     file: File = PROBLEM,
     inputs: Annotated[
         list[Path] | None,
         Option(metavar="TABLE", help="A separate table of the inputs. May be repeated."),
+    ] = None,
+    input_names: Annotated[
+        str | None, Option(help="Column names for --inputs that have no header: rate,area")
+    ] = None,
+    on: Annotated[
+        str | None, Option(metavar="COLUMN", help="The column of ids or of your own labels.")
+    ] = None,
+    rename: Annotated[
+        list[str] | None, Option(metavar="OLD=NEW", help="Rename a column. May be repeated.")
+    ] = None,
+    failed: Annotated[
+        str | None, Option(metavar="RUNS", help="The runs that failed: a file, or a list: 3,7")
+    ] = None,
+    count_from: Annotated[
+        int | None,
+        Option(min=0, max=1, help="--failed lists numbers of rows, counted from 0 or from 1."),
     ] = None,
     by_position: Annotated[
         bool, Option("--by-position", help="Join rows in order, to --inputs or the pending runs.")
@@ -42,6 +85,7 @@ def tell(
     sheet: shared.Sheet = None,
     separator: shared.Separator = None,
     skip: shared.Skip = None,
+    transpose: shared.Transpose = False,
 ) -> Result:
     """Record results from one or more tables.
 
@@ -53,8 +97,13 @@ def tell(
         raise typer.BadParameter("give --missing or --no-missing, not both.")
     study = project_at(file).open()
     changed = study.tell(
-        results,
+        [_source(word) for word in results],
         inputs=inputs or None,
+        input_names=split_names(input_names),
+        on=on,
+        rename=_renaming(rename or []),
+        failed=_failed(failed),
+        count_from=count_from,
         by_position=by_position,
         ignore_ids=ignore_ids,
         replace=replace,

@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from histmatch._errors import InputError, check_choice, listing, suggest, warn
+from histmatch._errors import InputError, check_choice, check_number, listing, suggest, warn
 from histmatch.cli.problem_file.document import Section
 from histmatch.tables.cells import Missing, fold, kind_of
 from histmatch.tables.read import Reader
 from histmatch.tables.table import Column, Table
 
 _READER = {"names": list, "decimal": str, "encoding": str, "separator": str, "skip": int}
-_READER_KEYS = {**_READER, "sheet": (str, int)}
+_READER_KEYS = {**_READER, "sheet": (str, int), "transpose": bool}
 KEYS = {"file": str, "rows": list, "columns": dict, "ignore": list, "missing": list, **_READER_KEYS}
+_ERRORS = (("sd", "variance"), ("discrepancy_sd", "discrepancy_variance"))
 
 # Only headings with one meaning: "error" or "uncertainty" may be an sd, a variance or a half-width.
 _HEADINGS = {
@@ -122,7 +123,7 @@ def _by_row(
         yield name, f"{names.place} {names.rows[row]}", {f: (c, row) for f, c in roles.items()}
 
 
-def _entry(cells: Cells, missing: Missing | None) -> dict[str, Any]:
+def _entry(cells: Cells, missing: Missing | None, shared: Mapping[str, float]) -> dict[str, Any]:
     entry: dict[str, Any] = {}
     for field, (column, row) in cells.items():
         cell = column.values[row]
@@ -144,6 +145,10 @@ def _entry(cells: Cells, missing: Missing | None) -> dict[str, Any]:
             )
         if not (math.isnan(value[0]) or (missing and missing.among(value)[0])):
             entry[field] = float(value[0])
+    for forms in _ERRORS:
+        # A row's own error comes first, and limits take no measurement error.
+        if not entry.keys() & forms and ("value" in entry or "sd" not in forms):
+            entry |= {field: shared[field] for field in forms if field in shared}
     errors = [field for field in ("sd", "variance") if field in cells]
     if errors and "value" in entry and len(entry) > 1 and not entry.keys() & errors:
         column, row = cells[errors[0]]
@@ -151,7 +156,9 @@ def _entry(cells: Cells, missing: Missing | None) -> dict[str, Any]:
     return entry
 
 
-def _refuse_total(entries: Mapping[str, tuple[str, dict[str, Any]]]) -> None:
+def _refuse_total(
+    entries: Mapping[str, tuple[str, dict[str, Any]]], shared: Mapping[str, float]
+) -> None:
     """Refuse a spreadsheet's line of sums, which would pass for one more input or target."""
     for name, (place, entry) in entries.items():
         if len(entries) > 2 and re.fullmatch(r"(grand )?(totals?|sum):?", fold(name)):
@@ -159,7 +166,7 @@ def _refuse_total(entries: Mapping[str, tuple[str, dict[str, Any]]]) -> None:
             if all(
                 math.isclose(value, sum(keys.get(field, 0) for keys in others), rel_tol=1e-3)
                 for field, value in entry.items()
-                if field != "kind"
+                if field != "kind" and field not in shared
             ):
                 raise InputError(
                     f'{place} is the sum of the others. Write ignore = ["{name}"]; if it is a '
@@ -169,7 +176,15 @@ def _refuse_total(entries: Mapping[str, tuple[str, dict[str, Any]]]) -> None:
 
 def read_listing(section: Section, fields: Sequence[str]) -> dict[str, tuple[str, dict[str, Any]]]:
     """Return the place and the keys of each name in the table that `section` describes."""
-    options = section.check(KEYS)
+    errors = [field for forms in _ERRORS for field in forms if field in fields]
+    options = section.check(KEYS | dict.fromkeys(errors, float))
+    shared = {field: options[field] for field in errors if field in options}
+    for field, value in shared.items():
+        with section.blame(field):
+            check_number(field, value, least=0)
+    for forms in _ERRORS:
+        if shared.keys() >= set(forms):
+            raise section.error(f"give {forms[0]} or {forms[1]}, not both.", forms[1])
     stated = section.section("columns").check(dict.fromkeys(("name", *fields), str))
     if "file" not in options:
         raise section.error('name the table: file = "table.csv".')
@@ -179,6 +194,7 @@ def read_listing(section: Section, fields: Sequence[str]) -> dict[str, tuple[str
     left_out, entries = set(map(fold, ignored)), {}
     with section.blame():
         missing = Missing.of(options.get("missing"))
+        declared = missing if "missing" in options else None
         reader = Reader(missing=missing, **{k: v for k, v in options.items() if k in _READER_KEYS})
         expected = [word for field in ("name", *fields) for word in _HEADINGS[field].split()]
         table = reader.load(path, () if "rows" in options else [*expected, *stated.values()])
@@ -196,9 +212,9 @@ def read_listing(section: Section, fields: Sequence[str]) -> dict[str, tuple[str
             if name in entries:
                 raise InputError(f"{place}: {name!r} is given twice; keep one.")
             if fold(name) not in left_out:
-                entries[name] = place, _entry(cells, missing if "missing" in options else None)
+                entries[name] = place, _entry(cells, declared, shared)
         for name in ignored:
             if fold(name) not in map(fold, seen):
                 raise InputError(f"ignore lists {name!r}, which {path} lacks.{suggest(name, seen)}")
-        _refuse_total(entries)
+        _refuse_total(entries, shared)
     return entries

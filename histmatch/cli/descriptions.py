@@ -1,0 +1,54 @@
+"""Inputs and targets in words."""
+
+import math
+
+from histmatch.problem.inputs import Input, describe
+from histmatch.problem.targets import Target, TargetTable
+
+_SCALES = {"uniform": "", "loguniform": ", on a log scale", "integer": ", whole numbers"}
+_MOST_ELEMENTS = 30
+
+
+def _plain(value: object) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_plain, value))
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def describe_input(name: str, kind: Input) -> str:
+    """Write an input's range, choices or distribution."""
+    data = describe(kind)
+    family = data.pop("kind")
+    if family in _SCALES:
+        text = f"{_plain(data['low'])} to {_plain(data['high'])}{_SCALES[family]}"
+    elif family == "categorical":
+        text = f"one of {_plain(data['choices'])}"
+    else:
+        settings = data.get("parameters", data)
+        lead = f"{data.get('distribution', family)} distribution" if "value" not in data else family
+        text = f"{lead} with " + ", ".join(f"{key} {_plain(v)}" for key, v in settings.items())
+    return f"Input {name}: {text}"
+
+
+def _element(low: float, high: float, variance: float, discrepancy: float) -> str:
+    if low == high:
+        text = f"{low:.10g}, sd {math.sqrt(variance):g}"
+    elif math.isinf(high - low):
+        text = f"above {low:.10g}" if math.isinf(high) else f"below {high:.10g}"
+    else:
+        text = f"between {low:.10g} and {high:.10g}"
+    return f"{text}, discrepancy sd {math.sqrt(discrepancy):g}" if discrepancy else text
+
+
+def describe_target(name: str, target: Target) -> list[str]:
+    """Write a line for each observed value; of a long array, the first ones and the last."""
+    table = TargetTable.of({name: target})
+    parts = zip(table.low, table.high, table.variance, table.discrepancy_variance, strict=True)
+    lines = [f"Target {c}: {_element(*part)}" for c, part in zip(table.columns, parts, strict=True)]
+    if len(lines) > _MOST_ELEMENTS:
+        rest = table.low[10:-1], table.high[10:-1]
+        span = f"from {rest[0].min():.6g} to {rest[1].max():.6g}"
+        lines[10:-1] = [f"... and {len(rest[0]):,} more values of {name}, {span} ..."]
+    return lines
