@@ -82,7 +82,7 @@ def without_codes(run: Run, missing: Missing, required: Iterable[str]) -> Run:
         return run
     run = replace(run, outputs={**run.outputs, **dict.fromkeys(coded, math.nan)})
     if run.status == "ok" and (bad := next((name for name in required if name in coded), None)):
-        error = f"output {bad!r} is the code {numbers[bad]:.8g}, not a finite number"
+        error = f"output {bad!r} is nan, not a finite number (the code {numbers[bad]:.8g})"
         return replace(run, status="failed", error=error)
     return run
 

@@ -213,6 +213,24 @@ def _name(cell: object) -> str:
     return unescape(cell) if isinstance(cell, str) else str(cell)
 
 
+def _no_header(grid: Grid, start: int, width: int) -> NoHeaderError:
+    if grid.turned:
+        error = NoHeaderError(
+            f"{grid.source}: with transpose=True, the first column must have the names. Put them "
+            "there, or pass names=[...]."
+        )
+    else:
+        named = kind_of(grid.rows[start][0]) == "text"
+        error = NoHeaderError(
+            f"{grid.where(start)}: the numbers begin with no header above them. Add a line of "
+            "column names or pass names=[...]; if a line of numbers is the header, pass skip=."
+            + " If each run is a column, pass transpose=True."
+            * named
+        )
+    error.width = width
+    return error
+
+
 def cut_table(
     grid: Grid, names: Sequence[str] | None, expected: Collection[str], *, exact: bool
 ) -> tuple[list[str], Grid]:
@@ -237,15 +255,7 @@ def cut_table(
         else:
             labels = list(names)
     elif header is None:
-        named = not grid.turned and kind_of(grid.rows[start][0]) == "text"
-        error = NoHeaderError(
-            f"{grid.where(start)}: the numbers begin with no header above them. Add a line of "
-            "column names or pass names=[...]; if a line of numbers is the header, pass skip=."
-            + " If each run is a column, pass transpose=True."
-            * named
-        )
-        error.width = layout.width
-        raise error
+        raise _no_header(grid, start, layout.width)
     else:
         labels = [_name(cell) for cell in header]
     return labels, _body(grid, labels, header, start, layout.numeric)

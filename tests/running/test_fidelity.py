@@ -126,7 +126,7 @@ def test_a_fill_value_is_set_aside_until_it_is_declared_real(study, code):
 def test_a_declared_code_is_a_missing_value(study):
     coded = finish(study, -1.0, missing=[-1])
     assert coded["y"].isna().all()
-    assert coded["error"].tolist() == ["output 'y' is the code -1, not a finite number"] * 3
+    assert coded["error"].tolist() == ["output 'y' is nan, not a finite number (the code -1)"] * 3
 
 
 def test_a_fill_value_stops_a_strict_study(study):

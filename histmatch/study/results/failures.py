@@ -45,7 +45,7 @@ def _read_file(path: FilePath, heading: str, rename: Renaming) -> Column:
             if all(kind_of(part) == "number" for word in words for part in word.split()):
                 words = " ".join(words).split()
                 words = [word if word.isdecimal() else str(_number(word)) for word in words]
-            words = [word for word in words if word]
+            words = [word for word in words if word and key_of(word) != key_of(heading)]
             return _column(words[bool(words and "fail" in words[0].lower()) :], str(path), heading)
         columns = table.columns
     if len(columns) != 1:
@@ -128,7 +128,8 @@ class Failures:
         else:
             pending = sorted(number for number, run in known.items() if run.status == "pending")
             over = {number for number, run in known.items() if run.status == "failed"}
-            if not pending or (self.start is None and set(read_labels(self.column)) <= over):
+            old = self.start is None and set(read_labels(self.column)) <= over
+            if not pending or (old and len(table) != len(pending)):
                 return list(tables)  # This was told before.
             source = "the list of pending runs"
             failed = self._rows(len(pending), source, pending)

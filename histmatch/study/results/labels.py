@@ -1,6 +1,7 @@
 """The user's own names for runs, which a study keeps as an output without a target."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -27,7 +28,7 @@ def as_label(cell: Any) -> Label | None:
     """Return what is compared: 7, 7.0 and "007" are one label, but "1.1" and "1.10" are two."""
     if cell is None or cell != cell:
         return None
-    text = str(cell).strip()
+    text = unicodedata.normalize("NFC", str(cell)).strip()  # macOS may save an accent apart
     return int(whole[1]) if (whole := _WHOLE.fullmatch(text)) else text or None
 
 

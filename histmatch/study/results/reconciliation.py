@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
+import pandas as pd
+
 from histmatch._errors import InputError, InputTypeError, listing, suggest
 from histmatch.problem.runs import Run
 from histmatch.problem.space import RESERVED, Space
@@ -92,7 +94,7 @@ def _note_extras(telling: Telling, tables: Sequence[Roles], *, foreign: bool) ->
                     f"The column {name!r} of {table.source} has formulas that were never "
                     f"calculated, which were left out. {CALCULATE}"
                 )
-            elif foreign and key_of(name) not in familiar:
+            elif foreign and key_of(name) not in familiar and pd.notna(column.values).any():
                 new[name] = None
     if new:
         telling.notes.append(

@@ -301,6 +301,18 @@ def test_a_file_of_failures(study, design, text):
     assert study.tell(Y.rename_axis("run")[:3], failed="failed.txt") == []
 
 
+@pytest.mark.parametrize("text", ["", "run\n", "# none\n"])
+def test_a_file_without_failures(study, design, text):
+    Path("failed.txt").write_text(text)
+    study.tell(Y.rename_axis("run"), failed="failed.txt")
+    assert set(study.runs["status"]) == {"ok"}
+
+
+def test_a_label_is_the_same_however_its_accent_is_saved(study):
+    study.tell(RUNS[:1].assign(ID="caf\u00e9"), on="ID")
+    assert study.tell({"ID": ["cafe\u0301"], "hours": [1]}, on="ID") == [0]
+
+
 def test_failures_by_label(study):
     Path("failed.txt").write_text("exp b\nExp-A\n")
     results, inputs = Y.assign(ID=LABELS["texts"])[::2], X.assign(ID=LABELS["texts"])
@@ -370,8 +382,8 @@ def test_runs_from_a_study_with_other_inputs(study):
         with pytest.raises(InputError, match=r"lacks the inputs 'b'.*previously=\{'b'") as refusal:
             study.tell(export.drop(columns="b"), **options)
         assert "no 'run' column" not in str(refusal.value)
-    with pytest.warns(hm.HistmatchWarning, match="'c' are neither inputs nor targets"):
-        study.tell(export.assign(c=0.5)[:2], ignore_ids=True)
+    with pytest.warns(hm.HistmatchWarning, match="columns 'c' are neither inputs nor targets"):
+        study.tell(export.assign(c=0.5, empty=np.nan)[:2], ignore_ids=True)
     assert study.tell(export.assign(c=0.5), ignore_ids=True) == [2, 3]
 
 
