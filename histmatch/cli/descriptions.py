@@ -25,9 +25,11 @@ def describe_input(name: str, kind: Input) -> str:
         text = f"{_plain(data['low'])} to {_plain(data['high'])}{_SCALES[family]}"
     elif family == "categorical":
         text = f"one of {_plain(data['choices'])}"
+    elif family == "fixed":
+        text = f"held at {_plain(data['value'])}"
     else:
         settings = data.get("parameters", data)
-        lead = f"{data.get('distribution', family)} distribution" if "value" not in data else family
+        lead = f"{data.get('distribution', family)} distribution"
         text = f"{lead} with " + ", ".join(f"{key} {_plain(v)}" for key, v in settings.items())
     return f"Input {name}: {text}"
 
