@@ -53,7 +53,7 @@ def deliver(table: "pd.DataFrame", output: Path | None, text: str, **data: Any) 
     data["count"] = len(table)
     if output is None or str(output) == "-":
         return Result(text, data, table=table)
-    write_table(table, output)
+    write_table(table, output, bare=True)
     return Result(f"Wrote {output}: {text}", data | {"output": output})
 
 

@@ -16,7 +16,7 @@ from histmatch.cli.options import PROBLEM, File, given, project_at
 from histmatch.cli.output import Exit, Result, records
 from histmatch.cli.results import check_destination, count, deliver, is_stale, summarise
 
-_EXECUTION = ("workers", "timeout", "retries", "vectorized")
+_EXECUTION = ("workers", "timeout", "retries", "vectorized", "missing")
 
 
 def _simulate(file: Path, step: str, keys: tuple[str, ...] | None, **flags: Any) -> tuple[Any, Any]:

@@ -7,6 +7,8 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from histmatch._errors import printable
+
 Status = Literal["pending", "ok", "failed", "withdrawn"]
 TIMED_OUT, LOST = "timed out", "lost"
 """How the error of a run begins if the simulator is not to blame."""
@@ -41,6 +43,12 @@ class Run:
     traceback: str | None = None
     seconds: float | None = None
     seed: int | None = None
+
+    def __post_init__(self) -> None:
+        # A stored run may hold a program's zero bytes and terminal codes.
+        for name in ("error", "traceback"):
+            if text := getattr(self, name):
+                object.__setattr__(self, name, printable(text))
 
 
 def runs_table(runs: Iterable[Run], inputs: Sequence[str], outputs: Sequence[str]) -> pd.DataFrame:

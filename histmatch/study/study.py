@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from histmatch._errors import InputError, check_choice, check_count, warn
+from histmatch._errors import InputError, check_choice, check_count, hinted, warn
 from histmatch.emulators import Emulator
 from histmatch.matching.matches import matches
 from histmatch.matching.next_runs import RULES
@@ -76,6 +76,7 @@ class Study:
         Count runs that timed out or were lost as crashes, whose surroundings can be ruled out.
     """
 
+    @hinted
     def __init__(
         self,
         space: Space | Mapping[str, Any],
@@ -117,6 +118,7 @@ class Study:
         self._ledger = opening.start(settings, seed, check_choice("design", design, METHODS), path)
 
     @classmethod
+    @hinted
     def open(
         cls,
         path: str | os.PathLike[str],
@@ -206,6 +208,7 @@ class Study:
         """Return where the study stands."""
         return summarise(self._ledger)
 
+    @hinted
     def ask(
         self,
         n: int,
@@ -272,7 +275,7 @@ class Study:
         results
             A DataFrame, a file or a list of files: outputs by run id, or the inputs and outputs
             of any runs. Columns are matched by name, and NaN marks a failed run. A Series by run
-            id will do for a single target.
+            id will do for a single target, and ``{"y": "y.csv"}`` gives a file for each output.
         inputs
             The inputs, if they are in a table of their own.
         by_position
@@ -282,7 +285,12 @@ class Study:
         replace
             Correct results told before. The earlier values stay in `history`.
         **options
-            ``ignore_ids=True`` for another study's runs, and the options of `read_table`.
+            ``on="ID"`` joins on a column of your own labels, or of run ids under another heading.
+            ``rename={"old": "new"}`` renames columns. ``failed=`` lists the runs that failed, or
+            is a file of them; with ``count_from=0`` or ``1`` it lists numbers of rows. ``names=``
+            and ``input_names=`` name the columns of arrays and of files with no header.
+            ``ignore_ids=True`` is for another study's runs. The rest are options of `read_table`,
+            such as ``transpose=True`` where each run is a column.
         """
         ledger = self._ledger
         if isinstance(results, pd.Series) and results.index.name == "run":
@@ -316,6 +324,7 @@ class Study:
         with ledger.writing():
             return ledger.waves[-1] if ledger.up_to_date() else steps.make_wave(ledger)
 
+    @hinted
     def run(
         self,
         simulator: Any,
@@ -333,6 +342,7 @@ class Study:
         retries: int = 0,
         strict: bool = False,
         vectorized: bool = False,
+        missing: Any = None,
     ) -> Summary:
         """Run waves until the study converges, the budget is spent or the region is empty.
 
@@ -361,6 +371,8 @@ class Study:
             Stop at the first failed run.
         vectorized
             The simulator takes an array for each input, and returns arrays.
+        missing
+            The simulator's codes for a missing value, such as -9999; ``[]`` if all are real.
         """
         ledger = self._ledger
         sizes = (max_runs, initial_runs, runs_per_wave, replicates)
@@ -368,7 +380,7 @@ class Study:
         how = {"workers": workers, "executor": executor, "timeout": timeout, "retries": retries}
         with (
             ledger.writing(),
-            open_runner(ledger, simulator, vectorized=vectorized, **how) as runner,
+            open_runner(ledger, simulator, vectorized=vectorized, missing=missing, **how) as runner,
         ):
             loop.run(ledger, runner, plan, strict=strict, progress=progress)
         return self.summary()
@@ -378,7 +390,7 @@ class Study:
     ) -> pd.DataFrame:
         """Run the failed runs again (or those in `ids`), and return their rows of `runs`.
 
-        `options` are `workers`, `executor`, `timeout`, `retries` and `vectorized`, as in `run`.
+        `options` are `workers`, `executor`, `timeout`, `retries`, `vectorized` and `missing`.
         """
         ledger = self._ledger
         with ledger.writing(), open_runner(ledger, simulator, **options) as runner:

@@ -33,7 +33,7 @@ def open_runner(
     """Check a user's `options`, and prepare to run a simulator outside a study."""
     for name in options:
         check_choice("an option", name, OPTIONS)
-    return Runner(simulator, inputs=list(inputs), required=required, bare_name=bare_name, **options)
+    return Runner(simulator, inputs=inputs, required=required, bare_name=bare_name, **options)
 
 
 def settings_of(columns: Mapping[str, Any] | pd.DataFrame) -> Iterator[dict[str, Any]]:

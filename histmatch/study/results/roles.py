@@ -11,8 +11,7 @@ import pandas as pd
 from histmatch._errors import InputError, listing
 from histmatch._types import Bools, Ints
 from histmatch.problem.space import RESERVED
-from histmatch.study.results.names import Renaming, parent_of
-from histmatch.study.results.names import key_of as key_of
+from histmatch.study.results.names import Renaming, key_of, parent_of
 from histmatch.tables.cells import fold, number
 from histmatch.tables.table import Column, Table
 

@@ -10,7 +10,7 @@ import numpy as np
 from histmatch._errors import InputError, listing
 from histmatch.problem.runs import Run, Status
 from histmatch.study.results.batch import Batch
-from histmatch.study.results.roles import key_of
+from histmatch.study.results.names import key_of
 from histmatch.study.results.row_matches import held_outputs, output_slacks
 
 Outputs = dict[str, float | str]
