@@ -38,8 +38,8 @@ def status(
     """
     from histmatch.cli.descriptions import describe_input, describe_target
 
-    study = project_at(file).look()
-    result = summarise(study)
+    study = (project := project_at(file)).look()
+    result = summarise(study, runnable=project.runnable)
     if not study.waves:
         lines = [describe_input(name, kind) for name, kind in study.space.items()]
         lines += [line for item in study.targets.items() for line in describe_target(*item)]

@@ -22,7 +22,7 @@ from histmatch.emulators.process.preparation import (
 from histmatch.emulators.replicates import Groups
 
 MOST_RUNS = 200_000
-_FIRST_NUGGET = 1e-4
+_FIRST_NUGGET = 0.03
 
 
 class Form(Protocol):

@@ -29,6 +29,7 @@ _STEPS = (
     2.0,
     1.5,
 )  # how far each kind may go on the strength of its slope alone
+_ROUGH = 0.01  # for each input: a length of 0.01 among 50 inputs costs 25 in log density
 _EVIDENCE = 2.0  # log likelihood that a nugget must earn, since most simulators have none
 
 
@@ -64,9 +65,12 @@ class Search:
         bent, steep = 1 + bends**2 / 1.5, 1 + ridges**2
         penalty = 2 * np.log(bent).sum() + 0.1 * np.log(steep).sum() + apart @ apart / 4.5
         penalty -= self.caution * np.log1p(-longs).sum() + 0.1 * np.log1p(-shrunken).sum()
+        # With many inputs, the pulls together would shorten lengths until the process was noise.
+        short = self.caution * _ROUGH * dim * np.exp(-x[:dim])
+        penalty += short.sum()
         pull, bent, steep = self.caution * longs, 8 / 3 / bent, 0.2 / steep
-        slope = pull, bent * bends, [0], steep * ridges, [0], apart / 2.25 + 0.1 * shrunken
-        curve = pull * (1 - longs), bent, [0], steep, [0], (1 - 1 / dim) / 2.25 + 0 * apart
+        slope = pull - short, bent * bends, [0], steep * ridges, [0], apart / 2.25 + 0.1 * shrunken
+        curve = pull * (1 - longs) + short, bent, [0], steep, [0], (1 - 1 / dim) / 2.25 + 0 * apart
         return float(penalty), np.concatenate(slope), np.concatenate(curve)
 
     def descend(self, data: Data, start: Hyperparameters, bar: float = math.inf) -> Found:

@@ -11,21 +11,16 @@ import numpy as np
 from histmatch._errors import InputError, printable
 from histmatch._types import Bools, Floats
 from histmatch.problem.inputs import Categorical
-from histmatch.problem.runs import LOST, TIMED_OUT, Run
+from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
 from histmatch.study.results.codes import suspect
 from histmatch.study.results.input_columns import make_whole, read_input
-from histmatch.study.results.roles import Roles, labels_of
+from histmatch.study.results.roles import LOSSES, Roles, labels_of
 from histmatch.tables.cells import Missing, fold, number
 from histmatch.tables.table import Column
 from histmatch.tables.workbook import uncalculated
 
 _LARGEST_ID = 2**53
-# Statuses that blame the machine, among them SLURM's.
-_LOSSES: dict[str | None, str] = {
-    **dict.fromkeys(("timeout", "timed out"), TIMED_OUT),
-    **dict.fromkeys(("lost", "cancelled", "preempted", "node_fail"), LOST),
-}
 
 
 @dataclass(frozen=True)
@@ -121,7 +116,7 @@ def read_batch(
     """Convert a table's columns; with `check`, refuse what looks like a missing-value code."""
     count = len(roles)
     status = [text and text.strip().lower() for text in _texts(roles.status, count)]
-    flagged = np.array([word == "failed" or word in _LOSSES for word in status], dtype=bool)
+    flagged = np.array([word == "failed" or word in LOSSES for word in status], dtype=bool)
     listed = np.zeros(count, dtype=bool) if roles.failed is None else roles.failed
     flagged |= listed
     withdrawn = np.array([word == "withdrawn" for word in status], dtype=bool)
@@ -159,8 +154,8 @@ def read_batch(
     extras = {name: _extra(column, missing) for name, column in roles.extras.items()}
     errors = _texts(roles.error, count)
     for row, word in enumerate(status):
-        if word in _LOSSES:
-            errors[row] = f"{_LOSSES[word]}: {errors[row] or word}"
+        if word in LOSSES:
+            errors[row] = f"{LOSSES[word]}: {errors[row] or word}"
         elif listed[row]:
             errors[row] = errors[row] or "listed as failed"
     return Batch(roles, inputs, names, outputs, told, extras, flagged, errors, coded, withdrawn)

@@ -161,7 +161,7 @@ class Telling:
         rows = np.arange(len(batch)) if chosen is None else np.array(chosen, dtype=np.intp)
         rows = self._complete_rows(batch, rows)
         runs = [run for number, run in sorted(self.ledger.runs.items()) if number not in others]
-        pairing = pair_by_inputs(batch, rows, runs, self.space)
+        pairing = pair_by_inputs(batch, rows, runs, self.space, correct=self.ledger.correct)
         self.notes += pairing.notes
         found, speaks = pairing.runs, np.asarray(batch.told.any(axis=1))
         rows = np.array([r for r in rows.tolist() if found[r] is None and speaks[r]], dtype=np.intp)

@@ -10,13 +10,19 @@ import pandas as pd
 
 from histmatch._errors import InputError, listing
 from histmatch._types import Bools, Ints
+from histmatch.problem.runs import LOST, TIMED_OUT
 from histmatch.problem.space import RESERVED
 from histmatch.study.results.names import Renaming, key_of, parent_of
 from histmatch.tables.cells import fold, number
 from histmatch.tables.table import Column, Table
 
 _OUTPUT_NAMES = ("output", "variable", "name", "target", "metric", "quantity")
-_STATUSES = ("pending", "ok", "failed", "withdrawn")
+# Statuses that blame the machine, among them SLURM's, and how each begins a run's error.
+LOSSES: dict[str | None, str] = {
+    **dict.fromkeys(("timeout", "timed out"), TIMED_OUT),
+    **dict.fromkeys(("lost", "cancelled", "preempted", "node_fail"), LOST),
+}
+_STATUSES = ("pending", "ok", "failed", "withdrawn", *LOSSES)
 
 
 @dataclass(frozen=True)

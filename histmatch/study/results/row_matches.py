@@ -127,8 +127,13 @@ class _Free:
         return None
 
 
-def pair_by_inputs(batch: Batch, rows: Ints, runs: Sequence[Run], space: Space) -> Pairing:
-    """Match `rows` of the batch to runs as multisets, so that replicates all count."""
+def pair_by_inputs(
+    batch: Batch, rows: Ints, runs: Sequence[Run], space: Space, *, correct: bool = False
+) -> Pairing:
+    """Match `rows` of the batch to runs as multisets, so that replicates all count.
+
+    To `correct`, a row with new values takes a finished run at its inputs, and is no replicate.
+    """
     pairing = Pairing([None] * len(batch), [None] * len(batch), [])
     if not runs or not len(rows):
         return pairing
@@ -170,7 +175,7 @@ def pair_by_inputs(batch: Batch, rows: Ints, runs: Sequence[Run], space: Space) 
         for row in (int(rows[place]) for place in members[i] if mine[place] < 0):
             names = [name for name, yes in zip(batch.names, batch.told[row], strict=True) if yes]
             # A row without a result may be an old copy of a run that has since succeeded.
-            stale = ("ok",) if failing[row] or not names else ()
+            stale = ("ok", "withdrawn") if correct or failing[row] or not names else ()
             pairing.runs[row] = free.take(settings, ("pending", "failed", *stale), names)
             pairing.siblings[row] = runs[pool_firsts[settings[0]]]
             news.add(settings[0])
