@@ -28,6 +28,7 @@ nav:
       - command-line.md
       - tables.md
       - diagnostics.md
+      - changing.md
       - stochastic.md
       - plots.md
       - emulators.md

@@ -11,6 +11,7 @@ import signal
 import sys
 import tempfile
 import time
+import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -32,10 +33,17 @@ def script(folder):
             raise ArithmeticError("diverged")
         return np.exp(a) + 0.3 * np.log(b) + 0.2 * (c == "y")
 
+    warnings.filterwarnings("ignore", ".* the revision stands")
     sampler = hm.samplers.SubsetSimulation(chains=100, correlation=0.5)
     study = hm.Study(SPACE, TARGETS, path=folder / "study.db", sampler=sampler, samples=200)
-    for budget in (24, 36):
-        study.run(simulate, budget, 16, 6, variance_ratio=0, progress=False)
+    if study.history.empty:
+        study.run(simulate, 24, 16, 6, variance_ratio=0, progress=False)
+        study.tell(study.runs.dropna(subset="y").head(1).eval("y = y + 0.01"), replace=True)
+    if len(study.history) == 1:
+        study.withdraw([7, 9], "doubtful")
+    study.restore(9)
+    study.revise(space={**SPACE, "a": (-0.3, 1)})
+    study.run(simulate, 36, 16, 6, variance_ratio=0, progress=False)
 
 
 def recorded(folder):
@@ -59,7 +67,8 @@ def outcome(folder):
     study = hm.Study.open(folder / "study.db")
     scores = study.nroy.implausibility(SPACE.sample(500, seed=1))
     regions = [(wave.nroy.volume, wave.nroy.points.to_csv()) for wave in study.waves]
-    return study.runs.to_csv(), regions, scores.tolist(), str(study.summary())
+    changes = study.history.drop(columns="time").to_csv()
+    return study.runs.to_csv(), changes, regions, scores.tolist(), str(study.summary())
 
 
 def attempt(folder, patience):
