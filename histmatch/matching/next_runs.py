@@ -14,7 +14,7 @@ from histmatch.samplers.pieces import label_pieces
 
 RULES = ("even", "uniform", "variance", "maximin")
 _PROBING_FROM = 0.9  # the expected precision from which runs can be spared to look outside
-_AIMING_BELOW = 0.3  # the expected precision below which even runs would seldom match
+_AIMING_BELOW = 0.25  # in expected precision, and in volume
 _WEIGHED = 500  # how many candidates are compared by what they would teach
 
 
@@ -49,7 +49,7 @@ def propose(
         probe and rule == "even" and len(pool) and state.record.progress.precision >= _PROBING_FROM
     ):
         probes = _probes(scorer, n // 3, used, rng)
-    elif rule == "even" and len(pool) > n and state.record.progress.precision < _AIMING_BELOW:
+    elif rule == "even" and len(pool) > n and _worth_aiming(state):
         probes = _aimed(scorer, pool, n // 3, used)
         pool = pool[distinct_rows(cube.features(pool), cube.features(probes))]
     with one_blas_thread():
@@ -57,6 +57,14 @@ def propose(
             pool[_choose(state, pool, n - len(probes), rule, rng)] if n > len(probes) else pool[:0]
         )
     return np.vstack([inside, probes])
+
+
+def _worth_aiming(state: State) -> bool:
+    """Tell whether even runs would seldom match, and the emulators know enough to do better.
+
+    While they rule out little, runs at the best places known only hide those not yet found.
+    """
+    return state.record.progress.precision < _AIMING_BELOW and state.volume.value < _AIMING_BELOW
 
 
 def _aimed(scorer: Scorer, pool: Floats, n: int, used: Floats) -> Floats:

@@ -273,3 +273,13 @@ def test_any_sequence_of_changes_loses_nothing_and_leaves_earlier_waves_alone(st
         good, learned = runs[runs["status"] == "ok"], state_of(study.waves[-1]).panel.runs
         assert study.waves[-1].run_ids == good.index.tolist()
         np.testing.assert_array_equal(learned.means[:, 0], good["y"])
+
+
+def test_replacing_other_values_leaves_a_crash_as_it_was():
+    study = hm.Study(SPACE, TARGETS)
+    table = results(study.ask(3)).assign(status=["ok", "failed", "ok"], error="boom", cost=1.0)
+    study.tell(table)
+    assert study.tell(study.runs, replace=True) == []
+    study.tell(table[["cost"]] * 2, replace=True)
+    assert study.runs[["status", "cost"]].loc[1].tolist() == ["failed", 2.0]
+    assert study.history["cost"].tolist() == [1.0] * 3

@@ -22,7 +22,7 @@ def _good(value: object) -> bool:
 
 def _differs(run: Run, name: str, value: float | str, margin: float) -> bool:
     """Tell whether a value is new to a run, rounding aside."""
-    old = run.outputs.get(name)
+    old = run.outputs.get(name, math.nan)
     if isinstance(old, int | float) and isinstance(value, int | float):
         return abs(old - value) > margin or math.isnan(old) != math.isnan(value)
     return old != value
@@ -67,19 +67,8 @@ class Ledger:
             others = {name: v for name, cells in extras if (v := cells[row]) is not None}
             if self.correct and not batch.withdrawn[row] and run.status != "pending":
                 margins = dict(zip(batch.names, slack[row].tolist(), strict=True))
-                fresh = {
-                    n: v
-                    for n, v in (told | others).items()
-                    if _differs(run, n, v, margins.get(n, 0))
-                }
-                if fresh or (run.status == "ok" and failing[row]):
-                    blank = replace(run, status="pending", outputs={})
-                    outputs, flagged = {**run.outputs, **fresh}, bool(batch.flagged[row])
-                    after = self._settled(blank, outputs, batch.errors[row], flagged)
-                    # It may lack an output whose target came later, and is no less finished.
-                    self.changed[run.id] = (
-                        replace(after, status="ok") if after.status == "pending" else after
-                    )
+                if after := self._corrected(run, told | others, margins, batch, row):
+                    self.changed[run.id] = after
                     continue
             if run.status == "withdrawn" or (batch.withdrawn[row] and run.status == "pending"):
                 outputs, error = {**told, **others, **run.outputs}, run.error or batch.errors[row]
@@ -124,6 +113,20 @@ class Ledger:
                 f"{batch.roles.source} has no result for the runs {listing(overruled)}, which "
                 "already succeeded; their earlier results stand, unless you pass replace=True."
             )
+
+    def _corrected(
+        self, run: Run, given: Outputs, margins: Mapping[str, float], batch: Batch, row: int
+    ) -> Run | None:
+        """Return a finished run with the values that a row changes, if it changes any."""
+        fresh = {n: v for n, v in given.items() if _differs(run, n, v, margins.get(n, 0))}
+        outputs, flagged = {**run.outputs, **fresh}, bool(batch.flagged[row])
+        if fresh.keys() & margins.keys() or (flagged and run.status == "ok"):
+            blank = replace(run, status="pending", outputs={})
+            after = self._settled(blank, outputs, batch.errors[row], flagged)
+            # A good run may lack an output whose target came later, and is no less finished.
+            if after.status != "pending":
+                return after
+        return replace(run, outputs=outputs) if fresh else None
 
     def _respelled(self, batch: Batch) -> list[tuple[str, list[float | str | None]]]:
         """Name extra columns as the study already does, whatever their case is now."""
