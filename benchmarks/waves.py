@@ -1,11 +1,11 @@
 """The time and memory of one first wave, each in a process of its own.
 
-    python benchmarks/waves.py 320,32,18 1000,30,50 --release 61a5410
+    python benchmarks/waves.py 320,reaction_network 320,32,18 --release 61a5410
     python benchmarks/waves.py 2000,10,4 20000,10,4
     python benchmarks/waves.py 320,32,18 --threads 1 2
 
-Each size is runs, inputs and outputs. The outputs are smooth and positive, and each depends on
-about six inputs. `--release` times that commit's package as well. Leave OMP_NUM_THREADS unset.
+Each size is runs and a problem of the testbed; or runs, inputs and outputs, for smooth outputs that
+each depend on about six inputs. `--release` times that commit's package as well. Leave OMP_NUM_THREADS unset.
 """
 
 import argparse
@@ -19,21 +19,35 @@ from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
-from large_studies import ROOT, unpack
+from large_studies import ROOT, truth_of, unpack
 from threadpoolctl import threadpool_limits
 
 
-def one_wave(package, runs, inputs, outputs, threads):
+def ensemble(size):
+    """Return runs and their outputs, the last being the truth, and the targets' sds."""
+    import histmatch as hm
+
+    rng, (runs, *rest) = np.random.default_rng(0), size.split(",")
+    if len(rest) == 1:
+        problem = getattr(hm.testbed, rest[0])()
+        X = rng.random((int(runs) + 1, len(problem.space)))
+        X[-1] = problem.space.to_unit(truth_of(problem))[0]
+        sds = np.hstack([target.sd for target in problem.targets.values()])
+        return X, problem.evaluate(problem.space.from_unit(X)).to_numpy(), sds
+    inputs, outputs = map(int, rest)
+    a, b = rng.normal(size=(2, inputs, outputs)) * (rng.random((inputs, outputs)) < 6 / inputs)
+    X = rng.random((int(runs) + 1, inputs))
+    Y = np.exp((X - 0.5) @ a / 2) + 0.2 * np.sin(2 * X @ b) ** 2 + 0.1 * X[:, :1]
+    return X, Y, 0.1 * Y.std(axis=0)
+
+
+def one_wave(package, X, Y, sds, threads):
     sys.path.insert(0, str(package))
     import histmatch as hm
 
     warnings.simplefilter("ignore")
-    rng = np.random.default_rng(0)
-    a, b = rng.normal(size=(2, inputs, outputs)) * (rng.random((inputs, outputs)) < 6 / inputs)
-    X = rng.random((runs + 1, inputs))
-    Y = np.exp((X - 0.5) @ a / 2) + 0.2 * np.sin(2 * X @ b) ** 2 + 0.1 * X[:, :1]
-    names = [f"x{j}" for j in range(inputs)]
-    targets = {f"y{k}": hm.Target(y, sd=0.1 * Y[:, k].std()) for k, y in enumerate(Y[-1])}
+    names = [f"x{j}" for j in range(X.shape[1])]
+    targets = {f"y{k}": hm.Target(y, sd=sds[k]) for k, y in enumerate(Y[-1])}
     table = pd.DataFrame(np.hstack([X, Y])[:-1], columns=[*names, *targets])
     hm.GaussianProcess().fit(X[:20], Y[:20, 0]).predict(X[:1])  # compiles
     with threadpool_limits(threads):
@@ -66,7 +80,7 @@ def main():
             for name, package in packages.items():
                 for threads in args.threads:
                     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                        job = pool.submit(one_wave, package, *map(int, size.split(",")), threads)
+                        job = pool.submit(one_wave, package, *ensemble(size), threads)
                         print(f"{size}, {name}, {threads} threads: {job.result()}", flush=True)
 
 

@@ -62,7 +62,7 @@ class Task:
         examples, noises, remoteness = (
             [],
             [],
-            training.remote(runs.means[rows]) if sharpen else None,
+            training.remote(training.outputs[rows]) if sharpen else None,
         )
         for k in columns:
             means, scatter, noise, of_mean = runs.means[rows, k], runs.scatter[rows, k], None, None

@@ -87,7 +87,7 @@ def fit_panel(
 
 def _remoteness(training: Training, trials: list[Trial]) -> Remoteness:
     """Predictions lean towards the targets, so learn how remote the runs behind them really are."""
-    remote, means = training.remote, training.runs.means
+    remote, means = training.remote, training.outputs
     guesses = np.tile(np.clip(0, *training.focus), (len(means), 1))
     for trial in trials:
         guesses[trial.rows, trial.column] = means[trial.rows, trial.column] + trial.offsets[0]

@@ -32,10 +32,15 @@ class Training:
         return np.where(np.isfinite(high - low) & (high > low), (high - low) / 6, fallback)
 
     @cached_property
+    def outputs(self) -> Floats:
+        """The runs' outputs, with any that is lacking taken to meet its target."""
+        means, lacking = self.runs.means, self.runs.lacking
+        return means if lacking is None else np.where(lacking, np.clip(means, *self.focus), means)
+
+    @cached_property
     def misses(self) -> Floats:
         """How far each run's outputs lie outside the acceptable range, in tolerances."""
-        acceptable = np.clip(self.runs.means, *self.focus)
-        return np.abs(self.runs.means - acceptable) / self.tolerances
+        return np.abs(self.outputs - np.clip(self.outputs, *self.focus)) / self.tolerances
 
     @cached_property
     def distance(self) -> Floats:

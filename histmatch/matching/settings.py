@@ -108,6 +108,14 @@ class Settings:
         ours, theirs = ([(n, describe(k)) for n, k in each.space.items()] for each in (self, other))
         return ours == theirs
 
+    def same_prior(self, other: "Settings") -> bool:
+        """Tell whether volumes under both are shares of the same thing."""
+        # A constraint that a file could not hold is known by its checksum.
+        ours, theirs = (
+            getattr(c := each.space.constraint, "checksum", c) for each in (self, other)
+        )
+        return self.same_inputs(other) and ours == theirs
+
     def same_learning(self, other: "Settings") -> bool:
         """Tell whether the choices behind one's models suit the other's targets and options too."""
         options = [(repr(each.emulator), each.transforms, each.textbook) for each in (self, other)]

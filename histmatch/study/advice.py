@@ -82,7 +82,7 @@ def _stalled_since(wave: State) -> int | None:
 def about_the_ranges(wave: State) -> list[str]:
     """Say which prior the volume refers to, if that changed, and which ends the region meets."""
     found, first, points = [], wave, wave.record.draws.points
-    while first.previous and first.previous.settings.same_inputs(wave.settings):
+    while first.previous and first.previous.settings.same_prior(wave.settings):
         first = first.previous
     if first.previous:
         found.append(

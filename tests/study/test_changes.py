@@ -182,6 +182,7 @@ def test_a_constraint_can_change_and_only_the_newest_is_needed_to_open(tmp_path)
     study.revise(space=hm.Space(SPACE, lambda t: t["a"] < 0.9))
     study = hm.Study.open(study.path, constraint=lambda t: t["a"] < 0.9)
     assert study.ask(5)["a"].between(0.5, 0.9).all()
+    assert hm.analysis.progress(study)["prior"].tolist() == [1, 2]
     with pytest.raises(InputError, match="constraint"):
         hm.Study.open(study.path, constraint=lambda t: t["a"] < 0.5)
 

@@ -33,7 +33,7 @@ def progress(source: Study | Wave) -> pd.DataFrame:
         ["runs", "volume", "standard_error", "variance_ratio", "precision", "recall"],
     )
     settings = [state_of(wave).settings for wave in waves]
-    priors = np.cumsum([1, *(not a.same_inputs(b) for a, b in pairwise(settings))])
+    priors = np.cumsum([1, *(not a.same_prior(b) for a, b in pairwise(settings))])
     return table.assign(prior=priors) if priors[-1] > 1 else table
 
 
