@@ -5,7 +5,8 @@
     python benchmarks/waves.py 320,32,18 --threads 1 2
 
 Each size is runs and a problem of the testbed; or runs, inputs and outputs, for smooth outputs that
-each depend on about six inputs. `--release` times that commit's package as well. Leave OMP_NUM_THREADS unset.
+each depend on about six inputs. `--release` times that commit's package as well. For two threads,
+leave OMP_NUM_THREADS unset.
 """
 
 import argparse

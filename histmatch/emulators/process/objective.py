@@ -10,6 +10,7 @@ import numpy as np
 from numba import types
 
 from histmatch._types import Bools, Floats, Ints
+from histmatch.emulators.process import derivatives
 from histmatch.emulators.process.compiled import INDICES, MATRIX, VECTOR, blank, correlate
 from histmatch.emulators.process.compiler import compiled
 from histmatch.emulators.process.kernels import KERNELS
@@ -18,24 +19,13 @@ from histmatch.emulators.process.lanes import routine
 from histmatch.emulators.process.linear import (
     FLAG,
     factorise,
-    invert_lower,
-    lower_times,
     solve_lower,
-    solve_transposed,
 )
 from histmatch.emulators.process.warping import STRAIGHT
 from histmatch.emulators.protocol import FitError
 
-_invert_upper = routine("lapack", "dtrtri", "UN")
-_square_lower = routine("lapack", "dlauum", "L")
 _solve_positive = routine("lapack", "dposv", "L")
 _qr = routine("lapack", "dgeqrf")
-_form_q = routine("lapack", "dorgqr")
-_times_upper_transposed = routine("blas", "dtrmm", "RUTN")
-_add_outer = routine("blas", "dsyrk", "LN")
-_add_inner = routine("blas", "dsyrk", "LT")
-_inner = routine("blas", "dgemm", "TN")
-_symmetric_times = routine("blas", "dsymm", "LL")
 
 _REAL, _WHOLE = types.float64, types.intp
 
@@ -129,192 +119,6 @@ def _factorise(
     return float(loss + own / 2)
 
 
-@compiled(_WHOLE, MATRIX, MATRIX, MATRIX, VECTOR, FLAG)
-def _invert(
-    shrunk: int, matrix: Floats, basis: Floats, r: Floats, work: Floats, failed: Ints
-) -> float:
-    """Leave L⁻¹ in `matrix`, and L⁻ᵀQ and then a = α/σ in `basis`. Return the misfit over σ²."""
-    (n, width), (columns, tall), terms = matrix.shape, basis.shape, len(basis) - 1
-    residual, spare = basis[terms, terms] / r[terms, terms], work[columns:]
-    _form_q((n + shrunk, columns, columns, basis, tall, work, spare, len(spare), failed))
-    for i in range(n + shrunk):
-        basis[terms, i] *= residual
-    solve_transposed((n, columns, 1.0, matrix, width, basis, tall))
-    _invert_upper((columns, r, columns, failed))
-    invert_lower(matrix, failed)
-    return float(residual * residual)
-
-
-@compiled(VECTOR, MATRIX, MATRIX, MATRIX, MATRIX, VECTOR, MATRIX, MATRIX, MATRIX)
-def _change(
-    x: Floats,
-    centred: Floats,
-    by_bend: Floats,
-    scaled: Floats,
-    slopes: Floats,
-    a: Floats,
-    weighted: Floats,
-    summed: Floats,
-    changes: Floats,
-) -> None:
-    """Fill `changes` with (dC) a for each log length, bend and entry of a ridge.
-
-    Each moves the squared distance between two runs by a product of differences, Δu Δv. Summed over
-    runs with the weights S a, where S is `slopes`, that is u v S(a) − u S(av) − v S(au) + S(auv).
-    """
-    (dim, n), width = centred.shape, slopes.shape[1]
-    ridges, last = len(scaled) - 1 - dim, len(weighted) - 1
-    for j in range(dim):
-        scale = math.exp(-2.0 * x[j])
-        for i in range(n):
-            changes[dim + j, i] = scale * centred[j, i]
-        for k in range(ridges):
-            for i in range(n):
-                changes[dim + j, i] += x[(2 + k) * dim + 1 + j] * scaled[dim + k, i]
-                weighted[(4 + k) * dim + j, i] = a[i] * centred[j, i] * scaled[dim + k, i]
-        for i in range(n):
-            weighted[j, i], weighted[dim + j, i] = a[i] * centred[j, i], a[i] * by_bend[j, i]
-            weighted[2 * dim + j, i] = a[i] * centred[j, i] * centred[j, i]
-            weighted[3 * dim + j, i] = a[i] * by_bend[j, i] * changes[dim + j, i]
-    for i in range(n):
-        slopes[i, i], weighted[last, i] = 0.0, a[i]
-        for k in range(ridges):
-            weighted[last - 1 - k, i] = a[i] * scaled[dim + k, i]
-    _symmetric_times((n, len(weighted), 1.0, slopes, width, weighted, width, 0.0, summed, width))
-    for j in range(dim):
-        scale = math.exp(-2.0 * x[j])
-        for i in range(n):
-            u, v, bent = centred[j, i], by_bend[j, i], changes[dim + j, i]
-            apart = u * summed[last, i] - summed[j, i]
-            changes[j, i] = -2.0 * scale * (u * (apart - summed[j, i]) + summed[2 * dim + j, i])
-            changes[dim + j, i] = 2.0 * (
-                v * scale * apart - bent * summed[dim + j, i] + summed[3 * dim + j, i]
-            )
-        for k in range(ridges):
-            at = (2 + k) * dim + 1 + j
-            for i in range(n):
-                apart = scaled[dim + k, i] * summed[last, i] - summed[last - 1 - k, i]
-                changes[dim + j, i] += 2.0 * x[at] * by_bend[j, i] * apart
-                rest = summed[(4 + k) * dim + j, i] - scaled[dim + k, i] * summed[j, i]
-                changes[at, i] = 2.0 * (centred[j, i] * apart + rest)
-
-
-@compiled(
-    _REAL, types.boolean, MATRIX, INDICES, _WHOLE, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX,
-    MATRIX, MATRIX,
-)  # fmt: skip
-def _inform(
-    dof: float,
-    known: bool,
-    changes: Floats,
-    trend: Ints,
-    shrunk: int,
-    centred: Floats,
-    by_bend: Floats,
-    basis: Floats,
-    r: Floats,
-    inverse: Floats,
-    along: Floats,
-    information: Floats,
-) -> None:
-    """Fill the upper half of `information` with ½ vᵢᵀPvⱼ, for the `changes` v. `r` holds R⁻¹."""
-    (dim, n), (columns, tall), terms = centred.shape, basis.shape, len(basis) - 1
-    count, size, width = len(changes), len(information), inverse.shape[1]
-    for j in range(dim if shrunk else 0):
-        linear, square = r[terms, terms - shrunk + j], 8.0 * r[terms, terms - dim + j]
-        for i in range(n):
-            changes[dim + j, i] -= (linear + square * centred[j, i]) * by_bend[j, i]
-    for k in range(len(trend)):
-        for i in range(n):
-            changes[dim + trend[k], i] -= r[terms, 1 + k] * by_bend[trend[k], i]
-    _inner((columns, count, n, 1.0, basis, tall, changes, width, 0.0, along, columns))
-    lower_times((n, count, 1.0, inverse, width, changes, width))
-    for k in range(size):
-        for j in range(k, size):
-            information[k, j] = 0.0
-    for k in range(shrunk):  # each is the variance of one more row of the QR factorisation
-        own = basis[terms, n + k]
-        information[count + k, count + k] = own * own / 2.0
-        for j in range(columns):
-            along[count + k, j] = -own * basis[j, n + k]
-    for k in range(size):
-        along[k, terms] *= 0.0 if known else 1.0 / math.sqrt(dof)  # σ² follows the others
-    _add_inner((count, n, 0.5, changes, width, 1.0, information, size))
-    _add_inner((size, columns, -0.5, along, columns, 1.0, information, size))
-
-
-@compiled(VECTOR, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX, FLAG)
-def _weigh(
-    diagonal: Floats,
-    matrix: Floats,
-    slopes: Floats,
-    scaled: Floats,
-    basis: Floats,
-    r: Floats,
-    sums: Floats,
-    failed: Ints,
-) -> None:
-    """Form W = P − aaᵀ, of which the loss changes by tr(W dC) / 2, and fill in its `diagonal`.
-
-    This leaves the derivatives by the trend's terms in `basis`, and (W ∘ slopes) times the scaled
-    runs in `sums`.
-    """
-    (n, width), (columns, tall) = matrix.shape, basis.shape
-    _square_lower((n, matrix, width, failed))
-    _add_outer((n, columns, -1.0, basis, tall, 1.0, matrix, width))
-    _times_upper_transposed((n, columns, 1.0, r, columns, basis, tall))
-    for i in range(n):
-        diagonal[i] = matrix[i, i]
-        for j in range(np.uintp(i), np.uintp(n)):
-            matrix[i, j] *= slopes[i, j]
-    _symmetric_times((n, len(scaled), 1.0, matrix, width, scaled, width, 0.0, sums, width))
-
-
-@compiled(VECTOR, VECTOR, INDICES, _WHOLE, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX)
-def _gather(
-    x: Floats,
-    gradient: Floats,
-    trend: Ints,
-    shrunk: int,
-    centred: Floats,
-    by_bend: Floats,
-    scaled: Floats,
-    basis: Floats,
-    r: Floats,
-    sums: Floats,
-) -> None:
-    """Finish the gradient."""
-    (dim, n), terms, ones = centred.shape, len(basis) - 1, len(scaled) - 1
-    for j in range(ones):
-        for i in range(n):
-            sums[j, i] = 2.0 * (sums[ones, i] * scaled[j, i] - sums[j, i])
-    for j in range(dim):
-        length, by_length, by_warp = math.exp(x[j]), 0.0, 0.0
-        for i in range(n):
-            by_length -= sums[j, i] * scaled[j, i]
-            pull = sums[j, i] / length
-            if shrunk:
-                pull += basis[terms - shrunk + j, i]
-                pull += 8.0 * centred[j, i] * basis[terms - dim + j, i]
-            by_warp += pull * by_bend[j, i]
-        for k in range(dim, ones):
-            at = 2 * dim + 1 + (k - dim) * dim + j
-            by_ridge = 0.0
-            for i in range(n):
-                by_ridge += sums[k, i] * centred[j, i]
-                by_warp += sums[k, i] * x[at] * by_bend[j, i]
-            gradient[at] = by_ridge
-        gradient[j], gradient[dim + j] = by_length, by_warp
-    for k in range(len(trend)):
-        for i in range(n):
-            gradient[dim + trend[k]] += basis[1 + k, i] * by_bend[trend[k], i]
-    for k in range(shrunk):
-        moment, at = 0.0, len(x) - shrunk + k
-        for j in range(terms - shrunk + k, terms + 1):
-            moment += r[j, terms - shrunk + k] * r[j, terms - shrunk + k]
-        gradient[at] = (math.exp(x[at]) * moment - 1.0) / 2.0
-
-
 @compiled(MATRIX, VECTOR, VECTOR, types.boolean[::1], FLAG)
 def _newton(
     upper: Floats, diagonal: Floats, gradient: Floats, moving: Bools, failed: Ints
@@ -388,21 +192,23 @@ class Objective:
         """
         x, (dim, n), basis, r = self.x, self.inputs.shape, self.basis, self.r
         gradient, information = np.empty(len(x)), np.zeros((len(x), len(x)))
-        misfit = _invert(self.shrunk, self.matrix, basis, r, self.work, self.failed)
+        misfit = derivatives.invert(self.shrunk, self.matrix, basis, r, self.work, self.failed)
         a, dof, last = basis[-1, :n], n - 1 - len(self.trend), len(self.changes) - 1
-        _change(
+        derivatives.change(
             x, *self.warped, self.scaled, self.slopes, a, self.weighted, self.sums, self.changes
         )
         self.changes[2 * dim, :n] = self.diagonals[0] * a - self.known * r[-1, -1] * self.outputs
         self.changes[last, :n] = self.diagonals[1] * a
         runs, weights = (self.trend, self.shrunk, *self.warped), np.empty(n)
-        _inform(
+        derivatives.inform(
             dof, self.known, self.changes, *runs, basis, r, self.matrix, self.along, information
         )
-        _weigh(weights, self.matrix, self.slopes, self.scaled, basis, r, self.sums, self.failed)
+        derivatives.weigh(
+            weights, self.matrix, self.slopes, self.scaled, basis, r, self.sums, self.failed
+        )
         gradient[2 * dim] = (self.known * (misfit - dof) + weights @ self.diagonals[0]) / 2
         gradient[last] = weights @ self.diagonals[1] / 2
-        _gather(x, gradient, *runs, self.scaled, basis, r, self.sums)
+        derivatives.gather(x, gradient, *runs, self.scaled, basis, r, self.sums)
         return gradient, information
 
     def newton(self, upper: Floats, diagonal: Floats, gradient: Floats, moving: Bools) -> Floats:
