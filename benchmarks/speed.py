@@ -3,8 +3,8 @@
     python benchmarks/speed.py                  every section, in a few minutes
     python benchmarks/speed.py predict fit      some sections
 
-Times are the best of a few repeats, on one thread unless a line says otherwise. The arithmetic
-limit is n² + n (3d + 20) operations a point (the triangular product, the distances and the kernel)
+Times are the best of a few repeats, on one thread unless a line says otherwise. The "limit"
+is n² + n (3d + 20) operations a point (the triangular product, the distances and the kernel)
 at the measured dgemm rate. Leave OMP_NUM_THREADS unset, or there is no second thread to measure.
 """
 
@@ -138,7 +138,7 @@ def predict():
         rows[f"{n} runs"] = {
             "histmatch": f"{1e6 * ours:.3g}",
             "in batches of 256": f"{1e6 * batched:.3g}",
-            "arithmetic limit": f"{1e6 * limit:.3g}",
+            "at the dgemm rate": f"{1e6 * limit:.3g}",
             **{make.__name__: f"{1e6 * peer_time(make, n):.3g}" for make in peers},
             "time / limit": f"{ours / limit:.2f}",
             "against scikit-learn": f"{peer_time(scikit_learn, n) / ours:.1f}×",

@@ -72,7 +72,7 @@ HELD_OUT: dict[str, Callable[[], Problem]] = {
         bursting_gene,
     )
 }
-"""The problems of the accuracy benchmark written after the default method was settled, by name."""
+"""The problems of the accuracy benchmark that the first release was not developed against."""
 
 LARGE: dict[str, Callable[[], Problem]] = {
     make.__name__: make for make in (endemic_disease, reaction_network, land_surface, circulation)
