@@ -130,9 +130,10 @@ def _begin(ledger: Ledger, wave: State, runs: int) -> None:
     wave.require_points()
     outside, shell = _shell(wave, runs // 2, rng)
     inside = wave.sample(runs - len(outside), rng)
-    pending = steps.new_runs(ledger, np.vstack([inside, outside]))
     plan = {"wave": len(ledger.waves), "runs": runs, "shell": shell, "inside": len(inside)}
-    ledger.commit(pending, audit=plan | {"first": pending[0].id, "count": len(pending)})
+    with ledger.turn():
+        pending = steps.new_runs(ledger, np.vstack([inside, outside]))
+        ledger.commit(pending, audit=plan | {"first": pending[0].id, "count": len(pending)})
 
 
 def audit(ledger: Ledger, runner: Runner, wave: State, runs: int) -> Audit:

@@ -1,6 +1,8 @@
 """Running pending runs, and recording each as it ends."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from histmatch._errors import (
 from histmatch.problem.runs import Run
 from histmatch.problem.targets import element_name
 from histmatch.running.runner import OPTIONS, Runner, lacks_outputs
+from histmatch.study.activity import announced
 from histmatch.study.ledger import Ledger
 from histmatch.study.results.fill_values import set_aside, take_back
 from histmatch.study.steps import run_seed
@@ -40,6 +43,13 @@ def open_runner(ledger: Ledger, simulator: Any, **options: Any) -> Runner:
     )
 
 
+@contextmanager
+def driving(ledger: Ledger, simulator: Any, /, **options: Any) -> Iterator[Runner]:
+    """Take a step that runs a simulator."""
+    with ledger.working(), open_runner(ledger, simulator, **options) as runner, announced(ledger):
+        yield runner
+
+
 def execute(
     ledger: Ledger,
     runner: Runner,
@@ -54,8 +64,10 @@ def execute(
     The crashes of a `trusted` simulator are taken as results, even if it has yet to succeed.
     """
     columns = ledger.settings.criterion.table.columns
-    if runner.missing is not None and (judged := take_back(ledger.runs, runner.missing, columns)):
-        ledger.commit(judged)
+    if runner.missing is not None:
+        with ledger.turn():
+            if judged := take_back(ledger.runs, runner.missing, columns):
+                ledger.commit(judged)
     try:
         _record_all(ledger, runner, runs, strict, trusted, tick)
     except (KeyboardInterrupt, SimulatorError, InputError):
@@ -78,8 +90,11 @@ def _screen(ledger: Ledger, runner: Runner, runs: Sequence[Run]) -> list[Run]:
         for run in ledger.runs.values()
         if run.seconds is not None and run.wave == len(ledger.waves)
     )
-    aside, notes = set_aside(ledger.runs, fresh, ledger.settings.criterion.table.columns)
-    if aside:
+    judge = partial(set_aside, fresh=fresh, columns=ledger.settings.criterion.table.columns)
+    if not judge(ledger.runs)[0]:
+        return []
+    with ledger.turn():  # a teller may have changed the runs since
+        aside, notes = judge(ledger.runs)
         ledger.commit(aside)
     warn(*notes)
     return aside

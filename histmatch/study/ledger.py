@@ -1,6 +1,7 @@
 """A study's state, kept equal in memory and in its file."""
 
 import threading
+import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict, dataclass, replace
@@ -17,8 +18,10 @@ from histmatch.problem.runs import Run, Status, runs_table
 from histmatch.problem.space import Space
 from histmatch.study.storage import format_1, format_2
 from histmatch.study.storage.file import Contents, Packed, StudyFile, StudyFileError
-from histmatch.study.storage.lock import locked
+from histmatch.study.storage.lock import locked, turn
 from histmatch.study.storage.settings import PLUGINS, load_settings, settings_document
+
+_PAUSES = (0.1, 0.5, 2.0)  # seconds before a result is offered to the file again
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,8 @@ class Ledger:
     """Runs and their `changes`, waves, every version of the settings, and `facts` such as the seed.
 
     Every random number is a function of the seed and of how many runs or waves exist, so these
-    are also the random state. Change them only through `commit`, inside `writing`.
+    are also the random state. Change them only through `commit`, inside `writing`, `working` or
+    `telling`.
     """
 
     def __init__(
@@ -55,17 +59,12 @@ class Ledger:
         self._outdated: dict[int, int] = {}  # waves of format 1, and the number of their settings
         self._table: pd.DataFrame | None = None
         self._writer: int | None = None
+        self._our_turn = self._working = False
 
     def load(self, contents: Contents) -> None:
         """Take on what a file holds."""
         assert self.file is not None
-        # Of two results for one run, the good one that reached the file stands.
-        runs = {run.id: run for run in contents.runs}
-        unsaved = [r for r in self._unsaved if r.id in runs and runs[r.id].status != "ok"]
-        unsaved = [
-            replace(r, status="withdrawn") if runs[r.id].status == "withdrawn" else r
-            for r in unsaved
-        ]
+        ids = {run.id for run in contents.runs}
         with self.file.decoding():
             versions = load_settings(contents, self._own)
             waves: list[Wave] = []
@@ -89,16 +88,25 @@ class Ledger:
                         partial(self._as_first_told, versions[version]),
                     )
                 census = state.record.census
-                if lost := {*census.ok_ids, *census.failed_ids} - runs.keys():
+                if lost := {*census.ok_ids, *census.failed_ids} - ids:
                     raise self.file.damaged(f"run {min(lost)} is missing")
                 waves.append(wave_of(state, waves[-1] if waves else None))
             if not versions:
                 raise self.file.damaged("its settings are missing")
-            self._outdated, self.changes = (
-                outdated,
-                [Change(**c) for c in contents.numbered("change")],
-            )
-            self.facts, self.versions, self.waves = contents.documents["study", 0], versions, waves
+            self._outdated, self.versions, self.waves = outdated, versions, waves
+            self._load_runs(contents)
+
+    def _load_runs(self, contents: Contents) -> None:
+        """Take on all that a teller can change."""
+        # Of two results for one run, the good one that reached the file stands.
+        runs = {run.id: run for run in contents.runs}
+        unsaved = [r for r in self._unsaved if r.id in runs and runs[r.id].status != "ok"]
+        unsaved = [
+            replace(r, status="withdrawn") if runs[r.id].status == "withdrawn" else r
+            for r in unsaved
+        ]
+        self.changes = [Change(**c) for c in contents.numbered("change")]
+        self.facts = contents.documents["study", 0]
         self.runs, self._unsaved = runs | {run.id: run for run in unsaved}, unsaved
         self._revision, self._table = contents.revision, None
 
@@ -113,9 +121,13 @@ class Ledger:
             return
         contents = file.read()
         with file.decoding():
-            same = contents.documents["study", 0]["identity"] == self.facts["identity"]
-        if not same:
-            raise StudyFileError(f"{file.path} now holds another study; open it again.")
+            if contents.documents["study", 0]["identity"] != self.facts["identity"]:
+                raise StudyFileError(f"{file.path} now holds another study; open it again.")
+            counts = [len(contents.numbered("settings")), len(contents.numbered("wave", first=1))]
+            # The work in hand is built on these very settings and waves, so they must not be
+            # replaced by copies.
+            if self._working and counts == [len(self.versions), len(self.waves)]:
+                return self._load_runs(contents)
         self.load(contents)
 
     @property
@@ -174,8 +186,7 @@ class Ledger:
         return [statuses.count("ok"), statuses.count("failed")]
 
     @contextmanager
-    def writing(self) -> Iterator[None]:
-        """Be the only writer, and first catch up with what any other has written."""
+    def _step(self, *, alone: bool) -> Iterator[None]:
         if self.readonly:
             raise StudyFileError("this study was opened with readonly=True; open it again without.")
         if self._writer == threading.get_ident():
@@ -183,20 +194,57 @@ class Ledger:
             return
         if self._writer is not None:
             raise HistmatchError("another thread is changing this study; wait for it to finish.")
-        if self.file is not None:
-            self.file.check_header()
-        with nullcontext() if self.file is None else locked(self.file.path):
-            self._writer = threading.get_ident()
+        self._writer = threading.get_ident()
+        try:
+            if self.file is not None:
+                self.file.check_header()
+            with locked(self.file.path, wait=True) if self.file and alone else nullcontext():
+                yield
+        finally:
+            self._writer, self._working = None, False
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """Within a step, catch up with what others have written, and keep them from adding more."""
+        if self._our_turn or self.file is None:
+            yield
+            return
+        with turn(self.file.path):
             try:
-                if self.file is not None:
-                    self._catch_up(self.file)
+                self._our_turn = True
+                self._catch_up(self.file)
                 if self._unsaved:
-                    self.commit()
+                    self._commit()
                 yield
             finally:
-                self._writer = None
+                self._our_turn = False
 
-    def commit(
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Take a short step, as the only writer."""
+        with self._step(alone=True), self.turn():
+            yield
+
+    @contextmanager
+    def telling(self) -> Iterator[None]:
+        """Take a short step that changes only runs, even while another process is `working`."""
+        with self._step(alone=False), self.turn():
+            yield
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """Take a long step. Outside a `turn`, others may be `telling` results."""
+        with self._step(alone=True):
+            with self.turn():
+                self._working = True
+            yield
+
+    def commit(self, runs: Iterable[Run] = (), **parts: Any) -> None:
+        """Record runs, `settings`, a `wave`, `changes` and facts: all of them, or none."""
+        with self.turn():
+            self._commit(runs, **parts)
+
+    def _commit(
         self,
         runs: Iterable[Run] = (),
         *,
@@ -205,12 +253,11 @@ class Ledger:
         changes: Sequence[Change] = (),
         **facts: Any,
     ) -> None:
-        """Record changes: all of them, or if the file refuses, none."""
         runs = [*self._unsaved, *runs]
         if runs or settings or wave:
             facts = {"status": None, **facts}
         if wave is not None:
-            facts["amended"] = False
+            facts = {"amended": False, **facts}
         facts, revision = {**self.facts, **facts}, self._revision
         if self.file is not None:
             documents: dict[tuple[str, int], Any] = {}
@@ -242,7 +289,13 @@ class Ledger:
         pairs = ((self.runs[run.id].status, run.status) for run in runs if run.id in self.runs)
         # A good run that gains an output changes no count, yet calls for a new wave.
         amended = any(old == "ok" or (old != "pending" and new != "pending") for old, new in pairs)
-        self.commit(runs, changes=changes, amended=self.facts["amended"] or amended)
+        facts = {"amended": True, "amendments": self.amendments + 1} if amended else {}
+        self.commit(runs, changes=changes, **facts)
+
+    @property
+    def amendments(self) -> int:
+        """How often finished runs have changed, by which a wave notices a change during its fit."""
+        return int(self.facts.get("amendments", 0))
 
     def _upgraded(self) -> dict[tuple[str, int], Packed]:
         """Return the waves of format 1 in the present format."""
@@ -256,13 +309,21 @@ class Ledger:
     def upgrade(self) -> None:
         """Upgrade the file now, so that no finished run has to wait for that."""
         if self.file is not None and self._outdated:
-            self._revision = self.file.write(self._revision, (), self._upgraded())
-            self._outdated = {}
+            with self.turn():
+                self._revision = self.file.write(self._revision, (), self._upgraded())
+                self._outdated = {}
 
     def record(self, run: Run) -> None:
         """Commit a result. If the file refuses it, it stays in memory for the next commit."""
+        if self.runs[run.id].status == "ok":
+            return  # it was told while it ran
         self._unsaved.append(run)
         self.runs[run.id], self._table = run, None
+        # An error here ends every run under way, and those of a network disk often pass.
+        for pause in _PAUSES:
+            with suppress(StudyFileError):
+                return self.commit()
+            time.sleep(pause)
         self.commit()
 
 

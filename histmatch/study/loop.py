@@ -112,8 +112,10 @@ def run(ledger: Ledger, runner: Runner, plan: Plan, *, strict: bool, progress: b
     if ledger.waves and ledger.spent > done > plan.max_runs:
         return  # a later call with a larger budget was interrupted: its wave is not due yet
     if false_starts := ledger.facts["false_starts"]:
-        again = [ledger.runs[i] for i in false_starts if ledger.runs[i].status == "failed"]
-        ledger.commit([Run(r.id, r.inputs, r.wave, seed=r.seed) for r in again], false_starts=[])
+        with ledger.turn():
+            again = [ledger.runs[i] for i in false_starts if ledger.runs[i].status == "failed"]
+            blank = [Run(r.id, r.inputs, r.wave, seed=r.seed) for r in again]
+            ledger.commit(blank, false_starts=[])
     if (runner.takes_seed or plan.replicates > 1) and not ledger.settings.stochastic:
         ledger.commit(settings=replace(ledger.settings, stochastic=True).following(ledger.settings))
     # Given good runs from elsewhere, a simulator that fails again may really crash in the region.

@@ -13,7 +13,7 @@ from histmatch.problem.space import Space
 from histmatch.study.ledger import Ledger
 from histmatch.study.storage.differences import differences
 from histmatch.study.storage.file import StudyFile
-from histmatch.study.storage.lock import locked
+from histmatch.study.storage.lock import turn
 from histmatch.study.storage.settings import (
     PLUGINS,
     Absent,
@@ -46,7 +46,7 @@ def start(
         return ledger
     file, given = StudyFile(path), encode_settings(settings)
     if not file.exists():
-        with locked(file.path):
+        with turn(file.path):
             if not file.exists():
                 file.create({("study", 0): facts, ("settings", 0): settings_document(settings)})
     contents = file.read()

@@ -1,7 +1,7 @@
 """The two steps that change a study between runs: proposing runs, and making a wave."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -69,30 +69,51 @@ def new_runs(ledger: Ledger, points: Floats, replicates: int = 1) -> list[Run]:
 
 def add_pending(ledger: Ledger, points: Floats, replicates: int = 1) -> list[Run]:
     """Record the runs of new settings as pending."""
-    runs = new_runs(ledger, points, replicates)
-    ledger.commit(runs)
+    with ledger.turn():
+        runs = new_runs(ledger, points, replicates)
+        ledger.commit(runs)
     return runs
+
+
+class Fit:
+    """The next wave, from the runs that have finished now. Others may finish while it is made."""
+
+    def __init__(
+        self, ledger: Ledger, settings: Settings | None = None, runs: Sequence[Run] = ()
+    ) -> None:
+        if not ledger.runs:
+            raise InputError(
+                "too few runs: there are none yet. Call run(simulator), or ask(n) and then "
+                "tell(results)."
+            )
+        self._ledger, self._settings, self._runs = ledger, settings, runs
+        self._amendments, table = ledger.amendments, ledger.table()
+        if settings is not None:
+            every = ledger.runs | {run.id: run for run in runs}
+            columns = settings.space.names, settings.criterion.table.columns
+            table = runs_table((every[key] for key in sorted(every)), *columns)
+        given = settings or ledger.settings, table, ledger.last, ledger.facts["seed"]
+        self._make = partial(State.make, *given, afresh=ledger.facts["amended"])
+
+    def make(self) -> State:
+        """Do the fitting, which does not touch the ledger."""
+        return self._make()
+
+    def record(self, state: State, **facts: Any) -> Wave:
+        """Commit the wave, with any new settings and runs, and `facts`."""
+        ledger = self._ledger
+        previous = ledger.waves[-1] if ledger.waves else None
+        wave = wave_of(state, previous)
+        with ledger.turn():
+            facts["amended"] = ledger.amendments != self._amendments
+            ledger.commit(self._runs, wave=wave, settings=self._settings, **facts)
+        warn(*(note for note in wave.notes if previous is None or note not in previous.notes))
+        return wave
 
 
 def make_wave(
     ledger: Ledger, settings: Settings | None = None, runs: Sequence[Run] = (), **facts: Any
 ) -> Wave:
     """Fit a wave to all finished runs. Record it with any new `settings`, `runs` and `facts`."""
-    if not ledger.runs:
-        raise InputError(
-            "too few runs: there are none yet. Call run(simulator), or ask(n) and then "
-            "tell(results)."
-        )
-    previous = ledger.waves[-1] if ledger.waves else None
-    table, seed, amended = ledger.table(), ledger.facts["seed"], ledger.facts["amended"]
-    if settings is not None:
-        every = ledger.runs | {run.id: run for run in runs}
-        columns = settings.space.names, settings.criterion.table.columns
-        table = runs_table((every[key] for key in sorted(every)), *columns)
-    state = State.make(settings or ledger.settings, table, ledger.last, seed, afresh=amended)
-    wave = wave_of(state, previous)
-    ledger.commit(runs, wave=wave, settings=settings, **facts)
-    for note in wave.notes:
-        if previous is None or note not in previous.notes:
-            warn(note)
-    return wave
+    fit = Fit(ledger, settings, runs)
+    return fit.record(fit.make(), **facts)

@@ -22,7 +22,7 @@ from histmatch.problem.targets import Target
 from histmatch.samplers import Sampler
 from histmatch.study import corrections, loop, opening, revision, steps
 from histmatch.study.audit import Audit, audit
-from histmatch.study.execution import open_runner, retry
+from histmatch.study.execution import driving, retry
 from histmatch.study.ledger import Ledger
 from histmatch.study.results import reconcile
 from histmatch.study.summary import Summary, summarise
@@ -296,7 +296,7 @@ class Study:
         if isinstance(results, pd.Series) and results.index.name == "run":
             bare = results.name is None and len(self.targets) == 1
             results = results.to_frame(next(iter(self.targets)) if bare else results.name)
-        with ledger.writing():
+        with ledger.telling():
             told = reconcile(
                 results,
                 space=revision.space_of_runs(ledger),
@@ -321,7 +321,7 @@ class Study:
         If no run has finished since the last wave, that wave is returned.
         """
         ledger = self._ledger
-        with ledger.writing():
+        with ledger.working():
             return ledger.waves[-1] if ledger.up_to_date() else steps.make_wave(ledger)
 
     @hinted
@@ -378,10 +378,7 @@ class Study:
         sizes = (max_runs, initial_runs, runs_per_wave, replicates)
         plan = loop.Plan.of(ledger.settings, *sizes, variance_ratio, next_runs)
         how = {"workers": workers, "executor": executor, "timeout": timeout, "retries": retries}
-        with (
-            ledger.writing(),
-            open_runner(ledger, simulator, vectorized=vectorized, missing=missing, **how) as runner,
-        ):
+        with driving(ledger, simulator, vectorized=vectorized, missing=missing, **how) as runner:
             loop.run(ledger, runner, plan, strict=strict, progress=progress)
         return self.summary()
 
@@ -393,7 +390,7 @@ class Study:
         `options` are `workers`, `executor`, `timeout`, `retries`, `vectorized` and `missing`.
         """
         ledger = self._ledger
-        with ledger.writing(), open_runner(ledger, simulator, **options) as runner:
+        with driving(ledger, simulator, **options) as runner:
             chosen = retry(ledger, runner, ids)
         return self.runs.loc[chosen]
 
@@ -404,7 +401,7 @@ class Study:
         again. `options` are as in `retry`.
         """
         runs = check_count("runs", runs, least=2, most=100_000)
-        with self._ledger.writing(), open_runner(self._ledger, simulator, **options) as runner:
+        with driving(self._ledger, simulator, **options) as runner:
             return audit(self._ledger, runner, state_behind(self.nroy), runs)
 
     def withdraw(self, ids: Iterable[int] | int, reason: str = "") -> list[int]:

@@ -10,7 +10,7 @@ from histmatch.cli.problem_file.problem import Problem
 from histmatch.matching.settings import Settings
 from histmatch.study.storage.differences import differences
 from histmatch.study.storage.file import StudyFile
-from histmatch.study.storage.lock import locked
+from histmatch.study.storage.lock import locked, turn
 from histmatch.study.storage.settings import encode_settings, stored_settings
 from histmatch.study.study import Study, ledger_of
 
@@ -118,7 +118,7 @@ class Project:
             if readonly:
                 return self._begin(settings, None)
             # A refused first step leaves a study with no runs, which must not block the remedy.
-            with locked(file.path):
+            with locked(file.path, wait=True), turn(file.path):
                 if not file.read().runs:
                     file.path.unlink()
         if not file.exists():

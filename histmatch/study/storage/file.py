@@ -130,7 +130,7 @@ class StudyFile:
         return self.path.exists() and (not self.path.is_file() or self.path.stat().st_size > 0)
 
     def create(self, documents: Documents) -> None:
-        """Make the file whole, or not at all. The caller holds the writer's lock."""
+        """Make the file whole, or not at all. It must be the caller's turn."""
         draft = StudyFile(self.path.with_name(f".{self.path.name}.draft"))
         try:
             # SQLite would replay the journal of a killed and then deleted study into the new one.
