@@ -39,7 +39,7 @@ _EPILOG = f"""Every command reads ./problem.toml, or the problem or study file g
 
 Exit codes: 0 done, 1 a file or value was refused, 2 wrong usage, 3 the region is empty, 4 the
 simulator failed, 5 the study file is busy or damaged, 70 a bug in histmatch, 130 Ctrl-C,
-141 broken pipe."""
+141 broken pipe, 143 SIGTERM."""
 
 
 def _top(

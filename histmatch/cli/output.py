@@ -31,6 +31,7 @@ class Exit(IntEnum):
     BUG = 70
     INTERRUPTED = 130
     BROKEN_PIPE = 141
+    TERMINATED = 143
 
 
 @dataclasses.dataclass(frozen=True)

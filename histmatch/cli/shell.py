@@ -31,7 +31,8 @@ def _usage(error: Any) -> str:
 
 def _explain(error: BaseException) -> tuple[Exit, str]:
     if isinstance(error, KeyboardInterrupt | typer.Abort):
-        return Exit.INTERRUPTED, "interrupted. Finished runs are kept; repeat the command to go on."
+        code = Exit.TERMINATED if isinstance(error, SystemExit) else Exit.INTERRUPTED
+        return code, f"{code.name.lower()}. Finished runs are kept; repeat the command to go on."
     if isinstance(error, _UsageError):
         return Exit.USAGE, _usage(error)
     if isinstance(error, HistmatchError):

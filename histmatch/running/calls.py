@@ -3,6 +3,7 @@
 Every worker imports this module as it starts, so it loads no numerical library until it must.
 """
 
+import math
 import time
 import traceback
 from collections.abc import Callable, Mapping, Sequence
@@ -15,7 +16,11 @@ from histmatch.running.values import Value, leaves, named, plain_values, rows, s
 LACKING = "missing output: "
 """How the error of a run begins when the simulator ended well but left out a target."""
 
+LOST = "lost: "
+"""How it begins when the machine is to blame, so that the run rules nothing out."""
+
 _LONGEST_ERROR = 600
+_LONGEST_DOUBT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +47,8 @@ class Outcome:
 class Backend(Protocol):
     """A place where calls are made."""
 
-    def width(self) -> int:
-        """Return how many calls can be made at once."""
+    def width(self) -> int | None:
+        """Return how many calls can be made at once, if that is known."""
 
     def submit(self, call: Call, *, first: bool = False) -> None:
         """Queue a call; `first` puts it ahead of those that have not been handed on."""
@@ -83,9 +88,9 @@ def too_slow(timeout: float) -> str:
     return f"timed out after {timeout:g} s"
 
 
-def died(seconds: float, detail: str) -> Outcome:
+def died(seconds: float, detail: str, *, lost: bool) -> Outcome:
     """The outcome of a call whose process ended under it."""
-    return Outcome(error="the worker process died", traceback=detail, seconds=seconds)
+    return Outcome(error=f"{LOST * lost}the worker process died", traceback=detail, seconds=seconds)
 
 
 def _raised(error: BaseException, seconds: float) -> Outcome:
@@ -133,9 +138,21 @@ class Job:
             return Outcome(interrupted=True)
         except Stopped:
             seconds = time.perf_counter() - start
-            return Outcome(error="the run was cancelled", seconds=seconds, stopped=True)
+            return Outcome(error=f"{LOST}the run was cancelled", seconds=seconds, stopped=True)
         except BaseException as error:
-            return _raised(error, time.perf_counter() - start)
+            return self._confirmed(_raised(error, time.perf_counter() - start))
+
+    def _confirmed(self, failure: Outcome) -> Outcome:
+        """Wait a moment, in case the failure came of a signal that is on its way here too.
+
+        A scheduler signals a job's processes one by one, and a program may answer with any code.
+        """
+        spare = math.inf if self.timeout is None else max(self.timeout - failure.seconds, 0)
+        try:
+            time.sleep(min(_LONGEST_DOUBT, failure.seconds / 4, spare / 4))
+        except KeyboardInterrupt:
+            return Outcome(interrupted=True)
+        return failure
 
     def overdue(self, seconds: float) -> Outcome:
         """The outcome of a call that passed the time limit."""

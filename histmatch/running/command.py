@@ -3,12 +3,14 @@
 import itertools
 import os
 import shutil
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from histmatch._errors import InputError, InputTypeError, check_choice, hinted, suggest
-from histmatch.running.calls import Stopped
+from histmatch.running.calls import LOST, ProgramError, Stopped, one_line
+from histmatch.running.disks import is_file, passing, patiently
 from histmatch.running.programs import STDERR, STDOUT, Lease, execute, failure
 from histmatch.running.readers import FORMATS, MOST_BYTES, read_outputs
 from histmatch.running.templates import Template, check_fields
@@ -82,7 +84,8 @@ class Command:
     copy
         Files or folders to copy there unchanged, given in the same way.
     outputs
-        The file that the program writes in its folder; by default, standard output is read.
+        The file that the program writes in its folder, or a list of them; by default, standard
+        output is read.
     format
         ``"json"``, ``"csv"`` or ``"name-value"``; by default the ending and contents decide.
     folder
@@ -109,7 +112,7 @@ class Command:
         *,
         templates: Mapping[str, PathLike] | Iterable[PathLike] | PathLike = (),
         copy: Mapping[str, PathLike] | Iterable[PathLike] | PathLike = (),
-        outputs: PathLike | None = None,
+        outputs: Sequence[PathLike] | PathLike | None = None,
         format: str | None = None,
         folder: PathLike = "runs",
         keep: str = "all",
@@ -127,9 +130,11 @@ class Command:
         self._folder = self._base / os.path.expanduser(_text("folder", folder))
         self._format = None if format is None else check_choice("format", format, FORMATS)
         self._keep = check_choice("keep", keep, ("all", "logs"))
-        self._outputs = Template(
-            STDOUT if outputs is None else _inside("outputs", outputs), "outputs"
-        )
+        names = outputs if isinstance(outputs, list | tuple) else [outputs]
+        names = [STDOUT] if outputs is None else [_inside("outputs", name) for name in names]
+        if not names:
+            raise InputError("outputs lists no file; leave it out to read standard output.")
+        self._outputs = [Template(name, "outputs") for name in dict.fromkeys(names)]
         self._copies = _sources("copy", copy, self._base)
         for path in self._copies.values():
             if self._folder.resolve().is_relative_to(path.resolve()):
@@ -159,7 +164,7 @@ class Command:
 
     def _provides(self, name: str) -> bool:
         """Whether a relative path belongs to the run's own folder."""
-        own = [*self._templates, *self._copies, self._outputs.text]
+        own = [*self._templates, *self._copies, *(name.text for name in self._outputs)]
         return any(Path(name).is_relative_to(path) for path in own)
 
     def _locate(self, word: str, *, program: bool) -> str:
@@ -168,29 +173,46 @@ class Command:
             return os.path.join(".", word) if program and not os.path.dirname(word) else word
         path = os.path.join(self._base, os.path.expanduser(word))
         if program:
-            local = os.path.dirname(word) or (os.path.isfile(path) and not shutil.which(word))
+            local = os.path.dirname(word) or (is_file(path) and not shutil.which(word))
             return path if local else word
+        if not is_file(path):
+            return word
         # Some file systems mark every file executable, so that mark alone proves little.
         runnable = word.lower().endswith(_SCRIPTS) or (
             Path(word).suffix in ("", ".exe", ".x") and os.access(path, os.X_OK)
         )
-        return path if runnable and os.path.isfile(path) else word
+        return path if runnable else word
 
-    def _prepare(self, label: str, values: Mapping[str, Any]) -> Path:
-        self._folder.mkdir(parents=True, exist_ok=True)
-        for attempt in itertools.count(1):
-            folder = self._folder / (label if attempt == 1 else f"{label}-{attempt}")
-            try:
-                folder.mkdir()
-                break
-            except FileExistsError:
-                continue
+    def _fields(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
+        return {"base": str(self._base), **inputs}
+
+    def _output_names(self, inputs: Mapping[str, Any]) -> list[str]:
+        return [_inside("outputs", name.fill(self._fields(inputs))) for name in self._outputs]
+
+    def _fill(self, folder: Path, inputs: Mapping[str, Any]) -> None:
         for name, source in self._copies.items():
             _copy(source, folder / name)
+        # An old result, copied in with a folder, must not pass for this run's.
+        for name in self._output_names(inputs):
+            (folder / name).unlink(missing_ok=True)
         for name, (template, mode) in self._templates.items():
-            content = template.fill(values).encode("utf-8", "surrogateescape")
+            content = template.fill(self._fields(inputs)).encode("utf-8", "surrogateescape")
             _new_file(folder / name, mode).write_bytes(content)
-        return folder
+
+    def _read(self, folder: Path, name: str) -> Any:
+        if not is_file(folder / name):
+            written = {*os.listdir(folder)} - {name, STDOUT, STDERR, *self._templates}
+            hint = suggest(name, written)
+            raise failure(f"the program did not write {name!r}{hint and '.' + hint}", folder)
+        try:
+            outputs = patiently(lambda: read_outputs(folder / name, self._format))
+        except (OSError, ValueError, RecursionError) as error:
+            reason = str(error).replace(f"{folder}{os.sep}", "")
+            lost = LOST * passing(error)
+            raise failure(f"{lost}{name!r} could not be read: {reason}", folder) from None
+        if isinstance(outputs, dict) and not outputs:
+            raise failure(f"no outputs were found in {name!r}", folder)
+        return outputs
 
 
 def texts_sent(command: Command) -> list[Template]:
@@ -201,7 +223,7 @@ def texts_sent(command: Command) -> list[Template]:
 
 def check_command(command: Command, inputs: Collection[str], *, here: bool) -> bool:
     """Refuse what would fail in every run; return whether the seed is used."""
-    used = check_fields([*texts_sent(command), command._outputs], inputs)
+    used = check_fields([*texts_sent(command), *command._outputs], inputs)
     program = command._args[0]
     if here and not program.fields() and not command._provides(program.text):
         path = command._locate(program.text, program=True)
@@ -220,6 +242,82 @@ def check_command(command: Command, inputs: Collection[str], *, here: bool) -> b
     return "seed" in used and "seed" not in inputs
 
 
+def run_label(run: int) -> str:
+    """Name the folder of a run's first attempt."""
+    return f"run-{run:05d}"
+
+
+@contextmanager
+def _blaming_the_disk() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ProgramError(one_line(f"{LOST}the run's folder could not be used: {error}")) from None
+
+
+def prepare_folder(command: Command, inputs: Mapping[str, Any], label: str) -> Path:
+    """Make a new folder named after `label`, with the copies and the filled templates."""
+    with _blaming_the_disk():
+        for attempt in itertools.count(1):
+            folder = command.folder / (label if attempt == 1 else f"{label}-{attempt}")
+            patiently(lambda: command.folder.mkdir(parents=True, exist_ok=True))
+            with suppress(FileExistsError):
+                patiently(folder.mkdir)
+                break
+        patiently(lambda: command._fill(folder, inputs))
+    return folder
+
+
+def launch(
+    command: Command,
+    inputs: Mapping[str, Any],
+    folder: Path,
+    timeout: float | None = None,
+    lease: Lease | None = None,
+    defaults: Mapping[str, str] | None = None,
+) -> None:
+    """Run the program in a prepared folder."""
+    values = command._fields(inputs)
+    added = {name: template.fill(values) for name, template in command._env.items()}
+    environment = {**(defaults or {}), **os.environ, "PWD": str(folder), **added}
+    with _blaming_the_disk():
+        args = [command._locate(command._args[0].fill(values), program=True)]
+        for arg in command._args[1:]:
+            word = arg.fill(values)
+            args.append(command._locate(word, program=False) if word == arg.text else word)
+        execute(args, folder, environment, timeout, lease)
+
+
+def read_folder(command: Command, inputs: Mapping[str, Any], folder: Path) -> Any:
+    """Return the outputs in a run's folder.
+
+    Of several files, one with bare numbers gives them its name, and one that repeats a name of an
+    earlier file puts its own before that: ``lake.time``.
+    """
+    with _blaming_the_disk():
+        files = {name: command._read(folder, name) for name in command._output_names(inputs)}
+    if len(files) == 1:
+        return files.popitem()[1]
+    merged: dict[str, Any] = {}
+    for name, outputs in files.items():
+        stem = Path(name).with_suffix("").as_posix()
+        for key, value in outputs.items() if isinstance(outputs, dict) else [(stem, outputs)]:
+            merged[f"{stem}.{key}" if key in merged else key] = value
+    return merged
+
+
+def tidy_folder(command: Command, folder: Path, spared: Collection[str] = ()) -> None:
+    """Delete what the command does not keep. What cannot be deleted costs no result."""
+    with suppress(OSError):
+        for path in folder.iterdir() if command._keep == "logs" else ():
+            if path.name in (STDOUT, STDERR, *spared):
+                continue
+            if path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path, ignore_errors=True)
+            else:
+                path.unlink(missing_ok=True)
+
+
 def run_command(
     command: Command,
     inputs: Mapping[str, Any],
@@ -229,33 +327,12 @@ def run_command(
     defaults: Mapping[str, str] | None = None,
 ) -> Any:
     """Run the program in a new folder named after `label`, and return its outputs."""
-    if lease is not None and lease.visible() and not lease.path.exists():
+    if lease is not None and lease.visible() and lease.released():
         raise Stopped
-    values = {"base": str(command._base), **inputs}
-    args = [command._locate(command._args[0].fill(values), program=True)]
-    for arg in command._args[1:]:
-        word = arg.fill(values)
-        args.append(command._locate(word, program=False) if word == arg.text else word)
-    folder = command._prepare(label, values)
-    added = {name: template.fill(values) for name, template in command._env.items()}
-    environment = {**(defaults or {}), **os.environ, "PWD": str(folder), **added}
-    name = _inside("outputs", command._outputs.fill(values))
-    # An old result, copied in with a folder, must not pass for this run's.
-    if name not in command._templates:
-        (folder / name).unlink(missing_ok=True)
-    execute(args, folder, environment, timeout, lease)
-    if not (folder / name).exists():
-        hint = suggest(name, {*os.listdir(folder)} - {name, STDOUT, STDERR, *command._templates})
-        raise failure(f"the program did not write {name!r}{hint and '.' + hint}", folder)
-    try:
-        outputs = read_outputs(folder / name, command._format)
-    except (OSError, ValueError, RecursionError) as error:
-        reason = str(error).replace(f"{folder}{os.sep}", "")
-        raise failure(f"{name!r} could not be read: {reason}", folder) from None
-    if isinstance(outputs, dict) and not outputs:
-        raise failure(f"no outputs were found in {name!r}", folder)
-    if command._keep == "logs":
-        _clear(folder)
+    folder = prepare_folder(command, inputs, label)
+    launch(command, inputs, folder, timeout, lease, defaults)
+    outputs = read_folder(command, inputs, folder)
+    tidy_folder(command, folder)
     return outputs
 
 
@@ -282,14 +359,6 @@ def _copy(source: Path, target: Path, *, dated: bool = False) -> None:
     if dated:
         status = source.stat()
         os.utime(target, ns=(status.st_atime_ns, status.st_mtime_ns))
-
-
-def _clear(folder: Path) -> None:
-    for path in folder.iterdir():
-        if path.is_dir() and not path.is_symlink():
-            shutil.rmtree(path, ignore_errors=True)
-        elif path.name not in (STDOUT, STDERR):
-            path.unlink(missing_ok=True)
 
 
 def _read_template(path: Path) -> Template:

@@ -1,6 +1,5 @@
 """Calls made by a `concurrent.futures.Executor` or a Dask client."""
 
-import os
 import sys
 import time
 import uuid
@@ -11,9 +10,10 @@ from dataclasses import dataclass, field
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from histmatch._errors import HistmatchError, InputError, InputTypeError, SimulatorError, warn
+from histmatch._errors import HistmatchError, InputTypeError, SimulatorError, warn
 from histmatch.running.calls import Backend, Call, Job, Outcome, died
 from histmatch.running.command import Command
+from histmatch.running.dask_client import DaskLink, Shipped
 from histmatch.running.parcel import Parcel
 from histmatch.running.processes import GRACE
 from histmatch.running.programs import Lease
@@ -21,14 +21,16 @@ from histmatch.running.serial import perform_here
 from histmatch.running.workers import Workers
 
 _WINDOW = 10_000
-"""Calls handed at once to an executor of unknown size; a cluster that scales needs to see many."""
+"""Calls handed at once to an executor of unknown size."""
+_AHEAD = 16
+"""Calls that Dask gets beyond two for each thread, by which a cluster that scales sees demand."""
 
 
 @dataclass(eq=False)
 class _Task:
     """One call, as an object that Dask neither looks into nor takes for an earlier one."""
 
-    parcel: Parcel
+    parcel: Parcel | Shipped
     call: Call
     lease: Lease | None
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
@@ -45,29 +47,45 @@ def _is(thing: object, module: str, name: str) -> bool:
     return isinstance(thing, getattr(sys.modules.get(module), name, ()))
 
 
+def _stopped_working(cause: str) -> SimulatorError:
+    return SimulatorError(
+        f"the executor stopped working ({cause}). Finished runs are kept; run again with a new "
+        "executor for the rest."
+    )
+
+
+def _check(executor: Any) -> None:
+    """Refuse what cannot work. A `submit` alone may start a job, and then return no future."""
+    methods = (getattr(executor, name, None) for name in ("submit", "shutdown"))
+    if isinstance(executor, type) or not all(map(callable, methods)):
+        raise InputTypeError(
+            "executor must be a concurrent.futures.Executor, like ThreadPoolExecutor(4), or a "
+            f"Dask Client(cluster); got {executor!r:.80}. For local processes use workers=4."
+        )
+    if any(getattr(executor, flag, None) is True for flag in ("_shutdown", "_shutdown_thread")):
+        raise _stopped_working("it was shut down")
+    if isinstance(cause := getattr(executor, "_broken", None), str):
+        raise _stopped_working(cause)
+
+
 class Executing:
     """The backend of ``executor=``, which it shuts down only if `owned`."""
 
     def __init__(self, job: Job, executor: Any, *, owned: bool = False) -> None:
-        self._client = executor if _is(executor, "distributed", "Client") else None
-        if self._client is not None:
-            if executor.asynchronous:
-                raise InputTypeError("executor must be a Dask client without asynchronous=True.")
-            if executor.status in ("closing", "closed"):
-                raise InputError("the Dask client is closed; run inside its `with` block.")
+        if _is(executor, "distributed", "Client"):
             executor = executor.get_executor(pure=False)
-        if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
-            raise InputTypeError(
-                "executor must be a concurrent.futures.Executor, like ThreadPoolExecutor(4), or a "
-                f"Dask Client(cluster); got {executor!r:.80}. For local processes use workers=4."
-            )
+        _check(executor)
         self._job, self._executor, self._owned = job, executor, owned
         self._parcel = Parcel(job)
         self._local = isinstance(executor, futures.ProcessPoolExecutor) or _is(
             executor, "loky", "ProcessPoolExecutor"
         )
-        if self._local or self._client is not None:
+        if self._local:
             self._parcel.pack()
+        client = getattr(executor, "_client", None)
+        self._dask = (
+            DaskLink(client, self._parcel) if _is(client, "distributed", "Client") else None
+        )
         # A pool is given no more than it can start, since it cannot take back what it has queued.
         sized = self._local or isinstance(executor, futures.ThreadPoolExecutor)
         self._size: int | None = getattr(executor, "_max_workers", None) if sized else None
@@ -80,11 +98,8 @@ class Executing:
         self._fault: BaseException | None = None
         self._rescue: Backend | None = None
 
-    def width(self) -> int:
-        if self._client is not None:
-            # A cluster whose jobs are still queued has no threads yet.
-            return sum(self._client.nthreads().values()) or os.cpu_count() or 1
-        return self._size or os.cpu_count() or 1
+    def width(self) -> int | None:
+        return self._size if self._dask is None else self._dask.threads()
 
     def submit(self, call: Call, *, first: bool = False) -> None:
         if self._rescue is not None:
@@ -108,8 +123,10 @@ class Executing:
             self._queue.append(self._alone)
         if self._lease is None and isinstance(self._job.simulator, Command):
             self._lease = Lease.take(self._job.simulator.folder)
-        while self._queue and len(self._flying) < (self._size or _WINDOW):
-            task = _Task(self._parcel, self._queue[0], self._lease)
+        window = 2 * self._dask.threads() + _AHEAD if self._dask else self._size or _WINDOW
+        parcel = self._dask.shipped if self._dask else self._parcel
+        while self._queue and len(self._flying) < window:
+            task = _Task(parcel, self._queue[0], self._lease)
             try:
                 future = self._executor.submit(task.histmatch_run)
             except Exception as error:
@@ -136,7 +153,10 @@ class Executing:
                 self._queue.appendleft(call)
                 self._fault = self._fault or error
             elif call is self._alone:
-                ended.append((call, died(time.perf_counter() - since, str(error))))
+                # A program has a process of its own, and so does not take its worker with it.
+                lost = isinstance(self._job.simulator, Command)
+                lost |= self._dask is not None and self._dask.scheduled
+                ended.append((call, died(time.perf_counter() - since, str(error), lost=lost)))
             else:
                 # Dask blames every task that a dead worker held, so this one is tried alone.
                 self._suspects.append(call)
@@ -155,16 +175,13 @@ class Executing:
         if isinstance(fault, HistmatchError):
             raise fault
         if not replaceable:
-            raise SimulatorError(
-                f"the executor stopped working ({fault!r}). Finished runs are kept; run again "
-                "with a new executor for the rest."
-            ) from fault
-        self._rescue = local_backend(self._job, self.width())
+            raise _stopped_working(repr(fault)) from fault
+        self._rescue = local_backend(self._job, self._size or 1)
         while self._queue:
             self._rescue.submit(self._queue.popleft())
         warn(
             "a process of the executor died, which leaves the executor unusable; continuing with "
-            f"workers={self.width()}."
+            f"workers={self._size}."
         )
 
     def cancel(self) -> list[tuple[Call, Outcome]]:
@@ -187,6 +204,8 @@ class Executing:
         self.cancel()
         if self._rescue is not None:
             self._rescue.close()
+        if self._dask is not None:
+            self._dask.close()
         if self._owned:
             self._executor.shutdown()
 

@@ -18,6 +18,7 @@ GRACE = 1.0
 _GUARD = f"""
 import os, select, signal, sys, time
 signal.signal(signal.SIGTERM, signal.SIG_IGN)
+signal.signal(signal.SIGINT, signal.SIG_IGN)
 while os.getppid() == int(sys.argv[1]) and not select.select([0], [], [], 0.5)[0]:
     pass
 os.killpg(os.getpid(), signal.SIGTERM)
@@ -55,6 +56,11 @@ def describe_exit(code: int) -> str:
         return f"was killed by {signal.Signals(-code).name}"
     except ValueError:
         return f"was killed by signal {-code}"
+
+
+def stopped_from_outside(code: int) -> bool:
+    """Tell whether a return code is that of SIGINT or SIGTERM, direct or as a shell reports it."""
+    return any(code in (-number, 128 + number) for number in (signal.SIGINT, signal.SIGTERM))
 
 
 def _groups_below(pid: int) -> set[int]:

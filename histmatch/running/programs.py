@@ -6,6 +6,7 @@ import os
 import platform
 import shutil
 import subprocess
+import threading
 import time
 import uuid
 from collections.abc import Mapping, Sequence
@@ -15,12 +16,15 @@ from pathlib import Path
 from typing import Any, Self
 
 from histmatch._errors import InputError, printable
-from histmatch.running.calls import ProgramError, Stopped, too_slow
-from histmatch.running.processes import Group, describe_exit
+from histmatch.running.calls import LOST, ProgramError, Stopped, too_slow
+from histmatch.running.disks import passing, patiently
+from histmatch.running.processes import Group, describe_exit, stopped_from_outside
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
 
 _POLL = 0.1
+_LOOKS = (1.0, 15.0)  # the least and the most seconds between looks at a lease's file
+_FULL = (errno.ENOSPC, errno.EDQUOT)
 _SHELLS = ("sh", "bash", "dash", "ksh", "zsh", "csh", "tcsh")
 
 
@@ -29,19 +33,24 @@ class Lease:
     """A file that exists while the results of a batch are wanted.
 
     An executor cannot stop a task that has begun, but a task that waits for a program can watch
-    this file, from any process or machine that sees the folder.
+    this file, from any process or machine that sees the folder. In the process that took the
+    lease, `ended` says the same without troubling the disk.
     """
 
     path: Path
     host: str
+    ended: threading.Event | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Lease, (self.path, self.host)
 
     @classmethod
     def take(cls, folder: Path) -> Self:
         """Create the file."""
-        lease = cls(folder / f".running-{uuid.uuid4().hex}", platform.node())
+        lease = cls(folder / f".running-{uuid.uuid4().hex}", platform.node(), threading.Event())
         try:
-            folder.mkdir(parents=True, exist_ok=True)
-            lease.path.touch()
+            patiently(lambda: folder.mkdir(parents=True, exist_ok=True))
+            patiently(lease.path.touch)
         except OSError as error:
             raise InputError(
                 f"cannot write in {str(folder)!r} ({error.strerror}); give the Command another "
@@ -51,11 +60,24 @@ class Lease:
 
     def release(self) -> None:
         """Remove the file."""
-        self.path.unlink(missing_ok=True)
+        if self.ended is not None:
+            self.ended.set()
+        with suppress(OSError):
+            patiently(self.path.unlink)
 
     def visible(self) -> bool:
         """Whether the file's absence means anything here; another machine may never see it."""
-        return self.host == platform.node() or self.path.exists()
+        return self.host == platform.node() or os.path.exists(self.path)
+
+    def released(self) -> bool:
+        """Whether the lease has surely ended. A disk that does not answer ends no run."""
+        if self.ended is not None:
+            return self.ended.is_set()
+        try:
+            self.path.stat()
+        except OSError as error:
+            return isinstance(error, FileNotFoundError) and os.path.isdir(self.path.parent)
+        return False
 
 
 def _tail(path: Path, lines: int) -> list[str]:
@@ -126,29 +148,31 @@ def execute(
     lease: Lease | None,
 ) -> None:
     """Run a program in `folder` until it ends, and leave nothing of it running."""
-    watched = lease.path if lease is not None and lease.visible() else None
+    watched = lease if lease is not None and lease.visible() else None
     name = os.path.basename(args[0])
     group = Group()
     try:
-        process = _start(args, folder, env=environment, process_group=group.id)
+        process = patiently(lambda: _start(args, folder, env=environment, process_group=group.id))
     except BaseException as error:
         group.end()
-        if isinstance(error, OSError):
+        if isinstance(error, OSError) and not (passing(error) or error.errno in _FULL):
             reason = f"{error.strerror}{_script_fault(args, folder, error)}"
             raise failure(f"{name} could not be started: {reason}", folder) from None
         raise
-    start = time.monotonic()
+    start, next_look = time.monotonic(), _LOOKS[0]
     try:
         while process.poll() is None:
-            if watched is not None and not watched.exists():
-                raise Stopped
-            if timeout is not None and time.monotonic() - start > timeout:
+            seconds = time.monotonic() - start
+            if watched is not None and (watched.ended is not None or seconds >= next_look):
+                if watched.released():
+                    raise Stopped
+                next_look = seconds + min(max(seconds / 10, _LOOKS[0]), _LOOKS[1])
+            if timeout is not None and seconds > timeout:
                 raise failure(too_slow(timeout), folder)
-            # Short at first, for quick programs; then rare enough for a network file system.
-            time.sleep(min(_POLL, 0.001 + (time.monotonic() - start) / 50))
+            time.sleep(min(_POLL, 0.001 + seconds / 50))  # short at first, for quick programs
     finally:
         group.end(process.pid, lambda: process.poll() is None)
         process.wait()
     if process.returncode:
         reason = f"{describe_exit(process.returncode)}{_script_fault(args, folder)}"
-        raise failure(f"{name} {reason}", folder)
+        raise failure(f"{LOST * stopped_from_outside(process.returncode)}{name} {reason}", folder)

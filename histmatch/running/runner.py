@@ -1,5 +1,7 @@
 """Running a simulator on many inputs, with the same results wherever the calls are made."""
 
+import os
+import time
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -8,12 +10,12 @@ from typing import Any, Self
 from histmatch._errors import InputError, InputTypeError, SimulatorError, check_count, check_number
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
-from histmatch.running.calls import LACKING, Backend, Call, Job, Outcome
+from histmatch.running.calls import LACKING, LOST, Backend, Call, Job, Outcome
 from histmatch.running.command import Command, check_command, texts_sent
 from histmatch.running.executors import Executing, local_backend
 from histmatch.running.formats import check_formats
 from histmatch.running.interrupts import Interrupts
-from histmatch.running.processes import thread_limits
+from histmatch.running.processes import GRACE, thread_limits
 from histmatch.running.results import finished, lacks_outputs, parent_name, without_codes
 from histmatch.running.serial import Serial
 from histmatch.running.signature import check_function
@@ -99,11 +101,6 @@ class Runner:
         self._job = Job(simulator, wanted, bare_name, vectorized, timeout, thread_limits(workers))
         self._interrupts = Interrupts()
         self._backend = self._choose_backend(workers, executor)
-        # Ctrl-C in a terminal also reaches the programs that a function starts, unless the
-        # function is in one of our workers. A failure that this causes is not the simulator's.
-        self._exposed = not isinstance(simulator, Command) and (
-            executor is not None or isinstance(self._backend, Serial)
-        )
         self._batch: Generator[Run, None, None] | None = None
 
     def _choose_backend(self, workers: int, executor: Any) -> Backend:
@@ -133,8 +130,8 @@ class Runner:
     def run(self, runs: Iterable[Run]) -> Iterator[Run]:
         """Yield each run as soon as it has ended, ``ok`` or ``failed``.
 
-        Leaving the loop cancels the others. Ctrl-C is held back while the caller handles a run,
-        and is raised once every finished run has been yielded.
+        Leaving the loop cancels the others. Ctrl-C and SIGTERM are held back while the caller
+        handles a run, and are raised once every finished run has been yielded.
         """
         self._end_batch()
         self._batch = self._drive({run.id: run for run in runs})
@@ -151,7 +148,8 @@ class Runner:
                 for call in self._calls(list(waiting.values())):
                     self._backend.submit(call)
                 while waiting and not self._interrupts.pending:
-                    yield from self._settle(self._backend.collect(_PATIENCE), waiting)
+                    ended = self._backend.collect(_PATIENCE)
+                    yield from self._settle(ended, waiting)
             except KeyboardInterrupt:
                 self._interrupts.pending = True
             except SimulatorError as error:
@@ -164,7 +162,9 @@ class Runner:
             raise fault
 
     def _calls(self, runs: Sequence[Run]) -> Iterator[Call]:
-        count = min(self._backend.width(), len(runs)) if self._job.vectorized else len(runs)
+        count = len(runs)
+        if self._job.vectorized:  # a cluster whose jobs are still queued has no threads yet
+            count = min(self._backend.width() or os.cpu_count() or 1, count)
         for part in range(count):
             share = runs[part * len(runs) // count : (part + 1) * len(runs) // count]
             yield Call(tuple(run.id for run in share), tuple(map(self._arguments, share)))
@@ -179,10 +179,14 @@ class Runner:
         """Return the runs that are finished, and submit again those that get another try."""
         done: list[Run] = []
         again: list[Call] = []
+        if resubmit and any((outcome.error or "").startswith(LOST) for _, outcome in ended):
+            # The signal that ended a run may be on its way to this process too.
+            deadline = time.monotonic() + GRACE
+            while not self._interrupts.pending and time.monotonic() < deadline:
+                time.sleep(_PATIENCE)
         for call, outcome in ended:
-            if outcome.interrupted or (
-                outcome.error and self._exposed and self._interrupts.pending
-            ):
+            # A signal to the whole job reaches the simulator too, and is not its failure.
+            if outcome.interrupted or (outcome.error and self._interrupts.pending):
                 self._interrupts.pending = True
             elif len(call.ids) > 1 and outcome.error and not outcome.error.startswith(LACKING):
                 # Halving finds the rows at fault in few calls, and saves the others.

@@ -8,7 +8,7 @@ from contextlib import suppress
 from contextvars import copy_context
 
 from histmatch.running.calls import Call, Job, Outcome, Stopped
-from histmatch.running.command import Command, run_command
+from histmatch.running.command import Command, run_command, run_label
 from histmatch.running.interrupts import Interrupts
 from histmatch.running.programs import Lease
 
@@ -17,7 +17,7 @@ def perform_here(job: Job, call: Call, lease: Lease | None = None) -> Outcome:
     """Make a call under the job's time limit, in a process that is not ours to kill."""
     if isinstance(command := job.simulator, Command):
         (run,) = call.ids
-        where = f"run-{run:05d}", job.timeout, lease, job.environment
+        where = run_label(run), job.timeout, lease, job.environment
         return job.perform(
             call, lambda **inputs: run_command(command, {"run": run} | inputs, *where)
         )
@@ -61,7 +61,8 @@ class Serial:
     def collect(self, patience: float) -> list[tuple[Call, Outcome]]:
         call = self._queue.popleft()
         outcome = Outcome(interrupted=True)
-        with suppress(KeyboardInterrupt), self._interrupts.allowed():
+        in_process = not isinstance(self._job.simulator, Command)
+        with suppress(KeyboardInterrupt), self._interrupts.allowed(fatal=in_process):
             outcome = perform_here(self._job, call)
         return [(call, outcome)]
 

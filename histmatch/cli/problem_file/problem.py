@@ -61,7 +61,7 @@ _KEYS: dict[str, dict[str, Any]] = {
         "command": list,
         "templates": _FILES,
         "copy": _FILES,
-        "outputs": str,
+        "outputs": (str, list),
         "format": str,
         "folder": str,
         "keep": str,
