@@ -51,7 +51,7 @@ _COMMON: Rules = (
     (r"\bInteger needs", 'kind = "integer" needs'),
     (r"\bCategorical needs", "choices needs"),
     (r"hm\.emulators\.TorchProcess", 'kind = "TorchProcess" under [emulator]'),
-    (r"\b(strict|probe|replace)=True", r"--\1"),
+    (r"\b(strict|probe|replace|overlap)=True", r"--\1"),
     (r"\b(stochastic|timeouts_rule_out)=True", r"\1 = true under [study]"),
     (r"\bvectorized=True", "vectorized = true"),
     (r"\b(max_runs|initial_runs|workers)=(\d+)", r"\1 = \2"),

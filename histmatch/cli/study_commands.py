@@ -46,6 +46,9 @@ def run(
     timeout: shared.Timeout = None,
     retries: shared.Retries = None,
     strict: Annotated[bool | None, Option(help="Stop at the first failed run.")] = None,
+    overlap: Annotated[
+        bool | None, Option(help="Keep every worker busy, and fit waves meanwhile.")
+    ] = None,
     progress: Annotated[
         bool | None, Option(help="Show progress; by default only in a terminal.")
     ] = None,

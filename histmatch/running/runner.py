@@ -2,12 +2,12 @@
 
 import os
 import time
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
-from histmatch._errors import InputError, InputTypeError, SimulatorError, check_count, check_number
+from histmatch._errors import InputError, InputTypeError, check_count, check_number
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
 from histmatch.running.calls import LACKING, LOST, Backend, Call, Job, Outcome
@@ -26,6 +26,8 @@ __all__ = ["Runner", "lacks_outputs"]
 MOST_WORKERS = 1024
 OPTIONS = ("workers", "executor", "timeout", "retries", "vectorized", "missing")
 """The arguments of `Runner` that a user may give."""
+
+More: TypeAlias = Callable[[int], Sequence[Run]]
 
 _PATIENCE = 0.05
 """Seconds between looks for Ctrl-C and for runs past their time limit."""
@@ -79,6 +81,7 @@ class Runner:
         missing: Any = None,
     ) -> None:
         self.missing = None if missing is None else Missing.of(missing)
+        self.vectorized = vectorized
         self._inputs = tuple(inputs)
         self._required = dict.fromkeys(required)
         self._retries = check_count("retries", retries, least=0)
@@ -115,6 +118,11 @@ class Runner:
                 return local_backend(self._job, 1)
         return Serial(self._job, self._interrupts)
 
+    @property
+    def width(self) -> int | None:
+        """How many calls can be made at once; None for an executor that does not say."""
+        return self._backend.width()
+
     def __enter__(self) -> Self:
         return self
 
@@ -127,32 +135,38 @@ class Runner:
         if kind is None:
             self._interrupts.deliver()
 
-    def run(self, runs: Iterable[Run]) -> Iterator[Run]:
+    def run(self, runs: Iterable[Run], more: More | None = None) -> Iterator[Run]:
         """Yield each run as soon as it has ended, ``ok`` or ``failed``.
 
         Leaving the loop cancels the others. Ctrl-C and SIGTERM are held back while the caller
         handles a run, and are raised once every finished run has been yielded.
+
+        `more` is called again and again with the number of free workers, and returns further runs.
         """
         self._end_batch()
-        self._batch = self._drive({run.id: run for run in runs})
+        self._batch = self._drive({run.id: run for run in runs}, more)
         return self._batch
 
     def _end_batch(self) -> None:
         if self._batch is not None:
             self._batch.close()
 
-    def _drive(self, waiting: dict[int, Run]) -> Generator[Run, None, None]:
+    def _drive(self, waiting: dict[int, Run], more: More | None) -> Generator[Run, None, None]:
         with self._interrupts.held():
-            fault: SimulatorError | None = None
+            fault: Exception | None = None
             try:
-                for call in self._calls(list(waiting.values())):
-                    self._backend.submit(call)
-                while waiting and not self._interrupts.pending:
-                    ended = self._backend.collect(_PATIENCE)
-                    yield from self._settle(ended, waiting)
+                self._submit(list(waiting.values()))
+                while not self._interrupts.pending:
+                    if more is not None:
+                        added = more(max((self.width or 0) - len(waiting), 0))
+                        waiting.update((run.id, run) for run in added)
+                        self._submit(added)
+                    if not waiting:
+                        break
+                    yield from self._settle(self._backend.collect(_PATIENCE), waiting)
             except KeyboardInterrupt:
                 self._interrupts.pending = True
-            except SimulatorError as error:
+            except Exception as error:
                 fault = error
             finally:
                 late = self._backend.cancel()
@@ -161,13 +175,14 @@ class Runner:
         if fault is not None:
             raise fault
 
-    def _calls(self, runs: Sequence[Run]) -> Iterator[Call]:
+    def _submit(self, runs: Sequence[Run]) -> None:
         count = len(runs)
         if self._job.vectorized:  # a cluster whose jobs are still queued has no threads yet
-            count = min(self._backend.width() or os.cpu_count() or 1, count)
+            count = min(self.width or os.cpu_count() or 1, count)
         for part in range(count):
             share = runs[part * len(runs) // count : (part + 1) * len(runs) // count]
-            yield Call(tuple(run.id for run in share), tuple(map(self._arguments, share)))
+            call = Call(tuple(run.id for run in share), tuple(map(self._arguments, share)))
+            self._backend.submit(call)
 
     def _arguments(self, run: Run) -> dict[str, Any]:
         arguments = {name: run.inputs[name] for name in self._inputs}

@@ -18,7 +18,7 @@ from histmatch._errors import (
 )
 from histmatch.problem.runs import Run
 from histmatch.problem.targets import element_name
-from histmatch.running.runner import OPTIONS, Runner, lacks_outputs
+from histmatch.running.runner import OPTIONS, More, Runner, lacks_outputs
 from histmatch.study.activity import announced
 from histmatch.study.ledger import Ledger
 from histmatch.study.results.fill_values import set_aside, take_back
@@ -58,32 +58,39 @@ def execute(
     strict: bool = False,
     trusted: bool = False,
     tick: Callable[[], object] = lambda: None,
+    more: More | None = None,
 ) -> None:
     """Run and record. Stop on a simulator that has never worked, or if `strict` on any failure.
 
     The crashes of a `trusted` simulator are taken as results, even if it has yet to succeed.
+    `more` is as in `Runner.run`.
     """
     columns = ledger.settings.criterion.table.columns
     if runner.missing is not None:
         with ledger.turn():
             if judged := take_back(ledger.runs, runner.missing, columns):
                 ledger.commit(judged)
+    first = ledger.next_id
+
+    def given() -> list[Run]:
+        added = (ledger.runs[i] for i in range(first, ledger.next_id))
+        return [*runs, *(run for run in added if run.seconds is not None)]
+
     try:
-        _record_all(ledger, runner, runs, strict, trusted, tick)
+        _record_all(ledger, runner, runs, strict, trusted, tick, more)
     except (KeyboardInterrupt, SimulatorError, InputError):
-        _screen(ledger, runner, runs)
+        screen(ledger, runner, given())
         raise
-    if (aside := _screen(ledger, runner, runs)) and strict:
-        raise SimulatorError(f"stopped at a failure, as strict=True asks. {_account(aside[0])}")
+    screen(ledger, runner, given(), strict=strict)
 
 
-def _screen(ledger: Ledger, runner: Runner, runs: Sequence[Run]) -> list[Run]:
+def screen(ledger: Ledger, runner: Runner, runs: Sequence[Run], *, strict: bool = False) -> None:
     """Set aside runs with undeclared codes, such as -9999, before a wave can learn from them.
 
     A code shows only beside other values, so the runs since the last wave are judged together.
     """
     if runner.missing is not None:
-        return []
+        return
     fresh = {run.id for run in runs}
     fresh.update(
         run.id
@@ -92,12 +99,13 @@ def _screen(ledger: Ledger, runner: Runner, runs: Sequence[Run]) -> list[Run]:
     )
     judge = partial(set_aside, fresh=fresh, columns=ledger.settings.criterion.table.columns)
     if not judge(ledger.runs)[0]:
-        return []
+        return
     with ledger.turn():  # a teller may have changed the runs since
         aside, notes = judge(ledger.runs)
         ledger.commit(aside)
     warn(*notes)
-    return aside
+    if aside and strict:
+        raise SimulatorError(f"stopped at a failure, as strict=True asks. {_account(aside[0])}")
 
 
 def _record_all(
@@ -107,6 +115,7 @@ def _record_all(
     strict: bool,
     trusted: bool,
     tick: Callable[[], object],
+    more: More | None,
 ) -> None:
     seed, columns = ledger.facts["seed"], ledger.settings.criterion.table.columns
     # Runs that were told, or made for other targets, say nothing of this simulator.
@@ -123,7 +132,7 @@ def _record_all(
     opening = {run.id for run in blank[:_FALSE_START]}
     if blank:
         ledger.upgrade()
-    for run in runner.run(blank):
+    for run in runner.run(blank, more):
         ledger.record(run)
         tick()
         opening.discard(run.id)

@@ -1,114 +1,62 @@
 """Waves of runs until the study converges, spends its budget or finds the region empty."""
 
-import math
 import sys
-from dataclasses import dataclass, replace
+from functools import partial
 
-import numpy as np
 from tqdm import tqdm
 
-from histmatch._errors import InputError, check_choice, check_count, check_number
+from histmatch._errors import InputError, warn
 from histmatch._stages import shown
-from histmatch.matching.next_runs import RULES
-from histmatch.matching.pooling import TooFewRunsError, least_runs
-from histmatch.matching.settings import Settings
-from histmatch.problem.designs import MOST_POINTS
+from histmatch._words import percent
+from histmatch.matching.pooling import TooFewRunsError
+from histmatch.matching.wave import Wave
 from histmatch.problem.runs import Run
 from histmatch.running.runner import Runner
 from histmatch.study import steps
 from histmatch.study.advice import describe_failures
 from histmatch.study.execution import execute
-from histmatch.study.ground import owed
 from histmatch.study.ledger import Ledger
+from histmatch.study.overlap import Feed
+from histmatch.study.plan import Plan
 
-_FIRST_SHARE = 0.35
-_WAVES = 6
+_LEAST_POOL = 4
 
 
-@dataclass(frozen=True)
-class Plan:
-    """How a budget is spent. All sizes count runs, replicates included."""
+class _Idleness:
+    """Says once if batches leave most of a pool idle, however well their runs were shared out."""
 
-    max_runs: int
-    initial_runs: int
-    runs_per_wave: int
-    growing: bool
-    replicates: int
-    variance_ratio: float
-    rule: str
+    def __init__(self) -> None:
+        self._batches, self._work, self._offered, self._length = 0, 0.0, 0.0, 0.0
+        self._said = False
 
-    @classmethod
-    def of(
-        cls,
-        settings: Settings,
-        max_runs: int | None,
-        initial_runs: int | None,
-        runs_per_wave: int | None,
-        replicates: int,
-        variance_ratio: float,
-        rule: str,
-    ) -> "Plan":
-        """Check a user's sizes, and choose those left out."""
-        dim, each = len(settings.space), check_count("replicates", replicates)
-        least = least_runs(settings) * each
-        budget = max(20 * dim, 60) * each if max_runs is None else check_count("max_runs", max_runs)
-        if initial_runs is None:
-            first = min(max(int(_FIRST_SHARE * budget / each), dim + 4), max(10 * dim, 20)) * each
-            first = min(first, budget)
-        else:
-            first = check_count("initial_runs", initial_runs, most=MOST_POINTS)
-        for name, size in (("max_runs", budget), ("initial_runs", first)):
-            if size < least:
-                raise InputError(
-                    f"too few runs: {name}={size}, but {dim} inputs need at least {least}"
-                    + (f" with {each} replicates" if each > 1 else "")
-                    + f". A budget of about {20 * dim * each} is usual."
-                )
-        if first > budget:
-            raise InputError(
-                f"initial_runs={first} is more than max_runs={budget}, which counts all runs."
+    def note(self, runs: list[Run], width: int | None) -> None:
+        seconds = [run.seconds for run in runs if run.seconds]
+        if self._said or not seconds or width is None or width < _LEAST_POOL:
+            return
+        length = max(*seconds, sum(seconds) / width)
+        self._batches, self._length = self._batches + 1, self._length + length
+        self._work, self._offered = self._work + sum(seconds), self._offered + width * length
+        if self._batches > 1 and self._length > 1 and self._work < self._offered / 2:
+            self._said = True
+            warn(
+                f"the {width} workers were busy at most {percent(self._work / self._offered)} of "
+                f"the time, because each batch (the last had {len(runs)} runs) waits for its "
+                "slowest run. With overlap=True no worker waits, but a seed no longer fixes the "
+                "study."
             )
-        if runs_per_wave is None:
-            batch = (
-                int(np.clip(math.ceil((budget - first) / each / _WAVES), 4, max(3 * dim, 10)))
-                * each
-            )
-        else:
-            batch = check_count("runs_per_wave", runs_per_wave, least=each, most=MOST_POINTS)
-        ratio = check_number("variance_ratio", variance_ratio, least=0)
-        return cls(
-            budget,
-            first,
-            batch,
-            runs_per_wave is None,
-            each,
-            ratio,
-            check_choice("next_runs", rule, RULES),
-        )
-
-    def designing(self, spent: int) -> bool:
-        """Tell whether the first design has room for another setting."""
-        return self.initial_runs - spent >= self.replicates
-
-    def batch(self, spent: int, started: bool) -> int:
-        """Return how many settings to run next."""
-        left = self.max_runs - spent
-        if not started and self.designing(spent):
-            return (self.initial_runs - spent) // self.replicates
-        size = self.runs_per_wave
-        if self.growing:
-            # Large budgets get larger waves, and a remainder too small to test a wave joins it.
-            size = max(size, spent // 6)
-            size = left if left < size + 3 * self.replicates else size
-        return min(size, left) // self.replicates
 
 
-def run(ledger: Ledger, runner: Runner, plan: Plan, *, strict: bool, progress: bool) -> None:
+def run(ledger: Ledger, runner: Runner, plan: Plan, *, progress: bool) -> None:
     """Carry the study on from wherever it is, and record why it stopped.
 
     Each turn depends on the ledger alone, so a study that was killed goes on as if it had not been.
     """
-    done = sum(ledger.finished_counts())
+    if plan.overlap and runner.width is None:
+        raise InputError(
+            "overlap=True must know how many runs the executor makes at once. Use workers, a pool "
+            "of threads or processes, or a Dask client."
+        )
+    done, idleness = sum(ledger.finished_counts()), _Idleness()
     if ledger.waves and ledger.spent > done > plan.max_runs:
         return  # a later call with a larger budget was interrupted: its wave is not due yet
     if false_starts := ledger.facts["false_starts"]:
@@ -116,8 +64,8 @@ def run(ledger: Ledger, runner: Runner, plan: Plan, *, strict: bool, progress: b
             again = [ledger.runs[i] for i in false_starts if ledger.runs[i].status == "failed"]
             blank = [Run(r.id, r.inputs, r.wave, seed=r.seed) for r in again]
             ledger.commit(blank, false_starts=[])
-    if (runner.takes_seed or plan.replicates > 1) and not ledger.settings.stochastic:
-        ledger.commit(settings=replace(ledger.settings, stochastic=True).following(ledger.settings))
+    if runner.takes_seed or plan.replicates > 1:
+        steps.mark_stochastic(ledger)
     # Given good runs from elsewhere, a simulator that fails again may really crash in the region.
     trusted = bool(false_starts and ledger.with_status("ok"))
     done = sum(ledger.finished_counts())
@@ -131,11 +79,19 @@ def run(ledger: Ledger, runner: Runner, plan: Plan, *, strict: bool, progress: b
             # If those were a false start only by bad luck, the others get their turn first.
             pending.sort(key=lambda run: run.id in false_starts)
             room = max(plan.max_runs - sum(ledger.finished_counts()), 0)
-            execute(ledger, runner, pending[:room], strict=strict, trusted=trusted, tick=bar.update)
+            due = pending[:room]
+            feed = Feed(ledger, runner, plan, partial(_show, bar)) if plan.overlap and due else None
+            execute(
+                ledger, runner, due, strict=plan.strict, trusted=trusted, tick=bar.update, more=feed
+            )
+            if feed is not None:
+                feed.finish()
+            elif not runner.vectorized:
+                idleness.note([ledger.runs[run.id] for run in due], runner.width)
             size = plan.batch(ledger.spent, bool(ledger.waves))
             if ledger.waves or not plan.designing(ledger.spent):
                 _learn(ledger, bar, last=size <= 0)
-            status = _status(ledger, plan, spent=size <= 0)
+            status = plan.status(ledger, spent=size <= 0)
             if status is None:
                 points = steps.next_points(ledger, size, plan.rule, probe=True)
                 if len(points):
@@ -164,18 +120,9 @@ def _learn(ledger: Ledger, bar: tqdm, *, last: bool) -> None:  # type: ignore[ty
         if last:
             raise TooFewRunsError(" ".join([str(error), *describe_failures(ledger)])) from None
         return
+    _show(bar, wave)
+
+
+def _show(bar: tqdm, wave: Wave) -> None:  # type: ignore[type-arg]
     if not bar.disable:
         bar.write(repr(wave), file=sys.stderr)
-
-
-def _status(ledger: Ledger, plan: Plan, *, spent: bool) -> str | None:
-    if (wave := ledger.last) is None:
-        return None
-    if len(owed(ledger)):
-        return "budget" if spent else None
-    if wave.empty:
-        # One wrong cut must not end a study: runs where it came closest get a chance to undo it.
-        return "empty" if spent or wave.surely_empty() or ledger.settings.textbook else None
-    if wave.converged(plan.variance_ratio):
-        return "converged"
-    return "budget" if spent else None

@@ -1,6 +1,7 @@
 """The two steps that change a study between runs: proposing runs, and making a wave."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -73,6 +74,12 @@ def add_pending(ledger: Ledger, points: Floats, replicates: int = 1) -> list[Run
         runs = new_runs(ledger, points, replicates)
         ledger.commit(runs)
     return runs
+
+
+def mark_stochastic(ledger: Ledger) -> None:
+    """Record that runs at the same inputs may differ."""
+    if not ledger.settings.stochastic:
+        ledger.commit(settings=replace(ledger.settings, stochastic=True).following(ledger.settings))
 
 
 class Fit:

@@ -24,6 +24,7 @@ from histmatch.study import corrections, loop, opening, revision, steps
 from histmatch.study.audit import Audit, audit
 from histmatch.study.execution import driving, retry
 from histmatch.study.ledger import Ledger
+from histmatch.study.plan import Plan
 from histmatch.study.results import reconcile
 from histmatch.study.summary import Summary, summarise
 from histmatch.tables import write_table
@@ -343,6 +344,7 @@ class Study:
         strict: bool = False,
         vectorized: bool = False,
         missing: Any = None,
+        overlap: bool = False,
     ) -> Summary:
         """Run waves until the study converges, the budget is spent or the region is empty.
 
@@ -373,13 +375,18 @@ class Study:
             The simulator takes an array for each input, and returns arrays.
         missing
             The simulator's codes for a missing value, such as -9999; ``[]`` if all are real.
+        overlap
+            Give a free worker a new setting at once, and fit waves meanwhile. The study then
+            depends on the order in which runs end, and not on its seed alone.
         """
         ledger = self._ledger
         sizes = (max_runs, initial_runs, runs_per_wave, replicates)
-        plan = loop.Plan.of(ledger.settings, *sizes, variance_ratio, next_runs)
+        plan = Plan.of(
+            ledger.settings, *sizes, variance_ratio, next_runs, strict=strict, overlap=overlap
+        )
         how = {"workers": workers, "executor": executor, "timeout": timeout, "retries": retries}
         with driving(ledger, simulator, vectorized=vectorized, missing=missing, **how) as runner:
-            loop.run(ledger, runner, plan, strict=strict, progress=progress)
+            loop.run(ledger, runner, plan, progress=progress)
         return self.summary()
 
     def retry(

@@ -10,7 +10,7 @@ from scipy import stats
 
 import histmatch as hm
 from histmatch.matching.settings import Settings
-from histmatch.study.loop import Plan
+from histmatch.study.plan import Plan
 
 
 def test_a_study_stops_once_it_has_converged(kit, capsys):

@@ -53,6 +53,7 @@ _KEYS: dict[str, dict[str, Any]] = {
         "timeout": float,
         "retries": int,
         "strict": bool,
+        "overlap": bool,
         "missing": list,
     },
     "simulator": {

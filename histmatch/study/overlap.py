@@ -1,0 +1,121 @@
+"""Giving each free worker a new setting at once, while waves are fitted in the background."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextvars import copy_context
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from histmatch._types import Floats
+from histmatch.matching.pooling import TooFewRunsError
+from histmatch.matching.state import State
+from histmatch.matching.wave import Wave
+from histmatch.problem.runs import Run
+from histmatch.running.runner import Runner
+from histmatch.study import steps
+from histmatch.study.execution import screen
+from histmatch.study.ground import owed
+from histmatch.study.ledger import Ledger
+from histmatch.study.plan import Plan
+
+
+def _in_background(make: Callable[[], State]) -> "Future[State]":
+    """Unlike a pool's thread, this one does not hold up a process that was told to stop."""
+    future: Future[State] = Future()
+
+    def work() -> None:
+        try:
+            future.set_result(make())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=copy_context().run, args=(work,), daemon=True).start()
+    return future
+
+
+def unclaimed(points: Floats, claims: Floats, least: int) -> list[int]:
+    """Let each of `claims` take away its nearest point, while more than `least` are left."""
+    left = np.ones(len(points), dtype=bool)
+    for gaps in cdist(claims[: max(len(points) - least, 0)], points):
+        left[np.argmin(np.where(left, gaps, np.inf))] = False
+    return [int(row) for row in np.flatnonzero(left)]
+
+
+class Feed:
+    """Called with the number of free workers, it returns new pending runs for them.
+
+    Its waves only steer. It cancels no run, and once a wave would end the study it just stops
+    giving: the verdict is left to a wave that has seen every run, the slowest included.
+    """
+
+    def __init__(
+        self, ledger: Ledger, runner: Runner, plan: Plan, show: Callable[[Wave], object]
+    ) -> None:
+        self._ledger, self._runner, self._plan, self._show = ledger, runner, plan, show
+        self._stock = np.empty((0, ledger.settings.cube.dim))
+        self._fitting: tuple[steps.Fit, Future[State]] | None = None
+        self._tried = sum(ledger.last.record.census.finished) if ledger.last else 0
+        self._open = plan.status(ledger, spent=False) is None
+
+    def __call__(self, free: int) -> list[Run]:
+        ledger, plan = self._ledger, self._plan
+        if self._fitting is not None and self._fitting[1].done():
+            self.finish()
+        room = (plan.max_runs - ledger.spent) // plan.replicates
+        if not self._open or room <= 0:
+            return []
+        wanted, runs = min(-(-free // plan.replicates), room), []
+        if wanted > len(self._stock):
+            self._restock(wanted, room)
+        if wanted and len(self._stock):
+            points, self._stock = self._stock[:wanted], self._stock[wanted:]
+            runs = steps.add_pending(ledger, points, plan.replicates)
+        if self._fitting is None and len(runs) < room * plan.replicates:
+            self._begin_fit()
+        return runs
+
+    def _unseen(self) -> list[Run]:
+        """Return the runs of which the last wave knows nothing, newest first."""
+        census = self._ledger.last and self._ledger.last.record.census
+        seen = {*census.ok_ids, *census.failed_ids} if census else set()
+        runs = reversed(self._ledger.runs.values())
+        return [run for run in runs if run.id not in seen and run.status in ("pending", "ok")]
+
+    def _restock(self, wanted: int, room: int) -> None:
+        """Choose settings for the runs under way as well, and leave out those that they cover."""
+        ledger, plan, cube = self._ledger, self._plan, self._ledger.settings.cube
+        count = max(wanted, min(plan.between_waves(self._tried) // plan.replicates, room))
+        ids = [run.id for run in self._unseen()[: 2 * max(self._runner.width or 0, count)]]
+        unit = cube.place(ledger.table().loc[ids])
+        claims = np.unique(cube.features(unit[np.isfinite(unit).all(axis=1)]), axis=0)
+        points = steps.next_points(ledger, count + len(claims), plan.rule, probe=True)
+        first = len(owed(ledger, ("ok", "failed", "pending"))) if ledger.last else 0
+        rest, rng = points[first:], steps.batch_rng(ledger)
+        rows = unclaimed(cube.features(rest), rng.permutation(claims), count) if len(rest) else []
+        # In random order, since the next wave may replace the stock before it is used up.
+        self._stock = np.vstack([points[:first], rng.permutation(rest[rows])])
+        self._open = bool(len(self._stock))
+
+    def _begin_fit(self) -> None:
+        ledger, plan = self._ledger, self._plan
+        done = sum(ledger.finished_counts())
+        due = self._tried + plan.between_waves(done) if self._tried else plan.initial_runs
+        if done >= due:
+            screen(ledger, self._runner, self._unseen(), strict=plan.strict)
+            fit, self._tried = steps.Fit(ledger), done
+            self._fitting = fit, _in_background(fit.make)
+
+    def finish(self) -> None:
+        """Wait for the wave that is being fitted, if any, and record it."""
+        if self._fitting is None:
+            return
+        (fit, future), self._fitting = self._fitting, None
+        if (error := future.exception()) is None:
+            self._show(fit.record(future.result()))
+            self._stock = self._stock[:0]
+            self._open = self._plan.status(self._ledger, spent=False) is None
+        elif not isinstance(error, TooFewRunsError):
+            # The runs under way may finish first. A lasting fault shows again in the next fit.
+            self._open = False

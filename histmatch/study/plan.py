@@ -1,0 +1,121 @@
+"""How `run` spends its budget, and when it stops."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from histmatch._errors import InputError, InputTypeError, check_choice, check_count, check_number
+from histmatch.matching.next_runs import RULES
+from histmatch.matching.pooling import least_runs
+from histmatch.matching.settings import Settings
+from histmatch.problem.designs import MOST_POINTS
+from histmatch.study.ground import owed
+from histmatch.study.ledger import Ledger
+
+_FIRST_SHARE = 0.35
+_WAVES = 6
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a budget is spent. All sizes count runs, replicates included."""
+
+    max_runs: int
+    initial_runs: int
+    runs_per_wave: int
+    growing: bool
+    replicates: int
+    variance_ratio: float
+    rule: str
+    strict: bool = False
+    overlap: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        settings: Settings,
+        max_runs: int | None,
+        initial_runs: int | None,
+        runs_per_wave: int | None,
+        replicates: int,
+        variance_ratio: float,
+        rule: str,
+        *,
+        strict: bool = False,
+        overlap: bool = False,
+    ) -> "Plan":
+        """Check a user's sizes, and choose those left out."""
+        dim, each = len(settings.space), check_count("replicates", replicates)
+        least = least_runs(settings) * each
+        budget = max(20 * dim, 60) * each if max_runs is None else check_count("max_runs", max_runs)
+        if initial_runs is None:
+            first = min(max(int(_FIRST_SHARE * budget / each), dim + 4), max(10 * dim, 20)) * each
+            first = min(first, budget)
+        else:
+            first = check_count("initial_runs", initial_runs, most=MOST_POINTS)
+        for name, size in (("max_runs", budget), ("initial_runs", first)):
+            if size < least:
+                raise InputError(
+                    f"too few runs: {name}={size}, but {dim} inputs need at least {least}"
+                    + (f" with {each} replicates" if each > 1 else "")
+                    + f". A budget of about {20 * dim * each} is usual."
+                )
+        if first > budget:
+            raise InputError(
+                f"initial_runs={first} is more than max_runs={budget}, which counts all runs."
+            )
+        if runs_per_wave is None:
+            batch = (
+                int(np.clip(math.ceil((budget - first) / each / _WAVES), 4, max(3 * dim, 10)))
+                * each
+            )
+        else:
+            batch = check_count("runs_per_wave", runs_per_wave, least=each, most=MOST_POINTS)
+        if not isinstance(overlap, bool):
+            raise InputTypeError(f"overlap must be True or False; got {overlap!r}.")
+        ratio = check_number("variance_ratio", variance_ratio, least=0)
+        return cls(
+            budget,
+            first,
+            batch,
+            runs_per_wave is None,
+            each,
+            ratio,
+            check_choice("next_runs", rule, RULES),
+            strict,
+            overlap,
+        )
+
+    def designing(self, spent: int) -> bool:
+        """Tell whether the first design has room for another setting."""
+        return self.initial_runs - spent >= self.replicates
+
+    def batch(self, spent: int, started: bool) -> int:
+        """Return how many settings to run next."""
+        left = self.max_runs - spent
+        if not started and self.designing(spent):
+            return (self.initial_runs - spent) // self.replicates
+        size = self.runs_per_wave
+        if self.growing:
+            # Large budgets get larger waves, and a remainder too small to test a wave joins it.
+            size = max(size, spent // 6)
+            size = left if left < size + 3 * self.replicates else size
+        return min(size, left) // self.replicates
+
+    def between_waves(self, done: int) -> int:
+        """Return how many runs must finish between overlapping waves, which cost no waiting."""
+        return max(self.runs_per_wave, done // 10 * self.growing)
+
+    def status(self, ledger: Ledger, *, spent: bool) -> str | None:
+        """Return why the study should stop, if it should."""
+        if (wave := ledger.last) is None:
+            return None
+        if len(owed(ledger)):
+            return "budget" if spent else None
+        if wave.empty:
+            # One wrong cut must not end a study: runs where it came closest may yet undo it.
+            return "empty" if spent or wave.surely_empty() or ledger.settings.textbook else None
+        if wave.converged(self.variance_ratio):
+            return "converged"
+        return "budget" if spent else None
