@@ -36,10 +36,11 @@ def status(
 
     Before the first run, this checks the inputs and targets and shows how they were read.
     """
+    from histmatch.cli.activity import with_activity
     from histmatch.cli.descriptions import describe_input, describe_target
 
     study = (project := project_at(file)).look()
-    result = summarise(study, runnable=project.runnable)
+    result = with_activity(summarise(study, runnable=project.runnable), study)
     if not study.waves:
         lines = [describe_input(name, kind) for name, kind in study.space.items()]
         lines += [line for item in study.targets.items() for line in describe_target(*item)]

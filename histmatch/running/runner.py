@@ -10,6 +10,7 @@ from typing import Any, Self, TypeAlias
 from histmatch._errors import InputError, InputTypeError, check_count, check_number
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
+from histmatch.running.board import Board
 from histmatch.running.calls import LACKING, LOST, Backend, Call, Job, Outcome
 from histmatch.running.command import Command, check_command, texts_sent
 from histmatch.running.executors import Executing, local_backend
@@ -64,6 +65,8 @@ class Runner:
         Whether the simulator is given each run's seed.
     missing
         The codes, or None if nothing was said of them.
+    board
+        The runs under way.
     """
 
     def __init__(
@@ -102,7 +105,7 @@ class Runner:
                 check_formats(texts_sent(simulator), inputs)
         wanted = frozenset(self._required) | {parent_name(column) for column in self._required}
         self._job = Job(simulator, wanted, bare_name, vectorized, timeout, thread_limits(workers))
-        self._interrupts = Interrupts()
+        self._interrupts, self.board = Interrupts(), Board()
         self._backend = self._choose_backend(workers, executor)
         self._batch: Generator[Run, None, None] | None = None
 
@@ -163,6 +166,7 @@ class Runner:
                         self._submit(added)
                     if not waiting:
                         break
+                    self.board.start(waiting, self.width, together=self.vectorized)
                     yield from self._settle(self._backend.collect(_PATIENCE), waiting)
             except KeyboardInterrupt:
                 self._interrupts.pending = True
@@ -170,12 +174,14 @@ class Runner:
                 fault = error
             finally:
                 late = self._backend.cancel()
+                self.board.clear()
             yield from self._settle(late, waiting, resubmit=False)
         self._interrupts.deliver()
         if fault is not None:
             raise fault
 
     def _submit(self, runs: Sequence[Run]) -> None:
+        self.board.queue.extend(run.id for run in runs)
         count = len(runs)
         if self._job.vectorized:  # a cluster whose jobs are still queued has no threads yet
             count = min(self.width or os.cpu_count() or 1, count)
@@ -218,6 +224,7 @@ class Runner:
                     else:
                         done.append(run)
                         del waiting[run_id]
+                        self.board.end(run_id)
         if resubmit:
             for call in reversed(again):
                 self._backend.submit(call, first=True)

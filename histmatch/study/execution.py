@@ -44,9 +44,15 @@ def open_runner(ledger: Ledger, simulator: Any, **options: Any) -> Runner:
 
 
 @contextmanager
-def driving(ledger: Ledger, simulator: Any, /, **options: Any) -> Iterator[Runner]:
-    """Take a step that runs a simulator."""
-    with ledger.working(), open_runner(ledger, simulator, **options) as runner, announced(ledger):
+def driving(
+    ledger: Ledger, simulator: Any, budget: int | None = None, /, **options: Any
+) -> Iterator[Runner]:
+    """Take a step that runs a simulator, up to a `budget` for the whole study."""
+    with (
+        ledger.working(),
+        open_runner(ledger, simulator, **options) as runner,
+        announced(ledger, runner, budget),
+    ):
         yield runner
 
 

@@ -385,7 +385,9 @@ class Study:
             ledger.settings, *sizes, variance_ratio, next_runs, strict=strict, overlap=overlap
         )
         how = {"workers": workers, "executor": executor, "timeout": timeout, "retries": retries}
-        with driving(ledger, simulator, vectorized=vectorized, missing=missing, **how) as runner:
+        with driving(
+            ledger, simulator, plan.max_runs, vectorized=vectorized, missing=missing, **how
+        ) as runner:
             loop.run(ledger, runner, plan, progress=progress)
         return self.summary()
 

@@ -14,7 +14,7 @@ import pytest
 
 import histmatch as hm
 from histmatch.problem.runs import Run
-from histmatch.study.storage.file import StudyFile, StudyFileError, _uri
+from histmatch.study.storage.file import StudyFile, StudyFileError, uri_of
 from histmatch.study.storage.lock import locked
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and limits")
@@ -153,7 +153,7 @@ def test_the_lock_holds_when_taken_just_as_another_writer_leaves(path, monkeypat
 def test_sqlite_accepts_the_address_of_a_windows_share(stored):
     # The first folder stands in for the server, since POSIX reads //tmp as /tmp.
     share = stored.path.as_uri().replace("file:///", "file://")
-    with closing(sqlite3.connect(_uri(share), uri=True)) as connection:
+    with closing(sqlite3.connect(uri_of(share), uri=True)) as connection:
         assert connection.execute("SELECT count(*) FROM revision").fetchone() == (1,)
 
 

@@ -111,10 +111,10 @@ def _is_old(connection: sqlite3.Connection) -> bool:
     return bool(connection.execute("PRAGMA user_version").fetchone()[0] < FORMAT)
 
 
-def _uri(address: str) -> str:
+def uri_of(address: str, mode: str = "rw") -> str:
     """Open without creating. SQLite refuses a host, so a Windows share goes in the path."""
     rest = address.removeprefix("file://")
-    return f"file://{'' if rest.startswith('/') else '//'}{rest}?mode=rw"
+    return f"file://{'' if rest.startswith('/') else '//'}{rest}?mode={mode}"
 
 
 class StudyFile:
@@ -151,7 +151,7 @@ class StudyFile:
 
     @contextmanager
     def _transaction(self, begin: str) -> Iterator[sqlite3.Connection]:
-        uri = _uri(self.path.as_uri())
+        uri = uri_of(self.path.as_uri())
         connect = partial(sqlite3.connect, timeout=_PATIENCE, uri=True, isolation_level=None)
         with _ONE_THREAD, closing(connect(uri)) as connection:
             connection.execute("PRAGMA trusted_schema = OFF")

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from pathlib import Path
 
-from histmatch.study.storage.file import StudyFileError, create_empty, taken
+from histmatch.study.storage.file import StudyFileError, create_empty, taken, uri_of
 
 PATIENCE = 120.0
 """Seconds that a step waits for another."""
@@ -98,6 +98,17 @@ def locked(path: Path, *, wait: bool = False) -> Iterator[None]:
         with suppress(OSError):
             sign.unlink()
         yield
+
+
+def is_locked(path: Path) -> bool:
+    """Tell whether a living process holds `locked`, without writing anything."""
+    try:
+        address = uri_of(_beside(path, "lock").as_uri(), "ro")
+        with closing(sqlite3.connect(address, timeout=0, uri=True)) as connection:
+            connection.execute("PRAGMA schema_version")
+    except sqlite3.Error as error:
+        return error.sqlite_errorname.startswith("SQLITE_BUSY")
+    return False
 
 
 def turn(path: Path) -> AbstractContextManager[None]:
