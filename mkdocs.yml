@@ -25,6 +25,7 @@ nav:
   - Guides:
       - targets.md
       - running.md
+      - clusters.md
       - command-line.md
       - tables.md
       - diagnostics.md

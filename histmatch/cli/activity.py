@@ -3,15 +3,18 @@
 import time
 from dataclasses import replace
 
+from histmatch._errors import HistmatchError
 from histmatch.cli.output import Result
+from histmatch.cli.problem_file.project import Project
 from histmatch.cli.results import count
 from histmatch.study.activity import activity_of
+from histmatch.study.job_arrays import survey
 from histmatch.study.study import Study, ledger_of
 
 _MOST_SHOWN = 5
 
 
-def duration(seconds: float) -> str:
+def _duration(seconds: float) -> str:
     """Write a time in the unit that suits it."""
     for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * size:
@@ -19,32 +22,50 @@ def duration(seconds: float) -> str:
     return f"{max(seconds, 0):.0f} s"
 
 
-def longest(ages: dict[int, float]) -> str:
+def _longest(ages: dict[int, float]) -> str:
     """List the runs that have taken longest so far."""
     runs = sorted(ages, key=lambda run: -ages[run])
-    shown = ", ".join(f"run {run} for {duration(ages[run])}" for run in runs[:_MOST_SHOWN])
+    shown = ", ".join(f"run {run} for {_duration(ages[run])}" for run in runs[:_MOST_SHOWN])
     return shown + (f", and {len(runs) - _MOST_SHOWN} more" if runs[_MOST_SHOWN:] else "")
 
 
-def instead_of_next(result: Result, lines: list[str], **data: object) -> Result:
+def _instead_of_next(result: Result, lines: list[str], **data: object) -> Result:
     """Replace a summary's advice on the next step."""
     text = "\n".join([result.text.rpartition("\nNext: ")[0], *lines])
     return replace(result, text=text, data={**result.data, **data})
 
 
-def with_activity(result: Result, study: Study) -> Result:
+def _with_tasks(result: Result, study: Study, project: Project) -> Result:
+    """Add what the tasks of job arrays have done with the pending runs."""
+    try:
+        command = project.problem.command()
+    except HistmatchError:
+        return result
+    finished, begun = survey(ledger_of(study), command) if command else ([], {})
+    if not finished and not begun:
+        return result
+    ages = {run: time.time() - start for run, start in begun.items()}
+    lines = [f"Begun by a task, and under way unless it was stopped: {_longest(ages)}."] * bool(
+        ages
+    )
+    lines.append(f"Next: `histmatch collect`, for which {count(len(finished), 'run')} finished.")
+    under_way = [{"run": run, "seconds": age} for run, age in ages.items()]
+    return _instead_of_next(result, lines, tasks={"finished": finished, "begun": under_way})
+
+
+def with_activity(result: Result, study: Study, project: Project) -> Result:
     """Add to a summary what another process is running."""
     ledger, now = ledger_of(study), time.time()
     if (activity := activity_of(ledger)) is None:
-        return replace(result, data={**result.data, "running": None})
+        return _with_tasks(replace(result, data={**result.data, "running": None}), study, project)
     ages = {run: now - start for run, start in activity.under_way}
     left = activity.seconds_left(ledger)
     idle = "waiting for workers" if activity.workers == 0 else "the next wave is being prepared"
     lines = [
-        f"Running for {duration(now - activity.began)}, as process {activity.pid} on "
+        f"Running for {_duration(now - activity.began)}, as process {activity.pid} on "
         f"{activity.host}.",
-        f"Under way: {longest(ages)}." if ages else f"No run is under way: {idle}.",
-        f"Time left: {'unknown' if left is None else f'about {duration(left)}'}, for up to "
+        f"Under way: {_longest(ages)}." if ages else f"No run is under way: {idle}.",
+        f"Time left: {'unknown' if left is None else f'about {_duration(left)}'}, for up to "
         f"{count(activity.left, 'more run')}.",
     ]
     running = {name: getattr(activity, name) for name in ("host", "pid", "workers")} | {
@@ -53,4 +74,4 @@ def with_activity(result: Result, study: Study) -> Result:
         "runs_left": activity.left,
         "seconds_left": left,
     }
-    return instead_of_next(result, lines, running=running)
+    return _instead_of_next(result, lines, running=running)

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from histmatch.cli import (
+    array_commands,
     change_commands,
     init_command,
     query_commands,
@@ -21,6 +22,9 @@ _COMMANDS: tuple[Callable[..., Result], ...] = (
     study_commands.ask,
     tell_command.tell,
     study_commands.advance,
+    array_commands.prepare,
+    array_commands.task,
+    array_commands.collect,
     query_commands.status,
     query_commands.sample,
     query_commands.score,

@@ -40,7 +40,7 @@ def status(
     from histmatch.cli.descriptions import describe_input, describe_target
 
     study = (project := project_at(file)).look()
-    result = with_activity(summarise(study, runnable=project.runnable), study)
+    result = with_activity(summarise(study, runnable=project.runnable), study, project)
     if not study.waves:
         lines = [describe_input(name, kind) for name, kind in study.space.items()]
         lines += [line for item in study.targets.items() for line in describe_target(*item)]

@@ -98,11 +98,7 @@ def ask(
         if seeds and "seed" not in study.space:
             design = design.assign(seed=study.run_details["seed"])
         return deliver(design, output, f"{count(len(design), 'pending run')}.")
-    options: dict[str, Any] = {
-        key: value
-        for key, value in project.run_options.items()
-        if key in ("replicates", "next_runs")
-    }
+    options = project.design_options
     stale = summary.runs > 0 and is_stale(study)
     design = study.ask(
         n, probe=probe, seeds=seeds, **(options | given(replicates=replicates, next_runs=next_runs))

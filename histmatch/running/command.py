@@ -130,8 +130,8 @@ class Command:
         self._folder = self._base / os.path.expanduser(_text("folder", folder))
         self._format = None if format is None else check_choice("format", format, FORMATS)
         self._keep = check_choice("keep", keep, ("all", "logs"))
-        names = outputs if isinstance(outputs, list | tuple) else [outputs]
-        names = [STDOUT] if outputs is None else [_inside("outputs", name) for name in names]
+        given = outputs if isinstance(outputs, list | tuple) else [outputs]
+        names = [STDOUT] if outputs is None else [_inside("outputs", name) for name in given]
         if not names:
             raise InputError("outputs lists no file; leave it out to read standard output.")
         self._outputs = [Template(name, "outputs") for name in dict.fromkeys(names)]
@@ -306,11 +306,21 @@ def read_folder(command: Command, inputs: Mapping[str, Any], folder: Path) -> An
     return merged
 
 
-def tidy_folder(command: Command, folder: Path, spared: Collection[str] = ()) -> None:
-    """Delete what the command does not keep. What cannot be deleted costs no result."""
+def tidy_folder(
+    command: Command,
+    folder: Path,
+    spared: Collection[str] = (),
+    uncollected: Mapping[str, Any] | None = None,
+) -> None:
+    """Delete what the command does not keep. What cannot be deleted costs no result.
+
+    Given the inputs of a run that is `uncollected`, its output files stay too.
+    """
+    outputs = [] if uncollected is None else command._output_names(uncollected)
+    kept = {STDOUT, STDERR, *spared, *(Path(name).parts[0] for name in outputs)}
     with suppress(OSError):
         for path in folder.iterdir() if command._keep == "logs" else ():
-            if path.name in (STDOUT, STDERR, *spared):
+            if path.name in kept:
                 continue
             if path.is_dir() and not path.is_symlink():
                 shutil.rmtree(path, ignore_errors=True)

@@ -194,6 +194,18 @@ class Runner:
         arguments = {name: run.inputs[name] for name in self._inputs}
         return arguments | {"seed": run.seed} if self.takes_seed else arguments
 
+    def judge(self, run: Run, source: Outcome | Callable[[], Any]) -> Run:
+        """Finish a run that was made elsewhere, given its outcome or a way to read its outputs."""
+        if not isinstance(source, Outcome):
+            source = self._job.perform(Call((run.id,), ({},)), source)
+        if source.interrupted:
+            raise KeyboardInterrupt
+        return self._finished(run, source, 0)
+
+    def _finished(self, run: Run, outcome: Outcome, row: int) -> Run:
+        run = finished(run, outcome, row, self._required)
+        return run if self.missing is None else without_codes(run, self.missing, self._required)
+
     def _settle(
         self, ended: list[tuple[Call, Outcome]], waiting: dict[int, Run], *, resubmit: bool = True
     ) -> list[Run]:
@@ -215,9 +227,7 @@ class Runner:
                 again += [_part(call, slice(half)), _part(call, slice(half, None))]
             else:
                 for row, run_id in enumerate(call.ids):
-                    run = finished(waiting[run_id], outcome, row, self._required)
-                    if self.missing is not None:
-                        run = without_codes(run, self.missing, self._required)
+                    run = self._finished(waiting[run_id], outcome, row)
                     if run.status == "failed" and call.attempt < self._retries:
                         alone = _part(call, slice(row, row + 1))
                         again.append(replace(alone, attempt=call.attempt + 1))

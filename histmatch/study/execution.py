@@ -130,7 +130,7 @@ def _record_all(
         for run in ledger.with_status("ok")
     )
     for run in ledger.with_status("ok")[:1] if worked else ():
-        _check_lengths(ledger, run)
+        check_lengths(ledger, run)
     blank = [Run(r.id, r.inputs, r.wave, seed=r.seed or run_seed(seed, r.id)) for r in runs]
     if not worked:
         blank = _distinct_first(blank)
@@ -144,7 +144,7 @@ def _record_all(
         opening.discard(run.id)
         if run.status == "ok":
             if not worked:
-                _check_lengths(ledger, run)
+                check_lengths(ledger, run)
             worked = True
             continue
         misnamed = lacks_outputs(run, columns)
@@ -156,7 +156,7 @@ def _record_all(
             )
 
 
-def _check_lengths(ledger: Ledger, run: Run) -> None:
+def check_lengths(ledger: Ledger, run: Run) -> None:
     """Refuse an array that is longer than its target: the two may well be out of step."""
     for name, target in ledger.settings.targets.items():
         shape = np.shape(target.low)

@@ -187,6 +187,11 @@ class Problem:
         with (study if study.data else self._top).blame():
             return Settings(space, self.targets, **self.options)
 
+    def command(self) -> Command | None:
+        """Return the simulator if it is a program, loading none of the user's code."""
+        found = self.simulator() if "command" in self._top.section("simulator").data else None
+        return found if isinstance(found, Command) else None
+
     def simulator(self) -> Callable[..., Any]:
         """Return the function or the `Command`."""
         section = self._top.section("simulator")

@@ -4,6 +4,7 @@ import os
 import re
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from histmatch._errors import InputError, suggest, warn
 from histmatch.cli.problem_file.problem import Problem
@@ -59,6 +60,11 @@ class Project:
     def run_options(self) -> dict[str, object]:
         """What the problem file says about running, if there is one."""
         return {} if self._problem is None else self._problem.run_options
+
+    @property
+    def design_options(self) -> dict[str, Any]:
+        """Those of the `run_options` that `ask` takes."""
+        return {k: v for k, v in self.run_options.items() if k in ("replicates", "next_runs")}
 
     def _changes(self, settings: Settings, *, constrained: bool) -> tuple[list[str], list[str]]:
         """Return the edits that need a new study, and those that a revision can take."""

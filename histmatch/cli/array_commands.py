@@ -1,0 +1,119 @@
+"""The commands for job arrays, between which no process of ours is left running."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from histmatch._errors import InputError, check_count, check_number, warn
+from histmatch.cli.options import PROBLEM, File, project_at
+from histmatch.cli.output import Exit, Result
+from histmatch.cli.results import count, is_stale
+
+if TYPE_CHECKING:
+    from histmatch.cli.problem_file.project import Project
+    from histmatch.running import Command
+    from histmatch.running.runner import Runner
+    from histmatch.study.ledger import Ledger
+
+
+def _program(project: "Project") -> "Command":
+    if (command := project.problem.command()) is None:
+        raise InputError(
+            "a job array runs a program: give command = [...] under [simulator]. A function can "
+            "run on a cluster with `histmatch run`."
+        )
+    return command
+
+
+def _checked(project: "Project", ledger: "Ledger", command: "Command") -> "Runner":
+    """Check the command as for an executor, since only the nodes need have its program."""
+    from concurrent.futures import Executor
+
+    from histmatch.study.execution import open_runner
+
+    options = {k: v for k, v in project.run_options.items() if k in ("timeout", "missing")}
+    return open_runner(ledger, command, executor=Executor(), **options)
+
+
+def prepare(
+    n: Annotated[
+        int | None, Option("-n", min=1, help="First add this many settings, as `ask` does.")
+    ] = None,
+    file: File = PROBLEM,
+    scheduler: Annotated[
+        str | None, Option(help="For a new script: slurm (the default), pbs, lsf or sge.")
+    ] = None,
+    failed: Annotated[bool, Option("--failed", help="Repeat the failed runs too.")] = False,
+) -> Result:
+    """Make a folder for each pending run, and array.sh, which submits them as a job array."""
+    from histmatch.cli.array_script import ArrayScript
+    from histmatch.study import job_arrays, steps
+    from histmatch.study.study import ledger_of
+
+    command = _program(project := project_at(file))
+    script, study = ArrayScript(project.problem.file, scheduler), project.open()
+    ledger = ledger_of(study)
+    with _checked(project, ledger, command) as runner, ledger.working():
+        if runner.takes_seed:
+            steps.mark_stochastic(ledger)
+        if n is not None:
+            if any(ledger.finished_counts()) and is_stale(study):
+                warn("these runs ignore the latest results; `histmatch advance` first uses them.")
+            study.ask(n, probe=True, **project.design_options)
+        tasks, runs = job_arrays.prepare(ledger, command, failed=failed)
+        submit = script.write(tasks, len(runs))
+    return Result(
+        f"Prepared {count(len(runs), 'run')} in {command.folder}.\n"
+        f"Next: check {script.path}, then `{submit}`; when tasks have ended, `histmatch collect`.",
+        {"prepared": runs, "tasks": tasks, "script": script.path, "submit": submit},
+    )
+
+
+def task(
+    tasks: Annotated[Path, Argument(help="The list of tasks that `prepare` wrote.")],
+    number: Annotated[int, Argument(help="The task's place in it, from 1.")],
+    file: File = PROBLEM,
+) -> Result:
+    """Make one prepared run, as array.sh does. The study file is not touched."""
+    from histmatch.running.tasks import perform, read_task
+
+    command = _program(project := project_at(file))
+    chosen, options = read_task(tasks, number), project.problem.run_options
+    timeout = options.get("timeout")
+    timeout = None if timeout is None else check_number("timeout", timeout, above=0)
+    retries = check_count("retries", options.get("retries", 0), least=0)
+    ending = perform(command, chosen, timeout, retries)
+    data = {"run": chosen.run, "made": ending is not None, "failure": ending and ending.error}
+    if ending is not None and ending.error:
+        return Result(f"Run {chosen.run} failed: {ending.error}", data, Exit.SIMULATOR)
+    return Result(f"Run {chosen.run} {'has finished' if ending else 'had finished before'}.", data)
+
+
+def collect(
+    file: File = PROBLEM,
+    reread: Annotated[
+        bool, Option("--reread", help="Read recorded runs again, for outputs that they lack.")
+    ] = False,
+) -> Result:
+    """Record the runs that tasks have finished. Repeat it whenever you like."""
+    from histmatch.study import job_arrays
+    from histmatch.study.study import ledger_of
+
+    command = _program(project := project_at(file))
+    ledger = ledger_of(study := project.open())
+    with _checked(project, ledger, command) as runner:
+        changed = job_arrays.collect(ledger, runner, command, reread=reread)
+    good, failed = ledger.finished_counts()
+    pending = ledger.spent - good - failed
+    lines = [
+        f"Recorded {count(len(changed), 'run')}. The study has "
+        f"{count(good + failed, 'finished run')} ({failed} failed) and {pending} pending.",
+        *[f"Run {run.id}: {run.error}" for run in changed if run.status == "failed"][:5],
+    ]
+    if pending:
+        lines.append("Next: collect again; or, if the array has ended, `histmatch prepare`.")
+    elif good and is_stale(study):
+        lines.append("Next: `histmatch advance`.")
+    counts = {"runs": good + failed, "failed": failed, "pending": pending}
+    return Result("\n".join(lines), {"recorded": [run.id for run in changed], **counts})

@@ -1,0 +1,138 @@
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+import histmatch as hm
+
+MODEL = """
+[ -e "$1/hang" ] && touch "$1/hanging" && echo "y = 7" > out.txt && sleep 60
+[ -e "$1/crash" ] && exit 3
+cp in.txt out.txt
+echo "z = $2" > more.txt
+echo "$2" >> "$1/calls"
+"""
+SIMULATOR = """command = ["sh", "model.sh", "{base}", "{run}"]
+templates = ["in.txt.template"]
+outputs = "out.txt"
+"""
+
+
+@pytest.fixture(autouse=True)
+def program(problem, monkeypatch):
+    monkeypatch.setattr("histmatch.running.tasks.GRACE", 0)
+    Path("model.sh").write_text(MODEL)
+    Path("in.txt.template").write_text("y = {a}\nw = {b}\n")
+    problem('function = "model.py:simulate"', SIMULATOR)
+
+
+def runs():
+    return hm.Study.open("problem.db", readonly=True).runs
+
+
+def test_tasks_and_collecting_can_be_repeated(cli, problem):
+    problem('"out.txt"', '"out.txt"\nkeep = "logs"')
+    assert cli("prepare -n 3 --json").data["prepared"] == [0, 1, 2]
+    assert f"y = {runs().a[1]}" in Path("runs/run-00001/in.txt").read_text()
+    for number in (1, 3, 1):
+        cli(f"task runs/tasks-1.json {number}")
+    assert cli("status --json").data["tasks"]["finished"] == [0, 2]
+    assert cli("prepare --json").data["prepared"] == [1]
+    assert cli("collect --json").data["recorded"] == [0, 2]
+    assert cli("collect --json").data["recorded"] == []
+    cli("withdraw 1")
+    cli("task runs/tasks-2.json 1")
+    cli("task runs/tasks-1.json 2")
+    cli("collect")
+    assert runs().status.tolist() == ["ok", "withdrawn", "ok"]
+    assert runs().y.equals(runs().a)
+    assert Path("calls").read_text().split() == ["0", "2", "1"]
+    assert "no run is pending" in cli("prepare", 1).err
+
+
+def test_the_script_keeps_edits_and_a_stopped_task_leaves_its_run_pending(cli, tmp_path):
+    home = tmp_path / "it's $HOME"
+    home.mkdir()
+    for file in list(tmp_path.glob("*.*")):
+        file.rename(home / file.name)
+    os.chdir(home)
+    cli("prepare -n 1")
+    script = Path("array.sh")
+    script.write_text(script.read_text().replace("=1-1", "=1-1%4\n#SBATCH --mem=1-2"))
+    cli("prepare -n 1")
+    assert "--array=1-2%4\n#SBATCH --mem=1-2\n" in script.read_text()
+    Path("hang").touch()
+    environment = os.environ | {"SLURM_ARRAY_TASK_ID": "2"}
+    with subprocess.Popen(["sh", home / script], cwd=tmp_path, env=environment) as task:
+        while task.poll() is None and not Path("hanging").exists():
+            time.sleep(0.05)
+        assert "run 1 for" in cli("status").out
+        task.terminate()
+    assert task.returncode == 143
+    assert cli("collect --json").data["pending"] == 2
+    Path("hang").unlink()
+    cli("task runs/tasks-2.json 2")
+    assert cli("collect --json").data["recorded"] == [1]
+    assert runs().y[1] == runs().a[1]
+
+
+def test_failures_are_recorded_and_can_be_repeated(cli):
+    cli("prepare -n 1")
+    Path("crash").touch()
+    cli("task runs/tasks-1.json 1", 4)
+    assert "exited with code 3" in cli("collect").out
+    Path("crash").unlink()
+    cli("prepare --failed")
+    cli("task runs/tasks-2.json 1")
+    assert cli("collect --json").data["failed"] == 0
+    Path("told.csv").write_text("run,y\n0,nan\n")
+    cli("tell told.csv --replace")
+    assert cli("collect --reread --json").data["recorded"] == []
+
+
+def test_rereading_mends_a_wrong_name_and_adds_an_output(cli, problem):
+    problem('"out.txt"', '"output.txt"')
+    cli("prepare -n 2")
+    for number in (1, 2):
+        cli(f"task runs/tasks-1.json {number}")
+    assert cli("collect --json").data["failed"] == 2
+    problem('"output.txt"', '"out.txt"')
+    assert cli("collect --reread --json").data["failed"] == 0
+    problem('"out.txt"', '["out.txt", "more.txt"]')
+    Path("runs/run-00000/out.txt").write_text("y = 9")
+    assert "the runs 0 gained nothing" in cli("collect --reread").err
+    assert runs().z.dropna().to_dict() == {1: 1}
+    assert runs().y.equals(runs().a)
+    assert cli("collect --reread --json").data["recorded"] == []
+
+
+def test_the_folders_of_another_study_are_not_collected(cli):
+    cli("prepare -n 1")
+    cli("task runs/tasks-1.json 1")
+    Path("problem.db").unlink()
+    cli("prepare -n 1")
+    assert cli("collect --json").data["recorded"] == []
+
+
+@pytest.mark.parametrize(
+    ("name", "line"), [("pbs", "#PBS -J 1-3"), ("lsf", "histmatch[1-3]"), ("sge", "#$ -t 1-3")]
+)
+def test_other_schedulers_get_their_range(cli, name, line):
+    cli(f"prepare -n 2 --scheduler {name}")
+    assert "sbatch" not in cli("prepare -n 1").out
+    assert line in Path("array.sh").read_text()
+    assert sys.executable in Path("array.sh").read_text()
+    assert f"is for {name}" in cli("prepare --scheduler slurm", 1).err
+
+
+def test_mistakes_add_no_run(cli, problem):
+    Path("array.sh").write_text("mine")
+    assert "move the file away" in cli("prepare -n 1", 1).err
+    Path("array.sh").unlink()
+    assert "not a list of tasks" in cli("task model.sh 1", 1).err
+    problem(SIMULATOR, 'function = "model.py:simulate"')
+    assert "runs a program" in cli("prepare -n 1", 1).err
+    assert not Path("problem.db").exists()
