@@ -21,7 +21,7 @@ def _program(project: "Project") -> "Command":
     if (command := project.problem.command()) is None:
         raise InputError(
             "a job array runs a program: give command = [...] under [simulator]. A function can "
-            "run on a cluster with `histmatch run`."
+            "run on a cluster with a [cluster] section and `histmatch run`."
         )
     return command
 

@@ -23,7 +23,9 @@ Output = Annotated[
 ]
 Force = Annotated[bool, Option("--force", help="Replace the output file if it exists.")]
 
-Workers = Annotated[int | None, Option(min=1, help="How many runs are made at once.")]
+Workers = Annotated[
+    int | None, Option(min=1, help="How many runs are made at once, on this machine.")
+]
 Timeout = Annotated[float | None, Option(help="The seconds that a run may take.")]
 Retries = Annotated[int | None, Option(min=0, help="How many more times a failed run is tried.")]
 Replicates = Annotated[int | None, Option(min=1, help="Runs of each setting, if they are random.")]

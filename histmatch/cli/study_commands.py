@@ -1,7 +1,7 @@
 """The commands that change a study."""
 
 import sys
-from contextlib import chdir
+from contextlib import ExitStack, chdir
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,11 +21,15 @@ _EXECUTION = ("workers", "timeout", "retries", "vectorized", "missing")
 
 def _simulate(file: Path, step: str, keys: tuple[str, ...] | None, **flags: Any) -> tuple[Any, Any]:
     """Call a method of the study with the simulator; flags overrule the file's `keys`."""
+    from histmatch.running.interrupts import terminable
+
     project = project_at(file)
     options = {k: v for k, v in project.run_options.items() if keys is None or k in keys}
     simulator, study = project.problem.simulator(), project.open()
     # A function finds the files beside the problem, wherever the command was given.
-    with chdir(project.problem.file.parent):
+    with chdir(project.problem.file.parent), terminable(), ExitStack() as stack:
+        if flags["workers"] is None and (cluster := project.problem.cluster()) is not None:
+            options |= {"workers": 1, "executor": stack.enter_context(cluster)}
         return study, getattr(study, step)(simulator, **(options | given(**flags)))
 
 

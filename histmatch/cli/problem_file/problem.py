@@ -22,6 +22,7 @@ from histmatch.matching.settings import Settings
 from histmatch.problem.designs import METHODS
 from histmatch.problem.space import Space, check_name
 from histmatch.running import Command
+from histmatch.running.jobqueue import JobQueue
 from histmatch.samplers.draws import BUILT_IN
 
 _FILES = (str, list, dict)
@@ -69,7 +70,24 @@ _KEYS: dict[str, dict[str, Any]] = {
         "env": dict,
     },
     "constraint": {"require": (str, list), "function": str},
+    "cluster": {
+        "kind": str,
+        "jobs": int,
+        "cores": int,
+        "memory": str,
+        "walltime": str,
+        "queue": str,
+        "account": str,
+        "interface": str,
+        "job_cpu": int,
+        "python": str,
+        "log_directory": str,
+        "job_script_prologue": list,
+        "job_extra_directives": list,
+        "worker_extra_args": list,
+    },
 }
+_JOB_NEEDS = {"kind": '"slurm"', "jobs": "10", "memory": '"4GB"', "walltime": '"12:00:00"'}
 _PLUGINS: dict[str, Sequence[Any]] = {
     "sampler": BUILT_IN,
     "emulator": (GaussianProcess, TorchProcess),
@@ -109,6 +127,7 @@ class Problem:
             self.design = check_choice("design", self.options.pop("design", "lhs"), METHODS)
         self.options |= {role: self._plugin(role) for role in _PLUGINS}
         self.run_options, self.runnable = given["run"], bool(given["simulator"])
+        self._cluster = given["cluster"]
         if "vectorized" in given["simulator"]:
             self.run_options["vectorized"] = given["simulator"]["vectorized"]
         self.settings(constrained="function" not in given["constraint"])
@@ -186,6 +205,16 @@ class Problem:
         study = self._top.section("study")
         with (study if study.data else self._top).blame():
             return Settings(space, self.targets, **self.options)
+
+    def cluster(self) -> JobQueue | None:
+        """Start the cluster, if there is one, with no jobs yet."""
+        if "cluster" not in self._top.data:
+            return None
+        section = self._top.section("cluster")
+        if lacking := [f"{k} = {v}" for k, v in _JOB_NEEDS.items() if k not in self._cluster]:
+            raise section.error(f"more keys are needed, as in {', '.join(lacking)}.")
+        with section.blame():
+            return JobQueue(**self._cluster)
 
     def command(self) -> Command | None:
         """Return the simulator if it is a program, loading none of the user's code."""
