@@ -209,15 +209,17 @@ def cluster(trial):
         return driver.returncode
 
     drive(lambda: sum(event == "ended" for event, _, _ in trial.log()) >= 3)
-    before, known = trial.runs().query("status == 'ok'"), len(trial.log())
-    orphans = trial.jobs().keys()
-    trial.met |= dict.fromkeys(orphans, "driver killed")
+    before = trial.runs().query("status == 'ok'")
+    trial.met |= dict.fromkeys(trial.jobs(), "driver killed")
+    until(lambda: not trial.jobs(), 120)
+    known = len(trial.log())
+    ended = {run for event, run, _ in trial.log() if event == "ended"}
     code = drive(lambda: trial.disturb() is None)
     until(lambda: not trial.jobs(), 120)
     begun = {run for event, run, _ in trial.log()[known:] if event == "began"}
     faults = {
         "the second driver failed": code,
-        "a recorded run was made again": begun & set(before.index),
+        "a finished run was made again": begun & ended,
         "a recorded run changed": not trial.runs().loc[before.index].equals(before),
     }
     return trial.verdict("cluster", faults)

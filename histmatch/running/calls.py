@@ -124,6 +124,7 @@ class Job:
     vectorized: bool
     timeout: float | None
     environment: Mapping[str, str] = field(default_factory=dict)
+    study: str | None = None
 
     def perform(self, call: Call, simulator: Callable[..., Any] | None = None) -> Outcome:
         """Make the call, through `simulator` if one is given; no failure of it escapes."""

@@ -3,7 +3,7 @@
 import itertools
 import os
 import shutil
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -335,14 +335,19 @@ def run_command(
     timeout: float | None = None,
     lease: Lease | None = None,
     defaults: Mapping[str, str] | None = None,
+    then: Callable[[Path, Any], None] = lambda folder, outputs: None,
 ) -> Any:
-    """Run the program in a new folder named after `label`, and return its outputs."""
+    """Run the program in a new folder named after `label`, and return its outputs.
+
+    `then` is called with the folder and the outputs.
+    """
     if lease is not None and lease.visible() and lease.released():
         raise Stopped
     folder = prepare_folder(command, inputs, label)
     launch(command, inputs, folder, timeout, lease, defaults)
     outputs = read_folder(command, inputs, folder)
     tidy_folder(command, folder)
+    then(folder, outputs)
     return outputs
 
 

@@ -39,7 +39,9 @@ class _Task:
         return self.token
 
     def histmatch_run(self) -> Outcome:
-        return perform_here(self.parcel.open(), self.call, self.lease)
+        return perform_here(
+            self.parcel.open(), self.call, self.lease, remote=isinstance(self.parcel, Shipped)
+        )
 
 
 def _is(thing: object, module: str, name: str) -> bool:

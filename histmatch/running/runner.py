@@ -58,6 +58,8 @@ class Runner:
         Whether the simulator takes and returns arrays over runs.
     missing
         The codes that the simulator gives for a missing value.
+    study
+        The identity under which a program on a Dask worker leaves its result in its folder.
 
     Attributes
     ----------
@@ -82,9 +84,11 @@ class Runner:
         retries: int = 0,
         vectorized: bool = False,
         missing: Any = None,
+        study: str | None = None,
     ) -> None:
         self.missing = None if missing is None else Missing.of(missing)
         self.vectorized = vectorized
+        self.command = simulator if isinstance(simulator, Command) else None
         self._inputs = tuple(inputs)
         self._required = dict.fromkeys(required)
         self._retries = check_count("retries", retries, least=0)
@@ -104,7 +108,9 @@ class Runner:
             if isinstance(inputs, Space):
                 check_formats(texts_sent(simulator), inputs)
         wanted = frozenset(self._required) | {parent_name(column) for column in self._required}
-        self._job = Job(simulator, wanted, bare_name, vectorized, timeout, thread_limits(workers))
+        self._job = Job(
+            simulator, wanted, bare_name, vectorized, timeout, thread_limits(workers), study
+        )
         self._interrupts, self.board = Interrupts(), Board()
         self._backend = self._choose_backend(workers, executor)
         self._batch: Generator[Run, None, None] | None = None

@@ -6,18 +6,30 @@ import time
 from collections import deque
 from contextlib import suppress
 from contextvars import copy_context
+from pathlib import Path
+from typing import Any
 
 from histmatch.running.calls import Call, Job, Outcome, Stopped
 from histmatch.running.command import Command, run_command, run_label
 from histmatch.running.interrupts import Interrupts
 from histmatch.running.programs import Lease
+from histmatch.running.tasks import Ending, leave_ending
 
 
-def perform_here(job: Job, call: Call, lease: Lease | None = None) -> Outcome:
+def perform_here(
+    job: Job, call: Call, lease: Lease | None = None, *, remote: bool = False
+) -> Outcome:
     """Make a call under the job's time limit, in a process that is not ours to kill."""
     if isinstance(command := job.simulator, Command):
         (run,) = call.ids
-        where = run_label(run), job.timeout, lease, job.environment
+        began = time.perf_counter()
+
+        def keep(folder: Path, outputs: Any) -> None:
+            if remote and job.study is not None:
+                seconds = time.perf_counter() - began
+                leave_ending(folder, Ending(job.study, run, seconds, outputs=outputs))
+
+        where = run_label(run), job.timeout, lease, job.environment, keep
         return job.perform(
             call, lambda **inputs: run_command(command, {"run": run} | inputs, *where)
         )

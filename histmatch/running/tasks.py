@@ -40,18 +40,25 @@ class Task:
 
 @dataclass(frozen=True)
 class Ending:
-    """How the program ended in one folder."""
+    """How the program ended in one folder. `outputs` are those that a Dask worker has read."""
 
     study: str
     run: int
     seconds: float
     error: str | None = None
     log: str | None = None
+    outputs: Any = None
 
 
 def _write(path: Path, value: object) -> None:
     with replacing(path) as draft:
-        draft.write_text(json.dumps(value), "utf-8")
+        draft.write_text(json.dumps(value, default=str), "utf-8")
+
+
+def leave_ending(folder: Path, ending: Ending) -> None:
+    """Keep a result that is also on its way to a driver, in case that has died."""
+    with suppress(InputError, OSError):
+        _write(folder / _FINISHED, asdict(ending))
 
 
 def attempts(command: Command) -> Mapping[int, list[Path]]:

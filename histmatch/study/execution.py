@@ -39,7 +39,12 @@ def open_runner(ledger: Ledger, simulator: Any, **options: Any) -> Runner:
     bare_name = next(iter(settings.targets)) if len(settings.targets) == 1 else None
     columns = settings.criterion.table.columns
     return Runner(
-        simulator, inputs=settings.space, required=columns, bare_name=bare_name, **options
+        simulator,
+        inputs=settings.space,
+        required=columns,
+        bare_name=bare_name,
+        study=ledger.facts["identity"],
+        **options,
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,7 @@ def prepare(ledger: Ledger, command: Command, *, failed: bool) -> tuple[Path, li
     runs = ledger.with_status("pending") + ledger.with_status("failed") * failed
     for run in runs:
         finished = tasks.endings(folders[run.id], identity, run.id)
-        if finished and run.status == "pending":
+        if run.status == "pending" and any(end.outputs is None for end in finished.values()):
             continue
         if folders[run.id] and run.status == "pending":
             earlier.append(run.id)
@@ -77,7 +78,13 @@ def _result(
     """Return the first good attempt, or else the last. One that the disk withholds can wait."""
     result = None
     for folder, ending in ends.items():
-        if ending.error is None:
+        if ending.outputs is not None:
+            # A worker's copy only stands in for a good result that never reached its driver.
+            copy = runner.judge(run, partial(getattr, ending, "outputs"))
+            if run.status != "pending" or copy.status != "ok":
+                continue
+            result = copy
+        elif ending.error is None:
             result = _read(ledger, runner, command, run, folder)
         else:
             result = runner.judge(run, Outcome(error=ending.error, traceback=ending.log))

@@ -15,6 +15,7 @@ from histmatch.running.runner import Runner
 from histmatch.study import steps
 from histmatch.study.advice import describe_failures
 from histmatch.study.execution import execute
+from histmatch.study.job_arrays import collect
 from histmatch.study.ledger import Ledger
 from histmatch.study.overlap import Feed
 from histmatch.study.plan import Plan
@@ -56,6 +57,8 @@ def run(ledger: Ledger, runner: Runner, plan: Plan, *, progress: bool) -> None:
             "overlap=True must know how many runs the executor makes at once. Use workers, a pool "
             "of threads or processes, or a Dask client."
         )
+    if runner.command is not None and ledger.with_status("pending"):
+        collect(ledger, runner, runner.command, reread=False)  # they may have outlived a driver
     done, idleness = sum(ledger.finished_counts()), _Idleness()
     if ledger.waves and ledger.spent > done > plan.max_runs:
         return  # a later call with a larger budget was interrupted: its wave is not due yet
