@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from histmatch.cli import (
+    array_commands,
     change_commands,
     init_command,
     query_commands,
@@ -21,6 +22,9 @@ _COMMANDS: tuple[Callable[..., Result], ...] = (
     study_commands.ask,
     tell_command.tell,
     study_commands.advance,
+    array_commands.prepare,
+    array_commands.task,
+    array_commands.collect,
     query_commands.status,
     query_commands.sample,
     query_commands.score,
@@ -39,7 +43,7 @@ _EPILOG = f"""Every command reads ./problem.toml, or the problem or study file g
 
 Exit codes: 0 done, 1 a file or value was refused, 2 wrong usage, 3 the region is empty, 4 the
 simulator failed, 5 the study file is busy or damaged, 70 a bug in histmatch, 130 Ctrl-C,
-141 broken pipe."""
+141 broken pipe, 143 SIGTERM."""
 
 
 def _top(

@@ -1,19 +1,22 @@
 """Running a simulator on many inputs, with the same results wherever the calls are made."""
 
-from collections.abc import Generator, Iterable, Iterator, Sequence
+import os
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
-from histmatch._errors import InputError, InputTypeError, SimulatorError, check_count, check_number
+from histmatch._errors import InputError, InputTypeError, check_count, check_number
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
-from histmatch.running.calls import LACKING, Backend, Call, Job, Outcome
+from histmatch.running.board import Board
+from histmatch.running.calls import LACKING, LOST, Backend, Call, Job, Outcome
 from histmatch.running.command import Command, check_command, texts_sent
 from histmatch.running.executors import Executing, local_backend
 from histmatch.running.formats import check_formats
 from histmatch.running.interrupts import Interrupts
-from histmatch.running.processes import thread_limits
+from histmatch.running.processes import GRACE, thread_limits
 from histmatch.running.results import finished, lacks_outputs, parent_name, without_codes
 from histmatch.running.serial import Serial
 from histmatch.running.signature import check_function
@@ -24,6 +27,8 @@ __all__ = ["Runner", "lacks_outputs"]
 MOST_WORKERS = 1024
 OPTIONS = ("workers", "executor", "timeout", "retries", "vectorized", "missing")
 """The arguments of `Runner` that a user may give."""
+
+More: TypeAlias = Callable[[int], Sequence[Run]]
 
 _PATIENCE = 0.05
 """Seconds between looks for Ctrl-C and for runs past their time limit."""
@@ -53,6 +58,8 @@ class Runner:
         Whether the simulator takes and returns arrays over runs.
     missing
         The codes that the simulator gives for a missing value.
+    study
+        The identity under which a program on a Dask worker leaves its result in its folder.
 
     Attributes
     ----------
@@ -60,6 +67,8 @@ class Runner:
         Whether the simulator is given each run's seed.
     missing
         The codes, or None if nothing was said of them.
+    board
+        The runs under way.
     """
 
     def __init__(
@@ -75,8 +84,11 @@ class Runner:
         retries: int = 0,
         vectorized: bool = False,
         missing: Any = None,
+        study: str | None = None,
     ) -> None:
         self.missing = None if missing is None else Missing.of(missing)
+        self.vectorized = vectorized
+        self.command = simulator if isinstance(simulator, Command) else None
         self._inputs = tuple(inputs)
         self._required = dict.fromkeys(required)
         self._retries = check_count("retries", retries, least=0)
@@ -96,14 +108,11 @@ class Runner:
             if isinstance(inputs, Space):
                 check_formats(texts_sent(simulator), inputs)
         wanted = frozenset(self._required) | {parent_name(column) for column in self._required}
-        self._job = Job(simulator, wanted, bare_name, vectorized, timeout, thread_limits(workers))
-        self._interrupts = Interrupts()
-        self._backend = self._choose_backend(workers, executor)
-        # Ctrl-C in a terminal also reaches the programs that a function starts, unless the
-        # function is in one of our workers. A failure that this causes is not the simulator's.
-        self._exposed = not isinstance(simulator, Command) and (
-            executor is not None or isinstance(self._backend, Serial)
+        self._job = Job(
+            simulator, wanted, bare_name, vectorized, timeout, thread_limits(workers), study
         )
+        self._interrupts, self.board = Interrupts(), Board()
+        self._backend = self._choose_backend(workers, executor)
         self._batch: Generator[Run, None, None] | None = None
 
     def _choose_backend(self, workers: int, executor: Any) -> Backend:
@@ -118,6 +127,11 @@ class Runner:
                 return local_backend(self._job, 1)
         return Serial(self._job, self._interrupts)
 
+    @property
+    def width(self) -> int | None:
+        """How many calls can be made at once; None for an executor that does not say."""
+        return self._backend.width()
+
     def __enter__(self) -> Self:
         return self
 
@@ -130,48 +144,73 @@ class Runner:
         if kind is None:
             self._interrupts.deliver()
 
-    def run(self, runs: Iterable[Run]) -> Iterator[Run]:
+    def run(self, runs: Iterable[Run], more: More | None = None) -> Iterator[Run]:
         """Yield each run as soon as it has ended, ``ok`` or ``failed``.
 
-        Leaving the loop cancels the others. Ctrl-C is held back while the caller handles a run,
-        and is raised once every finished run has been yielded.
+        Leaving the loop cancels the others. Ctrl-C and SIGTERM are held back while the caller
+        handles a run, and are raised once every finished run has been yielded.
+
+        `more` is called again and again with the number of free workers, and returns further runs.
         """
         self._end_batch()
-        self._batch = self._drive({run.id: run for run in runs})
+        self._batch = self._drive({run.id: run for run in runs}, more)
         return self._batch
 
     def _end_batch(self) -> None:
         if self._batch is not None:
             self._batch.close()
 
-    def _drive(self, waiting: dict[int, Run]) -> Generator[Run, None, None]:
+    def _drive(self, waiting: dict[int, Run], more: More | None) -> Generator[Run, None, None]:
         with self._interrupts.held():
-            fault: SimulatorError | None = None
+            fault: Exception | None = None
             try:
-                for call in self._calls(list(waiting.values())):
-                    self._backend.submit(call)
-                while waiting and not self._interrupts.pending:
+                self._submit(list(waiting.values()))
+                while not self._interrupts.pending:
+                    if more is not None:
+                        added = more(max((self.width or 0) - len(waiting), 0))
+                        waiting.update((run.id, run) for run in added)
+                        self._submit(added)
+                    if not waiting:
+                        break
+                    self.board.start(waiting, self.width, together=self.vectorized)
                     yield from self._settle(self._backend.collect(_PATIENCE), waiting)
             except KeyboardInterrupt:
                 self._interrupts.pending = True
-            except SimulatorError as error:
+            except Exception as error:
                 fault = error
             finally:
                 late = self._backend.cancel()
+                self.board.clear()
             yield from self._settle(late, waiting, resubmit=False)
         self._interrupts.deliver()
         if fault is not None:
             raise fault
 
-    def _calls(self, runs: Sequence[Run]) -> Iterator[Call]:
-        count = min(self._backend.width(), len(runs)) if self._job.vectorized else len(runs)
+    def _submit(self, runs: Sequence[Run]) -> None:
+        self.board.queue.extend(run.id for run in runs)
+        count = len(runs)
+        if self._job.vectorized:  # a cluster whose jobs are still queued has no threads yet
+            count = min(self.width or os.cpu_count() or 1, count)
         for part in range(count):
             share = runs[part * len(runs) // count : (part + 1) * len(runs) // count]
-            yield Call(tuple(run.id for run in share), tuple(map(self._arguments, share)))
+            call = Call(tuple(run.id for run in share), tuple(map(self._arguments, share)))
+            self._backend.submit(call)
 
     def _arguments(self, run: Run) -> dict[str, Any]:
         arguments = {name: run.inputs[name] for name in self._inputs}
         return arguments | {"seed": run.seed} if self.takes_seed else arguments
+
+    def judge(self, run: Run, source: Outcome | Callable[[], Any]) -> Run:
+        """Finish a run that was made elsewhere, given its outcome or a way to read its outputs."""
+        if not isinstance(source, Outcome):
+            source = self._job.perform(Call((run.id,), ({},)), source)
+        if source.interrupted:
+            raise KeyboardInterrupt
+        return self._finished(run, source, 0)
+
+    def _finished(self, run: Run, outcome: Outcome, row: int) -> Run:
+        run = finished(run, outcome, row, self._required)
+        return run if self.missing is None else without_codes(run, self.missing, self._required)
 
     def _settle(
         self, ended: list[tuple[Call, Outcome]], waiting: dict[int, Run], *, resubmit: bool = True
@@ -179,10 +218,14 @@ class Runner:
         """Return the runs that are finished, and submit again those that get another try."""
         done: list[Run] = []
         again: list[Call] = []
+        if resubmit and any((outcome.error or "").startswith(LOST) for _, outcome in ended):
+            # The signal that ended a run may be on its way to this process too.
+            deadline = time.monotonic() + GRACE
+            while not self._interrupts.pending and time.monotonic() < deadline:
+                time.sleep(_PATIENCE)
         for call, outcome in ended:
-            if outcome.interrupted or (
-                outcome.error and self._exposed and self._interrupts.pending
-            ):
+            # A signal to the whole job reaches the simulator too, and is not its failure.
+            if outcome.interrupted or (outcome.error and self._interrupts.pending):
                 self._interrupts.pending = True
             elif len(call.ids) > 1 and outcome.error and not outcome.error.startswith(LACKING):
                 # Halving finds the rows at fault in few calls, and saves the others.
@@ -190,15 +233,14 @@ class Runner:
                 again += [_part(call, slice(half)), _part(call, slice(half, None))]
             else:
                 for row, run_id in enumerate(call.ids):
-                    run = finished(waiting[run_id], outcome, row, self._required)
-                    if self.missing is not None:
-                        run = without_codes(run, self.missing, self._required)
+                    run = self._finished(waiting[run_id], outcome, row)
                     if run.status == "failed" and call.attempt < self._retries:
                         alone = _part(call, slice(row, row + 1))
                         again.append(replace(alone, attempt=call.attempt + 1))
                     else:
                         done.append(run)
                         del waiting[run_id]
+                        self.board.end(run_id)
         if resubmit:
             for call in reversed(again):
                 self._backend.submit(call, first=True)

@@ -1,6 +1,8 @@
 """Running pending runs, and recording each as it ends."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,8 @@ from histmatch._errors import (
 )
 from histmatch.problem.runs import Run
 from histmatch.problem.targets import element_name
-from histmatch.running.runner import OPTIONS, Runner, lacks_outputs
+from histmatch.running.runner import OPTIONS, More, Runner, lacks_outputs
+from histmatch.study.activity import announced
 from histmatch.study.ledger import Ledger
 from histmatch.study.results.fill_values import set_aside, take_back
 from histmatch.study.steps import run_seed
@@ -36,8 +39,26 @@ def open_runner(ledger: Ledger, simulator: Any, **options: Any) -> Runner:
     bare_name = next(iter(settings.targets)) if len(settings.targets) == 1 else None
     columns = settings.criterion.table.columns
     return Runner(
-        simulator, inputs=settings.space, required=columns, bare_name=bare_name, **options
+        simulator,
+        inputs=settings.space,
+        required=columns,
+        bare_name=bare_name,
+        study=ledger.facts["identity"],
+        **options,
     )
+
+
+@contextmanager
+def driving(
+    ledger: Ledger, simulator: Any, budget: int | None = None, /, **options: Any
+) -> Iterator[Runner]:
+    """Take a step that runs a simulator, up to a `budget` for the whole study."""
+    with (
+        ledger.working(),
+        open_runner(ledger, simulator, **options) as runner,
+        announced(ledger, runner, budget),
+    ):
+        yield runner
 
 
 def execute(
@@ -48,41 +69,54 @@ def execute(
     strict: bool = False,
     trusted: bool = False,
     tick: Callable[[], object] = lambda: None,
+    more: More | None = None,
 ) -> None:
     """Run and record. Stop on a simulator that has never worked, or if `strict` on any failure.
 
     The crashes of a `trusted` simulator are taken as results, even if it has yet to succeed.
+    `more` is as in `Runner.run`.
     """
     columns = ledger.settings.criterion.table.columns
-    if runner.missing is not None and (judged := take_back(ledger.runs, runner.missing, columns)):
-        ledger.commit(judged)
+    if runner.missing is not None:
+        with ledger.turn():
+            if judged := take_back(ledger.runs, runner.missing, columns):
+                ledger.commit(judged)
+    first = ledger.next_id
+
+    def given() -> list[Run]:
+        added = (ledger.runs[i] for i in range(first, ledger.next_id))
+        return [*runs, *(run for run in added if run.seconds is not None)]
+
     try:
-        _record_all(ledger, runner, runs, strict, trusted, tick)
+        _record_all(ledger, runner, runs, strict, trusted, tick, more)
     except (KeyboardInterrupt, SimulatorError, InputError):
-        _screen(ledger, runner, runs)
+        screen(ledger, runner, given())
         raise
-    if (aside := _screen(ledger, runner, runs)) and strict:
-        raise SimulatorError(f"stopped at a failure, as strict=True asks. {_account(aside[0])}")
+    screen(ledger, runner, given(), strict=strict)
 
 
-def _screen(ledger: Ledger, runner: Runner, runs: Sequence[Run]) -> list[Run]:
+def screen(ledger: Ledger, runner: Runner, runs: Sequence[Run], *, strict: bool = False) -> None:
     """Set aside runs with undeclared codes, such as -9999, before a wave can learn from them.
 
     A code shows only beside other values, so the runs since the last wave are judged together.
     """
     if runner.missing is not None:
-        return []
+        return
     fresh = {run.id for run in runs}
     fresh.update(
         run.id
         for run in ledger.runs.values()
         if run.seconds is not None and run.wave == len(ledger.waves)
     )
-    aside, notes = set_aside(ledger.runs, fresh, ledger.settings.criterion.table.columns)
-    if aside:
+    judge = partial(set_aside, fresh=fresh, columns=ledger.settings.criterion.table.columns)
+    if not judge(ledger.runs)[0]:
+        return
+    with ledger.turn():  # a teller may have changed the runs since
+        aside, notes = judge(ledger.runs)
         ledger.commit(aside)
     warn(*notes)
-    return aside
+    if aside and strict:
+        raise SimulatorError(f"stopped at a failure, as strict=True asks. {_account(aside[0])}")
 
 
 def _record_all(
@@ -92,6 +126,7 @@ def _record_all(
     strict: bool,
     trusted: bool,
     tick: Callable[[], object],
+    more: More | None,
 ) -> None:
     seed, columns = ledger.facts["seed"], ledger.settings.criterion.table.columns
     # Runs that were told, or made for other targets, say nothing of this simulator.
@@ -100,7 +135,7 @@ def _record_all(
         for run in ledger.with_status("ok")
     )
     for run in ledger.with_status("ok")[:1] if worked else ():
-        _check_lengths(ledger, run)
+        check_lengths(ledger, run)
     blank = [Run(r.id, r.inputs, r.wave, seed=r.seed or run_seed(seed, r.id)) for r in runs]
     if not worked:
         blank = _distinct_first(blank)
@@ -108,13 +143,13 @@ def _record_all(
     opening = {run.id for run in blank[:_FALSE_START]}
     if blank:
         ledger.upgrade()
-    for run in runner.run(blank):
+    for run in runner.run(blank, more):
         ledger.record(run)
         tick()
         opening.discard(run.id)
         if run.status == "ok":
             if not worked:
-                _check_lengths(ledger, run)
+                check_lengths(ledger, run)
             worked = True
             continue
         misnamed = lacks_outputs(run, columns)
@@ -126,7 +161,7 @@ def _record_all(
             )
 
 
-def _check_lengths(ledger: Ledger, run: Run) -> None:
+def check_lengths(ledger: Ledger, run: Run) -> None:
     """Refuse an array that is longer than its target: the two may well be out of step."""
     for name, target in ledger.settings.targets.items():
         shape = np.shape(target.low)

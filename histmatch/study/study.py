@@ -22,8 +22,9 @@ from histmatch.problem.targets import Target
 from histmatch.samplers import Sampler
 from histmatch.study import corrections, loop, opening, revision, steps
 from histmatch.study.audit import Audit, audit
-from histmatch.study.execution import open_runner, retry
+from histmatch.study.execution import driving, retry
 from histmatch.study.ledger import Ledger
+from histmatch.study.plan import Plan
 from histmatch.study.results import reconcile
 from histmatch.study.summary import Summary, summarise
 from histmatch.tables import write_table
@@ -296,7 +297,7 @@ class Study:
         if isinstance(results, pd.Series) and results.index.name == "run":
             bare = results.name is None and len(self.targets) == 1
             results = results.to_frame(next(iter(self.targets)) if bare else results.name)
-        with ledger.writing():
+        with ledger.telling():
             told = reconcile(
                 results,
                 space=revision.space_of_runs(ledger),
@@ -321,7 +322,7 @@ class Study:
         If no run has finished since the last wave, that wave is returned.
         """
         ledger = self._ledger
-        with ledger.writing():
+        with ledger.working():
             return ledger.waves[-1] if ledger.up_to_date() else steps.make_wave(ledger)
 
     @hinted
@@ -343,6 +344,7 @@ class Study:
         strict: bool = False,
         vectorized: bool = False,
         missing: Any = None,
+        overlap: bool = False,
     ) -> Summary:
         """Run waves until the study converges, the budget is spent or the region is empty.
 
@@ -373,16 +375,20 @@ class Study:
             The simulator takes an array for each input, and returns arrays.
         missing
             The simulator's codes for a missing value, such as -9999; ``[]`` if all are real.
+        overlap
+            Give a free worker a new setting at once, and fit waves meanwhile. The study then
+            depends on the order in which runs end, and not on its seed alone.
         """
         ledger = self._ledger
         sizes = (max_runs, initial_runs, runs_per_wave, replicates)
-        plan = loop.Plan.of(ledger.settings, *sizes, variance_ratio, next_runs)
+        plan = Plan.of(
+            ledger.settings, *sizes, variance_ratio, next_runs, strict=strict, overlap=overlap
+        )
         how = {"workers": workers, "executor": executor, "timeout": timeout, "retries": retries}
-        with (
-            ledger.writing(),
-            open_runner(ledger, simulator, vectorized=vectorized, missing=missing, **how) as runner,
-        ):
-            loop.run(ledger, runner, plan, strict=strict, progress=progress)
+        with driving(
+            ledger, simulator, plan.max_runs, vectorized=vectorized, missing=missing, **how
+        ) as runner:
+            loop.run(ledger, runner, plan, progress=progress)
         return self.summary()
 
     def retry(
@@ -393,7 +399,7 @@ class Study:
         `options` are `workers`, `executor`, `timeout`, `retries`, `vectorized` and `missing`.
         """
         ledger = self._ledger
-        with ledger.writing(), open_runner(ledger, simulator, **options) as runner:
+        with driving(ledger, simulator, **options) as runner:
             chosen = retry(ledger, runner, ids)
         return self.runs.loc[chosen]
 
@@ -404,7 +410,7 @@ class Study:
         again. `options` are as in `retry`.
         """
         runs = check_count("runs", runs, least=2, most=100_000)
-        with self._ledger.writing(), open_runner(self._ledger, simulator, **options) as runner:
+        with driving(self._ledger, simulator, **options) as runner:
             return audit(self._ledger, runner, state_behind(self.nroy), runs)
 
     def withdraw(self, ids: Iterable[int] | int, reason: str = "") -> list[int]:

@@ -145,7 +145,8 @@ def test_a_bad_request_records_nothing(kit, options):
 def test_exported_runs_can_be_told_to_another_study(kit, finished, tmp_path, ending):
     finished.export(tmp_path / f"runs.{ending}")
     other = kit.make()
-    other.tell(tmp_path / f"runs.{ending}", ignore_ids=True)
+    with pytest.warns(hm.HistmatchWarning, match="'gap' are neither inputs nor targets"):
+        other.tell(tmp_path / f"runs.{ending}", ignore_ids=True)
     assert other.runs.drop(columns="wave").equals(finished.runs.drop(columns="wave"))
 
 

@@ -4,13 +4,14 @@ import os
 import re
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from histmatch._errors import InputError, suggest, warn
 from histmatch.cli.problem_file.problem import Problem
 from histmatch.matching.settings import Settings
 from histmatch.study.storage.differences import differences
 from histmatch.study.storage.file import StudyFile
-from histmatch.study.storage.lock import locked
+from histmatch.study.storage.lock import locked, turn
 from histmatch.study.storage.settings import encode_settings, stored_settings
 from histmatch.study.study import Study, ledger_of
 
@@ -59,6 +60,11 @@ class Project:
     def run_options(self) -> dict[str, object]:
         """What the problem file says about running, if there is one."""
         return {} if self._problem is None else self._problem.run_options
+
+    @property
+    def design_options(self) -> dict[str, Any]:
+        """Those of the `run_options` that `ask` takes."""
+        return {k: v for k, v in self.run_options.items() if k in ("replicates", "next_runs")}
 
     def _changes(self, settings: Settings, *, constrained: bool) -> tuple[list[str], list[str]]:
         """Return the edits that need a new study, and those that a revision can take."""
@@ -118,7 +124,7 @@ class Project:
             if readonly:
                 return self._begin(settings, None)
             # A refused first step leaves a study with no runs, which must not block the remedy.
-            with locked(file.path):
+            with locked(file.path, wait=True), turn(file.path):
                 if not file.read().runs:
                     file.path.unlink()
         if not file.exists():

@@ -279,6 +279,12 @@ class Telling:
                     f"{suggest(lacking[0], roles.extras)} Give every targeted output, with NaN "
                     "where a run failed."
                 )
+            if roles is None and len(lacking) == len(required):
+                raise InputError(
+                    f"run {run.id} is pending, and the results have no {listing(lacking)} for it."
+                    f"{suggest(lacking[0], run.outputs)} Tell its targeted outputs first, or with "
+                    "the others."
+                )
         if partial:
             lacking = [name for name in required if any(name not in r.outputs for r in partial)]
             self.notes.append(

@@ -111,10 +111,10 @@ def _is_old(connection: sqlite3.Connection) -> bool:
     return bool(connection.execute("PRAGMA user_version").fetchone()[0] < FORMAT)
 
 
-def _uri(address: str) -> str:
+def uri_of(address: str, mode: str = "rw") -> str:
     """Open without creating. SQLite refuses a host, so a Windows share goes in the path."""
     rest = address.removeprefix("file://")
-    return f"file://{'' if rest.startswith('/') else '//'}{rest}?mode=rw"
+    return f"file://{'' if rest.startswith('/') else '//'}{rest}?mode={mode}"
 
 
 class StudyFile:
@@ -130,7 +130,7 @@ class StudyFile:
         return self.path.exists() and (not self.path.is_file() or self.path.stat().st_size > 0)
 
     def create(self, documents: Documents) -> None:
-        """Make the file whole, or not at all. The caller holds the writer's lock."""
+        """Make the file whole, or not at all. It must be the caller's turn."""
         draft = StudyFile(self.path.with_name(f".{self.path.name}.draft"))
         try:
             # SQLite would replay the journal of a killed and then deleted study into the new one.
@@ -151,7 +151,7 @@ class StudyFile:
 
     @contextmanager
     def _transaction(self, begin: str) -> Iterator[sqlite3.Connection]:
-        uri = _uri(self.path.as_uri())
+        uri = uri_of(self.path.as_uri())
         connect = partial(sqlite3.connect, timeout=_PATIENCE, uri=True, isolation_level=None)
         with _ONE_THREAD, closing(connect(uri)) as connection:
             connection.execute("PRAGMA trusted_schema = OFF")
