@@ -108,6 +108,11 @@ def _search(form: Form, data: Data, width: Floats, warm: Hyperparameters | None)
         if (richer := search.with_ridge(part, found)) is None:
             break
         found = richer
+    if search.nugget and not found.hyper.nugget and found.hyper.lengths.min() > 100:
+        # So flat a process can pass its jitter off as a nugget, which predictions would leave out.
+        model = Kriging(part, found.hyper)
+        if np.median(np.diag(model.factor)) ** 2 < 3 * model.jitter:
+            return replace(found.hyper, nugget=10 * model.jitter)
     return found.hyper
 
 
