@@ -279,7 +279,9 @@ class Telling:
                     f"{suggest(lacking[0], roles.extras)} Give every targeted output, with NaN "
                     "where a run failed."
                 )
-            if roles is None and len(lacking) == len(required):
+            # Labels may come ahead of results, but a lone number is likelier a misnamed target.
+            numbers = any(isinstance(v, float) and v % 1 for v in run.outputs.values())
+            if roles is None and numbers and len(lacking) == len(required):
                 raise InputError(
                     f"run {run.id} is pending, and the results have no {listing(lacking)} for it."
                     f"{suggest(lacking[0], run.outputs)} Tell its targeted outputs first, or with "
