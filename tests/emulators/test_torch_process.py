@@ -238,3 +238,9 @@ def test_correlations_feed_the_multivariate_measure():
     kept = study.nroy.contains(space.from_unit(unit))
     assert kept[acceptable].mean() >= 0.97
     assert acceptable[kept].mean() >= 0.8
+
+
+def test_an_exact_fit_of_too_many_runs_is_refused():
+    x = np.arange(10_001.0)
+    with pytest.raises(ValueError, match="at most 10,000"):
+        TorchProcess(sparse=False).fit(x[:, None], x)

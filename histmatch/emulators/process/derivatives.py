@@ -119,7 +119,10 @@ def inform(
     along: Floats,
     information: Floats,
 ) -> None:
-    """Fill the upper half of `information` with ½ vᵢᵀPvⱼ, for the `changes` v. `r` holds R⁻¹."""
+    """Put ½ vᵢᵀPvⱼ, for the `changes` v, in the upper half of a zero `information`.
+
+    `r` holds R⁻¹.
+    """
     (dim, n), (columns, tall), terms = centred.shape, basis.shape, len(basis) - 1
     count, size, width = len(changes), len(information), inverse.shape[1]
     for j in range(dim if shrunk else 0):
@@ -131,9 +134,6 @@ def inform(
             changes[dim + trend[k], i] -= r[terms, 1 + k] * by_bend[trend[k], i]
     _inner((columns, count, n, 1.0, basis, tall, changes, width, 0.0, along, columns))
     lower_times((n, count, 1.0, inverse, width, changes, width))
-    for k in range(size):
-        for j in range(k, size):
-            information[k, j] = 0.0
     for k in range(shrunk):  # each is the variance of one more row of the QR factorisation
         own = basis[terms, n + k]
         information[count + k, count + k] = own * own / 2.0

@@ -21,6 +21,7 @@ from histmatch.emulators.process.preparation import (
 )
 from histmatch.emulators.replicates import Groups
 
+MOST_EXACT = 10_000  # runs or points in one matrix
 MOST_RUNS = 200_000
 _FIRST_NUGGET = 0.03
 

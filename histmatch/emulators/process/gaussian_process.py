@@ -9,12 +9,10 @@ from numpy.typing import ArrayLike
 from histmatch._errors import InputError, check_choice, check_count, check_number
 from histmatch._types import Floats, Ints
 from histmatch.emulators.process.fitted import Process
-from histmatch.emulators.process.fitting import fit_process
+from histmatch.emulators.process.fitting import MOST_EXACT, fit_process
 from histmatch.emulators.process.kernels import KERNELS
 from histmatch.emulators.protocol import as_points, as_runs, check_finite
 from histmatch.emulators.replicates import Groups
-
-_MOST_EXACT = 10_000  # runs or points in one matrix
 
 
 @dataclass(kw_only=True, eq=False)
@@ -94,7 +92,7 @@ class GaussianProcess:
         inputs, outputs = as_runs(X, y)
         warm = None if start is None else start._fitted().hyper
         self._fit = (
-            fit_process(self, inputs, outputs, noise, warm, bounds=bounds, undivided=_MOST_EXACT),
+            fit_process(self, inputs, outputs, noise, warm, bounds=bounds, undivided=MOST_EXACT),
             Groups.of(inputs).member,
         )
         return self
@@ -106,7 +104,7 @@ class GaussianProcess:
     def covariance(self, X: ArrayLike) -> Floats:
         """Return the covariance matrix of the predictions at the rows of `X`."""
         points = self._points(X)
-        check_count("the number of points", len(points), most=_MOST_EXACT)
+        check_count("the number of points", len(points), most=MOST_EXACT)
         return self._fitted().covariance(points)
 
     def leave_one_out(self) -> tuple[Floats, Floats]:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from histmatch._errors import InputError, InputTypeError, MissingExtraError, check_count
 from histmatch._types import Floats, Ints
-from histmatch.emulators.process.fitting import MOST_RUNS
+from histmatch.emulators.process.fitting import MOST_EXACT
 from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.emulators.protocol import as_points, as_runs, check_finite
 from histmatch.emulators.replicates import Groups
@@ -97,9 +97,9 @@ class TorchProcess:
             raise InputError(f"too few runs: got {n} at distinct inputs, need {LEAST_RUNS}.")
         if not outputs.size:
             raise InputError("y has no columns; give one for each output.")
-        if self.sparse is False and n > MOST_RUNS:
+        if self.sparse is False and n > MOST_EXACT:
             raise InputError(
-                f"an exact fit takes at most {MOST_RUNS:,} distinct runs; got {n:,}. "
+                f"an exact fit takes at most {MOST_EXACT:,} distinct runs; got {n:,}. "
                 "Leave out sparse=False."
             )
         sparse = n > _SPARSE_ABOVE if self.sparse is None else self.sparse
