@@ -10,7 +10,6 @@ from sklearn.gaussian_process.kernels import Matern
 
 import histmatch as hm
 from histmatch.emulators import TorchProcess
-from histmatch.emulators.torch import process as torch_process
 from histmatch.matching.wave import state_of
 
 try:
@@ -191,8 +190,8 @@ def test_unsuitable_runs_are_refused():
         TorchProcess().fit(X, Y)
     with pytest.raises(hm.HistmatchError, match="no columns"):
         TorchProcess(correlated=True).fit(X, Y[:, :0])
-    many = np.arange(torch_process.MOST_RUNS + 1)
-    with pytest.raises(hm.HistmatchError, match="Leave out sparse=False"):
+    many = np.arange(10_001)
+    with pytest.raises(hm.HistmatchError, match=r"at most 10,000 .* Leave out sparse=False"):
         TorchProcess(sparse=False).fit(many, many)
 
 
@@ -238,9 +237,3 @@ def test_correlations_feed_the_multivariate_measure():
     kept = study.nroy.contains(space.from_unit(unit))
     assert kept[acceptable].mean() >= 0.97
     assert acceptable[kept].mean() >= 0.8
-
-
-def test_an_exact_fit_of_too_many_runs_is_refused():
-    x = np.arange(10_001.0)
-    with pytest.raises(ValueError, match="at most 10,000"):
-        TorchProcess(sparse=False).fit(x[:, None], x)
