@@ -83,8 +83,7 @@ def draft(form: GaussianProcess, examples: Examples, choice: str | float) -> Dra
 
 def _screen(leader: Draft, options: dict[str, Transform]) -> dict[str, float]:
     """Return each scale's merit under the leader's hyperparameters."""
-    examples, lower = leader.left_out.examples, np.tril(leader.process.kriging.precision())
-    precision, screened = lower + np.tril(lower, -1).T, {}
+    examples, precision, screened = leader.left_out.examples, leader.process.kriging.precision(), {}
     share = 1 / np.maximum(np.diag(precision), 1e-12)
     for scale, transform in options.items():
         values = transform.forward(examples.outputs)

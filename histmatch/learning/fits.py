@@ -88,7 +88,14 @@ class Examples:
         """Fit a process, from `start` or, without `search`, exactly to it."""
         values, noise = transform.forward(self.outputs), self.noise_on(transform)
         return fit_process(
-            form, self.inputs, values, noise, start, search=search, remoteness=self.remoteness
+            form,
+            self.inputs,
+            values,
+            noise,
+            start,
+            search=search,
+            remoteness=self.remoteness,
+            sparse=True,
         )
 
 

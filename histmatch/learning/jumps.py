@@ -110,8 +110,7 @@ class _Steps:
     """How much of a fit's misfit a step s removes: (sᵀPy)² / sᵀPs."""
 
     def __init__(self, whole: Kriging) -> None:
-        lower = np.tril(whole.precision())
-        self.precision, self.pull = lower + np.tril(lower, -1).T, whole.alpha
+        self.precision, self.pull = whole.precision(), whole.alpha
 
     def cut(self, position: Floats) -> tuple[float, Bools]:
         """Find the best threshold on `position`."""

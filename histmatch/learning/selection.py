@@ -21,9 +21,12 @@ from histmatch.models.transforms import Transform
 
 FOLDS = 5
 _LEAST_COMPARED = 10  # runs: fewer errors cannot tell candidates apart
+_HEAT = 100  # runs: their errors can tell that a candidate has no chance
 _RIDGES = 2
 _FEW = 10  # runs an input: up to here processes are averaged, and from here directions are tried
 _FORM = ("kernel", "trend", "lengthscales", "nugget", "warp")  # a user who sets any gets no other
+
+Starts = tuple[Hyperparameters | None, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,49 +103,95 @@ def _tested(
     return Candidate(member, whole, LeftOut(left_out.examples, left_out.transform, *found))
 
 
-def choose(template: GaussianProcess, draft: Draft) -> Choice:
-    """Start from the draft's form, and take on whatever else the blind errors show to be earned."""
-    examples, scale, transform = draft.left_out.examples, draft.scale, draft.left_out.transform
-    (n, dim), order = examples.inputs.shape, examples.ids
-    # Many runs can spare a larger share, and a search costs the cube of their number.
-    count = FOLDS if n <= 150 else 3 if n <= 450 else 2
-    folds = np.arange(n) % count
+@dataclass(frozen=True, eq=False)
+class _Contest:
+    """Tries candidates on the runs of a draft's `left_out`."""
+
+    template: GaussianProcess
+    left_out: LeftOut
+
+    @property
+    def folds(self) -> Ints:
+        # Many runs can spare a larger share, and a search costs the cube of their number.
+        n = len(self.left_out.examples)
+        return np.arange(n) % (FOLDS if n <= 150 else 3 if n <= 450 else 2)
 
     def tried(
-        name: str, scaled: Transform, whole: Process, base: Member | None = None
+        self, name: str, whole: Process, starts: Starts = (), heat: Hyperparameters | None = None
     ) -> Candidate:
-        """Search without each fold: from nothing, or from a `base` that never saw that fold."""
-        form, found = _form(template, name, len(whole.hyper.ridges)), list[Hyperparameters]()
-        for fold in range(count):
-            rest, start = examples.rows(folds != fold), base.folds[fold] if base else None
-            enough = len(rest) >= LEAST_RUNS + dim * (form.trend == "linear")
-            found.append(rest.fit(form, scaled, start).hyper if enough else whole.hyper)
+        """Search without each fold: from nothing, or from `starts` that never saw that fold."""
+        form = _form(self.template, name, len(whole.hyper.ridges))
+        examples, transform, found = self.left_out.examples, self.left_out.transform, []
+        for fold in range(self.folds.max() + 1):
+            rest, start = examples.rows(self.folds != fold), starts[fold] if starts else None
+            if heat and not fold:
+                found.append(heat)
+            elif len(rest) >= LEAST_RUNS + rest.inputs.shape[1] * (form.trend == "linear"):
+                found.append(rest.fit(form, transform, start).hyper)
+            else:
+                found.append(whole.hyper)
         member = Member(name, whole.hyper, tuple(found))
-        return _tested(member, form, whole, replace(draft.left_out, transform=scaled), folds)
+        return _tested(member, form, whole, self.left_out, self.folds)
 
-    best = tried("flexible", transform, draft.process)
+    def heat(
+        self, form: GaussianProcess, best: LeftOut, start: Hyperparameters | None
+    ) -> tuple[Hyperparameters | None, LeftOut | None]:
+        """Try a form on the first fold, if that is large enough to show that it has no chance.
+
+        Return its hyperparameters, and the `best` predictions so far with that fold's replaced.
+        """
+        if (rows := self.folds == 0).sum() < _HEAT:
+            return None, None
+        hyper = best.examples.rows(~rows).fit(form, best.transform, start).hyper
+        found = np.array([best.mean, best.variance])
+        blind = best.examples.fit(form, best.transform, hyper, search=False)
+        found[:, rows] = blind.leave_one_out(rows)[:2]
+        return hyper, replace(best, mean=found[0], variance=found[1])
+
+    def oblique(self, best: Candidate, ridges: int) -> Candidate:
+        """Add up to so many directions, if they are earned."""
+        form, blind = _form(self.template, "flexible", ridges), best.blind
+        heat, early = self.heat(form, blind, best.member.folds[0])
+        if heat and early and not (len(heat.ridges) and early.merit > blind.merit):
+            return best
+        whole = blind.examples.fit(form, blind.transform, heat or best.process.hyper)
+        if not len(whole.hyper.ridges):
+            return best
+        found = self.tried("flexible", whole, best.member.folds, heat)
+        return found if found.blind.displaces(blind) else best
+
+    def plain(self, best: LeftOut, errors: float) -> Candidate | None:
+        """Try the plain form, unless averaging with it is soon worse by so many `errors`."""
+        form = _form(self.template, "plain")
+        heat, early = self.heat(form, best, None)
+        if early is not None:
+            mean, variance = mixture([(each.mean, each.variance) for each in (best, early)])
+            if best.displaces(replace(best, mean=mean, variance=variance), errors):
+                return None
+        return self.tried("plain", best.examples.fit(form, best.transform, heat), heat=heat)
+
+
+def choose(template: GaussianProcess, draft: Draft) -> Choice:
+    """Start from the draft's form, and take on whatever else the blind errors show to be earned."""
+    examples, scale = draft.left_out.examples, draft.scale
+    (n, dim), order = examples.inputs.shape, examples.ids
+    contest = _Contest(template, draft.left_out)
+    best = contest.tried("flexible", draft.process)
     if best.blind.ample or n < _LEAST_COMPARED:
         return Choice(scale, (best,), order, n)
     if draft.narrowly:
-        same = tried(
-            "flexible",
-            Transform(),
-            examples.fit(_form(template, "flexible"), Transform(), best.process.hyper),
-        )
+        unscaled = _Contest(template, replace(draft.left_out, transform=Transform()))
+        whole = examples.fit(_form(template, "flexible"), Transform(), best.process.hyper)
+        same = unscaled.tried("flexible", whole)
         if not best.blind.displaces(same.blind, errors=examples.noise is not None):
-            scale, transform, best = "identity", Transform(), same
-    earned = _RIDGES * (n >= _FEW * dim)
-    if ridges := earned if template.ridges is None else template.ridges:
-        whole = examples.fit(_form(template, "flexible", ridges), transform, best.process.hyper)
-        if len(whole.hyper.ridges):
-            oblique = tried("flexible", transform, whole, best.member)
-            best = oblique if oblique.blind.displaces(best.blind) else best
+            scale, contest, best = "identity", unscaled, same
+    if ridges := _RIDGES * (n >= _FEW * dim) if template.ridges is None else template.ridges:
+        best = contest.oblique(best, ridges)
     alone = Choice(scale, (best,), order, n)
     few, rough = n <= _FEW * dim, best.process.hyper.nugget > 0
     own_form = any(getattr(template, key) != getattr(GaussianProcess(), key) for key in _FORM)
-    if own_form or not (few or rough):
+    if own_form or not (few or rough) or not (plain := contest.plain(best.blind, 2 * few)):
         return alone
-    plain = tried("plain", transform, examples.fit(_form(template, "plain"), transform))
     both = replace(alone, candidates=(best, plain))
     single = max(alone, replace(alone, candidates=(plain,)), key=lambda each: each.blind.merit)
     # An average doubles the cost of every prediction, which only few runs justify without proof.

@@ -116,7 +116,7 @@ def _locate(
     """Fill `work` for a vector of points: trend terms, distances and both sets of coordinates."""
     (count, dim), (n, coordinates) = points.shape, runs.shape
     scaled = terms + n
-    centred = scaled + coordinates
+    centred, active, k = scaled + coordinates, coordinates - len(ridges), 0
     for j in range(dim):
         for b in range(LANES):
             work[centred + j, b] = points[min(b, count - 1), j]
@@ -128,10 +128,13 @@ def _locate(
             x = (_log(stretched) + (x - inside) * axes[j, 4] / stretched) / axes[j, 3]
         x = x - 0.5
         store(work, (centred + j) * LANES, x)
-        store(work, (scaled + j) * LANES, x / axes[j, 2])
         if terms > 1 + len(trend):
-            store(work, (terms - 2 * dim + j) * LANES, x)
-            store(work, (terms - dim + j) * LANES, x * x * 4.0 - 1 / 3)
+            store(work, (terms - active - dim + j) * LANES, x)
+        if axes[j, 2] < math.inf:
+            store(work, (scaled + k) * LANES, x / axes[j, 2])
+            if terms > 1 + len(trend):
+                store(work, (terms - active + k) * LANES, x * x * 4.0 - 1 / 3)
+            k += 1
     store(work, 0, fill(1.0))
     for j in range(len(trend)):
         store(work, (1 + j) * LANES, load(work, (centred + trend[j]) * LANES))
@@ -139,7 +142,7 @@ def _locate(
         x = fill(0.0)
         for j in range(dim):
             x = fma(load(work, (centred + j) * LANES), ridges[r, j], x)
-        store(work, (scaled + dim + r) * LANES, x)
+        store(work, (scaled + active + r) * LANES, x)
 
     # Two runs at a time, and the exponential in a loop of its own, keep the processor busy.
     for pair in range((n + 1) // 2):
@@ -238,7 +241,8 @@ def differentiate(
 ) -> None:
     """Fill `slopes`, from `blank`, with the gradient of the standardised mean: a row an input."""
     (size, dim), (n, coordinates), scaled = points.shape, runs.shape, len(weights)
-    terms, centred = scaled - n, scaled + coordinates
+    terms, centred, active = scaled - n, scaled + coordinates, coordinates - len(ridges)
+    shrunk = terms > 1 + len(trend)
     for tile in range((size + LANES - 1) // LANES):
         start = tile * LANES
         _locate(points[start : start + LANES], axes, ridges, trend, runs, terms, work)
@@ -257,13 +261,16 @@ def differentiate(
             w0, w1 = load(work, first) * total - w0, load(work, second) * total - w1
             store(work, first, w0 * 2.0)
             store(work, second, w1 * 2.0)
+        own = 0
         for j in range(dim):
-            x = load(work, (centred + j) * LANES)
-            slope = load(work, (scaled + j) * LANES) / axes[j, 2]
+            slope = fill(weights[terms - active - dim + j] if shrunk else 0.0)
+            if axes[j, 2] < math.inf:
+                square = 8.0 * weights[terms - active + own] if shrunk else 0.0
+                slope = fma(load(work, (centred + j) * LANES), square, slope)
+                slope = slope + load(work, (scaled + own) * LANES) / axes[j, 2]
+                own += 1
             for r in range(len(ridges)):
-                slope = fma(load(work, (scaled + dim + r) * LANES), ridges[r, j], slope)
-            if terms > 1 + len(trend):
-                slope = slope + fma(x, 8.0 * weights[terms - dim + j], weights[terms - 2 * dim + j])
+                slope = fma(load(work, (scaled + active + r) * LANES), ridges[r, j], slope)
             for k in range(len(trend)):
                 slope = slope + (weights[1 + k] if trend[k] == j else 0.0)
             if axes[j, 3] != 0.0:

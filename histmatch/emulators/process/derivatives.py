@@ -126,7 +126,7 @@ def inform(
     (dim, n), (columns, tall), terms = centred.shape, basis.shape, len(basis) - 1
     count, size, width = len(changes), len(information), inverse.shape[1]
     for j in range(dim if shrunk else 0):
-        linear, square = r[terms, terms - shrunk + j], 8.0 * r[terms, terms - dim + j]
+        linear, square = r[terms, terms - 2 * dim + j], 8.0 * r[terms, terms - dim + j]
         for i in range(n):
             changes[dim + j, i] -= (linear + square * centred[j, i]) * by_bend[j, i]
     for k in range(len(trend)):
@@ -196,7 +196,7 @@ def gather(
             by_length -= sums[j, i] * scaled[j, i]
             pull = sums[j, i] / length
             if shrunk:
-                pull += basis[terms - shrunk + j, i]
+                pull += basis[terms - 2 * dim + j, i]
                 pull += 8.0 * centred[j, i] * basis[terms - dim + j, i]
             by_warp += pull * by_bend[j, i]
         for k in range(dim, ones):

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from histmatch._errors import InputError
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
+from histmatch.emulators.process.activity import MANY_INPUTS, confined, proposed
 from histmatch.emulators.process.cells import divide
 from histmatch.emulators.process.fitted import Process
 from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
@@ -50,10 +51,11 @@ def fit_process(
     bounds: tuple[ArrayLike, ArrayLike] | None = (0.0, 1.0),
     remoteness: Floats | None = None,
     undivided: int = 2000,
+    sparse: bool = False,
 ) -> Process:
     """Search for hyperparameters from `start` too or, without `search`, take those as they are.
 
-    More runs than `undivided` are divided into cells.
+    More runs than `undivided` are divided into cells. If `sparse`, not all inputs need be active.
     """
     groups = Groups.of(inputs)
     _check_size(len(groups.first))
@@ -77,12 +79,14 @@ def fit_process(
     )
     if search or start is None:
         with one_blas_thread():
-            start = _search(form, data, width, start)
+            start = _search(form, data, width, start, sparse)
     cut = divide(unit, start) if len(unit) > undivided else None
     return Process(data, start, low, width, centre, spread, cut)
 
 
-def _search(form: Form, data: Data, width: Floats, warm: Hyperparameters | None) -> Hyperparameters:
+def _search(
+    form: Form, data: Data, width: Floats, warm: Hyperparameters | None, sparse: bool
+) -> Hyperparameters:
     n, dim = data.inputs.shape
     if n < len(data.trend) + LEAST_RUNS:
         raise InputError(
@@ -96,8 +100,12 @@ def _search(form: Form, data: Data, width: Floats, warm: Hyperparameters | None)
         nugget=data.noise is not None or (form.nugget is None and free),
         caution=0.5 * form.cautious,
     )
-    part = searched(data)
-    starts = _starts(form, width, warm)
+    starts, active = _starts(form, width, warm), np.ones(dim, dtype=bool)
+    if sparse and free and form.cautious and form.trend != "linear" and dim >= MANY_INPUTS:
+        active = proposed(searched(data, dim)) if warm is None else warm.active
+    if not active.all() or not starts[0].active.all():
+        starts = [confined(start, active) for start in starts]
+    part = searched(data, int(active.sum()))
     if search.nugget:
         starts = [_open_nugget(part, start) for start in starts]
     else:
@@ -105,7 +113,8 @@ def _search(form: Form, data: Data, width: Floats, warm: Hyperparameters | None)
     if part.remoteness is not None and search.nugget and part.remoteness.any():
         starts = [_open_slack(part, start) for start in starts]
     found = search.best(part, starts)
-    while free and len(found.hyper.ridges) < min(form.ridges or 0, dim - 1, n // (2 * dim) - 1):
+    most = min(form.ridges or 0, found.hyper.active.sum() - 1, n // (2 * dim) - 1)
+    while free and len(found.hyper.ridges) < most:
         if (richer := search.with_ridge(part, found)) is None:
             break
         found = richer
@@ -138,8 +147,8 @@ def _starts(form: Form, width: Floats, warm: Hyperparameters | None) -> list[Hyp
         return starts
     if len(warm.lengths) != dim:
         raise InputError(f"start was fitted to {len(warm.lengths)} inputs, not {dim}.")
-    if len(warm.shrinkage) != len(shrinkage):
-        warm = replace(warm, shrinkage=shrinkage)
+    if bool(len(warm.shrinkage)) != bool(len(shrinkage)):
+        warm = replace(warm, shrinkage=shrinkage[: dim + warm.active.sum()])
     return [replace(warm, bends=warm.bends * form.warp), *starts[:-1]]
 
 

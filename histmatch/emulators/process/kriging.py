@@ -51,7 +51,8 @@ class Hyperparameters:
     row of `ridges` is an oblique direction along which the output varies, over its length.
     `shrinkage`, unless empty, adds a linear and a square term in every input to the trend, and
     holds the prior precision of each coefficient as a multiple of the process's. `slack` times a
-    run's remoteness is added to its nugget.
+    run's remoteness is added to its nugget. An input with an infinite length is not `active`: it
+    has no bend, square term or part in a ridge.
     """
 
     lengths: Floats
@@ -61,16 +62,18 @@ class Hyperparameters:
     shrinkage: Floats = field(default_factory=lambda: np.empty(0))
     slack: float = 0.0
 
+    @property
+    def active(self) -> Bools:
+        """Which inputs the correlation depends on."""
+        return np.isfinite(self.lengths)
+
     def scale(self, centred: Floats) -> Floats:
         """Return coordinates, a row each, in which distance decides correlation.
 
         `centred` has a row for each warped input and a column for each point.
         """
-        scaled = np.empty((len(centred) + len(self.ridges), centred.shape[1]))
-        np.divide(centred, self.lengths[:, None], out=scaled[: len(centred)])
-        for row, ridge in zip(scaled[len(centred) :], self.ridges, strict=True):
-            row[:] = np.einsum("i,ij", ridge, centred)
-        return scaled
+        oblique = [np.einsum("i,ij", ridge, centred) for ridge in self.ridges]
+        return np.vstack([centred[self.active] / self.lengths[self.active, None], *oblique])
 
 
 class Kriging:
@@ -117,7 +120,8 @@ class Kriging:
 
     def basis(self, centred: Floats) -> Floats:
         """Return the trend's terms, a row each, from warped and centred inputs, a row each."""
-        shrunk = [centred, 4 * centred**2 - 1 / 3] if len(self.hyper.shrinkage) else []
+        squares = 4 * centred[self.hyper.active] ** 2 - 1 / 3
+        shrunk = [centred, squares] if len(self.hyper.shrinkage) else []
         return np.vstack([np.ones(centred.shape[1]), centred[self.data.trend], *shrunk])
 
     @property
@@ -133,10 +137,12 @@ class Kriging:
         return slopes
 
     def precision(self) -> Floats:
-        """Return P = C⁻¹ − C⁻¹H(HᵀC⁻¹H)⁻¹HᵀC⁻¹, filled in on and below the diagonal only."""
-        inverse = lapack.dpotri(self.factor, lower=1)[0]
-        trend = blas.dtrsm(1.0, self.factor, self.q, lower=1, trans_a=1)
-        return np.asarray(blas.dsyrk(-1.0, trend, beta=1.0, c=inverse, lower=1, overwrite_c=1))
+        """Return P = C⁻¹ − C⁻¹H(HᵀC⁻¹H)⁻¹HᵀC⁻¹."""
+        from histmatch.emulators.process import linear
+
+        inverse = linear.inverse(self.factor)
+        trend = inverse.T @ self.q
+        return np.asarray(inverse.T @ inverse - trend @ trend.T)
 
     def leave_one_out(self, rows: Bools | None = None) -> tuple[Floats, Floats]:
         """Return each run's mean and variance given the others, its own noise included."""

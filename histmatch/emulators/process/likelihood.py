@@ -10,6 +10,7 @@ from scipy.special import expit
 
 from histmatch._threads import check_interrupted, spread
 from histmatch._types import Floats
+from histmatch.emulators.process.activity import confined, wanted
 from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
 
 SHARED_FROM = 120
@@ -60,8 +61,10 @@ class Search:
         # straight and ridges sparse, unless the runs insist.
         longs, bends, ridges = expit(x[:dim]), x[dim : 2 * dim], x[2 * dim + 1 : -1 - shrunk]
         # Trend terms of one degree share their shrinkage loosely, and none is switched off.
-        logs = x[len(x) - shrunk :].reshape(2, -1)
-        apart, shrunken = (logs - logs.sum(axis=1)[:, None] / dim).ravel(), expit(logs.ravel())
+        logs, degree = x[len(x) - shrunk :], np.arange(shrunk) >= shrunk - dim
+        peers = np.where(degree, dim, shrunk - dim)
+        apart = logs - np.bincount(degree, logs)[1 * degree] / peers
+        shrunken = expit(logs)
         bent, steep = 1 + bends**2 / 1.5, 1 + ridges**2
         penalty = 2 * np.log(bent).sum() + 0.1 * np.log(steep).sum() + apart @ apart / 4.5
         penalty -= self.caution * np.log1p(-longs).sum() + 0.1 * np.log1p(-shrunken).sum()
@@ -70,27 +73,32 @@ class Search:
         penalty += short.sum()
         pull, bent, steep = self.caution * longs, 8 / 3 / bent, 0.2 / steep
         slope = pull - short, bent * bends, [0], steep * ridges, [0], apart / 2.25 + 0.1 * shrunken
-        curve = pull * (1 - longs) + short, bent, [0], steep, [0], (1 - 1 / dim) / 2.25 + 0 * apart
+        curve = pull * (1 - longs) + short, bent, [0], steep, [0], (1 - 1 / peers) / 2.25
         return float(penalty), np.concatenate(slope), np.concatenate(curve)
 
     def descend(self, data: Data, start: Hyperparameters, bar: float = math.inf) -> Found:
         """Find the nearest optimum, or give up once the loss is unlikely to fall below `bar`."""
         from histmatch.emulators.process.objective import Objective
 
-        dim, shrunk = len(start.lengths), len(start.shrinkage)
-        counts, slack = [dim, dim, 1, start.ridges.size, 1, shrunk], start.slack > 0
+        own, shrunk, slack = start.active, len(start.shrinkage), start.slack > 0
+        dim, order = int(own.sum()), np.argsort(own, kind="stable")
+        terms = np.append(order, np.arange(len(own), shrunk))[:shrunk]
+        counts = [dim, dim, 1, len(start.ridges) * dim, 1, shrunk]
+        lengths, bends = start.lengths.copy(), start.bends.copy()
+        ridges, shrinkage = start.ridges.reshape(-1, len(own)).copy(), start.shrinkage.copy()
         free = np.repeat([self.lengths, self.bends, self.nugget, self.lengths, slack, True], counts)
         nuggets = _LOG_NUGGET if data.noise is None else _LOG_NOISE_WEIGHT
         bounds = _LOG_LENGTHS, _BENDS, nuggets, _RIDGES, _LOG_NUGGET, _LOG_SHRINKAGE
         (low, high), units = np.repeat(bounds, counts, axis=0).T, np.repeat(_STEPS, counts)
         x = np.concatenate(
             [
-                *(np.log(start.lengths), start.bends, np.log([start.nugget or 1])),
-                *(start.ridges.ravel(), np.log([start.slack or 1]), np.log(start.shrinkage)),
+                *(np.log(lengths[own]), bends[own], np.log([start.nugget or 1])),
+                *(ridges[:, own].ravel(), np.log([start.slack or 1]), np.log(shrinkage[terms])),
             ]
         )
         x = np.where(free, np.clip(x, low, high), x)
-        objective = Objective(data, len(start.ridges), shrunk)
+        ordered = replace(data, inputs=data.inputs[:, order])
+        objective = Objective(ordered, len(ridges), shrunk, len(own) - dim)
 
         def scatter(x: Floats) -> tuple[float, float]:
             nugget = math.exp(x[2 * dim]) if self.nugget else start.nugget
@@ -103,7 +111,7 @@ class Search:
 
         (loss, slope, curve), damping = assess(x), 1.0
         # Chance alone gains half a unit for each number, so a hundredth of that is worth no step.
-        enough = 0.05 + 0.005 * free.sum()
+        enough = 0.05 + 0.005 * (free.sum() + 3 * (len(own) - dim))
         for _ in range(self.steps * bool(free.any())):
             gradient, information = objective.derivatives()
             gradient += slope
@@ -129,38 +137,45 @@ class Search:
             damping = max(
                 damping * (0.5 if gain > 0.6 * promised else 2 if gain < promised / 4 else 1), 0.25
             )
-        logs, bends, _, ridges, _, shrinkage = np.split(x, np.cumsum(counts)[:-1])
-        lengths, (nugget, eased) = np.exp(logs) if self.lengths else start.lengths, scatter(x)
-        ridges, shrinkage = ridges.reshape(-1, dim), np.exp(shrinkage)
+        logs, bends[own], _, oblique, _, precisions = np.split(x, np.cumsum(counts)[:-1])
+        lengths[own], (nugget, eased) = np.exp(logs) if self.lengths else lengths[own], scatter(x)
+        ridges[:, own], shrinkage[terms] = oblique.reshape(-1, dim), np.exp(precisions)
         return Found(loss, Hyperparameters(lengths, bends, nugget, ridges, shrinkage, eased))
 
     def with_ridge(self, data: Data, found: Found) -> Found | None:
         """Add the direction in which the fit curves most, if the likelihood then gains enough."""
         model, hyper = Kriging(data, found.hyper), found.hyper
-        dim = len(hyper.lengths)
+        own = hyper.active
+        dim, lengths = int(own.sum()), hyper.lengths[own]
         sums = model.slopes @ (
             model.alpha[:, None] * np.column_stack([np.ones(len(model.alpha)), model.scaled])
         )
         by_scaled = sums[:, :1] * model.scaled - sums[:, 1:]
-        known = hyper.ridges.reshape(-1, dim)
-        slopes = by_scaled[:, :dim] / hyper.lengths + by_scaled[:, dim:] @ known
+        ridges = np.vstack([hyper.ridges.reshape(-1, len(own)), np.zeros(len(own))])
+        known = ridges[:-1, own]
+        slopes = by_scaled[:, :dim] / lengths + by_scaled[:, dim:] @ known
         slopes -= slopes.mean(axis=0)
         if len(known):
             slopes -= slopes @ np.linalg.pinv(known) @ known
         direction = np.linalg.eigh(slopes.T @ slopes)[1][:, -1]
         direction *= np.sign(direction[np.argmax(np.abs(direction))])
-        ridge = direction * np.linalg.norm(direction / hyper.lengths)
-        start = replace(hyper, lengths=1.5 * hyper.lengths, ridges=np.vstack([known, ridge]))
-        bar = (
-            found.loss - 1.5 * dim - 2
-        )  # each of the new numbers gains half a unit by chance alone
+        ridges[-1, own] = direction * np.linalg.norm(direction / lengths)
+        start = replace(hyper, lengths=1.5 * hyper.lengths, ridges=ridges)
+        bar = found.loss - 1.5 * dim - 2  # each new number gains half a unit by chance alone
         richer = replace(self, nugget=self.nugget and hyper.nugget > 0).descend(data, start, bar)
-        return richer if richer.loss < bar else None
+        return self.widened(data, richer) if richer.loss < bar else None
+
+    def widened(self, data: Data, found: Found) -> Found:
+        """Make further inputs active, for as long as the fit lacks any."""
+        while ((active := wanted(data, found.hyper)) != found.hyper.active).any():
+            search = replace(self, nugget=self.nugget and found.hyper.nugget > 0)
+            found = search.descend(data, confined(found.hyper, active))
+        return found
 
     def best(self, data: Data, starts: list[Hyperparameters]) -> Found:
         """Descend from each start, and keep a nugget or slack only if the runs ask for it."""
         each = spread(partial(self.descend, data), starts, share=len(data.outputs) >= SHARED_FROM)
-        found, search = min(each, key=lambda one: one.loss), self
+        found, search = self.widened(data, min(each, key=lambda one: one.loss)), self
         if self.nugget and data.noise is None:
             search = replace(self, nugget=False)
             found = search._simpler(data, found, replace(found.hyper, nugget=0.0))

@@ -30,10 +30,11 @@ _qr = routine("lapack", "dgeqrf")
 _REAL, _WHOLE = types.float64, types.intp
 
 
-@compiled(VECTOR, MATRIX, VECTOR, INDICES, _WHOLE, MATRIX, MATRIX, MATRIX, MATRIX)
+@compiled(VECTOR, MATRIX, MATRIX, VECTOR, INDICES, _WHOLE, MATRIX, MATRIX, MATRIX, MATRIX)
 def _place(
     x: Floats,
     inputs: Floats,
+    idle: Floats,
     outputs: Floats,
     trend: Ints,
     shrunk: int,
@@ -61,7 +62,7 @@ def _place(
             by_bend[j, i] = inside * (1.0 - inside) / 2.0 if straight else exact
             centred[j, i], scaled[j, i] = w - 0.5, (w - 0.5) / length
             if shrunk:
-                basis[terms - shrunk + j, i] = w - 0.5
+                basis[terms - 2 * dim + j, i] = w - 0.5
                 basis[terms - dim + j, i] = 4.0 * (w - 0.5) * (w - 0.5) - 1 / 3
     for i in range(n):
         basis[0, i], basis[terms, i] = 1.0, outputs[i]
@@ -72,6 +73,9 @@ def _place(
             for j in range(dim):
                 total += x[2 * dim + 1 + (r - dim) * dim + j] * centred[j, i]
             scaled[r, i] = total
+    for j in range(len(idle) if shrunk else 0):
+        for i in range(n):
+            basis[terms - shrunk + j, i] = idle[j, i]
     for k in range(shrunk):
         for j in range(terms + 1):
             basis[j, n + k] = 0.0
@@ -143,11 +147,13 @@ class Objective:
     """The restricted loss on some runs, and its derivatives, with all the memory that they need.
 
     They are by log lengths, bends, log nugget, ridges, log slack and log shrinkage, in that order.
+    The first `idle` inputs have only a linear term, with its shrinkage.
     """
 
-    def __init__(self, data: Data, ridges: int, shrunk: int) -> None:
-        n, dim = data.inputs.shape
-        self.inputs = np.array(data.inputs.T, dtype=float, order="C")
+    def __init__(self, data: Data, ridges: int, shrunk: int, idle: int = 0) -> None:
+        self.inputs = np.array(data.inputs.T[idle:], dtype=float, order="C")
+        self.idle = np.array(data.inputs.T[:idle] - 0.5, dtype=float, order="C")
+        dim, n = self.inputs.shape
         self.outputs = np.array(data.outputs, dtype=float)
         self.known = data.noise is not None
         self.noise = np.ones(n) if data.noise is None else np.array(data.noise, dtype=float)
@@ -172,8 +178,8 @@ class Objective:
         self.diagonals = nugget * self.noise, slack * self.remoteness
         for jitter in JITTERS:
             _place(
-                x, self.inputs, self.outputs, self.trend, self.shrunk, *self.warped, self.scaled,
-                self.basis,
+                x, self.inputs, self.idle, self.outputs, self.trend, self.shrunk, *self.warped,
+                self.scaled, self.basis,
             )  # fmt: skip
             correlate(coordinates, coordinates, self.kernel, self.matrix, self.slopes, True)
             loss: float = _factorise(

@@ -10,7 +10,7 @@ from histmatch.emulators.process.kriging import Data
 from histmatch.emulators.replicates import Groups
 
 LEAST_RUNS = 4
-_MOST_SEARCHED = 400  # hyperparameters are found on this many runs, or six an input
+_MOST_SEARCHED = 400  # hyperparameters are found on this many runs, or six an active input
 
 
 def noise_of_means(noise: ArrayLike | None, groups: Groups, scatter: Floats) -> Floats | None:
@@ -36,7 +36,7 @@ def linear_terms(unit: Floats) -> Ints:
     return np.sort(order[: (np.abs(np.diag(r)) > 1e-7).sum()]).astype(np.intp)
 
 
-def searched(data: Data) -> Data:
+def searched(data: Data, active: int) -> Data:
     """Return the runs on which hyperparameters are sought.
 
     A search magnifies rounding errors, so it sees values on a fine grid, which are the same in any
@@ -50,7 +50,7 @@ def searched(data: Data) -> Data:
     rows = Groups.of(snap(np.column_stack([inputs, outputs]), 16)).first
     if len(rows) < len(data.trend) + LEAST_RUNS:
         rows = np.arange(len(outputs))
-    most = max(_MOST_SEARCHED, 6 * inputs.shape[1])
+    most = max(_MOST_SEARCHED, 6 * active)
     rows = rows[
         _nearer_ones(None if data.remoteness is None else data.remoteness[rows], len(rows), most)
     ]
