@@ -1,5 +1,6 @@
 """Fitting all of a wave's models."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +21,6 @@ from histmatch.models.regimes import Classifier
 from histmatch.models.trials import Trial, fresh_trials
 
 _MOST_SEPARATE = 12  # a longer array is emulated through its principal components
-_EDGE = 1 / 3  # moves a cut at 3 outwards by one emulator sd, however small that is
 _LEAST_CRASHES = 3
 _MOST_CLASSIFIED = 300  # of each kind, successes and failures
 _SURE_CRASH = 2.0  # the classifier's margin at which a crash is 98% certain
@@ -80,9 +80,18 @@ def fit_panel(
     remote = (
         _remoteness(training, trials) if any(block.model.sharpened for block in blocks) else None
     )
-    edge = 0.0 if policy.textbook else _EDGE
+    edge = 0.0 if policy.textbook else _edge(min(len(names), runs.unit.shape[1]))
     panel = Panel(names, runs, tuple(blocks), crashes, left_out, edge, remote)
     return panel, (*trials, *fresh_trials(panel, previous))
+
+
+def _edge(meeting: int) -> float:
+    """Move a cut at 3 outwards by one emulator sd, however small that is, or more.
+
+    As many edges can meet as there are both outputs and inputs. Each loses its own share of the
+    answer, so beyond four the allowance grows as a normal quantile does.
+    """
+    return math.sqrt(1 + math.log(max(meeting / 4, 1))) / 3
 
 
 def _remoteness(training: Training, trials: list[Trial]) -> Remoteness:

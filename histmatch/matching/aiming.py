@@ -6,11 +6,21 @@ from scipy.special import ndtr
 from histmatch._threads import one_blas_thread
 from histmatch._types import Bools, Floats
 from histmatch.matching.scoring import Scorer
-from histmatch.samplers.chains.bounces import whitener
 from histmatch.samplers.chains.mixture import normal_scores
 
 _CORE = 0.25  # the share of each acceptable range, about its middle, that is aimed at
 _STEPS = 30
+
+
+def _whitener(points: Floats, smooth: Bools) -> Floats:
+    """Return a square root of the covariance in normal scores. It moves only `smooth` axes."""
+    centred = normal_scores(points)[:, smooth]
+    centred -= centred.mean(axis=0)
+    values, vectors = np.linalg.eigh(centred.T @ centred / len(centred))
+    # Few points spread the eigenvalues apart, even of inputs that are free.
+    factor = np.zeros((points.shape[1], len(values)))
+    factor[smooth] = vectors * np.sqrt(np.minimum(np.maximum(values, 1e-24), 0.6) / 0.6)
+    return factor
 
 
 def aim(scorer: Scorer, around: Floats, starts: Floats, free: Bools | bool = True) -> Floats:
@@ -24,7 +34,7 @@ def aim(scorer: Scorer, around: Floats, starts: Floats, free: Bools | bool = Tru
         spread = 2 * surfaces.means(around).std(axis=0) + 1e-100
         width = np.where(np.isfinite(high - low) & (high > low), high - low, spread)
         low, high = low + (1 - _CORE) / 2 * width, high - (1 - _CORE) / 2 * width
-        factor = whitener(around, cube.continuous)
+        factor = _whitener(around, cube.continuous)
 
         def assess(scores: Floats, moving: Bools) -> tuple[Floats, Floats]:
             means = surfaces.means(unit := ndtr(scores))

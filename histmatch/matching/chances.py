@@ -11,7 +11,7 @@ from histmatch.matching.scoring import Scorer
 from histmatch.models.trials import LEFT_OUT, Trial
 from histmatch.problem.designs import prior_draws
 from histmatch.samplers.draws import draw
-from histmatch.samplers.protocol import Findings
+from histmatch.samplers.protocol import Findings, with_levels
 from histmatch.samplers.subset.simulation import SubsetSimulation
 
 _FEW_DRAWS, _PAIRS = 12, 100
@@ -95,7 +95,8 @@ class Chances:
         scorer, levels = self.scorer, draws.levels
         assert draws.volume is not None
         if not levels and draws.volume.value < 0.02:
-            levels = draw(SubsetSimulation(chains=200), scorer.level_set(None), 50, rng).levels
+            region = with_levels(scorer.level_set(None))
+            levels = draw(SubsetSimulation(chains=200), region, 50, rng).levels
         inner, volume, lost = scorer.criterion.cutoff, draws.volume.value, 0.0
         shares = np.cumprod([level.share for level in levels])
         shells = [
@@ -111,3 +112,24 @@ class Chances:
                 break
             lost, inner = lost + share * found / len(points) / volume, threshold
         return float(lost)
+
+    def shaved(self, unit: Floats, rng: np.random.Generator) -> float:
+        """Return the share of the answer lost, if its outputs fill their ranges evenly.
+
+        Where matches are rare, the shells hold too few to count. `unit` are points of the region.
+        """
+        scorer, criterion, (low, high) = (
+            self.scorer,
+            self.scorer.criterion,
+            self.scorer.training.focus,
+        )
+        features, bounded = scorer.cube.features(unit), np.isfinite(high - low)
+        variance, ensemble = scorer.moments(features)[1], scorer.panel.ensemble(features)
+        allowance = scorer.panel.edge * np.sqrt(ensemble + criterion.table.total_variance)
+        sd = np.sqrt(np.maximum(variance - ensemble, 0) + allowance**2) - allowance
+        start, width = np.where(bounded, [low, high - low], [np.clip(0, low, high), 0 * bounded])
+        lost = 0.0
+        for rows in rng.choice(len(self._errors), (_FEW_DRAWS, len(unit)), p=self._weights):
+            guesses = start + width * rng.random(sd.shape) + bounded * sd * self._draw(rows, rng)[0]
+            lost += np.mean(criterion.combine(guesses, variance) > criterion.cutoff)
+        return float(lost / _FEW_DRAWS)

@@ -9,7 +9,8 @@ from histmatch._threads import one_blas_thread, spread, thread_count
 from histmatch._types import Bools, Floats, Ints
 from histmatch.matching.facing import Facing
 from histmatch.matching.settings import Settings
-from histmatch.matching.surfaces import FittedWalls, Surfaces
+from histmatch.matching.surfaces import Surfaces
+from histmatch.matching.walls import FittedWalls
 from histmatch.models.panel import Panel
 from histmatch.samplers.protocol import LevelSet, Walled
 
@@ -40,14 +41,19 @@ class Scorer:
         allowed = self.cube.allowed if self.cube.constraint else None
         smooth = self.panel.native and self.panel.blocks and self.cube.continuous.any()
         walls = self._walls if smooth and self.criterion.rank and self.outer is None else None
-        return Walled(self.score, self.cube.dim, self.criterion.cutoff, allowed, hints, walls)
+        sketch = partial(walls, sketch=True) if walls else None
+        return Walled(
+            self.score, self.cube.dim, self.criterion.cutoff, allowed, hints, walls, sketch
+        )
 
     def surfaces(self, points: Floats) -> Surfaces:
         """Return the smooth means that hold around `points`."""
         return Surfaces(self.cube, self._facing, points)
 
-    def _walls(self, points: Floats, level: float) -> FittedWalls:
-        return FittedWalls(self.surfaces(points), level, (self.criterion.rank or 1) - 1)
+    def _walls(self, points: Floats, level: float, *, sketch: bool = False) -> FittedWalls:
+        return FittedWalls(
+            self.surfaces(points), level, (self.criterion.rank or 1) - 1, sketch=sketch
+        )
 
     def probe(self, unit: Floats) -> Floats:
         """Return each output's implausibility and then their combination, constraint aside."""

@@ -1,7 +1,7 @@
 """How near a wave is to the answer, and whether to stop."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from histmatch.samplers.protocol import Findings
 SETTLED = 0.98
 """The expected precision at which further runs would hardly change the region."""
 
+_RARE = 0.1  # in expected precision
 _SETTLED_IF_NOISY = 0.8  # replicates shrink the doubt too slowly to wait for more
 
 
@@ -47,8 +48,16 @@ class Progress:
         if np.isinf(variance).any():  # nothing is known of an output that sat the wave out
             return cls(ratios, math.nan)
         precision = float(chances.rough(points[:1000], rng).mean())
-        lost = chances.outside(draws, rng) if precision else math.nan
-        return cls(ratios, precision, precision / (precision + lost))
+        if not precision:
+            return cls(ratios, precision)
+        direct = len(draws.levels) == 1 and draws.levels[0].share < 0.02  # no shells were passed
+        largest, recall = scorer.criterion.rank == 1, 1.0
+        if not (largest and direct):
+            lost = chances.outside(replace(draws, levels=()) if direct else draws, rng)
+            recall = precision / (precision + lost)
+        if largest and (direct or precision < _RARE):
+            recall = min(recall, 1 - chances.shaved(points[:300], rng))
+        return cls(ratios, precision, recall)
 
     @property
     def variance_ratio(self) -> float:

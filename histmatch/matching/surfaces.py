@@ -1,4 +1,4 @@
-"""A wave's means as smooth surfaces with gradients, and the walls that they put around a region."""
+"""A wave's means as smooth surfaces with gradients."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from histmatch._threads import spread
-from histmatch._types import Bools, Floats, Ints
+from histmatch._types import Floats, Ints
 from histmatch.matching.facing import Facing
 from histmatch.models.protocol import Branch
 from histmatch.problem.cube import Cube
@@ -85,36 +85,6 @@ class Surfaces:
         return np.concatenate(each, axis=2)
 
 
-def _terms(unit: Floats) -> Floats:
+def terms(unit: Floats) -> Floats:
+    """Return a line and a parabola in each input."""
     return np.hstack([unit - 0.5, (unit - 0.5) ** 2])
-
-
-class FittedWalls:
-    """A sampler's `Walls`. They move with the emulators' variance, by a cheap regression."""
-
-    def __init__(self, surfaces: Surfaces, level: float, spare: int) -> None:
-        self._surfaces, self.spare = surfaces, spare
-        self.smooth: Bools = surfaces.cube.continuous
-        limits, terms = np.hstack([*surfaces.limits(level)]), _terms(surfaces.points)
-        self._real = np.isfinite(limits).all(axis=0)
-        self._signs = np.repeat([-1.0, 1.0], len(self._real) // 2)[self._real]
-        limits, centred = limits[:, self._real], terms - terms.mean(axis=0)
-        gram = centred.T @ centred
-        gram[np.diag_indices_from(gram)] = (
-            gram.diagonal() * (1 + 0.1 * len(gram) / len(terms)) + 1e-30
-        )
-        self._slopes = np.linalg.solve(gram, centred.T @ (limits - limits.mean(axis=0)))
-        self._middle = limits.mean(axis=0) - terms.mean(axis=0) @ self._slopes
-
-    def excess(self, points: Floats) -> Floats:
-        """Return how far each point lies beyond each wall."""
-        means = np.tile(self._surfaces.means(points), 2)[:, self._real]
-        return np.asarray(self._signs * (means - self._middle - _terms(points) @ self._slopes))
-
-    def pull(self, points: Floats, weights: Floats) -> Floats:
-        """Return the gradient of the sum of `weights` × `excess`."""
-        both = np.zeros((len(points), len(self._real)))
-        both[:, self._real] = signed = weights * self._signs
-        linear, square = np.split(signed @ self._slopes.T, 2, axis=1)
-        own = self._surfaces.pull(points, np.add(*np.split(both, 2, axis=1)))
-        return np.asarray(own - linear - 2 * square * (points - 0.5))

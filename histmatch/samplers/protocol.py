@@ -1,7 +1,7 @@
 """What a sampler is given, and what it returns."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -57,9 +57,18 @@ class LevelSet:
 
 @dataclass(frozen=True)
 class Walled(LevelSet):
-    """A set that may have gradients: `walls(points, level)` bounds a level around its points."""
+    """A set that may have gradients: `walls(points, level)` bounds a level around its points.
+
+    With a `sketch` of them, which is rougher and quicker, the levels may be skipped.
+    """
 
     walls: Callable[[Floats, float], Walls] | None = None
+    sketch: Callable[[Floats, float], Walls] | None = None
+
+
+def with_levels(region: LevelSet) -> LevelSet:
+    """Return the same set, to be reached through nested levels."""
+    return replace(region, sketch=None) if isinstance(region, Walled) else region
 
 
 def is_inside(region: LevelSet, points: Floats) -> Bools:

@@ -32,6 +32,7 @@ from histmatch.testbed._published import (
     land_surface,
     reaction_network,
 )
+from histmatch.testbed._published_later import drug_in_tissues, zonal_climate
 from histmatch.testbed._rough import mark_recapture, pipe_transition, solute_transport, stick_slip
 from histmatch.testbed._shapes import barrels, four_islands
 from histmatch.testbed._wide import catalyst_rates, epidemic_curve, heat_sink, lake_nutrients
@@ -75,9 +76,17 @@ HELD_OUT: dict[str, Callable[[], Problem]] = {
 """The problems of the accuracy benchmark that the first release was not developed against."""
 
 LARGE: dict[str, Callable[[], Problem]] = {
-    make.__name__: make for make in (endemic_disease, reaction_network, land_surface, circulation)
+    make.__name__: make
+    for make in (
+        endemic_disease,
+        reaction_network,
+        land_surface,
+        circulation,
+        zonal_climate,
+        drug_in_tissues,
+    )
 }
-"""Problems of the size of published studies, by name."""
+"""Problems of the size of published studies, by name. The last two were not tuned on."""
 
 __all__ = [
     "DEVELOPMENT",
@@ -91,6 +100,7 @@ __all__ = [
     "circulation",
     "decay_chain",
     "driven_oscillator",
+    "drug_in_tissues",
     "endemic_disease",
     "epidemic_curve",
     "four_islands",
@@ -113,4 +123,5 @@ __all__ = [
     "stick_slip",
     "thin_film",
     "wing_weight",
+    "zonal_climate",
 ]

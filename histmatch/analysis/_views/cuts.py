@@ -14,7 +14,7 @@ from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.designs import MOST_POINTS, prior_draws
 from histmatch.problem.space import cube_of
 from histmatch.samplers.draws import draw
-from histmatch.samplers.protocol import Level
+from histmatch.samplers.protocol import Level, with_levels
 from histmatch.samplers.subset.simulation import SubsetSimulation
 from histmatch.study.study import Study
 
@@ -59,7 +59,7 @@ def ruled_out(source: Study | Wave, *, n: int = 20_000, seed: Seed = 0) -> pd.Da
 def _levels(subject: Subject, rng: np.random.Generator) -> tuple[Level, ...]:
     """Return a sample's own levels. A wave keeps none, so its region is approached again."""
     sampler = SubsetSimulation(chains=400, correlation=0.4)
-    return subject.draws.levels or draw(sampler, subject.region, 300, rng).levels
+    return subject.draws.levels or draw(sampler, with_levels(subject.region), 300, rng).levels
 
 
 def subset_levels(source: Source, *, seed: Seed = 0) -> pd.DataFrame:

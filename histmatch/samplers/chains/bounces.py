@@ -6,11 +6,12 @@ are soft and only roughly right, which costs acceptance and never changes the ch
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from histmatch._types import Bools, Floats, Ints
+from histmatch._types import Floats, Ints
 from histmatch.samplers.chains.driver import Chains, Driver, Move, Rule
 from histmatch.samplers.chains.mixture import normal_scores
 from histmatch.samplers.chains.moves import Guide, Proposal
@@ -22,48 +23,92 @@ _ONSET = 1.4  # how many of its thicknesses before a wall its push begins
 _ACCEPTANCE = 0.33
 
 
-def whitener(points: Floats, smooth: Bools) -> Floats:
-    """Return a square root of the covariance in normal scores. It moves only `smooth` axes."""
-    centred = normal_scores(points)[:, smooth]
-    centred -= centred.mean(axis=0)
-    values, vectors = np.linalg.eigh(centred.T @ centred / len(centred))
-    # Few points spread the eigenvalues apart, even of inputs that are free.
-    factor = np.zeros((points.shape[1], len(values)))
-    factor[smooth] = vectors * np.sqrt(np.minimum(np.maximum(values, 1e-24), 0.6) / 0.6)
-    return factor
+class Frame(NamedTuple):
+    """Coordinates for trajectories: a `factor` from them to normal scores, on the smooth axes.
+
+    In them each wall has a typical slope, and a trajectory should have this `length`.
+    """
+
+    factor: Floats
+    slopes: Floats
+    length: float
+
+    @classmethod
+    def of(cls, points: Floats, walls: Walls, excess: Floats) -> "Frame":
+        """Narrow the prior across the walls, until each `excess` varies no more than at `points`.
+
+        The points' own covariance would do in few inputs. In many, kin among the chains make it
+        too narrow in some directions, along which they then never spread again.
+        """
+        count, smooth, scores = excess.shape[1], walls.smooth, normal_scores(points)
+        size = min(max(16 * smooth.sum() // count, 8), len(points))
+        some = np.linspace(0, len(points) - 1, size).astype(int).repeat(count)
+        pulls = walls.pull(points[some], np.tile(np.eye(count), (size, 1)))
+        pulls = (pulls * _density(scores[some]))[:, smooth]
+        spread = excess.var(axis=0) + 1e-18 * (pulls**2).sum(axis=1).reshape(size, -1).mean(axis=0)
+        pulls /= np.tile(np.sqrt(spread + 1e-300), size)[:, None]
+        weights = np.full(count, 0.5 / size)
+        for _ in range(6):  # proportional fitting, which shares the work among parallel walls
+            values, vectors = np.linalg.eigh((pulls.T * np.tile(weights, size)) @ pulls)
+            own = vectors / np.sqrt(1 + np.maximum(values, 0))
+            squares = ((pulls @ own) ** 2).sum(axis=1).reshape(size, -1).mean(axis=0)
+            weights *= np.minimum(squares, 2)
+        # Where walls curve, the points spread further than the slopes alone would let them.
+        # Following them halfway suits both the step's size and the trajectory's length.
+        widths = (scores[:, smooth] @ vectors).std(axis=0) * np.sqrt(1 + np.maximum(values, 0))
+        widths = np.sqrt(np.maximum(widths, 1))
+        factor = np.zeros((len(smooth), len(own)))
+        factor[smooth] = own * widths
+        squares = ((pulls @ factor[smooth]) ** 2).sum(axis=1).reshape(size, -1).mean(axis=0)
+        length = _LENGTH * float(np.quantile(widths, 0.9))
+        return cls(factor, np.sqrt(squares * spread) + 1e-150, length)
 
 
-def _steepness(points: Floats, walls: Walls, factor: Floats, rng: np.random.Generator) -> Floats:
-    """Return the typical slope of each wall's excess, in whitened coordinates."""
-    scores = normal_scores(points[:: 1 + len(points) // 128])
-    moved = scores + 0.01 * rng.standard_normal((len(scores), factor.shape[1])) @ factor.T
-    changes = walls.excess(ndtr(moved)) - walls.excess(ndtr(scores))
-    return np.asarray(100 * np.sqrt((changes**2).mean(axis=0)) + 1e-150)
+def _density(scores: Floats) -> Floats:
+    return np.asarray(np.exp(-(scores**2) / 2) / (2 * np.pi) ** 0.5)
 
 
-def bounce(
-    points: Floats, walls: Walls, factor: Floats, thickness: Floats, step: float, count: int,
-    rng: np.random.Generator,
-) -> Proposal:  # fmt: skip
-    """Take `count` leapfrog steps in normal scores. The walls steer, and are not in the ratio."""
+class Cushion(NamedTuple):
+    """Soft `walls`, each with a `stiffness` that is one over its thickness."""
 
-    def slope(scores: Floats) -> Floats:
-        unit = ndtr(scores)
-        depth = np.maximum(walls.excess(unit) / thickness + _ONSET, 0)
-        for _ in range(walls.spare):
+    walls: Walls
+    stiffness: Floats
+
+    def depth(self, excess: Floats) -> Floats:
+        """Return how deep each point is in each wall."""
+        depth = np.maximum(excess * self.stiffness + _ONSET, 0)
+        for _ in range(self.walls.spare):
             depth[np.arange(len(depth)), depth.argmax(axis=1)] = 0
-        depth = np.minimum(depth, 30)  # a trajectory that has got so deep is lost anyway
-        push = walls.pull(unit, depth / thickness) * np.exp(-(scores**2) / 2) / (2 * np.pi) ** 0.5
-        return np.asarray((push + scores) @ factor)
+        return depth
 
-    scores, speed = normal_scores(points), rng.standard_normal((len(points), factor.shape[1]))
-    before = (scores**2).sum(axis=1) + (speed**2).sum(axis=1)
-    for turn in range(count):
-        speed -= (step if turn else step / 2) * slope(scores)
-        scores = scores + step * speed @ factor.T
-    speed -= step / 2 * slope(scores)
-    after = (scores**2).sum(axis=1) + (speed**2).sum(axis=1)
-    return Proposal(np.where(walls.smooth, ndtr(scores), points), (before - after) / 2)
+    def energy(self, excess: Floats) -> Floats:
+        """Return each point's potential energy."""
+        return np.asarray((self.depth(excess) ** 2).sum(axis=1) / 2)
+
+    def bounce(
+        self, points: Floats, frame: Frame, step: float, rng: np.random.Generator
+    ) -> tuple[Proposal, Floats]:
+        """Take leapfrog steps in normal scores. The ratio leaves out the walls' energy.
+
+        Return the excess at the end as well.
+        """
+        scores, factor, count = normal_scores(points), frame.factor, steps_in(frame, step)
+        speed = rng.standard_normal((len(points), factor.shape[1]))
+        before = (scores**2).sum(axis=1) + (speed**2).sum(axis=1)
+        for turn in range(count + 1):
+            if turn:
+                scores = scores + step * speed @ factor.T
+            excess = self.walls.excess(unit := np.where(self.walls.smooth, ndtr(scores), points))
+            depth = np.minimum(self.depth(excess), 30)  # one that has got so deep is lost anyway
+            push = self.walls.pull(unit, depth * self.stiffness) * _density(scores)
+            speed -= (step if 0 < turn < count else step / 2) * (push + scores) @ factor
+        after = (scores**2).sum(axis=1) + (speed**2).sum(axis=1)
+        return Proposal(unit, (before - after) / 2), excess
+
+
+def steps_in(frame: Frame, step: float) -> int:
+    """Return the number of steps in a trajectory."""
+    return min(math.ceil(frame.length / step), _MOST_STEPS)
 
 
 def hop(points: Floats, axes: Ints, rng: np.random.Generator) -> Proposal:
@@ -92,22 +137,19 @@ class Bouncer(Driver):
         find: Callable[[Floats, float], Walls],
         points: Floats,
         level: float,
-        rng: np.random.Generator,
     ) -> None:
         """Find the walls of a level, from `points` that are spread over it."""
         self._walls, self._wait = (walls := find(points, level)), 0
-        self._factor = whitener(points, walls.smooth)
-        self._slopes = _steepness(points, walls, self._factor, rng)
+        some = points[:: 1 + len(points) // 300]
+        self._frame = Frame.of(some, walls, walls.excess(some))
 
     def step(self, chains: Chains, rule: Rule, rng: np.random.Generator) -> Chains:
         if self._walls is None or self._wait:
             self._wait = max(self._wait - 1, 0)
             return super().step(chains, rule, rng)
-        count = min(math.ceil(_LENGTH / self._step), _MOST_STEPS)
-        thickness = _THICKNESS * self._step * self._slopes
-        proposal = bounce(
-            chains.points, self._walls, self._factor, thickness, self._step, count, rng
-        )
+        cushion = Cushion(self._walls, 1 / (_THICKNESS * self._step * self._frame.slopes))
+        proposal, _ = cushion.bounce(chains.points, self._frame, self._step, rng)
+        count = steps_in(self._frame, self._step)
         after, moved = rule(chains, proposal, rng)
         self.proposed += len(moved)
         self.accepted += int(moved.sum())

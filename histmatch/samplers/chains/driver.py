@@ -79,10 +79,10 @@ class Driver:
     The chains are divided evenly, in order, among the `guides`.
     """
 
-    def __init__(self, moves: Sequence[Move], guides: Sequence[Guide]) -> None:
+    def __init__(self, moves: Sequence[Move], guides: Sequence[Guide], size: float = 1.0) -> None:
         self.moves, self.guides, self.tuning = tuple(moves), guides, True
         self.proposed = self.accepted = self._turn = 0
-        self._sizes = np.ones(len(moves))
+        self._sizes = np.full(len(moves), size)
         self._credit = np.zeros(len(moves))
         self._travel = np.full((len(moves), guides[0].archive.shape[1]), 0.1)
         self._fixed = np.array([move.share or 0.0 for move in moves])

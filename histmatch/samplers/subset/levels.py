@@ -160,7 +160,7 @@ def descend(
         shown = thin(pool, _SHOWN).points
         levels.append(Level(level, float(kept.mean()), shown))
         if (walls := _walls(region)) and (slow or driver.bouncing):
-            driver.face(walls, np.unique(thin(pool, width).points, axis=0), level, rng)
+            driver.face(walls, np.unique(thin(pool, width).points, axis=0), level)
         # Bounces cost more and carry further, so fewer chains do.
         rows = resample(pool, max(width // 4, min(width, 100)) if driver.bouncing else width, rng)
         chains = pool.take(rows)

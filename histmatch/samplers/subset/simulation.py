@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from histmatch._errors import InputError, check_count, check_number
-from histmatch._types import Ints
+from histmatch._types import Floats, Ints
 from histmatch.problem.estimate import Estimate
 from histmatch.samplers.chains.bounces import Bouncer
 from histmatch.samplers.chains.driver import Chains, Driver, Move, mix, region_rule, resample
+from histmatch.samplers.chains.mixture import Mixture
 from histmatch.samplers.chains.moves import (
     Guide,
     conditional,
@@ -16,8 +17,9 @@ from histmatch.samplers.chains.moves import (
     leap,
     modified_metropolis,
 )
-from histmatch.samplers.protocol import Draws, Findings, Level, LevelSet
+from histmatch.samplers.protocol import Draws, Findings, Level, LevelSet, Walled
 from histmatch.samplers.rejection import Prior, proportion, reject
+from histmatch.samplers.subset.annealing import anneal
 from histmatch.samplers.subset.basins import beyond_a_ridge
 from histmatch.samplers.subset.hints import outposts_for, rescue, scored_hints, uncovered
 from histmatch.samplers.subset.levels import Descent, descend, first_pool
@@ -29,6 +31,7 @@ _MOVES = (
     Move(differential),
     Move(modified_metropolis, acceptance=0.35),
 )
+_ANNEALED = 16  # inputs: in fewer, a mixture fits well enough to measure the volume
 _WIDEST = 8000  # more chains at once than this no longer fit in the cache
 
 
@@ -78,6 +81,10 @@ class SubsetSimulation:
             level = Level(region.threshold, volume.value, points[:300])
             return Findings(points, volume, effective_size=float(len(points)), levels=(level,))
 
+        if len(inside) <= tries / 1000 and (annealed := self._annealed(region, pool, n, rng)):
+            assert annealed.volume is not None
+            return replace(annealed, volume=prior.share_of_allowed(annealed.volume))
+
         driver = Bouncer(_MOVES, [Guide(pool.points)])
         descent = descend(
             region,
@@ -97,6 +104,20 @@ class SubsetSimulation:
             descent = replace(descent, chains=found.take(resample(found, self.chains, rng)))
             driver = Bouncer(_MOVES, [Guide(found.points)])
         return self._finish(region, descent, hints, driver, prior, n, rng)
+
+    def _annealed(
+        self, region: LevelSet, pool: Chains, n: int, rng: np.random.Generator
+    ) -> Findings | None:
+        if not isinstance(region, Walled) or region.sketch is None or region.dim < _ANNEALED:
+            return None
+        around = pool.points[np.argsort(pool.scores, kind="stable")[: max(self.chains, 500)]]
+        if not (found := anneal(region, region.sketch, around, max(self.chains // 4, 100), n, rng)):
+            return None
+        points = found.points[:1000]
+        known = Chains(points, np.full(len(points), region.threshold))
+        return replace(
+            found, strays=_strays(region, scored_hints(region), known, Guide(points).mixture)
+        )
 
     def _settle(
         self,
@@ -182,7 +203,6 @@ class SubsetSimulation:
                 "measured: the figure is a rough guess. Use more chains."
             )
         own = Guide(chains.points).mixture if recovered else mixtures[0].blend(mixtures[1], 0.5)
-        far = uncovered(hints.take(hints.scores <= region.threshold), chains.points, own)
         return Findings(
             rng.permutation(np.vstack(parts))[:n],
             volume,
@@ -190,8 +210,14 @@ class SubsetSimulation:
             acceptance_rate=driver.accepted / driver.proposed,
             effective_size=_effective_size(n, seeds, rounds, mixed.correlation),
             levels=descent.levels,
-            strays=beyond_a_ridge(region, far, chains).points,
+            strays=_strays(region, hints, chains, own),
         )
+
+
+def _strays(region: LevelSet, hints: Chains, known: Chains, mixture: Mixture) -> Floats:
+    """Return the hints that lie in pieces of the region which the `known` points lack."""
+    far = uncovered(hints.take(hints.scores <= region.threshold), known.points, mixture)
+    return beyond_a_ridge(region, far, known).points
 
 
 def _effective_size(n: int, seeds: Ints, rounds: int, correlation: float) -> float:

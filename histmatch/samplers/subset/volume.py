@@ -37,17 +37,24 @@ def bridge_volume(
     stays honest where q is too thin. The sample is divided evenly among the mixtures, and each
     part must have had no hand in fitting its own.
     """
-    offset, outer, inner = np.log(tries / len(sample)), [], []
+    outer, inner = [], []
     for mixture, part in zip(mixtures, np.array_split(sample, len(mixtures)), strict=True):
         drawn = mixture.sample(tries // len(mixtures), rng)
         drawn = drawn[in_cube(drawn)]
         if len(drawn):
             drawn = drawn[is_inside(region, drawn)]
-        outer.append(mixture.log_density(drawn) + offset)
-        inner.append(mixture.log_density(part) + offset)
-    at_drawn, at_sample = np.concatenate(outer), np.concatenate(inner)
-    if len(at_drawn) < _LEAST_OVERLAP:
+        outer.append(mixture.log_density(drawn))
+        inner.append(mixture.log_density(part))
+    return bridge(np.concatenate(outer), np.concatenate(inner), families, tries)
+
+
+def bridge(
+    at_drawn: Floats, at_sample: Floats, families: Ints, tries: int, least: int = _LEAST_OVERLAP
+) -> Estimate | None:
+    """Solve for V, given log q at those of the `tries` draws that are inside, and at the sample."""
+    if len(at_drawn) < least:
         return None
+    at_drawn, at_sample = (part + np.log(tries / len(at_sample)) for part in (at_drawn, at_sample))
 
     def imbalance(log_volume: float) -> float:
         return float(expit(-at_drawn - log_volume).sum() - expit(at_sample + log_volume).sum())
@@ -55,7 +62,7 @@ def bridge_volume(
     both = np.concatenate([at_drawn, at_sample])
     log_volume = brentq(imbalance, -both.max() - 40, -both.min() + 40, xtol=1e-6, maxiter=500)
     outward, inward = expit(-at_drawn - log_volume), expit(at_sample + log_volume)
-    if outward.sum() < _LEAST_OVERLAP:
+    if outward.sum() < least:
         return None
     variance = outward @ outward / outward.sum() ** 2 - 1 / tries
     variance += relative_variance(inward, families)

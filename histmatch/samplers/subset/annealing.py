@@ -1,0 +1,157 @@
+"""Sampling a region between many walls, by stiffening them gradually.
+
+A level of subset simulation learns only from each point's worst wall. A potential energy learns
+from all at once, so it measures a volume with a small part of the work. The region's own score has
+the last word on every point, so wrong walls cost only time and precision.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from histmatch._types import Floats
+from histmatch.problem.estimate import Estimate
+from histmatch.samplers.chains.bounces import Cushion, Frame
+from histmatch.samplers.chains.driver import Chains, Driver, Move, join, region_rule
+from histmatch.samplers.chains.moves import Guide, Proposal, differential, modified_metropolis
+from histmatch.samplers.chains.swarm import Swarm, by_weight, effective
+from histmatch.samplers.protocol import Findings, Level, LevelSet, Walls
+from histmatch.samplers.subset.volume import bridge
+
+_LEAST_WALLS = 16  # with fewer, the levels are quick, and better at finding separate pieces
+_KEPT, _KEPT_BY_PILOT = 0.95, 0.3  # the effective share of the chains that one stage leaves
+_MOST_STAGES = 600
+_ROUNDS = 16  # of the swarm, for each batch of four times as many points
+_LEAST_WORTH = 0.1  # of the first batch, in independent points for each chain
+_STEPS = 12  # that each point then takes within the region
+
+
+def _slack(walls: Walls, points: Floats, rng: np.random.Generator) -> Swarm:
+    return Swarm(Cushion(walls, np.zeros(walls.excess(points[:1]).shape[1])), points, rng)
+
+
+def _between(start: Floats, end: Floats, share: float) -> Floats:
+    return start + share * (end - start)
+
+
+def _pilot(swarm: Swarm) -> tuple[Floats, Floats, list[Frame]]:
+    """Rush to the region. Return points near it, and the progress and the frame of each stage.
+
+    Progress is the mean log stiffness, less its last value.
+    """
+    marks, frames = [], []
+    for _ in range(_MOST_STAGES // 8):
+        path = partial(_between, swarm.cushion.stiffness, swarm.fitting)
+        done = swarm.stiffen(path, 0, _KEPT_BY_PILOT) == 1
+        marks.append(np.log(swarm.cushion.stiffness).mean())
+        frames.append(swarm.frame)
+        swarm.move(frames[-1])
+        if done:
+            break
+    found = np.unique(np.vstack([swarm.move(frames[-1]) for _ in range(4)]), axis=0)
+    return found, np.array(marks) - marks[-1], [*frames[:-1], swarm.frame]
+
+
+def _annealed(
+    find: Callable[[Floats], Walls], around: Floats, width: int, rng: np.random.Generator
+) -> tuple[Swarm, Frame] | None:
+    """Bring `width` chains from the prior to the stiffest walls.
+
+    Whatever is adapted to the chains that measure a volume biases it, in 100 inputs threefold. So
+    a pilot first finds the walls, the frames and the last stiffness.
+    """
+    pilot = _slack(find(around), around[:: -(-len(around) // width)], rng)
+    if len(pilot.fitting) < _LEAST_WALLS:
+        return None
+    found, marks, frames = _pilot(pilot)
+    swarm, at = _slack(find(found), rng.random((width, around.shape[1])), rng), 0.0
+    first, last = swarm.fitting, Swarm(swarm.cushion, found, rng).fitting
+    for _ in range(_MOST_STAGES):
+        at = swarm.stiffen(lambda s: s * first * (last / first) ** s, at, _KEPT)
+        progress = np.log(swarm.cushion.stiffness / last).mean()
+        swarm.move(frames[int(np.argmin(np.abs(marks - progress)))])
+        if at == 1:
+            return swarm, frames[-1]
+    return None
+
+
+def _harvest(region: LevelSet, swarm: Swarm, frame: Frame) -> tuple[Chains, Floats]:
+    """Return the swarm's next points that lie in the region, chain by chain, and their energies."""
+    rounds = [(swarm.move(frame), swarm.energy) for _ in range(_ROUNDS)]
+    points, energies = (np.stack(part, axis=1) for part in zip(*rounds, strict=True))
+    points = points.reshape(-1, region.dim)
+    drawn = Chains(points, region.score(points, limit=region.threshold))
+    inside = drawn.scores <= region.threshold
+    return drawn.take(inside), energies.ravel()[inside]
+
+
+def _glide(
+    swarm: Swarm, frame: Frame, points: Floats, guide: Guide, size: float, rng: np.random.Generator
+) -> Proposal:
+    """Propose by the swarm's own move, which is reversible under its target."""
+    own = Swarm(swarm.cushion, points, rng, swarm.step)
+    before = own.energy
+    own.glide(frame)
+    return Proposal(own.points, own.energy - before)
+
+
+def anneal(
+    region: LevelSet,
+    find: Callable[[Floats, float], Walls],
+    around: Floats,
+    width: int,
+    n: int,
+    rng: np.random.Generator,
+) -> Findings | None:
+    """Return `n` points and their share of the cube, unless the walls are few or fit too poorly.
+
+    `around` are the best points of the prior, and `width` is the number of chains.
+    """
+    if not (ended := _annealed(lambda p: find(p, region.threshold), around, width, rng)):
+        return None
+    (swarm, frame), rule = ended, region_rule(region, region.threshold)
+    batches, energies, worth, moves = list[Chains](), [], 0.0, np.zeros(2)
+    while len(batches) * 4 * width < n:
+        inside, logs = _harvest(region, swarm, frame)
+        if not len(logs):
+            return None
+        # Weights undo the walls' push. The few largest are cut, and the moves below make up for it.
+        energies.append(logs)
+        logs = np.minimum(logs, np.quantile(logs, 0.99))
+        worth += (own := effective(logs) * len(np.unique(inside.points @ np.arange(region.dim))))
+        if not batches and own < _LEAST_WORTH * width:
+            return None
+        chains = inside.take(by_weight(logs, 4 * width, rng))
+        glide = Move(partial(_glide, swarm, frame), 0.34, None)
+        others = Move(differential), Move(modified_metropolis, acceptance=0.35)
+        driver = Driver((glide, *others), [Guide(swarm.points)], size=0.1)
+        for _ in range(_STEPS):
+            chains = driver.step(chains, rule, rng)
+        batches.append(chains)
+        moves += driver.accepted, driver.proposed
+    points = join(batches).points
+    volume = _volume(swarm, np.concatenate(energies), len(batches) * _ROUNDS * width, batches[0])
+    return (
+        volume
+        and Findings(
+            rng.permutation(points)[:n],
+            volume,
+            acceptance_rate=moves[0] / moves[1],
+            effective_size=min(worth / 2 * n / len(points), n),  # successive rounds are related
+            levels=(Level(region.threshold, volume.value, points[:300]),),
+        )
+    )
+
+
+def _volume(swarm: Swarm, inside: Floats, tries: int, sample: Chains) -> Estimate | None:
+    """Bridge from the swarm to the region. The fewer its families, the less sure its mass."""
+    own, size = swarm.cushion.energy(swarm.cushion.walls.excess(sample.points)), len(sample.scores)
+    blocks = np.arange(size) * 25 // size
+    found = bridge(-inside - swarm.log_mass, -own - swarm.log_mass, blocks, tries, least=10)
+    if found is None:
+        return None
+    shares = np.bincount(swarm.families) / len(swarm.families)
+    variance = shares @ shares - 1 / len(swarm.families) + (found.standard_error / found.value) ** 2
+    return Estimate(found.value, found.value * math.sqrt(math.expm1(variance)))
