@@ -190,8 +190,7 @@ def test_the_information_is_the_average_information_of_dense_algebra():
     a = model.alpha / np.sqrt(model.misfit / model.dof)
     steps = np.delete(1e-5 * np.eye(len(x)), [3, 4, 5], axis=0)  # bends keep only the main term
     changes = np.array([(covariance(step) - covariance(-step)) @ a / 2e-5 for step in steps])
-    lower = np.tril(model.precision())
-    profiled = lower + np.tril(lower, -1).T - np.outer(a, a) / model.dof
+    profiled = model.precision() - np.outer(a, a) / model.dof
     objective = Objective(data, 1, 6)
     objective.loss(x, hyper.nugget, hyper.slack)
     kept = np.ix_(*[steps.any(axis=0)] * 2)

@@ -130,3 +130,17 @@ def test_a_wave_learns_from_every_one_of_very_many_runs():
     wave = hm.Wave(dict.fromkeys("abc", (0, 1)), {"y": hm.Target(0.5, sd=0.1)}, runs, **ROUGH)
     assert wave.validation["runs"]["y"] == 2600
     np.testing.assert_allclose(wave.emulators["y"].predict(runs)[0], runs["y"], atol=1e-3)
+
+
+def test_a_sketch_follows_the_walls_and_keeps_what_no_quadratic_can():
+    space = hm.Space(dict.fromkeys("abcd", (0, 1)))
+    runs = space.sample(120, seed=0)
+    runs = runs.assign(y=runs.a * runs.b + runs.c**2 + runs.d, z=np.sin(9 * runs.a) + runs.b)
+    targets = {"y": hm.Target(1, sd=0.1), "z": hm.Target(0.5, sd=0.1)}
+    region = state_of(hm.Wave(space, targets, runs, transforms="identity", **ROUGH)).level_set
+    points, others = np.random.default_rng(0).random((2, 300, 4))
+    exact, sketch = region.walls(points, 3.0), region.sketch(points, 3.0)
+    gaps = np.abs(sketch.excess(others) - exact.excess(others)).max(axis=0)
+    assert 1e-9 < gaps[0] < 0.01
+    assert gaps[1] < 1e-12
+    np.testing.assert_allclose(sketch.pull(others, others), exact.pull(others, others), atol=0.02)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from histmatch.samplers.chains.bounces import bounce, whitener
+from histmatch.samplers.chains.bounces import Cushion, Frame
 from histmatch.samplers.chains.driver import Chains, region_rule
 from histmatch.samplers.draws import draw
 from histmatch.samplers.protocol import Walled
@@ -48,11 +48,10 @@ def test_bounces_keep_exact_draws_uniform_and_carry_them_far(error):
     start[:, :TIED] += HALF * rng.uniform(-1, 1, (4000, TIED)) - offsets(start)
     region, walls = bands(None), Bands(1.0, error)
     chains, rule = Chains(start, region.score(start)), region_rule(region, 1.0)
-    factor, thickness = whitener(start, walls.smooth), np.full(2 * TIED, HALF / 7)
+    frame = Frame.of(start, walls, walls.excess(start))
+    cushion = Cushion(walls, 1 / (0.12 * frame.slopes))
     for _ in range(25):
-        chains, _ = rule(
-            chains, bounce(chains.points, walls, factor, thickness, 0.015, 30, rng), rng
-        )
+        chains, _ = rule(chains, cushion.bounce(chains.points, frame, 0.1, rng)[0], rng)
     assert uniformity(chains.points) > 0.001 / DIM
     assert np.abs(chains.points - start)[:, TIED].mean() > 3 * HALF
     np.testing.assert_array_equal(chains.points[:, -1], start[:, -1])
@@ -64,3 +63,12 @@ def test_subset_simulation_bounces_to_the_exact_volume_with_fewer_scores():
     assert abs(np.log(found.volume.value / (2 * HALF) ** TIED)) < 4 * np.divide(*found.volume[::-1])
     assert uniformity(found.points) > 0.001 / DIM
     assert found.evaluations < draw(None, bands(None), 300, rng).evaluations / 3
+
+
+def test_a_frame_stays_wide_along_a_direction_in_which_the_points_have_collapsed():
+    points, walls = np.random.default_rng(0).random((300, DIM)), Bands(1.0)
+    points[:, :TIED] -= offsets(points) - HALF * (2 * points[:, :TIED] - 1)
+    walls.smooth[-1], points[:, -1] = True, 0.5
+    factor = Frame.of(points, walls, walls.excess(points)).factor
+    assert factor[-1] @ factor[-1] >= 1
+    assert factor[0] @ factor[0] < 0.5

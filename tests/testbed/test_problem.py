@@ -215,7 +215,7 @@ def test_the_large_problems_have_the_sizes_and_habits_of_published_studies():
     sizes = [
         (len(each.space), table.shape[1]) for each, table in zip(problems, outputs, strict=True)
     ]
-    assert sizes == [(20, 12), (32, 18), (50, 25), (100, 50)]
+    assert sizes == [(20, 12), (32, 18), (50, 25), (100, 50), (23, 18), (40, 24)]
     assert 0.1 < (outputs[0] == 0).all(axis=1).mean() < 0.3
     assert (outputs[1].min() * outputs[1].max() < 0).sum() > 5
     assert outputs[1].kurt().median() > 10

@@ -13,6 +13,7 @@ from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
 MANY_INPUTS = 16  # with fewer, a search over all costs no more than choosing among them
 _EXPLAINED = 0.98
 _MOST = 2 / 3  # of the inputs: leaving out the rest would save little
+_BLURRED = 0.2  # median left-out error, over the sd: above it, the tests overlook real effects
 _NOTICED = 3.0  # standard errors
 
 
@@ -80,6 +81,8 @@ def wanted(data: Data, hyper: Hyperparameters) -> Bools:
     )
     if gains @ steep > _NOTICED / 2 * size(changes @ steep[:, None])[0]:
         lacking |= _leading(steep, 0.9) if len(hyper.shrinkage) else scores > 0
+    if not lacking.any() and np.median(np.abs(model.alpha) / np.diag(precision)) > _BLURRED:
+        lacking[:] = True
     active = hyper.active.copy()
     active[~hyper.active] = lacking
     return _or_all(active)
