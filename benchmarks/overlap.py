@@ -50,9 +50,11 @@ def trial(args, overlap, seed):
     ]
     busy = study.run_details["seconds"].sum() / (args.workers * wall)
     recall = study.nroy.contains(problem.truth(2000)).mean()
+    slow = [(table[first] > middle).mean() for table in (study.runs, study.nroy.points)]
     return (
         f"| {overlap} | {seed} | {wall:.0f} | {busy:.0%} | {len(shares)} | {recall:.3f} "
-        f"| {shares[-1]:.2f} | {', '.join(f'{t:.1f}' for t in reached)} |"
+        f"| {shares[-1]:.2f} | {', '.join(f'{t:.1f}' for t in reached)} "
+        f"| {slow[0]:.2f}, {slow[1]:.2f} |"
     )
 
 
@@ -72,7 +74,8 @@ def main():
     args = parser.parse_args()
     print(
         "| overlap | seed | seconds | busy | waves | recall | precision "
-        f"| seconds to precision {', '.join(map(str, args.precision))} |\n" + "|---" * 8 + "|"
+        f"| seconds to precision {', '.join(map(str, args.precision))} "
+        "| share of runs, and of the region, on the slow side |\n" + "|---" * 9 + "|"
     )
     cases = [(overlap, seed) for overlap in (True, False) for seed in range(args.seeds)]
     with ProcessPoolExecutor(len(cases)) as pool:

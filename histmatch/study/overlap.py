@@ -101,7 +101,9 @@ class Feed:
     def _begin_fit(self) -> None:
         ledger, plan = self._ledger, self._plan
         done = sum(ledger.finished_counts())
-        due = self._tried + plan.between_waves(done) if self._tried else plan.initial_runs
+        # The runs under way complete the first design, so whatever begins next should be steered.
+        first = max(plan.initial_runs - (self._runner.width or 0), plan.initial_runs // 2)
+        due = self._tried + plan.between_waves(done) if self._tried else first
         if done >= due:
             screen(ledger, self._runner, self._unseen(), strict=plan.strict)
             fit, self._tried = steps.Fit(ledger), done
