@@ -31,6 +31,7 @@ nav:
       - diagnostics.md
       - changing.md
       - stochastic.md
+      - resolutions.md
       - plots.md
       - emulators.md
       - samplers.md

@@ -33,6 +33,7 @@ _COMMANDS: tuple[Callable[..., Result], ...] = (
     change_commands.revise,
     change_commands.withdraw,
     change_commands.restore,
+    change_commands.declare_coarse,
     change_commands.history,
     study_commands.retry,
     study_commands.audit,

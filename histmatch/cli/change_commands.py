@@ -34,6 +34,21 @@ def restore(ids: _Ids, file: File = PROBLEM) -> Result:
     return Result(f"Restored {count(len(done), 'run')}.{step}", {"restored": done})
 
 
+def declare_coarse(
+    ids: Annotated[
+        list[int] | None, Argument(help="Run ids; by default all that have ended.")
+    ] = None,
+    file: File = PROBLEM,
+    reason: Annotated[str, Option(help="Why; it is kept in the history.")] = "",
+    undo: Annotated[bool, Option("--undo", help="Make coarse runs fine ones.")] = False,
+) -> Result:
+    """Keep the runs of an earlier version of the simulator as coarse runs."""
+    done = project_at(file).open().declare_coarse(ids or None, reason, undo=undo)
+    return Result(
+        f"Declared {count(len(done), 'run')} {'fine' if undo else 'coarse'}.", {"moved": done}
+    )
+
+
 def history(
     output: shared.Output = None, file: File = PROBLEM, force: shared.Force = False
 ) -> Result:

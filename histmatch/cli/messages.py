@@ -51,12 +51,13 @@ _COMMON: Rules = (
     (r"\bInteger needs", 'kind = "integer" needs'),
     (r"\bCategorical needs", "choices needs"),
     (r"hm\.emulators\.TorchProcess", 'kind = "TorchProcess" under [emulator]'),
-    (r"\b(strict|probe|replace|overlap)=True", r"--\1"),
+    (r"\b(strict|probe|replace|overlap|coarse)=True", r"--\1"),
     (r"\b(stochastic|timeouts_rule_out)=True", r"\1 = true under [study]"),
     (r"\bvectorized=True", "vectorized = true"),
     (r"\b(max_runs|initial_runs|workers)=(\d+)", r"\1 = \2"),
     (r"\bmeasure='(\w+)'", r'measure = "\1"'),
     (r"\b(copy|folder)=(?=[ .])", r"the key \1"),
+    (r"^coarse_cost ", "cost under [coarse] "),
     (r"^n must", "-n must"),
 )
 _FLAGS: Rules = (

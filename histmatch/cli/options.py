@@ -21,6 +21,7 @@ Output = Annotated[
         help="A .csv, .tsv, .json, .xlsx or .parquet file. Without it, CSV on standard output.",
     ),
 ]
+Coarse = Annotated[bool, Option("--coarse", help="The runs are a coarse simulator's.")]
 Force = Annotated[bool, Option("--force", help="Replace the output file if it exists.")]
 
 Workers = Annotated[

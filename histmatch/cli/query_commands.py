@@ -118,12 +118,15 @@ def export(
     ] = False,
     force: shared.Force = False,
     matches: Annotated[bool, Option("--matches", help="Only runs that meet the targets.")] = False,
+    coarse: shared.Coarse = False,
 ) -> Result:
     """Write every run: inputs, outputs, wave, status and error."""
+    if matches and coarse:
+        raise typer.BadParameter("coarse runs are never judged; give --matches or --coarse.")
     project = project_at(file)
     check_destination(output, force, [project.path])
     study = project.look()
-    runs = study.matches if matches else study.runs
+    runs = study.matches if matches else study.coarse_runs if coarse else study.runs
     for name, column in study.run_details.items() if details else ():
         runs[f"{name} (run)" if name in runs else name] = column.loc[runs.index]
     return deliver(runs, output, f"{count(len(runs), 'run')}.")

@@ -25,6 +25,7 @@ def _simulate(file: Path, step: str, keys: tuple[str, ...] | None, **flags: Any)
 
     project = project_at(file)
     options = {k: v for k, v in project.run_options.items() if keys is None or k in keys}
+    options |= project.problem.coarse() if step == "run" else {}
     simulator, study = project.problem.simulator(), project.open()
     # A function finds the files beside the problem, wherever the command was given.
     with chdir(project.problem.file.parent), terminable(), ExitStack() as stack:
@@ -84,6 +85,7 @@ def ask(
     ] = False,
     seeds: Annotated[bool, Option("--seeds", help="Add a random seed for each run.")] = False,
     force: shared.Force = False,
+    coarse: shared.Coarse = False,
 ) -> Result:
     """Choose runs for you to make, and write them as a table.
 
@@ -97,7 +99,7 @@ def ask(
     study = project.look() if pending else project.open()
     summary = study.summary()
     if n is None:
-        runs = study.runs
+        runs = study.coarse_runs if coarse else study.runs
         design = runs.loc[runs["status"] == "pending", study.space.names]
         if seeds and "seed" not in study.space:
             design = design.assign(seed=study.run_details["seed"])
@@ -105,19 +107,24 @@ def ask(
     options = project.design_options
     stale = summary.runs > 0 and is_stale(study)
     design = study.ask(
-        n, probe=probe, seeds=seeds, **(options | given(replicates=replicates, next_runs=next_runs))
+        n,
+        probe=probe,
+        seeds=seeds,
+        coarse=coarse,
+        **(options | given(replicates=replicates, next_runs=next_runs)),
     )
     if stale:
         warn("these runs ignore the latest results; `histmatch advance` before `ask` uses them.")
-    if summary.pending:
+    if summary.pending and not coarse:
         warn(f"the study already had {count(summary.pending, 'pending run')}; see `ask --pending`.")
-    text = f"{count(len(design), 'new run')}. Make them, then `histmatch tell` their results."
-    text += " `histmatch ask --pending` writes them again."
+    flag = " --coarse" * coarse
+    text = f"{count(len(design), 'new run')}. Make them, then `histmatch tell{flag}` their results."
+    text += f" `histmatch ask{flag} --pending` writes them again."
     try:
         return deliver(design, output, text)
     except InputError as error:
         raise InputError(
-            f"{error} The runs are recorded; `histmatch ask --pending -o FILE` writes them."
+            f"{error} The runs are recorded; `histmatch ask{flag} --pending -o FILE` writes them."
         ) from None
 
 

@@ -86,6 +86,7 @@ def tell(
     separator: shared.Separator = None,
     skip: shared.Skip = None,
     transpose: shared.Transpose = False,
+    coarse: shared.Coarse = False,
 ) -> Result:
     """Record results from one or more tables.
 
@@ -107,12 +108,17 @@ def tell(
         by_position=by_position,
         ignore_ids=ignore_ids,
         replace=replace,
+        coarse=coarse,
         missing=[] if no_missing else missing or None,
         **reader_options(context),
     )
     summary = study.summary()
     counts = {name: getattr(summary, name) for name in ("runs", "failed", "pending")}
-    lead = f"Recorded {count(len(changed), 'run')}." if changed else "Nothing new was in that."
+    lead = (
+        f"Recorded {count(len(changed), 'coarse ' * coarse + 'run')}."
+        if changed
+        else "Nothing new was in that."
+    )
     step = "\nNext: `histmatch advance`." if summary.runs and is_stale(study) else ""
     return Result(
         f"{lead} The study has {count(summary.runs, 'finished run')} ({summary.failed} failed) "

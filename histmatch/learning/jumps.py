@@ -44,7 +44,7 @@ def _divide(inputs: Floats, outputs: Floats, scale: Transform) -> tuple[float, f
     dim, values = inputs.shape[1], scale.forward(outputs)
     jacobian = float(np.log(scale.slope(outputs) / values.std()).sum())
     values = (values - values.mean()) / values.std()
-    whole = _stiff(inputs, values)
+    whole = stiff(inputs, values)
     steps = _Steps(whole)
     slope = np.linalg.lstsq(inputs - inputs.mean(axis=0), values)[0]
     tilted = np.random.default_rng(0).normal(size=(30 if 1 < dim <= 8 else 0, dim))
@@ -60,7 +60,8 @@ def _divide(inputs: Floats, outputs: Floats, scale: Transform) -> tuple[float, f
     return score + jacobian, undivided + jacobian, sides
 
 
-def _stiff(inputs: Floats, values: Floats) -> Kriging:
+def stiff(inputs: Floats, values: Floats) -> Kriging:
+    """Return a process with long, fixed lengths."""
     dim = inputs.shape[1]
     hyper = Hyperparameters(np.full(dim, 1.5 * dim**0.5), np.zeros(dim), 1e-6)
     return Kriging(Data(inputs, values, "matern52", np.empty(0, np.intp)), hyper)
@@ -89,7 +90,7 @@ def _regroup(inputs: Floats, values: Floats, sides: Bools, hopeless: float) -> t
             break
         density = np.empty((2, len(values)))
         for row, own in zip(density, (~sides, sides), strict=True):
-            model = _stiff(inputs[own], values[own])
+            model = stiff(inputs[own], values[own])
             row[own] = _density(values[own], *model.leave_one_out())
             mean, variance = model.predict(inputs[~own])
             row[~own] = _density(values[~own], mean, variance + model.nugget_variance)

@@ -14,9 +14,12 @@ from histmatch.emulators.process.likelihood import SHARED_FROM
 from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.emulators.protocol import FitError
 from histmatch.learning.classifier import fit_classifier
+from histmatch.learning.informed import Coarse, inform
 from histmatch.learning.outputs import Learned, NotReadyError, Task, learn
 from histmatch.learning.training import Training
+from histmatch.models.informed import Informed
 from histmatch.models.panel import Block, Panel, Remoteness
+from histmatch.models.protocol import Model
 from histmatch.models.regimes import Classifier
 from histmatch.models.trials import Trial, fresh_trials
 
@@ -27,7 +30,12 @@ _SURE_CRASH = 2.0  # the classifier's margin at which a crash is 98% certain
 
 
 def fit_panel(
-    training: Training, previous: Panel | None, *, afresh: bool = False
+    training: Training,
+    previous: Panel | None,
+    *,
+    afresh: bool = False,
+    sharpening: bool = True,
+    coarse: Coarse | None = None,
 ) -> tuple[Panel, tuple[Trial, ...]]:
     """Fit every output that can be, and test the previous wave's models on the new runs.
 
@@ -40,23 +48,27 @@ def fit_panel(
         ), ()
     earlier = {}
     if previous is not None and not afresh and np.array_equal(previous.runs.noisy, runs.noisy):
-        earlier = {previous.outputs(block): block.model for block in previous.blocks}
+        earlier = {previous.outputs(block): _unaided(block.model) for block in previous.blocks}
     chosen, sharpen = _informative(training), False
-    if previous is not None and not policy.textbook:  # once runs have been chosen by a region
+    if previous and sharpening and not policy.textbook:  # once runs have been chosen by a region
         sharpen = previous.remote is not None or not np.isin(runs.ids, previous.runs.ids).all()
     left_out = {names[k]: "other outputs were more informative" for k in np.flatnonzero(~chosen)}
+
+    gains: dict[str, float] = {}
 
     def attempt(columns: Ints) -> tuple[Block, Learned] | Exception:
         outputs = tuple(names[k] for k in columns)
         try:
             task = Task.of(training, columns, earlier.get(outputs), sharpen=sharpen)
-            learned = learn(policy.template, task)
+            learned, gain = _learn(task, coarse)
         except InputError as error:
             raise InputError(f"output {outputs[0]!r}: {error}") from error
         except Exception as error:
             return error
         finally:
             count(len(columns))
+        if gain is not None:
+            gains.update(dict.fromkeys(outputs, gain))
         return Block(columns, learned.model, task.noises), learned
 
     groups, blocks, trials, failures = _groups(training, chosen), [], [], []
@@ -81,8 +93,26 @@ def fit_panel(
         _remoteness(training, trials) if any(block.model.sharpened for block in blocks) else None
     )
     edge = 0.0 if policy.textbook else _edge(min(len(names), runs.unit.shape[1]))
-    panel = Panel(names, runs, tuple(blocks), crashes, left_out, edge, remote)
+    aid = coarse.panel if coarse else None, {name: gains[name] for name in names if name in gains}
+    panel = Panel(names, runs, tuple(blocks), crashes, left_out, edge, remote, *aid)
     return panel, (*trials, *fresh_trials(panel, previous))
+
+
+def _unaided(model: Model) -> Model | None:
+    return model.rival if isinstance(model, Informed) else model
+
+
+def _learn(task: Task, coarse: Coarse | None) -> tuple[Learned, float | None]:
+    """Return the better of the models with and without the coarse one, and any gain from that."""
+    blocks = coarse.panel.blocks if coarse else ()
+    block = next((each for each in blocks if np.array_equal(each.columns, task.columns)), None)
+    try:
+        alone = learn(task.policy.template, task)
+    except NotReadyError:
+        if coarse and block and (found := inform(task, coarse, block, None)):
+            return found
+        raise
+    return (inform(task, coarse, block, alone) if coarse and block else None) or (alone, None)
 
 
 def _edge(meeting: int) -> float:

@@ -13,6 +13,7 @@ from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
 from histmatch.learning.panels import fit_panel
 from histmatch.learning.validation import Verdict, verdicts, wild_rows
+from histmatch.matching.assistance import Assistance, fit_coarse
 from histmatch.matching.chances import Chances
 from histmatch.matching.emptiness import Explanation
 from histmatch.matching.exploration import explore
@@ -55,6 +56,7 @@ class Record:
     crashes: bool
     rough: tuple[str, ...]
     survey: Survey = Survey()  # noqa: RUF009
+    assistance: Assistance = Assistance()  # noqa: RUF009
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +87,7 @@ class State:
         seed: int,
         *,
         afresh: bool = False,
+        coarse: pd.DataFrame | None = None,
     ) -> "State":
         """Fit, validate, cut, sample. Unless `afresh`, go on from the previous wave's choices."""
         number = previous.record.number + 1 if previous else 1
@@ -93,13 +96,16 @@ class State:
         training = settings.training(runs)
         afresh |= previous is not None and not previous.settings.same_learning(settings)
         with one_blas_thread():
-            panel, trials = fit_panel(training, earlier_panel(settings, previous), afresh=afresh)
+            before = earlier_panel(settings, previous)
+            aid = fit_coarse(settings, coarse, before, afresh=afresh)
+            panel, trials = fit_panel(training, before, afresh=afresh, coarse=aid)
             scorer = Scorer(settings, panel, _outer(settings, previous))
             same = previous is not None and previous.settings.same_inputs(settings)
             earlier = previous.record.draws.points if previous and same else None
             draws, explanation = explore(scorer, earlier, rng)
             progress = Progress.of(Chances(scorer, trials), draws, rng)
             survey = Survey.of(scorer, finished(table))
+            assistance = Assistance.of(panel, coarse, settings.cube.features(draws.points[:300]))
         notes = [
             *settings.criterion.notes(),
             *_notes(panel, trials),
@@ -118,6 +124,7 @@ class State:
             crashes=panel.crashes is not None,
             rough=tuple(panel.outputs(b)[0] for b in panel.blocks if b.model.scatters),
             survey=survey,
+            assistance=assistance,
         )
         return cls(settings, record, Models(panel, trials), previous)
 

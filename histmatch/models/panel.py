@@ -1,6 +1,6 @@
 """All that a wave knows of the simulator: its runs, and the models fitted to them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -117,6 +117,7 @@ class Panel:
     """Models of the outputs `names`, of where the simulator runs, and why any output has none.
 
     In a cut, the emulators' error counts as having the correlation `edge` with the other errors.
+    `coarse` has a coarse simulator's models, which shrink some outputs' errors by their `gains`.
     """
 
     names: tuple[str, ...]
@@ -126,6 +127,8 @@ class Panel:
     left_out: dict[str, str]
     edge: float = 0.0
     remote: Remoteness | None = None
+    coarse: "Panel | None" = None
+    gains: dict[str, float] = field(default_factory=dict)
 
     def remoteness(self, features: Floats) -> Floats:
         """Return that to be expected at each point, as a column; 0 if no model has any slack."""

@@ -31,7 +31,7 @@ class Run:
 
     `inputs` holds plain Python values. `outputs` is flat: a float or a text for each column, with
     the elements of an array output named by `element_name`. `wave` is the number of waves that
-    existed when the run was asked for or told.
+    existed when the run was asked for or told. A `coarse` run is of a cheaper simulator.
     """
 
     id: int
@@ -43,6 +43,7 @@ class Run:
     traceback: str | None = None
     seconds: float | None = None
     seed: int | None = None
+    coarse: bool = False
 
     def __post_init__(self) -> None:
         # A stored run may hold a program's zero bytes and terminal codes.

@@ -20,19 +20,21 @@ def change(before: Run, action: str, reason: str = "") -> Change:
     return Change(before.id, now, action, reason, before.status, before.error, dict(before.outputs))
 
 
-def _chosen(ledger: Ledger, ids: Any) -> list[Run]:
+def chosen(ledger: Ledger, ids: Any, reason: str = "") -> list[Run]:
+    """Return the runs that a user names, fine or coarse."""
+    if not isinstance(reason, str):
+        raise InputTypeError(f"reason must be a text; got {reason!r}. Give the ids as one list.")
+    every = ledger.every
     given = ids if isinstance(ids, Iterable) and not isinstance(ids, str) else [ids]
-    chosen = list(dict.fromkeys(check_count("a run id", each, least=0) for each in given))
-    if unknown := [each for each in chosen if each not in ledger.runs]:
+    named = list(dict.fromkeys(check_count("a run id", each, least=0) for each in given))
+    if unknown := [each for each in named if each not in every]:
         raise InputError(f"the study has no run {listing(unknown)}; ids are the index of its runs.")
-    return [ledger.runs[each] for each in chosen]
+    return [every[each] for each in named]
 
 
 def withdraw(ledger: Ledger, ids: Any, reason: str) -> list[int]:
     """Withdraw runs, and return the ids of those that were in force."""
-    if not isinstance(reason, str):
-        raise InputTypeError(f"reason must be a text; got {reason!r}. Give the ids as one list.")
-    runs = [run for run in _chosen(ledger, ids) if run.status != "withdrawn"]
+    runs = [run for run in chosen(ledger, ids, reason) if run.status != "withdrawn"]
     ledger.correct(
         [replace(run, status="withdrawn", error=reason or None) for run in runs],
         [change(run, "withdrawn", reason) for run in runs],
@@ -42,7 +44,7 @@ def withdraw(ledger: Ledger, ids: Any, reason: str) -> list[int]:
 
 def restore(ledger: Ledger, ids: Any) -> list[int]:
     """Put withdrawn runs back in force, and return their ids."""
-    runs = [run for run in _chosen(ledger, ids) if run.status == "withdrawn"]
+    runs = [run for run in chosen(ledger, ids) if run.status == "withdrawn"]
     earlier = {each.run: each for each in ledger.changes if each.action == "withdrawn"}
     required, restored = ledger.settings.criterion.table.columns, []
     for run in runs:

@@ -24,7 +24,7 @@ from histmatch.study.ledger import Ledger
 from histmatch.study.results.fill_values import set_aside, take_back
 from histmatch.study.steps import run_seed
 
-_FALSE_START = 8  # this many failures before any success mean a fault, not a bad corner
+FALSE_START = 8  # this many failures before any success mean a fault, not a bad corner
 _LEAST_FAILURES = 3  # the same, for a batch that is smaller than that
 
 
@@ -116,7 +116,7 @@ def screen(ledger: Ledger, runner: Runner, runs: Sequence[Run], *, strict: bool 
         ledger.commit(aside)
     warn(*notes)
     if aside and strict:
-        raise SimulatorError(f"stopped at a failure, as strict=True asks. {_account(aside[0])}")
+        raise SimulatorError(f"stopped at a failure, as strict=True asks. {account(aside[0])}")
 
 
 def _record_all(
@@ -140,7 +140,7 @@ def _record_all(
     if not worked:
         blank = _distinct_first(blank)
     # Only the first runs to start count, so that the verdict does not depend on which end first.
-    opening = {run.id for run in blank[:_FALSE_START]}
+    opening = {run.id for run in blank[:FALSE_START]}
     if blank:
         ledger.upgrade()
     for run in runner.run(blank, more):
@@ -157,7 +157,7 @@ def _record_all(
             _stop_false_start(ledger, run if misnamed else None)
         if strict:
             raise SimulatorError(
-                f"stopped at the first failure, as strict=True asks. {_account(run)}"
+                f"stopped at the first failure, as strict=True asks. {account(run)}"
             )
 
 
@@ -191,7 +191,7 @@ def _stop_false_start(ledger: Ledger, misnamed: Run | None) -> None:
     raise SimulatorError(
         f"the first {len(failed)} runs all failed. Mend the simulator and run again; they will be "
         "repeated. If it is sound but crashes this often, first add runs with ask(n). "
-        + _account(failed[0])
+        + account(failed[0])
     )
 
 
@@ -209,5 +209,6 @@ def retry(ledger: Ledger, runner: Runner, ids: Any) -> list[int]:
     return chosen
 
 
-def _account(run: Run) -> str:
+def account(run: Run) -> str:
+    """Say where and how a run failed."""
     return f"Run {run.id}, at {dict(run.inputs)}: {run.error}\n\n{run.traceback or ''}".rstrip()

@@ -21,6 +21,7 @@ from histmatch.study.storage.file import Contents, Packed, StudyFile, StudyFileE
 from histmatch.study.storage.lock import locked, turn
 from histmatch.study.storage.settings import PLUGINS, load_settings, settings_document
 
+_ENDED = ("ok", "failed")
 _PAUSES = (0.1, 0.5, 2.0)  # seconds before a result is offered to the file again
 
 
@@ -40,6 +41,7 @@ class Change:
 class Ledger:
     """Runs and their `changes`, waves, every version of the settings, and `facts` such as the seed.
 
+    `coarse` runs share the ids of the others, and are kept apart so that none is ever judged.
     Every random number is a function of the seed and of how many runs or waves exist, so these
     are also the random state. Change them only through `commit`, inside `writing`, `working` or
     `telling`.
@@ -52,6 +54,7 @@ class Ledger:
         self.facts: dict[str, Any] = {}
         self.versions: list[Settings] = []
         self.runs: dict[int, Run] = {}
+        self.coarse: dict[int, Run] = {}
         self.waves: list[Wave] = []
         self.changes: list[Change] = []
         self._own, self._revision = dict(own), 0
@@ -107,7 +110,9 @@ class Ledger:
         ]
         self.changes = [Change(**c) for c in contents.numbered("change")]
         self.facts = contents.documents["study", 0]
-        self.runs, self._unsaved = runs | {run.id: run for run in unsaved}, unsaved
+        every = (runs | {run.id: run for run in unsaved}).values()
+        self.runs, self.coarse = ({r.id: r for r in every if r.coarse == c} for c in (False, True))
+        self._unsaved = unsaved
         self._revision, self._table = contents.revision, None
 
     def unlock(self, space: Space) -> None:
@@ -141,28 +146,46 @@ class Ledger:
         return state_of(self.waves[-1]) if self.waves else None
 
     @property
+    def steering(self) -> State | None:
+        """The last wave, unless runs that it took for fine ones have been declared coarse."""
+        last = self.last
+        return last if last and self.coarse.keys().isdisjoint(last.record.census.ok_ids) else None
+
+    @property
+    def every(self) -> dict[int, Run]:
+        """The fine and the coarse runs together."""
+        return self.runs | self.coarse
+
+    def of(self, *, coarse: bool) -> dict[int, Run]:
+        """Return the runs of one kind."""
+        return self.coarse if coarse else self.runs
+
+    def _hold(self, run: Run) -> None:
+        self.of(coarse=not run.coarse).pop(run.id, None)
+        self.of(coarse=run.coarse)[run.id] = run
+
+    @property
     def next_id(self) -> int:
         """The id of the next run. Runs are never removed, so no id is used twice."""
-        return max(self.runs, default=-1) + 1
+        return max(max(self.runs, default=-1), max(self.coarse, default=-1)) + 1
 
     def with_status(self, status: str) -> list[Run]:
         """Return the runs that have one status, by id."""
         return [self.runs[i] for i in sorted(self.runs) if self.runs[i].status == status]
 
-    def table(self) -> pd.DataFrame:
+    def table(self, *, coarse: bool = False) -> pd.DataFrame:
         """Return the table of runs. It is shared: do not change it."""
+        if coarse:
+            return tabulated(self.coarse, self.settings)
         if self._table is None:
-            ordered = (self.runs[i] for i in sorted(self.runs))
-            self._table = runs_table(
-                ordered, self.settings.space.names, self.settings.criterion.table.columns
-            )
+            self._table = tabulated(self.runs, self.settings)
         return self._table
 
     def _as_first_told(self, settings: Settings) -> pd.DataFrame:
         """Return the runs before any change. A wave of format 1 is rebuilt from these."""
         first = {change.run: change.outputs for change in reversed(self.changes)}
         runs = (
-            replace(r, outputs={**r.outputs, **first.get(r.id, {})}) for r in self.runs.values()
+            replace(r, outputs={**r.outputs, **first.get(r.id, {})}) for r in self.every.values()
         )
         names = settings.space.names
         having = (run for run in runs if all(name in run.inputs for name in names))
@@ -177,8 +200,9 @@ class Ledger:
         """Tell whether the last wave has seen every finished run, under the present settings."""
         if self.last is None or self.last.settings is not self.settings:
             return False
-        counts = self.finished_counts()
-        return self.last.record.census.finished == counts and not self.facts["amended"]
+        record, coarse = self.last.record, sum(r.status in _ENDED for r in self.coarse.values())
+        seen = record.census.finished == self.finished_counts() and record.assistance.runs == coarse
+        return seen and not self.facts["amended"]
 
     def finished_counts(self) -> list[int]:
         """Return the numbers of good and of failed runs."""
@@ -272,7 +296,8 @@ class Ledger:
             if runs or documents:
                 revision = self.file.write(revision, runs, self._upgraded() | documents)
                 self._outdated = {}
-        self.runs.update((run.id, run) for run in runs)
+        for run in runs:
+            self._hold(run)
         self.facts, self._unsaved, self._table = facts, [], None
         self.changes += changes
         if settings is not None:
@@ -286,7 +311,8 @@ class Ledger:
 
     def correct(self, runs: Sequence[Run], changes: Sequence[Change]) -> None:
         """Commit runs. If what a wave could learn from has changed, the next one starts afresh."""
-        pairs = ((self.runs[run.id].status, run.status) for run in runs if run.id in self.runs)
+        every = self.every
+        pairs = ((every[run.id].status, run.status) for run in runs if run.id in every)
         # A good run that gains an output changes no count, yet calls for a new wave.
         amended = any(old == "ok" or (old != "pending" and new != "pending") for old, new in pairs)
         facts = {"amended": True, "amendments": self.amendments + 1} if amended else {}
@@ -315,16 +341,23 @@ class Ledger:
 
     def record(self, run: Run) -> None:
         """Commit a result. If the file refuses it, it stays in memory for the next commit."""
-        if self.runs[run.id].status == "ok":
+        if self.of(coarse=run.coarse)[run.id].status == "ok":
             return  # it was told while it ran
         self._unsaved.append(run)
-        self.runs[run.id], self._table = run, None
+        self._hold(run)
+        self._table = None
         # An error here ends every run under way, and those of a network disk often pass.
         for pause in _PAUSES:
             with suppress(StudyFileError):
                 return self.commit()
             time.sleep(pause)
         self.commit()
+
+
+def tabulated(runs: Mapping[int, Run], settings: Settings) -> pd.DataFrame:
+    """Return a table of runs, in the order of their ids."""
+    columns = settings.space.names, settings.criterion.table.columns
+    return runs_table((runs[i] for i in sorted(runs)), *columns)
 
 
 def _stored(state: State, version: int) -> dict[tuple[str, int], Packed]:

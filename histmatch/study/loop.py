@@ -19,6 +19,7 @@ from histmatch.study.job_arrays import collect
 from histmatch.study.ledger import Ledger
 from histmatch.study.overlap import Feed
 from histmatch.study.plan import Plan
+from histmatch.study.resolutions import run_coarse
 
 _LEAST_POOL = 4
 
@@ -47,7 +48,9 @@ class _Idleness:
             )
 
 
-def run(ledger: Ledger, runner: Runner, plan: Plan, *, progress: bool) -> None:
+def run(
+    ledger: Ledger, runner: Runner, plan: Plan, *, progress: bool, coarse: Runner | None = None
+) -> None:
     """Carry the study on from wherever it is, and record why it stopped.
 
     Each turn depends on the ledger alone, so a study that was killed goes on as if it had not been.
@@ -78,6 +81,8 @@ def run(ledger: Ledger, runner: Runner, plan: Plan, *, progress: bool) -> None:
         total=total, initial=done, bar_format=layout, disable=not progress, leave=False
     ) as bar:
         while True:
+            if coarse is not None:
+                run_coarse(ledger, coarse, plan)
             pending = ledger.with_status("pending")
             # If those were a false start only by bad luck, the others get their turn first.
             pending.sort(key=lambda run: run.id in false_starts)
@@ -91,16 +96,17 @@ def run(ledger: Ledger, runner: Runner, plan: Plan, *, progress: bool) -> None:
                 feed.finish()
             elif not runner.vectorized:
                 idleness.note([ledger.runs[run.id] for run in due], runner.width)
-            size = plan.batch(ledger.spent, bool(ledger.waves))
-            if ledger.waves or not plan.designing(ledger.spent):
+            size = plan.next_batch(ledger)
+            if ledger.steering or not plan.designing(ledger.spent) or size <= 0:
                 _learn(ledger, bar, last=size <= 0)
+                size = plan.next_batch(ledger) if coarse else size
             status = plan.status(ledger, spent=size <= 0)
             if status is None:
                 points = steps.next_points(ledger, size, plan.rule, probe=True)
                 if len(points):
                     steps.add_pending(ledger, points, plan.replicates)
                     continue
-                if not ledger.waves:  # the first design took in the whole space
+                if not ledger.steering:  # the first design took in the whole space
                     _learn(ledger, bar, last=True)
                     continue
                 # Every setting that is left has been run, so nothing more can be learned.

@@ -1,7 +1,7 @@
 """How `run` spends its budget, and when it stops."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from histmatch.study.ledger import Ledger
 
 _FIRST_SHARE = 0.35
 _WAVES = 6
+_TRIAL_SHARE = 0.2  # of the usual first design's cost, spent on trying a coarse simulator
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Plan:
     rule: str
     strict: bool = False
     overlap: bool = False
+    coarse_cost: float = 0.0
+    first_coarse: int = 0
 
     @classmethod
     def of(
@@ -44,6 +47,7 @@ class Plan:
         *,
         strict: bool = False,
         overlap: bool = False,
+        coarse_cost: float | None = None,
     ) -> "Plan":
         """Check a user's sizes, and choose those left out."""
         dim, each = len(settings.space), check_count("replicates", replicates)
@@ -75,7 +79,7 @@ class Plan:
         if not isinstance(overlap, bool):
             raise InputTypeError(f"overlap must be True or False; got {overlap!r}.")
         ratio = check_number("variance_ratio", variance_ratio, least=0)
-        return cls(
+        plan = cls(
             budget,
             first,
             batch,
@@ -86,6 +90,48 @@ class Plan:
             strict,
             overlap,
         )
+        if coarse_cost is None:
+            return plan
+        if overlap:
+            raise InputError("a coarse simulator cannot be used with overlap=True; leave one out.")
+        if (cost := check_number("coarse_cost", coarse_cost, above=0)) >= 1:
+            raise InputError(
+                f"coarse_cost is a coarse run's cost over a fine one's, so below 1; got {cost:g}."
+            )
+        # The fine runs need only show the difference. A test that fails has cost little.
+        few = min(first, max(dim + 4, 8) * each) if initial_runs is None else first
+        trial = int(np.clip(_TRIAL_SHARE * first / cost, dim + 4, 15 * dim + 10))
+        return replace(plan, initial_runs=few, coarse_cost=cost, first_coarse=trial)
+
+    def _left(self, ledger: Ledger) -> float:
+        coarse = sum(run.status != "withdrawn" for run in ledger.coarse.values())
+        return self.max_runs - ledger.spent - self.coarse_cost * coarse
+
+    def next_batch(self, ledger: Ledger) -> int:
+        """Return how many fine settings to run next, with room for the coarse ones beside them."""
+        wave = ledger.steering
+        if not self.coarse_cost:
+            return self.batch(ledger.spent, wave is not None)
+        left, helps = self._left(ledger), wave is not None and wave.record.assistance.gains
+        owing = 0 if ledger.coarse else self.coarse_cost * self.first_coarse
+        room = max(int(left - owing), min(int(left), self.initial_runs - ledger.spent), 0)
+        size = replace(self, max_runs=ledger.spent + room).batch(ledger.spent, wave is not None)
+        size = min(size, room // self.replicates)
+        return max(size // 2, 3) if helps and size > 5 else size
+
+    def coarse_batch(self, ledger: Ledger, fine: int) -> int:
+        """Return how many coarse runs go with so many `fine` settings.
+
+        Each simulator gets a share of the cost like its share of the emulators' variance.
+        """
+        wave, count = ledger.steering, 0.0
+        if wave is None or not (found := wave.record.assistance).tested:
+            count = max(self.first_coarse, 2 * fine)
+        elif found.gains:
+            share = min(found.share, 0.9)
+            wanted = share / (1 - share) * fine * self.replicates / self.coarse_cost
+            count = max(min(wanted, self.first_coarse / 2), 2 * fine)
+        return max(int(min(count, self._left(ledger) / self.coarse_cost + 1e-9)), 0)
 
     def designing(self, spent: int) -> bool:
         """Tell whether the first design has room for another setting."""
@@ -109,7 +155,7 @@ class Plan:
 
     def status(self, ledger: Ledger, *, spent: bool) -> str | None:
         """Return why the study should stop, if it should."""
-        if (wave := ledger.last) is None:
+        if (wave := ledger.steering) is None:
             return None
         if len(owed(ledger)):
             return "budget" if spent else None

@@ -32,7 +32,7 @@ def revise(
     if "constraint" in changes:
         space = Space(dict(space), changes.pop("constraint"))
     runs = _with_added_inputs(ledger, space, previously)
-    every = list((ledger.runs | {run.id: run for run in runs}).values())
+    every = list((ledger.every | {run.id: run for run in runs}).values())
     space = _with_held_inputs(old.space, space, every)
     kept = {f.name: getattr(old, f.name) for f in dataclasses.fields(old) if f.init and f.kw_only}
     if (old.measure == "multivariate") != (changes.get("measure", old.measure) == "multivariate"):
@@ -61,7 +61,7 @@ def revise(
 def _new_ground(
     ledger: Ledger, space: Space, previously: Mapping[str, Any], every: list[Run]
 ) -> dict[str, Any] | None:
-    finished = [run for run in every if run.status in ("ok", "failed")]
+    finished = [run for run in every if run.status in ("ok", "failed") and not run.coarse]
     unit = cube_of(space).place(runs_table(finished, space.names, ()))
     placed = np.isfinite(unit).all(axis=1)
     if not placed.all():
@@ -89,7 +89,7 @@ def _with_added_inputs(ledger: Ledger, space: Space, previously: Any) -> list[Ru
             Space({name: kind}).to_unit({name: value})
         values[name] = Fixed(value).value
     values = {n: kind.value for n, kind in space.items() if isinstance(kind, Fixed)} | values
-    lacking = [run for run in ledger.runs.values() if space.keys() - run.inputs.keys()]
+    lacking = [run for run in ledger.every.values() if space.keys() - run.inputs.keys()]
     if unknown := [n for n in space if n not in values and any(n not in r.inputs for r in lacking)]:
         raise InputError(
             f"the earlier runs have no value of {listing(unknown)}. Say what the simulator used, "
@@ -121,7 +121,7 @@ def space_of_runs(ledger: Ledger) -> Space:
     inputs = {name: axis_of(kind) for name, kind in space.items()}
     for name, kind in inputs.items():
         if isinstance(kind, Categorical) and len(ledger.versions) > 1:
-            seen = (run.inputs[name] for run in ledger.runs.values())
+            seen = (run.inputs[name] for run in ledger.every.values())
             inputs[name] = Categorical(list(dict.fromkeys([*kind.choices, *seen])))
     return Space(inputs, space.constraint)
 

@@ -14,9 +14,9 @@ from histmatch.matching.settings import Settings
 from histmatch.matching.state import State
 from histmatch.matching.wave import Wave, wave_of
 from histmatch.problem.designs import initial_design
-from histmatch.problem.runs import Run, runs_table
+from histmatch.problem.runs import Run
 from histmatch.study.ground import owed
-from histmatch.study.ledger import Ledger
+from histmatch.study.ledger import Ledger, tabulated
 
 _PRIME = 2**31 - 1  # seeds stay positive and fit a Fortran default integer
 
@@ -38,9 +38,9 @@ def _seed_offset(study_seed: int) -> int:
     return int(np.random.SeedSequence(study_seed, spawn_key=(2,)).generate_state(1)[0])
 
 
-def taken_points(ledger: Ledger) -> Floats:
+def taken_points(ledger: Ledger, *, coarse: bool = False) -> Floats:
     """Return the settings of all runs in force, pending ones included, in the unit cube."""
-    table = ledger.table()
+    table = ledger.table(coarse=coarse)
     unit = ledger.settings.cube.place(table.loc[table["status"] != "withdrawn"])
     return unit[np.isfinite(unit).all(axis=1)]
 
@@ -48,12 +48,12 @@ def taken_points(ledger: Ledger) -> Floats:
 def next_points(ledger: Ledger, n: int, rule: str, *, probe: bool = False) -> Floats:
     """Choose up to `n` new settings: a design before the first wave, and the region's after it."""
     rng, taken = batch_rng(ledger), taken_points(ledger)
-    if ledger.last is None:
+    if (wave := ledger.steering) is None:
         return initial_design(ledger.settings.cube, n, ledger.facts["design"], rng, taken)
     first = owed(ledger, ("ok", "failed", "pending"))[:n]
-    if len(first) == n or (len(first) and ledger.last.empty):
+    if len(first) == n or (len(first) and wave.empty):
         return first
-    rest = propose(ledger.last, n - len(first), rule, rng, np.vstack([taken, first]), probe=probe)
+    rest = propose(wave, n - len(first), rule, rng, np.vstack([taken, first]), probe=probe)
     return np.vstack([first, rest])
 
 
@@ -68,10 +68,12 @@ def new_runs(ledger: Ledger, points: Floats, replicates: int = 1) -> list[Run]:
     ]
 
 
-def add_pending(ledger: Ledger, points: Floats, replicates: int = 1) -> list[Run]:
+def add_pending(
+    ledger: Ledger, points: Floats, replicates: int = 1, *, coarse: bool = False
+) -> list[Run]:
     """Record the runs of new settings as pending."""
     with ledger.turn():
-        runs = new_runs(ledger, points, replicates)
+        runs = [replace(run, coarse=coarse) for run in new_runs(ledger, points, replicates)]
         ledger.commit(runs)
     return runs
 
@@ -88,19 +90,25 @@ class Fit:
     def __init__(
         self, ledger: Ledger, settings: Settings | None = None, runs: Sequence[Run] = ()
     ) -> None:
-        if not ledger.runs:
+        if not ledger.every:
             raise InputError(
                 "too few runs: there are none yet. Call run(simulator), or ask(n) and then "
                 "tell(results)."
             )
         self._ledger, self._settings, self._runs = ledger, settings, runs
         self._amendments, table = ledger.amendments, ledger.table()
-        if settings is not None:
-            every = ledger.runs | {run.id: run for run in runs}
-            columns = settings.space.names, settings.criterion.table.columns
-            table = runs_table((every[key] for key in sorted(every)), *columns)
-        given = settings or ledger.settings, table, ledger.last, ledger.facts["seed"]
-        self._make = partial(State.make, *given, afresh=ledger.facts["amended"])
+        own = settings or ledger.settings
+        fine, coarse = (
+            ledger.of(coarse=each) | {run.id: run for run in runs if run.coarse == each}
+            for each in (False, True)
+        )
+        table = table if settings is None else tabulated(fine, own)
+        self._make = partial(
+            State.make,
+            *(own, table, ledger.last, ledger.facts["seed"]),
+            afresh=ledger.facts["amended"],
+            coarse=tabulated(coarse, own) if coarse else None,
+        )
 
     def make(self) -> State:
         """Do the fitting, which does not touch the ledger."""

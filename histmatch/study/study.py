@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -20,9 +21,9 @@ from histmatch.problem.runs import details_table
 from histmatch.problem.space import Space, as_space
 from histmatch.problem.targets import Target
 from histmatch.samplers import Sampler
-from histmatch.study import corrections, loop, opening, revision, steps
+from histmatch.study import corrections, loop, opening, resolutions, revision, steps
 from histmatch.study.audit import Audit, audit
-from histmatch.study.execution import driving, retry
+from histmatch.study.execution import driving, open_runner, retry
 from histmatch.study.ledger import Ledger
 from histmatch.study.plan import Plan
 from histmatch.study.results import reconcile
@@ -171,6 +172,11 @@ class Study:
         return self._ledger.table().copy()
 
     @property
+    def coarse_runs(self) -> pd.DataFrame:
+        """The runs of a coarse simulator, laid out as `runs`. They are never judged."""
+        return self._ledger.table(coarse=True)
+
+    @property
     def matches(self) -> pd.DataFrame:
         """The rows of `runs` that meet the targets, by the study's measure and cutoff.
 
@@ -182,8 +188,8 @@ class Study:
 
     @property
     def run_details(self) -> pd.DataFrame:
-        """Every run's `seed`, the `seconds` it took, and its `traceback` if it raised."""
-        return details_table(run for _, run in sorted(self._ledger.runs.items()))
+        """Every run's `seed`, the `seconds` it took, and its `traceback`; coarse runs too."""
+        return details_table(run for _, run in sorted(self._ledger.every.items()))
 
     @property
     def history(self) -> pd.DataFrame:
@@ -218,6 +224,7 @@ class Study:
         next_runs: str = "even",
         probe: bool = False,
         seeds: bool = False,
+        coarse: bool = False,
     ) -> pd.DataFrame:
         """Choose `n` new settings and record them as pending runs.
 
@@ -235,6 +242,8 @@ class Study:
             nearly settled or while much of a range has had no run, and with all if it is empty.
         seeds
             Add a column `seed`, with a different number for each run.
+        coarse
+            Choose runs of a coarse simulator. Up to half repeat the settings of fine runs.
 
         Returns
         -------
@@ -247,14 +256,15 @@ class Study:
         if seeds and "seed" in self.space:
             raise InputError("an input is named 'seed'; take the seeds from run_details instead.")
         with self._ledger.writing():
-            points = steps.next_points(self._ledger, n, next_runs, probe=probe)
-            runs = steps.add_pending(self._ledger, points, replicates)
+            choose = resolutions.coarse_points if coarse else steps.next_points
+            points = choose(self._ledger, n, next_runs, probe=probe)
+            runs = steps.add_pending(self._ledger, points, replicates, coarse=bool(coarse))
         if len(points) < n:
             warn(
                 f"only {len(points)} of the {n} settings asked for could be found that have not "
                 "been run or asked for."
             )
-        design = self._ledger.table().loc[[run.id for run in runs], self.space.names]
+        design = self._ledger.table(coarse=coarse).loc[[run.id for run in runs], self.space.names]
         return design.assign(seed=details_table(runs)["seed"].astype("int64")) if seeds else design
 
     def tell(
@@ -265,6 +275,7 @@ class Study:
         by_position: bool = False,
         missing: Any = None,
         replace: bool = False,
+        coarse: bool = False,
         **options: Any,
     ) -> list[int]:
         """Record results, and return the ids of the runs that are new or changed.
@@ -285,6 +296,8 @@ class Study:
             Codes that stand for a missing value, such as -999.
         replace
             Correct results told before. The earlier values stay in `history`.
+        coarse
+            The results are a coarse simulator's.
         **options
             ``on="ID"`` joins on a column of your own labels, or of run ids under another heading.
             ``rename={"old": "new"}`` renames columns. ``failed=`` lists the runs that failed, or
@@ -297,12 +310,12 @@ class Study:
         if isinstance(results, pd.Series) and results.index.name == "run":
             bare = results.name is None and len(self.targets) == 1
             results = results.to_frame(next(iter(self.targets)) if bare else results.name)
-        with ledger.telling():
+        with ledger.telling(), resolutions.naming_the_other_kind(ledger, coarse=coarse):
             told = reconcile(
                 results,
                 space=revision.space_of_runs(ledger),
                 required=ledger.settings.criterion.table.columns,
-                known=ledger.runs,
+                known=ledger.of(coarse=coarse),
                 next_id=ledger.next_id,
                 wave=len(ledger.waves),
                 inputs=inputs,
@@ -311,7 +324,8 @@ class Study:
                 correct=replace,
                 **options,
             )
-            ledger.correct(told.runs, corrections.overwritten(ledger.runs, told.runs))
+            runs = resolutions.kept_apart(ledger, list(told.runs), coarse=bool(coarse))
+            ledger.correct(runs, corrections.overwritten(ledger.every, runs))
         for note in told.notes:
             warn(note)
         return [run.id for run in told.runs]
@@ -345,6 +359,8 @@ class Study:
         vectorized: bool = False,
         missing: Any = None,
         overlap: bool = False,
+        coarse: Any = None,
+        coarse_cost: float | None = None,
     ) -> Summary:
         """Run waves until the study converges, the budget is spent or the region is empty.
 
@@ -378,17 +394,25 @@ class Study:
         overlap
             Give a free worker a new setting at once, and fit waves meanwhile. The study then
             depends on the order in which runs end, and not on its seed alone.
+        coarse, coarse_cost
+            A cheaper version of the simulator, and the cost of one run of it as a share of a fine
+            one's. `max_runs` is then the cost of both together, counted in fine runs.
         """
         ledger = self._ledger
         sizes = (max_runs, initial_runs, runs_per_wave, replicates)
+        if (coarse is None) != (coarse_cost is None):
+            raise InputError("give coarse and coarse_cost together, as in coarse_cost=0.02.")
+        manner = {"strict": strict, "overlap": overlap}
         plan = Plan.of(
-            ledger.settings, *sizes, variance_ratio, next_runs, strict=strict, overlap=overlap
+            ledger.settings, *sizes, variance_ratio, next_runs, **manner, coarse_cost=coarse_cost
         )
         how = {"workers": workers, "executor": executor, "timeout": timeout, "retries": retries}
-        with driving(
-            ledger, simulator, plan.max_runs, vectorized=vectorized, missing=missing, **how
-        ) as runner:
-            loop.run(ledger, runner, plan, progress=progress)
+        how |= {"vectorized": vectorized, "missing": missing}
+        with (
+            nullcontext() if coarse is None else open_runner(ledger, coarse, **how) as cheap,
+            driving(ledger, simulator, plan.max_runs, **how) as runner,
+        ):
+            loop.run(ledger, runner, plan, progress=progress, coarse=cheap)
         return self.summary()
 
     def retry(
@@ -426,6 +450,16 @@ class Study:
         with self._ledger.writing():
             return corrections.restore(self._ledger, ids)
 
+    def declare_coarse(
+        self, ids: Iterable[int] | int | None = None, reason: str = "", *, undo: bool = False
+    ) -> list[int]:
+        """Make runs coarse ones, by default all that have ended; return the ids that moved.
+
+        Runs from before a change to the simulator then go on helping. `undo` moves runs back.
+        """
+        with self._ledger.writing():
+            return resolutions.declare(self._ledger, ids, reason, coarse=not undo)
+
     def revise(self, targets: Mapping[str, Target] | None = None, **settings: Any) -> None:
         """Replace the targets or the `space`, or change settings such as `cutoff`. Runs are kept.
 
@@ -435,11 +469,11 @@ class Study:
         with self._ledger.writing():
             revision.revise(self._ledger, targets, settings)
 
-    def export(self, path: str | os.PathLike[str]) -> None:
-        """Write `runs` to a ``.csv``, ``.tsv``, ``.json``, ``.xlsx`` or ``.parquet`` file."""
+    def export(self, path: str | os.PathLike[str], *, coarse: bool = False) -> None:
+        """Write `runs`, or the `coarse` ones, as .csv, .tsv, .json, .xlsx or .parquet."""
         if Path(path).expanduser().resolve() == self.path:
             raise InputError(f"{path} is the study's own file; export to another.")
-        write_table(self.runs, path)
+        write_table(self.coarse_runs if coarse else self.runs, path)
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

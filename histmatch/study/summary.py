@@ -19,6 +19,7 @@ from histmatch.problem.space import Space
 from histmatch.study import advice
 from histmatch.study.ground import owed
 from histmatch.study.ledger import Ledger
+from histmatch.study.resolutions import describe_help
 
 RANGE_COLUMNS = ("input", "remaining range", "central 90%", "started as", "share")
 
@@ -127,6 +128,7 @@ def summarise(ledger: Ledger) -> Summary:
     survey, criterion = ledger.last and ledger.last.record.survey, ledger.settings.criterion
     said = [advice.describe_best(survey.best, survey.matches)] if survey and survey.best else []
     said += advice.about_the_ranges(ledger.last) if ledger.last else []
+    said += describe_help(ledger)
     if criterion.cutoff != THREE_SIGMA:
         usual = ledger.settings.cutoff is None
         why = f", the default for {criterion.observations} observations with errors" * usual

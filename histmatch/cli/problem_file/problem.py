@@ -87,6 +87,9 @@ _KEYS: dict[str, dict[str, Any]] = {
         "worker_extra_args": list,
     },
 }
+_KEYS["coarse"] = {k: v for k, v in _KEYS["simulator"].items() if k != "vectorized"} | {
+    "cost": float
+}
 _JOB_NEEDS = {"kind": '"slurm"', "jobs": "10", "memory": '"4GB"', "walltime": '"12:00:00"'}
 _PLUGINS: dict[str, Sequence[Any]] = {
     "sampler": BUILT_IN,
@@ -221,15 +224,25 @@ class Problem:
         found = self.simulator() if "command" in self._top.section("simulator").data else None
         return found if isinstance(found, Command) else None
 
-    def simulator(self) -> Callable[..., Any]:
+    def coarse(self) -> dict[str, Any]:
+        """Return the arguments of `Study.run` for the coarse simulator, if there is one."""
+        if not (section := self._top.section("coarse")).data:
+            return {}
+        if "cost" not in section.data:
+            raise section.error("give a run's cost as a share of a fine one's, as in cost = 0.02.")
+        return {"coarse": self.simulator("coarse"), "coarse_cost": section.data["cost"]}
+
+    def simulator(self, role: str = "simulator") -> Callable[..., Any]:
         """Return the function or the `Command`."""
-        section = self._top.section("simulator")
+        section = self._top.section(role)
         if not section.data:
             raise section.error(
                 'there is no simulator. Give function = "model.py:simulate" or command = [...] '
                 "here, or run it yourself between `histmatch ask` and `histmatch tell`."
             )
-        options = {key: value for key, value in section.data.items() if key != "vectorized"}
+        options = {
+            key: value for key, value in section.data.items() if key not in ("vectorized", "cost")
+        }
         if section.one_of("function", "command") == "function":
             if extra := [key for key in options if key != "function"]:
                 raise section.error("this applies to a command, not to a function.", extra[0])

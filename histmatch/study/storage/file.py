@@ -8,7 +8,7 @@ import threading
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from histmatch.problem.runs import Run
 
 FORMAT = 2
 _APPLICATION = 0x48_4D_53_54  # "HMST"
+_COARSE = "coarse "  # goes before the status of a coarse run
 _PATIENCE = 60.0  # seconds to wait for a reader or a commit to finish
 _FORMAT_1 = f"""
 PRAGMA application_id = {_APPLICATION};
@@ -104,7 +105,15 @@ def _run_row(run: Run) -> tuple[Any, ...]:
     values = json.dumps(dict(run.inputs)), json.dumps(dict(run.outputs))
     texts = (t and t.encode(errors="backslashreplace").decode() for t in (run.error, run.traceback))
     seconds = None if run.seconds is None else float(run.seconds)
-    return _sealed(run.id, run.wave, run.status, *values, *texts, seconds, run.seed)
+    return _sealed(
+        run.id, run.wave, _COARSE * run.coarse + run.status, *values, *texts, seconds, run.seed
+    )
+
+
+def _row_run(number: int, wave: int, status: Any, inputs: str, outputs: str, *rest: Any) -> Run:
+    state = status.removeprefix(_COARSE)
+    run = Run(number, json.loads(inputs), wave, state, json.loads(outputs), *rest)
+    return run if state == status else replace(run, coarse=True)
 
 
 def _is_old(connection: sqlite3.Connection) -> bool:
@@ -239,9 +248,7 @@ class StudyFile:
                 for row in table:
                     if _sealed(*row[:-1]) != row:
                         raise self.damaged(f"{kind} {row[0]!r} does not match its checksum")
-            runs = [
-                Run(r[0], json.loads(r[3]), r[1], r[2], json.loads(r[4]), *r[5:9]) for r in rows
-            ]
+            runs = [_row_run(*row[:-1]) for row in rows]
             bodies = {(kind, number): json.loads(body) for kind, number, body, _ in documents}
             bodies |= {
                 (k, number): Packed(bodies[k, number], data) for k, number, data, _ in arrays

@@ -16,6 +16,7 @@ from histmatch.emulators.process.fitted import Average, Process
 from histmatch.emulators.process.kriging import Data, Hyperparameters
 from histmatch.emulators.protocol import Emulator
 from histmatch.learning.validation import Verdict
+from histmatch.matching.assistance import Assistance
 from histmatch.matching.emptiness import Explanation
 from histmatch.matching.pooling import Census
 from histmatch.matching.state import Models, Record
@@ -37,7 +38,8 @@ _PARTS: dict[str, Any] = {
     "progress": Progress, "verdict": Verdict, "models": Models, "trial": Trial, "panel": Panel,
     "runs": PooledRuns, "block": Block, "noise": Noise, "classifier": Classifier,
     "transform": Transform, "calibration": Calibration, "memory": Memory,
-    "survey": Survey, "best_run": BestRun, "stretch": Stretch,
+    "survey": Survey, "assistance": Assistance,
+    "best_run": BestRun, "stretch": Stretch,
     "member": Member, "average": Average, "plugin": Plugin,
     "process": Process, "cut": Cut, "remoteness": Remoteness,
     "data": Data, "hyperparameters": Hyperparameters,

@@ -1,0 +1,121 @@
+"""A coarse simulator beside the study's own: choosing its runs, making them, and what they gain."""
+
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from histmatch._errors import InputError, SimulatorError, listing, warn
+from histmatch._types import Floats
+from histmatch.matching.next_runs import propose
+from histmatch.problem.designs import distinct_rows, initial_design
+from histmatch.problem.runs import Run
+from histmatch.running.runner import Runner, lacks_outputs
+from histmatch.study import corrections, steps
+from histmatch.study.execution import FALSE_START, account, check_lengths
+from histmatch.study.ledger import Ledger
+from histmatch.study.plan import Plan
+from histmatch.study.results.fill_values import set_aside
+
+
+def coarse_points(ledger: Ledger, n: int, rule: str, *, probe: bool = False) -> Floats:
+    """Choose up to `n` settings. Up to half repeat the latest fine runs, to show the difference."""
+    cube, rng = ledger.settings.cube, steps.batch_rng(ledger)
+    taken, fine = (steps.taken_points(ledger, coarse=each) for each in (True, False))
+    fine = fine[((fine >= 0) & (fine <= 1)).all(axis=1)][::-1]
+    twins = fine[distinct_rows(cube.features(fine), cube.features(taken))][: (n + 1) // 2]
+    taken, n, wave = np.vstack([taken, twins]), n - len(twins), ledger.steering
+    if not n:
+        return twins
+    if wave is None:
+        return np.vstack([twins, initial_design(cube, n, ledger.facts["design"], rng, taken)])
+    return np.vstack([twins, propose(wave, n, rule, rng, taken, probe=probe)])
+
+
+def _order(ledger: Ledger, plan: Plan) -> None:
+    """Add the coarse runs that go with the pending fine ones, once for each wave."""
+    waiting, now = len(ledger.with_status("pending")) // plan.replicates, len(ledger.waves)
+    own = [run for run in ledger.coarse.values() if run.wave == now and run.seed is not None]
+    if not waiting or any(run.status in ("pending", "ok") for run in own):
+        return
+    if n := plan.coarse_batch(ledger, waiting):
+        steps.add_pending(ledger, coarse_points(ledger, n, plan.rule, probe=True), coarse=True)
+
+
+def run_coarse(ledger: Ledger, runner: Runner, plan: Plan) -> None:
+    """Make the coarse runs that are due."""
+    _order(ledger, plan)
+    columns = ledger.settings.criterion.table.columns
+    due = [run for run in ledger.coarse.values() if run.status == "pending"]
+    worked = any(run.status == "ok" and run.seconds is not None for run in ledger.coarse.values())
+    for count, run in enumerate(runner.run(due), 1):
+        ledger.record(run)
+        if run.status == "ok" and not worked:
+            check_lengths(ledger, run)
+        worked |= run.status == "ok"
+        hopeless = lacks_outputs(run, columns) or count == min(FALSE_START, len(due))
+        if run.status != "ok" and (plan.strict or (hopeless and not worked)):
+            raise SimulatorError(
+                f"the coarse simulator failed; mend it and run again. {account(run)}"
+            )
+    if due and runner.missing is None:
+        with ledger.turn():
+            aside, notes = set_aside(ledger.coarse, fresh={run.id for run in due}, columns=columns)
+            ledger.commit(aside)
+        warn(*notes)
+
+
+@contextmanager
+def naming_the_other_kind(ledger: Ledger, *, coarse: bool) -> Iterator[None]:
+    """Where an id is unknown because it is of the other kind, say that instead."""
+    try:
+        yield
+    except InputError as error:
+        found = re.search(r"unknown run id (\d+)", str(error))
+        if found:
+            kept_apart(ledger, [Run(int(found[1]), {}, 0)], coarse=coarse)
+        raise
+
+
+def kept_apart(ledger: Ledger, told: list[Run], *, coarse: bool) -> list[Run]:
+    """Mark told runs as `coarse` or not, and refuse any whose id is of the other kind."""
+    if wrong := [run.id for run in told if run.id in ledger.of(coarse=not coarse)]:
+        kind, remedy = ("fine", "leave out") if coarse else ("coarse", "pass")
+        raise InputError(
+            f"the runs {listing(wrong)} are {kind} ones: {remedy} coarse=True. If the ids are "
+            "another study's, pass ignore_ids=True."
+        )
+    return [replace(run, coarse=coarse) for run in told]
+
+
+def declare(ledger: Ledger, ids: Any, reason: str, *, coarse: bool) -> list[int]:
+    """Move runs to the coarse ones, or back. By default, move all that are not pending."""
+    if ids is None:
+        ids = [run.id for run in ledger.of(coarse=not coarse).values() if run.status != "pending"]
+    runs = [run for run in corrections.chosen(ledger, ids, reason) if run.coarse != coarse]
+    action = "declared coarse" if coarse else "declared fine"
+    ledger.correct(
+        [replace(run, coarse=coarse) for run in runs],
+        [corrections.change(run, action, reason) for run in runs],
+    )
+    return [run.id for run in runs]
+
+
+def describe_help(ledger: Ledger) -> list[str]:
+    """Say how much the coarse runs helped the last wave."""
+    if ledger.last is None or not (found := ledger.last.record.assistance).runs:
+        return []
+    if not found.tested:
+        return [f"The {found.runs} coarse runs are too few to emulate, or the settings bar them."]
+    if not found.gains:
+        return [f"The {found.runs} coarse runs do not help, so they are not used, and get no more."]
+    names = ledger.last.settings.criterion.table.columns
+    which = "every output" if len(found.gains) == len(names) else listing(found.gains, 4)
+    said = f"The {found.runs} coarse runs help to predict {which}"
+    if not (gains := [gain for gain in found.gains.values() if not math.isnan(gain)]):
+        return [f"{said}, which the fine runs alone cannot."]
+    return [f"{said}: errors are typically {np.median(gains):.2g} times smaller."]
