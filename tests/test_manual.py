@@ -4,6 +4,7 @@ import re
 import runpy
 import sys
 import types
+from importlib.util import find_spec
 from pathlib import Path
 
 import matplotlib
@@ -29,6 +30,8 @@ def elsewhere(tmp_path, monkeypatch):
 def test_page_runs(page, monkeypatch):
     text, script = page.read_text("utf-8"), types.ModuleType("__main__")
     monkeypatch.setitem(sys.modules, "__main__", script)
+    if "TorchProcess" in "".join(BLOCK.findall(text)) and not find_spec("gpytorch"):
+        pytest.skip("needs the torch extra")
     for block in BLOCK.finditer(text):
         padding = "\n" * text.count("\n", 0, block.start(1))  # so that errors give the page's line
         exec(compile(padding + block[1], str(page), "exec"), vars(script))

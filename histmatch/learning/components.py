@@ -154,7 +154,7 @@ def _with_noise(scores: list[Examples]) -> list[Examples]:
     kept: list[Examples] = []
     for score in scores:
         ones = np.ones(len(score))
-        noise = fit_noise(score.inputs, score.outputs, 0 * ones, ones)(score.inputs)
+        noise = fit_noise(score.inputs, score.outputs, 0 * ones, ones).noise(score.inputs)
         if kept and noise.mean() > 0.7 * score.outputs.var():
             break
         kept.append(replace(score, noise=noise))

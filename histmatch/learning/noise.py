@@ -1,34 +1,143 @@
-"""Learning how much a stochastic output scatters."""
+"""Learning a stochastic output's mean and scatter together.
+
+Each is fitted in turn given the other, as in a generalised linear model: an observation is replaced
+by its tangent about the prediction from the other runs. That keeps the mean unbiased on any scale,
+and a count of 0 is then no further off than its scatter says.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma, polygamma
 
 from histmatch._types import Floats
+from histmatch.emulators.process.fitted import Process
 from histmatch.emulators.process.fitting import fit_process
 from histmatch.emulators.process.gaussian_process import GaussianProcess
 from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.models.noise import Noise
+from histmatch.models.transforms import Transform
 
 _SMOOTH = GaussianProcess(trend="constant", warp=False, restarts=0)
+_MEAN = GaussianProcess(restarts=0)
+_PRIOR_DOF = 10  # of the smooth model, beside a setting's own replicates
 
 
-def fit_noise(inputs: Floats, means: Floats, scatter: Floats, counts: Floats) -> Noise:
-    """Learn from each setting's mean, sample variance and number of replicates."""
-    dof, squares = counts - 1.0, scatter.astype(float)
-    single = counts == 1
-    if (~single).sum() < max(2 * LEAST_RUNS, len(counts) / 4):
-        # With few replicates, a run's distance from what the others predict stands in.
-        rough = fit_process(_SMOOTH, inputs, means)
-        mean, variance, _ = rough.leave_one_out()
-        nugget = rough.kriging.nugget_variance * rough.spread**2
-        share = np.maximum(nugget / (variance + 1e-300), 0.25)
-        squares[single], dof[single] = (share * (means - mean) ** 2)[single], 1.0
-    inputs, squares, dof = inputs[dof > 0], squares[dof > 0], dof[dof > 0]
+class Tangents(NamedTuple):
+    """A scale, and the predictions about which the runs are put on it."""
+
+    transform: Transform
+    pivots: Floats
+
+    def values(self, outputs: Floats) -> Floats:
+        """Return the outputs on the scale."""
+        return self.transform.forward(self.pivots) + self.slopes * (outputs - self.pivots)
+
+    @property
+    def slopes(self) -> Floats:
+        """The scale's slope at each run."""
+        return self.transform.slope(self.pivots)
+
+
+class Scatter(NamedTuple):
+    """The model of the scatter, the variance of each setting's mean, and the scale for those."""
+
+    noise: Noise
+    of_means: Floats
+    tangents: Tangents
+
+
+class _Mean(NamedTuple):
+    """A fit, with its left-out predictions and their doubt on the user's scale."""
+
+    process: Process
+    tangents: Tangents
+    doubt: Floats
+
+
+def _mean(
+    inputs: Floats, means: Floats, about: Tangents, noise: Floats | None, floor: float
+) -> _Mean:
+    transform = about.transform
+    scaled = None if noise is None else noise * about.slopes**2
+    process = fit_process(_MEAN, inputs, about.values(means), scaled)
+    guess, variance, _ = process.leave_one_out()
+    own = process.kriging.nugget_variance * process.spread**2 if scaled is None else scaled
+    tangents = _about(transform, transform.inverse(guess), floor)
+    return _Mean(process, tangents, np.maximum(variance - own, 0) / tangents.slopes**2)
+
+
+def _scatter(inputs: Floats, squares: Floats, dof: Floats, mean: _Mean, floor: float) -> Noise:
+    """Fit a power of the mean, then a process on what that leaves, both by the gamma likelihood."""
+    level = float(dof @ squares / dof.sum())
     if (squares > 0).sum() < LEAST_RUNS:
-        return Noise(None, float(dof @ squares / dof.sum()))
-    # The log of a sample variance is biased low, by an amount and with a spread that are known.
-    floor = np.quantile(squares[squares > 0], 0.1) / 4
-    logs = np.log(np.maximum(squares, floor)) - digamma(dof / 2) + np.log(dof / 2)
-    process = fit_process(_SMOOTH, inputs, logs, polygamma(1, dof / 2) + 0.02)
-    # Outputs that are not normal bias it further; the mean ratio puts that right.
-    return Noise(process, max(float(np.mean(squares / Noise(process, 1.0)(inputs))), 1.0))
+        return Noise(None, level)
+    sizes = np.log(np.abs(mean.tangents.pivots) + floor)
+    centre = float(np.average(sizes, weights=dof))
+    terms, slopes = np.column_stack([np.ones(len(sizes)), sizes - centre]), np.array([0.0, 0.0])
+    signed = mean.tangents.pivots.min() * mean.tangents.pivots.max() < -((10 * floor) ** 2)
+    prior = np.diag([1e-9, 1e9 if signed else 1.0])
+    step = np.linalg.inv(terms.T * dof / 2 @ terms + prior)
+    for _ in range(40):
+        ratios = squares / level / np.exp(terms @ slopes)
+        slopes += np.clip(step @ (terms.T @ (dof / 2 * (ratios - 1)) - prior @ slopes), -0.5, 0.5)
+    usual = level * np.exp(terms @ slopes)
+    logs, process = np.zeros(len(squares)), None
+    for _ in range(3):
+        ratios = np.minimum(squares / usual / np.exp(logs), 100)
+        spread = max(float(np.mean(dof * (ratios - 1) ** 2)), 2.0)  # 2 for normal scatter
+        start = None if process is None else process.hyper
+        process = fit_process(_SMOOTH, inputs, logs + ratios - 1, spread / dof, start)
+        logs = np.clip(process.leave_one_out()[0], logs - 2, logs + 2)
+    law = mean.process, mean.tangents.transform, float(slopes[1]), floor, centre
+    doubt = float(step[1, 1] * spread / 2)
+    return Noise(process, level * float(np.exp(slopes[0])), *law, doubt)
+
+
+def fit_noise(
+    inputs: Floats,
+    means: Floats,
+    scatter: Floats,
+    counts: Floats,
+    scales: tuple[Transform, ...] = (Transform(),),
+) -> Scatter:
+    """Learn from each setting's mean, sample variance and number of replicates.
+
+    The first of the `scales` must be safe for raw outputs. The one that predicts best is returned.
+    """
+    floor = float(np.quantile(np.abs(means[means != 0]), 0.1) / 10) if means.any() else 1.0
+    best = _mean(inputs, means, Tangents(scales[0], means), None, floor)
+    replicated = (counts > 1).sum() >= max(2 * LEAST_RUNS, len(counts) / 4)
+    noise, variance = Noise(None, 0.0), counts * (means - best.tangents.pivots) ** 2 + 1e-300
+    for turn in range(2):
+        misses = counts * (means - best.tangents.pivots) ** 2
+        if replicated:
+            rows, squares, dof = counts > 1, scatter, counts - 1
+        else:  # a run's distance from what the others predict is a replicate too, less their doubt
+            typical = variance if turn else np.median(misses) / 0.45 + 1e-300
+            misses *= np.maximum(typical / (typical + counts * best.doubt), 0.25 + 0.5 * (not turn))
+            rows, squares, dof = counts > 0, (misses + (counts - 1) * scatter) / counts, counts
+        own = best._replace(tangents=best.tangents._replace(pivots=best.tangents.pivots[rows]))
+        noise = _scatter(inputs[rows], squares[rows], dof[rows], own, floor)
+        variance = noise(inputs) + 1e-300
+        # A setting's own replicates outweigh the smooth model as they grow in number.
+        of_means = (
+            (_PRIOR_DOF * variance + (counts - 1) * scatter) / (counts - 1 + _PRIOR_DOF) / counts
+        )
+        if not turn:
+            fits = [
+                _mean(inputs, means, _about(scale, best.tangents.pivots, floor), of_means, floor)
+                for scale in scales
+            ]
+            best = min(
+                fits, key=lambda f: np.log1p((means - f.tangents.pivots) ** 2 / of_means / 8).sum()
+            )
+    return Scatter(noise, of_means, best.tangents)
+
+
+def _about(scale: Transform, pivots: Floats, floor: float) -> Tangents:
+    """Keep clear of a scale's bound, where its tangent is infinitely steep."""
+    sign = np.sign(scale.scale)
+    return Tangents(
+        scale,
+        pivots if scale.name in ("identity", "asinh") else sign * np.maximum(sign * pivots, floor),
+    )

@@ -1,6 +1,6 @@
 """Choosing the kind of model for one output, or for several that belong together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import singledispatch
 from typing import NamedTuple
 
@@ -13,15 +13,16 @@ from histmatch.learning.checks import Check
 from histmatch.learning.components import fit_components, fit_joint
 from histmatch.learning.drafts import redraft, tamed
 from histmatch.learning.fits import Examples, Policy
-from histmatch.learning.noise import fit_noise
+from histmatch.learning.noise import Tangents, fit_noise
 from histmatch.learning.regimes import Split, split
+from histmatch.learning.scales import noisy_scales
 from histmatch.learning.single import fit_single
 from histmatch.learning.training import Training
 from histmatch.models.components import Components
 from histmatch.models.noise import Noise
-from histmatch.models.protocol import Model
+from histmatch.models.protocol import Branch, Model
 from histmatch.models.regimes import Regimes
-from histmatch.models.scaled import Scaled
+from histmatch.models.scaled import Memory, Scaled
 from histmatch.models.trials import Trial
 
 NEARLY_FLAT = "it has varied in too few runs to show how"
@@ -47,6 +48,7 @@ class Task:
     examples: list[Examples]
     noises: tuple[Noise | None, ...]
     before: Model | None
+    tangents: Tangents | None = None
 
     @classmethod
     def of(
@@ -59,21 +61,20 @@ class Task:
         if not having.all() and len(ids) < max(inputs.shape[1] + 2, LEAST_RUNS):
             raise NotReadyError(f"only {len(ids)} runs have it")
         weights = training.weights[rows], training.nearness[rows]
-        examples, noises, remoteness = (
-            [],
-            [],
-            training.remote(training.outputs[rows]) if sharpen else None,
-        )
+        examples, noises, tangents = [], [], None
+        remoteness = training.remote(training.outputs[rows]) if sharpen else None
         for k in columns:
-            means, scatter, noise, of_mean = runs.means[rows, k], runs.scatter[rows, k], None, None
+            means, noise, of_means = runs.means[rows, k], None, None
+            focus, policy = (float(low[k]), float(high[k])), training.policies[k]
             if runs.noisy[k]:
-                noise = fit_noise(inputs, means, scatter, counts.astype(float))
-                # A setting's own replicates outweigh the smooth model as they grow in number.
-                of_mean = (10 * noise(inputs) + (counts - 1) * scatter) / (counts + 9) / counts
-            focus = float(low[k]), float(high[k])
-            examples.append(Examples(ids, inputs, means, *weights, focus, of_mean, remoteness))
+                scales = noisy_scales(
+                    policy.transform if len(columns) == 1 else "identity", means, focus
+                )
+                given = inputs, means, runs.scatter[rows, k], counts.astype(float)
+                noise, of_means, tangents = fit_noise(*given, scales)
+            examples.append(Examples(ids, inputs, means, *weights, focus, of_means, remoteness))
             noises.append(noise)
-        return cls(training, columns, examples, tuple(noises), before)
+        return cls(training, columns, examples, tuple(noises), before, tangents)
 
     @property
     def rows(self) -> Ints:
@@ -101,6 +102,8 @@ def learn(emulator: object, task: Task) -> Learned:
         earlier = before if isinstance(before, Components) else None
         return task.learned(*fit_components(policy, task.examples, tolerances, earlier))
     memory, whole = before.memory if isinstance(before, Scaled) else None, None
+    if task.tangents is not None and is_builtin(emulator) and not policy.textbook:
+        return task.learned(*_on_tangents(policy, examples, task.tangents, memory))
     exact = not policy.textbook and examples.noise is None
     if exact and is_builtin(emulator):
         regimes = before if isinstance(before, Regimes) else None
@@ -117,6 +120,23 @@ def learn(emulator: object, task: Task) -> Learned:
     if exact and outputs.std() > tolerances[0] and not _has_skill(examples, tested):
         raise NotReadyError("its emulator predicts no better than a constant yet")
     return task.learned(model, tested)
+
+
+def _on_tangents(
+    policy: Policy, examples: Examples, tangents: Tangents, memory: Memory | None
+) -> tuple[Scaled, Check]:
+    """Fit a stochastic output's mean, and test it on the user's scale."""
+    transform, slopes, noise = tangents.transform, tangents.slopes, examples.noise
+    assert noise is not None
+    focus = transform.forward(np.clip(examples.focus, -1e140, 1e140)).tolist()
+    values = tangents.values(examples.outputs)
+    scaled = replace(examples, outputs=values, focus=tuple(focus), noise=noise * slopes**2)
+    model, tested = fit_single(replace(policy, transform="identity"), scaled, memory, tame=False)
+    mean = examples.outputs + (tested.blind.mean[:, 0] - values) / slopes
+    squares, settled = slopes[:, None] ** 2, tested.settled
+    blind = Branch(mean[:, None], tested.blind.variance / squares)
+    tested = Check(blind, None if settled is None else settled / squares, tested.pivoted)
+    return replace(model, transform=transform), tested
 
 
 def _has_skill(examples: Examples, tested: Check) -> bool:

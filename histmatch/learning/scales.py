@@ -83,3 +83,12 @@ def candidates(choice: str | float, y: Floats, focus: tuple[float, float]) -> di
         tried["asinh"] = "asinh", 0.0
     built = {key: _build(name, y, ends, origin) for key, (name, origin) in tried.items()}
     return {key: transform for key, transform in built.items() if transform is not None}
+
+
+def noisy_scales(
+    choice: str | float, y: Floats, focus: tuple[float, float]
+) -> tuple[Transform, ...]:
+    """Return the scales worth trying for the mean of a stochastic `y`, the gentlest curve first."""
+    options = candidates(choice, y, focus)
+    names = ("sqrt from 0", "identity", "log from 0") if choice == "auto" else options
+    return tuple(options[name] for name in names if name in options)

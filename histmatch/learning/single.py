@@ -51,7 +51,10 @@ def fit_single(
     noise = blind.slack + (np.zeros(len(learned)) if noise is None else noise)
     own = tested = np.maximum(blind.variance - noise, 0)
     calibration, pivoted = Calibration(), np.full(len(learned), np.nan)
-    if not policy.textbook:
+    # Where scatter explains the errors, their tail is the scatter's and says nothing of the fit.
+    squares = np.minimum(blind.errors**2, 16)
+    explained = learned.noise is not None and squares.mean() < 1 + 3 * (2 / len(squares)) ** 0.5
+    if not (policy.textbook or (explained and np.median(own) < np.median(noise))):
         nearness = learned.nearness * (1 - blind.slack / (blind.variance + 1e-300))
         evidence = Evidence(blind.errors, blind.gaps, nearness, folds, policy.outputs)
         calibration, tested = calibrate(evidence, blind.mean, own)

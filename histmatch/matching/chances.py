@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
@@ -53,6 +53,9 @@ class Chances:
         known = np.ix_(rows >= 0, ~runs.noisy)
         exact = runs.means[rows[rows >= 0]][:, ~runs.noisy]
         predictions = [(b.columns, b.model.branches(features)) for b in scorer.panel.blocks]
+        doubt = None  # one standard error of the scatter, as a factor
+        if runs.noisy.any():
+            doubt = (scorer.panel.ensemble(features, generous=True) + 1e-300) / (ensemble + 1e-300)
         for errors, outputs, luck in draws:
             # An output without a model is known only by its values in the runs.
             values = np.broadcast_to(outputs, ensemble.shape).copy()
@@ -65,7 +68,13 @@ class Chances:
                     )
                     left = left - ndtr(branch.margin)
             values[known] = exact
-            passed += scorer.criterion.combine(values, ensemble) <= scorer.criterion.cutoff
+            # The later digits of a uniform number are as good as another.
+            scatter = (
+                ensemble
+                if doubt is None
+                else ensemble * doubt ** ndtri((luck * 997) % 1 * 0.998 + 0.001)
+            )
+            passed += scorer.criterion.combine(values, scatter) <= scorer.criterion.cutoff
         if scorer.panel.crashes is not None:
             passed *= np.where(rows >= 0, 1, ndtr(scorer.panel.crashes.margin(features)))
         return passed / len(draws)

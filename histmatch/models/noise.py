@@ -6,19 +6,34 @@ import numpy as np
 
 from histmatch._types import Floats
 from histmatch.emulators.process.fitted import Process
+from histmatch.models.transforms import Transform
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """A process on the logarithm of the variance, times `level`; or `level` alone."""
+    """A process on the logarithm of the variance, times `level`; or `level` alone.
+
+    With a model of the `mean` on some `scale`, the logarithm gains `power` times log(|mean| +
+    `floor`) − `centre`. `doubt` is the variance of that power.
+    """
 
     process: Process | None
     level: float
+    mean: Process | None = None
+    scale: Transform = Transform()  # noqa: RUF009
+    power: float = 0.0
+    floor: float = 0.0
+    centre: float = 0.0
+    doubt: float = 0.0
 
     def __call__(self, points: Floats, *, generous: bool = False) -> Floats:
         """Return the variance of a single run at each point; if `generous`, one error higher."""
         if self.process is None:
             return np.full(len(points), self.level)
-        mean, variance = self.process.predict(points)
+        logs, variance = self.process.predict(points)
+        if self.mean is not None:
+            mean = self.scale.inverse(self.mean.mean(points))
+            size = np.log(np.abs(mean) + self.floor) - self.centre
+            logs, variance = logs + self.power * size, variance + self.doubt * size**2
         variance = np.minimum(variance, 4)
-        return np.asarray(self.level * np.exp(mean + variance / 2 + generous * np.sqrt(variance)))
+        return np.asarray(self.level * np.exp(logs + variance / 2 + generous * np.sqrt(variance)))

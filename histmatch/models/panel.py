@@ -143,11 +143,11 @@ class Panel:
         """Return the names of a block's columns."""
         return tuple(self.names[k] for k in block.columns)
 
-    def ensemble(self, features: Floats) -> Floats:
-        """Return each output's variance between runs at the same inputs."""
+    def ensemble(self, features: Floats, *, generous: bool = False) -> Floats:
+        """Return each output's variance between runs at the same inputs, as in `Block`."""
         variance = np.zeros((len(features), len(self.names)))
         for block in self.blocks:
-            variance[:, block.columns] = block.ensemble(features)
+            variance[:, block.columns] = block.ensemble(features, generous=generous)
         return variance
 
     @property

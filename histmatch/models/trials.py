@@ -132,6 +132,8 @@ def fresh_trials(panel: Panel, previous: Panel | None) -> list[Trial]:
             replace(each, variance=each.variance + each.slack * remoteness[having])
             for each in block.model.branches(features)
         ]
+        if noise.any():  # the mean of a transformed run is not the transformed mean
+            branches = [Branch(*b.unscaled(), Transform(), b.margin, b.possible) for b in branches]
         chosen = explaining(branches, actual)
         for k in np.unique(chosen):
             own, transform = chosen == k, branches[k].transform

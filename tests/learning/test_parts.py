@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from histmatch.learning.classifier import fit_classifier
 from histmatch.learning.noise import fit_noise
-from histmatch.learning.scales import candidates
+from histmatch.learning.scales import candidates, noisy_scales
 from histmatch.learning.validation import Verdict
 from histmatch.models.transforms import NAMES
 from histmatch.models.trials import pivoted_errors
@@ -76,11 +76,25 @@ def test_noise_follows_the_inputs(most):
         for row, k in zip(x, counts, strict=True)
     ]
     scatter = np.array([d.var(ddof=1) if len(d) > 1 else 0 for d in draws])
-    noise = fit_noise(x, np.array([d.mean() for d in draws]), scatter, counts.astype(float))
+    noise = fit_noise(x, np.array([d.mean() for d in draws]), scatter, counts.astype(float)).noise
     at = np.array([[0.2, 0.5], [0.8, 0.5]])
     # Three sd of a mean of log chi-squares, over the third of the runs that is near each point.
     tolerance = 3 * (2.2 if most == 1 else 1.0) / 80**0.5
     np.testing.assert_allclose(np.log(noise(at)), 4 * at[:, 0] - np.log(100), atol=tolerance)
+
+
+def test_counts_with_zeros_have_an_unbiased_mean_and_a_scatter_that_follows_it():
+    rng = np.random.default_rng(3)
+    x = rng.random((400, 2))
+    mean = np.exp(6 * x[:, 0] - 2)
+    y = rng.poisson(mean).astype(float)
+    found = fit_noise(x, y, 0 * y, 1 + 0 * y, noisy_scales("auto", y, (1, 9)))
+    low = mean < 1
+    assert (y[low] == 0).mean() > 0.5
+    total = mean[low].sum()
+    assert found.tangents.pivots[low].sum() == pytest.approx(total, abs=3 * total**0.5)
+    dispersion = np.mean((y - mean) ** 2 / mean)  # of this sample
+    assert np.median(np.abs(np.log(found.noise(x) / mean / dispersion))) < 3 * (3 / 400) ** 0.5
 
 
 def test_pivoted_errors_sum_to_the_mahalanobis_distance():

@@ -21,6 +21,8 @@ real = SimpleNamespace(**runpy.run_path(Path(__file__).parents[2] / "benchmarks"
         ("stick_slip", 120, 0.6),
     ],
 )
+# With so few chains, the sampler may rightly doubt the share of a small piece in an early wave.
+@pytest.mark.filterwarnings("ignore:The chains of subset simulation mixed poorly")
 def test_the_answer_is_kept(calibrate, name, budget, least_precision):
     _, recall, precision = calibrate(hm.testbed.DEVELOPMENT[name](), budget)
     assert recall >= 0.97

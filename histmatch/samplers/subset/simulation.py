@@ -166,12 +166,6 @@ class SubsetSimulation:
         if driver.bouncing:  # the last of the correlation would cost more than all the rest
             most, enough = 24, min(4 * enough, max(enough, 0.4))
         mixed = mix(driver, chains.take(seeds), rule, rng, correlation=enough, most=most)
-        if mixed.correlation > max(enough, 0.5) and not driver.bouncing:
-            # A small piece's chains may all be in one half, whose guide then knows nothing of it.
-            order = rng.permutation(len(seeds))
-            seeds, chains = seeds[order], mixed.chains.take(order)
-            driver.learn(chains.points)
-            mixed = mix(driver, chains, rule, rng, correlation=enough, most=most)
         chains, driver.tuning = mixed.chains, False
         parts = [chains.points]
         for _ in range(rounds - 1):
