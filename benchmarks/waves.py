@@ -3,6 +3,7 @@
     python benchmarks/waves.py 320,reaction_network 320,32,18 --release 61a5410
     python benchmarks/waves.py 2000,10,4 20000,10,4
     python benchmarks/waves.py 320,32,18 --threads 1 2
+    python benchmarks/waves.py --known-volume           estimates over the truth, in 100 inputs
 
 Each size is runs and a problem of the testbed; or runs, inputs and outputs, for smooth outputs that
 each depend on about six inputs. `--release` times that commit's package as well. For two threads,
@@ -20,7 +21,7 @@ from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
-from large_studies import ROOT, truth_of, unpack
+from large_studies import ROOT, truth_of, unpack, volume_afresh
 from threadpoolctl import threadpool_limits
 
 
@@ -64,14 +65,32 @@ def one_wave(package, X, Y, sds, threads):
     )
 
 
+def known_volume():
+    """Each of 20 outputs ties one of 100 inputs to a curve in four others."""
+    import histmatch as hm
+
+    space = hm.Space({f"x{j}": (0, 1) for j in range(100)})
+    runs = space.sample(500, seed=0)
+    X = runs.to_numpy()
+    Y = X[:, :20] - 0.5 * X[:, 20:].reshape(-1, 20, 4).mean(axis=2) ** 2
+    table = pd.concat([runs, pd.DataFrame(Y).add_prefix("y")], axis=1)
+    targets = {f"y{k}": hm.Target.between(0.2, 0.45) for k in range(20)}
+    region = hm.Wave(space, targets, table).nroy
+    volumes = [region.volume, *(volume_afresh(region, seed) for seed in (1, 2))]
+    print(", ".join(f"{v / 0.25**20:.2f} ± {error / 0.25**20:.2f}" for v, error in volumes))
+
+
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("sizes", nargs="+")
+    parser.add_argument("sizes", nargs="*")
+    parser.add_argument("--known-volume", action="store_true")
     parser.add_argument("--threads", type=int, nargs="+", default=[1])
     parser.add_argument("--release")
     args = parser.parse_args()
+    if args.known_volume:
+        known_volume()
     with tempfile.TemporaryDirectory() as folder:
         packages = {"now": ROOT}
         if args.release:

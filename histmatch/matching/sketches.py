@@ -18,24 +18,23 @@ class Sketch:
         points, count = whole.points, limits.shape[2]
         self._centre = points.mean(axis=0)
         sizes = np.array([len(judged.block.columns) for judged in whole.facing])
-        single, means = np.flatnonzero(np.repeat(sizes == 1, sizes)), whole.means(points)
+        single, centred = np.flatnonzero(np.repeat(sizes == 1, sizes)), points - self._centre
         # Curvature has too many numbers to learn from values, but each gradient gives a row of it.
-        centred, dim = points - self._centre, points.shape[1]
-        inverse, curves = np.linalg.pinv(centred), np.zeros((count, dim, dim))
-        for k in single:
-            curves[k] = inverse @ whole.pull(
-                points, np.tile(np.arange(count) == k, (len(points), 1))
-            )
+        inverse, means = np.linalg.pinv(centred), whole.means(points)[:, single]
+        alone = (np.tile(np.arange(count) == k, (len(points), 1)) for k in single)
+        curves = np.reshape(
+            [inverse @ whole.pull(points, k) for k in alone], (-1, *[len(inverse)] * 2)
+        )
         self._curves = ((curves + curves.transpose(0, 2, 1)) / 4).astype(np.float32)
         rest, basis = means - self._bent(points), self._basis(points)
-        self._slopes = np.linalg.lstsq(basis, rest)[0]
+        slopes = np.linalg.lstsq(basis, rest)[0]
         spare = len(points) / max(len(points) - 2 * basis.shape[1], 1e-9)
-        gaps = np.median(limits[1] - limits[0], axis=0)
+        gaps = np.median(limits[1] - limits[0], axis=0)[single]
         gaps = np.where(np.isfinite(gaps), gaps, 4 * means.std(axis=0)) + 1e-300
-        misfits = (rest - basis @ self._slopes).std(axis=0) * spare**0.5 / gaps
-        best = single[np.argsort(misfits[single])]
-        self._own = best[(misfits[best].cumsum() <= _MISFIT) & (misfits[best] <= _MOST_MISFIT)]
-        self._curves, self._slopes = self._curves[self._own], self._slopes[:, self._own]
+        misfits = (rest - basis @ slopes).std(axis=0) * spare**0.5 / gaps
+        best = np.argsort(misfits)
+        best = best[(misfits[best].cumsum() <= _MISFIT) & (misfits[best] <= _MOST_MISFIT)]
+        self._own, self._curves, self._slopes = single[best], self._curves[best], slopes[:, best]
         self._exact = ~np.isin(np.arange(count), self._own)
         kept = zip(whole.facing, self._exact[sizes.cumsum() - 1], strict=True)
         self._rest = replace(whole, facing=[judged for judged, exact in kept if exact])
@@ -50,9 +49,8 @@ class Sketch:
         return np.asarray(flat.reshape(len(unit), *shape[:2]))
 
     def _bent(self, unit: Floats) -> Floats:
-        return np.asarray(self._turned(unit) @ (unit - self._centre).astype(np.float32)[..., None])[
-            ..., 0
-        ]
+        centred = (unit - self._centre).astype(np.float32)
+        return np.asarray(self._turned(unit) @ centred[..., None])[..., 0]
 
     def means(self, unit: Floats) -> Floats:
         """As in `Surfaces`."""

@@ -12,6 +12,7 @@ from histmatch.emulators.process import cells
 from histmatch.emulators.process.fitting import fit_process
 from histmatch.matching.next_runs import propose
 from histmatch.matching.wave import state_of
+from histmatch.samplers.draws import draw
 from histmatch.study.storage.format_2 import pack, unpack
 
 ROUGH = {"sampler": hm.samplers.SubsetSimulation(chains=200, correlation=0.5), "samples": 300}
@@ -144,3 +145,21 @@ def test_a_sketch_follows_the_walls_and_keeps_what_no_quadratic_can():
     assert 1e-9 < gaps[0] < 0.01
     assert gaps[1] < 1e-12
     np.testing.assert_allclose(sketch.pull(others, others), exact.pull(others, others), atol=0.02)
+
+
+def test_many_inputs_of_mixed_kinds_with_a_constraint_and_a_series_are_annealed():
+    names = [f"x{k}" for k in range(16)]
+    inputs = dict.fromkeys(names, (0, 1)) | {"kind": hm.Categorical(["a", "b"])}
+    space, times = hm.Space(inputs, lambda table: table.x15 < 0.8), np.linspace(1, 2, 120)
+    runs = space.sample(60, seed=0)
+    outputs = {f"y{k}": runs[f"x{k}"] + 0.2 * runs.x14 + 0.1 * (runs.kind == "a") for k in range(5)}
+    outputs |= {f"z[{k}]": runs.x5 * time for k, time in enumerate(times)}
+    targets = {f"y{k}": hm.Target.between(0.5, 0.7) for k in range(5)}
+    targets["z"] = hm.Target.between(0.3 * times, 0.6 * times)
+    table = pd.concat([runs, pd.DataFrame(outputs)], axis=1)
+    region = state_of(hm.Wave(space, targets, table, transforms="identity", **ROUGH)).level_set
+    found = draw(None, region, 300, np.random.default_rng(0))
+    assert len(found.levels) == 1
+    assert abs(np.log(found.volume.value / (0.3 * 0.2**5))) < 3 * np.divide(*found.volume[::-1])
+    assert np.mean(np.abs(found.points[:, 5] - 0.45) > 0.1) == pytest.approx(1 / 3, abs=0.12)
+    assert np.mean(found.points[:, -1] < 0.5) == pytest.approx(0.5, abs=0.15)

@@ -45,7 +45,7 @@ def test_the_volume_is_exact_and_the_points_are_uniform(dim, tied, reach):
     sheets = Sheets(dim, tied, 0.1, reach)
     found = draw(None, sheets.region(), 1000, np.random.default_rng(0))
     error = found.volume.standard_error / found.volume.value
-    assert abs(np.log(found.volume.value / 0.2**tied)) < 3 * error < 1
+    assert abs(np.log(found.volume.value / 0.2**tied)) < 3 * error < 2
     assert (len(found.levels), len(found.points), found.notes) == (1, 1000, ())
     assert sheets.score(found.points).max() <= 1
     outer = np.abs(sheets.misses(found.points)) > 0.8

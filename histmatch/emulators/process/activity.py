@@ -74,11 +74,9 @@ def wanted(data: Data, hyper: Hyperparameters) -> Bools:
     scores, squares = gains / size(changes), np.abs(a.T @ idle**2)[0] / size(idle**2)
     lacking = np.maximum(scores, squares) > _NOTICED
     # Inputs too weak to show alone may show together. The steeper ones interact the most.
-    steep = (
-        model.beta[1:][np.flatnonzero(~hyper.active)] ** 2
-        if len(hyper.shrinkage)
-        else 0 * gains + 1
-    )
+    steep = np.ones(len(gains))
+    if len(hyper.shrinkage):
+        steep = model.beta[1 + np.flatnonzero(~hyper.active)] ** 2
     if gains @ steep > _NOTICED / 2 * size(changes @ steep[:, None])[0]:
         lacking |= _leading(steep, 0.9) if len(hyper.shrinkage) else scores > 0
     if not lacking.any() and np.median(np.abs(model.alpha) / np.diag(precision)) > _BLURRED:

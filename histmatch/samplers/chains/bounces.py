@@ -20,6 +20,9 @@ from histmatch.samplers.protocol import Walls
 _LENGTH, _MOST_STEPS = 1.8, 28  # of a trajectory: in the chains' standard deviations, and in steps
 _THICKNESS = 1.2  # of a wall, in steps: a thinner one would throw the chains off too hard
 _ONSET = 1.4  # how many of its thicknesses before a wall its push begins
+_MOST_WALLS = (
+    200  # that shape a frame. More are the elements of a series, and like their neighbours
+)
 _ACCEPTANCE = 0.33
 
 
@@ -40,13 +43,15 @@ class Frame(NamedTuple):
         The points' own covariance would do in few inputs. In many, kin among the chains make it
         too narrow in some directions, along which they then never spread again.
         """
-        count, smooth, scores = excess.shape[1], walls.smooth, normal_scores(points)
-        size = min(max(16 * smooth.sum() // count, 8), len(points))
+        smooth, scores, every = walls.smooth, normal_scores(points), np.arange(excess.shape[1])
+        chosen = every[:: -(-len(every) // _MOST_WALLS)]
+        count, size = len(chosen), min(max(16 * smooth.sum() // len(chosen), 8), len(points))
         some = np.linspace(0, len(points) - 1, size).astype(int).repeat(count)
-        pulls = walls.pull(points[some], np.tile(np.eye(count), (size, 1)))
+        pulls = walls.pull(points[some], np.tile(1.0 * (chosen[:, None] == every), (size, 1)))
         pulls = (pulls * _density(scores[some]))[:, smooth]
-        spread = excess.var(axis=0) + 1e-18 * (pulls**2).sum(axis=1).reshape(size, -1).mean(axis=0)
-        pulls /= np.tile(np.sqrt(spread + 1e-300), size)[:, None]
+        spread = excess.var(axis=0)
+        spread[chosen] += 1e-18 * (pulls**2).sum(axis=1).reshape(size, -1).mean(axis=0)
+        pulls /= np.tile(np.sqrt(spread[chosen] + 1e-300), size)[:, None]
         weights = np.full(count, 0.5 / size)
         for _ in range(6):  # proportional fitting, which shares the work among parallel walls
             values, vectors = np.linalg.eigh((pulls.T * np.tile(weights, size)) @ pulls)
@@ -61,7 +66,7 @@ class Frame(NamedTuple):
         factor[smooth] = own * widths
         squares = ((pulls @ factor[smooth]) ** 2).sum(axis=1).reshape(size, -1).mean(axis=0)
         length = _LENGTH * float(np.quantile(widths, 0.9))
-        return cls(factor, np.sqrt(squares * spread) + 1e-150, length)
+        return cls(factor, np.sqrt(np.interp(every, chosen, squares) * spread) + 1e-150, length)
 
 
 def _density(scores: Floats) -> Floats:
@@ -69,10 +74,14 @@ def _density(scores: Floats) -> Floats:
 
 
 class Cushion(NamedTuple):
-    """Soft `walls`, each with a `stiffness` that is one over its thickness."""
+    """Soft `walls`, each with a `stiffness` that is one over its thickness.
+
+    Walls that nearly coincide have `shares` of one wall's energy.
+    """
 
     walls: Walls
     stiffness: Floats
+    shares: Floats | float = 1.0
 
     def depth(self, excess: Floats) -> Floats:
         """Return how deep each point is in each wall."""
@@ -83,7 +92,7 @@ class Cushion(NamedTuple):
 
     def energy(self, excess: Floats) -> Floats:
         """Return each point's potential energy."""
-        return np.asarray((self.depth(excess) ** 2).sum(axis=1) / 2)
+        return np.asarray((self.shares * self.depth(excess) ** 2).sum(axis=1) / 2)
 
     def bounce(
         self, points: Floats, frame: Frame, step: float, rng: np.random.Generator
@@ -100,7 +109,7 @@ class Cushion(NamedTuple):
                 scores = scores + step * speed @ factor.T
             excess = self.walls.excess(unit := np.where(self.walls.smooth, ndtr(scores), points))
             depth = np.minimum(self.depth(excess), 30)  # one that has got so deep is lost anyway
-            push = self.walls.pull(unit, depth * self.stiffness) * _density(scores)
+            push = self.walls.pull(unit, depth * self.stiffness * self.shares) * _density(scores)
             speed -= (step if 0 < turn < count else step / 2) * (push + scores) @ factor
         after = (scores**2).sum(axis=1) + (speed**2).sum(axis=1)
         return Proposal(unit, (before - after) / 2), excess

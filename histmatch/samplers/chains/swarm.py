@@ -63,7 +63,7 @@ class Swarm:
         """
         before = self.energy
         for at in 1 - (1 - start) * (1 - 0.8 ** np.arange(60)):
-            self.cushion = Cushion(self.cushion.walls, path(at))
+            self.cushion = self.cushion._replace(stiffness=path(at))
             if effective(gains := before - self.energy) >= kept:
                 break
         self._logs += gains

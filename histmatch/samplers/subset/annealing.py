@@ -21,15 +21,22 @@ from histmatch.samplers.protocol import Findings, Level, LevelSet, Walls
 from histmatch.samplers.subset.volume import bridge
 
 _LEAST_WALLS = 16  # with fewer, the levels are quick, and better at finding separate pieces
+_MOST_WALLS = 2000
 _KEPT, _KEPT_BY_PILOT = 0.95, 0.3  # the effective share of the chains that one stage leaves
 _MOST_STAGES = 600
-_ROUNDS = 16  # of the swarm, for each batch of four times as many points
-_LEAST_WORTH = 0.1  # of the first batch, in independent points for each chain
+_ROUNDS = 8  # of the swarm, for each batch of twice as many points as it has chains
+_LEAST_WORTH = 0.05  # of the first batch, in independent points for each chain
 _STEPS = 12  # that each point then takes within the region
 
 
-def _slack(walls: Walls, points: Floats, rng: np.random.Generator) -> Swarm:
-    return Swarm(Cushion(walls, np.zeros(walls.excess(points[:1]).shape[1])), points, rng)
+def _slack(walls: Walls, around: Floats) -> Cushion | None:
+    """Return walls with no stiffness yet, unless they are too few or too many."""
+    if not _LEAST_WALLS <= walls.excess(around[:1]).shape[1] <= _MOST_WALLS:
+        return None
+    excess = walls.excess(around)
+    excess = (excess - excess.mean(axis=0)) / (excess.std(axis=0) + 1e-150)
+    alike = (np.maximum(excess.T @ excess / len(excess), 0) ** 8).sum(axis=0)
+    return Cushion(walls, np.zeros(len(alike)), 1 / np.maximum(alike, 1))
 
 
 def _between(start: Floats, end: Floats, share: float) -> Floats:
@@ -62,11 +69,12 @@ def _annealed(
     Whatever is adapted to the chains that measure a volume biases it, in 100 inputs threefold. So
     a pilot first finds the walls, the frames and the last stiffness.
     """
-    pilot = _slack(find(around), around[:: -(-len(around) // width)], rng)
-    if len(pilot.fitting) < _LEAST_WALLS:
+    if (rough := _slack(find(around), around)) is None:
         return None
-    found, marks, frames = _pilot(pilot)
-    swarm, at = _slack(find(found), rng.random((width, around.shape[1])), rng), 0.0
+    found, marks, frames = _pilot(Swarm(rough, around[:: -(-2 * len(around) // width)], rng))
+    if (fitted := _slack(find(found), found)) is None:
+        return None
+    swarm, at = Swarm(fitted, rng.random((width, around.shape[1])), rng), 0.0
     first, last = swarm.fitting, Swarm(swarm.cushion, found, rng).fitting
     for _ in range(_MOST_STAGES):
         at = swarm.stiffen(lambda s: s * first * (last / first) ** s, at, _KEPT)
@@ -113,7 +121,7 @@ def anneal(
         return None
     (swarm, frame), rule = ended, region_rule(region, region.threshold)
     batches, energies, worth, moves = list[Chains](), [], 0.0, np.zeros(2)
-    while len(batches) * 4 * width < n:
+    while len(batches) * 2 * width < n:
         inside, logs = _harvest(region, swarm, frame)
         if not len(logs):
             return None
@@ -123,7 +131,7 @@ def anneal(
         worth += (own := effective(logs) * len(np.unique(inside.points @ np.arange(region.dim))))
         if not batches and own < _LEAST_WORTH * width:
             return None
-        chains = inside.take(by_weight(logs, 4 * width, rng))
+        chains = inside.take(by_weight(logs, 2 * width, rng))
         glide = Move(partial(_glide, swarm, frame), 0.34, None)
         others = Move(differential), Move(modified_metropolis, acceptance=0.35)
         driver = Driver((glide, *others), [Guide(swarm.points)], size=0.1)
@@ -153,5 +161,6 @@ def _volume(swarm: Swarm, inside: Floats, tries: int, sample: Chains) -> Estimat
     if found is None:
         return None
     shares = np.bincount(swarm.families) / len(swarm.families)
-    variance = shares @ shares - 1 / len(swarm.families) + (found.standard_error / found.value) ** 2
+    variance = 2 * (shares @ shares - 1 / len(swarm.families))  # alone, it errs low by that much
+    variance += (found.standard_error / found.value) ** 2
     return Estimate(found.value, found.value * math.sqrt(math.expm1(variance)))

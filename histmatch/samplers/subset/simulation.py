@@ -111,7 +111,7 @@ class SubsetSimulation:
         if not isinstance(region, Walled) or region.sketch is None or region.dim < _ANNEALED:
             return None
         around = pool.points[np.argsort(pool.scores, kind="stable")[: max(self.chains, 500)]]
-        if not (found := anneal(region, region.sketch, around, max(self.chains // 4, 100), n, rng)):
+        if not (found := anneal(region, region.sketch, around, max(self.chains // 2, 200), n, rng)):
             return None
         points = found.points[:1000]
         known = Chains(points, np.full(len(points), region.threshold))
