@@ -69,7 +69,7 @@ def fit_panel(
             count(len(columns))
         if gain is not None:
             gains.update(dict.fromkeys(outputs, gain))
-        return Block(columns, learned.model, task.noises), learned
+        return Block(columns, learned.model, task.noises, training.of_mean), learned
 
     groups, blocks, trials, failures = _groups(training, chosen), [], [], []
     share = len(runs.ids) >= SHARED_FROM and is_builtin(policy.template)

@@ -20,6 +20,7 @@ class Training:
     focus: tuple[Floats, Floats]
     policies: tuple[Policy, ...]
     max_outputs: int | None = None
+    of_mean: bool = False
 
     @cached_property
     def tolerances(self) -> Floats:

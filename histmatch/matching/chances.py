@@ -49,13 +49,13 @@ class Chances:
         """Return the share of `draws` that meet the targets. Each is for one point, or for all."""
         scorer, runs = self.scorer, self.scorer.runs
         features, passed = scorer.cube.features(unit), np.zeros(len(unit))
-        rows, ensemble = runs.index.find(features), scorer.panel.ensemble(features)
+        rows, ensemble = runs.index.find(features), scorer.panel.leeway(features)
         known = np.ix_(rows >= 0, ~runs.noisy)
         exact = runs.means[rows[rows >= 0]][:, ~runs.noisy]
         predictions = [(b.columns, b.model.branches(features)) for b in scorer.panel.blocks]
         doubt = None  # one standard error of the scatter, as a factor
         if runs.noisy.any():
-            doubt = (scorer.panel.ensemble(features, generous=True) + 1e-300) / (ensemble + 1e-300)
+            doubt = (scorer.panel.leeway(features, generous=True) + 1e-300) / (ensemble + 1e-300)
         for errors, outputs, luck in draws:
             # An output without a model is known only by its values in the runs.
             values = np.broadcast_to(outputs, ensemble.shape).copy()
@@ -133,7 +133,7 @@ class Chances:
             self.scorer.training.focus,
         )
         features, bounded = scorer.cube.features(unit), np.isfinite(high - low)
-        variance, ensemble = scorer.moments(features)[1], scorer.panel.ensemble(features)
+        variance, ensemble = scorer.moments(features)[1], scorer.panel.leeway(features)
         allowance = scorer.panel.edge * np.sqrt(ensemble + criterion.table.total_variance)
         sd = np.sqrt(np.maximum(variance - ensemble, 0) + allowance**2) - allowance
         start, width = np.where(bounded, [low, high - low], [np.clip(0, low, high), 0 * bounded])

@@ -41,7 +41,7 @@ class Facing:
         The variance is that of the side facing the target, plus the ensemble's. Of several
         possible branches, the one that comes closest to the target is taken.
         """
-        ensemble = self.block.ensemble(features, generous=True)
+        ensemble = self.block.leeway(features, generous=True)
         first, *others = self.block.model.branches(features)
         (mean, variance), possible = self._judged(first, ensemble), first.possible
         for branch in others:
@@ -64,7 +64,7 @@ class Facing:
     def limits(self, branch: Branch, features: Floats, level: float) -> Floats:
         """Return roughly the least and the greatest means that would score `level`."""
         table, columns, transform = self.criterion.table, self.block.columns, branch.transform
-        ensemble, found = self.block.ensemble(features, generous=True), []
+        ensemble, found = self.block.leeway(features, generous=True), []
         for sign, ends in ((-1, table.low[columns]), (1, table.high[columns])):
             end = np.where(np.isfinite(ends), ends, 0)
             errors = (ensemble + self.criterion.error_variance[columns]) * transform.slope(end) ** 2
@@ -83,7 +83,7 @@ class Facing:
         They take the same steps with a larger variance and with none. Every step is monotone, even
         as rounded, so the bounds hold to the last bit.
         """
-        ensemble, lows, highs = self.block.ensemble(features, generous=True), [], []
+        ensemble, lows, highs = self.block.leeway(features, generous=True), [], []
         for branch in self.block.model.branches(features, rough=True):
             value, variance = self._judged(branch, ensemble)
             lows.append(self._score(value, variance))

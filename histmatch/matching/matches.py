@@ -38,7 +38,7 @@ def _doubt(scorer: Scorer, unit: Floats, limit: float = np.inf) -> Floats:
         scorer.cube.features(unit),
     )
     mean, variance = scorer.moments(features, facing=False)
-    ensemble, known = scorer.panel.ensemble(features), np.isfinite(variance)
+    ensemble, known = scorer.panel.leeway(features), np.isfinite(variance)
     if criterion.rank is None:
         expected = criterion.combine(mean, np.where(known, ensemble, np.inf))
         expected += (np.where(known, variance, 0) / (criterion.error_variance + ensemble)).sum(

@@ -206,7 +206,7 @@ class Scorer:
         for block in self.panel.blocks:
             if block.model.correlated:
                 # Only the emulator's share of the variance is correlated, not the ensemble's.
-                own = 1 - block.ensemble(features[rows], generous=True) / (
+                own = 1 - block.leeway(features[rows], generous=True) / (
                     variance[rows][:, block.columns] + 1e-300
                 )
                 share = np.sqrt(np.clip(own, 0, 1))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from histmatch._errors import InputError, InputTypeError, check_count, suggest
+from histmatch._errors import InputError, InputTypeError, check_choice, check_count, suggest
 from histmatch.emulators import Emulator, GaussianProcess
 from histmatch.learning.fits import Policy
 from histmatch.learning.scales import check_transform
@@ -40,6 +40,7 @@ class Settings:
     samples: int = 1000
     textbook: bool = False
     timeouts_rule_out: bool = False
+    observed: str = "run"
     # The default cutoff of the day when a stored study began, which it keeps.
     kept_cutoff: InitVar[float | None] = None
     criterion: Criterion = field(init=False)
@@ -67,6 +68,7 @@ class Settings:
                 raise InputError(f"{name!r} names both an input and a target; rename one.")
         _check_plugin("emulator", self.emulator, Emulator, "fit(X, y) and predict(X)")
         _check_plugin("sampler", self.sampler, Sampler, "sample(region, n, rng)")
+        check_choice("observed", self.observed, ("run", "mean"))
         check_count("samples", self.samples, least=50, most=1_000_000)
         if self.max_outputs is not None:
             check_count("max_outputs", self.max_outputs, least=criterion.rank or 1)
@@ -100,6 +102,7 @@ class Settings:
         return (
             dict(self.targets) == dict(other.targets)
             and (ours.measure, ours.cutoff) == (theirs.measure, theirs.cutoff)
+            and self.observed == other.observed
             and np.array_equal(np.asarray(ours.errors), np.asarray(theirs.errors))
         )
 
@@ -130,7 +133,9 @@ class Settings:
         """Return what learning needs to know of the runs and the settings."""
         table, policies = self.criterion.table, {name: self._policy(name) for name in self.targets}
         each = tuple(policies[parent] for parent in table.parents)
-        return Training(runs, table, self.criterion.focus, each, self.max_outputs)
+        return Training(
+            runs, table, self.criterion.focus, each, self.max_outputs, self.observed == "mean"
+        )
 
     def _policy(self, output: str) -> Policy:
         given = self.transforms

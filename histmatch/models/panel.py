@@ -1,7 +1,8 @@
 """All that a wave knows of the simulator: its runs, and the models fitted to them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import ndtr
@@ -74,11 +75,13 @@ class Block:
     """The model of the outputs in `columns`, and the noise of each that is stochastic.
 
     Results are on the user's scale, with a row for each point and a column for each output.
+    `of_mean` says that the observations are of the simulator's mean, and not of one run.
     """
 
     columns: Ints
     model: Model
     noises: tuple[Noise | None, ...]
+    of_mean: bool = False
 
     def predict(self, features: Floats, remoteness: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """Return the likeliest branch's guess, and the mean squared error of that."""
@@ -110,6 +113,12 @@ class Block:
             if noise is not None:
                 variance[:, k] = noise(features, generous=generous)
         return variance
+
+    def leeway(self, features: Floats, *, generous: bool = False) -> Floats:
+        """Return the part of `ensemble` that counts among the observations' errors."""
+        if self.of_mean:
+            return np.zeros((len(features), len(self.columns)))
+        return self.ensemble(features, generous=generous)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,12 +152,19 @@ class Panel:
         """Return the names of a block's columns."""
         return tuple(self.names[k] for k in block.columns)
 
-    def ensemble(self, features: Floats, *, generous: bool = False) -> Floats:
-        """Return each output's variance between runs at the same inputs, as in `Block`."""
+    def _gathered(self, features: Floats, ask: Callable[[Block, Floats], Floats]) -> Floats:
         variance = np.zeros((len(features), len(self.names)))
         for block in self.blocks:
-            variance[:, block.columns] = block.ensemble(features, generous=generous)
+            variance[:, block.columns] = ask(block, features)
         return variance
+
+    def ensemble(self, features: Floats) -> Floats:
+        """Return each output's variance between runs at the same inputs."""
+        return self._gathered(features, Block.ensemble)
+
+    def leeway(self, features: Floats, *, generous: bool = False) -> Floats:
+        """As in `Block`, for every output."""
+        return self._gathered(features, partial(Block.leeway, generous=generous))
 
     @property
     def native(self) -> bool:

@@ -76,6 +76,8 @@ class Study:
         automatic transforms, regimes or model of crashes.
     timeouts_rule_out
         Count runs that timed out or were lost as crashes, whose surroundings can be ruled out.
+    observed
+        What the targets are, for a stochastic simulator: one ``"run"``, or its ``"mean"``.
     """
 
     @hinted
@@ -99,6 +101,7 @@ class Study:
         samples: int = 1000,
         textbook: bool = False,
         timeouts_rule_out: bool = False,
+        observed: str = "run",
     ) -> None:
         settings = Settings(
             as_space(space),
@@ -115,6 +118,7 @@ class Study:
             samples=samples,
             textbook=textbook,
             timeouts_rule_out=timeouts_rule_out,
+            observed=observed,
         )
         seed = None if seed is None else check_count("seed", seed, least=0)
         self._ledger = opening.start(settings, seed, check_choice("design", design, METHODS), path)

@@ -40,6 +40,7 @@ _KEYS: dict[str, dict[str, Any]] = {
         "samples": int,
         "textbook": bool,
         "timeouts_rule_out": bool,
+        "observed": str,
         "measurement_covariance": list,
         "discrepancy_covariance": list,
     },

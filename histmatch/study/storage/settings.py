@@ -34,6 +34,7 @@ _PLAIN = (
     "samples",
     "textbook",
     "timeouts_rule_out",
+    "observed",
 )
 _STORABLE = {kind.__name__: kind for kind in (*BUILT_IN, GaussianProcess, TorchProcess)}
 
