@@ -107,14 +107,14 @@ def fit_noise(
     floor = float(np.quantile(np.abs(means[means != 0]), 0.1) / 10) if means.any() else 1.0
     best = _mean(inputs, means, Tangents(scales[0], means), None, floor)
     replicated = (counts > 1).sum() >= max(2 * LEAST_RUNS, len(counts) / 4)
-    noise, variance = Noise(None, 0.0), counts * (means - best.tangents.pivots) ** 2 + 1e-300
+    variance = np.median(counts * (means - best.tangents.pivots) ** 2) / 0.45 + 1e-300  # of a χ²
     for turn in range(2):
         misses = counts * (means - best.tangents.pivots) ** 2
         if replicated:
             rows, squares, dof = counts > 1, scatter, counts - 1
         else:  # a run's distance from what the others predict is a replicate too, less their doubt
-            typical = variance if turn else np.median(misses) / 0.45 + 1e-300
-            misses *= np.maximum(typical / (typical + counts * best.doubt), 0.25 + 0.5 * (not turn))
+            share = variance / (variance + counts * best.doubt)
+            misses *= np.maximum(share, 0.25 if turn else 0.75)  # the first doubt is rough
             rows, squares, dof = counts > 0, (misses + (counts - 1) * scatter) / counts, counts
         own = best._replace(tangents=best.tangents._replace(pivots=best.tangents.pivots[rows]))
         noise = _scatter(inputs[rows], squares[rows], dof[rows], own, floor)

@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from histmatch._errors import InputError
 from histmatch._types import Floats
+from histmatch.emulators.protocol import FitError
 from histmatch.learning.informed import Coarse
 from histmatch.learning.panels import fit_panel
 from histmatch.matching.pooling import TooFewRunsError, pool
@@ -19,13 +21,15 @@ def fit_coarse(
     """Emulate a coarse simulator, if it has runs enough."""
     if runs is None or settings.textbook or getattr(settings.emulator, "correlated", False):
         return None
+    before = previous.coarse if previous else None
     try:
         training = settings.training(pool(settings, runs)[0])
-    except TooFewRunsError:
+        # A coarse output may be far from its target where the fine one meets it, so none is remote.
+        return Coarse(*fit_panel(training, before, afresh=afresh, sharpening=False))
+    except (TooFewRunsError, FitError):
         return None
-    # A coarse output may be far from its target where the fine one meets it, so none is remote.
-    before = previous.coarse if previous else None
-    return Coarse(*fit_panel(training, before, afresh=afresh, sharpening=False))
+    except InputError as error:
+        raise InputError(f"in the coarse runs, {error}") from error
 
 
 @dataclass(frozen=True)

@@ -121,7 +121,9 @@ class Scaled(Model, kind="scaled"):
 
     @property
     def scatters(self) -> bool:
-        return any(p.data.noise is None and p.hyper.nugget > 0 for p in self._processes[:1])
+        # With inputs left idle, a nugget may stand for those.
+        exact = (p.hyper for p in self._processes[:1] if p.data.noise is None)
+        return any(hyper.nugget > 0 and hyper.active.all() for hyper in exact)
 
     def describe(self) -> str:
         kind = "GaussianProcess" if len(self._processes) == 1 else "average of two processes"

@@ -110,7 +110,7 @@ def describe_help(ledger: Ledger) -> list[str]:
     if ledger.last is None or not (found := ledger.last.record.assistance).runs:
         return []
     if not found.tested:
-        return [f"The {found.runs} coarse runs are too few to emulate, or the settings bar them."]
+        return [f"The {found.runs} coarse runs are not used: too few, or they cannot be emulated."]
     if not found.gains:
         return [f"The {found.runs} coarse runs do not help, so they are not used, and get no more."]
     names = ledger.last.settings.criterion.table.columns
