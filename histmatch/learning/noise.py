@@ -107,7 +107,8 @@ def fit_noise(
     floor = float(np.quantile(np.abs(means[means != 0]), 0.1) / 10) if means.any() else 1.0
     best = _mean(inputs, means, Tangents(scales[0], means), None, floor)
     replicated = (counts > 1).sum() >= max(2 * LEAST_RUNS, len(counts) / 4)
-    variance = np.median(counts * (means - best.tangents.pivots) ** 2) / 0.45 + 1e-300  # of a χ²
+    usual = np.median(counts * (means - best.tangents.pivots) ** 2) / 0.45  # as for a χ²
+    variance = np.full(len(means), usual + 1e-300)
     for turn in range(2):
         misses = counts * (means - best.tangents.pivots) ** 2
         if replicated:
