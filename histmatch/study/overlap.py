@@ -20,6 +20,8 @@ from histmatch.study.ground import owed
 from histmatch.study.ledger import Ledger
 from histmatch.study.plan import Plan
 
+_LEAST_STEERING = 15  # runs: a wave from fewer rules out too little to be worth making early
+
 
 def _in_background(make: Callable[[], State]) -> "Future[State]":
     """Unlike a pool's thread, this one does not hold up a process that was told to stop."""
@@ -103,6 +105,7 @@ class Feed:
         done = sum(ledger.finished_counts())
         # The runs under way complete the first design, so whatever begins next should be steered.
         first = max(plan.initial_runs - (self._runner.width or 0), plan.initial_runs // 2)
+        first = max(first, min(plan.initial_runs, _LEAST_STEERING))
         due = self._tried + plan.between_waves(done) if self._tried else first
         if done >= due:
             screen(ledger, self._runner, self._unseen(), strict=plan.strict)
