@@ -3,7 +3,8 @@
 import math
 
 from histmatch.problem.inputs import Input, describe
-from histmatch.problem.targets import Target, TargetTable
+from histmatch.problem.target_table import TargetTable
+from histmatch.problem.targets import Target
 
 _SCALES = {"uniform": "", "loguniform": ", on a log scale", "integer": ", whole numbers"}
 _MOST_ELEMENTS = 30
@@ -48,7 +49,8 @@ def describe_target(name: str, target: Target) -> list[str]:
     """Write a line for each observed value; of a long array, the first ones and the last."""
     table = TargetTable.of({name: target})
     parts = zip(table.low, table.high, table.variance, table.discrepancy_variance, strict=True)
-    lines = [f"Target {c}: {_element(*part)}" for c, part in zip(table.columns, parts, strict=True)]
+    titles = map(table.title, table.columns)
+    lines = [f"Target {c}: {_element(*part)}" for c, part in zip(titles, parts, strict=True)]
     if len(lines) > _MOST_ELEMENTS:
         rest = table.low[10:-1], table.high[10:-1]
         span = f"from {rest[0].min():.6g} to {rest[1].max():.6g}"

@@ -123,12 +123,19 @@ def export(
     """Write every run: inputs, outputs, wave, status and error."""
     if matches and coarse:
         raise typer.BadParameter("coarse runs are never judged; give --matches or --coarse.")
+    from histmatch.study.arrays import export_netcdf
+    from histmatch.study.study import ledger_of
+
     project = project_at(file)
-    check_destination(output, force, [project.path])
+    check_destination(output, force, [project.path], [".nc"])
     study = project.look()
-    runs = study.matches if matches else study.coarse_runs if coarse else study.runs
+    runs = ledger_of(study).table(coarse=coarse).copy()
+    runs = runs.loc[study.matches.index] if matches else runs
     for name, column in study.run_details.items() if details else ():
         runs[f"{name} (run)" if name in runs else name] = column.loc[runs.index]
+    if output is not None and output.suffix.lower() == ".nc":
+        export_netcdf(runs, study.targets, output)
+        return Result(f"Wrote {count(len(runs), 'run')} to {output}.", {"output": str(output)})
     return deliver(runs, output, f"{count(len(runs), 'run')}.")
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +22,9 @@ def count(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
-def check_destination(output: Path | None, force: bool, protected: Iterable[Path]) -> None:
+def check_destination(
+    output: Path | None, force: bool, protected: Iterable[Path], also: Collection[str] = ()
+) -> None:
     """Refuse a table's destination before any work is done for it."""
     if output is None or str(output) == "-":
         return
@@ -35,13 +37,14 @@ def check_destination(output: Path | None, force: bool, protected: Iterable[Path
         raise InputError(f"{output} is a file that this command reads; write to another.")
     if target.exists() and not target.is_file():
         raise InputError(f"{output} is not a file; name one, such as table.csv.")
-    if output.suffix.lower() not in SUFFIXES:
-        raise InputError(f"cannot tell the format of {output}; end it in {listing(SUFFIXES)}.")
+    if (suffix := output.suffix.lower()) not in (known := (*SUFFIXES, *also)):
+        raise InputError(f"cannot tell the format of {output}; end it in {listing(known)}.")
     if os.path.exists(target) and not force:
         raise InputError(f"{output} exists. Choose another name, or replace it with --force.")
     try:
         with tempfile.TemporaryDirectory(prefix=".", dir=target.parent) as folder:
-            write_table(pd.DataFrame({"trial": [0]}), Path(folder, output.name))
+            name = output.name + ".csv" * (suffix in also)
+            write_table(pd.DataFrame({"trial": [0]}), Path(folder, name))
     except OSError as error:
         raise InputError(f"cannot write {output}: {error.strerror}. Check its folder.") from None
 

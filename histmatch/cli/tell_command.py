@@ -41,8 +41,8 @@ def tell(
         list[str],
         Argument(
             metavar="TABLE...",
-            help="Tables: CSV or other text, xlsx, JSON, Parquet, NumPy. NAME=TABLE is the table "
-            "of one output.",
+            help="Tables: CSV or other text, xlsx, JSON, Parquet, NumPy, netCDF. NAME=TABLE is the "
+            "table of one output, and 3=out.nc the netCDF file of one run.",
         ),
     ],
     file: File = PROBLEM,

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.special import gammaln, stdtr
+from scipy.special import gammaln, stdtr, stdtrit
 
 from histmatch._types import Bools, Floats, Ints
 from histmatch.models.scaled import Calibration
@@ -19,7 +19,7 @@ _LOGS = np.linspace(-2.5, 2.5, 51)  # the sizes weighed, about the errors' media
 _TAIL = 0.01  # beyond 3 sd. Few of those fall on a good input's wrong side, and lose it
 _DRIFTS = np.array([3.0, 0.25, 0.3])  # prior sd of the log size, and of its two slopes
 _APART = 0.9  # prior sd of the log size at the target, about that of all the runs
-_MOST_POOLED = 2000
+_WHOLE = 2  # times the tail, for an array: most of its elements have room for an error
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +44,13 @@ def _survival() -> tuple[Floats, Floats]:
     return logs, 2 * stdtr(_DEGREES, -np.exp(logs))
 
 
-def _size(errors: Floats, gaps: Floats, nearness: Floats, runs: int, outputs: int) -> float:
-    """Return the sd that keeps both promises, from the errors at so many `runs`."""
-    sizes, worth = np.abs(errors), runs / len(errors)
+def _size(errors: Floats, gaps: Floats, nearness: Floats, outputs: int) -> float:
+    """Return the sd that keeps both promises."""
+    sizes = np.abs(errors)
     middle = np.median(sizes) / 0.7 + 0.05 * np.sqrt(np.mean(sizes**2)) + 1e-3
     logs, dof = _LOGS + np.log(middle), _DEGREES[..., None]
     peak = gammaln((dof + 1) / 2) - gammaln(dof / 2) - np.log(dof) / 2 - logs[:, None]
-    fits = worth * (peak - (dof + 1) / 2 * np.log1p((sizes / np.exp(logs)[:, None]) ** 2 / dof))
+    fits = peak - (dof + 1) / 2 * np.log1p((sizes / np.exp(logs)[:, None]) ** 2 / dof)
     overall = fits.sum(axis=2)
     # A good input is lost by an error like those of the runs that met the targets, or nearly did.
     # The fewer there are, the less is known of their size, and the wider the quantile comes out.
@@ -64,11 +64,17 @@ def _size(errors: Floats, gaps: Floats, nearness: Floats, runs: int, outputs: in
         weights @ np.interp(limits - logs[:, None], grid, own)
         for weights, own in zip(belief / belief.sum(), survival, strict=True)
     )
-    spared = _TAIL / max(outputs / 4, 1) ** 0.5
-    tail = np.exp(np.interp(-np.log(spared), -np.log(beyond + 1e-300), limits))
-    # The interval's share is counted, and taken one standard error high.
-    interval = np.quantile(sizes, min(0.95 + (0.95 * 0.05 / runs) ** 0.5, 1))
-    return float(max(tail / 3, interval / 1.96))
+    tail = np.exp(np.interp(-np.log(_spared(outputs)), -np.log(beyond + 1e-300), limits))
+    return float(max(tail / 3, _interval(sizes, len(sizes))))
+
+
+def _spared(outputs: int) -> float:
+    return float(_TAIL / max(outputs / 4, 1) ** 0.5)
+
+
+def _interval(sizes: Floats, runs: int) -> float:
+    """Return the sd of a 95% interval. Its share is counted, and taken one standard error high."""
+    return float(np.quantile(sizes, min(0.95 + (0.95 * 0.05 / runs) ** 0.5, 1)) / 1.96)
 
 
 def _calibration(evidence: Evidence, rows: Bools, mean: Floats, variance: Floats) -> Calibration:
@@ -90,7 +96,6 @@ def _calibration(evidence: Evidence, rows: Bools, mean: Floats, variance: Floats
         errors / local,
         evidence.gaps[rows] / local,
         evidence.nearness[rows],
-        len(errors),
         evidence.outputs,
     )
     low, high = float(variance.min() / pivot), float(variance.max() / pivot)
@@ -109,22 +114,34 @@ def calibrate(evidence: Evidence, mean: Floats, variance: Floats) -> tuple[Calib
     return whole, tested
 
 
-def _factors(evidence: Evidence, rows: Bools) -> Floats:
-    squares = evidence.errors[rows] ** 2
+def rarely_above(sizes: Floats, weights: Floats, outputs: int) -> float:
+    """Return what the size of a further run's error seldom exceeds, taking sizes as log-normal."""
+    logs, runs = np.log(sizes + 1e-3), weights.sum() ** 2 / (weights**2).sum()
+    middle = np.quantile(logs, 0.5, weights=weights, method="inverted_cdf")
+    # How small the smaller half are says nothing of the tail.
+    spread = np.sqrt(
+        2 * np.average(np.maximum(logs - middle, 0) ** 2, weights=weights) * (1 + 2 / runs)
+    )
+    return float(np.exp(middle - stdtrit(max(runs - 1, 2), _WHOLE * _spared(outputs)) * spread))
+
+
+def _factors(errors: Floats, weights: Floats, sigmas: float, outputs: int) -> Floats:
+    squares = errors**2
     sizes = np.sqrt(np.minimum(squares, 35 * np.median(squares, axis=0)).mean(axis=0) + 1e-4)
-    errors, gaps = ((part[rows] / sizes).ravel() for part in (evidence.errors, evidence.gaps))
-    some = np.random.default_rng(0).permutation(len(errors))[:_MOST_POOLED]
-    nearness = evidence.nearness[rows][some // len(sizes)]
-    tail = _size(errors[some], gaps[some], nearness, len(squares), evidence.outputs)
-    return np.asarray((sizes * tail) ** 2)
+    even = np.abs(errors) / sizes
+    tail = rarely_above(even.max(axis=1), weights, outputs)
+    return np.asarray((sizes * max(tail / sigmas, _interval(even, len(even)))) ** 2)
 
 
-def calibrate_together(evidence: Evidence) -> tuple[Floats, Floats]:
-    """Return a factor for each output's variance, and each run's as found without its fold.
+def calibrate_together(
+    errors: Floats, weights: Floats, folds: Ints, sigmas: float, outputs: int
+) -> tuple[Floats, Floats]:
+    """Return a factor for each column's variance, and each run's as found without its fold.
 
-    The outputs, a column each, share the shape of their errors' tails.
+    The columns err together, so it is a run's worst error that must be within `sigmas`. They count
+    as one of the study's `outputs`.
     """
-    tested = np.empty_like(evidence.errors)
-    for fold in np.unique(evidence.folds):
-        tested[evidence.folds == fold] = _factors(evidence, evidence.folds != fold)
-    return _factors(evidence, np.ones(len(tested), dtype=bool)), tested
+    tested = np.empty_like(errors)
+    for out in (folds == fold for fold in np.unique(folds)):
+        tested[out] = _factors(errors[~out], weights[~out], sigmas, outputs)
+    return _factors(errors, weights, sigmas, outputs), tested

@@ -1,6 +1,7 @@
 """A calibrated model's predictions of the runs that it never saw."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,20 @@ from histmatch._types import Bools, Floats, Ints
 from histmatch.models.panel import PooledRuns
 from histmatch.models.protocol import Branch, Model
 from histmatch.models.trials import LEFT_OUT, Trial
+
+
+class Latent(NamedTuple):
+    """Some runs' `scores` on components, and how each run was predicted without it.
+
+    `errors` of the scores and `misses` of the outputs are standardised. `behind` is what the
+    components left of the outputs, on their scale.
+    """
+
+    ids: Ints
+    scores: Floats
+    errors: Floats
+    misses: Floats
+    behind: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +37,7 @@ class Check:
     settled: Floats | None = None
     pivoted: Floats | None = None
     wild: Bools | None = None
+    latent: Latent | None = None
 
     def with_wild(self, model: Model, inputs: Floats, wild: Bools) -> "Check":
         """Put back the runs that were set aside, as the model predicts them."""
@@ -39,7 +55,7 @@ class Check:
         )
         pivoted = np.full(len(wild), np.nan)
         pivoted[~wild] = np.nan if self.pivoted is None else self.pivoted
-        return Check(Branch(mean, variance, aside.transform), settled, pivoted, wild)
+        return Check(Branch(mean, variance, aside.transform), settled, pivoted, wild, self.latent)
 
     def trials(
         self, runs: PooledRuns, columns: Ints, rows: Ints, own: Bools | slice = slice(None)

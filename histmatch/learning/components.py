@@ -3,15 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtrc
 
 from histmatch._errors import InputError
 from histmatch._types import Floats
 from histmatch.emulators.plugin import Plugin
 from histmatch.emulators.process.gaussian_process import is_builtin
-from histmatch.learning.calibration import Evidence, calibrate_together
-from histmatch.learning.checks import Check
+from histmatch.learning.calibration import calibrate_together
+from histmatch.learning.checks import Check, Latent
 from histmatch.learning.drafts import draft, tamed
-from histmatch.learning.fits import Examples, LeftOut, Policy
+from histmatch.learning.fits import Examples, Policy
 from histmatch.learning.noise import fit_noise
 from histmatch.learning.scales import candidates
 from histmatch.learning.selection import FOLDS
@@ -19,6 +20,7 @@ from histmatch.learning.single import fit_single
 from histmatch.models.components import Components, Joint
 from histmatch.models.protocol import Branch
 from histmatch.models.transforms import Transform
+from histmatch.models.trials import standardised
 
 _MOST_COMPONENTS = 20
 _TRUNCATION = 0.001  # the share of an output's tolerated variance that dropped components may take
@@ -53,6 +55,15 @@ def _basis(
     return options[best], bases[best][0][:, : bases[best][1]]
 
 
+def _near(examples: Examples) -> Floats:
+    """Return weights that sum to 1, of which remote runs have next to none.
+
+    Their patterns and errors are so much larger that a small weight would still let them decide.
+    """
+    weights = examples.weights - 0.97 * examples.weights.min()
+    return np.asarray(weights / weights.sum())
+
+
 def _outputs(examples: list[Examples]) -> Floats:
     return np.column_stack([e.outputs for e in examples])
 
@@ -60,10 +71,13 @@ def _outputs(examples: list[Examples]) -> Floats:
 def _score(examples: list[Examples], transform: Transform, direction: Floats) -> Examples:
     """Return one component's examples. Its unit is the outputs' tolerance."""
     values, first = transform.forward(_outputs(examples)), examples[0]
-    centre = np.average(values, axis=0, weights=first.weights)
+    centre = np.average(values, axis=0, weights=_near(first))
     aim = float((transform.forward(_usual(examples)) - centre) @ direction)
     return replace(
-        first, outputs=(values - centre) @ direction, focus=(aim - 3, aim + 3), noise=None
+        first,
+        outputs=(values - centre) @ direction,
+        focus=(aim - 3, aim + 3),
+        noise=None,
     )
 
 
@@ -75,7 +89,7 @@ def _fit(
     policy: Policy, examples: list[Examples], tolerances: Floats, before: Components | None
 ) -> tuple[Components, Check]:
     (transform, (projection, loadings)), first = _basis(policy, examples, tolerances), examples[0]
-    values, weights = transform.forward(_outputs(examples)), first.weights / first.weights.sum()
+    values, weights = transform.forward(_outputs(examples)), _near(first)
     centre, noise = weights @ values, _noise(examples, transform)
     scores = [_score(examples, transform, direction) for direction in projection]
     dropped = weights @ noise
@@ -89,7 +103,7 @@ def _fit(
     truncation = np.maximum(weights @ behind**2 - np.maximum(dropped, 0), 0)
     earlier = before.scores if before and before.transform.name == transform.name else ()
     memories = [*(score.memory for score in earlier), *[None] * len(scores)]
-    plain = replace(policy, transform="identity")
+    plain = replace(policy, transform="identity", outputs=1)
     fits = [fit_single(plain, *pair, tame=False) for pair in zip(scores, memories, strict=False)]
     model = Components(tuple(fit[0] for fit in fits), transform, centre, loadings, truncation)
     parts = [
@@ -107,14 +121,20 @@ def _fit(
     if dropped.any() or policy.textbook or not model.native:
         factors, tested = np.maximum(factors, 1), np.maximum(tested, 1)
     blind = Branch(mean, tested * variance + noise, transform)
-    return replace(model, inflation=factors), Check(blind, factors * variance + noise)
+    actual = np.column_stack([score.outputs for score in scores])
+    guesses, doubts = np.transpose(parts, (1, 2, 0))
+    errors = standardised(actual, guesses, np.maximum(doubts, 0))
+    latent = Latent(first.ids, actual, errors, standardised(values, mean, blind.variance), behind)
+    return replace(model, inflation=factors), Check(
+        blind, factors * variance + noise, latent=latent
+    )
 
 
 def _left_behind(
     examples: list[Examples], transform: Transform, tolerances: Floats, count: int
 ) -> Floats:
     """Return what `count` components miss of each run, when they are found without its fold."""
-    values, weights = transform.forward(_outputs(examples)), examples[0].weights
+    values, weights = transform.forward(_outputs(examples)), _near(examples[0])
     folds, behind = np.arange(len(values)) % FOLDS, np.empty_like(values)
     for out in (folds == fold for fold in np.unique(folds)):
         axes = _decompose([each.rows(~out) for each in examples], transform, tolerances)[0]
@@ -138,12 +158,9 @@ def fit_joint(policy: Policy, examples: list[Examples]) -> tuple[Joint, Check]:
 
 
 def _calibrate(policy: Policy, examples: list[Examples], blind: Branch) -> tuple[Floats, Floats]:
-    parts = zip(examples, blind.mean.T, blind.variance.T, strict=True)
-    each = [LeftOut(own, blind.transform, mean, variance) for own, mean, variance in parts]
-    errors, gaps = np.transpose([(one.errors, one.gaps) for one in each], (1, 2, 0))
-    return calibrate_together(
-        Evidence(errors, gaps, examples[0].nearness, np.arange(len(errors)) % FOLDS, policy.outputs)
-    )
+    errors = standardised(blind.transform.forward(_outputs(examples)), blind.mean, blind.variance)
+    folds, others = np.arange(len(errors)) % FOLDS, policy.outputs - len(examples)
+    return calibrate_together(errors, _near(examples[0]), folds, policy.sigmas, others + 1)
 
 
 def _with_noise(scores: list[Examples]) -> list[Examples]:
@@ -167,11 +184,24 @@ def _noise(examples: list[Examples], transform: Transform) -> Floats:
     )
 
 
+def _towards(seen: Floats, variances: Floats, dropped: Floats) -> Floats | None:
+    """Return a further component, if the observations lie far out along those that were dropped.
+
+    Without it, the inputs that match them would be ruled out (Salter and others 2019).
+    """
+    real = variances > _TRUNCATION
+    variances, places = variances[real], dropped[real] @ seen
+    if not real.any() or chdtrc(real.sum(), (places**2 / (1 + variances)).sum()) > 0.001:
+        return None
+    direction = places * variances / (1 + variances) @ dropped[real]
+    return np.asarray(direction / np.linalg.norm(direction))
+
+
 def _decompose(
     examples: list[Examples], transform: Transform, tolerances: Floats
 ) -> tuple[Floats, int, float]:
     """Return projections and loadings, how many are needed, and a cost to compare scales by."""
-    weights = examples[0].weights / examples[0].weights.sum()
+    weights = _near(examples[0])
     values = transform.forward(_outputs(examples))
     scale = tolerances * transform.slope(_usual(examples))
     centred = (values - weights @ values) / scale * np.sqrt(weights)[:, None]
@@ -180,5 +210,11 @@ def _decompose(
     beyond = np.cumsum(((sizes[:, None] * directions) ** 2)[::-1], axis=0)[::-1]
     most = min(_MOST_COMPONENTS, max(len(values) // 2, 1))
     count = int(np.clip((beyond.max(axis=1) > _TRUNCATION).sum(), 1, most))
-    axes = np.stack([directions[:_MOST_COMPONENTS] / scale, directions[:_MOST_COMPONENTS] * scale])
+    usual, ends = _usual(examples), np.array([each.focus for each in examples])
+    middle = np.where(bounded := np.isfinite(ends).all(axis=1), ends.T, usual).mean(axis=0)
+    seen = (transform.forward(usual) - weights @ values) / scale + (middle - usual) / tolerances
+    if (towards := _towards(seen * bounded, sizes[count:] ** 2, directions[count:])) is not None:
+        directions, count = np.vstack([directions[:count], towards]), count + 1
+    directions = directions[: _MOST_COMPONENTS + 1]
+    axes = np.stack([directions / scale, directions * scale])
     return axes, count, float(np.log1p(sizes**2 / len(examples) / _TRUNCATION).sum())

@@ -103,13 +103,15 @@ class Examples:
 class Policy:
     """How an output's emulator is made: from which template, and on which scale.
 
-    `outputs` counts all that the study emulates, since an error in any one can rule an input out.
+    `outputs` counts all that the study emulates, since an error in any one can rule an input out,
+    as it does beyond so many `sigmas`.
     """
 
     template: Emulator
     transform: str | float = "auto"
     textbook: bool = False
     outputs: int = 1
+    sigmas: float = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +148,7 @@ class LeftOut:
         return np.asarray(jacobian - np.log(variance) / 2 - 2.5 * np.log1p(squares / 4))
 
     @property
-    def _merits(self) -> Floats:
+    def merits(self) -> Floats:
         """`log_density` at the size that fits best, since calibration will set that anyway."""
         squares, weights = self.errors**2, self.examples.weights
         size = np.median(squares) + 1e-4
@@ -157,7 +159,7 @@ class LeftOut:
     @property
     def merit(self) -> float:
         """The mean log density, weighted towards the runs that matter."""
-        return float(np.average(self._merits, weights=self.examples.weights))
+        return float(np.average(self.merits, weights=self.examples.weights))
 
     @property
     def error(self) -> float:
@@ -170,7 +172,7 @@ class LeftOut:
 
         A density forgives a few gross errors, so any rise in `error` must be paid for too.
         """
-        gains, weights = self._merits - other._merits, self.examples.weights
+        gains, weights = self.merits - other.merits, self.examples.weights
         gain = np.average(gains, weights=weights)
         doubt = np.linalg.norm(weights * (gains - gain)) / weights.sum()
         return bool(gain > errors * doubt + max(math.log(self.error) - math.log(other.error), 0))

@@ -55,14 +55,14 @@ class _Mean(NamedTuple):
 
 
 def _mean(
-    inputs: Floats, means: Floats, about: Tangents, noise: Floats | None, floor: float
+    inputs: Floats, means: Floats, given: Tangents, noise: Floats | None, floor: float
 ) -> _Mean:
-    transform = about.transform
-    scaled = None if noise is None else noise * about.slopes**2
-    process = fit_process(_MEAN, inputs, about.values(means), scaled)
+    transform = given.transform
+    scaled = None if noise is None else noise * given.slopes**2
+    process = fit_process(_MEAN, inputs, given.values(means), scaled)
     guess, variance, _ = process.leave_one_out()
     own = process.kriging.nugget_variance * process.spread**2 if scaled is None else scaled
-    tangents = _about(transform, transform.inverse(guess), floor)
+    tangents = about(transform, transform.inverse(guess), floor)
     return _Mean(process, tangents, np.maximum(variance - own, 0) / tangents.slopes**2)
 
 
@@ -104,9 +104,9 @@ def fit_noise(
 
     The first of the `scales` must be safe for raw outputs. The one that predicts best is returned.
     """
-    floor = float(np.quantile(np.abs(means[means != 0]), 0.1) / 10) if means.any() else 1.0
+    floor = floor_of(means)
     best = _mean(inputs, means, Tangents(scales[0], means), None, floor)
-    replicated = (counts > 1).sum() >= max(2 * LEAST_RUNS, len(counts) / 4)
+    replicated = (counts > 1).sum() >= max(2 * LEAST_RUNS, 0.8 * len(counts))
     usual = np.median(counts * (means - best.tangents.pivots) ** 2) / 0.45  # as for a χ²
     variance = np.full(len(means), usual + 1e-300)
     for turn in range(2):
@@ -126,7 +126,7 @@ def fit_noise(
         )
         if not turn:
             fits = [
-                _mean(inputs, means, _about(scale, best.tangents.pivots, floor), of_means, floor)
+                _mean(inputs, means, about(scale, best.tangents.pivots, floor), of_means, floor)
                 for scale in scales
             ]
             best = min(
@@ -135,7 +135,12 @@ def fit_noise(
     return Scatter(noise, of_means, best.tangents)
 
 
-def _about(scale: Transform, pivots: Floats, floor: float) -> Tangents:
+def floor_of(means: Floats) -> float:
+    """Return a size below which a mean is as good as 0."""
+    return float(np.quantile(np.abs(means[means != 0]), 0.1) / 10) if means.any() else 1.0
+
+
+def about(scale: Transform, pivots: Floats, floor: float) -> Tangents:
     """Keep clear of a scale's bound, where its tangent is infinitely steep."""
     sign = np.sign(scale.scale)
     return Tangents(

@@ -1,5 +1,6 @@
 """Choosing the kind of model for one output, or for several that belong together."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import singledispatch
 from typing import NamedTuple
@@ -9,11 +10,11 @@ import numpy as np
 from histmatch._types import Ints
 from histmatch.emulators.process.gaussian_process import is_builtin
 from histmatch.emulators.process.preparation import LEAST_RUNS
-from histmatch.learning.checks import Check
+from histmatch.learning.checks import Check, Latent
 from histmatch.learning.components import fit_components, fit_joint
 from histmatch.learning.drafts import redraft, tamed
 from histmatch.learning.fits import Examples, Policy
-from histmatch.learning.noise import Tangents, fit_noise
+from histmatch.learning.noise import Tangents, about, fit_noise, floor_of
 from histmatch.learning.regimes import Split, split
 from histmatch.learning.scales import noisy_scales
 from histmatch.learning.single import fit_single
@@ -23,6 +24,7 @@ from histmatch.models.noise import Noise
 from histmatch.models.protocol import Branch, Model
 from histmatch.models.regimes import Regimes
 from histmatch.models.scaled import Memory, Scaled
+from histmatch.models.transforms import Transform
 from histmatch.models.trials import Trial
 
 NEARLY_FLAT = "it has varied in too few runs to show how"
@@ -37,6 +39,7 @@ class Learned(NamedTuple):
 
     model: Model
     trials: list[Trial]
+    latent: Latent | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,7 @@ class Task:
     examples: list[Examples]
     noises: tuple[Noise | None, ...]
     before: Model | None
-    tangents: Tangents | None = None
+    tangents: tuple[Tangents, ...] = ()
 
     @classmethod
     def of(
@@ -61,20 +64,19 @@ class Task:
         if not having.all() and len(ids) < max(inputs.shape[1] + 2, LEAST_RUNS):
             raise NotReadyError(f"only {len(ids)} runs have it")
         weights = training.weights[rows], training.nearness[rows]
-        examples, noises, tangents = [], [], None
+        examples, noises, tangents = [], [], []
         remoteness = training.remote(training.outputs[rows]) if sharpen else None
         for k in columns:
             means, noise, of_means = runs.means[rows, k], None, None
             focus, policy = (float(low[k]), float(high[k])), training.policies[k]
             if runs.noisy[k]:
-                scales = noisy_scales(
-                    policy.transform if len(columns) == 1 else "identity", means, focus
-                )
+                scales = noisy_scales(policy.transform, means, focus)
                 given = inputs, means, runs.scatter[rows, k], counts.astype(float)
-                noise, of_means, tangents = fit_noise(*given, scales)
+                noise, of_means, own = fit_noise(*given, scales)
+                tangents.append(own)
             examples.append(Examples(ids, inputs, means, *weights, focus, of_means, remoteness))
             noises.append(noise)
-        return cls(training, columns, examples, tuple(noises), before, tangents)
+        return cls(training, columns, examples, tuple(noises), before, tuple(tangents))
 
     @property
     def rows(self) -> Ints:
@@ -88,7 +90,9 @@ class Task:
 
     def learned(self, model: Model, tested: Check) -> Learned:
         """Return a model with its test on all the examples."""
-        return Learned(model, tested.trials(self.training.runs, self.columns, self.rows))
+        return Learned(
+            model, tested.trials(self.training.runs, self.columns, self.rows), tested.latent
+        )
 
 
 @singledispatch
@@ -98,12 +102,12 @@ def learn(emulator: object, task: Task) -> Learned:
     tolerances = task.training.tolerances[task.columns]
     if len(task.columns) > 1 and getattr(emulator, "correlated", False):
         return task.learned(*fit_joint(policy, task.examples))
-    if len(task.columns) > 1:
-        earlier = before if isinstance(before, Components) else None
-        return task.learned(*fit_components(policy, task.examples, tolerances, earlier))
+    earlier = before if isinstance(before, Components) else None
     memory, whole = before.memory if isinstance(before, Scaled) else None, None
-    if task.tangents is not None and is_builtin(emulator) and not policy.textbook:
-        return task.learned(*_on_tangents(policy, examples, task.tangents, memory))
+    if task.tangents and is_builtin(emulator) and not policy.textbook:
+        return task.learned(*_on_tangents(task, earlier, memory))
+    if len(task.columns) > 1:
+        return task.learned(*fit_components(policy, task.examples, tolerances, earlier))
     exact = not policy.textbook and examples.noise is None
     if exact and is_builtin(emulator):
         regimes = before if isinstance(before, Regimes) else None
@@ -123,20 +127,56 @@ def learn(emulator: object, task: Task) -> Learned:
 
 
 def _on_tangents(
-    policy: Policy, examples: Examples, tangents: Tangents, memory: Memory | None
-) -> tuple[Scaled, Check]:
-    """Fit a stochastic output's mean, and test it on the user's scale."""
-    transform, slopes, noise = tangents.transform, tangents.slopes, examples.noise
-    assert noise is not None
-    focus = transform.forward(np.clip(examples.focus, -1e140, 1e140)).tolist()
-    values = tangents.values(examples.outputs)
-    scaled = replace(examples, outputs=values, focus=tuple(focus), noise=noise * slopes**2)
-    model, tested = fit_single(replace(policy, transform="identity"), scaled, memory, tame=False)
-    mean = examples.outputs + (tested.blind.mean[:, 0] - values) / slopes
-    squares, settled = slopes[:, None] ** 2, tested.settled
-    blind = Branch(mean[:, None], tested.blind.variance / squares)
-    tested = Check(blind, None if settled is None else settled / squares, tested.pivoted)
-    return replace(model, transform=transform), tested
+    task: Task, earlier: Components | None, memory: Memory | None
+) -> tuple[Model, Check]:
+    """Fit the means of stochastic outputs, and test them on the user's scale."""
+    each, policy = _common_tangents(task), replace(task.policy, transform="identity")
+    transform, slopes = each[0].transform, np.column_stack([own.slopes for own in each])
+    scaled = [
+        replace(
+            examples,
+            outputs=own.values(examples.outputs),
+            focus=tuple(transform.forward(np.clip(examples.focus, -1e140, 1e140)).tolist()),
+            noise=None if examples.noise is None else examples.noise * own.slopes**2,
+        )
+        for examples, own in zip(task.examples, each, strict=True)
+    ]
+    model: Scaled | Components
+    if len(scaled) == 1:
+        model, tested = fit_single(policy, scaled[0], memory, tame=False)
+    else:
+        # What matters of an error is its size beside the scatter too, near the targets.
+        near = np.argsort(-scaled[0].weights, kind="stable")[: max(len(slopes) // 10, 3)]
+        sizes = (
+            np.array([0 if e.noise is None else np.median(e.noise[near]) for e in scaled]) ** 0.5
+        )
+        sizes = np.hypot(sizes, task.training.tolerances[task.columns] * np.median(slopes[near], 0))
+        same = earlier and earlier.transform.name == transform.name
+        earlier = replace(earlier, transform=Transform()) if earlier and same else None
+        model, tested = fit_components(policy, scaled, sizes, earlier)
+    actual, values = (
+        np.column_stack([e.outputs for e in part]) for part in (task.examples, scaled)
+    )
+    blind = Branch(
+        actual + (tested.blind.mean - values) / slopes, tested.blind.variance / slopes**2
+    )
+    settled = None if tested.settled is None else tested.settled / slopes**2
+    return replace(model, transform=transform), replace(tested, blind=blind, settled=settled)
+
+
+def _common_tangents(task: Task) -> list[Tangents]:
+    """Put all of an array on the scale that most of its elements chose."""
+    if len(task.columns) == 1:
+        return list(task.tangents)
+    outputs = np.column_stack([each.outputs for each in task.examples])
+    ends = np.array([each.focus for each in task.examples])
+    votes = Counter(own.transform.name for own in task.tangents)
+    scales = noisy_scales(task.policy.transform, outputs.ravel(), (ends.min(), ends.max()))
+    scale, pivots = max(scales, key=lambda each: votes[each.name]), iter(task.tangents)
+    return [
+        about(scale, values if each.noise is None else next(pivots).pivots, floor_of(outputs))
+        for each, values in zip(task.examples, outputs.T, strict=True)
+    ]
 
 
 def _has_skill(examples: Examples, tested: Check) -> bool:

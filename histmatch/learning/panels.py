@@ -15,15 +15,18 @@ from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.emulators.protocol import FitError
 from histmatch.learning.classifier import fit_classifier
 from histmatch.learning.informed import Coarse, inform
+from histmatch.learning.misfit import fit_misfit
 from histmatch.learning.outputs import Learned, NotReadyError, Task, learn
 from histmatch.learning.training import Training
+from histmatch.models.components import Components
 from histmatch.models.informed import Informed
 from histmatch.models.panel import Block, Panel, Remoteness
 from histmatch.models.protocol import Model
 from histmatch.models.regimes import Classifier
 from histmatch.models.trials import Trial, fresh_trials
+from histmatch.problem.elements import parent_name
 
-_MOST_SEPARATE = 12  # a longer array is emulated through its principal components
+MOST_SEPARATE = 12  # a longer array is emulated through its principal components
 _LEAST_CRASHES = 3
 _MOST_CLASSIFIED = 300  # of each kind, successes and failures
 _SURE_CRASH = 2.0  # the classifier's margin at which a crash is 98% certain
@@ -48,7 +51,7 @@ def fit_panel(
         ), ()
     earlier = {}
     if previous is not None and not afresh and np.array_equal(previous.runs.noisy, runs.noisy):
-        earlier = {previous.outputs(block): _unaided(block.model) for block in previous.blocks}
+        earlier = {_key(previous.outputs(b)): _unaided(b.model) for b in previous.blocks}
     chosen, sharpen = _informative(training), False
     if previous and sharpening and not policy.textbook:  # once runs have been chosen by a region
         sharpen = previous.remote is not None or not np.isin(runs.ids, previous.runs.ids).all()
@@ -59,8 +62,12 @@ def fit_panel(
     def attempt(columns: Ints) -> tuple[Block, Learned] | Exception:
         outputs = tuple(names[k] for k in columns)
         try:
-            task = Task.of(training, columns, earlier.get(outputs), sharpen=sharpen)
+            task = Task.of(training, columns, earlier.get(_key(outputs)), sharpen=sharpen)
             learned, gain = _learn(task, coarse)
+            block = Block(columns, learned.model, task.noises, training.of_mean)
+            if learned.latent and isinstance(learned.model, Components):
+                misfit = fit_misfit(training, block, learned.model, learned.latent)
+                block = replace(block, misfit=misfit)
         except InputError as error:
             raise InputError(f"output {outputs[0]!r}: {error}") from error
         except Exception as error:
@@ -69,7 +76,7 @@ def fit_panel(
             count(len(columns))
         if gain is not None:
             gains.update(dict.fromkeys(outputs, gain))
-        return Block(columns, learned.model, task.noises, training.of_mean), learned
+        return block, learned
 
     groups, blocks, trials, failures = _groups(training, chosen), [], [], []
     share = len(runs.ids) >= SHARED_FROM and is_builtin(policy.template)
@@ -96,6 +103,11 @@ def fit_panel(
     aid = coarse.panel if coarse else None, {name: gains[name] for name in names if name in gains}
     panel = Panel(names, runs, tuple(blocks), crashes, left_out, edge, remote, *aid)
     return panel, (*trials, *fresh_trials(panel, previous))
+
+
+def _key(outputs: tuple[str, ...]) -> tuple[str, int]:
+    """Name a model from wave to wave, in which a long array's elements may be others."""
+    return parent_name(outputs[0]) if outputs[1:] else outputs[0], len(outputs)
 
 
 def _unaided(model: Model) -> Model | None:
@@ -154,11 +166,10 @@ def _informative(training: Training) -> Bools:
 def _groups(training: Training, chosen: Bools) -> list[Ints]:
     if getattr(training.policies[0].template, "correlated", False) and chosen.sum() > 1:
         return [np.flatnonzero(chosen)]
-    parents = np.array(training.table.parents)
     groups: list[Ints] = []
-    for parent in dict.fromkeys(parents.tolist()):
-        columns = np.flatnonzero((parents == parent) & chosen)
-        groups += [columns] if len(columns) > _MOST_SEPARATE else list(columns[:, None])
+    for array in training.table.arrays.values():
+        columns = array[chosen[array]]
+        groups += [columns] if len(columns) > MOST_SEPARATE else list(columns[:, None])
     return groups
 
 

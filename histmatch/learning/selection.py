@@ -5,7 +5,7 @@ from all the others, under hyperparameters that never saw it.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -95,12 +95,21 @@ def _folds_of(ids: Ints, order: Ints, count: int) -> Ints:
 def _tested(
     member: Member, form: GaussianProcess, whole: Process, left_out: LeftOut, folds: Ints
 ) -> Candidate:
-    """Predict each fold under its own hyperparameters, on the runs and scale of `left_out`."""
-    found = np.empty((3, len(folds)))
+    """Predict each fold under its own hyperparameters, on the runs and scale of `left_out`.
+
+    Those errors size the variance of `whole`. If its search ended so badly that it does worse even
+    at the runs that it saw, they do not speak for it, and the best fold's takes its place.
+    """
+    examples, found = left_out.examples, np.empty((3, len(folds)))
+    fit = partial(examples.fit, form, left_out.transform, search=False)
     for fold, hyper in enumerate(member.folds):
-        blind = left_out.examples.fit(form, left_out.transform, hyper, search=False)
-        found[:, folds == fold] = blind.leave_one_out(folds == fold)
-    return Candidate(member, whole, LeftOut(left_out.examples, left_out.transform, *found))
+        found[:, folds == fold] = fit(hyper).leave_one_out(folds == fold)
+    blind = LeftOut(examples, left_out.transform, *found)
+    own = LeftOut(examples, left_out.transform, *whole.leave_one_out())
+    if blind.displaces(own, errors=2):
+        gains = np.bincount(folds, examples.weights * (blind.merits - own.merits))
+        whole = fit(member.folds[int(np.argmax(gains))])
+    return Candidate(replace(member, hyper=whole.hyper), whole, blind)
 
 
 @dataclass(frozen=True, eq=False)

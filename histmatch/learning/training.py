@@ -5,15 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from histmatch._types import Floats
+from histmatch._types import Floats, Ints
 from histmatch.learning.fits import Policy
 from histmatch.models.panel import PooledRuns, Remoteness
-from histmatch.problem.targets import TargetTable
+from histmatch.problem.target_table import TargetTable
 
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """Runs, with each output's least and greatest acceptable value and the policy for its model."""
+    """Runs, with each output's least and greatest acceptable value and the policy for its model.
+
+    If some elements of very long arrays are left out, `whole` has them all.
+    """
 
     runs: PooledRuns
     table: TargetTable
@@ -21,16 +24,25 @@ class Training:
     policies: tuple[Policy, ...]
     max_outputs: int | None = None
     of_mean: bool = False
+    whole: "Training | None" = None
+
+    def in_full(self, columns: Ints) -> tuple[TargetTable, Floats, Ints]:
+        """Return the targets, outputs and columns of an array, with any elements left out here."""
+        parent = self.table.parents[columns[0]]
+        whole = self.whole or self
+        if len(whole.table.arrays[parent]) == len(self.table.arrays[parent]):
+            return self.table, self.outputs[:, columns], columns
+        columns = whole.table.arrays[parent]
+        return whole.table, whole.outputs[:, columns], columns
 
     @cached_property
     def tolerances(self) -> Floats:
         """For each output, the size of an error that matters, as a standard deviation."""
         low, high = self.focus
-        spread = np.quantile(self.runs.means, 0.75, axis=0) - np.quantile(
-            self.runs.means, 0.25, axis=0
-        )
-        fallback = np.where(spread > 0, spread / 20, 1.0)
-        return np.where(np.isfinite(high - low) & (high > low), (high - low) / 6, fallback)
+        sizes, unstated = (high - low) / 6, ~(np.isfinite(high - low) & (high > low))
+        spread = np.subtract(*np.quantile(self.runs.means[:, unstated], [0.75, 0.25], axis=0))
+        sizes[unstated] = np.where(spread > 0, spread / 20, 1.0)
+        return sizes
 
     @cached_property
     def outputs(self) -> Floats:

@@ -1,6 +1,7 @@
 """The chance that the simulator meets the targets, by the errors that the emulators really made."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -16,6 +17,15 @@ from histmatch.samplers.subset.simulation import SubsetSimulation
 
 _FEW_DRAWS, _PAIRS = 12, 100
 _BLUR = 0.25  # in the logarithm of an error's size, so that one may pass the largest yet seen
+
+
+class _Draw(NamedTuple):
+    """Left-out runs, a factor for their errors, and uniform numbers for a branch and a scatter."""
+
+    rows: Ints
+    stretch: Floats
+    luck: Floats
+    scatter: Floats
 
 
 class Chances:
@@ -35,48 +45,52 @@ class Chances:
                 errors[trial.rows, trial.column] = np.where(
                     wild, 0, trial.errors * trial.shares**0.5
                 )
-        self._errors, self._outputs = errors, scorer.runs.means
+        self._errors = errors
         weights = training.weights**2 * (tested if tested.any() else 1)
         self._weights = weights / weights.sum()
 
-    def _draw(self, rows: Ints, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
-        """Return the errors of some left-out runs, their outputs, and a uniform number for each."""
-        size = len(rows)
-        stretch = rng.choice([-1, 1], size) * rng.lognormal(-(_BLUR**2), _BLUR, size)
-        return self._errors[rows] * stretch[:, None], self._outputs[rows], rng.random((size, 1))
+    def _draw(self, rows: Ints, rng: np.random.Generator) -> _Draw:
+        stretch = rng.choice([-1, 1], len(rows)) * rng.lognormal(-(_BLUR**2), _BLUR, len(rows))
+        return _Draw(rows, stretch[:, None], *rng.random((2, len(rows), 1)))
 
-    def _share(self, unit: Floats, draws: Sequence[tuple[Floats, Floats, Floats]]) -> Floats:
+    def _share(self, unit: Floats, draws: Sequence[_Draw]) -> Floats:
         """Return the share of `draws` that meet the targets. Each is for one point, or for all."""
-        scorer, runs = self.scorer, self.scorer.runs
+        scorer, runs, panel = self.scorer, self.scorer.runs, self.scorer.rest.panel
         features, passed = scorer.cube.features(unit), np.zeros(len(unit))
-        rows, ensemble = runs.index.find(features), scorer.panel.leeway(features)
+        rows, ensemble = runs.index.find(features), panel.leeway(features)
         known = np.ix_(rows >= 0, ~runs.noisy)
         exact = runs.means[rows[rows >= 0]][:, ~runs.noisy]
-        predictions = [(b.columns, b.model.branches(features)) for b in scorer.panel.blocks]
+        predictions = [(b.columns, b.model.branches(features)) for b in panel.blocks]
+        latents = [block.model.latent(features) for block, _ in scorer.summed]
         doubt = None  # one standard error of the scatter, as a factor
         if runs.noisy.any():
-            doubt = (scorer.panel.leeway(features, generous=True) + 1e-300) / (ensemble + 1e-300)
-        for errors, outputs, luck in draws:
-            # An output without a model is known only by its values in the runs.
-            values = np.broadcast_to(outputs, ensemble.shape).copy()
-            for columns, branches in predictions:
-                left = luck
-                for branch in branches:
-                    drawn = branch.mean + np.sqrt(branch.variance) * errors[:, columns]
-                    values[:, columns] = np.where(
-                        left >= 0, branch.transform.inverse(drawn), values[:, columns]
-                    )
-                    left = left - ndtr(branch.margin)
-            values[known] = exact
-            # The later digits of a uniform number are as good as another.
-            scatter = (
-                ensemble
-                if doubt is None
-                else ensemble * doubt ** ndtri((luck * 997) % 1 * 0.998 + 0.001)
-            )
-            passed += scorer.criterion.combine(values, scatter) <= scorer.criterion.cutoff
-        if scorer.panel.crashes is not None:
-            passed *= np.where(rows >= 0, 1, ndtr(scorer.panel.crashes.margin(features)))
+            doubt = (panel.leeway(features, generous=True) + 1e-300) / (ensemble + 1e-300)
+        for left_out, stretch, luck, scatter in draws:
+            score = np.zeros(len(unit))
+            for (block, misfit), (mean, variance) in zip(scorer.summed, latents, strict=True):
+                own = misfit.exact(mean + np.sqrt(variance) * stretch * misfit.errors[left_out])
+                run = (rows >= 0) & (not any(block.noises))
+                score += np.where(run, misfit.at_runs[rows], own + misfit.remainders[left_out])
+            if np.isfinite(scorer.unsummed).any():
+                # An output without a model is known only by its values in the runs.
+                values = np.broadcast_to(runs.means[left_out], ensemble.shape).copy()
+                errors = stretch * self._errors[left_out]
+                for columns, branches in predictions:
+                    left = luck
+                    for branch in branches:
+                        drawn = branch.mean + np.sqrt(branch.variance) * errors[:, columns]
+                        values[:, columns] = np.where(
+                            left >= 0, branch.transform.inverse(drawn), values[:, columns]
+                        )
+                        left = left - ndtr(branch.margin)
+                values[known] = exact
+                leeway = ensemble if doubt is None else ensemble * doubt ** ndtri(scatter)
+                score += scorer.criterion.combine(values, leeway + scorer.unsummed)
+            passed += score <= scorer.criterion.cutoff
+        if panel.crashes is not None:
+            passed *= np.where(rows >= 0, 1, ndtr(panel.crashes.margin(features)))
+        if panel.mode is not None:
+            passed *= panel.mode.margin(features) > -panel.mode.sure
         return passed / len(draws)
 
     def rough(self, unit: Floats, rng: np.random.Generator) -> Floats:
@@ -87,9 +101,11 @@ class Chances:
     def probability(self, unit: Floats) -> Floats:
         """Return each point's chance, from draws that are the same for all points and all calls."""
         rng, evenly = np.random.default_rng(0), (np.arange(_PAIRS) + 0.5) / _PAIRS
-        errors, outputs, luck = self._draw(np.searchsorted(np.cumsum(self._weights), evenly), rng)
+        rows, stretch, luck, scatter = self._draw(
+            np.searchsorted(np.cumsum(self._weights), evenly), rng
+        )
         draws = [
-            (sign * errors[[k]], outputs[[k]], (luck[[k]] + shift) % 1)
+            _Draw(rows[[k]], sign * stretch[[k]], (luck[[k]] + shift) % 1, scatter[[k]])
             for k in range(_PAIRS)
             for sign, shift in ((1, 0), (-1, 0.5))
         ]
@@ -139,6 +155,7 @@ class Chances:
         start, width = np.where(bounded, [low, high - low], [np.clip(0, low, high), 0 * bounded])
         lost = 0.0
         for rows in rng.choice(len(self._errors), (_FEW_DRAWS, len(unit)), p=self._weights):
-            guesses = start + width * rng.random(sd.shape) + bounded * sd * self._draw(rows, rng)[0]
+            errors = self._errors[rows] * self._draw(rows, rng).stretch
+            guesses = start + width * rng.random(sd.shape) + bounded * sd * errors
             lost += np.mean(criterion.combine(guesses, variance) > criterion.cutoff)
         return float(lost / _FEW_DRAWS)

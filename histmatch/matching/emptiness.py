@@ -1,7 +1,7 @@
 """Why a region is empty, and what would change that."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,9 @@ class Explanation:
         The whole discrepancy, by output, with which the closest fit would not be ruled out.
     crashes
         Whether the targets seem to be met only where the simulator crashes.
+    widening
+        For a long array under the multivariate measure, in place of `discrepancy_sd`: the least
+        factor by which every error's sd would have to grow.
     """
 
     verdict: str
@@ -50,6 +53,11 @@ class Explanation:
     conflict: list[str]
     discrepancy_sd: dict[str, float]
     crashes: bool
+    widening: float | None = None
+    _titles: dict[str, str] = field(default_factory=dict, repr=False)
+
+    def _title(self, name: str) -> str:
+        return self._titles.get(name, name)
 
     def __str__(self) -> str:
         where = ", ".join(
@@ -67,8 +75,8 @@ class Explanation:
                 f"{where}."
             )
         lines += [
-            f"The target for {name!r} cannot be met even alone: the output comes no nearer than "
-            f"{value:.4g}. Check its units, or widen the input ranges."
+            f"The target for {self._title(name)!r} cannot be met even alone: the output comes no "
+            f"nearer than {value:.4g}. Check its units, or widen the input ranges."
             for name, value in self.unreachable.items()
             if name not in self.unvaried
         ]
@@ -79,14 +87,19 @@ class Explanation:
         ]
         if self.conflict:
             lines.append(
-                f"The targets for {listing(self.conflict)} conflict: each can be met, but not all "
-                "at once."
+                f"The targets for {listing(map(self._title, self.conflict))} conflict: each can be "
+                "met, but not all at once."
             )
         if self.crashes:
             lines.append("The targets seem to be met only where the simulator crashes.")
         if self.discrepancy_sd:
-            needs = ", ".join(f"{sd:.3g} for {name!r}" for name, sd in self.discrepancy_sd.items())
+            each = [f"{sd:.3g} for {self._title(k)!r}" for k, sd in self.discrepancy_sd.items()]
+            needs = ", ".join(each[:8]) + f" and {len(each) - 8} more" * bool(each[8:])
             lines.append(f"A discrepancy_sd of {needs} would reconcile them.")
+        if self.widening:
+            lines.append(
+                f"The errors' sds would have to be at least {self.widening:.3g} times larger."
+            )
         return "\n".join(lines)
 
 
@@ -132,6 +145,7 @@ def explain(
     """Explain an empty region from the results of `search`."""
     criterion, cube = scorer.criterion, scorer.cube
     names, sigmas = criterion.table.columns, criterion.sigmas
+    strict = bool(criterion.rank) and not criterion.spare
     pool = np.vstack(
         [
             points,
@@ -163,13 +177,15 @@ def explain(
 
         def miss(unit: Floats) -> Floats:
             guess = scorer.moments(cube.features(unit), only=columns)[0]
-            gaps = (np.abs(criterion.gap(guess)) / tolerances)[:, columns]
+            gaps = (np.abs(criterion.table.gap(guess)) / tolerances)[:, columns]
             return np.where(cube.allowed(unit), gaps.max(axis=1) + 0.01 * gaps.mean(axis=1), np.inf)
 
         return cube.features(minimise(miss, pool, rng, 0.0)[0][None])
 
     modelled = [int(k) for k in np.argsort(-each) if np.isfinite(variance[0, k])]
-    suspects = modelled[:_MOST_SUSPECTS]
+    # Among the elements of a sum, or of which some may miss, no few are to blame.
+    summed = np.isinf(scorer.unsummed) | np.isin(criterion.table.parents, [*criterion.spared])
+    suspects = [k for k in modelled if not summed[k]][:_MOST_SUSPECTS]
     unreachable = {
         names[k]: float(scorer.moments(nearest([k]))[0][0, k])
         for k in suspects
@@ -185,16 +201,18 @@ def explain(
     flat = np.ptp(scorer.runs.means, axis=0) == 0
     unvaried = [name for name in unreachable if flat[names.index(name)]]
     agreed = scores[1] <= 1.05 * scores[0] and scores[0] > 1.05 * criterion.cutoff
-    sure = not unvaried and (agreed or (bool(unreachable) and criterion.rank == 1))
-    if criterion.rank == 1 and modelled:
+    sure = not unvaried and (agreed or (bool(unreachable) and strict))
+    if strict and modelled:
         mean, variance = scorer.moments(nearest(modelled))
     # One spare per cent, so that the point is inside once the figure has been rounded for print.
-    extra = _extra_variance(scorer, mean, variance, each)
+    lowest = float(scorer.score(best)[0])
+    extra = 0 * each if scorer.summed else _extra_variance(scorer, mean, variance, each)
+    named = (names[k] for k in (*suspects, *np.flatnonzero(extra > 0)))
     needed = 1.01 * np.sqrt(extra + criterion.table.discrepancy_variance)
     return Explanation(
         "empty" if sure else "none found",
         criterion.cutoff,
-        float(scorer.score(best)[0]),
+        lowest,
         {str(k): v for k, v in cube.from_unit(best).to_dict("records")[0].items()},
         dict(zip(names, each.tolist(), strict=True)),
         unreachable,
@@ -202,17 +220,25 @@ def explain(
         [names[k] for k in sorted(conflict)],
         {names[k]: float(needed[k]) for k in np.flatnonzero(extra > 0)},
         scorer.panel.crashes is not None and can_meet(list(range(len(names)))),
+        1.01 * (lowest / criterion.cutoff) ** 0.5 if scorer.summed else None,
+        {name: criterion.table.title(name) for name in named if criterion.table.label(name)},
     )
 
 
 def _extra_variance(scorer: Scorer, mean: Floats, variance: Floats, each: Floats) -> Floats:
     """Return variance to add so that the point passes even once the emulators are exact."""
     criterion = scorer.criterion
-    gap = np.where(np.isinf(variance), 0, criterion.gap(mean))
+    gap = np.where(np.isinf(variance), 0, criterion.table.gap(mean))
     for sigmas in criterion.sigmas * 0.9 ** np.arange(200):
         extra = np.maximum((gap / sigmas) ** 2 - criterion.error_variance, 0)
         if criterion.rank is not None:
-            extra[0, np.argsort(-each)[: criterion.rank - 1]] = 0
+            counted = criterion.forgive(each[None])[0]
+            extra[
+                0,
+                np.append(
+                    np.flatnonzero(counted < each), np.argsort(-counted)[: criterion.rank - 1]
+                ),
+            ] = 0
             break
         if (
             criterion.combine(mean, np.where(np.isinf(variance), np.inf, extra))[0]

@@ -27,13 +27,23 @@ class Facing:
     def _score(self, mean: Floats, variance: Floats) -> Floats:
         return self.criterion.by_output(mean, variance, self.block.columns)
 
-    def _judged(self, branch: Branch, ensemble: Floats) -> tuple[Floats, Floats]:
-        """Added in quadrature, a small error would widen the edge by less than it can move it."""
+    def _judged(self, branch: Branch, leeways: Floats | None) -> tuple[Floats, Floats]:
+        """Added in quadrature, a small error would widen the edge by less than it can move it.
+
+        The errors of the mean and of the scatter are independent, so their allowances are too.
+        """
         value, variance = branch.unscaled(self._focus)
-        if self.edge:
-            others = np.sqrt(ensemble + self.criterion.table.total_variance[self.block.columns])
-            variance = variance + 2 * self.edge * np.sqrt(variance) * others
-        return value, variance + ensemble
+        stated = self.criterion.table.total_variance[self.block.columns]
+        if leeways is None:
+            return value, variance + 2 * self.edge * np.sqrt(variance * stated)
+        if not self.edge:
+            return value, variance + leeways[1]
+        others, generous = np.sqrt(leeways + stated)
+        allowance = self.edge * np.sqrt(variance + (3 * (generous - others)) ** 2)
+        return value, variance + leeways[0] + 2 * allowance * others
+
+    def _leeways(self, features: Floats) -> Floats | None:
+        return self.block.leeways(features) if any(self.block.noises) else None
 
     def moments(self, features: Floats) -> tuple[Floats, Floats]:
         """Return the mean and the whole variance by which the targets judge each point.
@@ -41,7 +51,7 @@ class Facing:
         The variance is that of the side facing the target, plus the ensemble's. Of several
         possible branches, the one that comes closest to the target is taken.
         """
-        ensemble = self.block.leeway(features, generous=True)
+        ensemble = self._leeways(features)
         first, *others = self.block.model.branches(features)
         (mean, variance), possible = self._judged(first, ensemble), first.possible
         for branch in others:
@@ -64,10 +74,11 @@ class Facing:
     def limits(self, branch: Branch, features: Floats, level: float) -> Floats:
         """Return roughly the least and the greatest means that would score `level`."""
         table, columns, transform = self.criterion.table, self.block.columns, branch.transform
-        ensemble, found = self.block.leeway(features, generous=True), []
+        ensemble, found = self._leeways(features), []
+        scatter = 0 if ensemble is None else ensemble[1]
         for sign, ends in ((-1, table.low[columns]), (1, table.high[columns])):
             end = np.where(np.isfinite(ends), ends, 0)
-            errors = (ensemble + self.criterion.error_variance[columns]) * transform.slope(end) ** 2
+            errors = (scatter + self.criterion.error_variance[columns]) * transform.slope(end) ** 2
             reach, start = level * np.sqrt(branch.variance + errors), transform.forward(end)
             for _ in range(4):  # the score is nearly in proportion to the distance
                 score = self._score(
@@ -83,9 +94,9 @@ class Facing:
         They take the same steps with a larger variance and with none. Every step is monotone, even
         as rounded, so the bounds hold to the last bit.
         """
-        ensemble, lows, highs = self.block.leeway(features, generous=True), [], []
+        ensemble, lows, highs = self._leeways(features), [], []
         for branch in self.block.model.branches(features, rough=True):
             value, variance = self._judged(branch, ensemble)
             lows.append(self._score(value, variance))
-            highs.append(self._score(value, ensemble))
+            highs.append(self._score(value, np.zeros(()) if ensemble is None else ensemble[0]))
         return np.minimum.reduce(lows), np.maximum.reduce(highs)

@@ -1,17 +1,18 @@
 """Implausibility: how many standard deviations separate a prediction from its target."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import chdtri, ndtri
 
-from histmatch._errors import InputError, check_choice, check_number, listing, suggest
-from histmatch._types import Floats
-from histmatch.problem.targets import TargetTable
+from histmatch._errors import InputError, check_choice, check_number, listing
+from histmatch._types import Floats, Ints
+from histmatch.problem.covariance import MOST_DENSE
+from histmatch.problem.target_table import TargetTable
 
 RANKS = {"max": 1, "second_max": 2, "third_max": 3}
 MEASURES = (*RANKS, "multivariate")
@@ -25,14 +26,12 @@ class Criterion:
     """Targets, and the rule that turns predictions of them into one score.
 
     Means and variances have a row for each point and a column for each target. The variance is
-    the emulator's plus, for a stochastic simulator, the ensemble's. `errors` is the covariance
-    matrix of measurement and discrepancy together, if they are correlated between outputs.
+    the emulator's plus, for a stochastic simulator, the ensemble's.
     """
 
     table: TargetTable
     measure: str
     cutoff: float
-    errors: Floats | None = None
 
     @classmethod
     def of(
@@ -52,17 +51,40 @@ class Criterion:
             )
         if cutoff is not None:
             cutoff = check_number("cutoff", cutoff, above=0)
-        if measurement_covariance is None and discrepancy_covariance is None:
-            return cls(table, measure, cutoff or usual_cutoff(table, measure))
-        measured = covariance_matrix(
-            "measurement_covariance", measurement_covariance, table, table.variance
-        )
-        missed = covariance_matrix(
-            "discrepancy_covariance", discrepancy_covariance, table, table.discrepancy_variance
-        )
-        ends = (table.columns, table.parents, table.low, table.high)
-        table = TargetTable(*ends, np.diag(measured), np.diag(missed))
-        return cls(table, measure, cutoff or usual_cutoff(table, measure), measured + missed)
+        if table.shares and measure not in RANKS:
+            raise InputError(
+                f"the target {listing(table.shares)} has a share, which counts misses, and the "
+                "multivariate measure sums them; use measure='max'."
+            )
+        table = table.with_covariances(measurement_covariance, discrepancy_covariance)
+        return cls(table, measure, cutoff or usual_cutoff(table, measure))
+
+    def take(self, columns: Ints) -> "Criterion":
+        """Return the rule for some of the columns. Of a sample, a share is met less surely."""
+        table, shares = self.table.take(columns), dict(self.table.shares)
+        for name, share in shares.items():
+            if 0 < (size := len(table.arrays.get(name, ()))) < len(self.table.arrays[name]):
+                shares[name] = max(share - 3 * (share * (1 - share) / size) ** 0.5, 0)
+        return replace(self, table=replace(table, shares=shares))
+
+    @cached_property
+    def spared(self) -> dict[str, int]:
+        """How many of an array's elements may miss, where that is any."""
+        return _spared(self.table)
+
+    @property
+    def spare(self) -> int:
+        """How many outputs in all may miss at a point that is kept, by a ranked measure."""
+        return (self.rank or 1) - 1 + sum(self.spared.values())
+
+    def forgive(self, each: Floats) -> Floats:
+        """Put 0 for each row's greatest entries among the elements that may miss."""
+        each = each.copy() if self.spared else each
+        for name, count in self.spared.items():
+            columns = self.table.arrays[name]
+            worst = np.argpartition(each[:, columns], -count, axis=1)[:, -count:]
+            np.put_along_axis(each, columns[worst], 0, axis=1)
+        return each
 
     @property
     def observations(self) -> int:
@@ -100,8 +122,7 @@ class Criterion:
     @cached_property
     def focus(self) -> tuple[Floats, Floats]:
         """The least and greatest acceptable value of each output, if it were known exactly."""
-        reach = self.sigmas * np.sqrt(self.table.total_variance)
-        return self.table.low - reach, self.table.high + reach
+        return self.table.reach(self.sigmas * np.sqrt(self.table.total_variance))
 
     def tolerated_variance(self, *, apart: bool = False) -> Floats:
         """Return what the stopping rule compares an emulator's variance with; infinite if nothing.
@@ -116,49 +137,81 @@ class Criterion:
         both = both if apart else both.sum(axis=0, keepdims=True)
         return np.asarray(np.where(both > 0, both, np.inf).min(axis=0))
 
-    def gap(self, mean: Floats, columns: Any = slice(None)) -> Floats:
-        """Return how far each mean lies above (or, negative, below) its target."""
-        return np.asarray(
-            mean - np.minimum(np.maximum(mean, self.table.low[columns]), self.table.high[columns])
-        )
+    def standardised(
+        self, mean: Floats, variance: Floats | float, columns: Any = slice(None)
+    ) -> tuple[Floats, Floats]:
+        """Return each gap over its whole sd, and the variance as it counts beside the errors'."""
+        table, gaps = self.table, self.table.gap(mean, columns)
+        if table.log[columns].any():
+            # Like a transform's chord, this keeps the number of sds to the acceptable range.
+            edge = np.clip(mean, *(end[columns] for end in self.focus))
+            slope, far = (
+                table.slope(mean, columns),
+                table.log[columns] & ~np.isclose(mean, edge, atol=0),
+            )
+            np.divide(gaps - table.gap(edge, columns), mean - edge, out=slope, where=far)
+            variance = variance * slope**2
+        return gaps / np.sqrt(variance + self.error_variance[columns]), np.asarray(variance)
 
     def by_output(
         self, mean: Floats, variance: Floats | float, columns: Any = slice(None)
     ) -> Floats:
         """Return |gap| / √(variance + measurement + discrepancy)."""
-        return np.asarray(
-            np.abs(self.gap(mean, columns)) / np.sqrt(variance + self.error_variance[columns])
-        )
+        return np.abs(self.standardised(mean, variance, columns)[0])
 
-    def combine(self, mean: Floats, variance: Floats, correlation: Any = None) -> Floats:
+    def combine(
+        self, mean: Floats, variance: Floats, correlation: Callable[[slice], Floats] | None = None
+    ) -> Floats:
         """Return each point's score. An output with infinite variance has no say.
 
         `correlation(rows)` gives the correlation matrices of `variance` at a slice of the points.
         """
-        each = self.by_output(mean, variance)
+        signed, variance = self.standardised(mean, variance)
         if self.rank is not None:
-            return np.partition(each, -self.rank, axis=1)[:, -self.rank]
-        if self.errors is None and correlation is None:
-            return np.asarray((each**2).sum(axis=1))
-        score = np.empty(len(mean))
-        size = len(self.table)
-        step = max(MATRIX_ENTRIES // size**2, 1)
-        for start in range(0, len(mean), step):
+            return np.partition(self.forgive(np.abs(signed)), -self.rank, axis=1)[:, -self.rank]
+        if correlation is not None:
+            return self._jointly(signed, variance, slice(None), self.table.matrix, correlation)
+        score = np.zeros(len(mean))
+        for columns, errors in self.table.ties:
+            own, doubt = signed[:, columns], variance[:, columns]
+            signed[:, columns] = 0
+            if np.isinf(doubt).all():
+                continue
+            if doubt.any() and (len(columns) <= MOST_DENSE or np.isinf(doubt).any()):
+                score += self._jointly(own, doubt, columns, errors.matrix)
+            else:  # one factorisation serves all the points
+                errors = errors.plus(np.median(doubt, axis=0)) if doubt.any() else errors
+                gaps = own * np.sqrt(doubt + self.error_variance[columns])
+                score += (errors.whiten(gaps) ** 2).sum(axis=1)
+        return np.asarray(score + (signed**2).sum(axis=1))
+
+    def _jointly(
+        self,
+        signed: Floats,
+        variance: Floats,
+        columns: Any,
+        errors: Floats,
+        correlation: Callable[[slice], Floats] | None = None,
+    ) -> Floats:
+        score, step = np.empty(len(signed)), max(MATRIX_ENTRIES // errors.size, 1)
+        for start in range(0, len(signed), step):
             rows = slice(start, start + step)
             # Dividing by each output's total sd leaves a matrix with unit diagonal, in any units.
-            total = variance[rows] + self.error_variance
-            matrix = np.zeros((len(total), size, size))
-            if self.errors is not None:
-                matrix += self.errors / np.sqrt(total)[:, :, None] / np.sqrt(total)[:, None, :]
+            total = variance[rows] + self.error_variance[columns]
+            matrix = errors / np.sqrt(total)[:, :, None] / np.sqrt(total)[:, None, :]
             if correlation is not None:
                 share = np.sqrt(np.where(np.isinf(total), 0, variance[rows]) / total)
                 matrix += correlation(rows) * share[:, :, None] * share[:, None, :]
-            matrix[:, np.arange(size), np.arange(size)] = 1 + 1e-12
-            signed = np.copysign(each[rows], self.gap(mean[rows]))
-            score[rows] = (signed * np.linalg.solve(matrix, signed[:, :, None])[:, :, 0]).sum(
-                axis=1
-            )
+            np.einsum("ijj->ij", matrix)[:] = 1 + 1e-12
+            solved = np.linalg.solve(matrix, signed[rows, :, None])[:, :, 0]
+            score[rows] = (signed[rows] * solved).sum(axis=1)
         return score
+
+
+def _spared(table: TargetTable) -> dict[str, int]:
+    sizes = {name: len(table.arrays.get(name, ())) for name in table.shares}
+    counts = {name: int((1 - table.shares[name]) * size + 1e-9) for name, size in sizes.items()}
+    return {name: count for name, count in counts.items() if count}
 
 
 def usual_cutoff(table: TargetTable, measure: str) -> float:
@@ -168,44 +221,11 @@ def usual_cutoff(table: TargetTable, measure: str) -> float:
     """
     if measure not in RANKS:
         return float(chdtri(len(table), 0.005))
-    count = int((table.total_variance > 0).sum())
+    counts = (table.total_variance > 0).astype(float)
+    for name, spare in _spared(table).items():
+        counts[table.arrays[name]] /= spare + 1
+    count = counts.sum()
     if count < 20:
         return THREE_SIGMA
     # The last per cent is left for the emulators' errors.
     return max(THREE_SIGMA, math.ceil(-100 * ndtri(0.04 * RANKS[measure] / count / 2)) / 100)
-
-
-def covariance_matrix(name: str, given: Any, table: TargetTable, stated: Floats) -> Floats:
-    """Return a full covariance matrix in the targets' order, checked against their own errors."""
-    if given is None:
-        return np.diag(stated)
-    columns = list(table.columns)
-    if isinstance(given, pd.DataFrame):
-        for label in (*given.index, *given.columns):
-            if label not in columns:
-                raise InputError(
-                    f"{name} names {label!r}, which has no target.{suggest(label, columns)}"
-                )
-        if set(given.index) != set(given.columns):
-            raise InputError(f"{name} must have the same outputs in its index and its columns.")
-        at = [columns.index(label) for label in given.index]
-        matrix = np.diag(stated)
-        matrix[np.ix_(at, at)] = given.loc[:, given.index].to_numpy(dtype=float)
-    else:
-        matrix = np.array(given, dtype=float)
-    if matrix.shape != (len(columns),) * 2 or not np.isfinite(matrix).all():
-        raise InputError(
-            f"{name} must be finite, with a row and a column for each of {listing(columns)}; "
-            f"got shape {matrix.shape}."
-        )
-    sd = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
-    unit = matrix / np.outer(sd, sd)
-    if not np.allclose(unit, unit.T, atol=1e-8) or np.linalg.eigvalsh(unit)[0] < -1e-8:
-        raise InputError(f"{name} must be symmetric and positive semi-definite.")
-    for column, own, listed in zip(columns, stated, np.diag(matrix), strict=True):
-        if own > 0 and not np.isclose(own, listed, rtol=1e-4, atol=0):
-            raise InputError(
-                f"{name} gives {column!r} the variance {listed:g}, but its Target gives {own:g}. "
-                "The matrix holds the whole error, so make them agree."
-            )
-    return matrix

@@ -26,7 +26,13 @@ def matches(settings: Settings, runs: pd.DataFrame, panel: Panel | None) -> pd.D
         ensemble = panel.ensemble(cube.features(unit[whole]))
     else:
         ensemble = np.zeros_like(values[whole])
-    whole[whole] = criterion.combine(values[whole], ensemble) <= criterion.cutoff
+    correlation = None
+    for block in panel.blocks if panel and not criterion.rank else ():
+        if block.misfit and block.misfit.scatter is not None:
+            correlation = np.eye(values.shape[1]) if correlation is None else correlation
+            correlation[np.ix_(block.columns, block.columns)] = block.misfit.scatter
+    related = None if correlation is None else lambda _: correlation
+    whole[whole] = criterion.combine(values[whole], ensemble, related) <= criterion.cutoff
     return runs.iloc[np.flatnonzero(whole)]
 
 
@@ -40,7 +46,11 @@ def _doubt(scorer: Scorer, unit: Floats, limit: float = np.inf) -> Floats:
     mean, variance = scorer.moments(features, facing=False)
     ensemble, known = scorer.panel.leeway(features), np.isfinite(variance)
     if criterion.rank is None:
+        known &= np.isfinite(scorer.unsummed)
         expected = criterion.combine(mean, np.where(known, ensemble, np.inf))
+        for block, misfit in scorer.summed:
+            scores, doubts = block.model.latent(features)
+            expected += misfit.exact(scores) + doubts @ np.diag(np.linalg.inv(misfit.covariance))
         expected += (np.where(known, variance, 0) / (criterion.error_variance + ensemble)).sum(
             axis=1
         )
@@ -48,8 +58,8 @@ def _doubt(scorer: Scorer, unit: Floats, limit: float = np.inf) -> Floats:
     else:
         reach = criterion.cutoff * np.sqrt(table.total_variance + ensemble)
         sd = np.sqrt(np.where(known, variance, 1)) + 1e-150
-        ends = np.clip([table.low - reach - mean, table.high + reach - mean] / sd, -1e6, 1e6)
-        each = np.sort(np.where(known, -log_between(*ends), 0), axis=1)
+        ends = np.clip((np.array(table.reach(reach)) - mean) / sd, -1e6, 1e6)
+        each = np.sort(criterion.forgive(np.where(known, -log_between(*ends), 0)), axis=1)
         doubt = each[:, : each.shape[1] - criterion.rank + 1].sum(axis=1)
     if scorer.panel.crashes is not None:
         margin = scorer.panel.crashes.margin(features)

@@ -1,6 +1,7 @@
 """Choosing where to run the simulator next, among uniform points of the region."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
@@ -15,16 +16,25 @@ from histmatch.samplers.pieces import label_pieces
 RULES = ("even", "uniform", "variance", "maximin")
 _PROBING_FROM = 0.9  # the expected precision from which runs can be spared to look outside
 _AIMING_BELOW = 0.25  # in expected precision, and in volume
+_ENOUGH_MATCHES = 0.1  # of the runs: more would crowd the middle, and teach little of the edge
 _WEIGHED = 500  # how many candidates are compared by what they would teach
 
 
 def propose(
-    state: State, n: int, rule: str, rng: np.random.Generator, taken: Floats, *, probe: bool
+    state: State,
+    n: int,
+    rule: str,
+    rng: np.random.Generator,
+    taken: Floats,
+    *,
+    probe: bool,
+    repeat: bool = False,
 ) -> Floats:
     """Return up to `n` points of the region that repeat neither each other nor `taken`.
 
     With `probe`, a third of them go where an input has had no run, or else outside a region that is
     nearly settled. An empty region then gives the least implausible points instead of an error.
+    With `repeat`, a stochastic simulator gets an earlier setting again where that teaches more.
     """
     cube, scorer, draws = state.settings.cube, state.scorer, state.record.draws
     used = cube.features(taken)
@@ -53,9 +63,13 @@ def propose(
         probes = _aimed(scorer, pool, n // 3, used)
         pool = pool[distinct_rows(cube.features(pool), cube.features(probes))]
     with one_blas_thread():
-        inside = (
-            pool[_choose(state, pool, n - len(probes), rule, rng)] if n > len(probes) else pool[:0]
-        )
+        count, again = n - len(probes), pool[:0]
+        if repeat and scorer.runs.noisy.any() and rule == "even":
+            again = scorer.runs.unit[(np.abs(scorer.runs.unit - 0.5) <= 0.5).all(axis=1)]
+            again = rng.permutation(again[scorer.inside(again)])[: _WEIGHED // 2]
+        inside = pool[:0]
+        if count > 0:
+            inside = np.vstack([pool, again])[_choose(state, pool, again, count, rule, rng)]
     return np.vstack([inside, probes])
 
 
@@ -64,7 +78,9 @@ def _worth_aiming(state: State) -> bool:
 
     While they rule out little, runs at the best places known only hide those not yet found.
     """
-    return state.record.progress.precision < _AIMING_BELOW and state.volume.value < _AIMING_BELOW
+    record = state.record
+    few = record.survey.matches < _ENOUGH_MATCHES * len(record.census.ok_ids)
+    return few and max(record.progress.precision, state.volume.value) < _AIMING_BELOW
 
 
 def _aimed(scorer: Scorer, pool: Floats, n: int, used: Floats) -> Floats:
@@ -72,7 +88,7 @@ def _aimed(scorer: Scorer, pool: Floats, n: int, used: Floats) -> Floats:
     if not n or scorer.settings.textbook:
         return pool[:0]
     cube, pool = scorer.cube, likely(scorer, pool[: max(8 * n, 300)], 4 * n)
-    pool = pool[distinct_rows(cube.features(pool), used)][: 3 * n]
+    pool = pool[distinct_rows(cube.features(pool), used)][: 2 * n]
     return pool[farthest_first(cube.features(pool), n, used)]
 
 
@@ -84,7 +100,10 @@ def _likely_to_run(scorer: Scorer, pool: Floats, n: int) -> Floats:
     return pool[margin >= min(0, np.sort(margin)[-2 * n])]
 
 
-def _choose(state: State, pool: Floats, n: int, rule: str, rng: np.random.Generator) -> Ints:
+def _choose(
+    state: State, pool: Floats, again: Floats, n: int, rule: str, rng: np.random.Generator
+) -> Ints:
+    """Return rows of `pool`, or beyond it of the earlier settings that may be run `again`."""
     scorer, features = state.scorer, state.settings.cube.features(pool)
     if n >= len(pool) or rule == "uniform":
         return rng.permutation(len(pool))[:n]
@@ -96,8 +115,10 @@ def _choose(state: State, pool: Floats, n: int, rule: str, rng: np.random.Genera
         return np.argsort(-scaled.max(axis=1), kind="stable")[:n]
     if len(leads := _leads(scorer, features, n // 2, rng)):
         rest = np.setdiff1d(np.arange(len(pool)), leads)
-        return np.concatenate([leads, rest[_evenly(state, pool[rest], n - len(leads), rng)]])
-    return _evenly(state, pool, n, rng)
+        return np.concatenate(
+            [leads, rest[_evenly(state, pool[rest], again[:0], n - len(leads), rng)]]
+        )
+    return _evenly(state, pool, again, n, rng)
 
 
 def _leads(scorer: Scorer, features: Floats, n: int, rng: np.random.Generator) -> Ints:
@@ -110,15 +131,27 @@ def _leads(scorer: Scorer, features: Floats, n: int, rng: np.random.Generator) -
     return rng.permutation(np.argsort(apart, kind="stable")[: max(len(apart) // 20, n)])[:n]
 
 
-def _evenly(state: State, pool: Floats, n: int, rng: np.random.Generator) -> Ints:
+def _evenly(state: State, pool: Floats, again: Floats, n: int, rng: np.random.Generator) -> Ints:
     scorer, features = state.scorer, state.settings.cube.features(pool)
     cells = _cells(features, label_pieces(state.level_set, pool, rng), n, rng)
-    each = _WEIGHED // n
+    each = max(_WEIGHED // n, 2 * (len(again) > 0 and n <= _WEIGHED))
     if each < 2:
         return np.array([cell[0] for cell in cells])
     rows = np.concatenate([cell[:each] for cell in cells])
     options = np.split(np.arange(len(rows)), np.cumsum([len(cell[:each]) for cell in cells])[:-1])
-    learning, chosen = VarianceReduction(scorer, features[rows]), []
+    repeats = scorer.cube.features(again)
+    learning, chosen = (
+        VarianceReduction(scorer, np.vstack([features[rows], repeats]), len(rows)),
+        [],
+    )
+    if len(again):  # each is an option in the cell that it lies in
+        homes = np.searchsorted(
+            [own[-1] for own in options], cdist(repeats, features[rows]).argmin(axis=1)
+        )
+        options = [
+            np.append(own, len(rows) + np.flatnonzero(homes == k)) for k, own in enumerate(options)
+        ]
+        rows = np.append(rows, len(pool) + np.arange(len(again)))
     for turn, k in enumerate(rng.permutation(n)):
         # The most telling point of a cell is usually on an edge, so some are left to chance.
         pick = options[k][0] if turn < n // 5 else learning.best(options[k])

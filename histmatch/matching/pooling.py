@@ -99,14 +99,16 @@ def finished(runs: pd.DataFrame) -> pd.DataFrame:
 
 def _known(settings: Settings, values: Floats) -> Bools:
     """Tell which values count. An array does only if it is whole."""
-    parents = np.unique(settings.criterion.table.parents, return_inverse=True)[1]
-    gaps = np.zeros((parents.max() + 1, len(values)), dtype=bool)
-    np.logical_or.at(gaps, parents, ~np.isfinite(values).T)
-    return np.asarray(~gaps[parents].T)
+    known = np.isfinite(values)
+    for columns in settings.criterion.table.arrays.values():
+        known[:, columns] = known[:, columns].all(axis=1, keepdims=True)
+    return known
 
 
 def _moments(groups: Groups, values: Floats, known: Bools) -> tuple[Floats, Floats, Bools]:
     """Return each setting's means and variances, and which it has. The median fills the rest."""
+    if known.all() and len(groups.first) == len(values):
+        return np.asfortranarray(values), np.zeros(values.shape, order="F"), known
     if known.all():
         moments = np.array([groups.moments(column) for column in values.T])
         return moments[:, 0].T, moments[:, 1].T, known[groups.first]

@@ -123,12 +123,10 @@ class Region:
         """
         if not by_output:
             return self._evaluate(points, self._state.scorer.score, np.array(np.inf))
-        table, columns = (
-            self._settings.cube.table(points),
-            list(self._settings.criterion.table.columns),
-        )
+        table, columns = self._settings.cube.table(points), list(self._state.panel.names)
         each = self._evaluate(table, self._state.scorer.by_output, np.full(len(columns), np.inf))
-        return pd.DataFrame(each, index=table.index, columns=columns)
+        every = self._settings.criterion.table.columns
+        return pd.DataFrame(each, table.index, columns).reindex(columns=list(every), fill_value=0.0)
 
     def probability(self, points: Any) -> Floats:
         """Return the chance that the simulator meets the targets at each row, in steps of 0.005.

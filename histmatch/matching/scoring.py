@@ -1,6 +1,7 @@
 """A wave's implausibility at points of the unit cube."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,7 +12,8 @@ from histmatch.matching.facing import Facing
 from histmatch.matching.settings import Settings
 from histmatch.matching.surfaces import Surfaces
 from histmatch.matching.walls import FittedWalls
-from histmatch.models.panel import Panel
+from histmatch.models.misfit import Misfit
+from histmatch.models.panel import Block, Panel
 from histmatch.samplers.protocol import LevelSet, Walled
 
 CHUNK = 16_384
@@ -30,6 +32,7 @@ class Scorer:
     """Scores points by a panel's models. With `outer`, what that rules out stays ruled out."""
 
     def __init__(self, settings: Settings, panel: Panel, outer: "Scorer | None" = None) -> None:
+        settings = settings.judging(panel.names)
         self.settings, self.panel, self.outer = settings, panel, outer
         self.cube, self.criterion = settings.cube, settings.criterion
         self.runs, self.training = panel.runs, settings.training(panel.runs)
@@ -51,9 +54,7 @@ class Scorer:
         return Surfaces(self.cube, self._facing, points)
 
     def _walls(self, points: Floats, level: float, *, sketch: bool = False) -> FittedWalls:
-        return FittedWalls(
-            self.surfaces(points), level, (self.criterion.rank or 1) - 1, sketch=sketch
-        )
+        return FittedWalls(self.surfaces(points), level, self.criterion.spare, sketch=sketch)
 
     def probe(self, unit: Floats) -> Floats:
         """Return each output's implausibility and then their combination, constraint aside."""
@@ -137,7 +138,7 @@ class Scorer:
         if self._worth_bounding(len(rest), limit):
             kept, ceilings = self._by_bounds(features[rest] if run.any() else features, limit)
             rest = rest[kept]
-        if rank is None:
+        if rank is None or self.criterion.spared:
             rest = np.concatenate([rest, np.flatnonzero(run)])
             if len(rest):
                 score[rest] = self._in_full(features[rest])
@@ -146,9 +147,9 @@ class Scorer:
                 score[run] = self._in_full(features[run])
             worst = np.full((len(rest), rank), 0.0 if exact else limit)
             score[rest] = self._in_turn(features[rest], limit, worst, ceilings)
-        if self.panel.crashes is not None:
+        for gate in filter(None, (self.panel.crashes, self.panel.mode)):
             live = np.flatnonzero((score <= limit) & ~run)
-            doom = -self.panel.crashes.margin(features[live]) / self.panel.crashes.sure
+            doom = -gate.margin(features[live]) / gate.sure
             score[live] = np.maximum(
                 score[live], np.where(doom > 1, doom * self.criterion.cutoff, 0)
             )
@@ -162,9 +163,9 @@ class Scorer:
         criterion, blocks = self.criterion, self.panel.blocks
         if size * self._work < _WORTH_BOUNDING or not blocks or not self.panel.native:
             return False
-        if criterion.rank is None:
+        if criterion.rank is None or criterion.spared:
             # A user's covariance matrix may be a little indefinite, and then nothing is a bound.
-            return limit < np.inf and criterion.errors is None
+            return limit < np.inf and not (criterion.table.ties or criterion.spared or self.summed)
         return self._tight and (limit < np.inf or len(blocks) > 2 * criterion.rank)
 
     @cached_property
@@ -193,12 +194,50 @@ class Scorer:
                 break
         return live, ceilings[:, live]
 
+    @cached_property
+    def misfits(self) -> list[tuple[Block, Misfit]]:
+        """The blocks that have a `Misfit`, each with it."""
+        return [(block, block.misfit) for block in self.panel.blocks if block.misfit]
+
+    @cached_property
+    def summed(self) -> list[tuple[Block, Misfit]]:
+        """The long arrays whose part of a multivariate score comes from their components."""
+        return [] if self.criterion.rank else self.misfits
+
+    def besides(self, misfits: list[tuple[Block, Misfit]]) -> "Scorer":
+        """Return a scorer in which these blocks have no say."""
+        taken = [block for block, _ in misfits]
+        blocks = tuple(block for block in self.panel.blocks if block not in taken)
+        return Scorer(self.settings, replace(self.panel, blocks=blocks)) if taken else self
+
+    @cached_property
+    def rest(self) -> "Scorer":
+        """The scorer of all that is not `summed`."""
+        return self.besides(self.summed)
+
+    @cached_property
+    def unsummed(self) -> Floats:
+        """A variance to add, by which the columns that are `summed` get no further say."""
+        added = np.zeros(len(self.criterion.table))
+        for block, _ in self.summed:
+            added[block.columns] = np.inf
+        return added
+
     def _in_full(self, features: Floats) -> Floats:
-        mean, variance = self.moments(features)
-        correlation = partial(self.correlation, features, variance)
-        return self.criterion.combine(
-            mean, variance, correlation if self.panel.correlated else None
+        rest, score = self.rest, np.zeros(len(features))
+        rows = self.runs.index.find(features)
+        for block, misfit in self.summed:
+            own = misfit.score(
+                *block.model.latent(features), self.panel.edge, self.criterion.cutoff
+            )
+            score += np.where((rows >= 0) & (not any(block.noises)), misfit.at_runs[rows], own)
+        if np.isinf(self.unsummed).all():
+            return score
+        mean, variance = rest.moments(features)
+        correlation = (
+            partial(rest.correlation, features, variance) if rest.panel.correlated else None
         )
+        return score + self.criterion.combine(mean, variance + self.unsummed, correlation)
 
     def correlation(self, features: Floats, variance: Floats, rows: slice) -> Floats:
         """Return the correlations between the outputs' errors at some `rows`, diagonal aside."""

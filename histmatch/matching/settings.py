@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
 from typing import Any
 
@@ -12,12 +13,13 @@ from histmatch.emulators import Emulator, GaussianProcess
 from histmatch.learning.fits import Policy
 from histmatch.learning.scales import check_transform
 from histmatch.learning.training import Training
-from histmatch.matching.implausibility import Criterion
+from histmatch.matching.implausibility import THREE_SIGMA, Criterion, usual_cutoff
 from histmatch.models.panel import PooledRuns
 from histmatch.problem.cube import Cube
 from histmatch.problem.inputs import describe
 from histmatch.problem.space import Space, as_space, cube_of
-from histmatch.problem.targets import Target, TargetTable
+from histmatch.problem.target_table import TargetTable
+from histmatch.problem.targets import Target
 from histmatch.samplers.protocol import Sampler
 
 
@@ -96,6 +98,15 @@ class Settings:
             else self
         )
 
+    def judging(self, names: tuple[str, ...]) -> "Settings":
+        """Return the settings of a wave that predicts only these columns."""
+        table = self.criterion.table
+        if len(names) == len(table):
+            return self
+        part, columns = copy(self), np.array([table.positions[name] for name in names])
+        object.__setattr__(part, "criterion", self.criterion.take(columns))
+        return part
+
     def same_rule(self, other: "Settings") -> bool:
         """Tell whether two settings accept the same outputs."""
         ours, theirs = self.criterion, other.criterion
@@ -103,7 +114,12 @@ class Settings:
             dict(self.targets) == dict(other.targets)
             and (ours.measure, ours.cutoff) == (theirs.measure, theirs.cutoff)
             and self.observed == other.observed
-            and np.array_equal(np.asarray(ours.errors), np.asarray(theirs.errors))
+            and len(ours.table.ties) == len(theirs.table.ties)
+            and all(
+                np.array_equal(a.columns, b.columns)
+                and np.array_equal(np.asarray(a.covariance.given), np.asarray(b.covariance.given))
+                for a, b in zip(ours.table.ties, theirs.table.ties, strict=True)
+            )
         )
 
     def same_inputs(self, other: "Settings") -> bool:
@@ -146,7 +162,13 @@ class Settings:
             template = plain if self.textbook else GaussianProcess()
         if self.textbook and choice == "auto":
             choice = "identity"
-        return Policy(template, choice, self.textbook, len(self.criterion.table))
+        criterion = self.criterion
+        sigmas = (
+            usual_cutoff(criterion.table, "max") if criterion.rank is None else criterion.cutoff
+        )
+        return Policy(
+            template, choice, self.textbook, len(criterion.table), max(sigmas, THREE_SIGMA)
+        )
 
 
 def _check_plugin(name: str, given: object, protocol: type, methods: str) -> None:

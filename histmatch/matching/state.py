@@ -17,6 +17,8 @@ from histmatch.matching.assistance import Assistance, fit_coarse
 from histmatch.matching.chances import Chances
 from histmatch.matching.emptiness import Explanation
 from histmatch.matching.exploration import explore
+from histmatch.matching.modes import find_modes
+from histmatch.matching.patterns import judged_part, unattainable
 from histmatch.matching.pooling import Census, finished, pool
 from histmatch.matching.scoring import Scorer
 from histmatch.matching.settings import Settings
@@ -41,7 +43,8 @@ class EmptyRegionError(HistmatchError, ValueError):
 class Record:
     """What a wave found, which can be read without its models.
 
-    `rough` names the outputs whose runs were taken as exact, yet scatter.
+    `rough` names the outputs whose runs were taken as exact, yet scatter. `other_mode` is the share
+    of the runs that were left out for not being of the observed mode.
     """
 
     number: int
@@ -57,6 +60,7 @@ class Record:
     rough: tuple[str, ...]
     survey: Survey = Survey()  # noqa: RUF009
     assistance: Assistance = Assistance()  # noqa: RUF009
+    other_mode: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,21 +97,27 @@ class State:
         number = previous.record.number + 1 if previous else 1
         rng = np.random.default_rng([seed, number])
         runs, census = pool(settings, table)
-        training = settings.training(runs)
         afresh |= previous is not None and not previous.settings.same_learning(settings)
         with one_blas_thread():
-            before = earlier_panel(settings, previous)
-            aid = fit_coarse(settings, coarse, before, afresh=afresh)
+            modes = find_modes(settings, table, runs, census)
+            runs = modes.runs if modes else runs
+            before, training = earlier_panel(settings, previous), judged_part(settings, runs)
+            whole, judged = training.whole or training, settings.judging(training.table.columns)
+            summed = training.whole and not settings.criterion.rank  # which takes no such help
+            aid = fit_coarse(judged, None if summed else coarse, before, afresh=afresh)
             panel, trials = fit_panel(training, before, afresh=afresh, coarse=aid)
+            panel = replace(panel, mode=modes.chance) if modes else panel
             scorer = Scorer(settings, panel, _outer(settings, previous))
             same = previous is not None and previous.settings.same_inputs(settings)
             earlier = previous.record.draws.points if previous and same else None
             draws, explanation = explore(scorer, earlier, rng)
             progress = Progress.of(Chances(scorer, trials), draws, rng)
-            survey = Survey.of(scorer, finished(table))
+            survey = Survey.of(scorer, settings, whole, finished(table))
+            beyond = unattainable(settings.criterion, whole)
             assistance = Assistance.of(panel, coarse, settings.cube.features(draws.points[:300]))
         notes = [
             *settings.criterion.notes(),
+            *beyond,
             *_notes(panel, trials),
             *stale_results(runs, settings.space),
         ]
@@ -125,6 +135,7 @@ class State:
             rough=tuple(panel.outputs(b)[0] for b in panel.blocks if b.model.scatters),
             survey=survey,
             assistance=assistance,
+            other_mode=modes.share if modes else 0.0,
         )
         return cls(settings, record, Models(panel, trials), previous)
 

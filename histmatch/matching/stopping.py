@@ -48,11 +48,11 @@ class Progress:
         if np.isinf(variance).any():  # nothing is known of an output that sat the wave out
             return cls(ratios, math.nan)
         precision = float(chances.rough(points[:1000], rng).mean())
-        if not precision:
+        largest, recall = scorer.criterion.rank and not scorer.criterion.spare, 1.0
+        if not (precision or largest):
             return cls(ratios, precision)
         direct = len(draws.levels) == 1 and draws.levels[0].share < 0.02  # no shells were passed
-        largest, recall = scorer.criterion.rank == 1, 1.0
-        if not (largest and direct):
+        if precision and not (largest and direct):
             lost = chances.outside(replace(draws, levels=()) if direct else draws, rng)
             recall = precision / (precision + lost)
         if largest and (direct or precision < _RARE):

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from histmatch._types import Floats
+from histmatch.learning.training import Training
 from histmatch.matching.matches import matches
 from histmatch.matching.scoring import Scorer
+from histmatch.matching.settings import Settings
 from histmatch.problem.cube import Cube
 from histmatch.problem.designs import prior_draws
 from histmatch.problem.inputs import Categorical
@@ -51,33 +53,40 @@ class Survey:
     matches: int = 0
 
     @classmethod
-    def of(cls, scorer: Scorer, finished: pd.DataFrame) -> "Survey":
-        """Look at a wave's runs, failed ones included."""
-        runs, criterion, misses = scorer.runs, scorer.criterion, scorer.training.misses
-        ensemble = scorer.panel.ensemble(runs.features)
-        worst = np.sort(misses, axis=1)[:, -(criterion.rank or 1)]
-        near = np.lexsort((scorer.training.distance, worst, ~runs.having()))[:200]
+    def of(
+        cls, scorer: Scorer, settings: Settings, training: Training, finished: pd.DataFrame
+    ) -> "Survey":
+        """Look at a wave's runs, failed ones included, with every output of the `settings`."""
+        runs, criterion, ensemble = (
+            training.runs,
+            settings.criterion,
+            np.zeros_like(training.misses),
+        )
+        if runs.noisy.any():
+            ensemble = scorer.panel.ensemble(runs.features)
+        rank = criterion.rank or 1
+        worst = np.partition(criterion.forgive(training.misses), -rank, axis=1)[:, -rank]
+        worst = sum((misfit.at_runs for _, misfit in scorer.summed), worst)
+        near = np.lexsort((training.distance, worst, ~runs.having()))[:200]
         meets = criterion.combine(runs.means[near], ensemble[near]) <= criterion.cutoff
         meets &= runs.having()[near]
         row = near[meets.argmax()]
         gaps, sd = (
-            criterion.gap(runs.means[row]),
+            criterion.table.gap(runs.means[row]),
             np.sqrt(criterion.table.total_variance + ensemble[row]),
         )
-        k = int(np.argmax(np.abs(gaps) / np.where(sd > 0, sd, scorer.training.tolerances)))
+        k = int(np.argmax(np.abs(gaps) / np.where(sd > 0, sd, training.tolerances)))
         best = BestRun(
             int(runs.ids[row]),
             bool(meets.any()),
-            scorer.panel.names[k],
+            criterion.table.title(criterion.table.columns[k]),
             float(gaps[k]),
             float(sd[k]),
         )
         opposed = (
-            ()
-            if best.meets or runs.lacking is not None or criterion.rank not in (1, None)
-            else _opposed(scorer)
+            () if best.meets or runs.lacking is not None or criterion.spare else _opposed(scorer)
         )
-        count = len(matches(scorer.settings, finished, scorer.panel))
+        count = len(matches(settings, finished, scorer.panel))
         return cls(
             best if runs.having()[row] else None,
             opposed,

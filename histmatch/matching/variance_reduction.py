@@ -16,27 +16,35 @@ class VarianceReduction:
 
     A run at c removes the share cov(i, c)² / (var(i) var(c)) of the variance at point i. The
     points that count most are those that may or may not meet a target.
+
+    The `features` after the first so many `new` ones have been run. A replicate there shows the
+    scatter cleanly, whereas a new run's distance from its prediction is partly the emulator's.
     """
 
-    def __init__(self, scorer: Scorer, features: Floats) -> None:
+    def __init__(self, scorer: Scorer, features: Floats, new: int | None = None) -> None:
         mean, variance = scorer.moments(features, facing=False)
         low, high = scorer.criterion.focus
         sd = np.sqrt(np.minimum(variance, 1e200)) + 1e-150
         meets = ndtr((high - mean) / sd) - ndtr((low - mean) / sd)
         doubt = meets * (1 - meets) + 0.01 * np.minimum(sd / scorer.training.tolerances, 1) ** 2
         blocks = sorted(scorer.panel.blocks, key=lambda block: -doubt[:, block.columns].sum())
-        self._parts = []
+        self._parts, self._new = [], len(features) if new is None else new
+        doubt[self._new :] = 0
         for block in blocks[:_MOST_MODELS]:
-            covariance, noise = _covariance(block, features, mean)
+            covariance, noise = _covariance(block, features, mean, variance)
             start = np.maximum(np.diag(covariance), 1e-12)
             weights = doubt[:, block.columns].max(axis=1) / start
             self._parts.append((covariance, weights, noise + 1e-6 * start))
 
     def best(self, rows: Ints) -> int:
         """Return the one of `rows` that would teach most."""
-        gain = np.zeros(len(rows))
+        gain, scatter = np.zeros((2, len(rows)))
         for covariance, weights, noise in self._parts:
-            gain += covariance[rows] ** 2 @ weights / (np.abs(covariance[rows, rows]) + noise[rows])
+            total = np.abs(covariance[rows, rows]) + noise[rows]
+            gain += covariance[rows] ** 2 @ weights / total
+            scatter += np.where(rows < self._new, noise[rows] / total, 1) ** 2 / len(self._parts)
+        if rows.max() >= self._new:  # the mean and the scatter move the region's edge about alike
+            gain = gain / (gain.max() + 1e-300) + scatter
         return int(rows[np.argmax(gain)])
 
     def assume_run(self, row: int) -> None:
@@ -46,7 +54,9 @@ class VarianceReduction:
             covariance -= np.outer(column, column / (abs(column[row]) + noise[row]))
 
 
-def _covariance(block: Block, features: Floats, mean: Floats) -> tuple[Floats, Floats]:
+def _covariance(
+    block: Block, features: Floats, mean: Floats, variance: Floats
+) -> tuple[Floats, Floats]:
     """Return the errors' covariance at the points and a run's own noise, on a scale near one."""
     model = block.model
     if model.native and (covariance := model.covariance(features)) is not None:
@@ -56,4 +66,5 @@ def _covariance(block: Block, features: Floats, mean: Floats) -> tuple[Floats, F
             return covariance / size, noise / size
     # Without a covariance of its own, a model is taken to learn about each run's surroundings.
     scaled = features / (features.std(axis=0) + 1e-9) * 2 / features.shape[1] ** 0.5
-    return correlation(scaled, scaled, "matern52"), np.zeros(len(features))
+    noise = np.median(block.ensemble(features) / (variance[:, block.columns] + 1e-300), axis=1)
+    return correlation(scaled, scaled, "matern52"), np.minimum(noise, 1e6)

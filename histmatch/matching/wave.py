@@ -116,11 +116,16 @@ class Wave:
         """A row of diagnostics for each output, with a `verdict`.
 
         The test is how the previous wave's emulators predicted this wave's new runs or, without
-        those, leave-one-out; `basis` says which.
+        those, leave-one-out; `basis` says which. With labelled targets, `label` has the dates or
+        coordinates.
         """
         table = pd.DataFrame(map(vars, self._state.record.verdicts)).set_index("output")
         ratios = self._state.record.progress.variance_ratios
-        return table.assign(variance_ratio=[ratios.get(name, np.nan) for name in table.index])
+        table = table.assign(variance_ratio=[ratios.get(name, np.nan) for name in table.index])
+        flat = self._state.settings.criterion.table
+        return (
+            table.assign(label=[flat.label(name) for name in table.index]) if flat.axes else table
+        )
 
     @property
     def errors(self) -> pd.DataFrame:

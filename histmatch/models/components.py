@@ -37,6 +37,10 @@ class Components(Model, kind="components"):
         slack = np.array([score.slack for score in self.scores]) @ self.loadings**2
         return [Branch(*self.combine(parts), self.transform, slack=slack * self.inflation)]
 
+    def latent(self, features: Floats) -> tuple[Floats, Floats]:
+        mean, variance = np.transpose([score.moments(features) for score in self.scores], (1, 2, 0))
+        return mean, variance
+
     def mean(self, features: Floats, branch: int) -> Floats:
         means = np.hstack([score.mean(features, 0) for score in self.scores])
         return np.asarray(self.centre + np.einsum("ik,kj->ij", means, self.loadings))
@@ -62,8 +66,7 @@ class Components(Model, kind="components"):
         return True
 
     def correlation(self, features: Floats) -> Floats:
-        variances = np.column_stack([score.moments(features)[1] for score in self.scores])
-        shared = (self.loadings.T * variances[:, None, :]) @ self.loadings
+        shared = (self.loadings.T * self.latent(features)[1][:, None, :]) @ self.loadings
         return _normalised(shared + np.diag(self.truncation))
 
     def describe(self) -> str:

@@ -28,12 +28,16 @@ class Noise:
 
     def __call__(self, points: Floats, *, generous: bool = False) -> Floats:
         """Return the variance of a single run at each point; if `generous`, one error higher."""
+        return np.asarray(self.both(points)[int(generous)])
+
+    def both(self, points: Floats) -> Floats:
+        """Return the usual and the generous variance, a row each."""
         if self.process is None:
-            return np.full(len(points), self.level)
+            return np.full((2, len(points)), self.level)
         logs, variance = self.process.predict(points)
         if self.mean is not None:
             mean = self.scale.inverse(self.mean.mean(points))
             size = np.log(np.abs(mean) + self.floor) - self.centre
             logs, variance = logs + self.power * size, variance + self.doubt * size**2
         variance = np.minimum(variance, 4)
-        return np.asarray(self.level * np.exp(logs + variance / 2 + generous * np.sqrt(variance)))
+        return self.level * np.exp(logs + variance / 2 + np.outer([0, 1], np.sqrt(variance)))

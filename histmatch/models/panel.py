@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from histmatch._types import Bools, Floats, Ints
+from histmatch.models.misfit import Misfit
 from histmatch.models.noise import Noise
 from histmatch.models.protocol import Model
 from histmatch.models.regimes import Classifier
@@ -75,13 +76,15 @@ class Block:
     """The model of the outputs in `columns`, and the noise of each that is stochastic.
 
     Results are on the user's scale, with a row for each point and a column for each output.
-    `of_mean` says that the observations are of the simulator's mean, and not of one run.
+    `of_mean` says that the observations are of the simulator's mean, and not of one run. A long
+    array's `misfit` gives its whole distance from them, by the model's `latent` scores.
     """
 
     columns: Ints
     model: Model
     noises: tuple[Noise | None, ...]
     of_mean: bool = False
+    misfit: Misfit | None = None
 
     def predict(self, features: Floats, remoteness: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """Return the likeliest branch's guess, and the mean squared error of that."""
@@ -116,9 +119,15 @@ class Block:
 
     def leeway(self, features: Floats, *, generous: bool = False) -> Floats:
         """Return the part of `ensemble` that counts among the observations' errors."""
-        if self.of_mean:
-            return np.zeros((len(features), len(self.columns)))
-        return self.ensemble(features, generous=generous)
+        return np.asarray(self.leeways(features)[int(generous)])
+
+    def leeways(self, features: Floats) -> Floats:
+        """Return the usual and the generous `leeway`."""
+        both = np.zeros((2, len(features), len(self.columns)))
+        for k, noise in enumerate(self.noises):
+            if noise is not None and not self.of_mean:
+                both[..., k] = noise.both(features)
+        return both
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +136,7 @@ class Panel:
 
     In a cut, the emulators' error counts as having the correlation `edge` with the other errors.
     `coarse` has a coarse simulator's models, which shrink some outputs' errors by their `gains`.
+    With the chance of the observed `mode`, the runs and the models are those of that mode alone.
     """
 
     names: tuple[str, ...]
@@ -138,6 +148,7 @@ class Panel:
     remote: Remoteness | None = None
     coarse: "Panel | None" = None
     gains: dict[str, float] = field(default_factory=dict)
+    mode: Classifier | None = None
 
     def remoteness(self, features: Floats) -> Floats:
         """Return that to be expected at each point, as a column; 0 if no model has any slack."""

@@ -98,6 +98,10 @@ class Model(ABC):
         """Return the correlation matrix of the outputs' errors at each point."""
         raise NotImplementedError
 
+    def latent(self, features: Floats) -> tuple[Floats, Floats]:
+        """Return the mean and variance of the few independent numbers behind many outputs."""
+        raise NotImplementedError
+
     def covariance(self, features: Floats, branch: int | None = None) -> Floats | None:
         """Return a multiple of the covariance between points, of all or of one branch, if known."""
         return None

@@ -56,7 +56,8 @@ class Transform:
     def _slope(self, x: Floats) -> Floats:
         if self.name == "logit":
             return 1 / (x * (1 - x))
-        return 1 / np.hypot(1, x) if self.name == "asinh" else x ** (self._power - 1)
+        # numpy has quick ways to the powers 1/2, 1 and 2.
+        return 1 / (np.hypot(1, x) if self.name == "asinh" else x ** (1 - self._power))
 
     def _onward(self, x: Floats) -> Floats:
         return np.maximum(self._slope(x), self.least_slope)
@@ -76,14 +77,16 @@ class Transform:
         if self.name == "identity":
             return t
         t = math.copysign(1, self.scale) * t
-        inside = _clip(t, *self._curve(np.array([self.low, self.high])))
+        inside = _clip(t, *self._curve(ends := np.array([self.low, self.high])))
         if self.name == "logit":
             x = expit(inside)
         elif self.name == "asinh":
             x = np.sinh(inside)
         else:
             x = (inside * self._power) ** (1 / self._power) if self._power else np.exp(inside)
-        return np.asarray(self.origin + self.scale * (x + (t - inside) / self._onward(x)))
+        if np.any(beyond := t - inside):
+            x = x + beyond / np.where(beyond < 0, *self._onward(ends))
+        return np.asarray(self.origin + self.scale * x)
 
     def slope(self, y: Floats) -> Floats:
         """Return the derivative of `forward`."""
@@ -106,8 +109,9 @@ class Transform:
             return value, np.ones_like(value)
         slope = 1 / self.slope(value)
         if focus is not None:
-            edge = _clip(value, *focus)
-            far = np.abs(edge - value) > 1e-9 * np.abs(value)
-            rise = np.where(far, self.forward(edge) - t, 0.0)
-            np.divide(edge - value, rise, out=slope, where=rise != 0)
+            step = _clip(value, *focus) - value
+            rise = _clip(t, *(self.forward(_clip(end, -1e150, 1e150)) for end in focus)) - t
+            np.divide(
+                step, rise, out=slope, where=(np.abs(step) > 1e-9 * np.abs(value)) & (rise != 0)
+            )
         return value, slope**2

@@ -117,19 +117,22 @@ def fresh_trials(panel: Panel, previous: Panel | None) -> list[Trial]:
     """Test the previous wave's models on the runs that they had not seen."""
     if previous is None:
         return []
-    runs, trials = panel.runs, []
+    runs, trials, places = panel.runs, [], {name: k for k, name in enumerate(panel.names)}
     new = np.flatnonzero(~np.isin(runs.ids, previous.runs.ids))[:_MOST_FRESH]
     remoteness = previous.remoteness(runs.features[new]) if len(new) else np.empty((0, 1))
     for block in previous.blocks if len(new) else ():
-        if not set(previous.outputs(block)) <= set(panel.names):
-            continue
-        columns = [panel.names.index(name) for name in previous.outputs(block)]
-        if not len(rows := new[having := runs.having(columns)[new]]):
+        shared = [j for j, name in enumerate(previous.outputs(block)) if name in places]
+        columns = [places[previous.names[k]] for k in block.columns[shared]]
+        if not columns or not len(rows := new[having := runs.having(columns)[new]]):
             continue
         features, actual = runs.features[rows], runs.means[rows][:, columns]
-        noise = block.ensemble(features) / runs.counts[rows, None]
+        noise = block.ensemble(features)[:, shared] / runs.counts[rows, None]
         branches = [
-            replace(each, variance=each.variance + each.slack * remoteness[having])
+            replace(
+                each,
+                mean=each.mean[:, shared],
+                variance=(each.variance + each.slack * remoteness[having])[:, shared],
+            )
             for each in block.model.branches(features)
         ]
         if noise.any():  # the mean of a transformed run is not the transformed mean

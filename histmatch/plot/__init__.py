@@ -1,11 +1,12 @@
 """Pictures of a study. Each takes `ax` or `fig` and returns it; none calls ``show``."""
 
+from histmatch.plot._arrays import field, series
 from histmatch.plot._cases import ecdf, histogram, scatter, spaghetti
 from histmatch.plot._cuts import cutoffs, progress, ruled_out
 from histmatch.plot._decisions import decision
 from histmatch.plot._emulators import slices, standardised_errors, validation
 from histmatch.plot._lattice import compare_waves, marginals, nroy
-from histmatch.plot._outputs import output_densities, outputs, series
+from histmatch.plot._outputs import output_densities, outputs
 from histmatch.plot._pairs import minimum_implausibility, optical_depth, subset_levels
 from histmatch.plot._posterior import autocorrelation, posterior, trace
 from histmatch.plot._predictive import predictive
@@ -20,6 +21,7 @@ __all__ = [
     "cutoffs",
     "decision",
     "ecdf",
+    "field",
     "histogram",
     "marginals",
     "minimum_implausibility",

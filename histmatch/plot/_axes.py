@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -19,6 +21,7 @@ from histmatch.matching.implausibility import Criterion
 from histmatch.plot._colours import TARGET
 from histmatch.plot._text import label
 from histmatch.problem.inputs import Categorical, Input
+from histmatch.problem.labels import Axis, axis_of
 from histmatch.problem.space import Space
 
 Side = Literal["x", "y"]
@@ -162,12 +165,46 @@ def tuck(axis: Any) -> None:
             text.set_ha("left" if spot < 0.5 else "right")
 
 
-def time_axis(times: Any, count: int) -> tuple[Floats, str]:
-    """Return `times`, or else the positions of `count` elements, and a name for their axis."""
-    if times is None:
-        return np.arange(count, dtype=float), "Element"
-    at = np.array([check_number("a time", time) for time in np.ravel(times).tolist()])
-    return at, str(getattr(times, "name", None) or "Time")
+def time_axis(times: Any, count: int) -> Axis:
+    """Return the user's `times`, or else the positions of `count` elements."""
+    if times is None or (isinstance(times, Axis) and times.kind == "position"):
+        return Axis("Element", "position", tuple(range(count)))
+    if isinstance(times, Axis):
+        return times
+    found = axis_of(
+        np.ravel(times).tolist() if isinstance(times, list | range) else np.ravel(times),
+        getattr(times, "name", None) or "Time",
+    )
+    for time in found.labels if found.kind in ("text", "number") else ():
+        check_number("a time", time)
+    return found
+
+
+def label_axis(ax: Axes, side: str, axis: Axis) -> None:
+    """Name a side on which things stand at the `places` of an axis, and write its labels."""
+    own = getattr(ax, f"{side}axis")
+    if isinstance(axis.index, pd.DatetimeIndex):  # matplotlib counts days too, from its epoch
+        zone, shift = axis.index.tz, dates.date2num(np.datetime64("1970-01-01"))  # type: ignore[no-untyped-call]
+        if not shift:
+            own.set_major_locator(found := dates.AutoDateLocator(zone, 3, 9))  # type: ignore[no-untyped-call]
+            own.set_major_formatter(dates.ConciseDateFormatter(found, zone))  # type: ignore[no-untyped-call]
+            return
+    if isinstance(axis.labels[0], str):
+        rows = np.unique(np.linspace(0, len(axis) - 1, 7).round().astype(int))
+        own.set_ticks(axis.places[rows], [label(axis.labels[k], 12, 2) for k in rows])
+    elif axis.kind == "position":
+        own.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    own.set_label_text(label(axis.name + " (days)" * (axis.kind == "duration"), 60))
+
+
+def calm_span(values: Floats, shown: Iterable[float]) -> tuple[float, float]:
+    """Return limits that hold all that must be `shown`, and all `values` but far outliers."""
+    values, kept = values[np.isfinite(values)], [x for x in shown if math.isfinite(x)]
+    core = [*np.quantile(values, [0.05, 0.95], method="nearest"), *kept] if len(values) else kept
+    reach = 1.5 * (max(core) - min(core)) or np.inf
+    core += list(values[(min(core) - reach <= values) & (values <= max(core) + reach)])
+    margin = 0.05 * (max(core) - min(core) or abs(core[0]) or 1)
+    return min(core) - margin, max(core) + margin
 
 
 def choose_pair(names: list[str], ranked: Iterable[str], x: str | None, y: str | None) -> list[str]:

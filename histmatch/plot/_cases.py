@@ -6,17 +6,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 
 from histmatch._errors import InputError, check_count
 from histmatch._types import Floats
 from histmatch.analysis._propagation.result import Propagation, case_ids, counted
 from histmatch.analysis._shared.checks import check_names, check_result, choose_outputs
-from histmatch.plot._axes import input_axis, time_axis, value_axis
+from histmatch.plot._axes import input_axis, label_axis, time_axis, value_axis
 from histmatch.plot._colours import BLUE, INK, ORANGE, RED, SKY
 from histmatch.plot._figures import axes, check_canvas, figure, finish, legend_above
 from histmatch.plot._text import label
-from histmatch.running.results import parent_name
+from histmatch.problem.elements import parent_name
 
 
 def _marked(result: Propagation, highlight: Any) -> list[tuple[Any, str, str]]:
@@ -180,9 +179,9 @@ def spaghetti(
         result.outputs[choose_outputs(columns, n)].to_numpy(float) for n in names
     ]
     if timed := times is not None or len(parts) == 1:
-        steps, title = time_axis(times, parts[0].shape[1])
-        parts.insert(0, steps[None])
-        names.insert(0, title)
+        axis = time_axis(times, parts[0].shape[1])
+        parts.insert(0, axis.places[None])
+        names.insert(0, axis.name)
     if len(parts) > 3 or len({part.shape[1] for part in parts}) > 1:
         sizes = ", ".join(f"{n} has {p.shape[1]}" for n, p in zip(names, parts, strict=True))
         raise InputError(f"curves need two or three coordinates of one length; {sizes}.")
@@ -202,6 +201,6 @@ def spaghetti(
     for side, name in zip("xyz", names, strict=False):
         getattr(ax, f"{side}axis").set_label_text(label(name, 40))
         value_axis(ax, side, 4 if len(parts) == 3 else 6)
-    if timed and times is None:
-        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    if timed and axis.kind != "number":
+        label_axis(ax, "x", axis)
     return _finish(ax, result, len(rows), keys)

@@ -11,11 +11,11 @@ from matplotlib.patches import Patch
 
 from histmatch._errors import InputError, InputTypeError
 from histmatch._types import Floats
-from histmatch.plot._axes import time_axis, value_axis
+from histmatch.plot._axes import label_axis, time_axis, value_axis
 from histmatch.plot._colours import REGION, TARGET
 from histmatch.plot._figures import finish, legend, panels
 from histmatch.plot._text import label
-from histmatch.running.results import parent_name
+from histmatch.problem.elements import parent_name
 
 
 def predictive(result: pd.DataFrame, *, times: Any = None, fig: Figure | None = None) -> Figure:
@@ -27,23 +27,30 @@ def predictive(result: pd.DataFrame, *, times: Any = None, fig: Figure | None = 
         raise InputTypeError("expected the table that hm.analysis.predictive returns.")
     levels = [name[4:] for name in result.columns if name.startswith("low ")]
     groups = list(result.groupby(result.index.map(parent_name), sort=False))
-    x, title = time_axis(times, 0)
+    labels = result.attrs.get("labels", {})
     fig, grid = panels(fig, len(groups), across=3, size=(3.4, 2.6))
     shades = np.linspace(0.45, 0.15, len(levels))
     for ax, (name, part) in zip(grid, groups, strict=True):
         lone = len(part) == 1
-        at = _places(str(name), part.index, None if lone or times is None else x)
+        axis = time_axis(labels.get(name) if times is None else times, 0)
+        at = _places(str(name), part.index, None if lone or not len(axis) else axis.places)
         band, wide = (part.iloc[[0, 0]], np.array([-0.3, 0.3])) if lone else (part, at)
         for level, shade in reversed(list(zip(levels, shades, strict=True))):
             ends = band[f"low {level}"], band[f"high {level}"]
             ax.fill_between(wide, *ends, color=_tint(shade), lw=0)
         ax.plot(wide, band["median"], color=REGION, lw=1.2)
         if "observed" in part:
-            ax.plot(0 if lone else at, part["observed"], "o", color=TARGET, ms=3.5)
+            ax.plot(
+                0 if lone else at,
+                part["observed"],
+                "o",
+                color=TARGET,
+                ms=3.5 if len(part) < 60 else 1.5,
+            )
         if lone:
             ax.set(xlim=(-1, 1), xticks=[])
         else:
-            ax.set_xlabel(label(title))
+            label_axis(ax, "x", axis if len(axis) else time_axis(None, 1))
         ax.set_ylabel(label(name, 24, 2))
         value_axis(ax, "y")
     keys: list[Any] = [Line2D([], [], color=REGION, label="median")]

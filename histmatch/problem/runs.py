@@ -8,6 +8,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from histmatch._errors import printable
+from histmatch.problem.packed import MANY, Layout, PackedOutputs, numbers_in
 
 Status = Literal["pending", "ok", "failed", "withdrawn"]
 TIMED_OUT, LOST = "timed out", "lost"
@@ -46,6 +47,8 @@ class Run:
     coarse: bool = False
 
     def __post_init__(self) -> None:
+        if len(self.outputs) > MANY and not isinstance(self.outputs, PackedOutputs):
+            object.__setattr__(self, "outputs", PackedOutputs.of(self.outputs))
         # A stored run may hold a program's zero bytes and terminal codes.
         for name in ("error", "traceback"):
             if text := getattr(self, name):
@@ -57,18 +60,31 @@ def runs_table(runs: Iterable[Run], inputs: Sequence[str], outputs: Sequence[str
     listed = list(runs)
     index = pd.Index([run.id for run in listed], name="run", dtype="int64")
     names = dict.fromkeys(outputs)
-    for shape in dict.fromkeys(tuple(run.outputs) for run in listed):
-        names.update(dict.fromkeys(shape))
+    each = [run.outputs for run in listed]
+    packed = [own for own in each if isinstance(own, PackedOutputs)]
+    shapes = (own.layout if isinstance(own, PackedOutputs) else tuple(own) for own in each)
+    for shape in dict.fromkeys(shapes):
+        names.update(dict.fromkeys(shape.names if isinstance(shape, Layout) else shape))
+    # An output without a target may be called anything, even what another column is called.
+    taken = {*inputs, "run", "wave", "status", "error"}
+    titles = {name: f"{name} (output)" if name in taken else name for name in names}
     columns: dict[str, Any] = {name: [run.inputs[name] for run in listed] for name in inputs}
+    block: list[str] = []
+    if packed or len(names) > MANY:  # a column at a time would take longer than the wave
+        texts = (own.texts if isinstance(own, PackedOutputs) else own for own in each)
+        worded = {name for own in texts for name, v in own.items() if isinstance(v, str)}
+        block = [name for name in names if name not in worded]
+        names = dict.fromkeys(name for name in names if name in worded)
     for name in names:
-        # An output without a target may be called anything, even what another column is called.
-        clash = name in inputs or name in ("run", "wave", "status", "error")
-        values = [run.outputs.get(name, float("nan")) for run in listed]
-        columns[f"{name} (output)" if clash else name] = values
+        columns[titles[name]] = [own.get(name, float("nan")) for own in each]
     columns["wave"] = pd.array([run.wave for run in listed], dtype="int64")
     columns["status"] = pd.Series([run.status for run in listed], index=index, dtype=object)
     columns["error"] = pd.Series([run.error for run in listed], index=index, dtype=object)
-    return pd.DataFrame(columns, index=index)
+    table = pd.DataFrame(columns, index=index)
+    if not block:
+        return table
+    numbers = pd.DataFrame(numbers_in(each, block), index, [titles[n] for n in block], copy=False)
+    return pd.concat([table.iloc[:, : len(inputs)], numbers, table.iloc[:, len(inputs) :]], axis=1)
 
 
 def details_table(runs: Iterable[Run]) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from histmatch._words import about, percent, portion
 from histmatch.analysis._shared.subject import ALL_UP_TO, Subject
 from histmatch.problem.inputs import Uniform
 from histmatch.problem.space import Space
-from histmatch.problem.targets import TargetTable
+from histmatch.problem.target_table import TargetTable
 from histmatch.report._blocks import Block, Section, Table, Text, picture
 from histmatch.study.storage.settings import encode_settings
 from histmatch.study.study import Study, ledger_of
@@ -131,7 +131,14 @@ def outputs(study: Study) -> Iterator[Block]:
     if (study.runs["status"] == "ok").any():
         caption = "Later waves' runs should close in on the targets."
         for name in arrays[:_MOST_SERIES]:
-            yield picture(f"Runs of {name}", caption, partial(plot.series, study, name))
+            if (
+                min(np.shape(study.targets[name].low)[-2:]) > 3
+                and np.ndim(study.targets[name].low) > 1
+            ):
+                said = "A good run differs from the observations by noise alone."
+                yield picture(f"Maps of {name}", said, partial(plot.field, study, name))
+            else:
+                yield picture(f"Runs of {name}", caption, partial(plot.series, study, name))
         if len(arrays) < len(study.targets):
             yield picture("Runs by wave", caption, partial(plot.outputs, study))
     if study.waves and (study.waves[-1].validation["verdict"] != "left out").any():
@@ -191,7 +198,7 @@ def settings(study: Study) -> Iterator[Block]:
     yield Table.of("Inputs", pd.DataFrame(priors, columns=["Input", "Prior"]))
     flat = TargetTable.of(study.targets)
     targets = {
-        "Output": flat.columns,
+        "Output": list(map(flat.title, flat.columns)),
         "Target": list(map(_target, flat.low, flat.high)),
         "Measurement sd": [f"{sd:.10g}" for sd in np.sqrt(flat.variance)],
         "Discrepancy sd": [f"{sd:.10g}" for sd in np.sqrt(flat.discrepancy_variance)],

@@ -166,6 +166,15 @@ class Job:
 
     def _read(self, returned: Any, count: int, seconds: float) -> Outcome:
         parts = named(returned)
+        if (
+            parts
+            and hasattr(returned, "isnull")
+            and self.bare_name not in parts
+            and f"{self.bare_name}[0]" in self.wanted
+            and f"{self.bare_name}[0]" not in parts
+            and returned.ndim == 1
+        ):
+            parts = None  # a Series with a name for each element of the one target
         if parts is None:
             if returned is None or self.bare_name is None:
                 what = "None" if returned is None else "a value without a name"

@@ -87,7 +87,8 @@ class Command:
         The file that the program writes in its folder, or a list of them; by default, standard
         output is read.
     format
-        ``"json"``, ``"csv"`` or ``"name-value"``; by default the ending and contents decide.
+        ``"json"``, ``"csv"``, ``"name-value"`` or ``"netcdf"``; by default the ending and contents
+        decide.
     folder
         Where the runs' folders are made.
     keep
@@ -134,6 +135,10 @@ class Command:
         names = [STDOUT] if outputs is None else [_inside("outputs", name) for name in given]
         if not names:
             raise InputError("outputs lists no file; leave it out to read standard output.")
+        if format == "netcdf" or any(name.endswith(".nc") for name in names):
+            from histmatch.tables.netcdf import xarray_module
+
+            xarray_module()  # before any run is spent
         self._outputs = [Template(name, "outputs") for name in dict.fromkeys(names)]
         self._copies = _sources("copy", copy, self._base)
         for path in self._copies.values():
@@ -219,6 +224,11 @@ def texts_sent(command: Command) -> list[Template]:
     """Return the texts through which inputs reach the program."""
     files = [template for template, _ in command._templates.values()]
     return [*command._args, *files, *command._env.values()]
+
+
+def keeps_all(command: Command) -> bool:
+    """Tell whether a run's output files stay."""
+    return command._keep == "all"
 
 
 def check_command(command: Command, inputs: Collection[str], *, here: bool) -> bool:

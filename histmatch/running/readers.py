@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-FORMATS = ("json", "csv", "name-value")
+FORMATS = ("json", "csv", "name-value", "netcdf")
 
 MOST_BYTES = 64 * 2**20
 
@@ -134,6 +134,12 @@ def _json_in(text: str) -> Any:
 
 def read_outputs(path: Path, form: str | None) -> Any:
     """Read a file of outputs; with no `form`, go by its ending and then by its contents."""
+    with path.open("rb") as stream:
+        binary = stream.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+    if binary or form == "netcdf" or (form is None and path.suffix.lower() == ".nc"):
+        from histmatch.tables.netcdf import read_netcdf
+
+        return dict(read_netcdf(path).data_vars)
     if path.stat().st_size > MOST_BYTES:
         raise ValueError(f"it is larger than {MOST_BYTES // 2**20} MB")
     form = form or {".json": "json", ".csv": "csv", ".tsv": "csv"}.get(path.suffix.lower())

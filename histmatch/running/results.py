@@ -1,24 +1,25 @@
 """From the values of a call to the record of a finished run."""
 
 import math
-import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from itertools import compress
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from histmatch._errors import listing, printable, suggest
+from histmatch._errors import InputError, listing, printable, suggest
+from histmatch._types import Floats
+from histmatch.problem.elements import element_index, element_name, element_names, parent_name
+from histmatch.problem.labels import Axis, Labelled, axis_of, meaningful, say
+from histmatch.problem.placing import place
 from histmatch.problem.runs import Run
-from histmatch.problem.targets import element_name
+from histmatch.problem.targets import Target, labels_of
 from histmatch.running.calls import LACKING, Outcome, one_line
 from histmatch.running.values import MOST_EXTRA_ELEMENTS, Value
 from histmatch.tables.cells import Missing
 
-
-def parent_name(column: str) -> str:
-    """Name the array that a column is an element of: ``cases`` for ``cases[3]``."""
-    return re.sub(r"\[\d+(,\d+)*\]$", "", column)
+Plain: TypeAlias = dict[str, float | str | Floats]
 
 
 def lacks_outputs(run: Run, required: Iterable[str]) -> bool:
@@ -26,7 +27,42 @@ def lacks_outputs(run: Run, required: Iterable[str]) -> bool:
     return (run.error or "").startswith(LACKING) and any(c not in run.outputs for c in required)
 
 
-def _columns(values: Mapping[str, Value], required: Collection[str]) -> dict[str, float | str]:
+def _beside(name: str, value: Value, values: Mapping[str, Value], target: Target) -> Axis | None:
+    """Find an output's labels among the others, as in a table with a column of dates."""
+    axes, own = labels_of(target) or (), value.axes if isinstance(value, Labelled) else None
+    numbers = value.values if isinstance(value, Labelled) else value
+    if len(axes) != 1 or not meaningful(axes) or meaningful(own) or np.ndim(numbers) != 1:  # type: ignore[arg-type]
+        return None
+    dates = []
+    for key, other in values.items():
+        part: Any = other.values if isinstance(other, Labelled) else other
+        if key == name or isinstance(part, str | float) or len(part) != np.size(numbers):  # type: ignore[arg-type]
+            continue
+        if key.casefold() == axes[0].name.casefold():
+            return part if isinstance(part, Axis) else axis_of(part, key)
+        dates += [part] if isinstance(part, Axis) and "date" in part.kind else []
+    return dates[0] if len(dates) == 1 and "date" in axes[0].kind else None
+
+
+def _placed(values: Mapping[str, Value], targets: Mapping[str, Target]) -> tuple[Plain, str | None]:
+    """Put labelled outputs in their targets' order. Also return why one could not be."""
+    plain: Plain = {}
+    error = None
+    for name, value in values.items():
+        if name in targets and (axis := _beside(name, value, values, targets[name])):
+            value = Labelled(np.asarray(getattr(value, "values", value)), (axis,))
+        if isinstance(value, Labelled):
+            try:
+                plain[name], others = place(name, value, targets.get(name))
+                plain |= others
+            except InputError as fault:
+                plain[f"{name} (unmatched)"], error = value.values, f"{LACKING}{fault}"
+        elif not isinstance(value, Axis):
+            plain[name] = value
+    return plain, error
+
+
+def _columns(values: Plain, required: Collection[str]) -> dict[str, float | str]:
     columns: dict[str, float | str] = {}
     for name, value in values.items():
         if isinstance(value, float | str):
@@ -35,14 +71,13 @@ def _columns(values: Mapping[str, Value], required: Collection[str]) -> dict[str
         elif value.size == 1 and name in required:
             columns[name] = value.item()
         else:
-            for index, number in zip(np.ndindex(value.shape), value.ravel().tolist(), strict=True):
-                column = element_name(name, index)
-                if value.size <= MOST_EXTRA_ELEMENTS or column in required:
-                    columns.setdefault(column, number)
+            pairs = zip(element_names(name, value.shape), value.ravel().tolist(), strict=True)
+            every = value.size <= MOST_EXTRA_ELEMENTS
+            columns |= {c: x for c, x in pairs if (every or c in required) and c not in columns}
     return columns
 
 
-def _absence(column: str, values: Mapping[str, Value], required: Collection[str]) -> str:
+def _absence(column: str, values: Plain, required: Collection[str]) -> str:
     name = column if column in values else parent_name(column)
     if name not in values:
         spare = values.keys() - {parent_name(other) for other in required}
@@ -62,7 +97,10 @@ def _absence(column: str, values: Mapping[str, Value], required: Collection[str]
 
 
 def _fault(
-    values: Mapping[str, Value], columns: Mapping[str, float | str], required: Collection[str]
+    values: Plain,
+    columns: Mapping[str, float | str],
+    required: Collection[str],
+    targets: Mapping[str, Target],
 ) -> str | None:
     for column in required:
         if column not in columns:
@@ -70,7 +108,9 @@ def _fault(
     for column in required:
         value = columns[column]
         if isinstance(value, str) or not math.isfinite(value):
-            return f"output {column!r} is {value!r}, not a finite number"
+            axes = labels_of(targets[name]) if (name := parent_name(column)) in targets else None
+            at = f" (at {say(axes, element_index(column))})" if axes and meaningful(axes) else ""
+            return f"output {column!r} is {value!r}, not a finite number{at}"
     return None
 
 
@@ -87,11 +127,13 @@ def without_codes(run: Run, missing: Missing, required: Iterable[str]) -> Run:
     return run
 
 
-def finished(run: Run, outcome: Outcome, row: int, required: Collection[str]) -> Run:
+def finished(
+    run: Run, outcome: Outcome, row: int, required: Collection[str], targets: Mapping[str, Target]
+) -> Run:
     """Record in `run` its row of an outcome."""
-    values = outcome.values[row] if outcome.values else {}
+    values, unmatched = _placed(outcome.values[row] if outcome.values else {}, targets)
     columns = _columns(values, required)
-    error = outcome.error or _fault(values, columns, required)
+    error = outcome.error or unmatched or _fault(values, columns, required, targets)
     return replace(
         run,
         status="failed" if error else "ok",

@@ -2,14 +2,16 @@
 
 import os
 import time
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self, TypeAlias
 
 from histmatch._errors import InputError, InputTypeError, check_count, check_number
+from histmatch.problem.elements import parent_name
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
+from histmatch.problem.targets import Target
 from histmatch.running.board import Board
 from histmatch.running.calls import LACKING, LOST, Backend, Call, Job, Outcome
 from histmatch.running.command import Command, check_command, texts_sent
@@ -17,7 +19,7 @@ from histmatch.running.executors import Executing, local_backend
 from histmatch.running.formats import check_formats
 from histmatch.running.interrupts import Interrupts
 from histmatch.running.processes import GRACE, thread_limits
-from histmatch.running.results import finished, lacks_outputs, parent_name, without_codes
+from histmatch.running.results import finished, lacks_outputs, without_codes
 from histmatch.running.serial import Serial
 from histmatch.running.signature import check_function
 from histmatch.tables.cells import Missing
@@ -47,6 +49,8 @@ class Runner:
         The columns in which a run must have a finite number.
     bare_name
         The name for an output returned without one.
+    targets
+        Those by whose labels outputs are put in order.
     workers, executor
         A number of local processes; or a `concurrent.futures.Executor` or Dask client, which is
         left open.
@@ -78,6 +82,7 @@ class Runner:
         inputs: Iterable[str],
         required: Iterable[str],
         bare_name: str | None = None,
+        targets: Mapping[str, Target] | None = None,
         workers: int = 1,
         executor: Any = None,
         timeout: float | None = None,
@@ -90,7 +95,7 @@ class Runner:
         self.vectorized = vectorized
         self.command = simulator if isinstance(simulator, Command) else None
         self._inputs = tuple(inputs)
-        self._required = dict.fromkeys(required)
+        self._required, self._targets = dict.fromkeys(required), targets or {}
         self._retries = check_count("retries", retries, least=0)
         workers = check_count("workers", workers, most=MOST_WORKERS)
         if timeout is not None:
@@ -209,7 +214,7 @@ class Runner:
         return self._finished(run, source, 0)
 
     def _finished(self, run: Run, outcome: Outcome, row: int) -> Run:
-        run = finished(run, outcome, row, self._required)
+        run = finished(run, outcome, row, self._required, self._targets)
         return run if self.missing is None else without_codes(run, self.missing, self._required)
 
     def _settle(

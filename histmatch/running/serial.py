@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from histmatch.running.calls import Call, Job, Outcome, Stopped
-from histmatch.running.command import Command, run_command, run_label
+from histmatch.running.command import Command, keeps_all, run_command, run_label
 from histmatch.running.interrupts import Interrupts
 from histmatch.running.programs import Lease
 from histmatch.running.tasks import Ending, leave_ending
@@ -27,7 +27,13 @@ def perform_here(
         def keep(folder: Path, outputs: Any) -> None:
             if remote and job.study is not None:
                 seconds = time.perf_counter() - began
-                leave_ending(folder, Ending(job.study, run, seconds, outputs=outputs))
+                # What a netCDF file held is no JSON, and is read again from the folder.
+                parts = outputs.values() if isinstance(outputs, dict) else ()
+                plain = not any(hasattr(part, "dims") for part in parts)
+                if plain or keeps_all(command):
+                    leave_ending(
+                        folder, Ending(job.study, run, seconds, outputs=outputs if plain else None)
+                    )
 
         where = run_label(run), job.timeout, lease, job.environment, keep
         return job.perform(

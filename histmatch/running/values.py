@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 if TYPE_CHECKING:
     from histmatch._types import Floats
+    from histmatch.problem.labels import Axis, Labelled
 
-Value: TypeAlias = "float | str | Floats"
+Value: TypeAlias = "float | str | Floats | Labelled | Axis"
+"""An `Axis` is a list of dates or names, which may label another output."""
 
 MOST_EXTRA_ELEMENTS = 10_000
 """An array without a target is not kept beyond this size, since each element becomes a column."""
@@ -72,10 +74,23 @@ def _plain(given: Any) -> "Value | None":
             given = np.ma.filled(given.astype(float), np.nan)
         # A tensor that tracks gradients refuses to become an array.
         array = np.asarray(given.tolist() if hasattr(given, "requires_grad") else given)
+        first = array.flat[0] if array.size else 0
+        if array.ndim == 1 and (
+            array.dtype.kind in "MU" or isinstance(first, str) or hasattr(first, "year")
+        ):
+            from histmatch.problem.labels import axis_of
+
+            return axis_of(given)
         if array.dtype.kind not in "biufO":
             return None
+        if labelled := array.ndim and hasattr(given, "isnull"):
+            array = np.where(np.asarray(given.isnull()), np.nan, array)
         # A copy, because a simulator may fill the same buffer in its next run.
         numbers = np.array(array, dtype=float)
+        if labelled:
+            from histmatch.problem.labels import Labelled, axes_of
+
+            return Labelled(numbers, axes) if (axes := axes_of(given)) else numbers
     except Exception:
         return None
     return numbers if numbers.ndim else float(numbers)
@@ -87,10 +102,11 @@ def plain_values(parts: Mapping[str, Any], wanted: Container[str]) -> dict[str, 
     for name, part in parts.items():
         value = _plain(part)
         if name in wanted:
-            values[name] = f"<{type(part).__name__}>" if value is None else value
+            unusable = value is None or hasattr(value, "labels")
+            values[name] = f"<{type(part).__name__}>" if unusable or value is None else value
         elif part is None or value is None:
             continue
-        elif getattr(value, "size", 1) <= MOST_EXTRA_ELEMENTS:
+        elif getattr(getattr(value, "values", value), "size", 1) <= MOST_EXTRA_ELEMENTS:
             values[name] = value
     return values
 
@@ -107,7 +123,10 @@ def rows(parts: Mapping[str, Any], wanted: Container[str], count: int) -> list[d
         except TypeError:
             length = None
         if length == count:
-            entries = list(part)
+            # A table's rows are the runs, though iterating gives its headings.
+            entries = (
+                [row for _, row in part.iterrows()] if hasattr(part, "iterrows") else list(part)
+            )
         elif name not in wanted:
             entries = [part if length is None else None] * count
         elif count == 1:

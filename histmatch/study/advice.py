@@ -54,6 +54,7 @@ def reason(status: str, wave: State, owed: int) -> str:
         size = "no emulator"
         if math.isfinite(ratios[worst]):
             size = f"up to {about(ratios[worst])} times the target's error variance"
+        worst = wave.settings.criterion.table.title(worst)
         return f"{start} More runs would tighten the region: {worst!r} has {size}."
     if not progress.precision >= SETTLED:
         return f"{start} More runs would tighten the region."
@@ -154,7 +155,7 @@ def warnings(ledger: Ledger) -> list[str]:
     found, wave = describe_failures(ledger) + ledger.settings.criterion.notes(), ledger.last
     if wave is None:
         return found
-    record = wave.record
+    record, title = wave.record, wave.settings.criterion.table.title
     found += [note for note in record.notes if note not in found]
     # A tiny space that has been run in full is judged by its runs, and needs no emulator.
     tiny = math.prod(float(kind.levels) for kind in wave.settings.space.values()) < LEAST_RUNS
@@ -169,7 +170,9 @@ def warnings(ledger: Ledger) -> list[str]:
             "sat the last wave out, so their targets rule nothing out. See wave.validation",
         ),
     ):
-        if not tiny and (names := [v.output for v in record.verdicts if v.verdict == verdict]):
+        if not tiny and (
+            names := [title(v.output) for v in record.verdicts if v.verdict == verdict]
+        ):
             found.append(f"The emulators of {listing(names)} {meaning}.")
     if not wave.empty:
         found += _about_the_region(wave)

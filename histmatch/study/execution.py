@@ -16,8 +16,8 @@ from histmatch._errors import (
     suggest,
     warn,
 )
+from histmatch.problem.elements import element_name
 from histmatch.problem.runs import Run
-from histmatch.problem.targets import element_name
 from histmatch.running.runner import OPTIONS, More, Runner, lacks_outputs
 from histmatch.study.activity import announced
 from histmatch.study.ledger import Ledger
@@ -43,6 +43,7 @@ def open_runner(ledger: Ledger, simulator: Any, **options: Any) -> Runner:
         inputs=settings.space,
         required=columns,
         bare_name=bare_name,
+        targets=settings.targets,
         study=ledger.facts["identity"],
         **options,
     )

@@ -102,7 +102,9 @@ def run(
                 size = plan.next_batch(ledger) if coarse else size
             status = plan.status(ledger, spent=size <= 0)
             if status is None:
-                points = steps.next_points(ledger, size, plan.rule, probe=True)
+                points = steps.next_points(
+                    ledger, size, plan.rule, probe=True, repeat=plan.repeating
+                )
                 if len(points):
                     steps.add_pending(ledger, points, plan.replicates)
                     continue

@@ -9,7 +9,9 @@ from histmatch._errors import InputError, warn
 from histmatch._version import __version__
 from histmatch.matching.settings import Settings
 from histmatch.problem.distributions import AbsentPrior
+from histmatch.problem.labels import meaningful
 from histmatch.problem.space import Space
+from histmatch.problem.targets import labels_of
 from histmatch.study.ledger import Ledger
 from histmatch.study.storage.differences import differences
 from histmatch.study.storage.file import StudyFile
@@ -53,10 +55,11 @@ def start(
     with file.decoding():
         # A script that revises its study still begins with the settings that it began with.
         versions = stored_settings(contents)
-        found = min((differences(data, given) for data in reversed(versions)), key=len)
+        found = min((differences(data, _as_in(data, given)) for data in versions[::-1]), key=len)
         stated = ("design",) if seed is None else ("seed", "design")
         found += differences({key: contents.documents["study", 0][key] for key in stated}, facts)
-        revised = differences(versions[-1], given | {"stochastic": versions[-1]["stochastic"]})
+        last = _as_in(versions[-1], given) | {"stochastic": versions[-1]["stochastic"]}
+        revised = differences(versions[-1], last)
     if found:
         raise InputError(
             f"{file.path} holds a different study: {'; '.join(found)}. Use another path, or keep "
@@ -68,7 +71,25 @@ def start(
     _check_last_wave(ledger)
     if revised:
         warn(f"{file.path} was revised, and the revision stands: {'; '.join(revised)}.")
+    for name, target in settings.targets.items():
+        stored = ledger.settings.targets.get(name, target)
+        if meaningful(labels_of(target)) and not labels_of(stored):
+            warn(
+                f"{file.path} has no labels for {name!r}, so its outputs are paired with the "
+                "target by position. study.revise(targets) takes the labels on."
+            )
     return ledger
+
+
+def _as_in(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Leave out the labels that the stored targets lack, as format 1 kept none."""
+    targets = {
+        name: {
+            k: v for k, v in data.items() if k != "labels" or k in stored["targets"].get(name, ())
+        }
+        for name, data in given["targets"].items()
+    }
+    return {**given, "targets": targets}
 
 
 def reopen(path: str | os.PathLike[str], own: Mapping[str, Any], readonly: bool) -> Ledger:

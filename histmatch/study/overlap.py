@@ -92,7 +92,9 @@ class Feed:
         ids = [run.id for run in self._unseen()[: 2 * max(self._runner.width or 0, count)]]
         unit = cube.place(ledger.table().loc[ids])
         claims = np.unique(cube.features(unit[np.isfinite(unit).all(axis=1)]), axis=0)
-        points = steps.next_points(ledger, count + len(claims), plan.rule, probe=True)
+        points = steps.next_points(
+            ledger, count + len(claims), plan.rule, probe=True, repeat=plan.repeating
+        )
         first = len(owed(ledger, ("ok", "failed", "pending"))) if ledger.last else 0
         rest, rng = points[first:], steps.batch_rng(ledger)
         rows = unclaimed(cube.features(rest), rng.permutation(claims), count) if len(rest) else []

@@ -18,6 +18,13 @@ _WAVES = 6
 _TRIAL_SHARE = 0.2  # of the usual first design's cost, spent on trying a coarse simulator
 
 
+class _AsNeeded(int):
+    """Tells the default of `replicates` from a 1 that the user gave."""
+
+
+AS_NEEDED = _AsNeeded(1)
+
+
 @dataclass(frozen=True)
 class Plan:
     """How a budget is spent. All sizes count runs, replicates included."""
@@ -33,6 +40,7 @@ class Plan:
     overlap: bool = False
     coarse_cost: float = 0.0
     first_coarse: int = 0
+    repeating: bool = False
 
     @classmethod
     def of(
@@ -50,7 +58,10 @@ class Plan:
         coarse_cost: float | None = None,
     ) -> "Plan":
         """Check a user's sizes, and choose those left out."""
-        dim, each = len(settings.space), check_count("replicates", replicates)
+        dim, each = (
+            len(settings.space),
+            check_count("replicates", replicates),
+        )
         least = least_runs(settings) * each
         budget = max(20 * dim, 60) * each if max_runs is None else check_count("max_runs", max_runs)
         if initial_runs is None:
@@ -89,6 +100,7 @@ class Plan:
             check_choice("next_runs", rule, RULES),
             strict,
             overlap,
+            repeating=replicates is AS_NEEDED,
         )
         if coarse_cost is None:
             return plan

@@ -14,7 +14,7 @@ from histmatch.problem.inputs import Categorical
 from histmatch.problem.runs import Run, runs_table
 from histmatch.problem.space import Space, as_space, cube_of
 from histmatch.problem.targets import Target
-from histmatch.study import ground, steps
+from histmatch.study import arrays, ground, steps
 from histmatch.study.ledger import Ledger
 from histmatch.study.storage.differences import differences
 from histmatch.study.storage.settings import PLUGINS, encode_plugin, encode_settings
@@ -39,7 +39,10 @@ def revise(
         kept["cutoff"] = None  # the two kinds of measure are on different scales
     new = Settings.of(space, old.targets if targets is None else targets, **{**kept, **changes})
     new = new.following(old)
-    _require_outputs(ledger, new)
+    current = {run.id: run for run in every}
+    renamed = {run.id: run for run in arrays.relabelled(ledger, new.targets, current)}
+    runs = list(({run.id: run for run in runs} | renamed).values())
+    _require_outputs([run for run in (current | renamed).values() if not run.coarse], new)
     # Only the name of a user's own object is known, so passing one always counts as a change.
     own = any("own" in (encode_plugin(changes.get(role)) or {}) for role in PLUGINS)
     before, after = encode_settings(old), encode_settings(new)
@@ -126,12 +129,12 @@ def space_of_runs(ledger: Ledger) -> Space:
     return Space(inputs, space.constraint)
 
 
-def _require_outputs(ledger: Ledger, settings: Settings) -> None:
-    if ledger.with_status("ok"):
-        table = ledger.table()
-        for name in settings.criterion.table.columns:
-            if name not in table.columns or table[name].isna().all():
-                raise InputError(
-                    f"no run has an output {name!r}.{suggest(name, table.columns)} To add one, "
-                    "tell a table of run ids and its values first."
-                )
+def _require_outputs(runs: list[Run], settings: Settings) -> None:
+    if any(run.status == "ok" for run in runs):
+        table, held = settings.criterion.table, runs_table(runs, (), ())
+        lacking = held.reindex(columns=list(table.columns)).isna().all().to_numpy()
+        for name in (table.title(table.columns[k]) for k in np.flatnonzero(lacking)):
+            raise InputError(
+                f"no run has an output {name!r}.{suggest(name, held.columns[:2000])} To add one, "
+                "tell a table of run ids and its values first."
+            )

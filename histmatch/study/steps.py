@@ -45,7 +45,9 @@ def taken_points(ledger: Ledger, *, coarse: bool = False) -> Floats:
     return unit[np.isfinite(unit).all(axis=1)]
 
 
-def next_points(ledger: Ledger, n: int, rule: str, *, probe: bool = False) -> Floats:
+def next_points(
+    ledger: Ledger, n: int, rule: str, *, probe: bool = False, repeat: bool = False
+) -> Floats:
     """Choose up to `n` new settings: a design before the first wave, and the region's after it."""
     rng, taken = batch_rng(ledger), taken_points(ledger)
     if (wave := ledger.steering) is None:
@@ -53,7 +55,9 @@ def next_points(ledger: Ledger, n: int, rule: str, *, probe: bool = False) -> Fl
     first = owed(ledger, ("ok", "failed", "pending"))[:n]
     if len(first) == n or (len(first) and wave.empty):
         return first
-    rest = propose(wave, n - len(first), rule, rng, np.vstack([taken, first]), probe=probe)
+    rest = propose(
+        wave, n - len(first), rule, rng, np.vstack([taken, first]), probe=probe, repeat=repeat
+    )
     return np.vstack([first, rest])
 
 

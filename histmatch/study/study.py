@@ -21,11 +21,11 @@ from histmatch.problem.runs import details_table
 from histmatch.problem.space import Space, as_space
 from histmatch.problem.targets import Target
 from histmatch.samplers import Sampler
-from histmatch.study import corrections, loop, opening, resolutions, revision, steps
+from histmatch.study import arrays, corrections, loop, opening, resolutions, revision, steps
 from histmatch.study.audit import Audit, audit
 from histmatch.study.execution import driving, open_runner, retry
 from histmatch.study.ledger import Ledger
-from histmatch.study.plan import Plan
+from histmatch.study.plan import AS_NEEDED, Plan
 from histmatch.study.results import reconcile
 from histmatch.study.summary import Summary, summarise
 from histmatch.tables import write_table
@@ -171,14 +171,19 @@ class Study:
     def runs(self) -> pd.DataFrame:
         """Every run by id: inputs, outputs, `wave` (0 for the first design), `status`, `error`.
 
-        The status is ``"pending"``, ``"ok"``, ``"failed"`` or ``"withdrawn"``.
+        The status is ``"pending"``, ``"ok"``, ``"failed"`` or ``"withdrawn"``. An array has a
+        column for each element, unless it has labels and over 10,000 elements.
         """
-        return self._ledger.table().copy()
+        return arrays.gathered(self._ledger.table(), self.targets)
+
+    def array(self, name: str) -> pd.DataFrame:
+        """Return one array output: a row for each run, with its target's labels as the columns."""
+        return arrays.labelled(self._ledger.table(), self.targets, name)
 
     @property
     def coarse_runs(self) -> pd.DataFrame:
         """The runs of a coarse simulator, laid out as `runs`. They are never judged."""
-        return self._ledger.table(coarse=True)
+        return arrays.gathered(self._ledger.table(coarse=True), self.targets)
 
     @property
     def matches(self) -> pd.DataFrame:
@@ -188,7 +193,7 @@ class Study:
         """
         ledger, last = self._ledger, self._ledger.last
         panel = last.panel if last and last.record.noisy else None
-        return matches(ledger.settings, ledger.table(), panel).copy()
+        return arrays.gathered(matches(ledger.settings, ledger.table(), panel), self.targets)
 
     @property
     def run_details(self) -> pd.DataFrame:
@@ -292,6 +297,8 @@ class Study:
             A DataFrame, a file or a list of files: outputs by run id, or the inputs and outputs
             of any runs. Columns are matched by name, and NaN marks a failed run. A Series by run
             id will do for a single target, and ``{"y": "y.csv"}`` gives a file for each output.
+            netCDF files and xarray's objects hold one run each, or have a dimension of runs;
+            ``{3: "out.nc"}`` gives a file its run id.
         inputs
             The inputs, if they are in a table of their own.
         by_position
@@ -319,6 +326,7 @@ class Study:
                 results,
                 space=revision.space_of_runs(ledger),
                 required=ledger.settings.criterion.table.columns,
+                targets=ledger.settings.targets,
                 known=ledger.of(coarse=coarse),
                 next_id=ledger.next_id,
                 wave=len(ledger.waves),
@@ -355,7 +363,7 @@ class Study:
         executor: Any = None,
         progress: bool = True,
         *,
-        replicates: int = 1,
+        replicates: int = AS_NEEDED,
         next_runs: str = "even",
         timeout: float | None = None,
         retries: int = 0,
@@ -386,7 +394,8 @@ class Study:
         progress
             Show a progress bar and a line for each wave, on standard error.
         replicates, next_runs
-            As in `ask`. Replicates count towards all the sizes.
+            As in `ask`. Replicates count towards all the sizes. By default, a stochastic simulator
+            gets a new setting or an earlier one again, whichever teaches more.
         timeout, retries
             The seconds that a run may take, and how many more times a failed one is tried.
         strict
@@ -474,10 +483,13 @@ class Study:
             revision.revise(self._ledger, targets, settings)
 
     def export(self, path: str | os.PathLike[str], *, coarse: bool = False) -> None:
-        """Write `runs`, or the `coarse` ones, as .csv, .tsv, .json, .xlsx or .parquet."""
+        """Write `runs`, or the `coarse` ones, as .csv, .tsv, .json, .xlsx, .parquet or .nc."""
         if Path(path).expanduser().resolve() == self.path:
             raise InputError(f"{path} is the study's own file; export to another.")
-        write_table(self.coarse_runs if coarse else self.runs, path)
+        table = self._ledger.table(coarse=coarse)
+        if Path(path).suffix.lower() == ".nc":
+            return arrays.export_netcdf(table, self.targets, Path(path).expanduser())
+        write_table(table, path)
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

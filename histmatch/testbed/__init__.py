@@ -25,6 +25,13 @@ from histmatch.testbed._held_out_smooth import (
     peptide_angles,
     predator_prey,
 )
+from histmatch.testbed._noisy import (
+    clinic_visits,
+    colony_counts,
+    dying_outbreak,
+    rainy_reservoir,
+    weekly_cases,
+)
 from histmatch.testbed._problem import Problem
 from histmatch.testbed._published import (
     circulation,
@@ -88,19 +95,37 @@ LARGE: dict[str, Callable[[], Problem]] = {
 }
 """Problems of the size of published studies, by name. The last two were not tuned on."""
 
+NOISY: dict[str, Callable[[], Problem]] = {
+    make.__name__: make
+    for make in (
+        mark_recapture,
+        bursting_gene,
+        weekly_cases,
+        dying_outbreak,
+        clinic_visits,
+        colony_counts,
+        rainy_reservoir,
+    )
+}
+"""Stochastic problems, by name. The last two were not tuned on."""
+
 __all__ = [
     "DEVELOPMENT",
     "HELD_OUT",
     "LARGE",
+    "NOISY",
     "Problem",
     "antibiotic_kill",
     "barrels",
     "bursting_gene",
     "catalyst_rates",
     "circulation",
+    "clinic_visits",
+    "colony_counts",
     "decay_chain",
     "driven_oscillator",
     "drug_in_tissues",
+    "dying_outbreak",
     "endemic_disease",
     "epidemic_curve",
     "four_islands",
@@ -114,6 +139,7 @@ __all__ = [
     "power_feeder",
     "predator_prey",
     "projectile_range",
+    "rainy_reservoir",
     "reaction_network",
     "seroprevalence",
     "sirs",
@@ -122,6 +148,7 @@ __all__ = [
     "solute_transport",
     "stick_slip",
     "thin_film",
+    "weekly_cases",
     "wing_weight",
     "zonal_climate",
 ]

@@ -10,9 +10,10 @@ import pandas as pd
 
 from histmatch._errors import check_count
 from histmatch._types import Bools, Floats, Seed
+from histmatch.problem.elements import element_name
 from histmatch.problem.estimate import Estimate
 from histmatch.problem.space import Space, cube_of
-from histmatch.problem.targets import Target, element_name
+from histmatch.problem.targets import Target
 from histmatch.testbed._simulator import Model, Simulator
 from histmatch.testbed._truth import Box, count_volume, draw_truth
 from histmatch.testbed._walked_truth import walk_to_truth
@@ -165,7 +166,7 @@ def planted(
 
 
 def planted_inside(
-    name: str, space: Space, model: Model, traits: set[str], **errors: float
+    name: str, space: Space, model: Model, traits: set[str], **errors: Any
 ) -> Problem:
     """Plant a point that nobody chose: an even sequence over the middle 60% of each range."""
     unit = 0.2 + 0.6 * (np.arange(1, len(space) + 1) * (5**0.5 - 1) / 2 % 1)

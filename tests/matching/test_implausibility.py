@@ -5,7 +5,7 @@ from scipy import stats
 
 import histmatch as hm
 from histmatch.matching.implausibility import Criterion
-from histmatch.problem.targets import TargetTable
+from histmatch.problem.target_table import TargetTable
 
 TABLE = TargetTable.of(
     {

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 import histmatch as hm
 from histmatch import Target
-from histmatch.problem.targets import TargetTable, target_data, target_from
+from histmatch.problem.target_table import TargetTable
+from histmatch.problem.targets import target_data, target_from
 
 
 @pytest.mark.parametrize(

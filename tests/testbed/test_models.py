@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from histmatch import testbed
-from histmatch.problem.targets import TargetTable
+from histmatch.problem.target_table import TargetTable
 from histmatch.testbed._rough import _pulse
 from histmatch.testbed._truth import corners
 

@@ -13,7 +13,8 @@ from histmatch import testbed
 from histmatch._errors import InputError
 from histmatch.problem.inputs import Integer
 from histmatch.problem.space import Space
-from histmatch.problem.targets import Target, TargetTable
+from histmatch.problem.target_table import TargetTable
+from histmatch.problem.targets import Target
 from histmatch.testbed._truth import corners
 
 # Every problem the package offers, so that a new one is checked without being listed here.

@@ -29,7 +29,8 @@ from histmatch.analysis._shared.sources import as_wave, points_of
 from histmatch.matching.region import Region, state_behind
 from histmatch.matching.wave import Wave
 from histmatch.problem.space import Space, as_space
-from histmatch.problem.targets import Target, TargetTable
+from histmatch.problem.target_table import TargetTable
+from histmatch.problem.targets import Target
 from histmatch.study.study import Study
 
 _MOST_ROWS = 1_000_000

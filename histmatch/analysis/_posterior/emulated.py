@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from histmatch._normal import log_between
-from histmatch._types import Floats
+from histmatch._types import Floats, Ints
 from histmatch.matching.implausibility import MATRIX_ENTRIES
 from histmatch.matching.scoring import CHUNK, Scorer
 
@@ -22,12 +22,16 @@ def log_likelihood(scorer: Scorer, unit: Floats) -> Floats:
     """
     # The allowance that keeps the region's edge is no part of a likelihood.
     scorer = Scorer(scorer.settings, replace(scorer.panel, edge=0.0), scorer.outer)
-    size = len(scorer.criterion.table)
-    tied = scorer.panel.correlated or scorer.criterion.errors is not None
-    step = max(MATRIX_ENTRIES // size**2, 1) if tied else CHUNK
-    features = scorer.cube.features(unit)
-    parts = [features[start : start + step] for start in range(0, len(unit), step)]
-    logs = np.concatenate([_of_targets(scorer, part, tied=tied) for part in parts])
+    features, rest = scorer.cube.features(unit), scorer.besides(scorer.misfits)
+    logs, columns = np.zeros(len(unit)), [k for block in rest.panel.blocks for k in block.columns]
+    ties = (np.isin(tie.columns, columns).any() for tie in rest.criterion.table.ties)
+    tied = (rest.panel.correlated or any(ties)) and not scorer.criterion.spared
+    step = max(MATRIX_ENTRIES // len(scorer.criterion.table) ** 2, 1) if tied else CHUNK
+    for rows in (slice(start, start + step) for start in range(0, len(unit), step)):
+        for block, misfit in scorer.misfits:
+            logs[rows] += misfit.log_likelihood(*block.model.latent(features[rows]))
+        if columns:
+            logs[rows] += _of_targets(rest, features[rows], np.sort(columns), tied=tied)
     if scorer.panel.crashes is not None:
         margin = scorer.panel.crashes.margin(features)
         logs += np.where(margin < -scorer.panel.crashes.sure, -np.inf, log_ndtr(margin))
@@ -37,26 +41,26 @@ def log_likelihood(scorer: Scorer, unit: Floats) -> Floats:
     return logs
 
 
-def _of_targets(scorer: Scorer, features: Floats, *, tied: bool) -> Floats:
+def _of_targets(scorer: Scorer, features: Floats, columns: Ints, *, tied: bool) -> Floats:
     criterion, table = scorer.criterion, scorer.criterion.table
-    mean, variance = scorer.moments(features)
-    # Observations go first, and an output without an emulator has no say.
-    order = np.argsort(table.low < table.high, kind="stable")
-    order = order[np.isfinite(variance[:, order]).all(axis=0)]
+    mean, own = scorer.moments(features)
+    signed, variance = criterion.standardised(mean, own)
+    order = columns[np.argsort((table.low < table.high)[columns], kind="stable")]  # observed first
     seen = int((table.low == table.high)[order].sum())
     sd = np.sqrt(variance + criterion.error_variance)[:, order]
-    low, high = (
-        np.clip((end - mean)[:, order] / sd, -_FAR, _FAR) for end in (table.low, table.high)
-    )
+    low, high = ((end - mean)[:, order] / sd for end in (table.low, table.high))
+    low[:, :seen] = -signed[:, order[:seen]]
+    low, high = np.clip([low, high], -_FAR, _FAR)
     logs = -(np.log(sd[:, :seen]) + _LOG_ROOT_TAU).sum(axis=1)
-    if not tied:
-        logs += log_between(low[:, seen:], high[:, seen:]).sum(axis=1)
-        return np.asarray(logs - (low[:, :seen] ** 2).sum(axis=1) / 2)
+    if not tied:  # where only a share need be met, the worst have no say
+        costs = np.zeros(mean.shape)
+        costs[:, order[:seen]] = low[:, :seen] ** 2 / 2
+        costs[:, order[seen:]] = -log_between(low[:, seen:], high[:, seen:])
+        return np.asarray(logs - criterion.forgive(costs).sum(axis=1))
     cells, share = np.ix_(order, order), np.sqrt(variance[:, order]) / sd
-    matrix = scorer.correlation(features, variance, slice(None))[:, cells[0], cells[1]]
+    matrix = scorer.correlation(features, own, slice(None))[:, cells[0], cells[1]]
     matrix *= share[:, :, None] * share[:, None, :]
-    if criterion.errors is not None:
-        matrix += criterion.errors[cells] / sd[:, :, None] / sd[:, None, :]
+    matrix += table.matrix[cells] / sd[:, :, None] / sd[:, None, :]
     matrix[:, np.arange(len(order)), np.arange(len(order))] = 1 + 1e-7
     return np.asarray(logs + correlated(low, high, matrix, seen))
 

@@ -20,7 +20,7 @@ from histmatch.analysis._shared.cheap_model import Model
 from histmatch.analysis._shared.checks import check_result
 from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.space import cube_of
-from histmatch.problem.targets import TargetTable
+from histmatch.problem.target_table import TargetTable
 
 LEVELS = (0.5, 0.8, 0.95, 0.99)
 
@@ -87,7 +87,7 @@ def predictive(
         draws = draws.iloc[np.arange(n) % len(draws)].reset_index(drop=True).assign(**fresh)
     columns, targets = {name: draws[name].to_numpy() for name in draws.columns}, None
     if model is None and isinstance(origin, Wave):
-        targets = state_of(origin).settings.criterion.table
+        targets = state_of(origin).scorer.criterion.table
         names, values = targets.columns, _emulate(origin, draws, rng, noisy=noisy)
     else:
         own = origin if model is None and isinstance(origin, Fit) else None
@@ -125,4 +125,8 @@ def _envelopes(
         table |= {f"low {100 * level:g}%": low, f"high {100 * level:g}%": high}
     if targets is not None:
         table["observed"] = np.where(targets.low == targets.high, targets.low, np.nan)
-    return pd.DataFrame(table, index=pd.Index(names, name="output"))
+    found = pd.DataFrame(table, index=pd.Index(names, name="output"))
+    if targets is not None and targets.axes:
+        found["label"] = list(map(targets.label, names))
+        found.attrs["labels"] = {n: axes[0] for n, axes in targets.axes.items() if len(axes) == 1}
+    return found

@@ -13,7 +13,8 @@ from histmatch.analysis._shared.simulator import BARE
 from histmatch.problem.designs import farthest_first
 from histmatch.problem.inputs import Input
 from histmatch.problem.space import Space
-from histmatch.problem.targets import Target, TargetTable
+from histmatch.problem.target_table import TargetTable
+from histmatch.problem.targets import Target
 from histmatch.samplers.chains.driver import Chains, join
 from histmatch.samplers.density.coordinates import Columns, Flat
 from histmatch.samplers.density.targets import Density

@@ -9,8 +9,10 @@ from histmatch._errors import InputError, listing
 from histmatch._normal import log_between
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
+from histmatch.analysis._shared.sources import criterion_of
 from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.learning.panels import fit_panel
+from histmatch.matching.patterns import MOST_JUDGED
 from histmatch.matching.wave import Wave, state_of
 from histmatch.models.run_index import RunIndex
 from histmatch.models.transforms import Transform
@@ -60,8 +62,13 @@ class Forecast:
         scorer = state_of(wave).scorer
         criterion, panel = scorer.criterion, scorer.panel
         self.table = table = criterion.table
-        reach = criterion.sigmas * np.sqrt(table.variance)
-        self.low, self.high = table.low - reach, table.high + reach
+        if table.shares or table.log.any() or table is not criterion_of(wave).table:
+            raise InputError(
+                "robust design holds every element to its limits, so it takes no target with a "
+                f"share, with log=True, or with over {MOST_JUDGED:,} values. Target a summary of "
+                "such an output, such as its maximum."
+            )
+        self.low, self.high = table.reach(criterion.sigmas * np.sqrt(table.variance))
         if exact := [table.columns[k] for k in np.flatnonzero(self.low == self.high)]:
             raise InputError(
                 f"the target for {listing(exact)} has no tolerance, so no design can meet it. "

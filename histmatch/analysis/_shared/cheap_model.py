@@ -16,9 +16,8 @@ from histmatch.analysis._shared.simulator import (
     run_rows,
     settings_of,
 )
-from histmatch.problem.targets import element_name
+from histmatch.problem.elements import element_name, parent_name
 from histmatch.running.command import Command
-from histmatch.running.results import parent_name
 from histmatch.running.runner import Runner, lacks_outputs
 from histmatch.running.values import named
 from histmatch.samplers.density.coordinates import Columns

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 from histmatch._errors import InputError, InputTypeError, check_number, listing, suggest
-from histmatch.running.results import parent_name
+from histmatch.problem.elements import parent_name
 
 Inputs: TypeAlias = str | Sequence[str] | int | None
 """Inputs by name, or how many of the most constrained."""

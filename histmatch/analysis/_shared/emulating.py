@@ -17,9 +17,9 @@ from histmatch.matching.scoring import CHUNK, Scorer
 from histmatch.matching.settings import Settings
 from histmatch.matching.wave import Wave, state_of
 from histmatch.models.panel import Block
+from histmatch.problem.elements import parent_name
 from histmatch.problem.space import cube_of
 from histmatch.problem.targets import Target
-from histmatch.running.results import parent_name
 from histmatch.study.study import Study
 
 _POOR = 0.25  # an emulator's share of the variance at which the user must be told
@@ -81,7 +81,7 @@ class Emulated:
         wave = as_wave(source)
         self.space, self.names = wave.space, list(outputs)
         state = state_of(wave)
-        columns, having = list(state.settings.criterion.table.columns), wave.emulators
+        columns, having = list(state.panel.names), wave.emulators
         own = [name for name in outputs if name in having]
         at = np.array([columns.index(name) for name in own], dtype=np.intp)
         self._parts = [_Part(state.scorer, at, own)] if own else []

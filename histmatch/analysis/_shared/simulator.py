@@ -11,9 +11,10 @@ import pandas as pd
 
 from histmatch._errors import InputError, check_choice
 from histmatch._types import Floats
+from histmatch.problem.elements import parent_name
+from histmatch.problem.packed import numbers_in
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
-from histmatch.running.results import parent_name
 from histmatch.running.runner import OPTIONS, Runner
 
 BARE = "output"
@@ -54,9 +55,7 @@ def run_rows(
 
 def output_values(runs: Sequence[Run], names: Sequence[str]) -> Floats:
     """Return a row of the named outputs for each run: all NaN if it failed."""
-    good = (run.outputs if run.status == "ok" else {} for run in runs)
-    rows = [[outputs.get(name, np.nan) for name in names] for outputs in good]
-    return np.array(rows, dtype=float).reshape(len(runs), len(names))
+    return numbers_in([run.outputs if run.status == "ok" else {} for run in runs], names)
 
 
 def simulate(runner: Runner, points: pd.DataFrame, seeds: Iterable[int]) -> Iterator[Run]:

@@ -44,7 +44,7 @@ def good_runs(source: Study | Wave) -> tuple[pd.DataFrame, pd.DataFrame]:
         rows = runs.having() & (np.abs(unit - 0.5) < 0.5 + 1e-9).all(axis=1)
         inputs = source.space.from_unit(unit[rows]).set_axis(runs.ids[rows])
         return inputs, pd.DataFrame(runs.means[rows], inputs.index, list(panel.names))
-    table, names = source.runs, source.space.names
+    table, names = ledger_of(source).table(), source.space.names
     placed = np.asarray(np.isfinite(cube_of(source.space).place(table)).all(axis=1))
     table = table.loc[(table["status"] == "ok") & placed].drop(columns=["wave", "status", "error"])
     return table[names], table.drop(columns=names).dropna(axis=1, how="all")

@@ -44,7 +44,7 @@ def ruled_out(source: Study | Wave, *, n: int = 20_000, seed: Seed = 0) -> pd.Da
     misses beyond the cutoff, or beyond 3 under the multivariate measure.
     """
     wave = as_wave(source)
-    criterion = state_of(wave).settings.criterion
+    criterion = state_of(wave).scorer.criterion
     n = check_count("n", n, most=MOST_POINTS)
     unit = prior_draws(cube_of(wave.space), n, np.random.default_rng(seed))
     missed = state_of(wave).scorer.by_output(unit) > criterion.sigmas

@@ -1,9 +1,11 @@
 """One input or one target, from its keys."""
 
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 from histmatch._errors import InputError, check_choice, listing, suggest
+from histmatch.cli.problem_file.observations import FILE_KEYS, with_values
 from histmatch.problem.declarations import input_from
 from histmatch.problem.fixed import Fixed
 from histmatch.problem.inputs import Categorical, Input, Integer, LogUniform, Uniform
@@ -17,6 +19,8 @@ RANGES: dict[str, Callable[[float, float], Input]] = {
 _CENTRED = ("norm", "t", "laplace", "logistic")
 _DISCREPANCY = ("discrepancy_sd", "discrepancy_variance")
 TARGET_KEYS = ("value", "sd", "variance", "low", "high", *_DISCREPANCY)
+_NUMBERS = (*TARGET_KEYS, "bias")
+_OPTIONS = ("correlation_length", "discrepancy_correlation_length", "log", "share", "interpolate")
 
 
 def _check_keys(entry: Mapping[str, Any], known: tuple[str, ...], *, centred: bool = False) -> None:
@@ -95,22 +99,28 @@ def make_input(entry: Any) -> Input:
     return RANGES[kind](entry["low"], entry["high"])
 
 
-def make_target(entry: Any) -> Target:
+def make_target(entry: Any, name: str = "", locate: Callable[[Any], Path] = Path) -> Target:
     """Interpret a table with a value and its error, or with one or two limits."""
     forms = "{ value = 130, sd = 2 }, or limits: { low = 120, high = 140 }"
     if not isinstance(entry, dict):
         raise InputError(f"expected {forms}; got {entry!r:.80}.")
-    _check_keys(entry, TARGET_KEYS)
+    _check_keys(entry, (*_NUMBERS, *_OPTIONS, *FILE_KEYS))
     for key, value in entry.items():
-        _check_numbers(key, value)
+        text = isinstance(value, str) and ("file" in entry or value.endswith("%"))
+        if key in _NUMBERS and not text:
+            _check_numbers(key, value)
+    if "file" in entry:
+        entry = with_values(name, entry, locate(entry["file"]), _NUMBERS)
+    elif stray := entry.keys() & set(FILE_KEYS):
+        raise InputError(f'{listing(stray)} is for values in a file: give file = "observed.csv".')
     rest = {key: value for key, value in entry.items() if key not in ("value", "low", "high")}
     limits = entry.keys() & {"low", "high"}
     if "value" in entry and not limits:
-        if not rest:
+        if not rest.keys() & set(TARGET_KEYS):
             raise InputError("a value needs its error: give sd or variance.")
         return Target(entry["value"], **rest)
     if not limits:
         raise InputError(f"the value is missing; expected {forms}.")
-    if entry.keys() - limits - set(_DISCREPANCY):
+    if entry.keys() - limits - {*_DISCREPANCY, "share", "interpolate"}:
         raise InputError(f"expected either {forms}; got {listing(entry) or 'nothing'}.")
     return Target.between(entry.get("low", -float("inf")), entry.get("high", float("inf")), **rest)

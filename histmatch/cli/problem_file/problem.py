@@ -4,6 +4,7 @@ import dataclasses
 import re
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -118,12 +119,15 @@ class Problem:
         self.file, self._top = file, read_document(file)
         self._top.check(dict.fromkeys(_SECTIONS, dict), _KEYS)
         given = {name: self._top.section(name).check(keys, _KEYS) for name, keys in _KEYS.items()}
-        self.inputs = self._entries("input", ("low", "high", "kind"), make_input)
+        self.inputs = self._entries(
+            "input", ("low", "high", "kind"), lambda entry, _: make_input(entry)
+        )
         stated = self._top.section("inputs").data.items()
         self.previously = {
             n: e["previously"] for n, e in stated if isinstance(e, dict) and "previously" in e
         }
-        self.targets = self._entries("target", TARGET_KEYS, make_target)
+        locate = partial(self._top.section("targets").path, "file")
+        self.targets = self._entries("target", TARGET_KEYS, partial(make_target, locate=locate))
         study, self.options = self._top.section("study"), given["study"]
         self.path = study.path("path", self.options.pop("path", f"{file.stem}.db"))
         with study.blame():
@@ -137,7 +141,7 @@ class Problem:
         self.settings(constrained="function" not in given["constraint"])
 
     def _entries(
-        self, what: str, fields: Sequence[str], make: Callable[[Any], Any]
+        self, what: str, fields: Sequence[str], make: Callable[[Any, str], Any]
     ) -> dict[str, Any]:
         section, entries = self._top.section(f"{what}s"), {}
         if f"{what}_table" in self._top.data:
@@ -165,7 +169,7 @@ class Problem:
                 check_name(f"this {what}", name)
                 if re.search(r"[\x00-\x1f]", name):
                     raise InputError("the name has a tab, a line break or a control character.")
-                made[name] = make(entry)
+                made[name] = make(entry, name)
             except HistmatchError as error:
                 if not isinstance(entry, dict | list) and any(name in k for k in _KEYS.values()):
                     section.check(dict.fromkeys(section.data.keys() - {name}, _ANY), _KEYS)

@@ -41,6 +41,14 @@ def _alone_round(others: Floats) -> bool:
     return len(others) >= 5 and all(float(f"{value:.6g}") != value for value in others[:100])
 
 
+def coded_columns(matrix: Floats) -> list[int]:
+    """Return the columns in which `suspect` might find anything."""
+    codes = np.sort([*_USUAL, *_RARER]) / 2  # halved, so that the largest has a margin too
+    ends = np.sort(np.append(codes * (1 - 3e-7), codes * (1 + 3e-7)))
+    near = np.searchsorted(ends, matrix / 2) % 2 == 1
+    return [int(j) for j in np.flatnonzero(near.any(axis=0))]
+
+
 def suspect(values: Floats, earlier: Callable[[], Floats]) -> tuple[int, float] | None:
     """Return the first row that seems to hold a missing-value code, and the code.
 

@@ -10,7 +10,7 @@ from histmatch._errors import listing
 from histmatch._types import Floats
 from histmatch.problem.runs import Run
 from histmatch.running.results import without_codes
-from histmatch.study.results.codes import suspect
+from histmatch.study.results.codes import coded_columns, suspect
 from histmatch.study.results.row_matches import held_outputs
 from histmatch.tables.cells import Missing
 
@@ -32,7 +32,8 @@ def set_aside(
 
     failed: dict[int, Run] = {}
     codes: dict[str, None] = {}
-    for name, values in zip(columns, held_outputs(new, columns).T, strict=True):
+    matrix = held_outputs(new, columns)
+    for name, values in ((columns[j], matrix[:, j]) for j in coded_columns(matrix)):
         while found := suspect(values, partial(earlier, name)):
             code = f"{found[1]:.8g}"
             rows = np.flatnonzero(Missing((found[1],)).among(values))

@@ -1,15 +1,15 @@
 """A table for each output, in which the values may have any heading or none."""
 
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from histmatch._errors import InputError, listing
+from histmatch.problem.elements import element_name
 from histmatch.problem.space import RESERVED
-from histmatch.problem.targets import element_name
 from histmatch.study.results.names import key_of, parent_of
 from histmatch.tables.cells import fold, kind_of
 from histmatch.tables.layout import NoHeaderError
@@ -45,15 +45,24 @@ def _read(name: str, path: Any, reader: Reader, expected: Sequence[str], *, arra
 
 
 def load_output(
-    name: str, source: Any, reader: Reader, others: Sequence[str], required: Sequence[str]
+    name: str,
+    source: Any,
+    reader: Reader,
+    others: Sequence[str],
+    required: Sequence[str],
+    order: Callable[[Table], Table],
 ) -> Table:
-    """Read the table of one output, and give its values that name. Several columns are an array."""
+    """Read the table of one output, and give its values that name. Several columns are an array.
+
+    `order` deals with columns that are headed by the labels of its target.
+    """
     elements = [c for c in required if fold(parent_of(c) or "") == fold(name)]
     scalar = key_of(name) in map(key_of, required)
     if isinstance(source, pd.DataFrame):
         table = reader.wrap(source, f"the table of {name!r}")
     else:
         table = _read(name, source, reader, [*others, name, "value"], array=not scalar)
+    table = order(table)
     roles = {key_of(other) for other in (*others, *RESERVED)}
     values = [column for column in table.columns if key_of(column.name) not in roles]
     headed = [c for c in values if fold(parent_of(c.name) or c.name) == fold(name)]

@@ -9,6 +9,7 @@ import pandas as pd
 from histmatch._errors import InputError, InputTypeError, listing, suggest
 from histmatch.problem.runs import Run
 from histmatch.problem.space import RESERVED, Space
+from histmatch.problem.targets import Target
 from histmatch.study.results.batch import read_batch, read_ids
 from histmatch.study.results.failures import Failures
 from histmatch.study.results.input_tables import (
@@ -148,6 +149,7 @@ def reconcile(
     known: Mapping[int, Run],
     next_id: int,
     wave: int,
+    targets: Mapping[str, Target] | None = None,
     inputs: Any = None,
     input_names: Sequence[str] | None = None,
     on: str | None = None,
@@ -169,6 +171,8 @@ def reconcile(
         columns or a list of dicts.
     space, required
         The inputs, and the flat columns of the targets.
+    targets
+        Those by whose labels arrays are put in order.
     known, next_id, wave
         The study's runs by id, and the id and wave for the first new one. A study without runs
         adopts a table's ids, so the caller's next id must pass the greatest that is returned.
@@ -197,7 +201,9 @@ def reconcile(
     telling = Telling(space, Ledger(known, required, correct), next_id, wave)
 
     def tables_of(given: Any, what: str, reader: Reader) -> list[Roles]:
-        found = load(given, what, reader, ["run", on or "run", *space], required, renaming)
+        found = load(
+            given, what, reader, ["run", on or "run", *space], required, renaming, targets or {}
+        )
         return [assign_roles(table, space.names, required, on, renaming) for table in found]
 
     tables, settings = tables_of(results, "the table of results", reader), None

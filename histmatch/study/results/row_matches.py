@@ -1,6 +1,5 @@
 """Finding the known run that each row describes, when rows have no ids."""
 
-import math
 from collections import defaultdict, deque
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from histmatch._types import Floats, Ints
+from histmatch.problem.packed import numbers_in
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
 from histmatch.study.results.batch import Batch
@@ -31,9 +31,7 @@ class Pairing:
 
 def held_outputs(runs: Sequence[Run | None], names: Sequence[str]) -> Floats:
     """Return what the runs hold for the named outputs, with NaN for nothing."""
-    rows = [[math.nan if run is None else run.outputs.get(n) for n in names] for run in runs]
-    cells = [[v if isinstance(v, int | float) else math.nan for v in row] for row in rows]
-    return np.array(cells, dtype=float).reshape(len(runs), len(names))
+    return numbers_in([run.outputs if run else {} for run in runs], names)
 
 
 def output_slacks(matrix: Floats) -> Floats:

@@ -2,15 +2,20 @@
 
 import os
 import re
+from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError
-from histmatch.problem.targets import element_name
+from histmatch.problem.elements import element_names
+from histmatch.problem.targets import Target
+from histmatch.study.results.datasets import is_dataset, records
+from histmatch.study.results.labelled import by_labels, sheltered
 from histmatch.study.results.names import Renaming, parent_of
 from histmatch.study.results.output_files import is_by_output, load_output
 from histmatch.tables.arrays import from_array
@@ -43,20 +48,40 @@ def _from_mapping(given: Mapping[Any, Any], expected: Collection[str], what: str
         ) from None
 
 
-def _parts(given: object, expected: Collection[str], others: Collection[str], what: str) -> Any:
+def _by_output(part: Any, others: Collection[str]) -> bool:
+    if isinstance(part, dict) and part and all(map(is_dataset, part.values())):
+        return True
+    return is_by_output(part, others)
+
+
+def _parts(
+    given: object,
+    expected: Collection[str],
+    others: Collection[str],
+    what: str,
+    arrays: Collection[str],
+) -> Any:
     """Return files, frames and arrays, each with the name of the one output that it is for."""
     if isinstance(given, Iterator):
         given = list(given)
     parts: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
     if not parts:
         raise InputError(f"{what} is an empty list; if it lists files, check that any were found.")
-    if parts[0] is not given and all(
-        isinstance(part, Mapping) and not is_by_output(part, others) for part in parts
+    listed = parts[0] is not given
+    parts = [
+        sheltered(part, arrays) if isinstance(part, dict) and not _by_output(part, others) else part
+        for part in parts
+    ]
+    if listed and all(
+        isinstance(part, Mapping) and not is_dataset(part) and not _by_output(part, others)
+        for part in parts
     ):
         parts = [from_records(parts, expected)]
     named: list[tuple[str | None, Any]] = []
     for part in parts:
-        if is_by_output(part, others):
+        if is_dataset(part):
+            named.append((None, part))
+        elif _by_output(part, others):
             named += [(str(name), source) for name, source in part.items()]
         elif isinstance(part, pd.Series) and part.name is not None and part.index.name is not None:
             named.append((None, part.to_frame()))
@@ -74,20 +99,32 @@ def load(
     others: Sequence[str],
     required: Sequence[str],
     rename: Renaming,
+    targets: Mapping[str, Target],
 ) -> list[Table]:
     """Return a table for each file or frame in `given`, with array cells spread over columns.
 
-    `required` are the targets' columns, and `others` the names of the ids and the inputs.
+    `required` are the targets' columns, and `others` the two names of the ids, then the inputs.
     """
+    ids = list(map(fold, [others[1], others[0], *rename.sources_of(others[:2])]))
     others = [*others, *rename.sources_of(others)]
     expected = {fold(name) for name in (*others, *required, *rename.sources_of(required))}
     parents = {parent for name in expected if (parent := parent_of(name))}
     expected |= parents
-    parts, tables = _parts(given, expected, set(map(fold, others)), what), []
+    parts, tables = _parts(given, expected, set(map(fold, others)), what, parents), []
+    # However many files there are, they make one table, whose columns are checked once.
+    if datasets := [pair for pair in parts if is_dataset(pair[1])]:
+        parts = [pair for pair in parts if not any(pair is each for each in datasets)]
+        groups = defaultdict(list)
+        for output, part in datasets:
+            for record in records(part, output, targets, ids, list(map(fold, others)), rename):
+                groups[frozenset(record)].append(sheltered(record, parents))
+        parts += [(None, pd.DataFrame(rows)) for rows in groups.values()]
+    targets = dict(targets) | {old: targets[n] for n in targets for old in rename.sources_of([n])}
     for count, (output, part) in enumerate(parts, 1):
         source = what if len(parts) == 1 else f"{what} (table {count})"
         if output is not None:
-            table = load_output(rename(output), part, reader, others, required)
+            order = partial(by_labels, targets=targets, ids=ids, only=rename(output))
+            table = load_output(rename(output), part, reader, others, required, order)
         elif isinstance(part, pd.DataFrame):
             table = reader.wrap(part, source)
         elif isinstance(part, str | os.PathLike):
@@ -101,6 +138,7 @@ def load(
                 f"list of dicts; got {type(part).__name__}. Columns are matched by their names: "
                 "for a NumPy array, pass names=[...]."
             )
+        table = table if output is not None else by_labels(table, targets, ids)
         columns = [flat for column in table.columns for flat in _spread(column, parents)]
         if output is None:
             columns = [replace(column, name=rename(column.name)) for column in columns]
@@ -122,7 +160,7 @@ def _as_array(cell: Any, printed: bool) -> Any:
     if not isinstance(cell, _ARRAY):
         return cell if isinstance(cell, Hashable) else str(cell)
     try:
-        array = np.asarray(cell, dtype=float)
+        array: Any = np.ma.filled(np.ma.asarray(cell, dtype=float), np.nan)
     except (TypeError, ValueError):
         return str(cell)
     return array if array.ndim and (printed or array.size != 1) else array.item()
@@ -154,8 +192,5 @@ def _spread(column: Column, parents: Collection[str]) -> list[Column]:
                 f"{column.where(i)}: the value has shape {np.shape(cell)}, but other rows have "
                 f"shape {shape}. Give every run the same shape, or NaN for a failed one."
             )
-    elements = zip(np.ndindex(shape), block.reshape(len(cells), -1).T, strict=True)
-    return [
-        replace(column, name=element_name(column.name, at), values=values, cells=None)
-        for at, values in elements
-    ]
+    elements = zip(element_names(column.name, shape), block.reshape(len(cells), -1).T, strict=True)
+    return [replace(column, name=name, values=values, cells=None) for name, values in elements]

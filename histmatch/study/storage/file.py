@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 from histmatch._errors import HistmatchError, InputTypeError
 from histmatch.problem.runs import Run
+from histmatch.study.storage.outputs import decode, encode
 
 FORMAT = 2
 _APPLICATION = 0x48_4D_53_54  # "HMST"
@@ -102,7 +103,7 @@ def _sealed(*row: Any) -> tuple[Any, ...]:
 
 
 def _run_row(run: Run) -> tuple[Any, ...]:
-    values = json.dumps(dict(run.inputs)), json.dumps(dict(run.outputs))
+    values = json.dumps(dict(run.inputs)), encode(run.outputs)
     texts = (t and t.encode(errors="backslashreplace").decode() for t in (run.error, run.traceback))
     seconds = None if run.seconds is None else float(run.seconds)
     return _sealed(
@@ -112,7 +113,7 @@ def _run_row(run: Run) -> tuple[Any, ...]:
 
 def _row_run(number: int, wave: int, status: Any, inputs: str, outputs: str, *rest: Any) -> Run:
     state = status.removeprefix(_COARSE)
-    run = Run(number, json.loads(inputs), wave, state, json.loads(outputs), *rest)
+    run = Run(number, json.loads(inputs), wave, state, decode(outputs), *rest)
     return run if state == status else replace(run, coarse=True)
 
 

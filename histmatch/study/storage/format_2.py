@@ -22,6 +22,7 @@ from histmatch.matching.pooling import Census
 from histmatch.matching.state import Models, Record
 from histmatch.matching.stopping import Progress
 from histmatch.matching.survey import BestRun, Stretch, Survey
+from histmatch.models.misfit import Misfit
 from histmatch.models.noise import Noise
 from histmatch.models.panel import Block, Panel, PooledRuns, Remoteness
 from histmatch.models.protocol import Model
@@ -38,7 +39,7 @@ _PARTS: dict[str, Any] = {
     "progress": Progress, "verdict": Verdict, "models": Models, "trial": Trial, "panel": Panel,
     "runs": PooledRuns, "block": Block, "noise": Noise, "classifier": Classifier,
     "transform": Transform, "calibration": Calibration, "memory": Memory,
-    "survey": Survey, "assistance": Assistance,
+    "survey": Survey, "misfit": Misfit, "assistance": Assistance,
     "best_run": BestRun, "stretch": Stretch,
     "member": Member, "average": Average, "plugin": Plugin,
     "process": Process, "cut": Cut, "remoteness": Remoteness,

@@ -11,13 +11,13 @@ import numpy as np
 
 from histmatch._errors import HistmatchError, InputError
 from histmatch.emulators import GaussianProcess, TorchProcess
-from histmatch.matching.implausibility import covariance_matrix
 from histmatch.matching.settings import Settings
 from histmatch.problem.cube import naming
 from histmatch.problem.declarations import input_from
 from histmatch.problem.inputs import describe
 from histmatch.problem.space import Space, cube_of
-from histmatch.problem.targets import TargetTable, target_data, target_from
+from histmatch.problem.target_table import TargetTable, covariance_matrix
+from histmatch.problem.targets import target_data, target_from
 from histmatch.samplers.draws import BUILT_IN
 from histmatch.study.storage.file import Contents, newer
 

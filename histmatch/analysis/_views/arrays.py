@@ -1,0 +1,76 @@
+"""An array output beside its target."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from histmatch._errors import InputError
+from histmatch._types import Floats
+from histmatch.analysis._shared.checks import check_names
+from histmatch.analysis._shared.sources import criterion_of
+from histmatch.analysis._views.outputs import finished_runs
+from histmatch.matching.wave import Wave, state_of
+from histmatch.problem.elements import element_names
+from histmatch.problem.labels import Axes
+from histmatch.problem.targets import axes_in, observed
+from histmatch.study.study import Study
+
+
+class Comparison(NamedTuple):
+    """`runs` has an array for each good run, and `waves` the wave that first learned from it.
+
+    The run `best`, in the row `row`, is nearest all the targets, and has the `misses` in sds. From
+    `low` to `high` is acceptable, with a stochastic simulator's scatter there, if it is `noisy`.
+    """
+
+    name: str
+    axes: Axes
+    value: Floats
+    low: Floats
+    high: Floats
+    runs: Floats
+    waves: Floats
+    best: int
+    row: int
+    misses: Floats
+    noisy: bool
+
+
+def compare(source: Study | Wave, output: str | None, *, dimensions: int = 1) -> Comparison:
+    """Take the named array, or else the first that has at least so many `dimensions`."""
+    criterion, runs = criterion_of(source), finished_runs(source)
+    arrays = [name for name, t in source.targets.items() if np.ndim(t.low) >= dimensions]
+    if not arrays:
+        kind = "an array" if dimensions == 1 else "a field"
+        raise InputError(f"no target is {kind}; hm.plot.outputs shows single numbers.")
+    name = check_names("array output", [arrays[0] if output is None else output], arrays)[0]
+    table, target = criterion.table, source.targets[name]
+    values = runs[list(table.columns)].to_numpy()
+    sd = np.sqrt(np.where(table.total_variance > 0, table.total_variance, np.var(values, 0) / 100))
+    distance = np.log1p((table.gap(values) / (3 * sd + 1e-140)) ** 2).sum(axis=1)
+    row, scatter = int(np.argmin(np.nan_to_num(distance, nan=np.inf))), np.zeros(len(table))
+    wave = source if isinstance(source, Wave) else (*[None], *source.waves)[-1]
+    if wave and state_of(wave).record.noisy and state_of(wave).panel.names == table.columns:
+        scorer = state_of(wave).scorer
+        near = np.argsort(scorer.training.distance, kind="stable")[:5]
+        scatter = scorer.panel.leeway(scorer.runs.features[near]).mean(axis=0)
+    errors = np.sqrt(table.total_variance + scatter)
+    misses = table.gap(values[row]) / (np.where(errors > 0, errors, sd) + 1e-140)
+    spread = np.full((3, *np.shape(target.low)), np.nan)
+    spread[:, observed(target)] = np.array([*table.reach(criterion.sigmas * errors), misses])[
+        :, table.arrays[name]
+    ]
+    every = runs.reindex(columns=list(element_names(name, spread.shape[1:]))).to_numpy()
+    return Comparison(
+        name,
+        axes_in(target),
+        target.value,
+        spread[0],
+        spread[1],
+        every.reshape(-1, *spread.shape[1:]),
+        runs["wave"].to_numpy(),
+        int(runs.index[row]),
+        row,
+        spread[2],
+        bool(scatter[table.arrays[name]].any()),
+    )

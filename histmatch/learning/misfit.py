@@ -1,0 +1,107 @@
+"""Reducing a long output's distance from its observations to a form in its components' scores.
+
+The output is made linear about the scores that fit best. Where a cut falls, the output differs
+from that fit by far less than the noise does, so little is lost.
+"""
+
+import numpy as np
+
+from histmatch._types import Floats, Ints
+from histmatch.learning.calibration import rarely_above
+from histmatch.learning.checks import Latent
+from histmatch.learning.training import Training
+from histmatch.models.components import Components
+from histmatch.models.misfit import Misfit
+from histmatch.models.panel import Block
+
+_STEPS = 20
+_WIDEST = 10.0  # a score that the observations hardly see stays within so many of the runs' sds
+
+
+def fit_misfit(
+    training: Training, block: Block, model: Components, latent: Latent
+) -> Misfit | None:
+    """Return None if the targets are intervals, or their errors are related to others'."""
+    table, values, columns = training.in_full(block.columns)
+    errors, transform = table.covariance(columns), model.transform
+    if errors is None or (table.low < table.high)[columns].any():
+        return None
+    if not (table.total_variance[columns] > 0).all() or table.parents[columns[0]] in table.shares:
+        return None
+    rows = np.flatnonzero(np.isin(training.runs.ids, latent.ids))
+    weights, scatter = training.weights[rows], None
+    centre, loadings, behind = model.centre, model.loadings, latent.behind
+    if len(columns) > len(block.columns):
+        centre, loadings, behind = _regress(transform.forward(values[rows]), latent.scores, weights)
+    if any(block.noises):
+        near = rows[np.argsort(training.distance[rows], kind="stable")[: max(len(rows) // 10, 3)]]
+        usual = values[near].mean(axis=0)
+        sd = np.sqrt(block.leeway(training.runs.features[near], generous=True).mean(axis=0))
+        sd, scatter = sd * table.slope(usual, columns), _correlation(latent.misses)
+        errors = errors.plus(
+            model.truncation * (table.slope(usual, columns) / transform.slope(usual)) ** 2
+        )
+        errors, behind = errors.plus(scatter * np.outer(sd, sd)), 0 * behind
+    at_runs = (errors.whiten(table.gap(values, columns)) ** 2).sum(axis=1)
+    best = start = latent.scores[np.argmin(at_runs[rows])]
+    prior = 1 / (_WIDEST * latent.scores.std(axis=0) + 1e-9) ** 2
+
+    def linear(scores: Floats) -> tuple[Floats, Floats, float]:
+        outputs = transform.inverse(centre + scores @ loadings)
+        residual = errors.whiten(table.gap(outputs[None], columns))[0]
+        loss = float(residual @ residual + prior @ (scores - start) ** 2)
+        return residual, table.slope(outputs, columns) / transform.slope(outputs), loss
+
+    residual, slope, loss = linear(best)
+    for _ in range(_STEPS):  # Gauss and Newton's, halved until they gain
+        jacobian = errors.whiten(loadings * slope)
+        precision = jacobian @ jacobian.T + np.diag(prior)
+        step = -np.linalg.solve(precision, jacobian @ residual + prior * (best - start))
+        tries = ((size, linear(best + size * step)) for size in 0.5 ** np.arange(12))
+        size, found = next(((size, new) for size, new in tries if new[2] < loss - 0.01), (0, None))
+        if found is None:
+            break
+        best, (residual, slope, loss) = best + size * step, found
+    covariance, dropped = np.linalg.inv(precision), errors.whiten(behind * slope)
+    shifts = dropped @ jacobian.T @ covariance
+    dropped -= shifts @ jacobian
+    squares, near_weights = (dropped**2).sum(axis=1), weights**2 / (weights**2).sum()
+    # The truth has dropped parts too, which the floor counts as misfit, along with the noise's
+    # share in them: 2 √most for one sd.
+    most = float(np.quantile(squares, 0.9, weights=near_weights, method="inverted_cdf"))
+    return Misfit(
+        best,
+        covariance,
+        shifts.T * near_weights @ shifts,
+        float(residual @ residual),
+        most + 4 * most**0.5,
+        at_runs,
+        _placed(latent.errors, rows, len(values)),
+        _placed(squares + 2 * dropped @ residual, rows, len(values)),
+        rarely_above(np.linalg.norm(latent.errors, axis=1), weights, len(table.arrays)),
+        scatter,
+    )
+
+
+def _placed(part: Floats, rows: Ints, size: int) -> Floats:
+    whole = np.zeros((size, *part.shape[1:]))
+    whole[rows] = part
+    return whole
+
+
+def _regress(values: Floats, scores: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return every element's centre and loadings, and what those miss of each run left out."""
+    terms, root = np.column_stack([np.ones(len(scores)), scores]), np.sqrt(weights)
+    solver = np.linalg.pinv(terms * root[:, None]) * root
+    slopes, leverage = solver @ values, np.einsum("ik,ki->i", terms, solver)
+    return slopes[0], slopes[1:], (values - terms @ slopes) / np.maximum(1 - leverage, 0.1)[:, None]
+
+
+def _correlation(errors: Floats) -> Floats:
+    """Estimate it from few runs, by Ledoit and Wolf's shrinkage."""
+    from sklearn.covariance import ledoit_wolf
+
+    tame = np.clip(errors, -5, 5)
+    matrix = ledoit_wolf(tame / (tame.std(axis=0) + 1e-9))[0]
+    np.fill_diagonal(matrix, 1)
+    return np.asarray(matrix)

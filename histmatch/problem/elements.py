@@ -1,0 +1,29 @@
+"""The names of an array's elements, which are the columns of a table of runs."""
+
+import re
+from functools import lru_cache
+
+import numpy as np
+
+_ELEMENT = re.compile(r"(.+)\[(\d+(?:,\d+)*)\]", re.DOTALL)
+
+
+def element_name(name: str, index: tuple[int, ...]) -> str:
+    """Name the column of one element of an array output: ``cases[3]``, ``field[0,2]``."""
+    return f"{name}[{','.join(map(str, index))}]" if index else name
+
+
+@lru_cache(maxsize=64)
+def element_names(name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+    """Name all the elements of an array, row by row."""
+    return tuple(element_name(name, index) for index in np.ndindex(shape))
+
+
+def parent_name(column: str) -> str:
+    """Name the array that a column is an element of, or else return the column's own name."""
+    return match[1] if (match := _ELEMENT.fullmatch(column)) else column
+
+
+def element_index(column: str) -> tuple[int, ...]:
+    """Return where in its array a column's element lies."""
+    return tuple(map(int, match[2].split(","))) if (match := _ELEMENT.fullmatch(column)) else ()

@@ -1,0 +1,238 @@
+"""Targets laid flat: an entry for each observed column of the runs."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import compress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from histmatch._errors import InputError, InputTypeError, listing, suggest
+from histmatch._types import Bools, Floats, Ints
+from histmatch.problem.covariance import MOST_DENSE, Covariance
+from histmatch.problem.elements import element_index, element_names
+from histmatch.problem.labels import Axes, meaningful, say
+from histmatch.problem.lengths import places
+from histmatch.problem.space import check_name
+from histmatch.problem.targets import Target, axes_in, labels_of, lengths_of, observed
+
+
+class Tie(NamedTuple):
+    """Some columns whose errors are related to each other's, and to no others."""
+
+    columns: Ints
+    covariance: Covariance
+
+
+@dataclass(frozen=True, eq=False)
+class TargetTable:
+    """Gaps are left out. An error on the `log` scale is given times the value, so in its units.
+
+    `shares` has the arrays of which only a share need be met, and `axes` those with labels.
+    """
+
+    columns: tuple[str, ...]
+    parents: tuple[str, ...]
+    low: Floats
+    high: Floats
+    variance: Floats
+    discrepancy_variance: Floats
+    log: Bools
+    ties: tuple[Tie, ...] = ()
+    shares: dict[str, float] = field(default_factory=dict)
+    axes: dict[str, Axes] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, targets: Mapping[str, Target]) -> "TargetTable":
+        """Check a user's targets and flatten them."""
+        example = "{'peak': hm.Target(130, sd=2)}"
+        if not isinstance(targets, Mapping):
+            raise InputTypeError(f"targets must be a dict like {example}; got {targets!r}.")
+        if not targets:
+            raise InputError(f"at least one target is needed, as in {example}.")
+        columns: list[str] = []
+        parents, blocks, ties = [], [], []
+        for name, target in targets.items():
+            check_name("a target", name)
+            if not isinstance(target, Target):
+                raise InputTypeError(
+                    f"target {name!r} must be hm.Target(value, sd=...) or "
+                    f"hm.Target.between(low, high); got {target!r}."
+                )
+            seen, unit = observed(target).ravel(), target.low**2 if target.log else 1
+            parts = (
+                target.low,
+                target.high,
+                unit * target.variance,
+                unit * target.discrepancy_variance,
+            )
+            blocks.append(np.reshape(parts, (4, -1))[:, seen])
+            if any(lengths_of(target)):
+                where = (places(lengths, axes_in(target)) for lengths in lengths_of(target))
+                pairs = zip(np.sqrt(blocks[-1][2:]), where, strict=True)
+                errors = Covariance(tuple((sd, x if x is None else x[seen]) for sd, x in pairs))
+                ties.append(Tie(len(columns) + np.arange(len(errors)), errors))
+            columns += compress(element_names(name, np.shape(target.low)), seen)
+            parents += [name] * int(seen.sum())
+        if len(set(columns)) < len(columns):
+            twice = Counter(columns).most_common(1)[0][0]
+            raise InputError(f"{twice!r} has a target of its own and one in its array; keep one.")
+        low, high, variance, discrepancy = np.hstack(blocks)
+        return cls(
+            *(tuple(columns), tuple(parents), low, high, variance, discrepancy),
+            np.array([targets[name].log for name in parents]),
+            tuple(ties),
+            {name: target.share for name, target in targets.items() if target.share < 1},
+            {name: axes_in(t) for name, t in targets.items() if meaningful(labels_of(t))},
+        )
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    @cached_property
+    def total_variance(self) -> Floats:
+        """Measurement and discrepancy variance together."""
+        return self.variance + self.discrepancy_variance
+
+    @cached_property
+    def arrays(self) -> dict[str, Ints]:
+        """The columns of each target."""
+        counts = Counter(self.parents)
+        parts = np.split(np.arange(len(self)), np.cumsum(list(counts.values()))[:-1])
+        return dict(zip(counts, parts, strict=True))
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        """The number of each column."""
+        return {name: k for k, name in enumerate(self.columns)}
+
+    def label(self, column: str) -> str:
+        """Write the dates or coordinates of a column, if it has any."""
+        axes = (
+            self.axes.get(self.parents[self.positions[column]])
+            if column in self.positions
+            else None
+        )
+        return say(axes, element_index(column)) if axes else ""
+
+    def title(self, column: str) -> str:
+        """Name a column for a reader: ``cases[2020-03-04]``."""
+        label = self.label(column)
+        return f"{self.parents[self.positions[column]]}[{label}]" if label else column
+
+    def gap(self, values: Floats, columns: Any = slice(None)) -> Floats:
+        """Return how far each value lies above (or, negative, below) its target."""
+        low = self.low[columns]
+        gaps = values - np.minimum(np.maximum(values, low), self.high[columns])
+        if (log := self.log[columns]).any():
+            ratios = np.maximum(values[..., log] / low[log], 1e-12)
+            gaps[..., log] = low[log] * np.log(ratios)
+        return np.asarray(gaps)
+
+    def slope(self, values: Floats, columns: Any = slice(None)) -> Floats:
+        """Return the derivative of `gap` for an observation."""
+        low = np.where(log := self.log[columns], self.low[columns], 1)
+        return np.asarray(low / np.where(log, np.maximum(values, 1e-12 * low), 1))
+
+    def reach(self, sds: Floats) -> tuple[Floats, Floats]:
+        """Return the values whose gaps are −`sds` and +`sds`."""
+        factor = np.exp(np.minimum(self.log * sds / np.where(self.log, self.low, 1), 100))
+        low = np.where(self.log, self.low / factor, self.low - sds)
+        return low, np.where(self.log, self.high * factor, self.high + sds)
+
+    def take(self, rows: Ints) -> "TargetTable":
+        """Return some of the columns, given in rising order."""
+        ties = []
+        for columns, covariance in self.ties:
+            _, kept, own = np.intersect1d(rows, columns, return_indices=True)
+            ties += [Tie(kept, covariance.take(own))] if len(kept) > 1 else []
+        names = (tuple(each[k] for k in rows) for each in (self.columns, self.parents))
+        arrays = self.low, self.high, self.variance, self.discrepancy_variance, self.log
+        parts: list[Any] = [*names, *(array[rows] for array in arrays)]
+        return TargetTable(*parts, ties=tuple(ties), shares=self.shares, axes=self.axes)  # type: ignore[misc]
+
+    def covariance(self, rows: Ints) -> Covariance | None:
+        """Return that of some columns' errors, or None if they are related to any others."""
+        ties = [tie for tie in self.ties if np.isin(tie.columns, rows).any()]
+        if not ties:
+            return Covariance(((np.sqrt(self.total_variance[rows]), None),))
+        if all(self.parents[t.columns[0]] == self.parents[t.columns[-1]] for t in ties):
+            if np.array_equal(ties[0].columns, rows):
+                return ties[0].covariance
+            return Covariance(given=self.take(rows).matrix)
+        return None
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """The covariance matrix of all the errors."""
+        matrix = np.diag(self.total_variance)
+        for columns, covariance in self.ties:
+            matrix[np.ix_(columns, columns)] = covariance.matrix
+        return matrix
+
+    def with_covariances(self, measurement: Any, discrepancy: Any) -> "TargetTable":
+        """Take on a user's matrices, either of which may be None."""
+        from scipy.sparse.csgraph import connected_components
+
+        if measurement is None and discrepancy is None:
+            return self
+        if self.ties or self.log.any():
+            raise InputError(
+                "a covariance matrix cannot be combined with a target's correlation_length or log; "
+                "state the errors one way."
+            )
+        if len(self) > 5 * MOST_DENSE:
+            raise InputError(
+                f"a covariance matrix can have at most {5 * MOST_DENSE:,} rows, and the targets "
+                f"have {len(self):,} values; give the target a correlation_length instead."
+            )
+        measured = covariance_matrix("measurement_covariance", measurement, self, self.variance)
+        missed = covariance_matrix(
+            "discrepancy_covariance", discrepancy, self, self.discrepancy_variance
+        )
+        total = measured + missed
+        pieces = connected_components(total != 0, directed=False)[1]
+        groups = (np.flatnonzero(pieces == k) for k in np.flatnonzero(np.bincount(pieces) > 1))
+        ties = tuple(Tie(rows, Covariance(given=total[np.ix_(rows, rows)])) for rows in groups)
+        return replace(
+            self, variance=np.diag(measured), discrepancy_variance=np.diag(missed), ties=ties
+        )
+
+
+def covariance_matrix(name: str, given: Any, table: TargetTable, stated: Floats) -> Floats:
+    """Return a full covariance matrix in the targets' order, checked against their own errors."""
+    if given is None:
+        return np.diag(stated)
+    columns = list(table.columns)
+    if isinstance(given, pd.DataFrame):
+        for label in (*given.index, *given.columns):
+            if label not in columns:
+                raise InputError(
+                    f"{name} names {label!r}, which has no target.{suggest(label, columns)}"
+                )
+        if set(given.index) != set(given.columns):
+            raise InputError(f"{name} must have the same outputs in its index and its columns.")
+        at = [columns.index(label) for label in given.index]
+        matrix = np.diag(stated)
+        matrix[np.ix_(at, at)] = given.loc[:, given.index].to_numpy(dtype=float)
+    else:
+        matrix = np.array(given, dtype=float)
+    if matrix.shape != (len(columns),) * 2 or not np.isfinite(matrix).all():
+        raise InputError(
+            f"{name} must be finite, with a row and a column for each of {listing(columns)}; "
+            f"got shape {matrix.shape}."
+        )
+    sd = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
+    unit = matrix / np.outer(sd, sd)
+    if not np.allclose(unit, unit.T, atol=1e-8) or np.linalg.eigvalsh(unit)[0] < -1e-8:
+        raise InputError(f"{name} must be symmetric and positive semi-definite.")
+    for column, own, listed in zip(columns, stated, np.diag(matrix), strict=True):
+        if own > 0 and not np.isclose(own, listed, rtol=1e-4, atol=0):
+            raise InputError(
+                f"{name} gives {column!r} the variance {listed:g}, but its Target gives {own:g}. "
+                "The matrix holds the whole error, so make them agree."
+            )
+    return matrix
