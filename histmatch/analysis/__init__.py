@@ -2,6 +2,7 @@
 
 from histmatch.analysis._decisions.optimum import decide
 from histmatch.analysis._decisions.result import Decision
+from histmatch.analysis._observing import Observations, next_observations
 from histmatch.analysis._posterior.chains import posterior
 from histmatch.analysis._posterior.envelopes import predictive
 from histmatch.analysis._posterior.result import Posterior
@@ -24,6 +25,7 @@ from histmatch.analysis._views.projections import (
 
 __all__ = [
     "Decision",
+    "Observations",
     "Posterior",
     "Projection",
     "Propagation",
@@ -35,6 +37,7 @@ __all__ = [
     "decide",
     "marginals",
     "minimum_implausibility",
+    "next_observations",
     "optical_depth",
     "output_samples",
     "posterior",

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from histmatch.cli import (
+    analysis_commands,
     array_commands,
     change_commands,
     init_command,
@@ -30,6 +31,10 @@ _COMMANDS: tuple[Callable[..., Result], ...] = (
     query_commands.score,
     query_commands.export,
     query_commands.report,
+    analysis_commands.forecast,
+    analysis_commands.sensitivity,
+    analysis_commands.design,
+    analysis_commands.observe,
     change_commands.revise,
     change_commands.withdraw,
     change_commands.restore,

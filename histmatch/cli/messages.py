@@ -33,6 +33,7 @@ _COMMON: Rules = (
     (r"\b(?:study\.)?tell\((?:\w+, |\.\.\., )?replace=True\)", "`histmatch tell --replace`"),
     (r"\brun\(missing=(\[.*?\])\)", r"missing = \1 under [run]"),
     (r"study\.(audit|advance|retry|revise|withdraw|restore)\b(\(\))?", r"`histmatch \1`"),
+    (r"\bCall refine\(simulator\)", "Add --refine 20"),
     (r"advance the study", "run `histmatch advance`"),
     (r"wave\.validation", "`histmatch status --validation`"),
     (r"from run_details", "from `histmatch export --details`"),

@@ -7,23 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from histmatch._errors import warn
 from histmatch.cli import options as shared
 from histmatch.cli.options import PROBLEM, File, project_at, reader_options
 from histmatch.cli.output import Result, records
-from histmatch.cli.results import check_destination, count, deliver, is_stale, summarise
+from histmatch.cli.results import check_destination, count, current, deliver, summarise
 
 if TYPE_CHECKING:
-    from histmatch.cli.problem_file.project import Project
-    from histmatch.matching.region import Region
-
-
-def _region(project: "Project") -> "Region":
-    study = project.open(readonly=True)
-    region = study.nroy
-    if is_stale(study):
-        warn("runs have finished since the last wave; `histmatch advance` would use them.")
-    return region
+    pass
 
 
 def status(
@@ -64,7 +54,7 @@ def sample(
     """Draw inputs evenly from the region that is not ruled out."""
     project = project_at(file)
     check_destination(output, force, [project.path])
-    region = _region(project)
+    region = current(project).nroy
     points = region.best(n, seed or 0) if best else region.sample(n, seed)
     return deliver(points, output, f"{count(len(points), 'point')} of the region.")
 
@@ -97,7 +87,7 @@ def score(
 
     project = project_at(file)
     check_destination(output, force, [project.path, points])
-    region = _region(project)
+    region = current(project).nroy
     table = read_points(points, region.space, reader_options(context))
     inside = region.contains(table)
     scores = {"implausibility": region.implausibility(table), "in_region": inside}

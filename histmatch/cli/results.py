@@ -7,13 +7,14 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from histmatch._errors import InputError, listing
+from histmatch._errors import InputError, listing, warn
 from histmatch.cli.messages import reword
 from histmatch.cli.output import Exit, Result, records
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from histmatch.cli.problem_file.project import Project
     from histmatch.study.study import Study
 
 
@@ -65,6 +66,14 @@ def is_stale(study: "Study") -> bool:
     from histmatch.study.study import ledger_of
 
     return not ledger_of(study).up_to_date()
+
+
+def current(project: "Project") -> "Study":
+    """Open a study to ask about its last wave."""
+    study = project.open(readonly=True)
+    if study.nroy and is_stale(study):
+        warn("runs have finished since the last wave; `histmatch advance` would use them.")
+    return study
 
 
 def summarise(study: "Study", *, judge: bool = False, runnable: bool = True) -> Result:

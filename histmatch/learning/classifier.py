@@ -16,6 +16,8 @@ from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
 from histmatch.emulators.process.likelihood import Search
 from histmatch.models.regimes import Classifier
 
+__all__ = ["Classifier", "fit_classifier"]
+
 _NO_TREND = np.empty(0, dtype=np.intp)
 _SEARCH = Search(caution=0.1, steps=3)
 

@@ -13,6 +13,7 @@ from histmatch.learning.calibration import calibrate_together
 from histmatch.learning.checks import Check, Latent
 from histmatch.learning.drafts import draft, tamed
 from histmatch.learning.fits import Examples, Policy
+from histmatch.learning.jumps import stiff
 from histmatch.learning.noise import fit_noise
 from histmatch.learning.scales import candidates
 from histmatch.learning.selection import FOLDS
@@ -23,6 +24,7 @@ from histmatch.models.transforms import Transform
 from histmatch.models.trials import standardised
 
 _MOST_COMPONENTS = 20
+_MOST_COMPARED = 400  # runs, by which a scale is chosen
 _TRUNCATION = 0.001  # the share of an output's tolerated variance that dropped components may take
 
 
@@ -45,14 +47,31 @@ def fit_components(
 def _basis(
     policy: Policy, examples: list[Examples], tolerances: Floats
 ) -> tuple[Transform, Floats]:
-    """Components are linear, so the best scale is the one on which fewest of them suffice."""
+    """Take the scale on which one stiff process predicts the elements best, each run left out."""
     focus = min(e.focus[0] for e in examples), max(e.focus[1] for e in examples)
-    noisy = any(e.noise is not None for e in examples)
+    noisy, outputs = any(e.noise is not None for e in examples), _outputs(examples)
     choice = "identity" if noisy and policy.transform == "auto" else policy.transform
-    options = list(candidates(choice, _outputs(examples).ravel(), focus).values())
-    bases = [_decompose(examples, transform, tolerances) for transform in options]
-    best = min(range(len(options)), key=lambda i: bases[i][2])
-    return options[best], bases[best][0][:, : bases[best][1]]
+    transform, *others = candidates(choice, outputs.ravel(), focus).values()
+    if others:
+        rows = np.sort(np.argsort(-examples[0].weights, kind="stable")[:_MOST_COMPARED])
+        precision = stiff(examples[0].inputs[rows], outputs[rows, 0]).precision()
+        share, weights = (
+            1 / np.maximum(np.diag(precision), 1e-12)[:, None],
+            examples[0].weights[rows],
+        )
+
+        def merit(scale: Transform) -> float:
+            values, slopes = scale.forward(outputs[rows]), scale.slope(outputs[rows])
+            # Errors far below the tolerance count alike, or an exact zero would decide.
+            least = (0.01 * tolerances * slopes) ** 2
+            squares = (share * (precision @ (values - np.median(values, axis=0)))) ** 2
+            variance = share * np.median(squares / share, axis=0) * 2 + least
+            logs = np.log(slopes) - np.log(variance) / 2 - 2.5 * np.log1p(squares / variance / 4)
+            return float(weights @ logs.sum(axis=1))
+
+        transform = max([transform, *others], key=merit)
+    axes, count = _decompose(examples, transform, tolerances)
+    return transform, axes[:, :count]
 
 
 def _near(examples: Examples) -> Floats:
@@ -199,8 +218,8 @@ def _towards(seen: Floats, variances: Floats, dropped: Floats) -> Floats | None:
 
 def _decompose(
     examples: list[Examples], transform: Transform, tolerances: Floats
-) -> tuple[Floats, int, float]:
-    """Return projections and loadings, how many are needed, and a cost to compare scales by."""
+) -> tuple[Floats, int]:
+    """Return projections and loadings, and how many are needed."""
     weights = _near(examples[0])
     values = transform.forward(_outputs(examples))
     scale = tolerances * transform.slope(_usual(examples))
@@ -217,4 +236,4 @@ def _decompose(
         directions, count = np.vstack([directions[:count], towards]), count + 1
     directions = directions[: _MOST_COMPONENTS + 1]
     axes = np.stack([directions / scale, directions * scale])
-    return axes, count, float(np.log1p(sizes**2 / len(examples) / _TRUNCATION).sum())
+    return axes, count

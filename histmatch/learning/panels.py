@@ -27,6 +27,7 @@ from histmatch.models.trials import Trial, fresh_trials
 from histmatch.problem.elements import parent_name
 
 MOST_SEPARATE = 12  # a longer array is emulated through its principal components
+_MOST_STANDING = 4
 _LEAST_CRASHES = 3
 _MOST_CLASSIFIED = 300  # of each kind, successes and failures
 _SURE_CRASH = 2.0  # the classifier's margin at which a crash is 98% certain
@@ -102,7 +103,20 @@ def fit_panel(
     edge = 0.0 if policy.textbook else _edge(min(len(names), runs.unit.shape[1]))
     aid = coarse.panel if coarse else None, {name: gains[name] for name in names if name in gains}
     panel = Panel(names, runs, tuple(blocks), crashes, left_out, edge, remote, *aid)
-    return panel, (*trials, *fresh_trials(panel, previous))
+    fresh = fresh_trials(panel, previous)
+    if previous and earlier and previous.names == names and not policy.textbook:
+        panel = replace(panel, standing=_standing(previous, fresh))
+    return panel, (*trials, *fresh)
+
+
+def _standing(previous: Panel, fresh: list[Trial]) -> tuple[tuple[Block, ...], ...]:
+    """Add the previous wave's models of long arrays, if new runs have borne them out."""
+    long = tuple(b for b in previous.blocks if len(b.columns) > MOST_SEPARATE and b.model.native)
+    columns = {int(k) for block in long for k in block.columns}
+    errors = [trial.errors for trial in fresh if trial.column in columns]
+    if not errors or np.mean(np.abs(np.concatenate(errors)) > 3) > 0.05:
+        return previous.standing if errors else ()
+    return (*previous.standing, long)[-_MOST_STANDING:]
 
 
 def _key(outputs: tuple[str, ...]) -> tuple[str, int]:

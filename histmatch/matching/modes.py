@@ -7,11 +7,10 @@ import pandas as pd
 from scipy.special import ndtr
 
 from histmatch._types import Bools, Floats
-from histmatch.learning.classifier import fit_classifier
+from histmatch.learning.classifier import Classifier, fit_classifier
 from histmatch.matching.pooling import Census, TooFewRunsError, pool
 from histmatch.matching.settings import Settings
 from histmatch.models.panel import PooledRuns
-from histmatch.models.regimes import Classifier
 
 _SURE = 1.645  # the margin at which the observed mode has a chance of 5%, as three sds may have
 _DEEP, _CLEAR = 4.0, 3.0  # a valley has a quarter of the runs of either side, by three errors

@@ -9,6 +9,7 @@ import numpy as np
 from histmatch._threads import one_blas_thread, spread, thread_count
 from histmatch._types import Bools, Floats, Ints
 from histmatch.matching.facing import Facing
+from histmatch.matching.patterns import far_off
 from histmatch.matching.settings import Settings
 from histmatch.matching.surfaces import Surfaces
 from histmatch.matching.walls import FittedWalls
@@ -153,11 +154,23 @@ class Scorer:
             score[live] = np.maximum(
                 score[live], np.where(doom > 1, doom * self.criterion.cutoff, 0)
             )
+        if self._standing and len(live := np.flatnonzero((score <= limit) & ~run)):
+            live = live[far_off(self.criterion, self.panel, features[live])]
+            for earlier in self._standing:
+                live = live[score[live] <= limit]
+                score[live] = np.maximum(score[live], earlier._score(features[live], limit, exact))
         if self.outer is not None:
             live = np.flatnonzero(score <= limit)
             score[live] = np.maximum(score[live], self.outer._score(features[live], limit, exact))
         score[score > limit] = np.inf
         return score
+
+    @cached_property
+    def _standing(self) -> list["Scorer"]:
+        bare = replace(self.panel, crashes=None, mode=None, standing=())
+        return [
+            Scorer(self.settings, replace(bare, blocks=own)) for own in self.panel.standing[::-1]
+        ]
 
     def _worth_bounding(self, size: int, limit: float) -> bool:
         criterion, blocks = self.criterion, self.panel.blocks
@@ -208,7 +221,11 @@ class Scorer:
         """Return a scorer in which these blocks have no say."""
         taken = [block for block, _ in misfits]
         blocks = tuple(block for block in self.panel.blocks if block not in taken)
-        return Scorer(self.settings, replace(self.panel, blocks=blocks)) if taken else self
+        return (
+            Scorer(self.settings, replace(self.panel, blocks=blocks, standing=()))
+            if taken
+            else self
+        )
 
     @cached_property
     def rest(self) -> "Scorer":

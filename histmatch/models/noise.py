@@ -40,4 +40,6 @@ class Noise:
             size = np.log(np.abs(mean) + self.floor) - self.centre
             logs, variance = logs + self.power * size, variance + self.doubt * size**2
         variance = np.minimum(variance, 4)
-        return self.level * np.exp(logs + variance / 2 + np.outer([0, 1], np.sqrt(variance)))
+        return np.asarray(
+            self.level * np.exp(logs + variance / 2 + np.outer([0, 1], variance**0.5))
+        )

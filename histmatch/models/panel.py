@@ -137,6 +137,7 @@ class Panel:
     In a cut, the emulators' error counts as having the correlation `edge` with the other errors.
     `coarse` has a coarse simulator's models, which shrink some outputs' errors by their `gains`.
     With the chance of the observed `mode`, the runs and the models are those of that mode alone.
+    `standing` has the models of long arrays from a few earlier waves, whose cuts partly stand.
     """
 
     names: tuple[str, ...]
@@ -149,6 +150,7 @@ class Panel:
     coarse: "Panel | None" = None
     gains: dict[str, float] = field(default_factory=dict)
     mode: Classifier | None = None
+    standing: tuple[tuple[Block, ...], ...] = ()
 
     def remoteness(self, features: Floats) -> Floats:
         """Return that to be expected at each point, as a column; 0 if no model has any slack."""

@@ -6,11 +6,12 @@ from histmatch.plot._cuts import cutoffs, progress, ruled_out
 from histmatch.plot._decisions import decision
 from histmatch.plot._emulators import slices, standardised_errors, validation
 from histmatch.plot._lattice import compare_waves, marginals, nroy
+from histmatch.plot._observing import next_observations
 from histmatch.plot._outputs import output_densities, outputs
 from histmatch.plot._pairs import minimum_implausibility, optical_depth, subset_levels
 from histmatch.plot._posterior import autocorrelation, posterior, trace
 from histmatch.plot._predictive import predictive
-from histmatch.plot._robust import trade_off
+from histmatch.plot._robust import probability_map, trade_off
 from histmatch.plot._scenarios import boxes, peeling, scenarios
 from histmatch.plot._sensitivity import sensitivity
 
@@ -25,6 +26,7 @@ __all__ = [
     "histogram",
     "marginals",
     "minimum_implausibility",
+    "next_observations",
     "nroy",
     "optical_depth",
     "output_densities",
@@ -32,6 +34,7 @@ __all__ = [
     "peeling",
     "posterior",
     "predictive",
+    "probability_map",
     "progress",
     "ruled_out",
     "scatter",

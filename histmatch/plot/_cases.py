@@ -74,9 +74,9 @@ def _placed(ax: Any, side: Any, result: Propagation, column: "pd.Series[Any]") -
 def _finish(ax: Axes, result: Propagation, shown: int, keys: list[Any]) -> Axes:
     total = int(counted(result).sum())
     count = f"{total:,}" if shown == total else f"{shown:,} of {total:,}"
-    legend_above(
-        ax, [Line2D([], [], color=BLUE, label=f"{count} cases over {result.over}"), *keys], 2
-    )
+    how = "simulated" if result.emulator_share is None else "emulated"
+    words = f"{count} {how} cases over {result.over}"
+    legend_above(ax, [Line2D([], [], color=BLUE, label=words), *keys], 2)
     return finish(ax)
 
 

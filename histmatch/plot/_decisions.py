@@ -25,7 +25,7 @@ def decision(result: Decision, *, fig: Figure | None = None) -> Figure:
         ax.hist(result.outcomes[name], 40, color=REGION, histtype="stepfilled")
         ax.set(xlabel=label(name), ylabel="Points, at the decision")
         if name == objective:
-            keys["criterion"] = ax.axvline(result.value, color=INK, lw=1.2, label="criterion")
+            keys["criterion"] = ax.axvline(result.value, color=INK, lw=1.2, label=goal.words)
         if name in limited:
             k, words = limited.index(name), f"limit (met for {result.probability:.1%})"
             for end in filter(np.isfinite, (goal.low[k], goal.high[k])):

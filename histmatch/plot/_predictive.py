@@ -57,7 +57,7 @@ def predictive(result: pd.DataFrame, *, times: Any = None, fig: Figure | None = 
     keys += [Patch(color=_tint(s), label=level) for level, s in zip(levels, shades, strict=True)]
     if "observed" in result:
         keys.append(Line2D([], [], color=TARGET, marker="o", ms=3.5, ls="", label="observed"))
-    legend(fig, keys, across=6)
+    legend(fig, keys, across=6, title=result.attrs.get("title"))
     return finish(fig)
 
 

@@ -124,14 +124,20 @@ def peeling(result: Scenarios, *, ax: Axes | None = None) -> Axes:
     if result.trajectory is None:
         raise InputError("only the result of hm.analysis.prim has a peeling trajectory.")
     ax, keys = axes(ax), []
-    for k, (box, colour) in enumerate(zip(result.boxes, colours, strict=True), 1):
+    for k, (end, colour) in enumerate(
+        zip(result.trajectory.attrs["pasted"], colours, strict=True), 1
+    ):
         path = result.trajectory[result.trajectory["scenario"] == k]
         keys += ax.plot(
             path["coverage"], path["density"], ".-", color=colour, lw=1, ms=4, label=f"scenario {k}"
         )
-        ax.plot(box.coverage.value, box.density.value, "*", color=colour, mec=INK, mew=0.5, ms=13)
+        ax.plot(*end, "*", color=colour, mec=INK, mew=0.5, ms=13)
     keys.append(Line2D([], [], ls="", marker="*", color=GREY, ms=10, label="after pasting"))
     ax.set(xlim=(0, 1.03), ylim=(0, 1.03), xlabel="Coverage", ylabel="Density")
+    if len(colours) > 1:
+        ax.set(
+            xlabel="Coverage added to the boxes found before", ylabel="Density in what they left"
+        )
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(PercentFormatter(1))
     legend_above(ax, keys, across=4)

@@ -62,6 +62,8 @@ def sensitivity(
         spot = ax.get_subplotspec()
         ax.tick_params(labelleft=spot is None or spot.is_first_col())
         ax.set(xlim=(0, 1), ylim=(len(inputs) - 0.5, -0.5), xlabel=label(output, 30))
+    whole = "variograms" if result.method == "dvars" else "variance"
+    fig.supxlabel(f"Share of the output's {whole}", size="medium")
     legend(fig, [Patch(color=colours[m], label=_NAMES[m]) for m in measures], title=title)
     return finish(fig)
 

@@ -1,6 +1,7 @@
 """The report's sections. To add one, write a function that yields blocks and list it below."""
 
 import platform
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,9 +13,12 @@ import numpy as np
 import pandas as pd
 
 from histmatch import analysis, plot
+from histmatch._errors import HistmatchWarning
 from histmatch._version import __version__
 from histmatch._words import about, percent, portion
+from histmatch.analysis._observing import untargeted
 from histmatch.analysis._shared.subject import ALL_UP_TO, Subject
+from histmatch.plot._outputs import spaced
 from histmatch.problem.inputs import Uniform
 from histmatch.problem.space import Space
 from histmatch.problem.target_table import TargetTable
@@ -26,6 +30,7 @@ from histmatch.study.summary import details, expectations, range_rows
 _MOST_SERIES, _MOST_MARGINALS = 6, 30
 _SLOW = "{} takes minutes for so large a study, and is left out. hm.{}(study) gives it."
 _LIBRARIES = ("numpy", "scipy", "pandas", "scikit-learn", "numba", "matplotlib")
+_MOST_CANDIDATES = 24
 
 
 def verdict(study: Study) -> Iterator[Block]:
@@ -178,6 +183,23 @@ def sensitivities(study: Study) -> Iterator[Block]:
         yield from map(Text, found.notes)
 
 
+def observing(study: Study) -> Iterator[Block]:
+    """Rank what could be observed next."""
+    if study.waves and not study.nroy.empty and (names := untargeted(study)):
+        chosen = spaced(names, _MOST_CANDIDATES)
+        with warnings.catch_warnings(action="ignore", category=HistmatchWarning):
+            found = analysis.next_observations(
+                study, dict.fromkeys(chosen, "5%"), over=study.nroy.points
+            )
+        some = f"{len(chosen)} of the {len(names)}" if len(chosen) < len(names) else "the"
+        caption = (
+            f"For {some} recorded outputs that have no target, if each could be measured to 5%. "
+            "hm.analysis.next_observations takes your own errors."
+        )
+        yield picture("Next observations", caption, partial(plot.next_observations, found))
+        yield from map(Text, found.notes)
+
+
 def failures(study: Study) -> Iterator[Block]:
     """List the runs that failed."""
     failed = study.runs.loc[lambda runs: runs["status"] == "failed"]
@@ -261,6 +283,7 @@ SECTIONS = (
     Section("Outputs", outputs),
     Section("Scenarios", scenarios),
     Section("Sensitivity", sensitivities),
+    Section("What to observe next", observing),
     Section("Failed runs", failures),
     Section("Settings and versions", settings),
 )

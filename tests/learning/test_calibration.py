@@ -58,5 +58,9 @@ def test_a_run_has_no_part_in_the_calibration_that_tests_it():
 
 def test_outputs_together_get_their_own_sizes():
     errors = np.random.default_rng(3).normal(size=(400, 3)) * [0.5, 2, 8]
-    sizes = np.sqrt(calibrate_together(evidence_of(errors))[0]) / [0.5, 2, 8]
+    sizes = np.sqrt(calibrate_together(errors, np.ones(400), np.arange(400) % 5, 3.0, 1)[0]) / [
+        0.5,
+        2,
+        8,
+    ]
     np.testing.assert_allclose(sizes, 1.05, atol=0.15)

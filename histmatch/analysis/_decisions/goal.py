@@ -11,7 +11,7 @@ from histmatch._types import Floats, Ints
 from histmatch.problem.designs import prior_draws
 from histmatch.problem.space import Space, cube_of
 
-CRITERIA = ("mean", "mean_sd", "worst")
+CRITERIA = ("mean", "mean_sd", "worst", "quantile", "cvar")
 Outcomes = Callable[[Floats, Ints], Floats]
 """From decisions in the cube and rows of the sample to outputs, shaped (decision, row, output)."""
 _CELLS = 250_000  # pairs of a decision and a row that are held at once
@@ -31,12 +31,28 @@ class Goal:
     level: float
     low: Floats
     high: Floats
+    share: float = 0.95
+
+    @property
+    def words(self) -> str:
+        """The criterion, for a reader."""
+        if self.criterion == "mean_sd":
+            return f"mean {'+' if self.sign > 0 else '-'} {self.penalty:g} sd"
+        return {
+            "quantile": f"{100 * (self.share if self.sign > 0 else 1 - self.share):.4g}% quantile",
+            "cvar": f"mean of the worst {100 * (1 - self.share):.4g}%",
+            "worst": "worst case",
+        }.get(self.criterion, "mean")
 
     def value(self, outputs: Floats) -> Floats:
         """Return the criterion of each decision, such that lower is better."""
         costs = self.sign * outputs[:, :, 0]
         if self.criterion == "worst":
             return np.asarray(costs.max(axis=1))
+        if self.criterion in ("quantile", "cvar"):
+            edge = np.quantile(costs, self.share, axis=1, method="inverted_cdf")
+            beyond = np.maximum(costs - edge[:, None], 0).mean(axis=1) / (1 - self.share)
+            return np.asarray(edge + beyond * (self.criterion == "cvar"))
         spread = costs.std(axis=1) if self.criterion == "mean_sd" else 0.0
         return np.asarray(costs.mean(axis=1) + self.penalty * spread)
 

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from histmatch.analysis._decisions.result import Decision
 from histmatch.analysis._decisions.surfaces import SURFACES, Paired, Surface
 from histmatch.analysis._shared.cheap_model import Model
 from histmatch.analysis._shared.checks import check_share
+from histmatch.analysis._shared.draws import USUAL, doubt_of
 from histmatch.analysis._shared.simulator import BARE
 from histmatch.analysis._shared.sources import as_wave, points_of
 from histmatch.matching.region import Region, state_behind
@@ -45,6 +47,7 @@ def decide(
     maximise: str | None = None,
     criterion: str = "mean",
     penalty: float | None = None,
+    share: float | None = None,
     subject_to: Mapping[str, Target] | None = None,
     level: float | None = None,
     n: int | None = None,
@@ -59,8 +62,7 @@ def decide(
     Parameters
     ----------
     source
-        The sample: a posterior or anything else with ``points``, a study, a wave, a region or a
-        table.
+        The sample: a space, study, region, posterior, propagation or table.
     model
         A function that takes the decisions and any of the sample's columns by keyword, and returns
         what a simulator does.
@@ -69,9 +71,10 @@ def decide(
     minimise, maximise
         The output, or the decision, that is the objective. By default the model returns one number
         to minimise.
-    criterion, penalty
+    criterion, penalty, share
         ``"mean"``; ``"mean_sd"``, the mean made worse by `penalty` (1 by default) standard
-        deviations; or ``"worst"``, the worst case in the sample.
+        deviations; ``"worst"``, the worst case in the sample; ``"quantile"``, the value that a
+        `share` (0.95) of it does no worse than; or ``"cvar"``, the mean of the rest.
     subject_to, level
         Limits on outputs, such as ``{"B": Target.below(0.02)}``, and the share of the sample (0.95
         by default) that must meet them all at once.
@@ -89,6 +92,10 @@ def decide(
     """
     rng, space = np.random.default_rng(seed), as_space(decisions)
     goal = _goal(minimise, maximise, criterion, penalty, subject_to, level)
+    if share is not None:
+        if criterion not in ("quantile", "cvar"):
+            raise InputError("share only applies with criterion='quantile' or 'cvar'.")
+        goal = replace(goal, share=check_share("share", share))
     names, sample = goal.names, _sample(source, model, space, n, rng)
     subsets, rows = check_count("subsets", subsets, 0, len(sample) // 2), np.arange(len(sample))
     if runs is not None and surface is None:
@@ -97,7 +104,11 @@ def decide(
     if not wanted:
         raise InputError("neither the objective nor a limit names an output of the model.")
     inputs = {name: sample[name].to_numpy() for name in sample.columns}
-    calls, notes, errors = Model(model, [*space, *inputs], wanted, options), [], None
+    calls, notes, errors = (
+        Model(model, [*space, *inputs], wanted, options),
+        list(doubt_of(source)[1]),
+        None,
+    )
 
     def simulate(unit: Floats, rows: Ints) -> Floats:
         columns = {name: kind.from_unit(unit[:, j]) for j, (name, kind) in enumerate(space.items())}
@@ -212,12 +223,14 @@ def _sample(
 ) -> pd.DataFrame:
     """Return the rows to use, in random order, with the columns that the model takes."""
     n = None if n is None else check_count("n", n, most=_MOST_ROWS)
+    if isinstance(source, Mapping):
+        source = as_space(source).sample(n or USUAL, seed=rng)
     if isinstance(source, Study | Wave):
         source = as_wave(source).nroy
     if isinstance(source, Region):
         state_behind(source).require_points()
         source = source if (n or 0) <= len(source.points) else source.sample(n or 0, rng)
-    table = points_of(source, "source must be a study, a region")
+    table = points_of(source, "source must be a region")
     if not 0 < (n or len(table)) <= min(len(table), _MOST_ROWS):
         raise InputError(
             f"the sample has {len(table):,} points; give n from 1 to that, or draw more."

@@ -58,11 +58,9 @@ class Decision:
         chosen = (
             f"{k} = {f'{v:.5g}' if isinstance(v, float) else v}" for k, v in self.best.items()
         )
-        penalised = f"mean {'+' if goal.sign > 0 else '-'} {goal.penalty:g} sd"
-        words = {"mean": "mean", "mean_sd": penalised, "worst": "worst case"}[goal.criterion]
         lines = [
             f"Decision: {', '.join(chosen)}",
-            f"{words} of {objective}: {self.value:.5g}, over {len(self.outcomes):,} points "
+            f"{goal.words} of {objective}: {self.value:.5g}, over {len(self.outcomes):,} points "
             f"({self.evaluations:,} runs)",
         ]
         if len(goal.low):

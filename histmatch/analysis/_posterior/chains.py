@@ -42,6 +42,7 @@ def posterior(
     space: Space | Mapping[str, Any] | None = None,
     data: Any = None,
     sd: Any = None,
+    covariance: Any = None,
     start: Any = None,
     n: int = 5000,
     sampler: DensitySampler | None = None,
@@ -61,10 +62,13 @@ def posterior(
         For a function, the parameters and their priors. In a dict, a range with an infinite end,
         such as ``(0, numpy.inf)``, is a flat improper prior.
     data
-        The observations: an array, or a dict or table of them by output. NaN marks a gap.
+        The observations: an array, or a dict or table of them by output. NaN marks a gap. Each may
+        be a `Target`, with errors of its own.
     sd
         Their error: a number or an array if it is known, a prior or None if it is to be sampled, or
         a dict of these by output. None stands for the prior 1/sd.
+    covariance
+        In place of `sd`: a matrix, like a study's `measurement_covariance`.
     start
         For a function, a dict of values or a table of several points. An improper prior needs it.
     n
@@ -89,12 +93,19 @@ def posterior(
             raise InputError("with a function, give its parameters too: space={'k': (0, 1)}.")
         space = open_space(space)
         if data is not None:
-            origin = Fit(source, space, data, sd, options)
-        elif sd is not None or options:
-            raise InputError(f"{listing(options or ['sd'])} only applies to a model with data=.")
+            origin = Fit(source, space, data, sd, covariance, options)
+        elif sd is not None or covariance is not None or options:
+            stray = options or ["covariance" if sd is None else "sd"]
+            raise InputError(f"{listing(stray)} only applies to a model with data=.")
     else:
         origin = as_wave(source)
-        given = {"space": space, "data": data, "sd": sd, "start": start} | options
+        given = {
+            "space": space,
+            "data": data,
+            "sd": sd,
+            "start": start,
+            "covariance": covariance,
+        } | options
         if extra := [name for name, value in given.items() if value is not None]:
             raise InputError(f"{listing(extra)} does not apply to a study; leave it out.")
         space = origin.space
@@ -121,7 +132,8 @@ def posterior(
     walk = replace(walk, thinning=thinning or walk.thinning)
     trace = Chains(walk.chains.points[None][:0], walk.chains.scores[None][:0])
     onward, failures = int(rng.integers(2**63)), fit.failures if fit else 0
-    return Posterior(space, best, origin, walk, trace, 0, onward, failures).extend(n)
+    study = source if isinstance(source, Study) else None
+    return Posterior(space, best, origin, walk, trace, 0, onward, failures, study).extend(n)
 
 
 def _check_sampler(sampler: object, default: DensitySampler) -> DensitySampler:

@@ -5,18 +5,44 @@ from collections.abc import Sequence
 import numpy as np
 
 from histmatch._types import Floats
+from histmatch.problem.designs import farthest_first
+
+_CELLS, _SHAPES = 256, 40
 
 
 def contours(
     x: Floats, y: Floats, shares: Sequence[float]
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """Return a grid, a kernel density on it, and the heights above which lie `shares` of draws."""
-    from scipy.stats import gaussian_kde
+    """Return a grid, a kernel density on it, and the heights above which lie `shares` of draws.
 
-    pairs = np.stack([x, y])[:, :: 1 + len(x) // 2500]
-    # The kernel has the draws' own correlation, which keeps a thin ridge thin.
-    density = gaussian_kde(pairs, 0.8 * pairs.shape[1] ** (-1 / 6))
-    grid = np.meshgrid(np.linspace(x.min(), x.max(), 48), np.linspace(y.min(), y.max(), 48))
-    heights = density(np.reshape(grid, (2, -1))).reshape(48, 48)
-    levels = np.quantile(density(pairs[:, :1000]), 1 - np.asarray(shares))
-    return grid[0], grid[1], heights, np.unique(levels)
+    Each draw's kernel has the shape of the draws around it, so a curved ridge stays thin across
+    and smooth along.
+    """
+    from scipy import fft
+    from scipy.spatial import KDTree
+
+    pairs = np.column_stack([x, y])[:: 1 + len(x) // 20_000]
+    centre, root = pairs.mean(axis=0), np.linalg.cholesky(np.cov(pairs.T))
+    white = np.linalg.solve(root, (pairs - centre).T).T
+    low, high = np.quantile(white, [0.001, 0.999], axis=0)
+    low, step = low - 0.15 * (high - low), 1.3 * (high - low) / _CELLS
+    cells = (white - low) / step
+    cells = cells[((cells > 0) & (cells < _CELLS - 1)).all(axis=1)]
+    rows, tree = np.round(cells).astype(int), KDTree(cells)
+    anchors = cells[farthest_first(cells, min(_SHAPES, len(cells)))]
+    homes, count = KDTree(anchors).query(cells)[1], min(int(7 * len(cells) ** 0.5), len(cells))
+    waves = (
+        2 * np.pi * np.stack(np.meshgrid(fft.fftfreq(_CELLS), fft.rfftfreq(_CELLS), indexing="ij"))
+    )
+    spectrum = np.zeros(waves.shape[1:], dtype=complex)
+    for k in np.unique(homes):
+        counts, own = np.zeros((_CELLS, _CELLS)), homes == k
+        np.add.at(counts, tuple(rows[own].T), 1)
+        # Far out, the nearest draws are mostly those of the middle, and the nearer few must do.
+        near = tree.query(cells[own].mean(axis=0), min(count, max(4 * own.sum(), 30)))[1]
+        shape = np.cov(cells[near].T) + 0.5 * np.eye(2)
+        spectrum += fft.rfft2(counts) * np.exp(-np.einsum("i...,ij,j...", waves, shape, waves) / 2)
+    heights = fft.irfft2(spectrum, (_CELLS, _CELLS))
+    grid = (low + step * np.moveaxis(np.indices(heights.shape), 0, -1)) @ root.T + centre
+    levels = np.quantile(heights[tuple(rows.T)], 1 - np.asarray(shares))
+    return grid[..., 0], grid[..., 1], heights, np.unique(levels)

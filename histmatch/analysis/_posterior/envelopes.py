@@ -18,6 +18,7 @@ from histmatch.analysis._posterior.fit import Fit
 from histmatch.analysis._posterior.result import MOST_DRAWS, Posterior, origin_of
 from histmatch.analysis._shared.cheap_model import Model
 from histmatch.analysis._shared.checks import check_result
+from histmatch.analysis._shared.draws import doubt_of
 from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.space import cube_of
 from histmatch.problem.target_table import TargetTable
@@ -100,9 +101,15 @@ def predictive(
             warn(f"The envelopes leave out {failed.sum()} failed runs, such as: {runs.error}.")
         if own:
             targets = own.table
-            values += noisy * own.sd(columns) * rng.standard_normal(values.shape)
+            values = own.errors(values, columns, rng) if noisy else values
         values = values[~failed]
-    return _envelopes(names, values, shares, targets)
+    warn(*(() if prior else doubt_of(source)[1]))
+    table = _envelopes(names, values, shares, targets)
+    how = "emulated" if model is None and isinstance(origin, Wave) else "simulated"
+    table.attrs["title"] = f"{over.capitalize()} predictive, {how}" + ", with errors" * bool(
+        noisy and targets
+    )
+    return table
 
 
 def _emulate(wave: Wave, draws: pd.DataFrame, rng: np.random.Generator, *, noisy: bool) -> Floats:

@@ -10,6 +10,7 @@ from histmatch._errors import InputError, InputTypeError, SimulatorError, check_
 from histmatch._types import Floats
 from histmatch.analysis._shared.cheap_model import Model
 from histmatch.analysis._shared.simulator import BARE
+from histmatch.matching.implausibility import Criterion
 from histmatch.problem.designs import farthest_first
 from histmatch.problem.inputs import Input
 from histmatch.problem.space import Space
@@ -24,14 +25,20 @@ _STARTS = 6
 
 
 class Fit:
-    """Data, a model of them, and independent normal errors.
+    """Data, a model of them, and normal errors.
 
     `space` holds the model's parameters and then the error sds that are sampled; `sampled` gives,
     for each of those, the data that it applies to.
     """
 
     def __init__(
-        self, function: Any, space: Space, data: Any, sd: Any, options: Mapping[str, Any]
+        self,
+        function: Any,
+        space: Space,
+        data: Any,
+        sd: Any,
+        covariance: Any,
+        options: Mapping[str, Any],
     ) -> None:
         data = dict(data.items()) if isinstance(data, Mapping | pd.DataFrame) else {BARE: data}
         sds = (
@@ -42,14 +49,24 @@ class Fit:
         targets, priors = {}, {}
         for name, values in data.items():
             error = sds.get(name)
+            if (own := isinstance(values, Target)) or covariance is not None:
+                if error is not None:
+                    raise InputError(f"the errors of {name!r} are given twice; leave out sd.")
+                targets[name] = values if own else Target(values, sd=0)
+                continue
             if error is None or isinstance(error, Input) or hasattr(error, "cdf"):
                 priors[name], error = error or Flat(0, np.inf, logarithm=True), 1.0
             try:
                 targets[name] = Target(values, sd=error)
             except (InputError, InputTypeError) as fault:
                 raise type(fault)(f"the data for {name!r} cannot be used: {fault}") from None
-        table = TargetTable.of(targets)
-        if not (table.variance > 0).all():
+        table = TargetTable.of(targets).with_covariances(covariance, None)
+        if (table.low < table.high).any():
+            raise InputError(
+                "an interval has no likelihood of its own here; give a value with its sd, or match "
+                "it in a study."
+            )
+        if not (table.total_variance > 0).all():
             raise InputError("sd must be above 0; leave it out to have it sampled.")
         # One sd for all outputs would mix their units, so each has its own.
         titles = {name: "sd" if len(data) == 1 else f"sd_{name}" for name in priors}
@@ -60,22 +77,36 @@ class Fit:
             raise InputError("the prior of an error's sd must not allow negative values.")
         self.sampled = {titles[name]: np.array(table.parents) == name for name in priors}
         self.table, self.failures = table, 0
-        self.model = Model(function, space, table.columns, options)
+        self.model = Model(function, space, table.columns, options, targets)
+
+    def errors(self, outputs: Floats, columns: Columns, rng: np.random.Generator) -> Floats:
+        """Return the outputs as they might be observed."""
+        noise = self.sd(columns) * rng.standard_normal(outputs.shape)
+        relative = np.exp(self.table.log * noise / np.where(self.table.log, self.table.low, 1))
+        return np.where(self.table.log, outputs * relative, outputs + noise)
 
     def sd(self, columns: Columns) -> Floats:
         """Return the sd of each datum at each row."""
-        sd = np.tile(np.sqrt(self.table.variance), (len(columns[self.model.inputs[0]]), 1))
+        sd = np.tile(np.sqrt(self.table.total_variance), (len(columns[self.model.inputs[0]]), 1))
         for name, data in self.sampled.items():
             sd[:, data] = np.maximum(columns[name][:, None], 1e-300)
         return sd
+
+    def standardised(self, outputs: Floats, sd: Floats) -> Floats:
+        """Return rows of independent residuals, with 0 for any that a share excuses."""
+        gaps = self.table.gap(outputs)
+        residuals = gaps / sd
+        for columns, errors in self.table.ties:
+            residuals[:, columns] = errors.whiten(gaps[:, columns])
+        if self.table.shares:
+            residuals *= Criterion(self.table, "max", 0).forgive(np.abs(residuals)) != 0
+        return residuals
 
     def log_likelihood(self, columns: Columns) -> Floats:
         """Return the log likelihood at each row. Failed runs get none, and are counted."""
         sd = self.sd(columns)
         with np.errstate(over="ignore"):
-            logs = -(((self.model(columns) - self.table.low) / sd) ** 2 / 2 + np.log(sd)).sum(
-                axis=1
-            )
+            logs = -(self.standardised(self.model(columns), sd) ** 2 / 2 + np.log(sd)).sum(axis=1)
         failed = np.isnan(logs)
         self.failures += int(failed.sum())
         return np.where(failed, -np.inf, logs)
@@ -129,16 +160,17 @@ class Fit:
             full = np.append(values, point[dim:])[None]
             if axes.log_prior(full)[0] == -np.inf:
                 return np.full(len(self.table), np.nan)
-            return np.asarray(self.model(axes.columns(full))[0] - self.table.low)
+            return np.asarray(self.model(axes.columns(full))[0])
 
         def weighted(values: Floats, sd: Floats) -> Floats:
-            return np.clip(np.nan_to_num(raw(values) / sd, nan=1e20), -1e20, 1e20)
+            residuals: Floats = self.standardised(raw(values)[None], sd)[0]
+            return np.clip(np.nan_to_num(residuals, nan=1e20), -1e20, 1e20)
 
         # Sampled sds weigh the outputs, and are estimated from the fit in turn.
         for _ in range(3 if self.sampled else 1):
             sd, first = self.sd(axes.columns(point[None]))[0], np.clip(point[:dim], *box)
             found = least_squares(weighted, first, bounds=box, args=(sd,), max_nfev=30 * dim + 30)
-            residuals = raw(found.x)
+            residuals = raw(found.x) - self.table.low
             if np.isnan(residuals).any():
                 break
             point[:dim] = found.x

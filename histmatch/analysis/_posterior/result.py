@@ -11,15 +11,20 @@ import pandas as pd
 from histmatch._errors import InputError, check_count, listing, warn
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
+from histmatch._words import percent
 from histmatch.analysis._posterior.fit import Fit
+from histmatch.analysis._shared import doubt
 from histmatch.analysis._shared.checks import Inputs, check_result
+from histmatch.analysis._shared.further_runs import far_from_runs, run_in_study
 from histmatch.analysis._shared.subject import choose_inputs, constriction
-from histmatch.matching.wave import Wave
+from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.inputs import Categorical, Input
 from histmatch.problem.space import Space
 from histmatch.samplers.chains.driver import Chains
 from histmatch.samplers.density.coordinates import Flat
 from histmatch.samplers.density.walks import Walk
+from histmatch.study.execution import open_runner
+from histmatch.study.study import Study, ledger_of
 
 MOST_DRAWS = 2_000_000
 _LEAST_LENGTH = 24  # draws of each chain, for R-hat to mean something
@@ -46,6 +51,60 @@ class Posterior:
     _n: int
     _seed: int
     _failures: int = field(default=0)
+    _study: Study | None = None
+
+    @property
+    def wave(self) -> Wave | None:
+        """The wave whose emulators gave the likelihood, if any did."""
+        return self._origin if isinstance(self._origin, Wave) else None
+
+    @cached_property
+    def emulator_share(self) -> "pd.Series[float] | None":
+        """For a study: by target, the emulators' share of the errors in the likelihood."""
+        if self.wave is None:
+            return None
+        return doubt.by_target(
+            state_of(self.wave).scorer, self.space.to_unit(self._table.tail(1000))
+        )
+
+    @property
+    def _doubt(self) -> tuple[float | None, tuple[str, ...]]:
+        if (share := self.emulator_share) is None:
+            return None, ()
+        note = (
+            f"The emulators' doubt is {percent(share.max())} of the errors of "
+            f"{listing(share.index[share > doubt.POOR], 3)}, so the posterior is too wide and may "
+            "be shifted. Call refine(simulator), or run the study further."
+        )
+        return float(share.max()), (note,) * bool(share.max() > doubt.POOR)
+
+    def refine(self, simulator: Any, runs: int = 20, **options: Any) -> "Posterior":
+        """Add `runs` runs and a wave to the study, and return the posterior of that wave.
+
+        The runs are draws at which the emulators are in doubt, far from any other run. `options`
+        are `workers`, `executor`, `timeout`, `retries` and `vectorized`, as in `Study.run`.
+        """
+        from histmatch.analysis._posterior.chains import posterior
+
+        runs, study = check_count("runs", runs, most=2000), self._study
+        if study is None or self.wave is None:
+            raise InputError("refine adds runs, so it needs posterior(study).")
+        if repr(study.space) != repr(self.space):
+            raise InputError("the study's inputs have changed; call posterior(study) again.")
+        scorer, table = (
+            state_of(self.wave).scorer,
+            self._table[self.space.names].tail(max(1000, 5 * runs)),
+        )
+        unit = self.space.to_unit(table)
+        features, shares = scorer.cube.features(unit), doubt.likelihood_doubt(scorer, unit)
+        size = features.std(axis=0) + 1e-12
+        rows = far_from_runs(
+            features / size, scorer.runs.features / size, shares.max(axis=1) + 0.01, runs
+        )
+        with open_runner(ledger_of(study), simulator, **options) as runner:
+            run_in_study(study, runner, table.iloc[rows])
+        study.advance()
+        return posterior(study, n=self._n, sampler=self._walk.sampler, seed=self._seed)
 
     @cached_property
     def _table(self) -> pd.DataFrame:
@@ -96,8 +155,18 @@ class Posterior:
         return table.fillna({"effective_size": 1.0, "r_hat": np.inf})
 
     def summary(self) -> pd.DataFrame:
-        """Return moments, quantiles, the mean's Monte Carlo error, effective size and R-hat."""
-        return self._summary.copy()
+        """Return moments, quantiles, the mean's Monte Carlo error, effective size and R-hat.
+
+        A categorical input also has a row ``name=choice`` for each choice, whose mean is its share.
+        """
+        shares = {
+            f"{name}={choice}": (self._table[name] == choice).mean()
+            for name, kind in self.space.items()
+            for choice in (kind.choices if isinstance(kind, Categorical) else ())
+        }
+        table = self._summary.reindex([*self._summary.index, *shares])
+        table.loc[list(shares), "mean"] = list(shares.values())
+        return table
 
     @property
     def r_hat(self) -> float:
@@ -154,7 +223,7 @@ class Posterior:
                     f"{outside:.0%} of the draws are ruled out by the implausibility: the targets "
                     "conflict, and the posterior is a compromise. Check their errors."
                 )
-        return tuple(notes)
+        return (*notes, *self._doubt[1])
 
     def autocorrelation(self, lags: int = 30) -> pd.DataFrame:
         """Return the correlation between kept draws of a chain, up to `lags` apart."""
@@ -169,10 +238,27 @@ class Posterior:
         return pd.DataFrame(ratios, pd.Index(steps, name="lag"), self._table.columns)
 
     def to_dict(self) -> dict[str, dict[str, Any]]:
-        """Return the chains as ``arviz.from_dict`` takes them: arrays shaped (chain, draw)."""
-        shape = self._trace.scores.shape
-        draws = {k: self._table[k].to_numpy().reshape(shape).T.copy() for k in self._table.columns}
+        """Return arrays shaped (chain, draw), by group. A choice is given by its position."""
+        shape, table = self._trace.scores.shape, self._table.copy()
+        for name, kind in self.space.items():
+            if isinstance(kind, Categorical):
+                table[name] = [kind.choices.index(choice) for choice in table[name]]
+        draws = {k: table[k].to_numpy().reshape(shape).T.copy() for k in table.columns}
         return {"posterior": draws, "sample_stats": {"lp": -self._trace.scores.T}}
+
+    def to_arviz(self) -> Any:
+        """Return the chains as the installed ArviZ holds them.
+
+        ArviZ takes more chains than draws for a mistake, so the chains are first made that long.
+        """
+        try:
+            import arviz
+        except ImportError:
+            raise ImportError("this needs ArviZ: pip install arviz") from None
+        length, chains = self._trace.scores.shape
+        groups = (self.extend(chains**2 - self._n) if length < chains else self).to_dict()
+        old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
 
     def extend(self, n: int) -> "Posterior":
         """Continue the chains, and return these draws with `n` more."""
@@ -194,15 +280,16 @@ class Posterior:
 
     def __repr__(self) -> str:
         walk = self._walk
-        table = self._summary.round({"effective_size": 0, "r_hat": 3}).rename_axis(None)
+        table = self.summary().round({"effective_size": 0, "r_hat": 3}).rename_axis(None)
+        share = "" if self._doubt[0] is None else f", emulators' share {percent(self._doubt[0])}"
         heading = (
             f"Posterior: {self._n:,} draws by {type(walk.sampler).__name__}, "
-            f"{'converged' if self.converged else 'not converged'}\n"
+            f"{'chains ' * bool(self.wave)}{'not ' * (not self.converged)}converged{share}\n"
             f"{walk.sampler.chains} chains, burn-in {walk.burn_in}, thinning {walk.thinning}, "
             f"{self.acceptance_rate:.0%} accepted, {self.evaluations:,} evaluations"
         )
-        text = table.astype({"effective_size": int}).to_string(
-            float_format="{:.4g}".format, na_rep=""
+        text = table.to_string(
+            float_format="{:.4g}".format, na_rep="", formatters={"effective_size": "{:.0f}".format}
         )
         return "\n".join([heading, text, *self.notes])
 

@@ -14,7 +14,7 @@ from histmatch.analysis._shared.checks import Outputs
 from histmatch.analysis._shared.draws import USUAL, draw_cases, is_prior, median_case
 from histmatch.analysis._shared.emulating import Emulated, emulated_names
 from histmatch.analysis._shared.simulator import BARE, RESERVED
-from histmatch.analysis._shared.sources import as_wave, space_of
+from histmatch.analysis._shared.sources import as_wave, behind, space_of
 from histmatch.matching.region import Region
 from histmatch.matching.wave import Wave
 from histmatch.problem.space import Space
@@ -41,15 +41,15 @@ def propagate(
     ----------
     source
         A `Study` or `Wave`; a simulator, with `space`; or only a `Space`, to draw cases that are
-        run elsewhere.
+        run elsewhere. A region or a posterior stands for its study, with itself as `over`.
     simulator
         For a study, the function or `Command` to run. Without one, outputs are emulated from the
         study's runs, and each case includes a draw of the emulator's error.
     space
         For a simulator: its inputs and their priors. By default those of `over`, if it has any.
     over
-        ``"prior"``, ``"region"`` (a study's default), a posterior or anything else with `points`,
-        or a DataFrame of inputs.
+        ``"prior"``, ``"region"`` (a study's default), or any space, study, region, posterior,
+        propagation or DataFrame of inputs.
     outputs
         The outputs to emulate; by default all that the study's runs have, with a target or not.
     n
@@ -66,8 +66,14 @@ def propagate(
     **options
         `workers`, `executor`, `timeout`, `retries` and `vectorized`, as in `Study.run`.
     """
-    if isinstance(source, pd.DataFrame | Propagation):
-        raise InputTypeError("the source must be a study or a simulator; pass points as over=.")
+    source, over = behind(source, over)
+    if isinstance(source, pd.DataFrame) or (hasattr(source, "points") and not callable(source)):
+        if simulator is None or over is not None:
+            raise InputTypeError(
+                f"a {type(source).__name__} has no emulators, so give a simulator after it; or "
+                "give a study first, and pass this as over=."
+            )
+        source, simulator, over = simulator, None, source
     space, studied = space_of(source, space, over), isinstance(source, Study | Wave)
     if not studied and not isinstance(source, Mapping):
         if simulator is not None:
@@ -84,7 +90,7 @@ def propagate(
     prior, rng = is_prior(over), np.random.default_rng(seed)
     wave = as_wave(source) if emulate or (studied and isinstance(over, str) and not prior) else None
     names = emulated_names(source, outputs) if emulate else []
-    if n is None and isinstance(over, str | Region):
+    if n is None and isinstance(over, str | Region | Study | Wave):
         n = USUAL
     drawn = draw_cases(space, wave, over, n, rng, method, scramble)
     first = [median_case(space, drawn)] if median_first else []
@@ -92,18 +98,27 @@ def propagate(
     drawn_by = ["median"] * len(first) + [drawn.method] * len(drawn.points)
     details = pending(inputs.index, drawn_by, int(rng.integers(2**31)))
     bare_name = next(iter(source.targets)) if studied and len(source.targets) == 1 else BARE
+    warn(*drawn.notes)
     if not emulate:
-        result = Propagation(
-            space, inputs, inputs[[]], details, drawn.over, drawn.worth, None, bare_name
-        )
+        facts = drawn.over, drawn.worth, None, bare_name, (drawn.doubt, drawn.notes), drawn.notes
+        result = Propagation(space, inputs, inputs[[]], details, *facts)
         return result if simulator is None else result.rerun(simulator, **options)
     model = Emulated(source, names, near=not prior)
     values, mean, variance = model.draw(space.to_unit(inputs), rng)
     values[: len(first)] = mean[: len(first)]
     share = model.share(mean, variance)
-    warn(*model.notes(share, prior=prior))
+    warn(*(notes := model.notes(share, prior=prior)))
     labels = [f"{name} (output)" if name in RESERVED else name for name in names]
     table, details = pd.DataFrame(values, inputs.index, labels), details.assign(status="ok")
     return Propagation(
-        space, inputs, table, details, drawn.over, drawn.worth, share.set_axis(labels)
+        space,
+        inputs,
+        table,
+        details,
+        drawn.over,
+        drawn.worth,
+        share.set_axis(labels),
+        BARE,
+        (drawn.doubt, drawn.notes),
+        (*drawn.notes, *notes),
     )

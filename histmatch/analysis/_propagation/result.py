@@ -17,6 +17,7 @@ from histmatch._errors import (
     warn,
 )
 from histmatch._types import Floats, Ints, Seed
+from histmatch._words import percent
 from histmatch.analysis._propagation import files, order
 from histmatch.analysis._shared.checks import Outputs, check_share, choose_outputs
 from histmatch.analysis._shared.simulator import (
@@ -45,6 +46,8 @@ class Propagation:
         The distribution of the inputs, in words.
     emulator_share
         For emulated outputs, the share of each one's variance that is the emulator's uncertainty.
+    notes
+        The warnings that were given about the emulators.
     """
 
     space: Space
@@ -55,6 +58,18 @@ class Propagation:
     _worth: float = 1.0
     emulator_share: "pd.Series[float] | None" = None
     _bare_name: str = BARE
+    _doubt: tuple[float | None, tuple[str, ...]] = (None, ())
+    notes: tuple[str, ...] = ()
+
+    @property
+    def input_doubt(self) -> float | None:
+        """Over a study's region or posterior, the share of it that is the emulators' doubt."""
+        return self._doubt[0]
+
+    @property
+    def points(self) -> pd.DataFrame:
+        """The inputs of the cases that count, by which this can stand for their distribution."""
+        return self.inputs[counted(self)]
 
     @property
     def cases(self) -> pd.DataFrame:
@@ -231,9 +246,11 @@ class Propagation:
         lines = [repr(self)[len("<Propagation: ") : -1]]
         if self._worth < 0.95:
             lines.append(f"The draws are correlated, and worth {self.effective_size:,.0f}.")
+        if self.input_doubt is not None and not self._doubt[1]:
+            lines.append(f"The emulators' doubt accounts for {percent(self.input_doubt)} of that.")
         if self.outputs.size:
             lines.append(self.summary().to_string(float_format="{:.4g}".format, max_rows=20))
-        return "\n".join(lines)
+        return "\n".join([*lines, *self.notes])
 
 
 def counted(result: Propagation) -> "pd.Series[bool]":
@@ -276,19 +293,26 @@ def _bootstrap(
     value = np.asarray(function(sample), dtype=float)
     if value.ndim:
         raise InputError(f"the statistic must be one number; got an array of shape {value.shape}.")
-    if np.ptp(sample) == 0:
-        warn("an output is the same in every case, so its bootstrap interval has no width.")
-        return float(value), float(value), float(value)
     # Hesterberg's expansion: plain percentiles are too narrow in small samples.
     n = len(sample)
     level = 1 - 2 * norm.sf(np.sqrt(n / (n - 1)) * t.isf((1 - confidence) / 2, n - 1))
-    low, high = bootstrap(
-        (sample,),
-        function,
-        n_resamples=resamples,
-        batch=max(2**22 // n, 1),
-        confidence_level=min(level, 1 - 1e-12),
-        method="percentile",
-        rng=rng,
-    ).confidence_interval
+    low, high = (
+        (value, value)
+        if np.ptp(sample) == 0
+        else bootstrap(
+            (sample,),
+            function,
+            n_resamples=resamples,
+            batch=max(2**22 // n, 1),
+            confidence_level=min(level, 1 - 1e-12),
+            method="percentile",
+            rng=rng,
+        ).confidence_interval
+    )
+    if low == high and float(value) in (0, 1) and (np.ptp(sample) or sample[0] in (0, 1)):
+        # A probability of what was never seen, or always: Clopper and Pearson's limit.
+        unseen = 1 - ((1 - confidence) / 2) ** (1 / n)
+        low, high = (0, unseen) if value == 0 else (1 - unseen, 1)
+    elif low == high:
+        warn("a statistic is the same in every resample, so its bootstrap interval has no width.")
     return float(value), float(low), float(high)

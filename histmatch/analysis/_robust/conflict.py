@@ -53,25 +53,33 @@ def trade_off(
 
     few, many = (qmc.Sobol(4 + variation.size, rng=rng).random(n) for n in (_DRAWS, 8 * _DRAWS))
     costs = np.minimum(shortfalls(pool, few), 1e100)
-    corners = costs[_front(costs[:, both])][:, both]
-    ideal, span = corners.min(axis=0), np.maximum(np.ptp(corners, axis=0), sizes[both])
-    share = np.linspace(0, 1, _DIRECTIONS)
-    anchors = np.column_stack([share, 1 - share]) * 1.5
+    anchors = np.linspace([0, 1.5], [1.5, 0], _DIRECTIONS)
 
-    def merit(found: Floats) -> Floats:
-        # Each climber heads for the front along a diagonal of its own, which also finds the
-        # parts that bend inwards. The small sum breaks ties in favour of the better design.
-        scaled = (np.minimum(found[..., both], 1e100) - ideal) / span - anchors
-        broken = np.clip(found[..., held] / sizes[held] + 0.05, 0, 1e100).sum(axis=-1)
-        return np.asarray(-scaled.max(axis=-1) - 0.01 * scaled.sum(axis=-1) - 10 * broken)
+    def follow(corners: Floats) -> Floats:
+        """Return designs along the stretch of the front that these points span."""
+        corners = corners[_front(corners)]
+        ideal, span = corners.min(axis=0), np.maximum(np.ptp(corners, axis=0), sizes[both])
 
-    def objective(unit: Floats) -> Floats:
-        return merit(shortfalls(unit, few).reshape(-1, _DIRECTIONS, len(names))).ravel()
+        def merit(found: Floats) -> Floats:
+            # Each climber heads for the front along a diagonal of its own, which also finds the
+            # parts that bend inwards. The small sum breaks ties in favour of the better design.
+            scaled = (np.minimum(found[..., both], 1e100) - ideal) / span - anchors
+            broken = np.clip(found[..., held] / sizes[held] + 0.05, 0, 1e100).sum(axis=-1)
+            return np.asarray(-scaled.max(axis=-1) - 0.01 * scaled.sum(axis=-1) - 10 * broken)
 
-    ends = pool[merit(costs[:, None]).argmax(axis=0)]
-    for _ in range(2):
-        ends = climb(objective, ends, 20, rng)
-        ends = ends[merit(shortfalls(ends, few)[:, None]).argmax(axis=0)]
+        def objective(unit: Floats) -> Floats:
+            return merit(shortfalls(unit, few).reshape(-1, _DIRECTIONS, len(names))).ravel()
+
+        ends = pool[merit(costs[:, None]).argmax(axis=0)]
+        for _ in range(2):
+            ends = climb(objective, ends, 20, rng)
+            ends = ends[merit(shortfalls(ends, few)[:, None]).argmax(axis=0)]
+        return np.asarray(ends)
+
+    ends = follow(costs[:, both])
+    # The stretch where both are met may be a speck of the whole front, and matters most.
+    if (met := (costs[:, both + held] <= 0).all(axis=1)).any():
+        ends = np.vstack([ends, follow(costs[met][:, both])[::3], pool[met][:1]])
     costs = shortfalls(ends, many)
     valid = np.isfinite(costs[:, both]).all(axis=1) & (costs[:, held] <= 0).all(axis=1)
     if not valid.any():

@@ -1,7 +1,7 @@
 """Robust design, as users see it."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -19,15 +19,19 @@ from histmatch._types import Floats, Seed
 from histmatch.analysis._robust import box, conflict, search, trials
 from histmatch.analysis._robust.forecast import Forecast
 from histmatch.analysis._robust.judge import Judge
+from histmatch.analysis._robust.objective import cheapest, objective_of
 from histmatch.analysis._robust.variation import Variation
-from histmatch.analysis._shared.checks import check_share
+from histmatch.analysis._shared.checks import check_names, check_share
+from histmatch.analysis._shared.further_runs import run_in_study
 from histmatch.analysis._shared.sources import as_wave
 from histmatch.matching.wave import Wave
+from histmatch.problem.space import Space
 from histmatch.study.study import Study
 
 _MOST_DRAWS = 2**18
 _MOST_RUNS = 1_000_000
-_STREAMS = ("search", "assess", "confirm", "refine", "box", "conflict", "trade")
+_STREAMS = ("search", "assess", "confirm", "refine", "box", "conflict", "trade", "doubt")
+_MATTERS = 0.05  # in probability
 
 
 def _stream(seed: int, purpose: str) -> np.random.Generator:
@@ -45,6 +49,10 @@ class RobustDesign:
     chances
         For each of them, the `probability` of meeting every target, its Monte Carlo
         `standard_error`, the chance of each target alone, and of lying `beyond` the ranges.
+    doubt
+        That probability's `low` and `high` value, if the emulators err by two sds either way.
+    objective
+        For each design, the value that was minimised or maximised, if any.
     limits
         The `low` and `high` limit that each output must keep to.
     level
@@ -62,6 +70,8 @@ class RobustDesign:
     _source: Study | Wave
     _pool: Floats
     _options: dict[str, Any]
+    doubt: pd.DataFrame = field(default_factory=pd.DataFrame)
+    objective: "pd.Series[float] | None" = None
 
     def _rng(self, purpose: str) -> np.random.Generator:
         return _stream(self._options["seed"], purpose)
@@ -79,6 +89,26 @@ class RobustDesign:
         if not by_target:
             return found.overall
         return pd.DataFrame(found.by_target, table.index, list(self._judge.forecast.targets))
+
+    def probability_map(self, x: str, y: str, *, n: int = 25) -> pd.DataFrame:
+        """Return the probability on a grid of two inputs, with the others as in the best design.
+
+        There is a column for each of `n` values of `x`, and a row for each of `y`.
+        """
+        design, n = self._judge.variation.design, check_count("n", n, least=2, most=200)
+        check_names("design input", [x, y], design.names)
+        across, down = (
+            pd.Index(design[name].from_unit((np.arange(n) + 0.5) / n), name=name).unique()
+            for name in (x, y)
+        )
+        grid = pd.MultiIndex.from_product([down, across]).to_frame(index=False)
+        grid = (
+            self.shortlist.iloc[[0] * len(grid)]
+            .reset_index(drop=True)
+            .assign(**{x: grid[x], y: grid[y]})
+        )
+        chances = self._judge.assess(grid, 256, self._rng("assess")).overall
+        return pd.DataFrame(chances.reshape(len(down), -1), down, across)
 
     def confirm(
         self,
@@ -131,7 +161,7 @@ class RobustDesign:
             designs = self._judge.variation.design.from_unit(self._pool[: 2 * runs])
         cases = trials.telling_cases(self._judge, designs, runs, self._rng("refine"))
         with trials.runner_for(self._judge, simulator, options) as runner:
-            trials.run_in_study(study, runner, cases)
+            run_in_study(study, runner, cases)
         study.advance()
         return robust_design(study, **self._options)
 
@@ -186,7 +216,11 @@ class RobustDesign:
 
     def __str__(self) -> str:
         best, level = self.chances["probability"].iloc[0], f"{100 * self.level:g}%"
-        lines = [f"The best design meets every target with probability {best:.1%}."]
+        low, high = self.doubt.iloc[0]
+        lines = [
+            f"The best design meets every target with probability {best:.1%} ({low:.1%} to "
+            f"{high:.1%}, given the emulators' doubt)."
+        ]
         if len(self.conflict) == 1:
             lines.append(f"No design found reaches {level} for {self.conflict[0]!r} alone.")
         elif self.conflict:
@@ -195,7 +229,18 @@ class RobustDesign:
                 f"{level}. See trade_off()."
             )
         shown = self.chances.drop(columns="standard_error").map("{:.1%}".format)
-        table = pd.concat([self.shortlist, shown], axis=1)
+        table = pd.concat(
+            [
+                self.shortlist,
+                *(
+                    []
+                    if self.objective is None or self.objective.name in self.shortlist
+                    else [self.objective]
+                ),
+                shown,
+            ],
+            axis=1,
+        )
         return "\n".join([*lines, table.to_string(float_format="{:.5g}".format), *self.notes])
 
     def __repr__(self) -> str:
@@ -209,6 +254,8 @@ def robust_design(
     scatter: Mapping[str, Any] | None = None,
     noise: Mapping[str, Any] | Iterable[str] | None = None,
     level: float = 0.95,
+    minimise: str | None = None,
+    maximise: str | None = None,
     max_designs: int = 5,
     n: int = 4096,
     seed: Seed = 0,
@@ -231,6 +278,8 @@ def robust_design(
         gives each a distribution as in a `Space`.
     level
         The probability that a design should reach.
+    minimise, maximise
+        An output or a design input. Of the designs that reach `level`, the best in it comes first.
     max_designs
         The most designs in the shortlist.
     n
@@ -243,12 +292,23 @@ def robust_design(
     if not isinstance(seed, int):
         seed = int(np.random.default_rng(seed).integers(2**63))
     seed, wave = check_count("seed", seed, least=0), as_wave(source)
+    source = source if isinstance(source, Study) else wave
     variation = Variation.of(wave.space, scatter, noise)
     judge, design = Judge(Forecast(wave), variation), variation.design
     forecast, rng = judge.forecast, _stream(seed, "search")
     pool = search.candidates(wave, design, rng)
     found, scores = search.improve(judge, pool, max(32, 3 * size), level, rng)
     designs = design.from_unit(found[search.shortlist(design, found, scores, size, level)])
+    if minimise is not None and maximise is not None:
+        raise InputError("give minimise or maximise, not both; make the other a target.")
+    name, sign, notes = minimise or maximise, 1 if maximise is None else -1, forecast.notes()
+    value = None if name is None else objective_of(source, judge, name)
+    if value and scores[0] >= level:
+        cheap = design.from_unit(
+            cheapest(judge, lambda table: sign * value(table), found, level, rng)
+        )
+        passed = judge.assess(cheap, n, _stream(seed, "assess")).overall >= level
+        designs = pd.concat([cheap[passed][:1], designs]).drop_duplicates()[:size]
     # The winners were partly lucky in the search's draws, so new draws give the figures reported.
     fresh = judge.assess(designs, n, _stream(seed, "assess"))
     chances = pd.DataFrame(
@@ -256,13 +316,61 @@ def robust_design(
         | {f"meets {name}": fresh.by_target[:, k] for k, name in enumerate(forecast.targets)}
         | {"beyond": fresh.beyond}
     )
-    order, ranks = np.argsort(-fresh.overall, kind="stable"), pd.RangeIndex(len(designs))
+    costs = (
+        np.where(fresh.overall >= level, sign * value(designs), np.inf)
+        if value
+        else 0 * fresh.overall
+    )
+    order, ranks = np.lexsort((-fresh.overall, costs)), pd.RangeIndex(len(designs))
     designs, chances = (t.iloc[order].set_axis(ranks.rename("design")) for t in (designs, chances))
-    notes = forecast.notes()
+    pool = np.vstack([found, pool])
+    doubt, said = _doubt(judge, designs, chances["probability"].to_numpy(), pool, level, seed)
+    notes += said
+    if value and chances["probability"].iloc[0] < level:
+        notes.append(f"No design reaches the level, so {name!r} played no part in the choice.")
     warn(*notes)
     outputs = pd.Index(forecast.table.columns, name="output")
     limits = pd.DataFrame({"low": forecast.low, "high": forecast.high}, outputs)
     options: dict[str, Any] = {"scatter": scatter and dict(scatter), "noise": variation.noise}
     options |= {"level": level, "max_designs": size, "n": n, "seed": seed}
-    pool = np.vstack([found, pool])
-    return RobustDesign(designs, chances, limits, level, tuple(notes), judge, source, pool, options)
+    options |= {"minimise": minimise, "maximise": maximise}
+    objective = pd.Series(value(designs), designs.index, name=name) if value else None
+    return RobustDesign(
+        designs,
+        chances,
+        limits,
+        level,
+        tuple(notes),
+        judge,
+        source,
+        pool,
+        options,
+        doubt,
+        objective,
+    )
+
+
+def _doubt(
+    judge: Judge, designs: pd.DataFrame, chances: Floats, pool: Floats, level: float, seed: int
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return how far the emulators' errors could move the probabilities, and any warning."""
+    rng, unit = _stream(seed, "doubt"), judge.variation.design.to_unit(designs)
+    draws = judge.variation.draws(1024, rng)
+    low, middle, high = (np.exp(judge.score(unit, draws, lean=lean)[0]) for lean in (-2, 0, 2))
+    low, high = np.clip(chances + np.array([low - middle, high - middle]), 0, 1)
+    table, hope = pd.DataFrame({"low": low, "high": high}, designs.index), high[0]
+    if chances[0] < level:  # some other design may be the one that is underrated
+        leaders = np.argsort(-judge.score(pool, draws[:64], lean=2)[0])[:20]
+        hope = max(hope, float(np.exp(judge.score(pool[leaders], draws, lean=2)[0].max())))
+    undecided = bool(hope >= level > chances[0] and hope - chances[0] > _MATTERS / 2)
+    if not undecided and max(chances[0] - low[0], hope - chances[0]) <= _MATTERS:
+        return table, []
+    return table, [
+        f"The emulators' doubt leaves the best probability anywhere from {low[0]:.0%} to "
+        f"{hope:.0%}{', so a conflict may be theirs alone' * undecided}. Call refine(simulator)."
+    ]
+
+
+def design_space(result: RobustDesign) -> Space:
+    """Return the inputs that can be chosen."""
+    return result._judge.variation.design

@@ -34,25 +34,28 @@ class Side:
     extra: Floats
     transform: Transform
 
-    def sigmas(self, limit: Floats, blur: Floats | float) -> Floats:
-        """Return how many standard deviations `limit` lies above the prediction."""
+    def sigmas(self, limit: Floats, blur: Floats | float, lean: float = 0.0) -> Floats:
+        """Return how many sds `limit` lies above the prediction, if that errs high by `lean`."""
         finite, value = np.isfinite(limit), self.transform.inverse(self.mean)
         if not finite.any():
             return np.broadcast_to(limit, value.shape)
         edge = np.where(finite, limit, value)
         # Along the chord, the limit is as many deviations away on both scales.
         stretch = self.transform.chord(self.mean, (edge, edge))[1]
-        sd = np.sqrt(self.variance * stretch + self.extra + blur)
+        sd = np.sqrt(self.variance * stretch * (not lean) + self.extra + blur)
+        edge = edge + lean * np.sqrt(self.variance * stretch)
         # An exact output that lies on its limit meets it.
         gap = np.where((sd == 0) & (edge == value), np.nan, edge - value)
         return np.where(finite, np.clip(gap / (sd + 1e-150), -1e12, 1e12), limit)
 
-    def log_between(self, low: Floats, high: Floats, blur: Floats | float) -> Floats:
+    def log_between(
+        self, low: Floats, high: Floats, blur: Floats | float, lean: float = 0.0
+    ) -> Floats:
         """Return the log chance of lying within the limits, accurate far into either tail."""
-        below, above = self.sigmas(low, blur), self.sigmas(high, blur)
+        below, above = self.sigmas(low, blur, -lean), self.sigmas(high, blur, lean)
         below = np.where(np.isnan(below), -np.inf, below)
         above = np.where(np.isnan(above), np.inf, above)
-        return log_between(below, above)
+        return log_between(np.minimum(below, above), above)
 
 
 class Forecast:
@@ -125,13 +128,14 @@ class Forecast:
         return chance
 
     def log_chances(
-        self, features: Floats, *, discrepancy: bool = True, blur_over: int = 1
+        self, features: Floats, *, discrepancy: bool = True, blur_over: int = 1, lean: float = 0.0
     ) -> tuple[Floats, Floats]:
         """Return the log chance that each output keeps within its limits, and its room to spare.
 
         With `blur_over`, the points come in groups of that size, and the limits are blurred by a
         part of each group's spread. An average over few draws is then smooth enough to climb.
         The room is in units of the output's tolerance, and still has a slope where the chance is 1.
+        With `lean`, the emulators are taken to err by so many sds in the design's favour.
         """
         chances = np.full((len(features), len(self.table)), -np.inf)
         room = np.full_like(chances, np.inf)
@@ -140,7 +144,9 @@ class Forecast:
             for side in sides:
                 value, stretch = side.transform.chord(side.mean, None)
                 spread = value.reshape(-1, blur_over, len(columns)).var(axis=1)
-                chance = side.log_between(low, high, np.repeat(spread / 16, blur_over, axis=0))
+                chance = side.log_between(
+                    low, high, np.repeat(spread / 16, blur_over, axis=0), lean
+                )
                 chances[:, columns] = np.logaddexp(chances[:, columns], side.weight + chance)
                 spare = np.minimum(value - low, high - value) - np.sqrt(side.variance * stretch)
                 spare = np.where(side.weight > -3, spare, np.inf)

@@ -56,6 +56,7 @@ class Judge:
         *,
         blur: bool = False,
         toll: float = 0.0,
+        lean: float = 0.0,
     ) -> tuple[Floats, Floats]:
         """Return each design's log chance of meeting the targets, and its least room to spare.
 
@@ -65,7 +66,7 @@ class Judge:
         wanted = slice(None) if columns is None else columns
         designs = self.variation.design.from_unit(unit)
         for rows, features, runs, outside in self._cases(designs, draws):
-            each, room = self.forecast.log_chances(features, blur_over=n if blur else 1)
+            each, room = self.forecast.log_chances(features, blur_over=n if blur else 1, lean=lean)
             joint = (each[:, wanted].sum(axis=1) + runs - toll * outside).reshape(-1, n)
             scores[rows] = logsumexp(joint, axis=1) - np.log(n)
             rooms[rows] = room[:, wanted].min(axis=1).reshape(-1, n).min(axis=1)

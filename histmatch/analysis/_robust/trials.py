@@ -1,55 +1,33 @@
 """Running the simulator on designs as they would be built."""
 
-from collections import defaultdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, warn
-from histmatch._types import Floats
 from histmatch.analysis._robust.judge import Judge
-from histmatch.analysis._shared.simulator import open_runner, output_values, run_rows, settings_of
-from histmatch.problem.runs import Run
+from histmatch.analysis._shared.further_runs import far_from_runs, run_in_study
+from histmatch.analysis._shared.simulator import open_runner, output_values, run_rows
 from histmatch.problem.space import cube_of
 from histmatch.running.runner import Runner, lacks_outputs
 from histmatch.study.audit import Share
-from histmatch.study.execution import execute
 from histmatch.study.steps import run_seed
-from histmatch.study.study import Study, ledger_of
+from histmatch.study.study import Study
 
 
 def runner_for(judge: Judge, simulator: Any, options: dict[str, Any]) -> Runner:
     """Check a simulator against the targets that `judge` knows, and prepare to run it."""
     names, columns = list(judge.forecast.targets), judge.forecast.table.columns
     bare_name, inputs = names[0] if len(names) == 1 else None, judge.variation.space.names
-    return open_runner(simulator, inputs, options, required=columns, bare_name=bare_name)
-
-
-def run_in_study(study: Study, runner: Runner, table: pd.DataFrame) -> list[Run]:
-    """Run each row as a run of the study. One that it already has is not paid for again."""
-    ledger, names = ledger_of(study), study.space.names
-    with ledger.writing():
-        columns, held = ledger.settings.criterion.table.columns, defaultdict(list)
-        false_starts = ledger.facts["false_starts"]
-        for run in ledger.runs.values():
-            # A run that lacks an output is of no use, and a crash may have been mended since.
-            whole = run.status == "ok" and all(column in run.outputs for column in columns)
-            if whole or run.status == "pending" or run.id in false_starts:
-                held[tuple(run.inputs[name] for name in names)].append(run)
-        runs, new, first = [], list[Run](), ledger.next_id
-        for inputs in settings_of(table):
-            if same := held.get(tuple(inputs.values())):
-                runs.append(same.pop(0))
-            else:
-                number = first + len(new)
-                new.append(
-                    Run(number, inputs, len(ledger.waves), seed=run_seed(study.seed, number))
-                )
-                runs.append(new[-1])
-        ledger.commit(new)
-        execute(ledger, runner, [run for run in runs if run.status != "ok"])
-        return [ledger.runs[run.id] for run in runs]
+    return open_runner(
+        simulator,
+        inputs,
+        options,
+        required=columns,
+        bare_name=bare_name,
+        targets=judge.forecast.settings.targets,
+    )
 
 
 def confirm(
@@ -107,14 +85,6 @@ def telling_cases(
         return table
     chance = np.exp(judge.forecast.log_chances(features, discrepancy=False)[0].sum(axis=1))
     doubt = np.sqrt(chance * (1 - chance)) + 0.1
-
-    def apart(point: Floats) -> Floats:
-        return np.asarray(np.linalg.norm(features - point, axis=1))
-
-    nearest, rows = np.full(len(table), np.inf), list[int]()
-    for point in np.vstack([training.features, training.failed]):
-        nearest = np.minimum(nearest, apart(point))
-    while len(rows) < n and nearest.max() > 1e-9:
-        rows.append(int((doubt * nearest).argmax()))
-        nearest = np.minimum(nearest, apart(features[rows[-1]]))
-    return table.iloc[rows]
+    return table.iloc[
+        far_from_runs(features, np.vstack([training.features, training.failed]), doubt, n)
+    ]

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from histmatch._errors import InputError, InputTypeError, check_count, check_number
+from histmatch._errors import InputError, InputTypeError, check_count, check_number, listing
 from histmatch._types import Seed
+from histmatch.analysis._propagation.result import Propagation
 from histmatch.analysis._scenarios.axes import Axes, Sides
 from histmatch.analysis._scenarios.cases import Cases, Step
 from histmatch.analysis._scenarios.evidence import Labelled, Scored
@@ -16,7 +17,10 @@ from histmatch.analysis._scenarios.result import Box, Scenarios, describe
 from histmatch.analysis._scenarios.separation import separate
 from histmatch.analysis._scenarios.tree import leaves
 from histmatch.analysis._shared.checks import check_share
+from histmatch.analysis._shared.draws import doubt_of
+from histmatch.analysis._shared.sources import as_wave
 from histmatch.analysis._shared.subject import Source
+from histmatch.matching.region import Region
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.space import Space
 
@@ -41,8 +45,8 @@ def scenarios(
     Parameters
     ----------
     source
-        A `Study`, a `Wave`, the result of `sample_region`, or a table of runs that follow the
-        prior.
+        A study, a wave or its region, the result of `sample_region`; or a table of runs that follow
+        the prior, or a propagation over it.
     space
         For a table: the inputs. Without it, every column that varies is one.
     labels
@@ -61,7 +65,7 @@ def scenarios(
     rng = np.random.default_rng(seed)
     evidence = _evidence(source, space, labels, n, rng)
     axes = Axes.of(evidence.space, evidence.points())
-    return _result(evidence, axes, separate(axes, coverage, max_boxes, rng))
+    return _result(source, evidence, axes, separate(axes, coverage, max_boxes, rng))
 
 
 def prim(
@@ -108,7 +112,14 @@ def prim(
     if rotate:
         cases = Cases(cases.axes.rotate(cases.wanted, cases.weights), cases.wanted, cases.weights)
     found = cover(cases, density, coverage, max_boxes, patience)
-    return _result(evidence, cases.axes, [box for box, _ in found], [path for _, path in found])
+    return _result(
+        source,
+        evidence,
+        cases.axes,
+        [box for box, _ in found],
+        [path for _, path in found],
+        density,
+    )
 
 
 def cart(
@@ -138,7 +149,7 @@ def cart(
     evidence = _evidence(source, space, labels, n, rng)
     cases = evidence.cases()
     boxes = leaves(cases, max_leaves, density, int(rng.integers(2**31)))
-    return _result(evidence, cases.axes, boxes)
+    return _result(source, evidence, cases.axes, boxes)
 
 
 def _evidence(
@@ -147,10 +158,14 @@ def _evidence(
     n = check_count("n", n, least=100, most=MOST_DRAWS)
     if isinstance(source, pd.DataFrame):
         return Labelled.of(source, labels, space)
+    if isinstance(source, Propagation):
+        return Labelled.of(source.points.join(source.outputs), labels, space or source.space)
+    source = as_wave(source) if isinstance(source, Region) else source
     if not isinstance(source, Source):
         raise InputTypeError(
-            "expected a Study, a Wave, the result of sample_region or a DataFrame of runs; got "
-            f"{type(source).__name__}."
+            "expected a Study, a Wave, a Region, the result of sample_region, a Propagation or a "
+            f"DataFrame of runs; got {type(source).__name__}. Boxes divide cases of interest from "
+            "the others, and a prior or a posterior has no such division."
         )
     if labels is not None:
         raise InputError("labels= is only for a table, such as study.runs with space=study.space.")
@@ -177,10 +192,12 @@ def _ranking(evidence: Labelled | Scored) -> pd.Series:
 
 
 def _result(
+    source: Any,
     evidence: Labelled | Scored,
     axes: Axes,
     found: list[Sides],
     paths: list[list[Step]] | None = None,
+    wanted: float = 0.0,
 ) -> Scenarios:
     space, limits = evidence.space, [axes.limits(box) for box in found]
     points, (*each, (coverage, density)) = evidence.measure(limits)
@@ -191,11 +208,17 @@ def _result(
         rows = [
             (number, count, step.coverage, step.density, describe(axes.limits(step.box)))
             for number, k in enumerate(order, 1)
-            for count, step in enumerate(paths[k])
+            for count, step in enumerate(paths[k][:-1])
         ]
         columns = ["scenario", "step", "coverage", "density", "description"]
         trajectory = pd.DataFrame(rows, columns=columns)
+        trajectory.attrs["pasted"] = [(paths[k][-1].coverage, paths[k][-1].density) for k in order]
     fresh, notes = isinstance(evidence, Scored), []
+    if thin := [n for n, k in enumerate(order, 1) if paths and paths[k][-1].density < wanted]:
+        notes.append(
+            f"Scenario {listing(thin)} is less dense than the {100 * wanted:g}% asked for: no "
+            "denser box held enough of the cases. Try a smaller patience, or rotate=True."
+        )
     if not fresh:
         notes.append(
             "There is no score to test fresh draws with. The figures come from the runs that the "
@@ -212,5 +235,5 @@ def _result(
         notes.append(
             "Most settings of interest lie outside these boxes. Lower density, or raise coverage."
         )
-    ranking = _ranking(evidence)
+    ranking, notes = _ranking(evidence), [*notes, *doubt_of(source)[1]]
     return Scenarios(boxes, coverage, density, fresh, ranking, trajectory, points, space, (*notes,))

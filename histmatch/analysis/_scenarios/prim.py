@@ -165,7 +165,10 @@ def _search(cases: Cases, left: Bools, density: float, patience: float) -> tuple
 def cover(
     cases: Cases, density: float, coverage: float, most: int, patience: float
 ) -> list[tuple[Sides, list[Step]]]:
-    """Return boxes with their peeling paths, each found among the cases the others left."""
+    """Return boxes with their peeling paths, each found among the cases the others left.
+
+    A path ends with its box after pasting.
+    """
     left, held = np.ones(len(cases.wanted), dtype=bool), 0.0
     found: list[tuple[Sides, list[Step]]] = []
     while len(found) < most and held < coverage and (left & cases.wanted).any():
@@ -174,6 +177,6 @@ def cover(
             first = cases.judge(found[0][0], np.ones_like(left))
             if not cases.adds(step.box, left) or step.density < first.density / 2:
                 break
-        found.append((step.box, path))
+        found.append((step.box, [*path, step]))
         left, held = left & ~within(step.box, cases.axes.values), held + step.coverage
     return found

@@ -31,7 +31,7 @@ from histmatch.analysis._shared.simulator import (
     outputs_table,
     simulate,
 )
-from histmatch.analysis._shared.sources import as_wave, good_runs, space_of
+from histmatch.analysis._shared.sources import as_wave, behind, good_runs, space_of
 from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.designs import MOST_POINTS
 from histmatch.problem.space import Space, cube_of
@@ -81,8 +81,13 @@ def sensitivity(
     **options
         For a simulator: `workers`, `executor`, `timeout`, `retries` and `vectorized`.
     """
-    if isinstance(source, Mapping):
-        raise InputTypeError("the source must be a study, a simulator or runs; got only inputs.")
+    source, over = behind(source, over)
+    only_points = hasattr(source, "points") and not isinstance(source, Propagation | pd.DataFrame)
+    if isinstance(source, Mapping) or (only_points and not callable(source)):
+        raise InputTypeError(
+            "the source must be a study, a simulator or runs; got only inputs, which have no "
+            "outputs. Pass them as over=."
+        )
     space, rng = space_of(source, space, over), np.random.default_rng(seed)
     confidence = check_share("confidence", confidence)
     n = None if n is None else check_count("n", n, least=_LEAST, most=MOST_POINTS)
@@ -187,7 +192,7 @@ def _of_emulators(
         indices = {"first": variance.correlation_ratio(space, *sample, confidence)}
     wide = {name: variance.widened(index, np.asarray(share)) for name, index in indices.items()}
     table, notes = tabulate(names, space.names, wide)
-    notes += model.notes(share, prior=prior)
+    notes += [*drawn.notes, *model.notes(share, prior=prior)]
     if outputs is None and (absent := [name for name in targets if name not in names]):
         notes.append(f"This wave has no emulator of {listing(absent, 3)}; name it to fit one.")
     return Sensitivity(table, method, drawn.over, share, tuple(notes))
@@ -206,10 +211,10 @@ def _of_runs(
     confidence: float,
     rng: np.random.Generator,
 ) -> Sensitivity:
-    worth, share, over, notes = 1.0, None, None, []
+    worth, share, over, notes = 1.0, None, None, list[str]()
     if isinstance(source, Propagation):
         points, values, worth = sample_of(source, outputs)
-        share, over = source.emulator_share, source.over
+        share, over, notes = source.emulator_share, source.over, list(source.notes)
     else:
         if isinstance(source, pd.DataFrame):
             points = cube_of(space).table(source).reset_index(drop=True)

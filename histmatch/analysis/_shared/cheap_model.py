@@ -16,16 +16,13 @@ from histmatch.analysis._shared.simulator import (
     run_rows,
     settings_of,
 )
-from histmatch.problem.elements import element_name, parent_name
+from histmatch.problem.elements import element_names, parent_name
+from histmatch.problem.labels import axes_of
+from histmatch.problem.targets import Target, labels_of
 from histmatch.running.command import Command
 from histmatch.running.runner import Runner, lacks_outputs
 from histmatch.running.values import named
 from histmatch.samplers.density.coordinates import Columns
-
-
-@cache
-def _elements(name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
-    return tuple(element_name(name, index) for index in np.ndindex(shape))
 
 
 @cache
@@ -48,7 +45,9 @@ class Model:
         inputs: Iterable[str],
         outputs: Sequence[str],
         options: Mapping[str, Any],
+        targets: Mapping[str, Target] | None = None,
     ) -> None:
+        self._targets = {name: t for name, t in (targets or {}).items() if labels_of(t)}
         self.function, self.inputs, self.outputs = function, list(inputs), tuple(outputs)
         self.options, self.calls, self.error = dict(options), 0, ""
         parents = {parent_name(column) for column in outputs}
@@ -67,6 +66,7 @@ class Model:
                 self.options,
                 required=self.outputs,
                 bare_name=self._bare,
+                targets=self._targets,
             )
         return self._runner
 
@@ -114,13 +114,20 @@ class Model:
                 parts = {self._bare: results}
             else:
                 parts = {name: [result[name] for result in results] for name in results[0]}
+        if self._targets:
+            lists = (part[:1] if isinstance(part, list) else [part] for part in parts.values())
+            if parts.keys() - self._targets.keys() or any(
+                axes_of(x) for each in lists for x in each
+            ):
+                self._direct = False
+                raise ValueError("only a runner matches labels")
         # Masked and complex values would lose their meaning on the way to floats.
         arrays = {name: np.asanyarray(part) for name, part in parts.items()}
         arrays = {
             k: a for k, a in arrays.items() if type(a) is np.ndarray and a.dtype.kind in "biuf"
         }
         arrays = {name: array for name, array in arrays.items() if array.shape[:1] == (count,)}
-        found = sum((_elements(name, array.shape[1:]) for name, array in arrays.items()), ())
+        found = sum((element_names(name, array.shape[1:]) for name, array in arrays.items()), ())
         values = np.hstack([a.reshape(count, -1) for a in arrays.values()], dtype=float)
         self.outputs = self.outputs or found
         return values[:, _positions(found, self.outputs)]

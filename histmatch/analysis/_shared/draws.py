@@ -1,5 +1,6 @@
 """Drawing cases, and knowing how many independent ones they are worth."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +9,14 @@ import pandas as pd
 
 from histmatch._errors import InputError, check_choice, check_count
 from histmatch._types import Floats
-from histmatch.analysis._shared.sources import points_of
+from histmatch.analysis._shared.doubt import region_doubt
+from histmatch.analysis._shared.sources import as_wave, points_of
 from histmatch.analysis._shared.subject import draw_again
 from histmatch.matching.region import Region, state_behind
-from histmatch.matching.wave import Wave
+from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.designs import MOST_POINTS, prior_draws
-from histmatch.problem.space import Space, cube_of
+from histmatch.problem.space import Space, as_space, cube_of
+from histmatch.study.study import Study
 
 METHODS = ("random", "lhs", "sobol", "halton")
 USUAL = 1000
@@ -24,13 +27,16 @@ class Drawn:
     """Settings of the inputs, and in words the distribution they came `over`.
 
     `method` is one of `METHODS`, ``"chain"`` or ``"given"``. `worth` is the number of independent
-    draws that one of these counts as.
+    draws that one of these counts as. `doubt` is the share of the distribution that a study's
+    emulators are to blame for, and `notes` warn of it.
     """
 
     points: pd.DataFrame
     over: str
     method: str
     worth: float = 1.0
+    doubt: float | None = None
+    notes: tuple[str, ...] = ()
 
 
 def prior_name(space: Space) -> str:
@@ -51,8 +57,13 @@ def draw_cases(
     rng: np.random.Generator,
     method: str = "random",
     scramble: bool = True,
+    *,
+    at_most: bool = False,
 ) -> Drawn:
-    """Draw from the prior, a region, a table, or anything that has a table of `points`."""
+    """Draw from a prior, a study's region, a table, or anything that has a table of `points`.
+
+    With `at_most`, a table may have fewer than `n` rows.
+    """
     check_choice("method", method, METHODS)
     n = None if n is None else check_count("n", n, most=MOST_POINTS)
     if not scramble and method not in ("sobol", "halton"):
@@ -60,15 +71,19 @@ def draw_cases(
     if is_prior(over):
         unit = _prior(space, n or USUAL, method, scramble, rng)
         return Drawn(space.from_unit(unit), prior_name(space), method)
+    if isinstance(over, Mapping):
+        own = as_space(over)
+        points = own.from_unit(_prior(own, n or USUAL, method, scramble, rng))
+        return Drawn(cube_of(space).table(points)[space.names], "the given prior", method)
     if method != "random":
         raise InputError(f"method={method!r} can only fill the prior; add over='prior' or drop it.")
     if isinstance(over, str):
         if wave is None:
             raise InputError("over='region' needs a study with a wave; or pass over=study.nroy.")
         over = wave.nroy
-    if isinstance(over, Region):
-        return _from_region(space, over, n, rng)
-    return _from_table(space, over, n, rng)
+    if isinstance(over, Study | Wave | Region):
+        return _from_region(space, as_wave(over).nroy, n, rng)
+    return _from_table(space, over, n, rng, at_most)
 
 
 def _from_region(space: Space, region: Region, n: int | None, rng: np.random.Generator) -> Drawn:
@@ -83,7 +98,16 @@ def _from_region(space: Space, region: Region, n: int | None, rng: np.random.Gen
     if not size:
         raise InputError("the sampler found no point of the region; try over=study.nroy.points.")
     points = cube_of(space).table(region.space.from_unit(draws.points))[space.names]
-    return Drawn(points, "the region", "chain", min((draws.effective_size or size) / size, 1))
+    worth = min((draws.effective_size or size) / size, 1)
+    return Drawn(points, "the region", "chain", worth, *doubt_of(region))
+
+
+def doubt_of(given: Any) -> tuple[float | None, tuple[str, ...]]:
+    """Return the `doubt` and the `notes` of whatever stands for a distribution."""
+    if isinstance(given, Study | Wave | Region):
+        return region_doubt(state_of(as_wave(given)))
+    found: tuple[float | None, tuple[str, ...]] = getattr(given, "_doubt", (None, ()))
+    return found
 
 
 def _prior(space: Space, n: int, method: str, scramble: bool, rng: np.random.Generator) -> Floats:
@@ -113,12 +137,15 @@ def _prior(space: Space, n: int, method: str, scramble: bool, rng: np.random.Gen
         size *= 4
 
 
-def _from_table(space: Space, over: Any, n: int | None, rng: np.random.Generator) -> Drawn:
+def _from_table(
+    space: Space, over: Any, n: int | None, rng: np.random.Generator, at_most: bool
+) -> Drawn:
     table = cube_of(space).table(points_of(over, "over must be 'prior', 'region'"))[space.names]
     if not len(table):
         raise InputError("over= has no points to draw from.")
     unit = space.to_unit(table)
     n = n or (len(table) if isinstance(over, pd.DataFrame) else min(len(table), USUAL))
+    n = min(n, len(table)) if at_most else n
     if n > len(table):
         raise InputError(f"n is {n:,}, but over= has only {len(table):,} points; lower n.")
     known = None if isinstance(over, pd.DataFrame) else getattr(over, "effective_size", None)
@@ -129,7 +156,7 @@ def _from_table(space: Space, over: Any, n: int | None, rng: np.random.Generator
     kind = type(over).__name__
     name = "the posterior" if "Posterior" in kind else f"the {len(table):,} given points"
     method = "given" if effective == len(table) else "chain"
-    return Drawn(table.iloc[rows].reset_index(drop=True), name, method, worth)
+    return Drawn(table.iloc[rows].reset_index(drop=True), name, method, worth, *doubt_of(over))
 
 
 def _effective_size(unit: Floats) -> float:

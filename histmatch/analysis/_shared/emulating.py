@@ -10,6 +10,7 @@ from histmatch._errors import InputError, listing
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
 from histmatch.analysis._shared.checks import Outputs, choose_outputs
+from histmatch.analysis._shared.doubt import POOR
 from histmatch.analysis._shared.sources import as_wave, good_runs
 from histmatch.learning.panels import fit_panel
 from histmatch.matching.pooling import TooFewRunsError, pool
@@ -21,8 +22,6 @@ from histmatch.problem.elements import parent_name
 from histmatch.problem.space import cube_of
 from histmatch.problem.targets import Target
 from histmatch.study.study import Study
-
-_POOR = 0.25  # an emulator's share of the variance at which the user must be told
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +52,9 @@ class _Part:
             mean[:, block.columns] = block.guess(features)
         return mean[:, self.columns]
 
+    def scatter(self, features: Floats) -> Floats:
+        return self.scorer.panel.ensemble(features)[:, self.columns]
+
     def draw(self, features: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
         table = self.scorer.criterion.table
         # The elements of an array share one error, so that a smooth curve stays smooth.
@@ -67,7 +69,7 @@ class _Part:
                 # On the emulator's own scale, a positive output stays positive.
                 drawn = first.mean + np.sqrt(first.variance) * errors[:, block.columns]
                 values[:, block.columns] = first.transform.inverse(drawn)
-        noise = np.sqrt(self.scorer.panel.ensemble(features)[:, self.columns])
+        noise = np.sqrt(self.scatter(features))
         return values[:, self.columns] + noise * rng.standard_normal(noise.shape), mean, variance
 
 
@@ -114,6 +116,10 @@ class Emulated:
         """Return the best guess, a column for each output."""
         return self._gather(unit, "mean")
 
+    def scatter(self, unit: Floats) -> Floats:
+        """Return the variance between runs."""
+        return self._gather(unit, "scatter")
+
     def draw(self, unit: Floats, rng: np.random.Generator) -> Floats:
         """Return possible outputs, best guesses and the emulators' variances, stacked."""
         return self._gather(unit, "draw", rng)
@@ -128,7 +134,7 @@ class Emulated:
     def notes(self, share: "pd.Series[float]", *, prior: bool) -> list[str]:
         """Return what the user must know about these emulators."""
         notes = []
-        if len(poor := share.index[share > _POOR]):
+        if len(poor := share.index[share > POOR]):
             notes.append(
                 f"The emulators' own uncertainty is up to {share.max():.0%} of the variance of "
                 f"{listing(poor, 3)}. More runs there would sharpen the result."

@@ -15,6 +15,7 @@ from histmatch.problem.elements import parent_name
 from histmatch.problem.packed import numbers_in
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
+from histmatch.problem.targets import Target
 from histmatch.running.runner import OPTIONS, Runner
 
 BARE = "output"
@@ -30,11 +31,14 @@ def open_runner(
     *,
     required: Sequence[str] = (),
     bare_name: str | None = BARE,
+    targets: Mapping[str, Target] | None = None,
 ) -> Runner:
     """Check a user's `options`, and prepare to run a simulator outside a study."""
     for name in options:
         check_choice("an option", name, OPTIONS)
-    return Runner(simulator, inputs=inputs, required=required, bare_name=bare_name, **options)
+    return Runner(
+        simulator, inputs=inputs, required=required, bare_name=bare_name, targets=targets, **options
+    )
 
 
 def settings_of(columns: Mapping[str, Any] | pd.DataFrame) -> Iterator[dict[str, Any]]:

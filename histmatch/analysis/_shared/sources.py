@@ -8,16 +8,19 @@ import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError
 from histmatch.matching.implausibility import Criterion
-from histmatch.matching.wave import Wave, state_of, waves_up_to
+from histmatch.matching.region import Region, state_behind
+from histmatch.matching.wave import Wave, state_of, wave_of, waves_up_to
 from histmatch.problem.space import Space, as_space, cube_of
 from histmatch.running.command import Command
 from histmatch.study.study import Study, ledger_of
 
 
-def as_wave(source: Study | Wave) -> Wave:
-    """Return a wave itself, or a study's last one."""
+def as_wave(source: Study | Wave | Region) -> Wave:
+    """Return a wave itself, a region's, or a study's last one."""
     if isinstance(source, Wave):
         return source
+    if isinstance(source, Region):
+        return wave_of(state_behind(source), None)
     if not isinstance(source, Study):
         raise InputTypeError(f"expected a Study or a Wave; got {type(source).__name__}.")
     if not source.waves:
@@ -52,10 +55,6 @@ def good_runs(source: Study | Wave) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 def space_of(source: Any, space: Any, over: Any) -> Space:
     """Return the inputs of a study, or those given for a function."""
-    if hasattr(source, "points") and not (callable(source) or isinstance(source, pd.DataFrame)):
-        raise InputTypeError(
-            f"the source must be a study or a simulator; pass a {type(source).__name__} as over=."
-        )
     own = source if isinstance(source, Mapping) else getattr(source, "space", None)
     if isinstance(own, Mapping) and not callable(source):
         if space is not None:
@@ -76,7 +75,17 @@ def points_of(given: Any, wanted: str) -> pd.DataFrame:
     table = given if isinstance(given, pd.DataFrame) else getattr(given, "points", None)
     if not isinstance(table, pd.DataFrame):
         raise InputTypeError(
-            f"{wanted}, a DataFrame of inputs or a result that has `points`; got "
+            f"{wanted}, a space, a study, a DataFrame of inputs or a result that has `points`; got "
             f"{type(given).__name__}."
         )
     return table
+
+
+def behind(source: Any, over: Any) -> tuple[Any, Any]:
+    """Take a region, or a study's posterior, as its wave with itself for the inputs."""
+    origin = as_wave(source) if isinstance(source, Region) else getattr(source, "wave", None)
+    if not isinstance(origin, Wave):
+        return source, over
+    if over is not None:
+        raise InputError(f"a {type(source).__name__} is itself what to draw from; leave out over=.")
+    return origin, source

@@ -1,0 +1,53 @@
+"""How much of an analysis is only the emulators' doubt about the targets."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from histmatch._threads import one_blas_thread
+from histmatch._types import Floats
+from histmatch._words import percent
+from histmatch.matching.scoring import Scorer
+from histmatch.matching.state import State
+
+POOR = 0.25
+"""The share at which the user must be told."""
+
+
+def region_doubt(state: State) -> tuple[float, tuple[str, ...]]:
+    """Return the share of a region that is expected not to meet the targets, and any warning."""
+    share = 1 - state.record.progress.precision
+    if share <= POOR:
+        return share, ()
+    size = "An unknown part" if math.isnan(share) else percent(share).capitalize()
+    return share, (
+        f"{size} of the region is kept only by the emulators' doubt about the targets, so what is "
+        "drawn from it spreads too widely. Run the study further, or use its matches.",
+    )
+
+
+def likelihood_doubt(scorer: Scorer, unit: Floats) -> Floats:
+    """Return the emulators' share of the errors, for each point and target."""
+    table, features = scorer.criterion.table, scorer.cube.features(unit)
+    with one_blas_thread():
+        mean, variance = scorer.moments(features, facing=False)
+        errors = scorer.criterion.error_variance + scorer.panel.leeway(features)
+        shares = 1 - errors / (variance + errors)
+        sd = np.sqrt(np.minimum(variance, 1e200) + errors)
+        meets = ndtr((table.high - mean) / sd) - ndtr((table.low - mean) / sd)
+        # A limit adds doubt only where it may be met or not.
+        limits = (table.low < table.high) & np.isfinite(variance)
+        shares = np.where(limits, shares * 4 * meets * (1 - meets), shares)
+        # A long series pins down its components far better than any one of its elements.
+        for block, misfit in scorer.misfits:
+            ratios = block.model.latent(features)[1] * np.diag(np.linalg.inv(misfit.covariance))
+            shares[:, block.columns] = (ratios / (1 + ratios)).max(axis=1, keepdims=True)
+    return np.column_stack([shares[:, columns].max(axis=1) for columns in table.arrays.values()])
+
+
+def by_target(scorer: Scorer, unit: Floats) -> "pd.Series[float]":
+    """Return the mean of `likelihood_doubt` over some points."""
+    shares = likelihood_doubt(scorer, unit).mean(axis=0)
+    return pd.Series(shares, list(scorer.criterion.table.arrays), name="emulator_share")

@@ -1,0 +1,190 @@
+"""Commands that ask questions of a study's emulators, or of its simulator."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from histmatch.cli import options as shared
+from histmatch.cli.options import PROBLEM, File, given, project_at
+from histmatch.cli.output import Result, records
+from histmatch.cli.results import check_destination, current, deliver
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from histmatch.cli.problem_file.project import Project
+    from histmatch.study.study import Study
+
+Outputs = Annotated[
+    list[str] | None, Argument(help="Outputs; an array's name stands for all of it.")
+]
+Over = Annotated[str, Option(help="The inputs: prior, region, posterior, or a table of them.")]
+Seed = Annotated[int, Option(min=0, help="Another seed gives other draws.")]
+Saved = Annotated[Path | None, Option("--output", "-o", help="Also write the table to this file.")]
+
+
+def _opened(file: Path, output: Path | None, force: bool) -> tuple["Project", "Study"]:
+    project = project_at(file)
+    check_destination(output, force, [project.path])
+    return project, current(project)
+
+
+def _over(study: "Study", word: str, seed: int) -> Any:
+    from histmatch.analysis import posterior
+    from histmatch.cli.problem_file.points import read_points
+
+    if word in ("prior", "region"):
+        return word
+    return (
+        posterior(study, seed=seed)
+        if word == "posterior"
+        else read_points(Path(word), study.space, {})
+    )
+
+
+def _by_name(flag: str, pairs: list[str]) -> dict[str, float | str]:
+    try:
+        parts = [pair.rsplit("=", 1) for pair in pairs]
+        return {name: size if size.endswith("%") else float(size) for name, size in parts}
+    except ValueError:
+        raise typer.BadParameter(f"write {flag} NAME=0.5 or {flag} NAME=5%.") from None
+
+
+def _shown(result: Any, table: "pd.DataFrame", output: Path | None, **data: Any) -> Result:
+    """Print a result without its notes, which were given as warnings."""
+    text = "\n".join(line for line in str(result).splitlines() if line not in result.notes)
+    data["notes"] = list(result.notes)
+    if output is None:
+        return Result(text, {"rows": records(table)} | data)
+    written = deliver(table, output, f"{len(table):,} rows.", **data)
+    return Result(f"{text}\n{written.text}", written.data, table=written.table)
+
+
+def _running(project: "Project", workers: int | None) -> dict[str, Any]:
+    keys = ("workers", "timeout", "retries", "vectorized", "missing")
+    return {k: v for k, v in project.run_options.items() if k in keys} | given(workers=workers)
+
+
+def forecast(
+    outputs: Outputs = None,
+    n: Annotated[int | None, Option("-n", min=1, help="Cases: 1,000, or 100 if simulated.")] = None,
+    over: Over = "region",
+    simulate: Annotated[
+        bool, Option("--simulate", help="Run the simulator for each case.")
+    ] = False,
+    output: Saved = None,
+    file: File = PROBLEM,
+    workers: shared.Workers = None,
+    seed: Seed = 0,
+    force: shared.Force = False,
+) -> Result:
+    """Predict outputs over the region, whether or not they have a target."""
+    from histmatch.analysis import propagate
+
+    project, study = _opened(file, output, force)
+    how: dict[str, Any] = {"outputs": outputs or None}
+    if simulate:
+        if outputs:
+            raise typer.BadParameter("--simulate keeps every output; name none.")
+        how = {"simulator": project.problem.simulator(), **_running(project, workers)}
+        n = n or (100 if over in ("prior", "region", "posterior") else None)
+    result = propagate(study, over=_over(study, over, seed), n=n, seed=seed, **how)
+    summary = result.summary()
+    return _shown(result, result.cases if output else summary, output, summary=records(summary))
+
+
+def sensitivity(
+    outputs: Outputs = None,
+    over: Over = "prior",
+    method: Annotated[str | None, Option(help="sobol, correlation_ratio or dvars.")] = None,
+    output: Saved = None,
+    file: File = PROBLEM,
+    seed: Seed = 0,
+    force: shared.Force = False,
+) -> Result:
+    """Show which inputs each output depends on."""
+    from histmatch._errors import warn
+    from histmatch.analysis import sensitivity as measure
+
+    study = _opened(file, output, force)[1]
+    where = None if over == "prior" else _over(study, over, seed)
+    result = measure(study, outputs or None, over=where, method=method, seed=seed)
+    warn(*result.notes)
+    return _shown(result, result.table.reset_index(), output, method=result.method)
+
+
+def design(
+    scatter: Annotated[
+        list[str] | None,
+        Option(metavar="INPUT=SD", help="Error in building: depth=0.3 or depth=1%."),
+    ] = None,
+    noise: Annotated[
+        list[str] | None, Option(metavar="INPUT", help="An input that cannot be chosen.")
+    ] = None,
+    level: Annotated[float, Option(help="The probability that a design should reach.")] = 0.95,
+    minimise: Annotated[str | None, Option(metavar="NAME", help="An output or an input.")] = None,
+    maximise: Annotated[str | None, Option(metavar="NAME", help="An output or an input.")] = None,
+    refine: Annotated[int, Option(min=0, help="First spend so many runs near the designs.")] = 0,
+    confirm: Annotated[int, Option(min=0, help="Then test the first design with so many.")] = 0,
+    output: Saved = None,
+    file: File = PROBLEM,
+    workers: shared.Workers = None,
+    seed: Seed = 0,
+    force: shared.Force = False,
+) -> Result:
+    """Find designs that meet every target despite scatter and noise."""
+    import pandas as pd
+
+    from histmatch.analysis import robust_design
+
+    project, study = _opened(file, output, force)
+    simulator = project.problem.simulator() if refine or confirm else None
+    goal: dict[str, Any] = {
+        "level": level,
+        "minimise": minimise,
+        "maximise": maximise,
+        "seed": seed,
+    }
+    errors, how = _by_name("--scatter", scatter or []), _running(project, workers)
+    result = robust_design(
+        project.open() if simulator else study, scatter=errors, noise=noise, **goal
+    )
+    result = result.refine(simulator, refine, **how) if refine else result
+    table = pd.concat(
+        [result.shortlist, result.chances, result.doubt.add_prefix("probability ")], axis=1
+    )
+    shown = _shown(result, table, output, conflict=list(result.conflict))
+    if not confirm:
+        return shown
+    tested = result.confirm(simulator, result.shortlist[:1], n=confirm, **how)
+    text = tested.to_string(float_format="{:.3f}".format)
+    return Result(
+        f"{shown.text}\n\n{text}", {**shown.data, "confirmed": records(tested)}, table=shown.table
+    )
+
+
+def observe(
+    error: Annotated[
+        list[str] | None,
+        Option(metavar="OUTPUT=SD", help="What could be measured: late=2 or late=5%."),
+    ] = None,
+    forecast: Annotated[
+        str | None, Option(metavar="OUTPUT", help="Narrow this output, and not the region.")
+    ] = None,
+    together: Annotated[int, Option(min=1, help="How many to choose as a set.")] = 3,
+    output: Saved = None,
+    file: File = PROBLEM,
+    seed: Seed = 0,
+    force: shared.Force = False,
+) -> Result:
+    """Rank the observations that could be made next.
+
+    Without --error, every output that has no target is taken to be measured to 5%.
+    """
+    from histmatch.analysis import next_observations
+
+    study, errors = _opened(file, output, force)[1], _by_name("--error", error or []) or "5%"
+    result = next_observations(study, errors, forecast=forecast, together=together, seed=seed)
+    return _shown(result, result.table, output, together=result.together.to_dict())
