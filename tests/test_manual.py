@@ -40,6 +40,8 @@ def test_page_runs(page, monkeypatch):
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
 def test_example_runs(example, capsys, monkeypatch):
+    if "covasim" in example.stem and not find_spec("covasim"):
+        pytest.skip("needs the bench extra")
     monkeypatch.setattr(sys, "argv", [str(example)])
     runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out.strip()

@@ -1,7 +1,7 @@
 """Reducing a long output's distance from its observations to a form in its components' scores.
 
-The output is made linear about the scores that fit best. Where a cut falls, the output differs
-from that fit by far less than the noise does, so little is lost.
+The output is made linear about the scores that fit best. The more observations there are, the less
+an output at the cut differs from that fit, and the less is lost.
 """
 
 import numpy as np
@@ -69,6 +69,7 @@ def fit_misfit(
     # The truth has dropped parts too, which the floor counts as misfit, along with the noise's
     # share in them: 2 √most for one sd.
     most = float(np.quantile(squares, 0.9, weights=near_weights, method="inverted_cdf"))
+    bent = transform.name != "identity" or bool(table.log[columns].any())
     return Misfit(
         best,
         covariance,
@@ -80,6 +81,7 @@ def fit_misfit(
         _placed(squares + 2 * dropped @ residual, rows, len(values)),
         rarely_above(np.linalg.norm(latent.errors, axis=1), weights, len(table.arrays)),
         scatter,
+        bent and len(columns) == len(block.columns) and scatter is None,
     )
 
 

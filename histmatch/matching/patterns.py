@@ -39,8 +39,10 @@ def _blend(training: Training, columns: Ints) -> _Blend:
     ridge = len(values) / _REACH**2 + 1e-12 * np.trace(gram)
     inverse = np.linalg.inv(gram + ridge * np.eye(len(gram)))
     solved, best = inverse @ offsets, values[0]
-    for _ in range(3):  # an interval's nearest point moves with the blend
+    for turn in range(15):  # Huber's fit, which a few wrong observations do not drag along
         aim = np.clip(best, training.table.low[columns], training.table.high[columns])
+        if turn:
+            aim = np.clip(aim, best - 3 * unit, best + 3 * unit)
         best = values[0] + unit * (offsets @ ((aim - values[0]) / unit) @ solved)
     half = slice(len(values) // 2 + 1)
     missed = solved[half] / np.diag(inverse)[half, None]
@@ -102,7 +104,8 @@ def unattainable(criterion: Criterion, training: Training) -> list[str]:
         if len(columns) <= MOST_SEPARATE or met or training.runs.having(columns).sum() < 10:
             continue
         best, doubt, _ = _blend(training, columns)
-        misses = criterion.by_output(best, (2 * doubt) ** 2, columns)
+        unstated = training.tolerances[columns] * (table.total_variance[columns] == 0)
+        misses = criterion.by_output(best, (2 * doubt) ** 2 + unstated**2, columns)
         limit = 1.25 * max(criterion.sigmas, usual_cutoff(table, "max"))
         spare = (criterion.rank or 1) - 1 + criterion.spared.get(name, 0)
         if (count := int((misses > limit).sum())) > spare:

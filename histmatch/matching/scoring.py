@@ -15,6 +15,7 @@ from histmatch.matching.surfaces import Surfaces
 from histmatch.matching.walls import FittedWalls
 from histmatch.models.misfit import Misfit
 from histmatch.models.panel import Block, Panel
+from histmatch.problem.covariance import Covariance
 from histmatch.samplers.protocol import LevelSet, Walled
 
 CHUNK = 16_384
@@ -240,13 +241,24 @@ class Scorer:
             added[block.columns] = np.inf
         return added
 
+    def curvature(self, block: Block, misfit: Misfit, scores: Floats) -> Floats:
+        """Return the true distance at some scores, less what the quadratic form makes of it."""
+        if not misfit.curved or (errors := self._errors[block]) is None:
+            return np.zeros(len(scores))
+        gaps = self.criterion.table.gap(block.model.at(scores), block.columns)
+        return np.asarray((errors.whiten(gaps) ** 2).sum(axis=1) - misfit.exact(scores))
+
+    @cached_property
+    def _errors(self) -> dict[Block, Covariance | None]:
+        return {block: self.criterion.table.covariance(block.columns) for block, _ in self.misfits}
+
     def _in_full(self, features: Floats) -> Floats:
         rest, score = self.rest, np.zeros(len(features))
         rows = self.runs.index.find(features)
         for block, misfit in self.summed:
-            own = misfit.score(
-                *block.model.latent(features), self.panel.edge, self.criterion.cutoff
-            )
+            latent, cutoff = block.model.latent(features), self.criterion.cutoff
+            own, nearest = misfit.score(*latent, self.panel.edge, cutoff)
+            own = np.maximum(own + self.curvature(block, misfit, nearest), 0)
             score += np.where((rows >= 0) & (not any(block.noises)), misfit.at_runs[rows], own)
         if np.isinf(self.unsummed).all():
             return score

@@ -41,6 +41,9 @@ class Components(Model, kind="components"):
         mean, variance = np.transpose([score.moments(features) for score in self.scores], (1, 2, 0))
         return mean, variance
 
+    def at(self, scores: Floats) -> Floats:
+        return self.transform.inverse(self.centre + scores @ self.loadings)
+
     def mean(self, features: Floats, branch: int) -> Floats:
         means = np.hstack([score.mean(features, 0) for score in self.scores])
         return np.asarray(self.centre + np.einsum("ik,kj->ij", means, self.loadings))

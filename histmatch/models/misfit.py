@@ -15,7 +15,8 @@ class Misfit:
     floor by `allowance`. `at_runs` is each run's own distance. As a run was left out, its scores
     had the standardised `errors`, and what was dropped of it added its `remainders` to the floor.
     The length of a row of `errors` is rarely above `reach`. `scatter` is the correlation matrix
-    of a stochastic simulator's noise.
+    of a stochastic simulator's noise. If `curved`, the form is only a second-order one, and the
+    model has every element by which to correct it.
     """
 
     best: Floats
@@ -28,6 +29,7 @@ class Misfit:
     remainders: Floats
     reach: float
     scatter: Floats | None = None
+    curved: bool = False
 
     def exact(self, scores: Floats) -> Floats:
         """Return the distance at known scores."""
@@ -36,24 +38,27 @@ class Misfit:
             self.floor + (np.linalg.solve(self.covariance, offsets.T).T * offsets).sum(axis=1)
         )
 
-    def _doubted(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    def _doubted(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the squared distance, the scores at which it is least, and its matrices."""
         matrices = np.tile(self.covariance + self.blur, (len(mean), 1, 1))
         np.einsum("ijj->ij", matrices)[:] += variance
-        offsets = mean - self.best
-        return (np.linalg.solve(matrices, offsets[..., None])[..., 0] * offsets).sum(
-            axis=1
-        ), matrices
+        solved = np.linalg.solve(matrices, (mean - self.best)[..., None])[..., 0]
+        nearest = self.best + np.einsum("ij,jk->ik", solved, self.covariance)
+        return (solved * (mean - self.best)).sum(axis=1), nearest, matrices
 
-    def score(self, mean: Floats, variance: Floats, edge: float, cutoff: float) -> Floats:
-        """Return the distance with the emulators' variance, and their allowance at the `edge`."""
+    def score(
+        self, mean: Floats, variance: Floats, edge: float, cutoff: float
+    ) -> tuple[Floats, Floats]:
+        """Return the distance with the emulators' doubt, and the scores that this comes from."""
         floor = max(self.floor - self.allowance, 0)
         # With hundreds of observations the cut lies at a `radius` of ten or more. The emulators'
         # errors do not reach so far, so they count only in proportion.
         radius = max(cutoff - floor, 9) ** 0.5
         sharpest, sd = np.diag(np.linalg.inv(self.covariance)) ** -0.5, np.sqrt(variance) / radius
-        return floor + self._doubted(mean, (self.reach * sd) ** 2 + 6 * edge * sd * sharpest)[0]
+        squares, nearest, _ = self._doubted(mean, (self.reach * sd) ** 2 + 6 * edge * sd * sharpest)
+        return floor + squares, nearest
 
-    def log_likelihood(self, mean: Floats, variance: Floats) -> Floats:
-        """Return the log density of the observations, up to a constant."""
-        squares, matrices = self._doubted(mean, variance)
-        return np.asarray(-(squares + np.linalg.slogdet(matrices)[1]) / 2)
+    def log_likelihood(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """Return the observations' log density up to a constant, and the likeliest scores."""
+        squares, nearest, matrices = self._doubted(mean, variance)
+        return -(squares + np.linalg.slogdet(matrices)[1]) / 2, nearest

@@ -102,6 +102,10 @@ class Model(ABC):
         """Return the mean and variance of the few independent numbers behind many outputs."""
         raise NotImplementedError
 
+    def at(self, scores: Floats) -> Floats:
+        """Return the outputs, on the user's scale, for values of the `latent` numbers."""
+        raise NotImplementedError
+
     def covariance(self, features: Floats, branch: int | None = None) -> Floats | None:
         """Return a multiple of the covariance between points, of all or of one branch, if known."""
         return None

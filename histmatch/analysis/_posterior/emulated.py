@@ -29,7 +29,8 @@ def log_likelihood(scorer: Scorer, unit: Floats) -> Floats:
     step = max(MATRIX_ENTRIES // len(scorer.criterion.table) ** 2, 1) if tied else CHUNK
     for rows in (slice(start, start + step) for start in range(0, len(unit), step)):
         for block, misfit in scorer.misfits:
-            logs[rows] += misfit.log_likelihood(*block.model.latent(features[rows]))
+            own, nearest = misfit.log_likelihood(*block.model.latent(features[rows]))
+            logs[rows] += own - scorer.curvature(block, misfit, nearest) / 2
         if columns:
             logs[rows] += _of_targets(rest, features[rows], np.sort(columns), tied=tied)
     if scorer.panel.crashes is not None:

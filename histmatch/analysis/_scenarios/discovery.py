@@ -214,7 +214,7 @@ def _result(
         trajectory = pd.DataFrame(rows, columns=columns)
         trajectory.attrs["pasted"] = [(paths[k][-1].coverage, paths[k][-1].density) for k in order]
     fresh, notes = isinstance(evidence, Scored), []
-    if thin := [n for n, k in enumerate(order, 1) if paths and paths[k][-1].density < wanted]:
+    if thin := [n for n, box in enumerate(boxes, 1) if box.density.value < wanted - 0.005]:
         notes.append(
             f"Scenario {listing(thin)} is less dense than the {100 * wanted:g}% asked for: no "
             "denser box held enough of the cases. Try a smaller patience, or rotate=True."
