@@ -21,32 +21,23 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - tutorial.md
-  - Guides:
-      - targets.md
-      - running.md
-      - clusters.md
+  - Start:
+      - tutorial.md
       - command-line.md
-      - tables.md
-      - diagnostics.md
-      - changing.md
-      - stochastic.md
-      - resolutions.md
-      - plots.md
+      - case-study.md
+      - hmer.md
+  - Guides:
+      - State the problem: [targets.md, series.md, stochastic.md]
+      - Make the runs: [running.md, clusters.md, resolutions.md, tables.md]
+      - Judge and correct: [diagnostics.md, plots.md, changing.md]
+      - Use the answer: [analyses.md, propagation.md, posterior.md, robust-design.md, scenarios.md]
+  - Methods:
+      - methods.md
       - emulators.md
       - samplers.md
-  - Analysis:
-      - robust-design.md
-      - posterior.md
-      - decisions.md
-      - propagation.md
-      - sensitivity.md
-      - scenarios.md
-  - Look-up:
-      - methods.md
-      - hmer.md
-      - study-file.md
-      - limits.md
       - benchmarks.md
+      - limits.md
+  - Reference:
       - reference.md
+      - study-file.md
       - contributing.md

@@ -89,6 +89,7 @@ def main():
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--measure", default="multivariate")
     parser.add_argument("--folder", help="keep the study here")
+    parser.add_argument("--picture", help="draw the maps into this file")
     args, rng = parser.parse_args(), np.random.default_rng(0)
     import histmatch as hm
     from histmatch.study.study import ledger_of
@@ -117,6 +118,8 @@ def main():
             resource.getrusage(resource.RUSAGE_CHILDREN),
             hm.Study.open(folder / "problem.db"),
         )
+        if args.picture:
+            hm.plot.field(study).savefig(args.picture, dpi=85)
         flat, runs = ledger_of(study).settings.criterion.table, ledger_of(study).table()
         some = np.linspace(0, len(flat) - 1, 20).astype(int)
         scalars = {f"y{k}": hm.Target(flat.low[k], sd=0.36) for k in some}

@@ -39,13 +39,14 @@ def count_wrongly_blank(problem, study):
     print(f"blank panels: {blank}; of {len(truth)} true points, in cells ruled out: {wrong}")
 
 
-def draw_readme(folder):
-    """Run the README's own example, and keep its picture."""
-    example = (Path(__file__).parents[1] / "README.md").read_text("utf-8").split("```python")[1]
+def draw_page(page, folder):
+    """Run a page's own code, and keep its pictures."""
+    blocks = (Path(__file__).parents[1] / page).read_text("utf-8").split("```python")[1:]
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        exec(example.split("```")[0], {})
-        picture = Path("region.png").read_bytes()
-    (folder / "readme.png").write_bytes(picture)
+        exec("".join(block.split("```")[0] for block in blocks), {})
+        pictures = {path.name: path.read_bytes() for path in Path().glob("*.png")}
+    for name, picture in pictures.items():
+        (folder / name.replace("region", "readme")).write_bytes(picture)
 
 
 def main():
@@ -62,7 +63,8 @@ def main():
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
         decay = solve(hm.testbed.decay_chain(), 60)
-        draw_readme(folder)
+        draw_page("README.md", folder)
+        draw_page("docs/case-study.md", folder)
         hm.plot.nroy(wing).savefig(folder / "lattice.png", dpi=110)
         hm.plot.nroy(decay, zoom=True, bins=30, n=50_000).savefig(folder / "zoomed.png", dpi=90)
         hm.plot.outputs(decay).savefig(folder / "outputs.png", dpi=80)

@@ -32,6 +32,8 @@ def test_page_runs(page, monkeypatch):
     monkeypatch.setitem(sys.modules, "__main__", script)
     if "TorchProcess" in "".join(BLOCK.findall(text)) and not find_spec("gpytorch"):
         pytest.skip("needs the torch extra")
+    if "spotpy" in "".join(BLOCK.findall(text)) and not find_spec("spotpy"):
+        pytest.skip("needs the bench extra")
     for block in BLOCK.finditer(text):
         padding = "\n" * text.count("\n", 0, block.start(1))  # so that errors give the page's line
         exec(compile(padding + block[1], str(page), "exec"), vars(script))

@@ -166,7 +166,10 @@ def audit(
     """Test the region with new runs, inside and just outside it."""
     flags = {"workers": workers, "timeout": timeout, "retries": retries}
     _, found = _simulate(file, "audit", _EXECUTION, runs=n, **flags)
-    data = {key: getattr(found, key) for key in ("shell", "recall", "recall_interval", "run_ids")}
+    data = {
+        key: getattr(found, key)
+        for key in ("shell", "recall", "recall_interval", "run_ids", "by_chance")
+    }
     for key in ("precision", "excluded"):
         parts = ("count", "trials", "value", "low", "high")
         data[key] = {part: getattr(getattr(found, key), part) for part in parts}

@@ -45,6 +45,18 @@ class Training:
         return sizes
 
     @cached_property
+    def rounding(self) -> Floats:
+        """The variance that each exact output has for being rounded to some decimal, or a count."""
+        found = np.zeros(len(self.table))
+        for columns in self.table.arrays.values():
+            values = self.runs.means[:, columns]
+            for step in 10.0 ** -np.arange(7) if np.ptp(values) else ():
+                if np.abs(values / step - np.round(values / step)).max() < 1e-6:
+                    found[columns] = step**2 / 12 * (np.abs(values).max() < 1e9 * step)
+                    break
+        return found * ~self.runs.noisy
+
+    @cached_property
     def outputs(self) -> Floats:
         """The runs' outputs, with any that is lacking taken to meet its target."""
         means, lacking = self.runs.means, self.runs.lacking

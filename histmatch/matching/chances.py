@@ -62,23 +62,16 @@ class Chances:
         exact = runs.means[rows[rows >= 0]][:, ~runs.noisy]
         predictions = [(b.columns, b.model.branches(features)) for b in panel.blocks]
         latents = [block.model.latent(features) for block, _ in scorer.summed]
-        bends = [
-            scorer.curvature(*pair, own[0])
-            for pair, own in zip(scorer.summed, latents, strict=True)
-        ]
         doubt = None  # one standard error of the scatter, as a factor
         if runs.noisy.any():
             doubt = (panel.leeway(features, generous=True) + 1e-300) / (ensemble + 1e-300)
         for left_out, stretch, luck, scatter in draws:
             score = np.zeros(len(unit))
-            for (block, misfit), (mean, variance), bend in zip(
-                scorer.summed, latents, bends, strict=True
-            ):
-                own = misfit.exact(mean + np.sqrt(variance) * stretch * misfit.errors[left_out])
+            for (block, misfit), (mean, variance) in zip(scorer.summed, latents, strict=True):
+                scores = mean + np.sqrt(variance) * stretch * misfit.errors[left_out]
+                own = misfit.exact(scores) + scorer.curvature(block, misfit, scores)
                 run = (rows >= 0) & (not any(block.noises))
-                score += np.where(
-                    run, misfit.at_runs[rows], own + bend + misfit.remainders[left_out]
-                )
+                score += np.where(run, misfit.at_runs[rows], own + misfit.remainders[left_out])
             if np.isfinite(scorer.unsummed).any():
                 # An output without a model is known only by its values in the runs.
                 values = np.broadcast_to(runs.means[left_out], ensemble.shape).copy()

@@ -1,5 +1,6 @@
 """Runs that by chance fell into another mode than the observed one, as a dying epidemic does."""
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,30 @@ _BY_CHANCE = 0.05
 _MOST_CLASSIFIED = 500
 
 
+@dataclass(frozen=True)
+class Divide:
+    """In the observed mode, the sum of `columns` is `above` the `middle`, or else is not.
+
+    `share` of the runs were in the other.
+    """
+
+    columns: list[str]
+    middle: float
+    above: bool
+    share: float = 0.0
+
+    def observed(self, runs: pd.DataFrame) -> Bools:
+        """Tell which runs are of the observed mode."""
+        totals = runs[self.columns].to_numpy(dtype=float).sum(axis=1)
+        return np.asarray((totals > self.middle) == self.above)
+
+
 class Modes(NamedTuple):
-    """The `runs` of the observed mode, a model of its chance, and the share of runs left out."""
+    """The `runs` of the observed mode, and a model of its `chance`."""
 
     runs: PooledRuns
     chance: Classifier
-    share: float
+    divide: Divide
 
 
 def _valley(values: Floats, seen: float) -> tuple[float, float]:
@@ -40,21 +59,15 @@ def _valley(values: Floats, seen: float) -> tuple[float, float]:
     return best
 
 
-def _observed_side(totals: Floats, seen: Floats) -> tuple[Bools, Bools] | None:
-    """Divide the runs at the clearest valley of any target. Also mark those nearest that target."""
-    found = []
-    for values, aim in zip(totals.T, seen, strict=True):
-        scales = [(values, aim)]
-        if min(values.min(), aim) >= 0:
-            scales.append((np.sqrt(values), np.sqrt(aim)))
-        # The later runs are nearer the answer, where no inputs in between fill the valley.
-        for own, at in scales:
-            for start in (0, len(own) // 2):
-                clarity, middle = _valley(own[start:], at)
-                near = np.abs(own - at) <= np.quantile(np.abs(own - at), 0.15)
-                found.append((clarity, (own > middle) == (at > middle), near))
-    clarity, side, near = max(found, key=lambda each: each[0])
-    return (side, near & side) if clarity > _CLEAR else None
+def _clearest(values: Floats, seen: float) -> tuple[float, float]:
+    """Return the best `_valley` on the user's scale, or else on that of roots."""
+    # The later runs are nearer the answer, where no inputs in between fill the valley.
+    parts = values, values[len(values) // 2 :]
+    found = [_valley(part, seen) for part in parts]
+    if min(values.min(), seen) >= 0:
+        roots = (_valley(np.sqrt(part), seen**0.5) for part in parts)
+        found += [(clarity, middle**2) for clarity, middle in roots]
+    return max(found)
 
 
 def find_modes(
@@ -70,16 +83,22 @@ def find_modes(
     arrays = [k for k in flat.arrays.values() if np.isfinite(flat.high - flat.low)[k].all()]
     if len(good) < 30 or not (arrays := [k for k in arrays if runs.noisy[k].any()]):
         return None
-    values = np.vstack(
-        [
-            np.add(*np.nan_to_num([flat.low, flat.high], posinf=0, neginf=0)) / 2,
-            good[list(flat.columns)].to_numpy(float),
-        ]
-    )
-    totals = np.column_stack([values[:, columns].sum(axis=1) for columns in arrays])
-    if (found := _observed_side(totals[1:], totals[0])) is None:
+    options = []
+    for columns in arrays:
+        names, seen = (
+            [flat.columns[k] for k in columns],
+            (flat.low[columns] + flat.high[columns]).sum() / 2,
+        )
+        totals = good[names].to_numpy(dtype=float).sum(axis=1)
+        clarity, middle = _clearest(totals, seen)
+        options.append(
+            (clarity, Divide(names, float(middle), bool(seen > middle)), np.abs(totals - seen))
+        )
+    clarity, divide, gaps = max(options, key=lambda option: option[0])
+    if clarity <= _CLEAR:
         return None
-    side, near = found
+    side = divide.observed(good)
+    near = side & (gaps <= np.quantile(gaps, 0.15))
     rows = np.sort(np.random.default_rng(0).permutation(len(good))[:_MOST_CLASSIFIED])
     features = settings.cube.features(settings.cube.place(good))
     chance, margins = fit_classifier(features[rows], side[rows], _SURE)
@@ -88,7 +107,9 @@ def find_modes(
         return None
     try:
         return Modes(
-            pool(settings, table.drop(good.index[~side]))[0], chance, float(1 - side.mean())
+            pool(settings, table.drop(good.index[~side]))[0],
+            chance,
+            replace(divide, share=float(1 - side.mean())),
         )
     except TooFewRunsError:
         return None

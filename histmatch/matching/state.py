@@ -17,7 +17,7 @@ from histmatch.matching.assistance import Assistance, fit_coarse
 from histmatch.matching.chances import Chances
 from histmatch.matching.emptiness import Explanation
 from histmatch.matching.exploration import explore
-from histmatch.matching.modes import find_modes
+from histmatch.matching.modes import Divide, find_modes
 from histmatch.matching.patterns import judged_part, unattainable
 from histmatch.matching.pooling import Census, finished, pool
 from histmatch.matching.scoring import Scorer
@@ -43,8 +43,8 @@ class EmptyRegionError(HistmatchError, ValueError):
 class Record:
     """What a wave found, which can be read without its models.
 
-    `rough` names the outputs whose runs were taken as exact, yet scatter. `other_mode` is the share
-    of the runs that were left out for not being of the observed mode.
+    `rough` names the outputs whose runs were taken as exact, yet scatter. `divide` tells the runs
+    of the observed mode from those that were left out.
     """
 
     number: int
@@ -60,7 +60,7 @@ class Record:
     rough: tuple[str, ...]
     survey: Survey = Survey()  # noqa: RUF009
     assistance: Assistance = Assistance()  # noqa: RUF009
-    other_mode: float = 0.0
+    divide: Divide | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +135,7 @@ class State:
             rough=tuple(panel.outputs(b)[0] for b in panel.blocks if b.model.scatters),
             survey=survey,
             assistance=assistance,
-            other_mode=modes.share if modes else 0.0,
+            divide=modes.divide if modes else None,
         )
         return cls(settings, record, Models(panel, trials), previous)
 
@@ -253,10 +253,12 @@ class State:
 
 
 def earlier_panel(settings: Settings, previous: State | None) -> Panel | None:
-    """Return the previous wave's models, unless they have other inputs or another emulator."""
+    """Return the previous wave's models, unless they have other inputs, labels or emulator."""
     if previous is None or type(previous.settings.emulator) is not type(settings.emulator):
         return None
-    return previous.panel if previous.settings.same_inputs(settings) else None
+    ours, theirs = (each.criterion.table.axes for each in (settings, previous.settings))
+    moved = any(theirs.get(name, axes) != axes for name, axes in ours.items())
+    return previous.panel if previous.settings.same_inputs(settings) and not moved else None
 
 
 def _outer(settings: Settings, previous: State | None) -> Scorer | None:

@@ -41,6 +41,8 @@ class Progress:
         scorer, points = chances.scorer, draws.points[:2000]
         variance = scorer.moments(scorer.cube.features(points), facing=False)[1]
         tolerated = scorer.criterion.tolerated_variance(apart=scorer.settings.textbook)
+        if not scorer.settings.textbook:  # no number of runs would remove it
+            tolerated = tolerated + scorer.training.rounding
         ratios = {
             scorer.panel.names[k]: float(variance[:, k].max() / tolerated[k])
             for k in np.flatnonzero(np.isfinite(tolerated))

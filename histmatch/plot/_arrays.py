@@ -74,9 +74,13 @@ def series(
     ):
         ax.plot(x[rows], value[rows], marker, **style)
     ax.autoscale_view()
-    ax.set(ylabel=label(found.name, 40), ylim=span)
     label_axis(ax, "x", axis)
-    value_axis(ax, "y")
+    ax.set_ylabel(label(found.name, 40))
+    if source.targets[found.name].log:
+        ax.set(yscale="log", ylim=(low.min() / 2, 2 * high.max()))
+    else:
+        ax.set_ylim(span)
+        value_axis(ax, "y")
     legend_above(ax, [*keys, Line2D([], [], marker="o", ls="", label="target", **style), band], 7)
     return finish(ax)
 

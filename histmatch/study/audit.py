@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy.special import betaincinv
 
 from histmatch._types import Floats
@@ -65,14 +66,21 @@ class Audit:
         Pieces beyond the shell are not tested.
     run_ids
         The runs, which the study keeps.
+    by_chance
+        A stochastic run may miss from inside or match from outside. These are the shares that
+        should meet the targets in each, if the emulators are right. The recall is then NaN, and
+        runs of another mode than the observed one are not counted.
     """
 
     precision: Share
     excluded: Share
     shell: float
     run_ids: list[int]
+    by_chance: tuple[float, float] | None = None
 
     def _recall(self, inside: float, outside: float) -> float:
+        if self.by_chance:
+            return np.nan
         lost = outside * self.shell if self.shell else 0.0
         return inside / (inside + lost) if inside + lost else np.nan
 
@@ -91,6 +99,16 @@ class Audit:
         lines = [f"Inside the region, runs that met the targets: {self.precision}."]
         if not self.excluded.trials:
             return f"{lines[0]}\nNothing lies just outside it to test."
+        if self.by_chance:
+            inside, outside = self.by_chance
+            lines += [
+                f"Just outside it: {self.excluded}.",
+                f"By the simulator's scatter, {inside:.0%} and {outside:.0%} were to be expected.",
+                "More met them outside than that explains: advance the study to learn from them."
+                if self.excluded.low > outside
+                else "There is no sign of wrongly excluded inputs.",
+            ]
+            return "\n".join(lines)
         low, high = self.recall_interval
         return "\n".join(
             [
@@ -121,7 +139,22 @@ def _shell(wave: State, n: int, rng: np.random.Generator) -> tuple[Floats, float
 
 def _met(ledger: Ledger, wave: State, ids: list[int]) -> Share:
     runs = finished(ledger.table().loc[ids])
+    if divide := wave.record.divide:
+        runs = runs.loc[divide.observed(runs) | (runs["status"] != "ok")]
     return Share(len(matches(wave.settings, runs, wave.panel)), len(runs))
+
+
+def _by_chance(ledger: Ledger, wave: State, ids: list[int]) -> float:
+    """Return the share of runs at these settings that the emulators expect to match."""
+    cube, rng = wave.settings.cube, np.random.default_rng(0)
+    runs = ledger.table().loc[ids[:500], wave.settings.space.names]
+    features = cube.features(cube.place(runs))
+    mean, variance = wave.scorer.moments(features, facing=False)
+    sd = np.sqrt(np.where(np.isinf(variance), 0, variance) + wave.panel.ensemble(features))
+    rows = np.arange(1000) % max(len(runs), 1) if len(runs) else np.empty(0, dtype=np.intp)
+    drawn = pd.DataFrame(mean[rows] + rng.normal(0, sd[rows]), columns=list(wave.panel.names))
+    drawn = drawn.join(runs.iloc[rows].reset_index(drop=True))
+    return len(matches(wave.settings, drawn, wave.panel)) / 1000
 
 
 def _begin(ledger: Ledger, wave: State, runs: int) -> None:
@@ -150,5 +183,9 @@ def audit(ledger: Ledger, runner: Runner, wave: State, runs: int) -> Audit:
     execute(ledger, runner, [ledger.runs[i] for i in due], trusted=bool(false_starts))
     inside, outside = ids[: plan["inside"]], ids[plan["inside"] :]
     found = Audit(_met(ledger, wave, inside), _met(ledger, wave, outside), plan["shell"], ids)
+    if wave.record.noisy:
+        found = replace(
+            found, by_chance=(_by_chance(ledger, wave, inside), _by_chance(ledger, wave, outside))
+        )
     ledger.commit(audit=None, false_starts=[i for i in false_starts if i not in ids])
     return found

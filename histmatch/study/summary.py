@@ -129,10 +129,10 @@ def summarise(ledger: Ledger) -> Summary:
     said = [advice.describe_best(survey.best, survey.matches)] if survey and survey.best else []
     said += advice.about_the_ranges(ledger.last) if ledger.last else []
     said += describe_help(ledger)
-    if ledger.last and (share := ledger.last.record.other_mode):
+    if ledger.last and (divide := ledger.last.record.divide):
         said.append(
-            f"The runs have two modes. The {percent(share)} that are not of the observed one only "
-            "teach its chance; an input is ruled out where that is below 5%."
+            f"The runs have two modes. The {percent(divide.share)} that are not of the observed "
+            "one only teach its chance; an input is ruled out where that is below 5%."
         )
     if criterion.cutoff != THREE_SIGMA:
         usual = ledger.settings.cutoff is None

@@ -24,6 +24,12 @@ def test_extinct_runs_do_not_swell_the_scatter_of_an_outbreak():
         {"size": [600 - 0.8 * reach, 600 + 0.8 * reach], "chance": 0.6}
     ).all()
     assert study.nroy.volume.value < 1.5 * 2 * reach / 900
+    # Runs just outside match by luck, and extinct ones say nothing of the region.
+    audit = study.audit(outbreak, 200)
+    assert audit.precision.trials < 85
+    assert audit.precision.low < audit.by_chance[0] < audit.precision.high
+    assert audit.excluded.count
+    assert "no sign" in str(audit)
 
 
 def test_an_input_is_ruled_out_where_the_observed_mode_does_not_occur():
@@ -38,7 +44,7 @@ def test_a_gap_that_the_inputs_decide_leaves_no_run_out():
 
     study = hm.Study(SPACE | {"size": (500, 700)}, {"y": hm.Target(600, sd=10)}, **ROUGH)
     study.run(step, 150, initial_runs=150, progress=False)
-    assert not state_of(study.waves[-1]).record.other_mode
+    assert not state_of(study.waves[-1]).record.divide
 
 
 @pytest.mark.parametrize(("options", "repeats"), [({}, True), ({"replicates": 1}, False)])

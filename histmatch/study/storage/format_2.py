@@ -18,6 +18,7 @@ from histmatch.emulators.protocol import Emulator
 from histmatch.learning.validation import Verdict
 from histmatch.matching.assistance import Assistance
 from histmatch.matching.emptiness import Explanation
+from histmatch.matching.modes import Divide
 from histmatch.matching.pooling import Census
 from histmatch.matching.state import Models, Record
 from histmatch.matching.stopping import Progress
@@ -39,7 +40,7 @@ _PARTS: dict[str, Any] = {
     "progress": Progress, "verdict": Verdict, "models": Models, "trial": Trial, "panel": Panel,
     "runs": PooledRuns, "block": Block, "noise": Noise, "classifier": Classifier,
     "transform": Transform, "calibration": Calibration, "memory": Memory,
-    "survey": Survey, "misfit": Misfit, "assistance": Assistance,
+    "survey": Survey, "misfit": Misfit, "divide": Divide, "assistance": Assistance,
     "best_run": BestRun, "stretch": Stretch,
     "member": Member, "average": Average, "plugin": Plugin,
     "process": Process, "cut": Cut, "remoteness": Remoteness,
