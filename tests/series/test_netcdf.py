@@ -121,3 +121,14 @@ def test_a_series_of_observations_is_read_from_a_table(tmp_path, monkeypatch, ca
     (tmp_path / "problem.toml").write_text(text.format(", missing = [-999]"))
     assert main(["status"]) == 0
     assert "flow[2020-01-03]: 4, sd 0.4" in capsys.readouterr().out
+    (tmp_path / "seen.csv").write_text("Day,FLOW\n3,2\n7,4\n")
+    assert main(["status"]) == 0
+    assert "flow[Day 7]: 4, sd 0.4" in capsys.readouterr().out
+    for rows, said in (
+        ("", "nothing to read"),
+        ("3,about 2\n", "'about 2'"),
+        ("1/2/20,2\n", "2020-03-31"),
+    ):
+        (tmp_path / "seen.csv").write_text(f"day,flow\n{rows}")
+        assert main(["status"]) != 0
+        assert said in capsys.readouterr().err
