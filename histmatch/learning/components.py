@@ -79,7 +79,7 @@ def _near(examples: Examples) -> Floats:
 
     Their patterns and errors are so much larger that a small weight would still let them decide.
     """
-    weights = examples.weights - 0.97 * examples.weights.min()
+    weights = examples.weights - 0.999 * examples.weights.min()
     return np.asarray(weights / weights.sum())
 
 
@@ -120,6 +120,9 @@ def _fit(
     behind = _left_behind(examples, transform, tolerances, len(scores))
     # What is left behind of the noise is the ensemble's variance, which is counted elsewhere.
     truncation = np.maximum(weights @ behind**2 - np.maximum(dropped, 0), 0)
+    # Where the first pattern that was dropped passes through zero, few runs show the next ones.
+    units = (tolerances * transform.slope(_usual(examples))) ** 2
+    truncation = np.maximum(truncation, 0.25 * units * np.median(truncation / units))
     earlier = before.scores if before and before.transform.name == transform.name else ()
     memories = [*(score.memory for score in earlier), *[None] * len(scores)]
     plain = replace(policy, transform="identity", outputs=1)

@@ -116,7 +116,8 @@ def _standing(previous: Panel, fresh: list[Trial]) -> tuple[tuple[Block, ...], .
     errors = [trial.errors for trial in fresh if trial.column in columns]
     if not errors or np.mean(np.abs(np.concatenate(errors)) > 3) > 0.05:
         return previous.standing if errors else ()
-    return (*previous.standing, long)[-_MOST_STANDING:]
+    first, *later = *previous.standing, long  # the first were fitted with all the space in mind
+    return first, *later[1 - _MOST_STANDING :]
 
 
 def _key(outputs: tuple[str, ...]) -> tuple[str, int]:

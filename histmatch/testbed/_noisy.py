@@ -84,7 +84,7 @@ def _outbreak(
 
 def _outbreak_mean(**given: Floats) -> dict[str, Floats]:
     chance, size, _ = _outbreak(**given)
-    size = np.where(chance < _RAREST, 0, size)
+    size = np.where(chance < _RAREST, given["seeds"] * given["contacts"], size)  # the first few
     return {"infected": size, "admitted": given["severe"] * size}
 
 

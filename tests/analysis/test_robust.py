@@ -282,6 +282,9 @@ def test_a_space_that_was_run_in_full_is_known_exactly():
 
 def test_an_output_without_an_emulator_is_flagged():
     wave = wave_of(lambda a, b: {"y": np.sin(1e4 * a * b)}, {"y": hm.Target.below(0)})
-    with pytest.warns(hm.HistmatchWarning, match="'y' has no emulator"):
+    with pytest.warns(hm.HistmatchWarning) as caught:
         design = robust_design(wave, scatter=SCATTER)
+    cause, effect = (str(warning.message) for warning in caught)
+    assert "'y' has no emulator" in cause
+    assert "anywhere from 0% to 100%" in effect
     assert design.chances.probability[0] == pytest.approx(0.5, abs=0.27)  # 3 sd for 30 runs
