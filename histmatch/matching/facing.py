@@ -7,6 +7,7 @@ import numpy as np
 
 from histmatch._types import Floats
 from histmatch.matching.implausibility import Criterion
+from histmatch.models.components import Components
 from histmatch.models.panel import Block
 from histmatch.models.protocol import Branch
 
@@ -24,6 +25,18 @@ class Facing:
         low, high = self.criterion.focus
         return low[self.block.columns], high[self.block.columns]
 
+    @cached_property
+    def _edge(self) -> float:
+        """An exact array's sd is sized for its worst element, at about twice the usual error.
+
+        A stochastic number's error never gets small, so the last of its allowance would cost a
+        tenth of the precision for a hundredth of the answer.
+        """
+        single, noisy = len(self.block.columns) == 1, any(self.block.noises)
+        if noisy:
+            return self.edge * (0.7 if single else 1)
+        return self.edge * (0.5 if isinstance(self.block.model, Components) else 1)
+
     def _score(self, mean: Floats, variance: Floats) -> Floats:
         return self.criterion.by_output(mean, variance, self.block.columns)
 
@@ -35,11 +48,11 @@ class Facing:
         value, variance = branch.unscaled(self._focus)
         stated = self.criterion.table.total_variance[self.block.columns]
         if leeways is None:
-            return value, variance + 2 * self.edge * np.sqrt(variance * stated)
+            return value, variance + 2 * self._edge * np.sqrt(variance * stated)
         if not self.edge:
             return value, variance + leeways[1]
         others, generous = np.sqrt(leeways + stated)
-        allowance = self.edge * np.sqrt(variance + (3 * (generous - others)) ** 2)
+        allowance = self._edge * np.sqrt(variance + (3 * (generous - others)) ** 2)
         return value, variance + leeways[0] + 2 * allowance * others
 
     def _leeways(self, features: Floats) -> Floats | None:

@@ -7,6 +7,7 @@ from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
 from histmatch.learning.outputs import NEARLY_FLAT
 from histmatch.matching.matches import likely
+from histmatch.matching.patterns import far_off
 from histmatch.matching.scoring import Scorer
 from histmatch.matching.state import State
 from histmatch.matching.variance_reduction import VarianceReduction
@@ -122,11 +123,18 @@ def _choose(
 
 
 def _leads(scorer: Scorer, features: Floats, n: int, rng: np.random.Generator) -> Ints:
-    """While an output has varied in too few runs to emulate, return points around the best run."""
+    """Return up to `n` points that deserve more than their share of the runs.
+
+    While an output has varied in too few runs to emulate, those lie around the best run. Else they
+    are the few that only doubt keeps far from a long array: a run rules out each one's corner.
+    """
     training = scorer.training
     best = int(np.argmin(training.distance))
     if NEARLY_FLAT not in scorer.panel.left_out.values() or np.ptp(training.distance) == 0:
-        return np.empty(0, dtype=np.intp)
+        far = np.flatnonzero(far_off(scorer.criterion, scorer.panel, features))
+        count = min(2 * n // 3, 20 * n * len(far) // len(features))
+        count *= 3 * len(far) < len(features) and not scorer.settings.textbook
+        return far[farthest_first(features[far], min(count, len(far)), scorer.runs.features)]
     apart = ((features - scorer.runs.features[best]) ** 2).sum(axis=1)
     return rng.permutation(np.argsort(apart, kind="stable")[: max(len(apart) // 20, n)])[:n]
 

@@ -14,7 +14,7 @@ class Noise:
     """A process on the logarithm of the variance, times `level`; or `level` alone.
 
     With a model of the `mean` on some `scale`, the logarithm gains `power` times log(|mean| +
-    `floor`) − `centre`. `doubt` is the variance of that power.
+    `floor`) − `centre`. `doubt` is the variance of that power. No variance exceeds `most`.
     """
 
     process: Process | None
@@ -25,21 +25,23 @@ class Noise:
     floor: float = 0.0
     centre: float = 0.0
     doubt: float = 0.0
+    most: float = 1e300
 
-    def __call__(self, points: Floats, *, generous: bool = False) -> Floats:
-        """Return the variance of a single run at each point; if `generous`, one error higher."""
-        return np.asarray(self.both(points)[int(generous)])
+    def __call__(self, points: Floats) -> Floats:
+        """Return the variance of a single run at each point."""
+        return np.asarray(self.both(points)[0])
 
-    def both(self, points: Floats) -> Floats:
-        """Return the usual and the generous variance, a row each."""
+    def both(self, points: Floats, known: dict[int, tuple[Floats, Floats]] | None = None) -> Floats:
+        """Return the variance, and that one error higher. `known` keeps a shared process's part."""
         if self.process is None:
             return np.full((2, len(points)), self.level)
-        logs, variance = self.process.predict(points)
+        if id(self.process) not in (known := {} if known is None else known):
+            known[id(self.process)] = self.process.predict(points)
+        logs, variance = known[id(self.process)]
         if self.mean is not None:
             mean = self.scale.inverse(self.mean.mean(points))
             size = np.log(np.abs(mean) + self.floor) - self.centre
             logs, variance = logs + self.power * size, variance + self.doubt * size**2
         variance = np.minimum(variance, 4)
-        return np.asarray(
-            self.level * np.exp(logs + variance / 2 + np.outer([0, 1], variance**0.5))
-        )
+        logs = logs + variance / 2 + np.outer([0, 1], variance**0.5)
+        return np.asarray(np.minimum(self.level * np.exp(logs), self.most))

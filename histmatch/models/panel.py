@@ -111,11 +111,15 @@ class Block:
 
         Cuts use the `generous` estimate, because too low a one rules out good inputs.
         """
-        variance = np.zeros((len(features), len(self.columns)))
+        return np.asarray(self._ensembles(features)[int(generous)])
+
+    def _ensembles(self, features: Floats) -> Floats:
+        both = np.zeros((2, len(features), len(self.columns)))
+        known: dict[int, tuple[Floats, Floats]] = {}
         for k, noise in enumerate(self.noises):
             if noise is not None:
-                variance[:, k] = noise(features, generous=generous)
-        return variance
+                both[..., k] = noise.both(features, known)
+        return both
 
     def leeway(self, features: Floats, *, generous: bool = False) -> Floats:
         """Return the part of `ensemble` that counts among the observations' errors."""
@@ -123,11 +127,9 @@ class Block:
 
     def leeways(self, features: Floats) -> Floats:
         """Return the usual and the generous `leeway`."""
-        both = np.zeros((2, len(features), len(self.columns)))
-        for k, noise in enumerate(self.noises):
-            if noise is not None and not self.of_mean:
-                both[..., k] = noise.both(features)
-        return both
+        if self.of_mean:
+            return np.zeros((2, len(features), len(self.columns)))
+        return self._ensembles(features)
 
 
 @dataclass(frozen=True, eq=False)

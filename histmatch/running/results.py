@@ -12,11 +12,11 @@ from histmatch._errors import InputError, listing, printable, suggest
 from histmatch._types import Floats
 from histmatch.problem.elements import element_index, element_name, element_names, parent_name
 from histmatch.problem.labels import Axis, Labelled, axis_of, meaningful, say
-from histmatch.problem.placing import place
+from histmatch.problem.placing import MOST_EXTRA_ELEMENTS, place
 from histmatch.problem.runs import Run
 from histmatch.problem.targets import Target, labels_of
 from histmatch.running.calls import LACKING, Outcome, one_line
-from histmatch.running.values import MOST_EXTRA_ELEMENTS, Value
+from histmatch.running.values import Value
 from histmatch.tables.cells import Missing
 
 Plain: TypeAlias = dict[str, float | str | Floats]

@@ -7,15 +7,14 @@ from collections.abc import Container, Mapping
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from histmatch.problem.placing import MOST_EXTRA_ELEMENTS
+
 if TYPE_CHECKING:
     from histmatch._types import Floats
     from histmatch.problem.labels import Axis, Labelled
 
 Value: TypeAlias = "float | str | Floats | Labelled | Axis"
 """An `Axis` is a list of dates or names, which may label another output."""
-
-MOST_EXTRA_ELEMENTS = 10_000
-"""An array without a target is not kept beyond this size, since each element becomes a column."""
 
 _DEEPEST = 4
 

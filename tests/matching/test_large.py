@@ -10,6 +10,7 @@ from scipy import stats
 import histmatch as hm
 from histmatch.emulators.process import cells
 from histmatch.emulators.process.fitting import fit_process
+from histmatch.matching import next_runs
 from histmatch.matching.next_runs import propose
 from histmatch.matching.wave import state_of
 from histmatch.samplers.draws import draw
@@ -52,6 +53,14 @@ def test_the_walls_bound_the_level(mixed, level):
     walls = mixed.level_set.walls(points[inside], level)
     assert 0.05 < inside.mean() < 0.9
     assert ((walls.excess(points) <= 0).all(axis=1) == inside).mean() > 0.99
+
+
+def test_the_few_points_far_from_a_long_array_get_a_third_of_the_runs(mixed, monkeypatch):
+    cube, rng = mixed.settings.cube, np.random.default_rng(0)
+    least = np.quantile(cube.features(mixed.record.draws.points)[:, 0], 0.95)
+    monkeypatch.setattr(next_runs, "far_off", lambda criterion, panel, x: x[:, 0] > least)
+    chosen = propose(mixed, 18, "even", rng, mixed.scorer.runs.unit, probe=False)
+    assert 6 <= (cube.features(chosen)[:, 0] > least).sum() <= 9
 
 
 def rough_far_away(runs):
