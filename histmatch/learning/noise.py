@@ -5,7 +5,6 @@ by its tangent about the prediction from the other runs. That keeps the mean unb
 and a count of 0 is then no further off than its scatter says.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,6 @@ from histmatch.models.transforms import Transform
 _SMOOTH = GaussianProcess(trend="constant", warp=False, restarts=0)
 _MEAN = GaussianProcess(restarts=0)
 _BEYOND = 2  # times the largest variance at any run, which no guess may exceed
-_CLEARLY = 3  # in log likelihood
 _PRIOR_DOF = 10  # of the smooth model, beside a setting's own replicates
 
 
@@ -41,26 +39,12 @@ class Tangents(NamedTuple):
         return self.transform.slope(self.pivots)
 
 
-class _Excess(NamedTuple):
-    """Variances seen at `inputs` over a power of the mean, and their logarithms as predicted."""
-
-    inputs: Floats
-    ratios: Floats
-    dof: Floats
-    logs: Floats
-
-    def merit(self, logs: Floats) -> float:
-        """Return the gamma log likelihood."""
-        return -float(self.dof @ (logs + np.minimum(self.ratios / np.exp(logs), 100))) / 2
-
-
 class Scatter(NamedTuple):
     """The model of the scatter, the variance of each setting's mean, and the scale for those."""
 
     noise: Noise
     of_means: Floats
     tangents: Tangents
-    excess: _Excess | None
 
 
 class _Mean(NamedTuple):
@@ -83,24 +67,11 @@ def _mean(
     return _Mean(process, tangents, np.maximum(variance - own, 0) / tangents.slopes**2)
 
 
-def _smooth(inputs: Floats, seen: Floats, dof: Floats, count: int = 1) -> tuple[Process, Floats]:
-    """Fit the logarithm of ratios that are means of `count`. Also return its left-out values."""
-    logs, start = np.zeros(len(seen)), None
-    for _ in range(3):
-        ratios = np.minimum(seen / np.exp(logs), 100)
-        spread = max(float(np.mean(dof * (ratios - 1) ** 2)), 2 / count)  # as for normal scatter
-        process = fit_process(_SMOOTH, inputs, logs + ratios - 1, spread / dof, start)
-        logs, start = np.clip(process.leave_one_out()[0], logs - 2, logs + 2), process.hyper
-    return process, logs
-
-
-def _scatter(
-    inputs: Floats, squares: Floats, dof: Floats, mean: _Mean, floor: float
-) -> tuple[Noise, _Excess | None]:
+def _scatter(inputs: Floats, squares: Floats, dof: Floats, mean: _Mean, floor: float) -> Noise:
     """Fit a power of the mean, then a process on what that leaves, both by the gamma likelihood."""
     level = float(dof @ squares / dof.sum())
     if (squares > 0).sum() < LEAST_RUNS:
-        return Noise(None, level), None
+        return Noise(None, level)
     sizes = np.log(np.abs(mean.tangents.pivots) + floor)
     centre = float(np.average(sizes, weights=dof))
     terms, slopes = np.column_stack([np.ones(len(sizes)), sizes - centre]), np.array([0.0, 0.0])
@@ -111,30 +82,17 @@ def _scatter(
         ratios = squares / level / np.exp(terms @ slopes)
         slopes += np.clip(step @ (terms.T @ (dof / 2 * (ratios - 1)) - prior @ slopes), -0.5, 0.5)
     usual = level * np.exp(terms @ slopes)
-    process, logs = _smooth(inputs, squares / usual, dof)
-    spread = max(np.mean(dof * (np.minimum(squares / usual / np.exp(logs), 100) - 1) ** 2), 2)
+    logs, process = np.zeros(len(squares)), None
+    for _ in range(3):
+        ratios = np.minimum(squares / usual / np.exp(logs), 100)
+        spread = max(float(np.mean(dof * (ratios - 1) ** 2)), 2.0)  # 2 for normal scatter
+        start = None if process is None else process.hyper
+        process = fit_process(_SMOOTH, inputs, logs + ratios - 1, spread / dof, start)
+        logs = np.clip(process.leave_one_out()[0], logs - 2, logs + 2)
     law = mean.process, mean.tangents.transform, float(slopes[1]), floor, centre
-    limits = float(step[1, 1] * spread / 2), float(_BEYOND * (usual * np.exp(logs)).max())
-    noise = Noise(process, level * float(np.exp(slopes[0])), *law, *limits)
-    return noise, _Excess(inputs, squares / usual, dof, logs)
-
-
-def shared(scatters: list[Scatter]) -> list[Noise]:
-    """Let an array's elements share how their scatter varies, unless one clearly has its own way.
-
-    A variance takes hundreds of runs to learn, and errors in any one element narrow the region.
-    """
-    seen = [each.excess for each in scatters if each.excess]
-    if len(seen) < 2:
-        return [each.noise for each in scatters]
-    ratios = np.mean([np.minimum(each.ratios, 100) for each in seen], axis=0)
-    process, logs = _smooth(seen[0].inputs, ratios, seen[0].dof, len(seen))
-    return [
-        replace(noise, process=process)
-        if own and own.merit(own.logs) < own.merit(logs) + _CLEARLY
-        else noise
-        for noise, _, _, own in scatters
-    ]
+    doubt = float(step[1, 1] * spread / 2)
+    most = float(_BEYOND * (usual * np.exp(logs)).max())
+    return Noise(process, level * float(np.exp(slopes[0])), *law, doubt, most)
 
 
 def fit_noise(
@@ -162,7 +120,7 @@ def fit_noise(
             misses *= np.maximum(share, 0.25 if turn else 0.75)  # the first doubt is rough
             rows, squares, dof = counts > 0, (misses + (counts - 1) * scatter) / counts, counts
         own = best._replace(tangents=best.tangents._replace(pivots=best.tangents.pivots[rows]))
-        noise, excess = _scatter(inputs[rows], squares[rows], dof[rows], own, floor)
+        noise = _scatter(inputs[rows], squares[rows], dof[rows], own, floor)
         variance = noise(inputs) + 1e-300
         # A setting's own replicates outweigh the smooth model as they grow in number.
         of_means = (
@@ -176,7 +134,7 @@ def fit_noise(
             best = min(
                 fits, key=lambda f: np.log1p((means - f.tangents.pivots) ** 2 / of_means / 8).sum()
             )
-    return Scatter(noise, of_means, best.tangents, excess)
+    return Scatter(noise, of_means, best.tangents)
 
 
 def floor_of(means: Floats) -> float:

@@ -14,7 +14,7 @@ from histmatch.learning.checks import Check, Latent
 from histmatch.learning.components import fit_components, fit_joint
 from histmatch.learning.drafts import redraft, tamed
 from histmatch.learning.fits import Examples, Policy
-from histmatch.learning.noise import Tangents, about, fit_noise, floor_of, shared
+from histmatch.learning.noise import Tangents, about, fit_noise, floor_of
 from histmatch.learning.regimes import Split, split
 from histmatch.learning.scales import noisy_scales
 from histmatch.learning.single import fit_single
@@ -64,20 +64,19 @@ class Task:
         if not having.all() and len(ids) < max(inputs.shape[1] + 2, LEAST_RUNS):
             raise NotReadyError(f"only {len(ids)} runs have it")
         weights = training.weights[rows], training.nearness[rows]
-        examples, scatters = [], {}
+        examples, noises, tangents = [], [], []
         remoteness = training.remote(training.outputs[rows]) if sharpen else None
         for k in columns:
-            means, of_means = runs.means[rows, k], None
+            means, noise, of_means = runs.means[rows, k], None, None
             focus, policy = (float(low[k]), float(high[k])), training.policies[k]
             if runs.noisy[k]:
                 scales = noisy_scales(policy.transform, means, focus)
                 given = inputs, means, runs.scatter[rows, k], counts.astype(float)
-                scatters[k] = fit_noise(*given, scales)
-                of_means = scatters[k].of_means
+                noise, of_means, own = fit_noise(*given, scales)
+                tangents.append(own)
             examples.append(Examples(ids, inputs, means, *weights, focus, of_means, remoteness))
-        noises = dict(zip(scatters, shared(list(scatters.values())), strict=True))
-        tangents = tuple(each.tangents for each in scatters.values())
-        return cls(training, columns, examples, tuple(map(noises.get, columns)), before, tangents)
+            noises.append(noise)
+        return cls(training, columns, examples, tuple(noises), before, tuple(tangents))
 
     @property
     def rows(self) -> Ints:

@@ -31,13 +31,11 @@ class Noise:
         """Return the variance of a single run at each point."""
         return np.asarray(self.both(points)[0])
 
-    def both(self, points: Floats, known: dict[int, tuple[Floats, Floats]] | None = None) -> Floats:
-        """Return the variance, and that one error higher. `known` keeps a shared process's part."""
+    def both(self, points: Floats) -> Floats:
+        """Return the variance, and that one error higher, a row each."""
         if self.process is None:
             return np.full((2, len(points)), self.level)
-        if id(self.process) not in (known := {} if known is None else known):
-            known[id(self.process)] = self.process.predict(points)
-        logs, variance = known[id(self.process)]
+        logs, variance = self.process.predict(points)
         if self.mean is not None:
             mean = self.scale.inverse(self.mean.mean(points))
             size = np.log(np.abs(mean) + self.floor) - self.centre

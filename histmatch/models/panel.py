@@ -115,10 +115,9 @@ class Block:
 
     def _ensembles(self, features: Floats) -> Floats:
         both = np.zeros((2, len(features), len(self.columns)))
-        known: dict[int, tuple[Floats, Floats]] = {}
         for k, noise in enumerate(self.noises):
             if noise is not None:
-                both[..., k] = noise.both(features, known)
+                both[..., k] = noise.both(features)
         return both
 
     def leeway(self, features: Floats, *, generous: bool = False) -> Floats:

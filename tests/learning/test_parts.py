@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from histmatch.learning.classifier import fit_classifier
-from histmatch.learning.noise import fit_noise, shared
+from histmatch.learning.noise import fit_noise
 from histmatch.learning.scales import candidates, noisy_scales
 from histmatch.learning.validation import Verdict
 from histmatch.models.transforms import NAMES
@@ -95,20 +95,6 @@ def test_counts_with_zeros_have_an_unbiased_mean_and_a_scatter_that_follows_it()
     assert found.tangents.pivots[low].sum() == pytest.approx(total, abs=3 * total**0.5)
     dispersion = np.mean((y - mean) ** 2 / mean)  # of this sample
     assert np.median(np.abs(np.log(found.noise(x) / mean / dispersion))) < 3 * (3 / 400) ** 0.5
-
-
-def test_an_arrays_elements_share_their_scatter_unless_one_has_its_own():
-    rng = np.random.default_rng(0)
-    x, ones = rng.random((200, 2)), np.ones(200)
-    logs = np.column_stack([*[2 * x[:, 0]] * 11, 3 - 3 * x[:, 0]])
-    runs = 50 + np.exp(logs / 2) * rng.normal(size=logs.shape)
-    apart = [fit_noise(x, y, 0 * ones, ones) for y in runs.T]
-    alone, together = (
-        np.log([noise(x) for noise in noises]).T - logs
-        for noises in ([each.noise for each in apart], shared(apart))
-    )
-    assert together[:, :11].std(axis=0).mean() < 0.8 * alone[:, :11].std(axis=0).mean()
-    np.testing.assert_array_equal(together[:, 11], alone[:, 11])
 
 
 def test_a_scatter_that_grows_as_the_mean_falls_stays_bounded_beyond_the_runs():
