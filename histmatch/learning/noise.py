@@ -20,6 +20,7 @@ from histmatch.models.transforms import Transform
 _SMOOTH = GaussianProcess(trend="constant", warp=False, restarts=0)
 _MEAN = GaussianProcess(restarts=0)
 _BEYOND = 2  # times the largest variance at any run, which no guess may exceed
+_CLEARLY = 1  # in log likelihood
 _PRIOR_DOF = 10  # of the smooth model, beside a setting's own replicates
 
 
@@ -89,10 +90,13 @@ def _scatter(inputs: Floats, squares: Floats, dof: Floats, mean: _Mean, floor: f
         start = None if process is None else process.hyper
         process = fit_process(_SMOOTH, inputs, logs + ratios - 1, spread / dof, start)
         logs = np.clip(process.leave_one_out()[0], logs - 2, logs + 2)
+    # A process that predicts no better than the power alone has only taken up some of the noise.
+    ratios = np.minimum(squares / usual, 100)
+    if dof @ (ratios - logs - np.minimum(ratios / np.exp(logs), 100)) < 2 * _CLEARLY:
+        logs, process = 0 * logs, None
     law = mean.process, mean.tangents.transform, float(slopes[1]), floor, centre
-    doubt = float(step[1, 1] * spread / 2)
-    most = float(_BEYOND * (usual * np.exp(logs)).max())
-    return Noise(process, level * float(np.exp(slopes[0])), *law, doubt, most)
+    doubts, most = np.diag(step) * spread / 2, float(_BEYOND * (usual * np.exp(logs)).max())
+    return Noise(process, level * float(np.exp(slopes[0])), *law, doubts[1], most, doubts[0])
 
 
 def fit_noise(

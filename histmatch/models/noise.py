@@ -14,7 +14,8 @@ class Noise:
     """A process on the logarithm of the variance, times `level`; or `level` alone.
 
     With a model of the `mean` on some `scale`, the logarithm gains `power` times log(|mean| +
-    `floor`) − `centre`. `doubt` is the variance of that power. No variance exceeds `most`.
+    `floor`) − `centre`. `doubt` is the variance of that power, and `level_doubt` that of log `level`
+    where there is no process. No variance exceeds `most`.
     """
 
     process: Process | None
@@ -26,6 +27,7 @@ class Noise:
     centre: float = 0.0
     doubt: float = 0.0
     most: float = 1e300
+    level_doubt: float = 0.0
 
     def __call__(self, points: Floats) -> Floats:
         """Return the variance of a single run at each point."""
@@ -33,9 +35,9 @@ class Noise:
 
     def both(self, points: Floats) -> Floats:
         """Return the variance, and that one error higher, a row each."""
-        if self.process is None:
-            return np.full((2, len(points)), self.level)
-        logs, variance = self.process.predict(points)
+        logs, variance = np.zeros(len(points)), np.full(len(points), self.level_doubt)
+        if self.process is not None:
+            logs, variance = self.process.predict(points)
         if self.mean is not None:
             mean = self.scale.inverse(self.mean.mean(points))
             size = np.log(np.abs(mean) + self.floor) - self.centre

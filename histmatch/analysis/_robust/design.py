@@ -308,6 +308,11 @@ def robust_design(
             cheapest(judge, lambda table: sign * value(table), found, level, rng)
         )
         passed = judge.assess(cheap, n, _stream(seed, "assess")).overall >= level
+        # The search goes as near a limit as the emulators' doubt lets it, so one that is safe
+        # from that doubt is a step further back.
+        draws = variation.draws(1024, _stream(seed, "doubt"))
+        safe = np.exp(judge.score(design.to_unit(cheap), draws, lean=-2)[0]) >= level - _MATTERS / 2
+        passed = passed & safe if (passed & safe).any() else passed
         designs = pd.concat([cheap[passed][:1], designs]).drop_duplicates()[:size]
     # The winners were partly lucky in the search's draws, so new draws give the figures reported.
     fresh = judge.assess(designs, n, _stream(seed, "assess"))
