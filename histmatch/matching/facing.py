@@ -27,15 +27,13 @@ class Facing:
 
     @cached_property
     def _edge(self) -> float:
-        """An exact array's sd is sized for its worst element, at about twice the usual error.
+        """Two kinds of output do with less of the allowance.
 
-        A stochastic number's error never gets small, so the last of its allowance would cost a
-        tenth of the precision for a hundredth of the answer.
+        An exact array's sd is sized for its worst element. A stochastic number's error never gets
+        small, so the rest would cost a tenth of the precision for a hundredth of the answer.
         """
-        single, noisy = len(self.block.columns) == 1, any(self.block.noises)
-        if noisy:
-            return self.edge * (0.7 if single else 1)
-        return self.edge * (0.5 if isinstance(self.block.model, Components) else 1)
+        array = isinstance(self.block.model, Components)
+        return self.edge * (0.7 if array != any(self.block.noises) else 1)
 
     def _score(self, mean: Floats, variance: Floats) -> Floats:
         return self.criterion.by_output(mean, variance, self.block.columns)
