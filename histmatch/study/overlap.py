@@ -106,7 +106,7 @@ class Feed:
         ledger, plan = self._ledger, self._plan
         done = sum(ledger.finished_counts())
         # The runs under way complete the first design, so whatever begins next should be steered.
-        first = max(plan.initial_runs - (self._runner.width or 0), plan.initial_runs // 2)
+        first = max(plan.initial_runs - (self._runner.width or 0), plan.initial_runs // 3)
         first = max(first, min(plan.initial_runs, _LEAST_STEERING))
         due = self._tried + plan.between_waves(done) if self._tried else first
         if done >= due:
