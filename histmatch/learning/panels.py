@@ -65,7 +65,8 @@ def fit_panel(
         try:
             task = Task.of(training, columns, earlier.get(_key(outputs)), sharpen=sharpen)
             learned, gain = _learn(task, coarse)
-            block = Block(columns, learned.model, task.noises, training.of_mean)
+            allowance = _allowance(learned.model, noisy=any(task.noises))
+            block = Block(columns, learned.model, task.noises, training.of_mean, None, allowance)
             if learned.latent and isinstance(learned.model, Components):
                 misfit = fit_misfit(training, block, learned.model, learned.latent)
                 block = replace(block, misfit=misfit)
@@ -149,6 +150,15 @@ def _edge(meeting: int) -> float:
     answer, so beyond four the allowance grows as a normal quantile does.
     """
     return math.sqrt(1 + math.log(max(meeting / 4, 1))) / 3
+
+
+def _allowance(model: Model, *, noisy: bool) -> float:
+    """Two kinds of output do with less at the edge.
+
+    An exact array's sd is sized for its worst element. A stochastic number's error never gets
+    small, so the rest would cost a tenth of the precision for a hundredth of the answer.
+    """
+    return 0.7 if isinstance(model, Components) != noisy else 1.0
 
 
 def _remoteness(training: Training, trials: list[Trial]) -> Remoteness:

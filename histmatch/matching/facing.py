@@ -7,7 +7,6 @@ import numpy as np
 
 from histmatch._types import Floats
 from histmatch.matching.implausibility import Criterion
-from histmatch.models.components import Components
 from histmatch.models.panel import Block
 from histmatch.models.protocol import Branch
 
@@ -25,16 +24,6 @@ class Facing:
         low, high = self.criterion.focus
         return low[self.block.columns], high[self.block.columns]
 
-    @cached_property
-    def _edge(self) -> float:
-        """Two kinds of output do with less of the allowance.
-
-        An exact array's sd is sized for its worst element. A stochastic number's error never gets
-        small, so the rest would cost a tenth of the precision for a hundredth of the answer.
-        """
-        array = isinstance(self.block.model, Components)
-        return self.edge * (0.7 if array != any(self.block.noises) else 1)
-
     def _score(self, mean: Floats, variance: Floats) -> Floats:
         return self.criterion.by_output(mean, variance, self.block.columns)
 
@@ -45,12 +34,13 @@ class Facing:
         """
         value, variance = branch.unscaled(self._focus)
         stated = self.criterion.table.total_variance[self.block.columns]
+        edge = self.edge * self.block.allowance
         if leeways is None:
-            return value, variance + 2 * self._edge * np.sqrt(variance * stated)
-        if not self.edge:
+            return value, variance + 2 * edge * np.sqrt(variance * stated)
+        if not edge:
             return value, variance + leeways[1]
         others, generous = np.sqrt(leeways + stated)
-        allowance = self._edge * np.sqrt(variance + (3 * (generous - others)) ** 2)
+        allowance = edge * np.sqrt(variance + (3 * (generous - others)) ** 2)
         return value, variance + leeways[0] + 2 * allowance * others
 
     def _leeways(self, features: Floats) -> Floats | None:

@@ -78,6 +78,7 @@ class Block:
     Results are on the user's scale, with a row for each point and a column for each output.
     `of_mean` says that the observations are of the simulator's mean, and not of one run. A long
     array's `misfit` gives its whole distance from them, by the model's `latent` scores.
+    The block gets the share `allowance` of its panel's `edge`.
     """
 
     columns: Ints
@@ -85,6 +86,7 @@ class Block:
     noises: tuple[Noise | None, ...]
     of_mean: bool = False
     misfit: Misfit | None = None
+    allowance: float = 1.0
 
     def predict(self, features: Floats, remoteness: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """Return the likeliest branch's guess, and the mean squared error of that."""
