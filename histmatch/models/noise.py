@@ -14,8 +14,8 @@ class Noise:
     """A process on the logarithm of the variance, times `level`; or `level` alone.
 
     With a model of the `mean` on some `scale`, the logarithm gains `power` times log(|mean| +
-    `floor`) − `centre`. `doubt` is the variance of that power, and `level_doubt` that of log `level`
-    where there is no process. No variance exceeds `most`.
+    `floor`) − `centre`. `doubt` is the variance of that power, and `level_doubt` that of log
+    `level` where there is no process. No variance exceeds `most`.
     """
 
     process: Process | None

@@ -24,6 +24,7 @@ Source: TypeAlias = Study | Wave | RegionSample
 ALL_UP_TO, FEW = 10, 8
 POINTS, BINS = 10_000, 20
 _COSTLY = 5e5  # operations in a gradient by differences, from which a lattice would take minutes
+_LONG = 2000  # outputs times the square of a few inputs, from which it would too
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,9 @@ class Subject:
         state, volume = state_of(wave), wave.nroy.volume
         draws, cost = state.record.draws, sum(block.model.cost for block in state.panel.blocks)
         found = cls(wave.space, state.level_set, draws, volume, state.settings.sampler, 0.0)
-        if cost * len(wave.space) < _COSTLY or len(wave.space) <= ALL_UP_TO or state.empty:
+        wide = cost * len(wave.space) >= _COSTLY and len(wave.space) > ALL_UP_TO
+        long = len(state.panel.names) * min(len(wave.space), 5) ** 2 > _LONG
+        if state.empty or not (wide or long):
             return found
         return replace(found, aim=partial(aim, state.scorer, draws.points[: 4 * len(wave.space)]))
 
