@@ -96,7 +96,8 @@ def _scatter(inputs: Floats, squares: Floats, dof: Floats, mean: _Mean, floor: f
         logs, process = 0 * logs, None
     law = mean.process, mean.tangents.transform, float(slopes[1]), floor, centre
     doubts, most = np.diag(step) * spread / 2, float(_BEYOND * (usual * np.exp(logs)).max())
-    return Noise(process, level * float(np.exp(slopes[0])), *law, doubts[1], most, doubts[0])
+    unseen = doubts[0] * (inputs.shape[1] + 1)  # as if it had a slope in each input
+    return Noise(process, level * float(np.exp(slopes[0])), *law, doubts[1], most, unseen)
 
 
 def fit_noise(

@@ -27,6 +27,7 @@ from histmatch.models.trials import Trial, fresh_trials
 from histmatch.problem.elements import parent_name
 
 MOST_SEPARATE = 12  # a longer array is emulated through its principal components
+_ARRAY_EDGE = 0.7  # of the edge: an exact array's sd is already sized for its worst element
 _MOST_STANDING = 4
 _LEAST_CRASHES = 3
 _MOST_CLASSIFIED = 300  # of each kind, successes and failures
@@ -65,7 +66,8 @@ def fit_panel(
         try:
             task = Task.of(training, columns, earlier.get(_key(outputs)), sharpen=sharpen)
             learned, gain = _learn(task, coarse)
-            allowance = _allowance(learned.model, noisy=any(task.noises))
+            exact = isinstance(learned.model, Components) and not any(task.noises)
+            allowance = _ARRAY_EDGE if exact else 1.0
             block = Block(columns, learned.model, task.noises, training.of_mean, None, allowance)
             if learned.latent and isinstance(learned.model, Components):
                 misfit = fit_misfit(training, block, learned.model, learned.latent)
@@ -150,15 +152,6 @@ def _edge(meeting: int) -> float:
     answer, so beyond four the allowance grows as a normal quantile does.
     """
     return math.sqrt(1 + math.log(max(meeting / 4, 1))) / 3
-
-
-def _allowance(model: Model, *, noisy: bool) -> float:
-    """Two kinds of output do with less at the edge.
-
-    An exact array's sd is sized for its worst element. A stochastic number's error never gets
-    small, so the rest would cost a tenth of the precision for a hundredth of the answer.
-    """
-    return 0.7 if isinstance(model, Components) != noisy else 1.0
 
 
 def _remoteness(training: Training, trials: list[Trial]) -> Remoteness:

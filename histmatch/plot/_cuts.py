@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentF
 from histmatch import analysis
 from histmatch._errors import check_count
 from histmatch._types import Floats, Seed
-from histmatch.analysis._shared.sources import as_wave
+from histmatch.analysis._shared.sources import as_wave, criterion_of
 from histmatch.matching.wave import Wave
 from histmatch.plot._axes import number
 from histmatch.plot._colours import GREY, INK, REGION, SKY, TARGET
@@ -69,7 +69,7 @@ def ruled_out(
     only = ax.barh(rows, table["only"], 0.7, color=REGION, label="by no other")
     texts = [f"{s:.1%}" if s < 0.9995 else "> 99.9%" for s in table["share"]]
     ax.bar_label(share, texts, padding=3, fontsize="small")
-    ax.set_yticks(rows, [label(name, 30, 1) for name in table.index])
+    ax.set_yticks(rows, [label(criterion_of(source).table.title(k), 30, 1) for k in table.index])
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     rest = f" (top {most} of {len(whole)} outputs)" * (len(whole) > most)
     ax.set(xlim=(0, 1), ylim=(len(table) - 0.4, -0.6), xlabel=f"Share of the prior ruled out{rest}")

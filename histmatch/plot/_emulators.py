@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from histmatch import analysis
 from histmatch._errors import InputError
 from histmatch.analysis._shared.checks import Inputs, Outputs
-from histmatch.analysis._shared.sources import as_wave
+from histmatch.analysis._shared.sources import as_wave, criterion_of
 from histmatch.analysis._shared.subject import Subject
 from histmatch.analysis._views.outputs import emulated
 from histmatch.matching.wave import Wave, state_of
@@ -83,7 +83,9 @@ def _tests(
     for ax, name in zip(cells, names, strict=True):
         verdict, basis = verdicts["verdict"][name], verdicts["basis"][name]
         errors = groups.get_group((name, basis))
-        ax.set_title(f"{label(name, 28, 2)}\n{verdict} ({basis})", fontsize=9)
+        ax.set_title(
+            f"{label(criterion_of(wave).table.title(name), 28, 2)}\n{verdict} ({basis})", fontsize=9
+        )
         value_axis(ax, "x")
         tests.append((ax, errors, errors["error"].abs() > _Z95))
     keys = [("within the 95% interval", _HIT), ("outside it", _MISS)]
@@ -135,7 +137,7 @@ def slices(
         for ax in row[::-1]:
             ax.update_datalim(row[0].dataLim.get_points(), updatex=False)
             target_band(ax, "y", state_of(wave).settings.criterion, output)
-        row[0].set_ylabel(label(output, 18))
+        row[0].set_ylabel(label(criterion_of(wave).table.title(output), 18))
     keys = [
         Patch(facecolor=(SKY, 0.4), edgecolor=REGION, label="mean ± 2 sd"),
         Line2D([], [], color=INK, lw=0.7, ls=":", label="held at"),

@@ -13,6 +13,7 @@ from histmatch import analysis
 from histmatch._errors import check_count
 from histmatch.analysis._sensitivity.result import Sensitivity, measure_of, title_of
 from histmatch.analysis._shared.checks import Outputs, choose_outputs
+from histmatch.analysis._shared.sources import criterion_of
 from histmatch.plot._colours import BLUE, INK, PALE, SKY
 from histmatch.plot._figures import check_canvas, figure, finish, legend, panels
 from histmatch.plot._text import label
@@ -41,10 +42,12 @@ def sensitivity(
     title = label(title_of(result), 60, 2)
     if len(inputs) < len(matrix):
         title += f" ({len(inputs)} of {len(matrix)} inputs)"
+    named = str if source is result else criterion_of(source).table.title
     height = 0.9 + 0.24 * max(len(inputs), 4)
     if matrix.shape[1] > _MOST_PANELS:
         fig = figure(fig, 7.5, height + 1.2)
-        _map(fig.add_subplot(), matrix.loc[inputs], _NAMES[measure_of(result)], title)
+        shown = matrix.loc[inputs].rename(columns=named)
+        _map(fig.add_subplot(), shown, _NAMES[measure_of(result)], title)
         return finish(fig)
     fig, cells = panels(fig, matrix.shape[1], across=3, size=(3.0, height))
     measures = [name for name in _NAMES if name in result.table]
@@ -61,7 +64,7 @@ def sensitivity(
         ax.set_yticks(range(len(inputs)), [label(name, 24, 1) for name in inputs])
         spot = ax.get_subplotspec()
         ax.tick_params(labelleft=spot is None or spot.is_first_col())
-        ax.set(xlim=(0, 1), ylim=(len(inputs) - 0.5, -0.5), xlabel=label(output, 30))
+        ax.set(xlim=(0, 1), ylim=(len(inputs) - 0.5, -0.5), xlabel=label(named(output), 30))
     whole = "variograms" if result.method == "dvars" else "variance"
     fig.supxlabel(f"Share of the output's {whole}", size="medium")
     legend(fig, [Patch(color=colours[m], label=_NAMES[m]) for m in measures], title=title)

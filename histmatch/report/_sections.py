@@ -17,6 +17,7 @@ from histmatch._errors import HistmatchWarning
 from histmatch._version import __version__
 from histmatch._words import about, percent, portion
 from histmatch.analysis._observing import untargeted
+from histmatch.analysis._shared.sources import criterion_of
 from histmatch.analysis._shared.subject import ALL_UP_TO, Subject
 from histmatch.plot._outputs import spaced
 from histmatch.problem.inputs import Uniform
@@ -99,6 +100,7 @@ def validation(study: Study) -> Iterator[Block]:
     )
     columns = ["verdict", "basis", "runs", "coverage", "rms_error", "worst_error", "model"]
     table = table[columns].round(2).sort_values("rms_error", ascending=False, na_position="first")
+    table = table.rename(index=criterion_of(study).table.title)
     yield Table.of("Emulators", _readable(table.reset_index(), "coverage"))
     if (table["verdict"] != "left out").any():
         caption = "Good predictions lie on the diagonal, within their intervals."
@@ -179,7 +181,9 @@ def sensitivities(study: Study) -> Iterator[Block]:
             if found.method == "sobol"
             else f"The share of each output's variance, over {found.over}, that an input explains."
         )
-        yield picture("Which inputs matter", caption, partial(plot.sensitivity, found))
+        named = found.table.rename(index=criterion_of(study).table.title, level="output")
+        draw = partial(plot.sensitivity, replace(found, table=named))
+        yield picture("Which inputs matter", caption, draw)
         yield from map(Text, found.notes)
 
 

@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.text import Text
 
 import histmatch as hm
 from histmatch._errors import InputError
@@ -186,3 +187,12 @@ def test_whole_numbers_are_labels_too(shift):
     study.ask(1)
     with pytest.raises(InputError, match="lacks"):
         study.tell([{"run": 0, "y": pd.Series([1.0, 2, 3], np.arange(3) + shift)}])
+
+
+@pytest.mark.parametrize("draw", ["validation", "ruled_out", "slices", "sensitivity", "outputs"])
+def test_pictures_name_elements_by_their_dates(draw):
+    run(study := study_of(), lambda start: {"cases": cases(start)})
+    figure = getattr(hm.plot, draw)(study).figure
+    texts = " ".join(text.get_text().replace("\n", "") for text in figure.findobj(Text))
+    assert "2020-03-04" in texts
+    assert "cases[0]" not in texts
