@@ -10,10 +10,9 @@ import pandas as pd
 
 from histmatch._errors import InputError, check_count, check_number, warn
 from histmatch._types import Bools, Floats, Seed
-from histmatch.analysis._shared.checks import choose_outputs
 from histmatch.analysis._shared.draws import draw_cases
 from histmatch.analysis._shared.emulating import Emulated, emulated_names
-from histmatch.analysis._shared.sources import as_wave, criterion_of
+from histmatch.analysis._shared.sources import as_wave, criterion_of, good_runs
 from histmatch.matching.implausibility import THREE_SIGMA
 from histmatch.study.study import Study
 
@@ -54,9 +53,10 @@ class Observations:
 
 
 def untargeted(study: Study) -> list[str]:
-    """Return the recorded numbers that have no target."""
-    targeted = criterion_of(study).table.positions
-    return [name for name in emulated_names(study, None) if name not in targeted]
+    """Return the recorded numbers that vary, and have no target."""
+    targeted, values = criterion_of(study).table.positions, good_runs(study)[1]
+    names = [name for name in emulated_names(study, None) if name not in targeted]
+    return [name for name in names if values[name].nunique() > 1]
 
 
 def _sd(name: str, given: Any, values: Floats) -> Floats:
@@ -98,9 +98,12 @@ def next_observations(
     """
     wave, rng = as_wave(study), np.random.default_rng(seed)
     together, n = check_count("together", together), check_count("n", n, least=100, most=20_000)
-    known = emulated_names(study, None)
+    if forecast is not None:
+        if len(meant := emulated_names(study, forecast)) > 1:
+            raise InputError(f"forecast must be one number, such as {meant[0]!r}.")
+        forecast = meant[0]
     if isinstance(errors, Mapping):
-        stated = {k: sd for name, sd in errors.items() for k in choose_outputs(known, name)}
+        stated = {k: sd for name, sd in errors.items() for k in emulated_names(study, name)}
     else:
         stated = {name: errors for name in untargeted(study) if name != forecast}
     if not 0 < len(stated) <= _MOST_CANDIDATES:
@@ -108,8 +111,6 @@ def next_observations(
             f"there are {len(stated):,} outputs to choose from; from 1 to {_MOST_CANDIDATES:,} are "
             "needed. Let the simulator return what could be observed, and name it in errors."
         )
-    if forecast is not None and forecast not in choose_outputs(known, forecast):
-        raise InputError(f"forecast must be one number, such as {forecast + '[0]'!r}.")
     names = list(dict.fromkeys([*stated, *filter(None, [forecast])]))
     drawn = draw_cases(wave.space, wave, over, n, rng, at_most=True)
     model, unit = Emulated(study, names, near=True), wave.space.to_unit(drawn.points)

@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from histmatch._errors import InputError
+from histmatch.analysis._shared.sources import criterion_of
 from histmatch.analysis._views.arrays import compare
 from histmatch.matching.wave import Wave
-from histmatch.plot._axes import calm_span, label_axis, time_axis, value_axis
+from histmatch.plot._axes import band_name, calm_span, label_axis, time_axis, value_axis
 from histmatch.plot._colours import INK, PALE, TARGET, ordered
 from histmatch.plot._figures import axes, check_canvas, figure, finish, legend_above
 from histmatch.plot._text import label
@@ -66,7 +67,7 @@ def series(
     else:
         reach = [np.where(np.isfinite(side), side, 0) for side in (value - low, high - value)]
         band = ax.errorbar(x, value, np.maximum(reach, 0), fmt="none", elinewidth=1, **style)
-    band.set_label("acceptable" + ", with scatter" * found.noisy)
+    band.set_label(band_name(criterion_of(source)) + ", with scatter" * found.noisy)
     for marker, rows in (
         ("^", np.isinf(high)),
         ("v", np.isinf(low)),

@@ -144,11 +144,19 @@ def value_axis(ax: Axes, side: str, most: int | None = None) -> None:
     axis.set_major_formatter(FuncFormatter(write))
 
 
-def target_keys() -> list[Any]:
+def band_name(criterion: Criterion) -> str:
+    """Name the band about a target. Under some measures, a good run may leave it."""
+    strict = criterion.rank == 1 and not criterion.spared
+    return "acceptable" if strict else f"± {criterion.sigmas:.2g} sd"
+
+
+def target_keys(criterion: Criterion, *, noisy: bool = False) -> list[Any]:
     """Return the legend's entries for `target_band`."""
     return [
         Line2D([], [], color=TARGET, lw=1, label="target"),
-        Patch(color=TARGET, alpha=0.16, lw=0, label="acceptable"),
+        Patch(
+            color=TARGET, alpha=0.16, lw=0, label=band_name(criterion) + ", without scatter" * noisy
+        ),
     ]
 
 

@@ -9,13 +9,19 @@ from matplotlib.lines import Line2D
 
 from histmatch._errors import InputError, check_count
 from histmatch._types import Floats
-from histmatch.analysis._propagation.result import Propagation, case_ids, counted
+from histmatch.analysis._propagation.result import (
+    Propagation,
+    along,
+    case_ids,
+    chosen_outputs,
+    counted,
+)
 from histmatch.analysis._shared.checks import check_names, check_result, choose_outputs
 from histmatch.plot._axes import input_axis, label_axis, time_axis, value_axis
 from histmatch.plot._colours import BLUE, INK, ORANGE, RED, SKY
 from histmatch.plot._figures import axes, check_canvas, figure, finish, legend_above
 from histmatch.plot._text import label
-from histmatch.problem.elements import parent_name
+from histmatch.problem.elements import array_name
 
 
 def _marked(result: Propagation, highlight: Any) -> list[tuple[Any, str, str]]:
@@ -46,8 +52,10 @@ def _column(result: Propagation, name: str | None) -> "pd.Series[Any]":
     table = pd.concat([result.outputs, result.inputs], axis=1)
     if name is None:
         name = choose_outputs(result.outputs.columns, None)[0]
-    if name not in table and name in map(parent_name, result.outputs.columns):
+    if name not in table and name in map(array_name, result.outputs.columns):
         raise InputError(f"{name!r} is an array; name an element, as in '{name}[0]'.")
+    if name not in table and array_name(name) in map(array_name, result.outputs.columns):
+        return table[chosen_outputs(result, name)[0]].rename(name)
     return table[check_names("input or output", [name], list(table.columns))[0]]
 
 
@@ -166,20 +174,19 @@ def spaghetti(
 ) -> Axes:
     """Draw array outputs as a curve for each case: at most `max_cases`, and any highlighted.
 
-    One array is drawn against `times`, or its elements' positions. Two or three are the
+    One array is drawn against `times`, its labels or its positions. Two or three are the
     coordinates of a path. Two with `times` are a path through time, in three dimensions.
     """
     marked, most = _marked(result, highlight), check_count("max_cases", max_cases)
     columns = list(result.outputs.columns)
-    known = list(dict.fromkeys(parent_name(c) for c in columns if parent_name(c) != c))
+    known = list(dict.fromkeys(array_name(c) for c in columns if array_name(c) != c))
     if not known:
         raise InputError("no output is an array; hm.plot.histogram shows single numbers.")
     names = check_names("array output", outputs or known[:1], known)
-    parts: list[Floats] = [
-        result.outputs[choose_outputs(columns, n)].to_numpy(float) for n in names
-    ]
+    arrays = [along(result, name) for name in names]
+    parts: list[Floats] = [result.outputs[own].to_numpy(float) for own, _ in arrays]
     if timed := times is not None or len(parts) == 1:
-        axis = time_axis(times, parts[0].shape[1])
+        axis = time_axis(arrays[0][1] if times is None else times, parts[0].shape[1])
         parts.insert(0, axis.places[None])
         names.insert(0, axis.name)
     if len(parts) > 3 or len({part.shape[1] for part in parts}) > 1:

@@ -72,6 +72,8 @@ def ruled_out(
     ax.set_yticks(rows, [label(criterion_of(source).table.title(k), 30, 1) for k in table.index])
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     rest = f" (top {most} of {len(whole)} outputs)" * (len(whole) > most)
+    if (criterion := criterion_of(source)).rank != 1:
+        rest += f"\nby each alone at {criterion.sigmas:.2g} sd; the measure forgives single misses"
     ax.set(xlim=(0, 1), ylim=(len(table) - 0.4, -0.6), xlabel=f"Share of the prior ruled out{rest}")
     legend_above(ax, [share, only])
     return finish(ax)

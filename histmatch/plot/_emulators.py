@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from histmatch import analysis
 from histmatch._errors import InputError
 from histmatch.analysis._shared.checks import Inputs, Outputs
-from histmatch.analysis._shared.sources import as_wave, criterion_of
+from histmatch.analysis._shared.sources import as_wave, criterion_of, is_noisy
 from histmatch.analysis._shared.subject import Subject
 from histmatch.analysis._views.outputs import emulated
 from histmatch.matching.wave import Wave, state_of
@@ -142,6 +142,6 @@ def slices(
         Patch(facecolor=(SKY, 0.4), edgecolor=REGION, label="mean ± 2 sd"),
         Line2D([], [], color=INK, lw=0.7, ls=":", label="held at"),
     ]
-    legend(fig, [*keys, *target_keys()], 4)
+    legend(fig, [*keys, *target_keys(criterion_of(wave), noisy=is_noisy(wave))], 4)
     fig.align_labels()
     return finish(fig)

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from histmatch import analysis
 from histmatch._types import Seed
 from histmatch.analysis._shared.checks import Outputs
-from histmatch.analysis._shared.sources import as_wave, criterion_of
+from histmatch.analysis._shared.sources import as_wave, criterion_of, is_noisy
 from histmatch.analysis._views.outputs import emulated, finished_runs, output_names
 from histmatch.matching.wave import Wave, state_of
 from histmatch.plot._axes import calm_span, target_band, target_keys
@@ -66,7 +66,7 @@ def outputs(source: Study | Wave, outputs: Outputs = None, *, fig: Figure | None
         target_band(ax, "y", criterion_of(source), name)
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         ax.set(xlim=(0.4, waves.max() + 0.6), xlabel="Wave", ylabel=label(table.title(name), 24))
-    legend(fig, target_keys(), title=note)
+    legend(fig, target_keys(criterion_of(source), noisy=is_noisy(source)), title=note)
     return finish(fig)
 
 
@@ -104,5 +104,5 @@ def output_densities(
         ax.set(xlabel=label(criterion_of(wave).table.title(name), 28), yticks=[], ylim=(0, 1.08))
         ax.spines["left"].set_visible(False)
     keys = [Patch(label=key, **styles[key]) for key in table.index.unique(0)]
-    legend(fig, [*keys, *target_keys()], 4, title=note)
+    legend(fig, [*keys, *target_keys(criterion_of(wave), noisy=is_noisy(wave))], 4, title=note)
     return finish(fig)

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 _ELEMENT = re.compile(r"(.+)\[(\d+(?:,\d+)*)\]", re.DOTALL)
+_LABELLED = re.compile(r"(.*\S)\[((\w+ -?\d|\d{4}-\d\d|-?[\d.e+-]+( days)?[],])[^\[]*)")
 
 
 def element_name(name: str, index: tuple[int, ...]) -> str:
@@ -27,3 +28,17 @@ def parent_name(column: str) -> str:
 def element_index(column: str) -> tuple[int, ...]:
     """Return where in its array a column's element lies."""
     return tuple(map(int, match[2].split(","))) if (match := _ELEMENT.fullmatch(column)) else ()
+
+
+def array_name(column: str) -> str:
+    """Like `parent_name`, but also for an element that is named by its labels."""
+    return (
+        match[1]
+        if column[-1:] == "]" and (match := _LABELLED.fullmatch(column))
+        else parent_name(column)
+    )
+
+
+def bare_label(column: str) -> str:
+    """Return what stands in an element's brackets, without the names of axes."""
+    return re.sub(r"(?<![^ ])[^\W\d]\w* (?=[-\d])", "", column[len(array_name(column)) + 1 : -1])

@@ -17,6 +17,7 @@ Lengths = tuple[float | str, ...]
 """For each axis, a length in its units or "300 km"; 0 where errors are independent."""
 
 _EARTH = 6371.0  # km
+_LONG = re.compile(r"\s*(\d+\.?\d*)\s*(month|year)s?\s*")
 _KM = re.compile(r"\s*(\d+\.?\d*)\s*km\s*")
 
 
@@ -30,6 +31,8 @@ def _length(name: str, given: Any, axis: Axis) -> float | str | None:
         )
     if isinstance(given, str | datetime.timedelta | np.timedelta64):
         days = None
+        if isinstance(given, str) and (long := _LONG.fullmatch(given)):
+            given = f"{float(long[1]) * 365.25 / (12 if long[2] == 'month' else 1)} days"
         with suppress(ValueError):
             if not isinstance(given, str) or re.search("[a-zA-Z]", given):
                 days = pd.Timedelta(given) / pd.Timedelta(days=1)
@@ -57,9 +60,9 @@ def check_lengths(name: str, given: Any, axes: Axes) -> Lengths:
         each = {j: own for j, own in each.items() if own is not None}
         if not each or len({"date" in axes[j].kind for j in each}) > 1:
             raise InputError(
-                f"{name}={length!r} does not suit the axes {listing(names)}. A time needs dates, "
-                "km need axes named lat and lon, and a number needs one unit. Or give a dict by "
-                "axis."
+                f"{name}={length!r} does not suit the axes {listing(names)}. A time needs dates "
+                "(years that are numbers take a number), km need axes named lat and lon, and a "
+                "number needs one unit. Or give a dict by axis."
             )
         for j, own in each.items():
             found[j] = own or 0.0

@@ -35,6 +35,21 @@ def _labelled_names(name: str, axes: Axes) -> tuple[str, ...]:
     return tuple(f"{name}[{', '.join(labels)}]" for labels in product(*map(_texts, axes)))
 
 
+def by_label(name: str, given: Labelled) -> dict[str, float]:
+    """Return an output's elements under their labels."""
+    return dict(zip(_labelled_names(name, given.axes), given.values.ravel().tolist(), strict=True))
+
+
+def titles_of(targets: Mapping[str, Target]) -> dict[str, str]:
+    """Return the name by its labels of each column that a labelled target has."""
+    titles: dict[str, str] = {}
+    for name, target in targets.items():
+        if meaningful(axes := labels_of(target)):
+            columns = element_names(name, np.shape(target.low))
+            titles |= zip(columns, _labelled_names(name, axes), strict=True)
+    return titles
+
+
 def place(name: str, given: Labelled, target: Target | None) -> tuple[Floats, dict[str, float]]:
     """Return an output in the order of its target, and the elements that the target lacks."""
     axes = None if target is None else labels_of(target)

@@ -20,6 +20,7 @@ from histmatch.analysis._observing import untargeted
 from histmatch.analysis._shared.sources import criterion_of
 from histmatch.analysis._shared.subject import ALL_UP_TO, Subject
 from histmatch.plot._outputs import spaced
+from histmatch.problem.elements import array_name
 from histmatch.problem.inputs import Uniform
 from histmatch.problem.space import Space
 from histmatch.problem.target_table import TargetTable
@@ -191,14 +192,15 @@ def observing(study: Study) -> Iterator[Block]:
     """Rank what could be observed next."""
     if study.waves and not study.nroy.empty and (names := untargeted(study)):
         chosen = spaced(names, _MOST_CANDIDATES)
+        table = criterion_of(study).table
+        sds = {k: np.median(table.total_variance[own]) ** 0.5 for k, own in table.arrays.items()}
+        errors = {name: sds.get(array_name(name)) or "5%" for name in chosen}
         with warnings.catch_warnings(action="ignore", category=HistmatchWarning):
-            found = analysis.next_observations(
-                study, dict.fromkeys(chosen, "5%"), over=study.nroy.points
-            )
+            found = analysis.next_observations(study, errors, over=study.nroy.points)
         some = f"{len(chosen)} of the {len(names)}" if len(chosen) < len(names) else "the"
         caption = (
-            f"For {some} recorded outputs that have no target, if each could be measured to 5%. "
-            "hm.analysis.next_observations takes your own errors."
+            f"For {some} recorded outputs that have no target, if each could be measured to 5%, or "
+            "as well as the rest of its array. hm.analysis.next_observations takes your own errors."
         )
         yield picture("Next observations", caption, partial(plot.next_observations, found))
         yield from map(Text, found.notes)

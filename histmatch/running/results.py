@@ -12,7 +12,7 @@ from histmatch._errors import InputError, listing, printable, suggest
 from histmatch._types import Floats
 from histmatch.problem.elements import element_index, element_name, element_names, parent_name
 from histmatch.problem.labels import Axis, Labelled, axis_of, meaningful, say
-from histmatch.problem.placing import MOST_EXTRA_ELEMENTS, place
+from histmatch.problem.placing import MOST_EXTRA_ELEMENTS, by_label, place
 from histmatch.problem.runs import Run
 from histmatch.problem.targets import Target, labels_of
 from histmatch.running.calls import LACKING, Outcome, one_line
@@ -44,7 +44,9 @@ def _beside(name: str, value: Value, values: Mapping[str, Value], target: Target
     return dates[0] if len(dates) == 1 and "date" in axes[0].kind else None
 
 
-def _placed(values: Mapping[str, Value], targets: Mapping[str, Target]) -> tuple[Plain, str | None]:
+def _placed(
+    values: Mapping[str, Value], targets: Mapping[str, Target], *, needed: bool
+) -> tuple[Plain, str | None]:
     """Put labelled outputs in their targets' order. Also return why one could not be."""
     plain: Plain = {}
     error = None
@@ -56,7 +58,12 @@ def _placed(values: Mapping[str, Value], targets: Mapping[str, Target]) -> tuple
                 plain[name], others = place(name, value, targets.get(name))
                 plain |= others
             except InputError as fault:
-                plain[f"{name} (unmatched)"], error = value.values, f"{LACKING}{fault}"
+                if not needed and meaningful(value.axes):  # as for a forecast of later dates
+                    plain |= by_label(name, value)
+                elif not needed:
+                    plain[name] = value.values
+                else:
+                    plain[f"{name} (unmatched)"], error = value.values, f"{LACKING}{fault}"
         elif not isinstance(value, Axis):
             plain[name] = value
     return plain, error
@@ -131,7 +138,9 @@ def finished(
     run: Run, outcome: Outcome, row: int, required: Collection[str], targets: Mapping[str, Target]
 ) -> Run:
     """Record in `run` its row of an outcome."""
-    values, unmatched = _placed(outcome.values[row] if outcome.values else {}, targets)
+    values, unmatched = _placed(
+        outcome.values[row] if outcome.values else {}, targets, needed=bool(required)
+    )
     columns = _columns(values, required)
     error = outcome.error or unmatched or _fault(values, columns, required, targets)
     return replace(

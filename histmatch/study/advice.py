@@ -43,7 +43,12 @@ def reason(status: str, wave: State, owed: int) -> str:
     if survey.unexplored:
         names = listing(stretch.input for stretch in survey.unexplored)
         return f"{start} Much of the range of {names} has had no run."
-    if since := _stalled_since(wave):
+    if (since := _stalled_since(wave)) and wave.record.noisy:
+        return (
+            f"{start} The region has hardly shrunk since {since:,} runs. The simulator is "
+            "stochastic, and its scatter is learned slowly: allow about 100 runs an input."
+        )
+    if since:
         return (
             f"{start} The region has stalled: it has hardly shrunk since {since:,} runs, so more "
             "may not help. If the simulator is random or rough, say so with stochastic=True or a "

@@ -43,6 +43,12 @@ def test_lengths_give_exponential_correlations_for_each_error_apart():
     np.testing.assert_allclose(table_of(target).matrix, expected)
 
 
+def test_a_length_may_be_in_months_or_years():
+    seen = pd.Series(1.0, pd.date_range("2000-01-01", periods=3, freq="YS"))
+    each = [hm.Target(seen, sd=1, correlation_length=x) for x in ("2 years", "24 months", "730.5D")]
+    assert each[0] == each[1] == each[2] != hm.Target(seen, sd=1, correlation_length="1 year")
+
+
 def test_lengths_in_km_follow_the_globe_and_other_axes_are_independent():
     grid = xr.DataArray(np.ones((2, 2, 2)), {"level": [1, 2], "lat": [0, 60], "lon": [359.5, 0.5]})
     matrix = table_of(hm.Target(grid, sd=1, correlation_length="100 km")).matrix

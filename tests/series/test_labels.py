@@ -196,3 +196,25 @@ def test_pictures_name_elements_by_their_dates(draw):
     texts = " ".join(text.get_text().replace("\n", "") for text in figure.findobj(Text))
     assert "2020-03-04" in texts
     assert "cases[0]" not in texts
+
+
+@pytest.mark.parametrize("years", [False, True])
+def test_a_forecast_has_the_same_elements_whether_emulated_or_simulated(years):
+    def series(start, days=DAYS):
+        own = cases(start, days)
+        return own.set_axis(pd.Index(2000 + days.day, name="year")) if years else own
+
+    run(study := study_of(series(100, SEEN)), lambda start: {"cases": series(start)})
+    at, label = pd.DataFrame({"start": [90.0, 110]}), "20{:02}" if years else "2020-03-{:02}"
+    emulated = hm.analysis.propagate(study, outputs="cases", over=at)
+    simulated = hm.analysis.propagate(study, lambda start: {"cases": series(start)}, over=at)
+    later = hm.analysis.propagate(study, lambda start: {"cases": series(start)[-3:]}, over=at)
+    pd.testing.assert_frame_equal(emulated.outputs, simulated.outputs, check_like=True, rtol=1e-2)
+    for result, day in ((emulated, 5), (emulated, 14), (simulated, 5), (later, 14)):
+        mean = result.summary(f"cases[{label.format(day)}]")["mean"].item()
+        assert mean == pytest.approx(cases(100).iloc[day - 1], rel=1e-2)
+    with pytest.raises(InputError, match="that array has") as refusal:
+        emulated.summary(f"cases[{label.format(15)}]")
+    assert "Did you mean" not in str(refusal.value)
+    curve = hm.plot.spaghetti(emulated).lines[0]
+    np.testing.assert_allclose(curve.get_ydata(), cases(90), rtol=1e-2)

@@ -98,16 +98,17 @@ def propagate(
     drawn_by = ["median"] * len(first) + [drawn.method] * len(drawn.points)
     details = pending(inputs.index, drawn_by, int(rng.integers(2**31)))
     bare_name = next(iter(source.targets)) if studied and len(source.targets) == 1 else BARE
+    targets = dict(source.targets) if studied else {}
     warn(*drawn.notes)
     if not emulate:
         facts = drawn.over, drawn.worth, None, bare_name, (drawn.doubt, drawn.notes), drawn.notes
-        result = Propagation(space, inputs, inputs[[]], details, *facts)
+        result = Propagation(space, inputs, inputs[[]], details, *facts, targets)
         return result if simulator is None else result.rerun(simulator, **options)
     model = Emulated(source, names, near=not prior)
-    values, mean, variance = model.draw(space.to_unit(inputs), rng)
+    values, mean, variance = model.draw(unit := space.to_unit(inputs), rng)
     values[: len(first)] = mean[: len(first)]
     share = model.share(mean, variance)
-    warn(*(notes := model.notes(share, prior=prior)))
+    warn(*(notes := model.notes(share, prior=prior) + model.scatter_notes(unit, values)))
     labels = [f"{name} (output)" if name in RESERVED else name for name in names]
     table, details = pd.DataFrame(values, inputs.index, labels), details.assign(status="ok")
     return Propagation(
@@ -121,4 +122,5 @@ def propagate(
         BARE,
         (drawn.doubt, drawn.notes),
         (*drawn.notes, *notes),
+        targets,
     )

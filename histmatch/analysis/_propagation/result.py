@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,8 +27,12 @@ from histmatch.analysis._shared.simulator import (
     outputs_table,
     simulate,
 )
+from histmatch.problem.elements import bare_label, element_index
+from histmatch.problem.labels import Axis, axis_of
+from histmatch.problem.placing import titles_of
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space, as_space
+from histmatch.problem.targets import Target, labels_of
 from histmatch.tables import write_table
 
 
@@ -60,6 +64,7 @@ class Propagation:
     _bare_name: str = BARE
     _doubt: tuple[float | None, tuple[str, ...]] = (None, ())
     notes: tuple[str, ...] = ()
+    _targets: Mapping[str, Target] = field(default_factory=dict)
 
     @property
     def input_doubt(self) -> float | None:
@@ -202,7 +207,8 @@ class Propagation:
         chosen = undone if cases is None else case_ids(self, cases)
         runs: list[Run] = []
         try:
-            with open_runner(simulator, self.space, options, bare_name=self._bare_name) as runner:
+            known: dict[str, Any] = {"bare_name": self._bare_name, "targets": self._targets}
+            with open_runner(simulator, self.space, options, **known) as runner:
                 seeds = self._details.loc[chosen, "case_seed"].tolist()
                 for run in simulate(runner, self.inputs.loc[chosen], seeds):
                     runs.append(run)
@@ -247,9 +253,13 @@ class Propagation:
         if self._worth < 0.95:
             lines.append(f"The draws are correlated, and worth {self.effective_size:,.0f}.")
         if self.input_doubt is not None and not self._doubt[1]:
-            lines.append(f"The emulators' doubt accounts for {percent(self.input_doubt)} of that.")
+            share = percent(self.input_doubt).capitalize()
+            lines.append(
+                f"{share} of the inputs' spread is the emulators' doubt about the targets."
+            )
         if self.outputs.size:
-            lines.append(self.summary().to_string(float_format="{:.4g}".format, max_rows=20))
+            table = self.summary().rename(index=titles_of(self._targets))
+            lines.append(table.to_string(float_format="{:.4g}".format, max_rows=20))
         return "\n".join([*lines, *self.notes])
 
 
@@ -258,8 +268,27 @@ def counted(result: Propagation) -> "pd.Series[bool]":
     return result._details["drawn_by"] != "median"
 
 
+def chosen_outputs(result: Propagation, outputs: Outputs) -> list[str]:
+    """Return the columns that are named, by position or by label."""
+    return choose_outputs(result.outputs.columns, outputs, titles_of(result._targets))
+
+
+def along(result: Propagation, name: str) -> tuple[list[str], Axis | None]:
+    """Return an array's columns, in the order of their dates or coordinates if they have any."""
+    columns, titles = chosen_outputs(result, name), titles_of(result._targets)
+    named = [titles.get(column, column) for column in columns]
+    texts = pd.Index([bare_label(title) for title in named])
+    if any(map(element_index, named)) or texts.str.contains(",").any():
+        return columns, None
+    numbers = pd.to_numeric(texts.str.removesuffix(" days").tolist(), errors="coerce")
+    labels = texts if np.isnan(numbers).any() else pd.Index(numbers)
+    own = labels_of(result._targets[name]) if name in result._targets else None
+    rows = np.argsort(axis_of(labels).places, kind="stable")
+    return [columns[k] for k in rows], axis_of(labels[rows], own[0].name if own else "")
+
+
 def _numbers(result: Propagation, outputs: Outputs) -> pd.DataFrame:
-    names = choose_outputs(result.outputs.columns, outputs)
+    names = chosen_outputs(result, outputs)
     return as_numbers(result.outputs.loc[counted(result), names])
 
 

@@ -1,10 +1,10 @@
 """Checks of the arguments that many analyses and plots take."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from histmatch._errors import InputError, InputTypeError, check_number, listing, suggest
-from histmatch.problem.elements import parent_name
+from histmatch.problem.elements import array_name, bare_label
 
 Inputs: TypeAlias = str | Sequence[str] | int | None
 """Inputs by name, or how many of the most constrained."""
@@ -26,17 +26,42 @@ def check_names(what: str, given: Any, known: Sequence[str]) -> list[str]:
     return names
 
 
-def choose_outputs(columns: Iterable[str], outputs: Outputs) -> list[str]:
-    """Return the named columns, or all. An array's name stands for its elements."""
+def choose_outputs(
+    columns: Iterable[str], outputs: Outputs, titles: Mapping[str, str] | None = None
+) -> list[str]:
+    """Return the named columns, or all. An array's name stands for its elements.
+
+    An element may be named by its labels, which `titles` gives for columns that are positions.
+    """
     columns = list(columns)
     if not columns:
         raise InputError("there are no outputs yet: no case has been run successfully.")
     if outputs is None:
         return columns
-    parents = [parent_name(column) for column in columns]
-    names = check_names("output", outputs, list(dict.fromkeys(parents + columns)))
+    parents = [array_name(column) for column in columns]
+    known = dict.fromkeys(parents + columns)
+    if isinstance(outputs, Iterable):
+        titled = {title: column for column, title in (titles or {}).items() if title not in known}
+        given = [outputs] if isinstance(outputs, str) else outputs
+        given = [titled.get(name, name) if isinstance(name, str) else name for name in given]
+        outputs = [
+            _element(name, columns, titles or {})
+            if isinstance(name, str) and name not in known and array_name(name) in parents
+            else name
+            for name in given
+        ]
+    names = check_names("output", outputs, list(known))
     pairs = list(zip(columns, parents, strict=True))
     return list(dict.fromkeys(pair[0] for name in names for pair in pairs if name in pair))
+
+
+def _element(name: str, columns: list[str], titles: Mapping[str, str]) -> str:
+    """Find an element by its labels. No like name is suggested, since that is another element."""
+    own = {titles.get(c, c): c for c in columns if array_name(c) == array_name(name)}
+    for title, column in own.items():
+        if bare_label(title) == bare_label(name):
+            return column
+    raise InputError(f"there is no output {name!r}; that array has {listing(own)}.")
 
 
 def check_share(name: str, value: object, *, whole: bool = False) -> float:

@@ -1,6 +1,6 @@
 """Emulators of any of a study's outputs, with or without a target."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +18,8 @@ from histmatch.matching.scoring import CHUNK, Scorer
 from histmatch.matching.settings import Settings
 from histmatch.matching.wave import Wave, state_of
 from histmatch.models.panel import Block
-from histmatch.problem.elements import parent_name
+from histmatch.problem.elements import array_name
+from histmatch.problem.placing import titles_of
 from histmatch.problem.space import cube_of
 from histmatch.problem.targets import Target
 from histmatch.study.study import Study
@@ -70,7 +71,18 @@ class _Part:
                 drawn = first.mean + np.sqrt(first.variance) * errors[:, block.columns]
                 values[:, block.columns] = first.transform.inverse(drawn)
         noise = np.sqrt(self.scatter(features))
-        return values[:, self.columns] + noise * rng.standard_normal(noise.shape), mean, variance
+        drawn = values[:, self.columns] + noise * rng.standard_normal(noise.shape)
+        counts = (noise > 0) & (self.scorer.runs.means[:, self.columns].min(axis=0) >= 0)
+        return np.where(counts, np.maximum(drawn, 0), drawn), mean, variance
+
+    def blur(self, features: Floats) -> Floats:
+        """Return one standard error of the scatter's variance."""
+        doubt = np.zeros((len(features), len(self.scorer.panel.names)))
+        for block in self.blocks:
+            doubt[:, block.columns] = block.ensemble(features, generous=True) - block.ensemble(
+                features
+            )
+        return doubt[:, self.columns]
 
 
 class Emulated:
@@ -83,6 +95,7 @@ class Emulated:
         wave = as_wave(source)
         self.space, self.names = wave.space, list(outputs)
         state = state_of(wave)
+        self._title = state.settings.criterion.table.title
         columns, having = list(state.panel.names), wave.emulators
         own = [name for name in outputs if name in having]
         at = np.array([columns.index(name) for name in own], dtype=np.intp)
@@ -90,8 +103,11 @@ class Emulated:
         self._failed = len(state.record.census.failed_ids)
         rest = [name for name in outputs if name not in having]
         inputs, values = good_runs(source) if rest else (pd.DataFrame(), pd.DataFrame())
-        for parent in dict.fromkeys(map(parent_name, rest)):
-            names = [name for name in rest if parent_name(name) == parent]
+        if (divide := state.record.divide) and set(divide.columns) <= set(values.columns):
+            seen = divide.observed(values)  # as for the targets, only the observed mode is meant
+            inputs, values = inputs[seen], values[seen]
+        for parent in dict.fromkeys(map(array_name, rest)):
+            names = [name for name in rest if array_name(name) == parent]
             self._parts.append(_fit(wave, inputs, values[names], near))
         fitted = [name for part in self._parts for name in part.names]
         self._order = pd.Index(fitted).get_indexer(pd.Index(self.names))
@@ -124,6 +140,19 @@ class Emulated:
         """Return possible outputs, best guesses and the emulators' variances, stacked."""
         return self._gather(unit, "draw", rng)
 
+    def scatter_notes(self, unit: Floats, drawn: Floats) -> list[str]:
+        """Say where the doubt about the scatter is a large part of the variance of `drawn`."""
+        poor = self._gather(unit, "blur").mean(axis=0) > POOR * drawn.var(axis=0)
+        names = self._listed(np.array(self.names)[poor].tolist())
+        said = (
+            f"The emulators' estimate of the scatter of {names} is rough, so the spread may be far "
+            "off. Make more runs, or pass the simulator."
+        )
+        return [said] if poor.any() else []
+
+    def _listed(self, names: Iterable[str]) -> str:
+        return listing(map(self._title, names), 3)
+
     def share(self, mean: Floats, variance: Floats) -> "pd.Series[float]":
         """Return the emulators' share of each output's variance over some points."""
         doubt = variance.mean(axis=0)
@@ -137,7 +166,7 @@ class Emulated:
         if len(poor := share.index[share > POOR]):
             notes.append(
                 f"The emulators' own uncertainty is up to {share.max():.0%} of the variance of "
-                f"{listing(poor, 3)}. More runs there would sharpen the result."
+                f"{self._listed(poor)}. More runs there would sharpen the result."
             )
         if self._failed and prior:
             notes.append(
@@ -150,7 +179,7 @@ class Emulated:
 def emulated_names(source: Study | Wave, outputs: Outputs) -> list[str]:
     """Return the named outputs, or all that are numbers."""
     values = good_runs(source)[1]
-    names = choose_outputs(values.columns, outputs)
+    names = choose_outputs(values.columns, outputs, titles_of(source.targets))
     texts = [name for name in names if not pd.api.types.is_numeric_dtype(values[name])]
     if texts and outputs is not None:
         raise InputError(f"{listing(texts)} is text, and cannot be emulated; use the simulator.")

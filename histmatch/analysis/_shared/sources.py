@@ -39,6 +39,12 @@ def criterion_of(source: Study | Wave) -> Criterion:
     return holder.settings.criterion
 
 
+def is_noisy(source: Study | Wave) -> bool:
+    """Tell whether the last wave, if there is one, found any output stochastic."""
+    state = ledger_of(source).last if isinstance(source, Study) else state_of(as_wave(source))
+    return bool(state and state.record.noisy)
+
+
 def good_runs(source: Study | Wave) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the inputs and the outputs of the successful runs. A wave has only its targets."""
     if isinstance(source, Wave):
