@@ -27,7 +27,7 @@ from histmatch.models.trials import Trial, fresh_trials
 from histmatch.problem.elements import parent_name
 
 MOST_SEPARATE = 12  # a longer array is emulated through its principal components
-_ARRAY_EDGE = 0.7  # of the edge: an exact array's sd is already sized for its worst element
+_ARRAY_EDGE = 0.5  # of the edge: an exact array's sd is already sized for its worst element
 _MOST_STANDING = 4
 _LEAST_CRASHES = 3
 _MOST_CLASSIFIED = 300  # of each kind, successes and failures
