@@ -133,7 +133,8 @@ def posterior(
     trace = Chains(walk.chains.points[None][:0], walk.chains.scores[None][:0])
     onward, failures = int(rng.integers(2**63)), fit.failures if fit else 0
     study = source if isinstance(source, Study) else None
-    return Posterior(space, best, origin, walk, trace, 0, onward, failures, study).extend(n)
+    empty = Posterior(space, best, origin, walk, trace, 0, onward, failures, study, posterior)
+    return empty.extend(n)
 
 
 def _check_sampler(sampler: object, default: DensitySampler) -> DensitySampler:

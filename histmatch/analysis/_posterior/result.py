@@ -1,5 +1,6 @@
 """Draws from a posterior, with their diagnostics."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -52,6 +53,7 @@ class Posterior:
     _seed: int
     _failures: int = field(default=0)
     _study: Study | None = None
+    _again: Callable[..., "Posterior"] | None = None
 
     @property
     def wave(self) -> Wave | None:
@@ -84,10 +86,8 @@ class Posterior:
         The runs are draws at which the emulators are in doubt, far from any other run. `options`
         are `workers`, `executor`, `timeout`, `retries` and `vectorized`, as in `Study.run`.
         """
-        from histmatch.analysis._posterior.chains import posterior
-
         runs, study = check_count("runs", runs, most=2000), self._study
-        if study is None or self.wave is None:
+        if study is None or self.wave is None or self._again is None:
             raise InputError("refine adds runs, so it needs posterior(study).")
         if repr(study.space) != repr(self.space):
             raise InputError("the study's inputs have changed; call posterior(study) again.")
@@ -104,7 +104,7 @@ class Posterior:
         with open_runner(ledger_of(study), simulator, **options) as runner:
             run_in_study(study, runner, table.iloc[rows])
         study.advance()
-        return posterior(study, n=self._n, sampler=self._walk.sampler, seed=self._seed)
+        return self._again(study, n=self._n, sampler=self._walk.sampler, seed=self._seed)
 
     @cached_property
     def _table(self) -> pd.DataFrame:
