@@ -13,7 +13,7 @@ from histmatch.emulators.replicates import Groups
 from histmatch.matching.settings import Settings
 from histmatch.models.panel import PooledRuns
 from histmatch.problem.designs import initial_design
-from histmatch.problem.runs import blameless, incomplete
+from histmatch.problem.records import blameless, incomplete
 from histmatch.problem.space import cube_of
 
 

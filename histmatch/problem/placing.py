@@ -17,10 +17,8 @@ from histmatch._types import Floats
 from histmatch.problem.alignment import align
 from histmatch.problem.elements import element_names
 from histmatch.problem.labels import Axes, Axis, Labelled, axis_of, meaningful
+from histmatch.problem.records import MOST_EXTRA_ELEMENTS
 from histmatch.problem.targets import Target, axes_in, labels_of, observed
-
-MOST_EXTRA_ELEMENTS = 10_000
-"""As for an array without a target, no more are kept."""
 
 
 def _texts(axis: Axis) -> list[str]:

@@ -1,6 +1,5 @@
 """The record of one simulator run, and the table of many."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -11,19 +10,6 @@ from histmatch._errors import printable
 from histmatch.problem.packed import MANY, Layout, PackedOutputs, numbers_in
 
 Status = Literal["pending", "ok", "failed", "withdrawn"]
-TIMED_OUT, LOST = "timed out", "lost"
-"""How the error of a run begins if the simulator is not to blame."""
-_LACKING = re.compile(r"no finite value for |output '.*' is -?(nan|inf), not ")
-
-
-def blameless(error: object) -> bool:
-    """Tell whether a run with this error met a time limit, or was lost by the machine."""
-    return isinstance(error, str) and error.startswith((TIMED_OUT, f"{LOST}:"))
-
-
-def incomplete(error: object) -> bool:
-    """Tell whether a run with this error ended normally, with only some outputs missing."""
-    return isinstance(error, str) and bool(_LACKING.match(error))
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,13 +11,13 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from histmatch._errors import SimulatorError, printable
-from histmatch.problem import runs
+from histmatch.problem import records
 from histmatch.running.values import Value, leaves, named, plain_values, rows, storable
 
 LACKING = "missing output: "
 """How the error of a run begins when the simulator ended well but left out a target."""
 
-LOST = f"{runs.LOST}: "
+LOST = f"{records.LOST}: "
 """How it begins when the machine is to blame, so that the run rules nothing out."""
 
 _LONGEST_ERROR = 600

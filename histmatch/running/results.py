@@ -12,7 +12,8 @@ from histmatch._errors import InputError, listing, printable, suggest
 from histmatch._types import Floats
 from histmatch.problem.elements import element_index, element_name, element_names, parent_name
 from histmatch.problem.labels import Axis, Labelled, axis_of, meaningful, say
-from histmatch.problem.placing import MOST_EXTRA_ELEMENTS, by_label, place
+from histmatch.problem.placing import by_label, place
+from histmatch.problem.records import MOST_EXTRA_ELEMENTS
 from histmatch.problem.runs import Run
 from histmatch.problem.targets import Target, labels_of
 from histmatch.running.calls import LACKING, Outcome, one_line

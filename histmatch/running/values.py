@@ -7,7 +7,7 @@ from collections.abc import Container, Mapping
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from histmatch.problem.placing import MOST_EXTRA_ELEMENTS
+from histmatch.problem.records import MOST_EXTRA_ELEMENTS
 
 if TYPE_CHECKING:
     from histmatch._types import Floats

@@ -14,7 +14,7 @@ from histmatch.matching.stopping import SETTLED
 from histmatch.matching.survey import BestRun, Stretch
 from histmatch.problem.distributions import AbsentPrior
 from histmatch.problem.inputs import Categorical
-from histmatch.problem.runs import blameless
+from histmatch.problem.records import blameless
 from histmatch.study.ledger import Ledger
 
 

@@ -13,7 +13,8 @@ from histmatch._errors import InputError, listing, suggest, warn
 from histmatch._types import Floats
 from histmatch.problem.elements import element_index, element_names, parent_name
 from histmatch.problem.labels import Axes, Axis, meaningful
-from histmatch.problem.placing import MOST_EXTRA_ELEMENTS, moved
+from histmatch.problem.placing import moved
+from histmatch.problem.records import MOST_EXTRA_ELEMENTS
 from histmatch.problem.runs import Run
 from histmatch.problem.targets import Target, axes_in, labels_of
 from histmatch.study.ledger import Ledger

@@ -16,7 +16,7 @@ import psutil
 import pytest
 
 from histmatch._errors import HistmatchError
-from histmatch.problem.runs import blameless
+from histmatch.problem.records import blameless
 from histmatch.running import Command, disks, programs
 from histmatch.running.runner import Runner
 

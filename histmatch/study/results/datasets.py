@@ -8,7 +8,7 @@ import numpy as np
 
 from histmatch._errors import InputError, listing
 from histmatch.problem.labels import Axis
-from histmatch.problem.placing import MOST_EXTRA_ELEMENTS
+from histmatch.problem.records import MOST_EXTRA_ELEMENTS
 from histmatch.problem.targets import Target, axes_in
 from histmatch.study.results.names import Renaming
 from histmatch.tables.cells import fold

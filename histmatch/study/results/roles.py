@@ -10,7 +10,7 @@ import pandas as pd
 
 from histmatch._errors import InputError, listing
 from histmatch._types import Bools, Ints
-from histmatch.problem.runs import LOST, TIMED_OUT
+from histmatch.problem.records import LOST, TIMED_OUT
 from histmatch.problem.space import RESERVED
 from histmatch.study.results.names import Renaming, key_of, parent_of
 from histmatch.tables.cells import fold, number

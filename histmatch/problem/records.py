@@ -1,0 +1,24 @@
+"""What a run's record may hold, and how its error is read.
+
+Workers import this module as they start, so it loads no numerical library.
+"""
+
+import re
+
+MOST_EXTRA_ELEMENTS = 10_000
+"""Of an array's elements that have no target, no more are kept."""
+
+TIMED_OUT, LOST = "timed out", "lost"
+"""How the error of a run begins if the simulator is not to blame."""
+
+_LACKING = re.compile(r"no finite value for |output '.*' is -?(nan|inf), not ")
+
+
+def blameless(error: object) -> bool:
+    """Tell whether a run with this error met a time limit, or was lost by the machine."""
+    return isinstance(error, str) and error.startswith((TIMED_OUT, f"{LOST}:"))
+
+
+def incomplete(error: object) -> bool:
+    """Tell whether a run with this error ended normally, with only some outputs missing."""
+    return isinstance(error, str) and bool(_LACKING.match(error))
