@@ -14,7 +14,7 @@ from histmatch.problem.space import Space
 from histmatch.problem.targets import Target
 from histmatch.running.board import Board
 from histmatch.running.calls import LACKING, LOST, Backend, Call, Job, Outcome
-from histmatch.running.command import Command, check_command, texts_sent
+from histmatch.running.command import Command, recipe_of
 from histmatch.running.executors import Executing, local_backend
 from histmatch.running.formats import check_formats
 from histmatch.running.interrupts import Interrupts
@@ -109,9 +109,9 @@ class Runner:
         elif vectorized:
             raise InputError("a Command makes one run at a time; leave out vectorized=True.")
         else:
-            self.takes_seed = check_command(simulator, self._inputs, here=executor is None)
+            self.takes_seed = recipe_of(simulator).check(self._inputs, here=executor is None)
             if isinstance(inputs, Space):
-                check_formats(texts_sent(simulator), inputs)
+                check_formats(recipe_of(simulator).texts_sent(), inputs)
         wanted = frozenset(self._required) | {parent_name(column) for column in self._required}
         self._job = Job(
             simulator, wanted, bare_name, vectorized, timeout, thread_limits(workers), study

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from histmatch.running.calls import Call, Job, Outcome, Stopped
-from histmatch.running.command import Command, keeps_all, run_command, run_label
+from histmatch.running.command import Command, recipe_of
+from histmatch.running.folders import run_label
 from histmatch.running.interrupts import Interrupts
 from histmatch.running.programs import Lease
 from histmatch.running.tasks import Ending, leave_ending
@@ -30,14 +31,14 @@ def perform_here(
                 # What a netCDF file held is no JSON, and is read again from the folder.
                 parts = outputs.values() if isinstance(outputs, dict) else ()
                 plain = not any(hasattr(part, "dims") for part in parts)
-                if plain or keeps_all(command):
+                if plain or recipe_of(command).keep == "all":
                     leave_ending(
                         folder, Ending(job.study, run, seconds, outputs=outputs if plain else None)
                     )
 
         where = run_label(run), job.timeout, lease, job.environment, keep
         return job.perform(
-            call, lambda **inputs: run_command(command, {"run": run} | inputs, *where)
+            call, lambda **inputs: recipe_of(command).run({"run": run} | inputs, *where)
         )
     if job.timeout is None:
         return job.perform(call)

@@ -17,8 +17,9 @@ from typing import Any
 
 from histmatch._errors import InputError
 from histmatch.running.calls import LOST, ProgramError, one_line
-from histmatch.running.command import Command, launch, prepare_folder, run_label, tidy_folder
+from histmatch.running.command import Command, recipe_of
 from histmatch.running.disks import is_file, patiently
+from histmatch.running.folders import run_label
 from histmatch.running.interrupts import Interrupts
 from histmatch.running.processes import GRACE
 from histmatch.tables.drafts import replacing
@@ -115,7 +116,7 @@ def _claim(command: Command, task: Task) -> Path:
         with suppress(FileExistsError, FileNotFoundError):
             patiently(lambda: (folder / _STARTED).touch(exist_ok=False))  # noqa: B023
             return folder
-        folder = prepare_folder(command, task.fields, run_label(task.run))
+        folder = recipe_of(command).prepare(task.fields, run_label(task.run))
 
 
 def perform(command: Command, task: Task, timeout: float | None, retries: int) -> Ending | None:
@@ -138,7 +139,7 @@ def perform(command: Command, task: Task, timeout: float | None, retries: int) -
             raise ProgramError(f"run {task.run} is left unfinished; it was {ending.error}")
         patiently(lambda: _write(folder / _FINISHED, asdict(ending)))
         if ending.error is None:
-            tidy_folder(command, folder, (_STARTED, _FINISHED), uncollected=task.fields)
+            recipe_of(command).tidy(folder, (_STARTED, _FINISHED), uncollected=task.fields)
     return ending
 
 
@@ -148,7 +149,7 @@ def _attempt(
     start = time.perf_counter()
     with interrupts.allowed():
         try:
-            launch(command, task.fields, folder, timeout)
+            recipe_of(command).launch(task.fields, folder, timeout)
         except ProgramError as error:
             seconds = time.perf_counter() - start
             time.sleep(GRACE)  # the signal that ended the program may be on its way here too

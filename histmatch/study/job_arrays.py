@@ -10,7 +10,8 @@ from histmatch._errors import InputError, listing, warn
 from histmatch.problem.runs import Run
 from histmatch.running import tasks
 from histmatch.running.calls import LOST, Outcome
-from histmatch.running.command import Command, prepare_folder, read_folder, run_label
+from histmatch.running.command import Command, recipe_of
+from histmatch.running.folders import run_label
 from histmatch.running.runner import Runner
 from histmatch.study import steps
 from histmatch.study.execution import check_lengths
@@ -41,7 +42,7 @@ def prepare(ledger: Ledger, command: Command, *, failed: bool) -> tuple[Path, li
         if folders[run.id] and run.status == "pending":
             earlier.append(run.id)
         fields = _fields(ledger, run)
-        folder = prepare_folder(command, fields, run_label(run.id))
+        folder = recipe_of(command).prepare(fields, run_label(run.id))
         made.append(tasks.Task(identity, run.id, fields, folder.name, [f.name for f in finished]))
     if not made:
         raise InputError(
@@ -69,7 +70,7 @@ def survey(ledger: Ledger, command: Command) -> tuple[list[int], dict[int, float
 
 
 def _read(ledger: Ledger, runner: Runner, command: Command, run: Run, folder: Path) -> Run:
-    return runner.judge(run, lambda: read_folder(command, _fields(ledger, run), folder))
+    return runner.judge(run, lambda: recipe_of(command).read(_fields(ledger, run), folder))
 
 
 def _result(

@@ -1,8 +1,7 @@
 """A coarse simulator beside the study's own: choosing its runs, making them, and what they gain."""
 
 import math
-import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -20,6 +19,7 @@ from histmatch.study.execution import FALSE_START, account, check_lengths
 from histmatch.study.ledger import Ledger
 from histmatch.study.plan import Plan
 from histmatch.study.results.fill_values import set_aside
+from histmatch.study.results.joins import UnknownRunError
 
 
 def coarse_points(ledger: Ledger, n: int, rule: str, *, probe: bool = False) -> Floats:
@@ -74,21 +74,23 @@ def naming_the_other_kind(ledger: Ledger, *, coarse: bool) -> Iterator[None]:
     """Where an id is unknown because it is of the other kind, say that instead."""
     try:
         yield
-    except InputError as error:
-        found = re.search(r"unknown run id (\d+)", str(error))
-        if found:
-            kept_apart(ledger, [Run(int(found[1]), {}, 0)], coarse=coarse)
+    except UnknownRunError as error:
+        _check_kind(ledger, error.ids, coarse=coarse)
         raise
 
 
-def kept_apart(ledger: Ledger, told: list[Run], *, coarse: bool) -> list[Run]:
-    """Mark told runs as `coarse` or not, and refuse any whose id is of the other kind."""
-    if wrong := [run.id for run in told if run.id in ledger.of(coarse=not coarse)]:
+def _check_kind(ledger: Ledger, ids: Iterable[int], *, coarse: bool) -> None:
+    if wrong := [i for i in dict.fromkeys(ids) if i in ledger.of(coarse=not coarse)]:
         kind, remedy = ("fine", "leave out") if coarse else ("coarse", "pass")
         raise InputError(
             f"the runs {listing(wrong)} are {kind} ones: {remedy} coarse=True. If the ids are "
             "another study's, pass ignore_ids=True."
         )
+
+
+def kept_apart(ledger: Ledger, told: list[Run], *, coarse: bool) -> list[Run]:
+    """Mark told runs as `coarse` or not, and refuse any whose id is of the other kind."""
+    _check_kind(ledger, (run.id for run in told), coarse=coarse)
     return [replace(run, coarse=coarse) for run in told]
 
 

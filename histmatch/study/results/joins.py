@@ -23,6 +23,12 @@ from histmatch.study.results.updates import Ledger
 from histmatch.tables.table import Column
 
 
+class UnknownRunError(InputError):
+    """A table has `ids` that none of the known runs has."""
+
+    ids: Sequence[int] = ()
+
+
 @dataclass(frozen=True)
 class Told:
     """The runs that are new or changed, in the order of their ids, and what to warn of."""
@@ -140,11 +146,13 @@ class Telling:
                 raise lacks_inputs(batch.roles, self.space)
             held = f"has ids from {min(runs)} to {max(runs)}" if runs else "has no runs yet"
             needs = f", and add the inputs {listing(lacking)}" if lacking else ""
-            raise InputError(
+            error = UnknownRunError(
                 f"{batch.roles.where(strange[0])}: unknown run id {ids[strange[0]]}; the study "
                 f"{held}. For runs that it did not ask for, drop the 'run' column or pass "
                 f"ignore_ids=True{needs}."
             )
+            error.ids = [ids[row] for row in strange]
+            raise error
         rows = self._complete_rows(batch, np.array(strange, dtype=np.intp))
         adopted: dict[int, Run] = {}
         for row, inputs in zip(rows.tolist(), self._inputs(batch, rows), strict=True):

@@ -1,0 +1,251 @@
+"""A program's run: filling its folder, starting it there, and reading its outputs."""
+
+import itertools
+import os
+import shutil
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from histmatch._errors import InputError, suggest
+from histmatch.running.calls import LOST, ProgramError, Stopped, one_line
+from histmatch.running.disks import is_file, passing, patiently
+from histmatch.running.programs import STDERR, STDOUT, Lease, execute, failure
+from histmatch.running.readers import read_outputs
+from histmatch.running.templates import Template, check_fields
+
+_SCRIPTS = (".py", ".r", ".jl", ".sh", ".m", ".pl", ".rb", ".js", ".jar", ".ps1")
+
+
+def inside(what: str, name: str) -> str:
+    """Tidy a relative path, and refuse one that leaves the run's folder."""
+    path = Path(os.path.normpath(name))
+    if path.anchor or not path.parts or path.parts[0] == "..":
+        raise InputError(
+            f"{what} must be a name inside the run's own folder, like 'out.json', or runs would "
+            f"overwrite one another; got {name!r}."
+        )
+    return str(path)
+
+
+def run_label(run: int) -> str:
+    """Name the folder of a run's first attempt."""
+    return f"run-{run:05d}"
+
+
+@contextmanager
+def _blaming_the_disk() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ProgramError(one_line(f"{LOST}the run's folder could not be used: {error}")) from None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What stands behind a `Command`: its checked arguments, and the steps of a run."""
+
+    args: list[Template]
+    templates: dict[str, tuple[Template, int]]
+    copies: dict[str, Path]
+    outputs: list[Template]
+    format: str | None
+    folder: Path
+    keep: str
+    env: dict[str, Template]
+    base: Path
+
+    def texts_sent(self) -> list[Template]:
+        """Return the texts through which inputs reach the program."""
+        files = [template for template, _ in self.templates.values()]
+        return [*self.args, *files, *self.env.values()]
+
+    def check(self, inputs: Collection[str], *, here: bool) -> bool:
+        """Refuse what would fail in every run; return whether the seed is used."""
+        used = check_fields([*self.texts_sent(), *self.outputs], inputs)
+        program = self.args[0]
+        if here and not program.fields() and not self._provides(program.text):
+            path = self._locate(program.text, program=True)
+            search = self.env["PATH"].text if "PATH" in self.env else None
+            if shutil.which(path, path=search) is None:
+                if os.path.isfile(path):
+                    raise InputError(
+                        f"{path!r} is not executable. Run chmod +x on it, or put its interpreter "
+                        "first in the list."
+                    )
+                split = " Each argument is an item of its own." if " " in program.text else ""
+                raise InputError(
+                    f"the program {program.text!r} is neither on the PATH nor in "
+                    f"{str(self.base)!r}.{split}"
+                )
+        return "seed" in used and "seed" not in inputs
+
+    def prepare(self, inputs: Mapping[str, Any], label: str) -> Path:
+        """Make a new folder named after `label`, with the copies and the filled templates."""
+        with _blaming_the_disk():
+            for attempt in itertools.count(1):
+                folder = self.folder / (label if attempt == 1 else f"{label}-{attempt}")
+                patiently(lambda: self.folder.mkdir(parents=True, exist_ok=True))
+                with suppress(FileExistsError):
+                    patiently(folder.mkdir)
+                    break
+            patiently(lambda: self._fill(folder, inputs))
+        return folder
+
+    def launch(
+        self,
+        inputs: Mapping[str, Any],
+        folder: Path,
+        timeout: float | None = None,
+        lease: Lease | None = None,
+        defaults: Mapping[str, str] | None = None,
+    ) -> None:
+        """Run the program in a prepared folder."""
+        values = self._fields(inputs)
+        added = {name: template.fill(values) for name, template in self.env.items()}
+        environment = {**(defaults or {}), **os.environ, "PWD": str(folder), **added}
+        with _blaming_the_disk():
+            args = [self._locate(self.args[0].fill(values), program=True)]
+            for arg in self.args[1:]:
+                word = arg.fill(values)
+                args.append(self._locate(word, program=False) if word == arg.text else word)
+            execute(args, folder, environment, timeout, lease)
+
+    def read(self, inputs: Mapping[str, Any], folder: Path) -> Any:
+        """Return the outputs in a run's folder.
+
+        Of several files, one with bare numbers gives them its name, and one that repeats a name
+        of an earlier file puts its own before that: ``lake.time``.
+        """
+        with _blaming_the_disk():
+            files = {name: self._read(folder, name) for name in self._output_names(inputs)}
+        if len(files) == 1:
+            return files.popitem()[1]
+        merged: dict[str, Any] = {}
+        for name, outputs in files.items():
+            stem = Path(name).with_suffix("").as_posix()
+            for key, value in outputs.items() if isinstance(outputs, dict) else [(stem, outputs)]:
+                merged[f"{stem}.{key}" if key in merged else key] = value
+        return merged
+
+    def tidy(
+        self,
+        folder: Path,
+        spared: Collection[str] = (),
+        uncollected: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Delete what the command does not keep. What cannot be deleted costs no result.
+
+        Given the inputs of a run that is `uncollected`, its output files stay too.
+        """
+        outputs = [] if uncollected is None else self._output_names(uncollected)
+        kept = {STDOUT, STDERR, *spared, *(Path(name).parts[0] for name in outputs)}
+        with suppress(OSError):
+            for path in folder.iterdir() if self.keep == "logs" else ():
+                if path.name in kept:
+                    continue
+                if path.is_dir() and not path.is_symlink():
+                    shutil.rmtree(path, ignore_errors=True)
+                else:
+                    path.unlink(missing_ok=True)
+
+    def run(
+        self,
+        inputs: Mapping[str, Any],
+        label: str,
+        timeout: float | None = None,
+        lease: Lease | None = None,
+        defaults: Mapping[str, str] | None = None,
+        then: Callable[[Path, Any], None] = lambda folder, outputs: None,
+    ) -> Any:
+        """Run the program in a new folder named after `label`, and return its outputs.
+
+        `then` is called with the folder and the outputs.
+        """
+        if lease is not None and lease.visible() and lease.released():
+            raise Stopped
+        folder = self.prepare(inputs, label)
+        self.launch(inputs, folder, timeout, lease, defaults)
+        outputs = self.read(inputs, folder)
+        self.tidy(folder)
+        then(folder, outputs)
+        return outputs
+
+    def _provides(self, name: str) -> bool:
+        """Whether a relative path belongs to the run's own folder."""
+        own = [*self.templates, *self.copies, *(name.text for name in self.outputs)]
+        return any(Path(name).is_relative_to(path) for path in own)
+
+    def _locate(self, word: str, *, program: bool) -> str:
+        """Make absolute a path to something that can be run, since runs start elsewhere."""
+        if self._provides(word):
+            return os.path.join(".", word) if program and not os.path.dirname(word) else word
+        path = os.path.join(self.base, os.path.expanduser(word))
+        if program:
+            local = os.path.dirname(word) or (is_file(path) and not shutil.which(word))
+            return path if local else word
+        if not is_file(path):
+            return word
+        # Some file systems mark every file executable, so that mark alone proves little.
+        runnable = word.lower().endswith(_SCRIPTS) or (
+            Path(word).suffix in ("", ".exe", ".x") and os.access(path, os.X_OK)
+        )
+        return path if runnable else word
+
+    def _fields(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
+        return {"base": str(self.base), **inputs}
+
+    def _output_names(self, inputs: Mapping[str, Any]) -> list[str]:
+        return [inside("outputs", name.fill(self._fields(inputs))) for name in self.outputs]
+
+    def _fill(self, folder: Path, inputs: Mapping[str, Any]) -> None:
+        for name, source in self.copies.items():
+            _copy(source, folder / name)
+        # An old result, copied in with a folder, must not pass for this run's.
+        for name in self._output_names(inputs):
+            (folder / name).unlink(missing_ok=True)
+        for name, (template, mode) in self.templates.items():
+            content = template.fill(self._fields(inputs)).encode("utf-8", "surrogateescape")
+            _new_file(folder / name, mode).write_bytes(content)
+
+    def _read(self, folder: Path, name: str) -> Any:
+        if not is_file(folder / name):
+            written = {*os.listdir(folder)} - {name, STDOUT, STDERR, *self.templates}
+            hint = suggest(name, written)
+            raise failure(f"the program did not write {name!r}{hint and '.' + hint}", folder)
+        try:
+            outputs = patiently(lambda: read_outputs(folder / name, self.format))
+        except (OSError, ValueError, RecursionError) as error:
+            reason = str(error).replace(f"{folder}{os.sep}", "")
+            lost = LOST * passing(error)
+            raise failure(f"{lost}{name!r} could not be read: {reason}", folder) from None
+        if isinstance(outputs, dict) and not outputs:
+            raise failure(f"no outputs were found in {name!r}", folder)
+        return outputs
+
+
+def mode_for(source: Path) -> int:
+    """Return the mode to ask for a file made from `source`; the umask has the last word."""
+    return 0o777 if source.stat().st_mode & 0o111 else 0o666
+
+
+def _new_file(path: Path, mode: int) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.unlink(missing_ok=True)
+    path.touch(mode)
+    return path
+
+
+def _copy(source: Path, target: Path, *, dated: bool = False) -> None:
+    """Copy a file or a folder. The files of a folder keep their dates, which `make` goes by."""
+    if source.is_dir():
+        target.mkdir(parents=True, exist_ok=True)
+        for child in source.iterdir():
+            _copy(child, target / child.name, dated=True)
+    else:
+        shutil.copyfile(source, _new_file(target, mode_for(source)))
+    if dated:
+        status = source.stat()
+        os.utime(target, ns=(status.st_atime_ns, status.st_mtime_ns))
