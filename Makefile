@@ -19,8 +19,9 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 	$(BIN)/mkdocs build --quiet
 
+# Each worker has one core, so further threads would only compete for it.
 pytest: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --cov
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal --cov
 
 wheel: $(VENV)/.dev
 	rm -rf dist
