@@ -133,6 +133,21 @@ def target_band(ax: Axes, side: Side, criterion: Criterion, output: str) -> None
     value_axis(ax, side)
 
 
+class _Roomy(MaxNLocator):
+    """Ticks along an x axis, of which some are left out where long numbers would touch."""
+
+    def __call__(self) -> list[float]:
+        axis: Any = self.axis
+        low, high = sorted(axis.get_view_interval())
+        ticks = [tick for tick in self.tick_values(low, high) if low <= tick <= high]
+        if len(ticks) < 3:
+            return ticks
+        digits = 4.7 * max(axis.get_tick_space(), 1)  # its unit is 3 em, and a digit 0.64 em
+        room = digits * (ticks[1] - ticks[0]) / (high - low)
+        step = math.ceil(max(len(_precise(tick, low, high)) for tick in ticks) / room)
+        return ticks[:: min(step, len(ticks) - 1)]
+
+
 def value_axis(ax: Axes, side: str, most: int | None = None) -> None:
     """Give an output's axis a few ticks, written in full so that no offset floats beside it."""
     axis, most = getattr(ax, f"{side}axis"), most or (3 if side == "x" else 5)
@@ -140,7 +155,8 @@ def value_axis(ax: Axes, side: str, most: int | None = None) -> None:
     def write(value: float, _: object) -> str:
         return _precise(value, *sorted(axis.get_view_interval()))
 
-    axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
+    locator = _Roomy if side == "x" and ax.name != "3d" else MaxNLocator
+    axis.set_major_locator(locator(most, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
     axis.set_major_formatter(FuncFormatter(write))
 
 

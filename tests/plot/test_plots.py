@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import matplotlib
 import numpy as np
 import pytest
@@ -5,7 +7,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import histmatch as hm
-from histmatch.plot._axes import number
+from histmatch.plot._axes import number, value_axis
 from histmatch.plot._text import label
 
 ON_AXES = [
@@ -115,3 +117,14 @@ def test_long_names_keep_both_ends():
 def test_numbers():
     texts = [number(v) for v in (0, -0.25, 12000, 1e-6, 2.5e7)]
     assert texts == ["0", "−0.25", "12000", "10⁻⁶", "2.5×10⁷"]
+
+
+@pytest.mark.parametrize("span", [(295.82, 295.93), (-1000.012, -1000.001), (0, 1)])
+def test_long_numbers_along_an_axis_do_not_touch(span):
+    ax = Figure(figsize=(2.3, 2)).subplots()
+    ax.set_xlim(span)
+    value_axis(ax, "x")
+    ax.figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in ax.get_xticklabels()]
+    assert len(boxes) >= 2
+    assert all(left.x1 < right.x0 for left, right in pairwise(boxes))
