@@ -45,9 +45,11 @@ def sensitivity(
     named = str if source is result else criterion_of(source).table.title
     height = 0.9 + 0.24 * max(len(inputs), 4)
     if matrix.shape[1] > _MOST_PANELS:
-        fig = figure(fig, 7.5, height + 1.2)
-        shown = matrix.loc[inputs].rename(columns=named)
-        _map(fig.add_subplot(), shown, _NAMES[measure_of(result)], title)
+        shown = matrix.loc[inputs].rename(columns=lambda name: label(named(name), 40, 1))
+        fig = figure(fig, 7.5, height + 0.6 + 0.05 * max(map(len, shown.columns)))
+        measure = _NAMES[measure_of(result)]
+        share = measure if result.method == "dvars" else f"share of the variance\n({measure})"
+        _map(fig.add_subplot(), shown, share, title)
         return finish(fig)
     fig, cells = panels(fig, matrix.shape[1], across=3, size=(3.0, height))
     measures = [name for name in _NAMES if name in result.table]
@@ -75,8 +77,7 @@ def _map(ax: Axes, matrix: pd.DataFrame, measure: str, title: str) -> None:
     colours = colormaps["Blues"].with_extremes(bad=PALE)
     image = ax.imshow(matrix, colours, vmin=0, vmax=1, aspect="auto", interpolation="nearest")
     ticks = np.arange(0, matrix.shape[1], -(-matrix.shape[1] // 16))
-    names = [label(name, 20, 1) for name in matrix.columns[ticks]]
-    ax.set_xticks(ticks, names, rotation=45, ha="right", rotation_mode="anchor")
+    ax.set_xticks(ticks, matrix.columns[ticks], rotation=45, ha="right", rotation_mode="anchor")
     ax.set_yticks(range(len(matrix)), [label(name, 20, 1) for name in matrix.index])
     ax.tick_params(labelsize="small")
     ax.set_title(title, fontsize="medium")

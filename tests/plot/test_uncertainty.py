@@ -60,3 +60,14 @@ def test_sensitivities_as_bars_and_as_a_map():
     ax = hm.plot.sensitivity(result).axes[0]
     assert ax.images[0].get_array().shape == result.matrix.shape
     assert ax.get_title() == "Sobol indices over the prior"
+    assert ax.figure.axes[1].get_ylabel() == "share of the variance\n(total)"
+
+
+def test_a_map_of_sensitivities_has_room_for_a_cells_coordinates():
+    names = [f"temperature[lat {lat}, lon 112.5]" for lat in np.arange(-17.5, 20, 5)]
+
+    def field(rate, kind):
+        return dict.fromkeys(names, rate)
+
+    ax = hm.plot.sensitivity(hm.analysis.sensitivity(field, space=SPACE, n=128)).axes[0]
+    assert [text.get_text() for text in ax.get_xticklabels()] == names
