@@ -8,6 +8,7 @@ and a count of 0 is then no further off than its scatter says.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import fdtri
 
 from histmatch._types import Floats
 from histmatch.emulators.process.fitted import Process
@@ -20,6 +21,7 @@ from histmatch.models.transforms import Transform
 _SMOOTH = GaussianProcess(trend="constant", warp=False, restarts=0)
 _MEAN = GaussianProcess(restarts=0)
 _BEYOND = 2  # times the largest variance at any run, which no guess may exceed
+_BY_CHANCE = 0.01  # that the replicates agree so much better than the misses, though the mean fits
 _CLEARLY = 1  # in log likelihood
 _PRIOR_DOF = 10  # of the smooth model, beside a setting's own replicates
 
@@ -100,6 +102,22 @@ def _scatter(inputs: Floats, squares: Floats, dof: Floats, mean: _Mean, floor: f
     return Noise(process, level * float(np.exp(slopes[0])), *law, doubts[1], most, unseen)
 
 
+def _scatter_share(misses: Floats, scatter: Floats, counts: Floats, variance: Floats) -> float:
+    """Return the share of the misses that is scatter, by a test for lack of fit.
+
+    A mean that fits poorly would else pass for a noisy simulator. The share is 1 until the test
+    rejects, and then falls smoothly to the ratio of the replicates' scatter to the misses there.
+    """
+    rows = scatter > 0  # equal replicates, as of a small count, say little of the size
+    if rows.sum() < 2 * LEAST_RUNS:
+        return 1.0
+    dof = counts[rows] - 1
+    ratio = np.average(scatter[rows] / variance[rows], weights=dof)
+    ratio /= np.minimum(misses[rows] / variance[rows], 100).mean() + 1e-300
+    least = fdtri(dof.sum(), len(dof), _BY_CHANCE)
+    return float(max(ratio, (ratio / least) ** 2)) if ratio < least else 1.0
+
+
 def fit_noise(
     inputs: Floats,
     means: Floats,
@@ -123,6 +141,7 @@ def fit_noise(
         else:  # a run's distance from what the others predict is a replicate too, less their doubt
             share = variance / (variance + counts * best.doubt)
             misses *= np.maximum(share, 0.25 if turn else 0.75)  # the first doubt is rough
+            misses *= _scatter_share(misses, scatter, counts, variance)
             rows, squares, dof = counts > 0, (misses + (counts - 1) * scatter) / counts, counts
         own = best._replace(tangents=best.tangents._replace(pivots=best.tangents.pivots[rows]))
         noise = _scatter(inputs[rows], squares[rows], dof[rows], own, floor)

@@ -83,6 +83,27 @@ def test_noise_follows_the_inputs(most):
     np.testing.assert_allclose(np.log(noise(at)), 4 * at[:, 0] - np.log(100), atol=tolerance)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_replicates_tell_a_mean_that_fits_poorly_from_a_noisy_simulator(seed):
+    rng = np.random.default_rng(seed)
+    x, counts = rng.random((100, 6)), np.repeat([2.0, 1.0], 50)
+    draws = np.sin(9 * x @ rng.random(6))[:, None] + 0.05 * rng.normal(size=(100, 2))
+    means = np.where(counts > 1, draws.mean(axis=1), draws[:, 0])
+    noise = fit_noise(x, means, (counts - 1) * draws.var(axis=1, ddof=1), counts).noise
+    # Three sd of the log of each of two variances, each with 50 degrees of freedom.
+    assert np.log(np.median(noise(x)) / 0.05**2) == pytest.approx(0, abs=3 * (4 / 50) ** 0.5)
+
+
+def test_equal_replicates_of_a_small_count_do_not_hide_the_scatter_of_large_ones():
+    rng = np.random.default_rng(0)
+    x = rng.random((200, 2))
+    mean, counts = np.exp(12 * x[:, 0] - 8), 1.0 + (x[:, 0] < 0.15)
+    y = np.where(counts > 1, 0.0, rng.poisson(mean))
+    noise, large = fit_noise(x, y, 0 * y, counts, noisy_scales("auto", y, (1, 9))).noise, mean > 5
+    ratio = np.median(noise(x)[large] / mean[large])
+    assert np.log(ratio) > -3 * (3 / large.sum()) ** 0.5
+
+
 def test_counts_with_zeros_have_an_unbiased_mean_and_a_scatter_that_follows_it():
     rng = np.random.default_rng(3)
     x = rng.random((400, 2))
