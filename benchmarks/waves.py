@@ -76,7 +76,7 @@ def known_volume():
     table = pd.concat([runs, pd.DataFrame(Y).add_prefix("y")], axis=1)
     targets = {f"y{k}": hm.Target.between(0.2, 0.45) for k in range(20)}
     region = hm.Wave(space, targets, table).nroy
-    volumes = [region.volume, *(volume_afresh(region, seed) for seed in (1, 2))]
+    volumes = [region.volume, *(volume_afresh(region, seed) for seed in range(1, 13))]
     print(", ".join(f"{v / 0.25**20:.2f} ± {error / 0.25**20:.2f}" for v, error in volumes))
 
 
