@@ -19,6 +19,7 @@ from histmatch.plot._figures import check_canvas, figure, finish, legend, panels
 from histmatch.plot._text import label
 
 _MOST_PANELS = 6
+_MOST_LETTERS = 40  # of an output's name beneath a map
 _NAMES = {"first": "first order", "total": "total", "ratio": "share of the variograms"}
 
 
@@ -45,8 +46,9 @@ def sensitivity(
     named = str if source is result else criterion_of(source).table.title
     height = 0.9 + 0.24 * max(len(inputs), 4)
     if matrix.shape[1] > _MOST_PANELS:
-        shown = matrix.loc[inputs].rename(columns=lambda name: label(named(name), 40, 1))
-        fig = figure(fig, 7.5, height + 0.6 + 0.05 * max(map(len, shown.columns)))
+        shown = matrix.loc[inputs].rename(columns=named)
+        longest = min(max(map(len, shown.columns)), _MOST_LETTERS)
+        fig = figure(fig, 7.5, height + 0.6 + 0.05 * longest)
         measure = _NAMES[measure_of(result)]
         share = measure if result.method == "dvars" else f"share of the variance\n({measure})"
         _map(fig.add_subplot(), shown, share, title)
@@ -77,7 +79,8 @@ def _map(ax: Axes, matrix: pd.DataFrame, measure: str, title: str) -> None:
     colours = colormaps["Blues"].with_extremes(bad=PALE)
     image = ax.imshow(matrix, colours, vmin=0, vmax=1, aspect="auto", interpolation="nearest")
     ticks = np.arange(0, matrix.shape[1], -(-matrix.shape[1] // 16))
-    ax.set_xticks(ticks, matrix.columns[ticks], rotation=45, ha="right", rotation_mode="anchor")
+    names = [label(name, _MOST_LETTERS, 1) for name in matrix.columns[ticks]]
+    ax.set_xticks(ticks, names, rotation=45, ha="right", rotation_mode="anchor")
     ax.set_yticks(range(len(matrix)), [label(name, 20, 1) for name in matrix.index])
     ax.tick_params(labelsize="small")
     ax.set_title(title, fontsize="medium")
