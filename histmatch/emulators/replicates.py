@@ -18,8 +18,10 @@ class Groups:
     @classmethod
     def of(cls, inputs: Floats) -> "Groups":
         """Group the equal rows of `inputs`."""
-        _, first, member = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
-        member = np.argsort(np.argsort(first))[member.ravel()]
+        rows = np.ascontiguousarray(inputs + 0.0)  # without negative zeros, equal means equal bytes
+        whole = np.ndarray(len(rows), (np.void, rows.shape[1] * rows.itemsize), rows.data)
+        _, first, member = np.unique(whole, return_index=True, return_inverse=True)
+        member = np.argsort(np.argsort(first))[member]
         return cls(np.sort(first), member, np.bincount(member))
 
     def moments(self, values: Floats) -> tuple[Floats, Floats]:

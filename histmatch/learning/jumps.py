@@ -116,8 +116,9 @@ class _Steps:
     def cut(self, position: Floats) -> tuple[float, Bools]:
         """Find the best threshold on `position`."""
         order = np.argsort(position, kind="stable")
-        ordered = self.precision[order][:, order]
-        norms = np.cumsum(2 * np.tril(ordered).sum(axis=1) - np.diag(ordered))
+        rank = np.argsort(order).astype(np.int32)
+        earlier = np.einsum("ij,ij->i", self.precision, rank[:, None] > rank)
+        norms = np.cumsum((2 * earlier + np.diag(self.precision))[order])
         gains = np.cumsum(self.pull[order]) ** 2 / np.maximum(norms, 1e-9)
         gains[:-1][np.diff(position[order]) == 0] = 0
         gains[: LEAST_RUNS - 1] = gains[-LEAST_RUNS:] = 0

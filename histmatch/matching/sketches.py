@@ -38,6 +38,7 @@ class Sketch:
         self._exact = ~np.isin(np.arange(count), self._own)
         kept = zip(whole.facing, self._exact[sizes.cumsum() - 1], strict=True)
         self._rest = replace(whole, facing=[judged for judged, exact in kept if exact])
+        self.cost = self._rest.cost if self._exact.any() else float(self._curves.size)
 
     def _basis(self, unit: Floats) -> Floats:
         return np.column_stack([terms(unit), np.ones(len(unit))])

@@ -34,10 +34,19 @@ class Surfaces:
 
         return spread(choose, self.facing, share=self._shared(len(self.points)))
 
-    def _shared(self, size: int) -> bool:
+    @cached_property
+    def _work(self) -> float:
+        """The operations that a point takes, or 0 if any model is a user's own."""
         models = [judged.block.model for judged in self.facing]
-        work = size * sum(model.cost for model in models)
-        return work > _WORTH_A_THREAD and all(model.native for model in models)
+        return all(model.native for model in models) * sum(model.cost for model in models)
+
+    @property
+    def cost(self) -> float:
+        """As in `Walls`."""
+        return self._work / sum(len(judged.block.columns) for judged in self.facing)
+
+    def _shared(self, size: int) -> bool:
+        return size * self._work > _WORTH_A_THREAD
 
     def means(self, unit: Floats) -> Floats:
         """Return the means, each on its emulator's scale."""

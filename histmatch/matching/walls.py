@@ -15,6 +15,7 @@ class FittedWalls:
     ) -> None:
         limits, self.spare = surfaces.limits(level), spare
         self._surfaces = Sketch(surfaces, limits) if sketch else surfaces
+        self.cost = self._surfaces.cost
         self.smooth: Bools = surfaces.cube.continuous
         limits, basis = np.hstack([*limits]), terms(surfaces.points)
         self._real: Bools = np.asarray(np.isfinite(limits).all(axis=0))

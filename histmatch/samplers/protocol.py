@@ -13,11 +13,13 @@ from histmatch.problem.estimate import Estimate
 class Walls(Protocol):
     """Smooth surfaces that roughly bound a set, of which a point inside may pass `spare`.
 
-    They change smoothly along the `smooth` axes.
+    They change smoothly along the `smooth` axes. `cost` is the operations that a point takes for
+    each output, or 0 if the walls must be left to the caller's thread.
     """
 
     smooth: Bools
     spare: int
+    cost: float
 
     def excess(self, points: Floats) -> Floats:
         """Return how far each point lies beyond each wall, a column a wall."""

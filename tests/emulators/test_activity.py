@@ -10,6 +10,7 @@ from histmatch.emulators.process.activity import confined
 from histmatch.emulators.process.fitting import fit_process
 from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
 from histmatch.emulators.process.likelihood import Search
+from histmatch.emulators.process.newton import prior
 
 X, NEW = np.split(np.random.default_rng(0).random((500, 24)), [200])
 FORM = hm.GaussianProcess(restarts=0)
@@ -56,6 +57,7 @@ def test_an_idle_input_is_the_limit_of_a_long_length(restricted_loss, terms):
     found = search.descend(data, hyper)
     logs = np.log(found.hyper.shrinkage)
     x = np.r_[np.zeros(3), found.hyper.bends[active], 0, found.hyper.ridges[0, active], 0, logs]
-    expected = restricted_loss(Kriging(data, found.hyper)) + search.prior(x, 3, len(logs))[0]
+    penalty = prior(x, 3, len(logs), search.caution, np.empty((2, len(x))))
+    expected = restricted_loss(Kriging(data, found.hyper)) + penalty
     assert found.loss == pytest.approx(expected, abs=2e-3)  # `warp` bends by 1e-4 at least
     assert found.loss < replace(search, steps=0).descend(data, hyper).loss - 10

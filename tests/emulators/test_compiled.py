@@ -17,7 +17,7 @@ from histmatch import _threads as threads
 from histmatch._errors import InputError
 from histmatch.emulators.process.kernels import KERNELS, correlation
 from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
-from histmatch.emulators.process.likelihood import Search
+from histmatch.emulators.process.newton import advance, prior
 from histmatch.emulators.process.objective import Objective
 from histmatch.emulators.process.warping import warp
 from histmatch.emulators.protocol import FitError
@@ -199,9 +199,27 @@ def test_the_information_is_the_average_information_of_dense_algebra():
 
 
 def test_the_priors_slope_is_their_derivative():
-    x, search = np.random.default_rng(0).normal(size=17), Search(caution=0.5)
-    numeric = approx_fprime(x, lambda y: search.prior(y, 3, 6)[0], 1e-7)
-    np.testing.assert_allclose(search.prior(x, 3, 6)[1], numeric, atol=1e-5)
+    x, pulls = np.random.default_rng(0).normal(size=17), np.empty((2, 17))
+    numeric = approx_fprime(x, lambda y: prior(y, 3, 6, 0.5, pulls), 1e-7)
+    prior(x, 3, 6, 0.5, pulls)
+    np.testing.assert_allclose(pulls[0], numeric, atol=1e-5)
+
+
+def test_a_step_solves_the_damped_system_within_its_limits():
+    rng = np.random.default_rng(0)
+    root, gradient, pulls = rng.normal(size=(6, 6)), rng.normal(size=6), rng.random((2, 6))
+    slope, free, moved = gradient + pulls[0], np.arange(6) != 4, np.empty(6)
+    limits = np.repeat([[-9.0], [9.0], [1.0]], 6, axis=1)
+    limits[int(slope[5] < 0), 5] = 0  # the last entry is pressed against a bound
+    limits[:2, 0] = -1e-3, 1e-3  # and the first would overshoot one
+    hessian, brake = root @ root.T, 0.5 * (np.abs(slope) + 0.02)
+    known = np.zeros(6), gradient, np.triu(hessian), pulls, free, limits
+    promised = advance(*known, 0.5, moved, np.zeros(1, dtype=np.int64))
+    step = np.linalg.solve((hessian + np.diag(pulls[1] + brake))[:4, :4], -slope[:4])
+    assert abs(step[0]) > 1e-3
+    step = np.clip(np.r_[step, 0, 0], *limits[:2])
+    np.testing.assert_allclose(moved, step, atol=1e-7)
+    assert promised == pytest.approx(step @ (brake * step - slope) / 2)
 
 
 @pytest.mark.parametrize("form", FORMS)

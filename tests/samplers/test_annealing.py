@@ -10,7 +10,7 @@ from histmatch.samplers.protocol import Walled, with_levels
 class Sheets:
     """Each of the `tied` inputs follows a wave in the others, so the volume is (2 `half`)^tied."""
 
-    spare = 0
+    spare, cost = 0, 0.0
 
     def __init__(self, dim, tied, half, reach=1.0):
         self.dim, self.tied, self.half, self.reach = dim, tied, half, reach

@@ -18,7 +18,7 @@ def offsets(points):
 
 
 class Bands:
-    spare = 0
+    spare, cost = 0, 0.0
 
     def __init__(self, level, error=0.0):
         self.reach, self.smooth = HALF * level * (1 + error), np.arange(DIM) < DIM - 1

@@ -5,6 +5,7 @@ batch it is in. Kernels are numbered as in `kernels.KERNELS`. No loop checks its
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -42,11 +43,11 @@ _AHEAD = 96  # rows of the panels, which for thousands of runs come from main me
 _FAR = 300.0  # exp(-300) is as good as zero, and yet no product of two is subnormal
 
 
-def blank(rows: int, columns: int) -> Floats:
-    """Return zeros whose rows hold `columns` in whole vectors, each starting on a cache line."""
+def blank(rows: int, columns: int, make: Callable[[int], Floats] = np.zeros) -> Floats:
+    """Return an array whose rows hold `columns` in whole vectors, each starting on a cache line."""
     width = -(-columns // LANES) * LANES
     width += 8 * (width % 128 == 0)  # such rows would all compete for the same places in the cache
-    memory = np.zeros(rows * width + 8)
+    memory = make(rows * width + 8)
     start = -memory.__array_interface__["data"][0] % 64 // 8
     return memory[start : start + rows * width].reshape(rows, width)
 

@@ -6,7 +6,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from histmatch._threads import check_interrupted, spread
 from histmatch._types import Floats
@@ -22,15 +21,7 @@ _LOG_NOISE_WEIGHT = (math.log(1e-8), math.log(1e6))
 _BENDS = (-7.0, 7.0)
 _RIDGES = (-200.0, 200.0)
 _LOG_SHRINKAGE = (-25.0, 25.0)
-_STEPS = (
-    1.0,
-    1.0,
-    2.0,
-    1.0,
-    2.0,
-    1.5,
-)  # how far each kind may go on the strength of its slope alone
-_ROUGH = 0.01  # for each input: a length of 0.01 among 50 inputs costs 25 in log density
+_STEPS = (1.0, 1.0, 2.0, 1.0, 2.0, 1.5)  # how far each kind may go on its slope alone
 _EVIDENCE = 2.0  # log likelihood that a nugget must earn, since most simulators have none
 
 
@@ -55,29 +46,9 @@ class Search:
     caution: float = 0.0
     steps: int = 40
 
-    def prior(self, x: Floats, dim: int, shrunk: int) -> tuple[float, Floats, Floats]:
-        """Return the priors' penalty, its gradient, and a curvature for each entry of `x`."""
-        # The pull on a length fades below a box width. Heavy-tailed priors keep axes nearly
-        # straight and ridges sparse, unless the runs insist.
-        longs, bends, ridges = expit(x[:dim]), x[dim : 2 * dim], x[2 * dim + 1 : -1 - shrunk]
-        # Trend terms of one degree share their shrinkage loosely, and none is switched off.
-        logs, degree = x[len(x) - shrunk :], np.arange(shrunk) >= shrunk - dim
-        peers = np.where(degree, dim, shrunk - dim)
-        apart = logs - np.bincount(degree, logs)[1 * degree] / peers
-        shrunken = expit(logs)
-        bent, steep = 1 + bends**2 / 1.5, 1 + ridges**2
-        penalty = 2 * np.log(bent).sum() + 0.1 * np.log(steep).sum() + apart @ apart / 4.5
-        penalty -= self.caution * np.log1p(-longs).sum() + 0.1 * np.log1p(-shrunken).sum()
-        # With many inputs, the pulls together would shorten lengths until the process was noise.
-        short = self.caution * _ROUGH * dim * np.exp(-x[:dim])
-        penalty += short.sum()
-        pull, bent, steep = self.caution * longs, 8 / 3 / bent, 0.2 / steep
-        slope = pull - short, bent * bends, [0], steep * ridges, [0], apart / 2.25 + 0.1 * shrunken
-        curve = pull * (1 - longs) + short, bent, [0], steep, [0], (1 - 1 / peers) / 2.25
-        return float(penalty), np.concatenate(slope), np.concatenate(curve)
-
     def descend(self, data: Data, start: Hyperparameters, bar: float = math.inf) -> Found:
         """Find the nearest optimum, or give up once the loss is unlikely to fall below `bar`."""
+        from histmatch.emulators.process.newton import advance, prior
         from histmatch.emulators.process.objective import Objective
 
         own, shrunk, slack = start.active, len(start.shrinkage), start.slack > 0
@@ -89,14 +60,14 @@ class Search:
         free = np.repeat([self.lengths, self.bends, self.nugget, self.lengths, slack, True], counts)
         nuggets = _LOG_NUGGET if data.noise is None else _LOG_NOISE_WEIGHT
         bounds = _LOG_LENGTHS, _BENDS, nuggets, _RIDGES, _LOG_NUGGET, _LOG_SHRINKAGE
-        (low, high), units = np.repeat(bounds, counts, axis=0).T, np.repeat(_STEPS, counts)
+        limits = np.repeat(np.vstack([np.transpose(bounds), _STEPS]), counts, axis=1)
         x = np.concatenate(
             [
                 *(np.log(lengths[own]), bends[own], np.log([start.nugget or 1])),
                 *(ridges[:, own].ravel(), np.log([start.slack or 1]), np.log(shrinkage[terms])),
             ]
         )
-        x = np.where(free, np.clip(x, low, high), x)
+        x = np.where(free, np.clip(x, *limits[:2]), x)
         ordered = replace(data, inputs=data.inputs[:, order])
         objective = Objective(ordered, len(ridges), shrunk, len(own) - dim)
 
@@ -104,30 +75,24 @@ class Search:
             nugget = math.exp(x[2 * dim]) if self.nugget else start.nugget
             return nugget, slack * math.exp(x[-1 - shrunk])
 
-        def assess(x: Floats) -> tuple[float, Floats, Floats]:
+        def assess(x: Floats) -> tuple[float, Floats]:
             check_interrupted()
-            penalty, slope, curve = self.prior(x, dim, shrunk)
-            return objective.loss(x, *scatter(x)) + penalty, slope, curve
+            penalty = prior(x, dim, shrunk, self.caution, pulls := np.empty((2, len(x))))
+            return objective.loss(x, *scatter(x)) + penalty, pulls
 
-        (loss, slope, curve), damping = assess(x), 1.0
+        (loss, pulls), damping = assess(x), 1.0
         # Chance alone gains half a unit for each number, so a hundredth of that is worth no step.
         enough = 0.05 + 0.005 * (free.sum() + 3 * (len(own) - dim))
         for _ in range(self.steps * bool(free.any())):
             gradient, information = objective.derivatives()
-            gradient += slope
-            moving = free & np.where(gradient > 0, x > low, x < high)
-            caution = (np.abs(gradient) + 0.02 / units) / units
+            known, moved = (x, gradient, information, pulls, free, limits), np.empty(len(x))
             for _ in range(5):
-                step = objective.newton(information, curve + damping * caution, gradient, moving)
-                step = np.where(
-                    moving, np.clip(x + np.clip(step, -2 * units, 2 * units), low, high) - x, 0
-                )
-                promised = float(step @ ((damping * caution) * step - gradient)) / 2
-                if (gain := loss - (tried := assess(x + step))[0]) > 0 or promised < enough:
+                promised = advance(*known, damping, moved, objective.failed)
+                if (gain := loss - (tried := assess(moved))[0]) > 0 or promised < enough:
                     break
                 damping *= 4
             if gain > 0:
-                x, (loss, slope, curve) = x + step, tried
+                x, (loss, pulls) = moved, tried
             if (
                 gain <= 0
                 or max(gain, promised / 2) < enough

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numba import types
 
-from histmatch._types import Bools, Floats, Ints
+from histmatch._types import Floats, Ints
 from histmatch.emulators.process import derivatives
 from histmatch.emulators.process.compiled import INDICES, MATRIX, VECTOR, blank, correlate
 from histmatch.emulators.process.compiler import compiled
@@ -24,7 +24,6 @@ from histmatch.emulators.process.linear import (
 from histmatch.emulators.process.warping import STRAIGHT
 from histmatch.emulators.protocol import FitError
 
-_solve_positive = routine("lapack", "dposv", "L")
 _qr = routine("lapack", "dgeqrf")
 
 _REAL, _WHOLE = types.float64, types.intp
@@ -123,26 +122,6 @@ def _factorise(
     return float(loss + own / 2)
 
 
-@compiled(MATRIX, VECTOR, VECTOR, types.boolean[::1], FLAG)
-def _newton(
-    upper: Floats, diagonal: Floats, gradient: Floats, moving: Bools, failed: Ints
-) -> Floats:
-    """Return the Newton step in the `moving` entries, for a Hessian with `diagonal` added."""
-    size = len(gradient)
-    matrix, step, extra = np.empty((size, size)), np.empty(size), 1e-9
-    for _ in range(12):
-        for i in range(size):
-            for j in range(i, size):
-                matrix[i, j] = upper[i, j] if moving[i] and moving[j] else 0.0
-            matrix[i, i] += diagonal[i] + extra * (1.0 + abs(upper[i, i]))
-            step[i] = -gradient[i] if moving[i] else 0.0
-        _solve_positive((size, 1, matrix, size, step, size, failed))
-        if not failed[0]:
-            return step
-        extra *= 100.0  # rounding has left the matrix indefinite
-    return np.zeros(size)
-
-
 class Objective:
     """The restricted loss on some runs, and its derivatives, with all the memory that they need.
 
@@ -162,7 +141,7 @@ class Objective:
         self.shrunk, columns = shrunk, 2 + len(data.trend) + shrunk
         if n + shrunk < columns:
             raise FitError("there are too few runs for the trend.")
-        self.matrix, self.slopes = blank(n, n), blank(n, n)
+        self.matrix, self.slopes = blank(n, n, np.empty), blank(n, n, np.empty)
         self.scaled = blank(dim + ridges + 1, n)
         self.scaled[-1] = 1  # a product with this row gives the sums of a matrix's rows
         self.basis, self.r = blank(columns, n + shrunk), np.zeros((columns, columns))
@@ -216,7 +195,3 @@ class Objective:
         gradient[last] = weights @ self.diagonals[1] / 2
         derivatives.gather(x, gradient, *runs, self.scaled, basis, r, self.sums)
         return gradient, information
-
-    def newton(self, upper: Floats, diagonal: Floats, gradient: Floats, moving: Bools) -> Floats:
-        """Solve for a step, leaving the interpreter free for other threads."""
-        return np.asarray(_newton(upper, diagonal, gradient, moving, self.failed))

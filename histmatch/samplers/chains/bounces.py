@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from histmatch._threads import check_interrupted, spread
 from histmatch._types import Floats, Ints
 from histmatch.samplers.chains.driver import Chains, Driver, Move, Rule
 from histmatch.samplers.chains.mixture import normal_scores
@@ -24,6 +25,8 @@ _MOST_WALLS = (
     200  # that shape a frame. More are the elements of a series, and like their neighbours
 )
 _ACCEPTANCE = 0.33
+_WORTH_A_THREAD = 2e6  # operations in one call: ten times the interpreter's part in it
+_VECTOR = 32  # points that the widest processors take at once
 
 
 class Frame(NamedTuple):
@@ -49,9 +52,9 @@ class Frame(NamedTuple):
         some = np.linspace(0, len(points) - 1, size).astype(int).repeat(count)
         pulls = walls.pull(points[some], np.tile(1.0 * (chosen[:, None] == every), (size, 1)))
         pulls = (pulls * _density(scores[some]))[:, smooth]
-        spread = excess.var(axis=0)
-        spread[chosen] += 1e-18 * (pulls**2).sum(axis=1).reshape(size, -1).mean(axis=0)
-        pulls /= np.tile(np.sqrt(spread[chosen] + 1e-300), size)[:, None]
+        variance = excess.var(axis=0)
+        variance[chosen] += 1e-18 * (pulls**2).sum(axis=1).reshape(size, -1).mean(axis=0)
+        pulls /= np.tile(np.sqrt(variance[chosen] + 1e-300), size)[:, None]
         weights = np.full(count, 0.5 / size)
         for _ in range(6):  # proportional fitting, which shares the work among parallel walls
             values, vectors = np.linalg.eigh((pulls.T * np.tile(weights, size)) @ pulls)
@@ -66,7 +69,7 @@ class Frame(NamedTuple):
         factor[smooth] = own * widths
         squares = ((pulls @ factor[smooth]) ** 2).sum(axis=1).reshape(size, -1).mean(axis=0)
         length = _LENGTH * float(np.quantile(widths, 0.9))
-        return cls(factor, np.sqrt(np.interp(every, chosen, squares) * spread) + 1e-150, length)
+        return cls(factor, np.sqrt(np.interp(every, chosen, squares) * variance) + 1e-150, length)
 
 
 def _density(scores: Floats) -> Floats:
@@ -101,10 +104,24 @@ class Cushion(NamedTuple):
 
         Return the excess at the end as well.
         """
+        speed = rng.standard_normal((len(points), frame.factor.shape[1]))
+        size = _piece(len(points), self.walls.cost)
+
+        def travel(start: int) -> tuple[Floats, Floats, Floats]:
+            rows = slice(start, start + size)
+            return self._travel(points[rows], speed[rows], frame, step)
+
+        pieces = spread(travel, range(0, len(points), size))
+        ends, ratios, excess = (np.concatenate(part) for part in zip(*pieces, strict=True))
+        return Proposal(ends, ratios), excess
+
+    def _travel(
+        self, points: Floats, speed: Floats, frame: Frame, step: float
+    ) -> tuple[Floats, Floats, Floats]:
         scores, factor, count = normal_scores(points), frame.factor, steps_in(frame, step)
-        speed = rng.standard_normal((len(points), factor.shape[1]))
         before = (scores**2).sum(axis=1) + (speed**2).sum(axis=1)
         for turn in range(count + 1):
+            check_interrupted()
             if turn:
                 scores = scores + step * speed @ factor.T
             excess = self.walls.excess(unit := np.where(self.walls.smooth, ndtr(scores), points))
@@ -112,7 +129,13 @@ class Cushion(NamedTuple):
             push = self.walls.pull(unit, depth * self.stiffness * self.shares) * _density(scores)
             speed -= (step if 0 < turn < count else step / 2) * (push + scores) @ factor
         after = (scores**2).sum(axis=1) + (speed**2).sum(axis=1)
-        return Proposal(unit, (before - after) / 2), excess
+        return unit, (before - after) / 2, excess
+
+
+def _piece(chains: int, cost: float) -> int:
+    """Return how many chains travel together. Rounding depends on that, so the cores may not."""
+    halvings = int(math.log2(max(chains * cost / _WORTH_A_THREAD, 1)))
+    return _VECTOR * math.ceil(chains / 2**halvings / _VECTOR)
 
 
 def steps_in(frame: Frame, step: float) -> int:
