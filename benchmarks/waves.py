@@ -2,12 +2,13 @@
 
     python benchmarks/waves.py 320,reaction_network 320,32,18 --release 61a5410
     python benchmarks/waves.py 2000,10,4 20000,10,4
-    python benchmarks/waves.py 320,32,18 --threads 1 2
+    python benchmarks/waves.py 320,32,18 --threads 1 2 --copies 2
     python benchmarks/waves.py --known-volume           estimates over the truth, in 100 inputs
 
 Each size is runs and a problem of the testbed; or runs, inputs and outputs, for smooth outputs that
 each depend on about six inputs. `--release` times that commit's package as well. For two threads,
-leave OMP_NUM_THREADS unset.
+leave OMP_NUM_THREADS unset. Cores often slow each other down; `--copies 2` shows by how much, by
+making each wave on one thread twice at once as well.
 """
 
 import argparse
@@ -17,6 +18,7 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 from multiprocessing import get_context
 
 import numpy as np
@@ -76,7 +78,7 @@ def known_volume():
     table = pd.concat([runs, pd.DataFrame(Y).add_prefix("y")], axis=1)
     targets = {f"y{k}": hm.Target.between(0.2, 0.45) for k in range(20)}
     region = hm.Wave(space, targets, table).nroy
-    volumes = [region.volume, *(volume_afresh(region, seed) for seed in range(1, 13))]
+    volumes = [region.volume, *(volume_afresh(region, seed) for seed in range(1, 20))]
     print(", ".join(f"{v / 0.25**20:.2f} ± {error / 0.25**20:.2f}" for v, error in volumes))
 
 
@@ -87,6 +89,7 @@ def main():
     parser.add_argument("sizes", nargs="*")
     parser.add_argument("--known-volume", action="store_true")
     parser.add_argument("--threads", type=int, nargs="+", default=[1])
+    parser.add_argument("--copies", type=int)
     parser.add_argument("--release")
     args = parser.parse_args()
     if args.known_volume:
@@ -96,12 +99,13 @@ def main():
         if args.release:
             unpack(args.release, folder)
             packages[args.release] = folder
-        for size in args.sizes:
-            for name, package in packages.items():
-                for threads in args.threads:
-                    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                        job = pool.submit(one_wave, package, *ensemble(size), threads)
-                        print(f"{size}, {name}, {threads} threads: {job.result()}", flush=True)
+        loads = [(1, threads) for threads in args.threads] + [(args.copies, 1)] * bool(args.copies)
+        for size, name, (copies, threads) in product(args.sizes, packages, loads):
+            given = packages[name], *ensemble(size), threads
+            with ProcessPoolExecutor(copies, get_context("spawn")) as pool:
+                for job in [pool.submit(one_wave, *given) for _ in range(copies)]:
+                    load = f"{copies} at once" if copies > 1 else f"{threads} threads"
+                    print(f"{size}, {name}, {load}: {job.result()}", flush=True)
 
 
 if __name__ == "__main__":

@@ -8,11 +8,12 @@ import numpy as np
 from scipy.linalg import eigh
 
 from histmatch._types import Bools, Floats
-from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
+from histmatch.emulators.process.kriging import LEAST_MISFIT, Data, Hyperparameters, Kriging
 from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.models.transforms import Transform
 
 _LEAST_GAIN = 0.5  # in log density a run; smooth outputs rarely gain this much from a division
+_NUGGET = 1e-6
 _SCREENED, _MOST_RUNS = 120, 700  # a jump that matters shows among this many, or five an input
 
 
@@ -49,13 +50,14 @@ def _divide(inputs: Floats, outputs: Floats, scale: Transform) -> tuple[float, f
     slope = np.linalg.lstsq(inputs - inputs.mean(axis=0), values)[0]
     tilted = np.random.default_rng(0).normal(size=(30 if 1 < dim <= 8 else 0, dim))
     normals = [*np.eye(dim), slope, _normal_to_misfits(whole), *tilted]
-    cuts = sorted(
-        ((*steps.cut(inputs @ normal), normal) for normal in normals), key=lambda c: -c[0]
-    )
-    guesses = [steps.cut(values)[1], steps.tilt(inputs, cuts[0][2]), *(c[1] for c in cuts[1:3])]
+    gains, cuts = zip(*(steps.cut(inputs @ normal) for normal in normals), strict=True)
+    order = np.argsort(np.negative(gains), kind="stable")
+    leaning = steps.tilt(inputs, normals[order[0]], np.eye(dim)[order[order < dim][:6]])
+    guesses = [steps.cut(values)[1], leaning, *(cuts[k] for k in order[1:3])]
     undivided = float(_density(values, *whole.leave_one_out()).sum())
     hopeless = undivided + _LEAST_GAIN * len(values) / 2
-    each = (_regroup(inputs, values, guess, hopeless) for guess in guesses)
+    matrix = whole.factor @ whole.factor.T
+    each = (_regroup(matrix, values, guess, hopeless) for guess in guesses)
     score, sides = max(each, key=lambda pair: pair[0])
     return score + jacobian, undivided + jacobian, sides
 
@@ -63,7 +65,7 @@ def _divide(inputs: Floats, outputs: Floats, scale: Transform) -> tuple[float, f
 def stiff(inputs: Floats, values: Floats) -> Kriging:
     """Return a process with long, fixed lengths."""
     dim = inputs.shape[1]
-    hyper = Hyperparameters(np.full(dim, 1.5 * dim**0.5), np.zeros(dim), 1e-6)
+    hyper = Hyperparameters(np.full(dim, 1.5 * dim**0.5), np.zeros(dim), _NUGGET)
     return Kriging(Data(inputs, values, "matern52", np.empty(0, np.intp)), hyper)
 
 
@@ -82,18 +84,36 @@ def _normal_to_misfits(whole: Kriging) -> Floats:
     return np.asarray(eigh(near + ridge, overall + ridge)[1][:, 0])
 
 
-def _regroup(inputs: Floats, values: Floats, sides: Bools, hopeless: float) -> tuple[float, Bools]:
+def _given(matrix: Floats, values: Floats, own: Bools) -> Floats:
+    """Return each run's mean and variance, given the others among the `own` runs.
+
+    This is a `stiff` process, whose correlation `matrix` serves every division of the runs.
+    """
+    from histmatch.emulators.process import linear
+
+    rows, found = matrix[own], np.empty((2, len(own)))
+    factor = linear.cholesky(rows[:, own])
+    assert factor is not None  # the nugget sees to that
+    root = linear.inverse(factor)
+    ones, whitened, across = root.sum(axis=1), root @ values[own], root @ rows[:, ~own]
+    size, count = ones @ ones, len(root)
+    residual = whitened - (level := ones @ whitened / size) * ones
+    misfit, alpha = residual @ residual + LEAST_MISFIT, residual @ root
+    diagonal = np.maximum(np.einsum("ij,ij->j", root, root) - (ones @ root) ** 2 / size, 1e-12)
+    without = np.maximum(misfit - alpha**2 / diagonal, LEAST_MISFIT)
+    found[:, own] = values[own] - alpha / diagonal, without / max(count - 4, 1) / diagonal
+    share = 1 + _NUGGET - np.einsum("ij,ij->j", across, across) + (1 - ones @ across) ** 2 / size
+    found[:, ~own] = level + residual @ across, misfit / max(count - 3, 1) * share
+    return found
+
+
+def _regroup(matrix: Floats, values: Floats, sides: Bools, hopeless: float) -> tuple[float, Bools]:
     """Move runs to the side that predicts them better, and return the best division met."""
     best = (-np.inf, sides)
     for turn in range(12):
         if min(sides.sum(), (~sides).sum()) < LEAST_RUNS:
             break
-        density = np.empty((2, len(values)))
-        for row, own in zip(density, (~sides, sides), strict=True):
-            model = stiff(inputs[own], values[own])
-            row[own] = _density(values[own], *model.leave_one_out())
-            mean, variance = model.predict(inputs[~own])
-            row[~own] = _density(values[~own], mean, variance + model.nugget_variance)
+        density = [_density(values, *_given(matrix, values, own)) for own in (~sides, sides)]
         score = float(np.where(sides, density[1], density[0]).sum())
         best = max(best, (score, sides), key=lambda pair: pair[0])
         if turn and len(values) >= _SCREENED and score < hopeless:
@@ -125,10 +145,8 @@ class _Steps:
         at = int(np.argmax(gains))
         return float(gains[at]), position > position[order[at]]
 
-    def tilt(self, inputs: Floats, normal: Floats) -> Bools:
-        """Improve a flat boundary by tilting it towards each of the most promising axes."""
-        axes = np.eye(inputs.shape[1])
-        axes = axes[np.argsort([-self.cut(column)[0] for column in inputs.T])[:6]]
+    def tilt(self, inputs: Floats, normal: Floats, axes: Floats) -> Bools:
+        """Improve a flat boundary by tilting it towards each of some promising `axes`."""
         best = self.cut(inputs @ normal)
         for size in (1.0, 0.4, 0.15):
             for axis in (*axes, *-axes):

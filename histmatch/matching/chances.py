@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from histmatch._threads import one_blas_thread
+from histmatch._threads import one_blas_thread, spread
 from histmatch._types import Floats, Ints
 from histmatch.matching.scoring import Scorer
 from histmatch.models.trials import LEFT_OUT, Trial
@@ -60,7 +60,11 @@ class Chances:
         rows, ensemble = runs.index.find(features), panel.leeway(features)
         known = np.ix_(rows >= 0, ~runs.noisy)
         exact = runs.means[rows[rows >= 0]][:, ~runs.noisy]
-        predictions = [(b.columns, b.model.branches(features)) for b in panel.blocks]
+        predictions = spread(
+            lambda block: (block.columns, block.model.branches(features)),
+            panel.blocks,
+            share=scorer.worth_sharing(len(unit)),
+        )
         latents = [block.model.latent(features) for block, _ in scorer.summed]
         doubt = None  # one standard error of the scatter, as a factor
         if runs.noisy.any():

@@ -20,7 +20,7 @@ from histmatch.samplers.protocol import LevelSet, Walled
 
 CHUNK = 16_384
 _WORTH_BOUNDING = 5e7  # points × runs², below which bounds cost more in calls than they save
-_WORTH_A_THREAD = 1e8  # points × runs², below which threads mostly wait for the interpreter
+_WORTH_A_THREAD = 2.5e7  # points × runs², below which threads mostly wait for the interpreter
 
 
 def _worst(worst: Floats, each: Floats) -> Floats:
@@ -77,11 +77,14 @@ class Scorer:
         mean = np.tile(runs.means.mean(axis=0), (len(features), 1))
         variance = np.full_like(mean, np.inf)
         remoteness = 0.0 if facing else self.panel.remoteness(features)
-        for block, judged in zip(self.panel.blocks, self._facing, strict=True):
-            if only is not None and not set(only).intersection(block.columns.tolist()):
-                continue
-            part = judged.moments(features) if facing else block.predict(features, remoteness)
-            mean[:, block.columns], variance[:, block.columns] = part
+
+        def fill(judged: Facing) -> None:
+            block = judged.block
+            if only is None or set(only).intersection(block.columns.tolist()):
+                part = judged.moments(features) if facing else block.predict(features, remoteness)
+                mean[:, block.columns], variance[:, block.columns] = part
+
+        spread(fill, self._facing, share=self.worth_sharing(len(features)))
         rows = self.runs.index.find(features)
         known = np.ix_(rows >= 0, ~runs.noisy)
         mean[known], variance[known] = runs.means[rows[rows >= 0]][:, ~runs.noisy], 0
@@ -92,6 +95,10 @@ class Scorer:
         """Whether threads may score at once. A user's code is only called on the user's thread."""
         own = self.cube.constraint is None and self.panel.native
         return own and (self.outer is None or self.outer.shareable)
+
+    def worth_sharing(self, size: int) -> bool:
+        """Tell whether threads should each take some of the blocks, for so many points."""
+        return size * self._work > _WORTH_A_THREAD and self.shareable
 
     def _in_chunks(self, function: Callable[[slice], None], size: int) -> None:
         pieces = int(size * self._work / _WORTH_A_THREAD) if self.shareable else 1

@@ -9,11 +9,15 @@ from histmatch.emulators.process import compiler
 
 SOURCE = """
 from numba import types
-from histmatch.emulators.process.compiler import compiled
+from histmatch.emulators.process.compiler import compiled, inlined
+
+@inlined
+def times(x):
+    return FACTOR * x
 
 @compiled(types.float64)
 def scale(x):
-    return FACTOR * x
+    return times(x)
 """
 
 

@@ -72,3 +72,19 @@ def test_a_frame_stays_wide_along_a_direction_in_which_the_points_have_collapsed
     factor = Frame.of(points, walls, walls.excess(points)).factor
     assert factor[-1] @ factor[-1] >= 1
     assert factor[0] @ factor[0] < 0.5
+
+
+def test_chains_travel_in_pieces_to_the_same_places_on_any_threads(monkeypatch):
+    start, walls = np.random.default_rng(0).random((500, DIM)), Bands(1.0)
+    start[:, :TIED] -= offsets(start) - HALF * (2 * start[:, :TIED] - 1)
+    frame, excess, found = Frame.of(start, walls, walls.excess(start)), walls.excess, []
+    for walls.cost, count, pieces in (0.0, 3, {500}), (3e4, 1, {128, 116}), (3e4, 3, {128, 116}):
+        sizes = set()
+        walls.excess = lambda points, sizes=sizes: sizes.add(len(points)) or excess(points)
+        monkeypatch.setattr("histmatch._threads.thread_count", lambda count=count: count)
+        cushion = Cushion(walls, 1 / (0.12 * frame.slopes))
+        proposal, ends = cushion.bounce(start, frame, 0.1, np.random.default_rng(1))
+        found.append(np.column_stack([proposal.points, proposal.log_ratio, ends]))
+        assert sizes == pieces
+    np.testing.assert_allclose(found[0], found[1], atol=1e-6)
+    np.testing.assert_array_equal(found[1], found[2])

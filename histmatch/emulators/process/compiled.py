@@ -42,6 +42,10 @@ _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _AHEAD = 96  # rows of the panels, which for thousands of runs come from main memory
 _FAR = 300.0  # exp(-300) is as good as zero, and yet no product of two is subnormal
 
+# glibc keeps freed memory only up to the size of the largest block yet freed. Without this one,
+# which is never touched, each fit asks the system for its matrices again, and stalls other threads.
+np.empty(2**24, dtype=np.uint8)
+
 
 def blank(rows: int, columns: int, make: Callable[[int], Floats] = np.zeros) -> Floats:
     """Return an array whose rows hold `columns` in whole vectors, each starting on a cache line."""

@@ -30,8 +30,8 @@ _SHARED = [
 def _fingerprint(function: Callable[..., Any]) -> str:
     """Sum up the sources, the constants that numba freezes into the code, and the target."""
     sources = [path.read_bytes() for path in (*_SHARED, Path(function.__code__.co_filename))]
-    used = (function.__globals__.get(name) for name in function.__code__.co_names)
-    constants = [value for value in used if isinstance(value, int | float | tuple)]
+    named = (value for name, value in function.__globals__.items() if name.isupper())
+    constants = [value for value in named if isinstance(value, int | float | tuple)]
     target = numba.__version__, numba.config.CPU_NAME or binding.get_host_cpu_name(), FEATURES
     return hashlib.sha256(repr((sources, constants, target)).encode()).hexdigest()[:12]
 

@@ -1,6 +1,7 @@
 """The compiled steps from a factorised likelihood to its gradient and its average information.
 
-`objective.Objective` calls them in this order, and describes their arrays.
+`objective.Objective` describes their arrays. They make one call, since a thread that comes back
+from compiled code must often wait for the interpreter.
 """
 
 import math
@@ -10,7 +11,7 @@ from numba import types
 
 from histmatch._types import Floats, Ints
 from histmatch.emulators.process.compiled import INDICES, MATRIX, VECTOR
-from histmatch.emulators.process.compiler import compiled
+from histmatch.emulators.process.compiler import compiled, inlined
 from histmatch.emulators.process.lanes import routine
 from histmatch.emulators.process.linear import (
     FLAG,
@@ -28,11 +29,9 @@ _add_inner = routine("blas", "dsyrk", "LT")
 _inner = routine("blas", "dgemm", "TN")
 _symmetric_times = routine("blas", "dsymm", "LL")
 
-_REAL, _WHOLE = types.float64, types.intp
 
-
-@compiled(_WHOLE, MATRIX, MATRIX, MATRIX, VECTOR, FLAG)
-def invert(
+@inlined
+def _invert(
     shrunk: int, matrix: Floats, basis: Floats, r: Floats, work: Floats, failed: Ints
 ) -> float:
     """Leave L⁻¹ in `matrix`, and L⁻ᵀQ and then a = α/σ in `basis`. Return the misfit over σ²."""
@@ -47,8 +46,8 @@ def invert(
     return float(residual * residual)
 
 
-@compiled(VECTOR, MATRIX, MATRIX, MATRIX, MATRIX, VECTOR, MATRIX, MATRIX, MATRIX)
-def change(
+@inlined
+def _change(
     x: Floats,
     centred: Floats,
     by_bend: Floats,
@@ -101,11 +100,8 @@ def change(
                 changes[at, i] = 2.0 * (centred[j, i] * apart + rest)
 
 
-@compiled(
-    _REAL, types.boolean, MATRIX, INDICES, _WHOLE, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX,
-    MATRIX, MATRIX,
-)  # fmt: skip
-def inform(
+@inlined
+def _inform(
     dof: float,
     known: bool,
     changes: Floats,
@@ -145,8 +141,8 @@ def inform(
     _add_inner((size, columns, -0.5, along, columns, 1.0, information, size))
 
 
-@compiled(VECTOR, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX, FLAG)
-def weigh(
+@inlined
+def _weigh(
     diagonal: Floats,
     matrix: Floats,
     slopes: Floats,
@@ -172,8 +168,8 @@ def weigh(
     _symmetric_times((n, len(scaled), 1.0, matrix, width, scaled, width, 0.0, sums, width))
 
 
-@compiled(VECTOR, VECTOR, INDICES, _WHOLE, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX)
-def gather(
+@inlined
+def _gather(
     x: Floats,
     gradient: Floats,
     trend: Ints,
@@ -215,3 +211,33 @@ def gather(
         for j in range(terms - shrunk + k, terms + 1):
             moment += r[j, terms - shrunk + k] * r[j, terms - shrunk + k]
         gradient[at] = (math.exp(x[at]) * moment - 1.0) / 2.0
+
+
+@compiled(
+    VECTOR, MATRIX, types.boolean, VECTOR, INDICES, types.intp, *[MATRIX] * 11, VECTOR, FLAG,
+    VECTOR, MATRIX,
+)  # fmt: skip
+def differentiate(
+    x: Floats, diagonals: Floats, known: bool, outputs: Floats, trend: Ints, shrunk: int,
+    centred: Floats, by_bend: Floats, scaled: Floats, basis: Floats, matrix: Floats, slopes: Floats,
+    r: Floats, weighted: Floats, sums: Floats, changes: Floats, along: Floats, work: Floats,
+    failed: Ints, gradient: Floats, information: Floats,
+) -> None:  # fmt: skip
+    """Fill in `gradient` and a zero `information`. `diagonals` are the nugget's and the slack's."""
+    (dim, n), terms, last = centred.shape, len(basis) - 1, len(changes) - 1
+    misfit = _invert(shrunk, matrix, basis, r, work, failed)
+    a, dof = basis[terms], n - 1.0 - len(trend)
+    _change(x, centred, by_bend, scaled, slopes, a, weighted, sums, changes)
+    for i in range(n):
+        changes[2 * dim, i] = diagonals[0, i] * a[i] - known * r[terms, terms] * outputs[i]
+        changes[last, i] = diagonals[1, i] * a[i]
+    _inform(
+        dof, known, changes, trend, shrunk, centred, by_bend, basis, r, matrix, along, information
+    )
+    weights = changes[0]
+    _weigh(weights, matrix, slopes, scaled, basis, r, sums, failed)
+    gradient[2 * dim], gradient[last] = known * (misfit - dof) / 2.0, 0.0
+    for i in range(n):
+        gradient[2 * dim] += weights[i] * diagonals[0, i] / 2.0
+        gradient[last] += weights[i] * diagonals[1, i] / 2.0
+    _gather(x, gradient, trend, shrunk, centred, by_bend, scaled, basis, r, sums)

@@ -10,9 +10,9 @@ import numpy as np
 from numba import types
 
 from histmatch._types import Floats, Ints
-from histmatch.emulators.process import derivatives
 from histmatch.emulators.process.compiled import INDICES, MATRIX, VECTOR, blank, correlate
-from histmatch.emulators.process.compiler import compiled
+from histmatch.emulators.process.compiler import compiled, inlined
+from histmatch.emulators.process.derivatives import differentiate
 from histmatch.emulators.process.kernels import KERNELS
 from histmatch.emulators.process.kriging import JITTERS, LEAST_MISFIT, Data
 from histmatch.emulators.process.lanes import routine
@@ -26,10 +26,8 @@ from histmatch.emulators.protocol import FitError
 
 _qr = routine("lapack", "dgeqrf")
 
-_REAL, _WHOLE = types.float64, types.intp
 
-
-@compiled(VECTOR, MATRIX, MATRIX, VECTOR, INDICES, _WHOLE, MATRIX, MATRIX, MATRIX, MATRIX)
+@inlined
 def _place(
     x: Floats,
     inputs: Floats,
@@ -81,11 +79,8 @@ def _place(
         basis[terms - shrunk + k, n + k] = math.exp(x[len(x) - shrunk + k] / 2.0)
 
 
-@compiled(
-    VECTOR, _REAL, types.boolean, _WHOLE, MATRIX, MATRIX, MATRIX, VECTOR, FLAG
-)  # fmt: skip
+@inlined
 def _factorise(
-    diagonal: Floats,
     nugget: float,
     known: bool,
     shrunk: int,
@@ -101,8 +96,6 @@ def _factorise(
     R⁻¹ is −β/σ.
     """
     (n, width), (columns, tall), terms = matrix.shape, basis.shape, len(basis) - 1
-    for i in range(n):
-        matrix[i, i] = 1.0 + diagonal[i]
     factorise((n, matrix, width, failed))
     if failed[0]:
         return math.nan
@@ -122,6 +115,28 @@ def _factorise(
     return float(loss + own / 2)
 
 
+@compiled(
+    VECTOR, *[types.float64] * 3, types.boolean, types.intp, types.intp, INDICES, VECTOR,
+    *[MATRIX] * 11, VECTOR, FLAG,
+)  # fmt: skip
+def _loss(
+    x: Floats, nugget: float, slack: float, jitter: float, known: bool, kernel: int, shrunk: int,
+    trend: Ints, outputs: Floats, inputs: Floats, idle: Floats, scatter: Floats, diagonals: Floats,
+    centred: Floats, by_bend: Floats, scaled: Floats, basis: Floats, matrix: Floats, slopes: Floats,
+    r: Floats, work: Floats, failed: Ints,
+) -> float:  # fmt: skip
+    """Return the restricted loss, or NaN. The rows of `scatter` weigh the nugget and the slack."""
+    _place(x, inputs, idle, outputs, trend, shrunk, centred, by_bend, scaled, basis)
+    correlate(scaled[:-1], scaled[:-1], kernel, matrix, slopes, True)
+    for i in range(len(matrix)):
+        diagonals[0, i], diagonals[1, i] = nugget * scatter[0, i], slack * scatter[1, i]
+        matrix[i, i] = 1.0 + (jitter + diagonals[0, i] + diagonals[1, i])
+    loss: float = _factorise(nugget, known, shrunk, matrix, basis, r, work, failed)
+    for k in range(len(x) - shrunk, len(x)):
+        loss -= x[k] / 2.0
+    return loss
+
+
 class Objective:
     """The restricted loss on some runs, and its derivatives, with all the memory that they need.
 
@@ -135,38 +150,34 @@ class Objective:
         dim, n = self.inputs.shape
         self.outputs = np.array(data.outputs, dtype=float)
         self.known = data.noise is not None
-        self.noise = np.ones(n) if data.noise is None else np.array(data.noise, dtype=float)
-        self.remoteness = np.zeros(n) if data.remoteness is None else data.remoteness
+        self.scatter, self.diagonals = np.empty((2, 2, n))
+        self.scatter[0] = 1.0 if data.noise is None else data.noise
+        self.scatter[1] = 0.0 if data.remoteness is None else data.remoteness
         self.kernel = KERNELS.index(data.kernel)
         self.shrunk, columns = shrunk, 2 + len(data.trend) + shrunk
         if n + shrunk < columns:
             raise FitError("there are too few runs for the trend.")
-        self.matrix, self.slopes = blank(n, n, np.empty), blank(n, n, np.empty)
-        self.scaled = blank(dim + ridges + 1, n)
-        self.scaled[-1] = 1  # a product with this row gives the sums of a matrix's rows
-        self.basis, self.r = blank(columns, n + shrunk), np.zeros((columns, columns))
+        scaled, squares = blank(dim + ridges + 1, n), (blank(n, n, np.empty) for _ in "ms")
+        scaled[-1] = 1  # a product with this row gives the sums of a matrix's rows
+        basis, r = blank(columns, n + shrunk), np.zeros((columns, columns))
+        self.shared = *np.empty((2, dim, n)), scaled, basis, *squares, r
         self.weighted, self.sums = (blank((4 + ridges) * dim + ridges + 1, n) for _ in "ws")
         self.changes = blank((2 + ridges) * dim + 2, n)
         self.along = np.empty((len(self.changes) + shrunk, columns))
         self.work, self.failed = np.empty(65 * columns), np.zeros(1, dtype=np.int64)
-        self.trend, self.warped = np.array(data.trend, dtype=np.intp), np.empty((2, dim, n))
+        self.trend = np.array(data.trend, dtype=np.intp)
 
     def loss(self, x: Floats, nugget: float, slack: float) -> float:
         """Return the loss. The logs of `nugget` and `slack`, which may be 0, are not read."""
-        self.x, coordinates = x, self.scaled[:-1]
-        self.diagonals = nugget * self.noise, slack * self.remoteness
+        self.x = x
         for jitter in JITTERS:
-            _place(
-                x, self.inputs, self.idle, self.outputs, self.trend, self.shrunk, *self.warped,
-                self.scaled, self.basis,
-            )  # fmt: skip
-            correlate(coordinates, coordinates, self.kernel, self.matrix, self.slopes, True)
-            loss: float = _factorise(
-                sum(self.diagonals, jitter), nugget, self.known, self.shrunk, self.matrix,
-                self.basis, self.r, self.work, self.failed,
+            loss: float = _loss(
+                x, nugget, slack, jitter, self.known, self.kernel, self.shrunk, self.trend,
+                self.outputs, self.inputs, self.idle, self.scatter, self.diagonals, *self.shared,
+                self.work, self.failed,
             )  # fmt: skip
             if math.isfinite(loss):
-                return loss - float(x[len(x) - self.shrunk :].sum()) / 2
+                return loss
         raise FitError("the likelihood is not finite.")
 
     def derivatives(self) -> tuple[Floats, Floats]:
@@ -175,23 +186,10 @@ class Objective:
         That matrix is close to the Hessian, and costs less than the gradient (Gilmour, Thompson and
         Cullis 1995). This uses up the factorisation, so call it only once.
         """
-        x, (dim, n), basis, r = self.x, self.inputs.shape, self.basis, self.r
-        gradient, information = np.empty(len(x)), np.zeros((len(x), len(x)))
-        misfit = derivatives.invert(self.shrunk, self.matrix, basis, r, self.work, self.failed)
-        a, dof, last = basis[-1, :n], n - 1 - len(self.trend), len(self.changes) - 1
-        derivatives.change(
-            x, *self.warped, self.scaled, self.slopes, a, self.weighted, self.sums, self.changes
-        )
-        self.changes[2 * dim, :n] = self.diagonals[0] * a - self.known * r[-1, -1] * self.outputs
-        self.changes[last, :n] = self.diagonals[1] * a
-        runs, weights = (self.trend, self.shrunk, *self.warped), np.empty(n)
-        derivatives.inform(
-            dof, self.known, self.changes, *runs, basis, r, self.matrix, self.along, information
-        )
-        derivatives.weigh(
-            weights, self.matrix, self.slopes, self.scaled, basis, r, self.sums, self.failed
-        )
-        gradient[2 * dim] = (self.known * (misfit - dof) + weights @ self.diagonals[0]) / 2
-        gradient[last] = weights @ self.diagonals[1] / 2
-        derivatives.gather(x, gradient, *runs, self.scaled, basis, r, self.sums)
+        gradient, information = np.empty(len(self.x)), np.zeros((len(self.x), len(self.x)))
+        differentiate(
+            self.x, self.diagonals, self.known, self.outputs, self.trend, self.shrunk,
+            *self.shared, self.weighted, self.sums, self.changes, self.along, self.work,
+            self.failed, gradient, information,
+        )  # fmt: skip
         return gradient, information

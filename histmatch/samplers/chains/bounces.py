@@ -25,7 +25,7 @@ _MOST_WALLS = (
     200  # that shape a frame. More are the elements of a series, and like their neighbours
 )
 _ACCEPTANCE = 0.33
-_WORTH_A_THREAD = 2e6  # operations in one call: ten times the interpreter's part in it
+_WORTH_A_THREAD = 2.5e6  # operations for one output: half is still far more than its call costs
 _VECTOR = 32  # points that the widest processors take at once
 
 
@@ -134,8 +134,9 @@ class Cushion(NamedTuple):
 
 def _piece(chains: int, cost: float) -> int:
     """Return how many chains travel together. Rounding depends on that, so the cores may not."""
-    halvings = int(math.log2(max(chains * cost / _WORTH_A_THREAD, 1)))
-    return _VECTOR * math.ceil(chains / 2**halvings / _VECTOR)
+    # Each halving must be worth more than the last, since fewer machines have a core for it.
+    halvings = math.ceil(math.log(max(chains * cost / _WORTH_A_THREAD, 1), 4))
+    return _VECTOR * math.ceil(chains / (_VECTOR << halvings))
 
 
 def steps_in(frame: Frame, step: float) -> int:
