@@ -23,7 +23,7 @@ from histmatch.samplers.subset.volume import bridge
 _LEAST_WALLS = 16  # with fewer, the levels are quick, and better at finding separate pieces
 _MOST_WALLS = 2000
 _KEPT, _KEPT_BY_PILOT = 0.95, 0.3  # the effective share of the chains that one stage leaves
-_MOST_STAGES = 600
+_MOST_STAGES = 1200
 _ROUNDS = 8  # of the swarm, for each batch of twice as many points as it has chains
 _LEAST_WORTH = 0.05  # of the first batch, in independent points for each chain
 _STEPS = 12  # that each point then takes within the region
@@ -49,7 +49,7 @@ def _pilot(swarm: Swarm) -> tuple[Floats, Floats, list[Frame]]:
     Progress is the mean log stiffness, less its last value.
     """
     marks, frames = [], []
-    for _ in range(_MOST_STAGES // 8):
+    for _ in range(_MOST_STAGES // 16):
         path = partial(_between, swarm.cushion.stiffness, swarm.fitting)
         done = swarm.stiffen(path, 0, _KEPT_BY_PILOT) == 1
         marks.append(np.log(swarm.cushion.stiffness).mean())
@@ -76,8 +76,11 @@ def _annealed(
         return None
     swarm, at = Swarm(fitted, rng.random((width, around.shape[1])), rng), 0.0
     first, last = swarm.fitting, Swarm(swarm.cushion, found, rng).fitting
+    # From 50 inputs to 100 the stages double, which halves the volume's error. Twice the chains
+    # would cost as much and gain far less, since each needs several moves to forget its energy.
+    kept = _KEPT ** float(np.clip(50 / around.shape[1], 0.5, 1)) ** 2
     for _ in range(_MOST_STAGES):
-        at = swarm.stiffen(lambda s: s * first * (last / first) ** s, at, _KEPT)
+        at = swarm.stiffen(lambda s: s * first * (last / first) ** s, at, kept)
         progress = np.log(swarm.cushion.stiffness / last).mean()
         swarm.move(frames[int(np.argmin(np.abs(marks - progress)))])
         if at == 1:

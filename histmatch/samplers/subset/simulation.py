@@ -111,9 +111,7 @@ class SubsetSimulation:
         if not isinstance(region, Walled) or region.sketch is None or region.dim < _ANNEALED:
             return None
         around = pool.points[np.argsort(pool.scores, kind="stable")[: max(self.chains, 500)]]
-        # The volume's variance grows with the inputs, and so does the rest of a wave's cost.
-        width = max(self.chains * min(max(region.dim, 50), 100) // 100, 200)
-        if not (found := anneal(region, region.sketch, around, width, n, rng)):
+        if not (found := anneal(region, region.sketch, around, max(self.chains // 2, 200), n, rng)):
             return None
         points = found.points[:1000]
         known = Chains(points, np.full(len(points), region.threshold))
