@@ -5,7 +5,6 @@ import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -13,13 +12,13 @@ import pandas as pd
 from histmatch._errors import HistmatchError
 from histmatch.matching.settings import Settings
 from histmatch.matching.state import State
-from histmatch.matching.wave import Wave, state_of, wave_of
+from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.runs import Run, Status, runs_table
 from histmatch.problem.space import Space
-from histmatch.study.storage import format_1, format_2
-from histmatch.study.storage.file import Contents, Packed, StudyFile, StudyFileError
+from histmatch.study.storage.file import Contents, StudyFile, StudyFileError
 from histmatch.study.storage.lock import locked, turn
 from histmatch.study.storage.settings import PLUGINS, load_settings, settings_document
+from histmatch.study.storage.waves import load_waves, upgraded, wave_documents
 
 _ENDED = ("ok", "failed")
 _PAUSES = (0.1, 0.5, 2.0)  # seconds before a result is offered to the file again
@@ -67,33 +66,9 @@ class Ledger:
     def load(self, contents: Contents) -> None:
         """Take on what a file holds."""
         assert self.file is not None
-        ids = {run.id for run in contents.runs}
         with self.file.decoding():
             versions = load_settings(contents, self._own)
-            waves: list[Wave] = []
-            state, outdated = None, {}
-            for number, data in enumerate(contents.numbered("wave", first=1), 1):
-                if isinstance(data, Packed):
-                    version, record = format_2.unpack(data)
-                    stored, settings = contents.documents["models", number], versions[version]
-                    if not isinstance(stored, Packed):
-                        raise self.file.damaged(f"the models of wave {number} are missing")
-                    models = partial(format_2.unpack, stored, settings.emulator)
-                    state = State(settings, record, models, state)
-                elif "record" not in data:
-                    raise self.file.damaged(f"the arrays of wave {number} are missing")
-                else:
-                    version = outdated[number] = data["settings"]
-                    state = format_1.read_wave(
-                        data["record"],
-                        versions[version],
-                        state,
-                        partial(self._as_first_told, versions[version]),
-                    )
-                census = state.record.census
-                if lost := {*census.ok_ids, *census.failed_ids} - ids:
-                    raise self.file.damaged(f"run {min(lost)} is missing")
-                waves.append(wave_of(state, waves[-1] if waves else None))
+            waves, outdated = load_waves(self.file, contents, versions, self._as_first_told)
             if not versions:
                 raise self.file.damaged("its settings are missing")
             self._outdated, self.versions, self.waves = outdated, versions, waves
@@ -292,9 +267,10 @@ class Ledger:
             if settings is not None:
                 documents["settings", len(self.versions)] = settings_document(settings)
             if wave is not None:
-                documents |= _stored(state_of(wave), len(self.versions) - (settings is None))
+                documents |= wave_documents(wave, len(self.versions) - (settings is None))
             if runs or documents:
-                revision = self.file.write(revision, runs, self._upgraded() | documents)
+                documents |= upgraded(self.waves, self._outdated)
+                revision = self.file.write(revision, runs, documents)
                 self._outdated = {}
         for run in runs:
             self._hold(run)
@@ -323,20 +299,12 @@ class Ledger:
         """How often finished runs have changed, by which a wave notices a change during its fit."""
         return int(self.facts.get("amendments", 0))
 
-    def _upgraded(self) -> dict[tuple[str, int], Packed]:
-        """Return the waves of format 1 in the present format."""
-        documents: dict[tuple[str, int], Packed] = {}
-        for number, version in self._outdated.items():
-            # A wave whose emulator the user no longer has stays as it is, and hinders no write.
-            with suppress(HistmatchError):
-                documents |= _stored(state_of(self.waves[number - 1]), version)
-        return documents
-
     def upgrade(self) -> None:
         """Upgrade the file now, so that no finished run has to wait for that."""
         if self.file is not None and self._outdated:
             with self.turn():
-                self._revision = self.file.write(self._revision, (), self._upgraded())
+                documents = upgraded(self.waves, self._outdated)
+                self._revision = self.file.write(self._revision, (), documents)
                 self._outdated = {}
 
     def record(self, run: Run) -> None:
@@ -358,11 +326,3 @@ def tabulated(runs: Mapping[int, Run], settings: Settings) -> pd.DataFrame:
     """Return a table of runs, in the order of their ids."""
     columns = settings.space.names, settings.criterion.table.columns
     return runs_table((runs[i] for i in sorted(runs)), *columns)
-
-
-def _stored(state: State, version: int) -> dict[tuple[str, int], Packed]:
-    number = state.record.number
-    return {
-        ("wave", number): format_2.pack((version, state.record)),
-        ("models", number): format_2.pack(state.probed()),
-    }

@@ -1,0 +1,65 @@
+"""A study's waves as documents of its file, in whichever format they were written."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+
+import pandas as pd
+
+from histmatch._errors import HistmatchError
+from histmatch.matching.settings import Settings
+from histmatch.matching.state import State
+from histmatch.matching.wave import Wave, state_of, wave_of
+from histmatch.study.storage import format_1, format_2
+from histmatch.study.storage.file import Contents, Packed, StudyFile
+
+Documents = dict[tuple[str, int], Packed]
+
+
+def load_waves(
+    file: StudyFile,
+    contents: Contents,
+    versions: Sequence[Settings],
+    as_first_told: Callable[[Settings], pd.DataFrame],
+) -> tuple[list[Wave], dict[int, int]]:
+    """Return the waves, and for each that is of format 1, the number of its settings."""
+    waves: list[Wave] = []
+    state, outdated, ids = None, {}, {run.id for run in contents.runs}
+    for number, data in enumerate(contents.numbered("wave", first=1), 1):
+        if isinstance(data, Packed):
+            version, record = format_2.unpack(data)
+            stored, settings = contents.documents["models", number], versions[version]
+            if not isinstance(stored, Packed):
+                raise file.damaged(f"the models of wave {number} are missing")
+            models = partial(format_2.unpack, stored, settings.emulator)
+            state = State(settings, record, models, state)
+        elif "record" not in data:
+            raise file.damaged(f"the arrays of wave {number} are missing")
+        else:
+            outdated[number], settings = data["settings"], versions[data["settings"]]
+            table = partial(as_first_told, settings)
+            state = format_1.read_wave(data["record"], settings, state, table)
+        census = state.record.census
+        if lost := {*census.ok_ids, *census.failed_ids} - ids:
+            raise file.damaged(f"run {min(lost)} is missing")
+        waves.append(wave_of(state, waves[-1] if waves else None))
+    return waves, outdated
+
+
+def wave_documents(wave: Wave, version: int) -> Documents:
+    """Pack a wave that was made under one `version` of the settings."""
+    state = state_of(wave)
+    return {
+        ("wave", state.record.number): format_2.pack((version, state.record)),
+        ("models", state.record.number): format_2.pack(state.probed()),
+    }
+
+
+def upgraded(waves: Sequence[Wave], outdated: Mapping[int, int]) -> Documents:
+    """Return the `outdated` waves in the present format."""
+    documents: Documents = {}
+    for number, version in outdated.items():
+        # A wave whose emulator the user no longer has stays as it is, and hinders no write.
+        with suppress(HistmatchError):
+            documents |= wave_documents(waves[number - 1], version)
+    return documents
