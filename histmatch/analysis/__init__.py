@@ -9,7 +9,8 @@ from histmatch.analysis._posterior.result import Posterior
 from histmatch.analysis._propagation.monte_carlo import propagate
 from histmatch.analysis._propagation.order import runs_needed
 from histmatch.analysis._propagation.result import Propagation
-from histmatch.analysis._robust.design import RobustDesign, robust_design
+from histmatch.analysis._robust.design import robust_design
+from histmatch.analysis._robust.result import RobustDesign
 from histmatch.analysis._scenarios.discovery import cart, prim, scenarios
 from histmatch.analysis._scenarios.result import Scenarios
 from histmatch.analysis._sensitivity.methods import sensitivity

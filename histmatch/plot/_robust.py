@@ -7,7 +7,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
 from histmatch.analysis import RobustDesign
-from histmatch.analysis._robust.design import design_space
+from histmatch.analysis._robust.result import design_space
 from histmatch.analysis._shared.checks import check_result
 from histmatch.plot._axes import choose_pair, input_axis, place
 from histmatch.plot._colours import GREEN, ORANGE, REGION, TARGET

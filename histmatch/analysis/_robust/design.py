@@ -1,8 +1,6 @@
-"""Robust design, as users see it."""
+"""Finding robust designs."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,242 +8,23 @@ import pandas as pd
 
 from histmatch._errors import (
     InputError,
-    check_choice,
     check_count,
-    listing,
     warn,
 )
 from histmatch._types import Floats, Seed
-from histmatch.analysis._robust import box, conflict, search, trials
+from histmatch.analysis._robust import search
 from histmatch.analysis._robust.forecast import Forecast
 from histmatch.analysis._robust.judge import Judge
 from histmatch.analysis._robust.objective import cheapest, objective_of
+from histmatch.analysis._robust.result import RobustDesign, stream
 from histmatch.analysis._robust.variation import Variation
-from histmatch.analysis._shared.checks import check_names, check_share
-from histmatch.analysis._shared.further_runs import run_in_study
+from histmatch.analysis._shared.checks import check_share
 from histmatch.analysis._shared.sources import as_wave
 from histmatch.matching.wave import Wave
-from histmatch.problem.space import Space
 from histmatch.study.study import Study
 
 _MOST_DRAWS = 2**18
-_MOST_RUNS = 1_000_000
-_STREAMS = ("search", "assess", "confirm", "refine", "box", "conflict", "trade", "doubt")
 _MATTERS = 0.05  # in probability
-
-
-def _stream(seed: int, purpose: str) -> np.random.Generator:
-    return np.random.default_rng([seed, _STREAMS.index(purpose)])
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class RobustDesign:
-    """What `robust_design` found, and further questions to ask of it.
-
-    Attributes
-    ----------
-    shortlist
-        Designs, best first.
-    chances
-        For each of them, the `probability` of meeting every target, its Monte Carlo
-        `standard_error`, the chance of each target alone, and of lying `beyond` the ranges.
-    doubt
-        That probability's `low` and `high` value, if the emulators err by two sds either way.
-    objective
-        For each design, the value that was minimised or maximised, if any.
-    limits
-        The `low` and `high` limit that each output must keep to.
-    level
-        The probability that a design should reach.
-    notes
-        Whatever needs the user's attention.
-    """
-
-    shortlist: pd.DataFrame
-    chances: pd.DataFrame
-    limits: pd.DataFrame
-    level: float
-    notes: tuple[str, ...]
-    _judge: Judge
-    _source: Study | Wave
-    _pool: Floats
-    _options: dict[str, Any]
-    doubt: pd.DataFrame = field(default_factory=pd.DataFrame)
-    objective: "pd.Series[float] | None" = None
-
-    def _rng(self, purpose: str) -> np.random.Generator:
-        return _stream(self._options["seed"], purpose)
-
-    def _designs(self, designs: Any) -> pd.DataFrame:
-        return self._judge.variation.chosen(self.shortlist if designs is None else designs)
-
-    def probability(self, designs: Any, *, by_target: bool = False) -> Floats | pd.DataFrame:
-        """Return the chance that each row of a table of design inputs meets every target.
-
-        With `by_target`, return a table of the chance of each target alone.
-        """
-        table = self._designs(designs)
-        found = self._judge.assess(table, self._options["n"], self._rng("assess"))
-        if not by_target:
-            return found.overall
-        return pd.DataFrame(found.by_target, table.index, list(self._judge.forecast.targets))
-
-    def probability_map(self, x: str, y: str, *, n: int = 25) -> pd.DataFrame:
-        """Return the probability on a grid of two inputs, with the others as in the best design.
-
-        There is a column for each of `n` values of `x`, and a row for each of `y`.
-        """
-        design, n = self._judge.variation.design, check_count("n", n, least=2, most=200)
-        check_names("design input", [x, y], design.names)
-        across, down = (
-            pd.Index(design[name].from_unit((np.arange(n) + 0.5) / n), name=name).unique()
-            for name in (x, y)
-        )
-        grid = pd.MultiIndex.from_product([down, across]).to_frame(index=False)
-        grid = (
-            self.shortlist.iloc[[0] * len(grid)]
-            .reset_index(drop=True)
-            .assign(**{x: grid[x], y: grid[y]})
-        )
-        chances = self._judge.assess(grid, 256, self._rng("assess")).overall
-        return pd.DataFrame(chances.reshape(len(down), -1), down, across)
-
-    def confirm(
-        self,
-        simulator: Any,
-        designs: Any = None,
-        *,
-        n: int = 100,
-        keep: bool = True,
-        **options: Any,
-    ) -> pd.DataFrame:
-        """Run the simulator `n` times for each design (by default the shortlist), with variation.
-
-        A study keeps the runs unless `keep` is false, and calling again reuses them. `options` are
-        `workers`, `executor`, `timeout`, `retries` and `vectorized`, as in `Study.run`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The `predicted` and `confirmed` probability, both without the discrepancy; an exact 95%
-            interval from `low` to `high`; the `trials`; how many `failed` by crashing or being
-            impossible, which count as misses; and the share that meets each target.
-        """
-        table = self._designs(designs)
-        if table.empty:
-            raise InputError("there are no designs to confirm; give a table with at least one row.")
-        n = check_count("n", n, most=_MOST_RUNS // len(table))
-        study = self._source if keep and isinstance(self._source, Study) else None
-        if study is not None:
-            self._require_same_targets(study)
-        with trials.runner_for(self._judge, simulator, options) as runner:
-            found = trials.confirm(self._judge, study, runner, table, n, self._rng("confirm"))
-        draws, rng = self._options["n"], self._rng("assess")
-        found.insert(
-            0, "predicted", self._judge.assess(table, draws, rng, discrepancy=False).overall
-        )
-        return found
-
-    def refine(self, simulator: Any, runs: int = 20, **options: Any) -> "RobustDesign":
-        """Add `runs` runs and a wave to the study, and return the analysis of that wave.
-
-        The runs go where scatter and noise take the best designs, which a study's own runs, all in
-        its region, may not cover. `options` are as in `confirm`.
-        """
-        runs, study = check_count("runs", runs, most=2000), self._source
-        if not isinstance(study, Study):
-            raise InputError("refine adds runs, so it needs robust_design(study), not a Wave.")
-        self._require_same_targets(study)
-        designs = self.shortlist
-        if not self._judge.variation.size:  # each design is then a single case
-            designs = self._judge.variation.design.from_unit(self._pool[: 2 * runs])
-        cases = trials.telling_cases(self._judge, designs, runs, self._rng("refine"))
-        with trials.runner_for(self._judge, simulator, options) as runner:
-            run_in_study(study, runner, cases)
-        study.advance()
-        return robust_design(study, **self._options)
-
-    def _require_same_targets(self, study: Study) -> None:
-        if dict(study.targets) != dict(self._judge.forecast.settings.targets):
-            raise InputError("the study's targets have changed; call robust_design(study) again.")
-
-    def tolerance_box(self, design: Any = None, *, level: float | None = None) -> pd.DataFrame:
-        """Return the `low`, `nominal` and `high` value of each input around one design.
-
-        Whatever is built within the box meets the targets with probability `level`, given noise
-        and the emulators' doubt. The design is by default the best. Discrete inputs stay fixed.
-        """
-        table = self._designs(self.shortlist.iloc[:1] if design is None else design)
-        if len(table) != 1:
-            raise InputError(f"a tolerance box is for one design; got {len(table)}.")
-        level = self.level if level is None else check_share("level", level)
-        return box.tolerance_box(self._judge, table, level, self._rng("box"))
-
-    @cached_property
-    def conflict(self) -> tuple[str, ...]:
-        """Targets that no design found meets together at `level`, though it could any fewer.
-
-        It is empty if the best design reaches `level`. There may be other such sets.
-        """
-        if self.chances["probability"].iloc[0] >= self.level:
-            return ()
-        return conflict.conflicting(self._judge, self._pool, self.level, self._rng("conflict"))
-
-    def trade_off(self, *targets: str, holding: Iterable[str] | None = None) -> pd.DataFrame:
-        """Return designs for which neither of two targets can gain without the other losing.
-
-        Each target's column is its shortfall: how far its limits must move outwards, in its own
-        units, for the design to meet it with probability `level`. A negative one is room to spare.
-        The designs also meet the targets in `holding`. By default the two are the first of
-        `conflict`, and the rest of it is held.
-        """
-        names = list(self._judge.forecast.targets)
-        pair = list(targets or dict.fromkeys([*self.conflict, *names]))[: None if targets else 2]
-        if holding is None:
-            holding = () if targets else self.conflict[2:]
-        held = [holding] if isinstance(holding, str) else list(holding)
-        for name in pair + held:
-            check_choice("a target", name, names)
-        if len(pair) != 2 or len({*pair, *held}) != 2 + len(held):
-            raise InputError(
-                f"a trade-off needs two different targets that are not held; got {listing(pair)}."
-            )
-        return conflict.trade_off(
-            self._judge, self._pool, pair, held, self.level, self._rng("trade")
-        )
-
-    def __str__(self) -> str:
-        best, level = self.chances["probability"].iloc[0], f"{100 * self.level:g}%"
-        low, high = self.doubt.iloc[0]
-        lines = [
-            f"The best design meets every target with probability {best:.1%} ({low:.1%} to "
-            f"{high:.1%}, given the emulators' doubt)."
-        ]
-        if len(self.conflict) == 1:
-            lines.append(f"No design found reaches {level} for {self.conflict[0]!r} alone.")
-        elif self.conflict:
-            lines.append(
-                f"{listing(self.conflict)} conflict: no design found meets them together at "
-                f"{level}. See trade_off()."
-            )
-        shown = self.chances.drop(columns="standard_error").map("{:.1%}".format)
-        table = pd.concat(
-            [
-                self.shortlist,
-                *(
-                    []
-                    if self.objective is None or self.objective.name in self.shortlist
-                    else [self.objective]
-                ),
-                shown,
-            ],
-            axis=1,
-        )
-        return "\n".join([*lines, table.to_string(float_format="{:.5g}".format), *self.notes])
-
-    def __repr__(self) -> str:
-        best = self.chances["probability"].iloc[0]
-        return f"<RobustDesign: {len(self.shortlist)} designs, the best at {best:.1%}>"
 
 
 def robust_design(
@@ -289,33 +68,33 @@ def robust_design(
     """
     level, size = check_share("level", level), check_count("max_designs", max_designs, most=100)
     n = check_count("n", n, least=16, most=_MOST_DRAWS)
+    if minimise is not None and maximise is not None:
+        raise InputError("give minimise or maximise, not both; make the other a target.")
     if not isinstance(seed, int):
         seed = int(np.random.default_rng(seed).integers(2**63))
     seed, wave = check_count("seed", seed, least=0), as_wave(source)
     source = source if isinstance(source, Study) else wave
     variation = Variation.of(wave.space, scatter, noise)
     judge, design = Judge(Forecast(wave), variation), variation.design
-    forecast, rng = judge.forecast, _stream(seed, "search")
+    forecast, rng = judge.forecast, stream(seed, "search")
     pool = search.candidates(wave, design, rng)
     found, scores = search.improve(judge, pool, max(32, 3 * size), level, rng)
     designs = design.from_unit(found[search.shortlist(design, found, scores, size, level)])
-    if minimise is not None and maximise is not None:
-        raise InputError("give minimise or maximise, not both; make the other a target.")
     name, sign, notes = minimise or maximise, 1 if maximise is None else -1, forecast.notes()
     value = None if name is None else objective_of(source, judge, name)
     if value and scores[0] >= level:
         cheap = design.from_unit(
             cheapest(judge, lambda table: sign * value(table), found, level, rng)
         )
-        passed = judge.assess(cheap, n, _stream(seed, "assess")).overall >= level
+        passed = judge.assess(cheap, n, stream(seed, "assess")).overall >= level
         # The search goes as near a limit as the emulators' doubt lets it, so one that is safe
         # from that doubt is a step further back.
-        draws = variation.draws(1024, _stream(seed, "doubt"))
+        draws = variation.draws(1024, stream(seed, "doubt"))
         safe = np.exp(judge.score(design.to_unit(cheap), draws, lean=-2)[0]) >= level - _MATTERS / 2
         passed = passed & safe if (passed & safe).any() else passed
         designs = pd.concat([cheap[passed][:1], designs]).drop_duplicates()[:size]
     # The winners were partly lucky in the search's draws, so new draws give the figures reported.
-    fresh = judge.assess(designs, n, _stream(seed, "assess"))
+    fresh = judge.assess(designs, n, stream(seed, "assess"))
     chances = pd.DataFrame(
         {"probability": fresh.overall, "standard_error": fresh.standard_error}
         | {f"meets {name}": fresh.by_target[:, k] for k, name in enumerate(forecast.targets)}
@@ -350,6 +129,7 @@ def robust_design(
         source,
         pool,
         options,
+        robust_design,
         doubt,
         objective,
     )
@@ -359,7 +139,7 @@ def _doubt(
     judge: Judge, designs: pd.DataFrame, chances: Floats, pool: Floats, level: float, seed: int
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return how far the emulators' errors could move the probabilities, and any warning."""
-    rng, unit = _stream(seed, "doubt"), judge.variation.design.to_unit(designs)
+    rng, unit = stream(seed, "doubt"), judge.variation.design.to_unit(designs)
     draws = judge.variation.draws(1024, rng)
     low, middle, high = (np.exp(judge.score(unit, draws, lean=lean)[0]) for lean in (-2, 0, 2))
     low, high = np.clip(chances + np.array([low - middle, high - middle]), 0, 1)
@@ -374,8 +154,3 @@ def _doubt(
         f"The emulators' doubt leaves the best probability anywhere from {low[0]:.0%} to "
         f"{hope:.0%}{', so a conflict may be theirs alone' * undecided}. Call refine(simulator)."
     ]
-
-
-def design_space(result: RobustDesign) -> Space:
-    """Return the inputs that can be chosen."""
-    return result._judge.variation.design
