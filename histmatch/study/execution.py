@@ -80,7 +80,7 @@ def execute(
     columns = ledger.settings.criterion.table.columns
     if runner.missing is not None:
         with ledger.turn():
-            if judged := take_back(ledger.runs, runner.missing, columns):
+            if judged := take_back(ledger.every, runner.missing, columns):
                 ledger.commit(judged)
     first = ledger.next_id
 
@@ -96,7 +96,14 @@ def execute(
     screen(ledger, runner, given(), strict=strict)
 
 
-def screen(ledger: Ledger, runner: Runner, runs: Sequence[Run], *, strict: bool = False) -> None:
+def screen(
+    ledger: Ledger,
+    runner: Runner,
+    runs: Sequence[Run],
+    *,
+    strict: bool = False,
+    coarse: bool = False,
+) -> None:
     """Set aside runs with undeclared codes, such as -9999, before a wave can learn from them.
 
     A code shows only beside other values, so the runs since the last wave are judged together.
@@ -106,14 +113,14 @@ def screen(ledger: Ledger, runner: Runner, runs: Sequence[Run], *, strict: bool 
     fresh = {run.id for run in runs}
     fresh.update(
         run.id
-        for run in ledger.runs.values()
+        for run in ledger.of(coarse=coarse).values()
         if run.seconds is not None and run.wave == len(ledger.waves)
     )
     judge = partial(set_aside, fresh=fresh, columns=ledger.settings.criterion.table.columns)
-    if not judge(ledger.runs)[0]:
+    if not judge(ledger.of(coarse=coarse))[0]:
         return
     with ledger.turn():  # a teller may have changed the runs since
-        aside, notes = judge(ledger.runs)
+        aside, notes = judge(ledger.of(coarse=coarse))
         ledger.commit(aside)
     warn(*notes)
     if aside and strict:

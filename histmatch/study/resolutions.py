@@ -8,17 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from histmatch._errors import InputError, SimulatorError, listing, warn
+from histmatch._errors import InputError, SimulatorError, listing
 from histmatch._types import Floats
 from histmatch.matching.next_runs import propose
 from histmatch.problem.designs import distinct_rows, initial_design
 from histmatch.problem.runs import Run
 from histmatch.running.runner import Runner, lacks_outputs
 from histmatch.study import corrections, steps
-from histmatch.study.execution import FALSE_START, account, check_lengths
+from histmatch.study.execution import FALSE_START, account, check_lengths, screen
 from histmatch.study.ledger import Ledger
 from histmatch.study.plan import Plan
-from histmatch.study.results.fill_values import set_aside
 from histmatch.study.results.joins import UnknownRunError
 
 
@@ -62,11 +61,7 @@ def run_coarse(ledger: Ledger, runner: Runner, plan: Plan) -> None:
             raise SimulatorError(
                 f"the coarse simulator failed; mend it and run again. {account(run)}"
             )
-    if due and runner.missing is None:
-        with ledger.turn():
-            aside, notes = set_aside(ledger.coarse, fresh={run.id for run in due}, columns=columns)
-            ledger.commit(aside)
-        warn(*notes)
+    screen(ledger, runner, due, strict=plan.strict, coarse=True)
 
 
 @contextmanager

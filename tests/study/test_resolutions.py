@@ -145,3 +145,22 @@ def test_a_coarse_simulator_that_cannot_work_costs_no_fine_run(options, message)
     with pytest.raises(hm.HistmatchError, match=message):
         study.run(fine, progress=False, **options)
     assert study.summary().runs == 0
+
+
+def test_codes_among_coarse_runs_are_set_aside_across_a_ctrl_c_and_can_be_taken_back():
+    calls, study = [], hm.Study(SPACE, TARGETS, **ROUGH)
+
+    def coded(a, b):
+        calls.append(a)
+        if len(calls) == 20:
+            raise KeyboardInterrupt
+        return -9999.0 if len(calls) in (3, 11) else coarse(a, b)
+
+    options = {"progress": False, "coarse": coded, "coarse_cost": 0.02}
+    with pytest.raises(KeyboardInterrupt):
+        study.run(fine, 14, **options)
+    with pytest.warns(hm.HistmatchWarning, match="-9999"):
+        study.run(fine, 14, **options)
+    assert (study.coarse_runs.status == "failed").sum() == 2
+    study.run(fine, 16, missing=[], **options)
+    assert (study.coarse_runs.status == "failed").sum() == 0
