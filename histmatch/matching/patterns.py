@@ -17,7 +17,7 @@ MOST_JUDGED, JUDGED = 2000, 500
 """Of an array with more elements than the first, a wave predicts as many as the second."""
 
 _EVENLY = 100
-_MOST_BLENDED = 400
+_LEAST_BLENDED, _MOST_BLENDED = 30, 400  # fewer runs often lack a pattern that more would give
 _REACH = 5.0  # how far a blend may go beyond the runs, in their sds
 _RAYS = 600
 
@@ -101,7 +101,8 @@ def unattainable(criterion: Criterion, training: Training) -> list[str]:
     table, notes = criterion.table, []
     for name, columns in table.arrays.items():
         met = (training.misses[:, columns] == 0).all(axis=1).any()
-        if len(columns) <= MOST_SEPARATE or met or training.runs.having(columns).sum() < 10:
+        few = training.runs.having(columns).sum() < _LEAST_BLENDED
+        if len(columns) <= MOST_SEPARATE or met or few:
             continue
         best, doubt, _ = _blend(training, columns)
         unstated = training.tolerances[columns] * (table.total_variance[columns] == 0)

@@ -82,7 +82,8 @@ def waves(study: Study) -> Iterator[Block]:
         yield Table.of("Wave by wave", _readable(table.drop(columns="standard_error")))
         caption = (
             "Once the emulators' variance is below that of the targets' errors (the dashed line), "
-            "more runs change little."
+            "more runs change little. That ratio is the worst output's at the region's worst "
+            "point, so a few remote points can keep it huge when the expected precision is good."
         )
         yield picture("Progress", caption, partial(plot.progress, study))
 

@@ -8,6 +8,9 @@ import histmatch as hm
 from histmatch._errors import InputError
 from histmatch.learning.components import _towards
 from histmatch.matching.implausibility import Criterion
+from histmatch.matching.patterns import unattainable
+from histmatch.matching.pooling import pool
+from histmatch.matching.settings import Settings
 from histmatch.matching.wave import state_of
 from histmatch.problem.target_table import TargetTable
 
@@ -145,6 +148,16 @@ def test_a_pattern_that_no_run_has_is_named_with_its_place():
     with pytest.warns(hm.HistmatchWarning, match=r"No combination .* y\[2021-01-21\] \(too low"):
         wave = wave_for(hm.Target(seen, sd=0.1))
     assert "y[2021-01-21]" in str(wave.nroy.explanation)
+
+
+def test_a_few_runs_do_not_call_a_pattern_unreachable_that_the_simulator_gives():
+    days, names = np.linspace(0, 1, 60), [f"y[{k}]" for k in range(60)]
+    for seed in range(20):
+        inputs = np.random.default_rng(seed).random((13, 2))
+        peaks = np.exp(-(((days - inputs[:, :1]) / (0.04 + 0.1 * inputs[:, 1:])) ** 2))
+        settings = Settings(SPACE, {"y": hm.Target(peaks[-1], sd=0.02)})
+        table = pd.DataFrame(np.hstack([inputs, peaks])[:-1], columns=[*SPACE, *names])
+        assert not unattainable(settings.criterion, settings.training(pool(settings, table)[0]))
 
 
 def test_the_basis_turns_towards_observations_that_it_would_miss():
