@@ -5,7 +5,6 @@ batch it is in. Kernels are numbered as in `kernels.KERNELS`. No loop checks its
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -47,11 +46,11 @@ _FAR = 300.0  # exp(-300) is as good as zero, and yet no product of two is subno
 np.empty(2**24, dtype=np.uint8)
 
 
-def blank(rows: int, columns: int, make: Callable[[int], Floats] = np.zeros) -> Floats:
-    """Return an array whose rows hold `columns` in whole vectors, each starting on a cache line."""
+def blank(rows: int, columns: int) -> Floats:
+    """Return zeros whose rows hold `columns` in whole vectors, each starting on a cache line."""
     width = -(-columns // LANES) * LANES
     width += 8 * (width % 128 == 0)  # such rows would all compete for the same places in the cache
-    memory = make(rows * width + 8)
+    memory = np.zeros(rows * width + 8)
     start = -memory.__array_interface__["data"][0] % 64 // 8
     return memory[start : start + rows * width].reshape(rows, width)
 

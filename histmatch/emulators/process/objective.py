@@ -157,10 +157,10 @@ class Objective:
         self.shrunk, columns = shrunk, 2 + len(data.trend) + shrunk
         if n + shrunk < columns:
             raise FitError("there are too few runs for the trend.")
-        scaled, squares = blank(dim + ridges + 1, n), (blank(n, n, np.empty) for _ in "ms")
+        scaled = blank(dim + ridges + 1, n)
         scaled[-1] = 1  # a product with this row gives the sums of a matrix's rows
         basis, r = blank(columns, n + shrunk), np.zeros((columns, columns))
-        self.shared = *np.empty((2, dim, n)), scaled, basis, *squares, r
+        self.shared = *np.empty((2, dim, n)), scaled, basis, blank(n, n), blank(n, n), r
         self.weighted, self.sums = (blank((4 + ridges) * dim + ridges + 1, n) for _ in "ws")
         self.changes = blank((2 + ridges) * dim + 2, n)
         self.along = np.empty((len(self.changes) + shrunk, columns))
