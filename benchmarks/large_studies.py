@@ -11,6 +11,7 @@ again     the volume of the same region from another seed, and how many errors t
 """
 
 import argparse
+import resource
 import subprocess
 import sys
 import tempfile
@@ -30,6 +31,11 @@ ROOT = Path(__file__).parents[1]
 def unpack(release, folder):
     archive = subprocess.check_output(["git", "-C", ROOT, "archive", release, "histmatch"])
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+
+
+def peak_megabytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return round(peak / (1e6 if sys.platform == "darwin" else 1e3))
 
 
 def volume_afresh(region, seed):
@@ -60,6 +66,7 @@ def study_with(package, line, ranges, targets, truth, seed):
         region, seconds = study.nroy, time.process_time() - start
         tables = {"precision": region.points, "matched": study.runs[list(space)]}
         found = {"runs": len(study.runs), "CPU s": round(seconds), "volume": str(region.volume)}
+        found["peak MB"] = peak_megabytes()
         found["recall"] = region.contains(truth).mean()
         if hasattr(region, "best"):
             tables["best"] = region.best(100)

@@ -12,7 +12,6 @@ making each wave on one thread twice at once as well.
 """
 
 import argparse
-import resource
 import sys
 import tempfile
 import time
@@ -23,7 +22,7 @@ from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
-from large_studies import ROOT, truth_of, unpack, volume_afresh
+from large_studies import ROOT, peak_megabytes, truth_of, unpack, volume_afresh
 from threadpoolctl import threadpool_limits
 
 
@@ -58,11 +57,10 @@ def one_wave(package, X, Y, sds, threads):
         start, cpu = time.perf_counter(), time.process_time()
         region = hm.Wave(hm.Space(dict.fromkeys(names, (0, 1))), targets, table).nroy
         wall, cpu = time.perf_counter() - start, time.process_time() - cpu
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak /= 1e6 if sys.platform == "darwin" else 1e3
+    peak = peak_megabytes()
     kept = region.contains(pd.DataFrame(X[-1:], columns=names))[0]
     return (
-        f"{wall:.1f} s ({cpu:.1f} s of CPU), {peak:.0f}"
+        f"{wall:.1f} s ({cpu:.1f} s of CPU), {peak}"
         f" MB, volume {region.volume}, true input {'kept' if kept else 'lost'}"
     )
 

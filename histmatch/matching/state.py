@@ -11,6 +11,7 @@ import pandas as pd
 from histmatch._errors import HistmatchError, listing, warn
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
+from histmatch.emulators.process.fitted import processes_in
 from histmatch.learning.panels import fit_panel
 from histmatch.learning.validation import Verdict, verdicts, wild_rows
 from histmatch.matching.assistance import Assistance, fit_coarse
@@ -115,6 +116,9 @@ class State:
             survey = Survey.of(scorer, settings, whole, finished(table))
             beyond = unattainable(settings.criterion, whole)
             assistance = Assistance.of(panel, coarse, settings.cube.features(draws.points[:300]))
+        if not settings.textbook:  # whose earlier emulators stay in use
+            for process in processes_in(before) - processes_in(panel):
+                process.shed()
         notes = [
             *settings.criterion.notes(),
             *beyond,

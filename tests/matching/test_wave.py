@@ -1,4 +1,6 @@
+import gc
 import pickle
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -7,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import histmatch as hm
+from histmatch.emulators.process.fitted import processes_in
 from histmatch.matching.wave import state_of
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
@@ -99,6 +102,18 @@ def test_a_wrong_cut_heals_and_the_old_wave_stays(wave_of):
     )[0]
     with pytest.raises(AttributeError):
         first.nroy = second.nroy
+
+
+def test_an_earlier_wave_frees_its_factors_and_scores_as_before(wave_of):
+    targets = {"y": hm.Target(4, sd=0.3), "z": hm.Target(0, sd=0.1)}
+    first = wave_of(SQUARE, targets, smooth, 16)
+    scores = first.nroy.implausibility(POINTS)
+    factors = [weakref.ref(each._prepared[0]) for each in processes_in(state_of(first).panel)]
+    assert len(factors) >= len(targets)
+    wave_of(SQUARE, targets, smooth, 32, previous=first)
+    gc.collect()
+    assert [factor() for factor in factors] == [None] * len(factors)
+    np.testing.assert_array_equal(first.nroy.implausibility(POINTS), scores)
 
 
 def test_new_runs_test_the_emulators_that_had_not_seen_them(wave_of):

@@ -1,7 +1,7 @@
 """A Gaussian process that has been fitted, as plain data."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -60,6 +60,11 @@ class Process:
     def _prepared(self) -> tuple["Predictor", float]:
         kriging, units = self.kriging, ((self.low, self.width), (self.centre, self.spread))
         return kriging.predictor(*units, kriging.nugget_variance), kriging.variance
+
+    def shed(self) -> None:
+        """Free the factors. The next prediction makes them again, to the same bits."""
+        for name in ("_prepared", "_cells"):
+            vars(self).pop(name, None)
 
     @property
     def slack(self) -> float:
@@ -146,6 +151,15 @@ class Average:
     def covariance(self, points: Floats) -> Floats:
         """Return the mean of the members' covariance matrices."""
         return np.asarray(np.mean([member.covariance(points) for member in self.members], axis=0))
+
+
+def processes_in(whole: object) -> set[Process]:
+    """Return every process within nested dataclasses and tuples."""
+    if isinstance(whole, Process):
+        return {whole}
+    if is_dataclass(whole):
+        whole = tuple(getattr(whole, field.name) for field in fields(whole))
+    return set().union(*map(processes_in, whole)) if isinstance(whole, tuple) else set()
 
 
 def mixture(parts: list[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
