@@ -18,6 +18,7 @@ RULES = ("even", "uniform", "variance", "maximin")
 _PROBING_FROM = 0.9  # the expected precision from which runs can be spared to look outside
 _AIMING_BELOW = 0.25  # in expected precision, and in volume
 _ENOUGH_MATCHES = 0.1  # of the runs: more would crowd the middle, and teach little of the edge
+_LINKED = 10_000  # points × inputs: in many inputs, linking every point would cost half a wave
 _WEIGHED = 500  # how many candidates are compared by what they would teach
 
 
@@ -141,7 +142,8 @@ def _leads(scorer: Scorer, features: Floats, n: int, rng: np.random.Generator) -
 
 def _evenly(state: State, pool: Floats, again: Floats, n: int, rng: np.random.Generator) -> Ints:
     scorer, features = state.scorer, state.settings.cube.features(pool)
-    cells = _cells(features, label_pieces(state.level_set, pool, rng), n, rng)
+    pieces = label_pieces(state.level_set, pool, rng, max(_LINKED // pool.shape[1], 100))
+    cells = _cells(features, pieces, n, rng)
     each = max(_WEIGHED // n, 2 * (len(again) > 0 and n <= _WEIGHED))
     if each < 2:
         return np.array([cell[0] for cell in cells])

@@ -18,12 +18,15 @@ _PATIENCE = 3  # rounds that join nothing
 _ALONG = (0.5, 0.25, 0.75, 0.125, 0.375, 0.625, 0.875)
 
 
-def label_pieces(region: LevelSet, points: Floats, rng: np.random.Generator) -> Ints:
+def label_pieces(
+    region: LevelSet, points: Floats, rng: np.random.Generator, most: int = _MOST_NODES
+) -> Ints:
     """Number the piece that each point of `region` lies in, from 0 for the one with most points.
 
     Two points are joined if the straight path between them stays inside the region, or can be
     bent into it. The score decides, not distance, so idle inputs and thin ridges do no harm. A gap
-    narrower than an eighth of the distance between neighbouring points can be missed.
+    narrower than an eighth of the distance between neighbouring points can be missed. At
+    `most` so many points are linked, and the others go with the nearest of those.
     """
     if len(points) < 2:
         return np.zeros(len(points), dtype=np.intp)
@@ -33,7 +36,7 @@ def label_pieces(region: LevelSet, points: Floats, rng: np.random.Generator) -> 
     weights[axes] = 1
     places = points * weights / np.maximum(points.std(axis=0), 1e-300)
     order = rng.permutation(len(points))
-    nodes, rest = order[:_MOST_NODES], order[_MOST_NODES:]
+    nodes, rest = np.split(order, [min(most, _MOST_NODES)])
     labels = np.empty(len(points), dtype=np.intp)
     labels[nodes] = _link(region, points[nodes], places[nodes], rng)
     for block in np.split(rest, range(4000, len(rest), 4000)):
@@ -45,12 +48,13 @@ def label_pieces(region: LevelSet, points: Floats, rng: np.random.Generator) -> 
 def _link(region: LevelSet, points: Floats, places: Floats, rng: np.random.Generator) -> Ints:
     n, distance = len(points), cdist(places, places)
     np.fill_diagonal(distance, np.inf)
-    count = min(_NEIGHBOURS, n - 1)
-    nearest = np.argpartition(distance, count - 1, axis=1)[:, :count]
-    pairs = np.column_stack([np.repeat(np.arange(n), count), nearest.ravel()])
-    pairs = np.unique(np.sort(pairs, axis=1), axis=0)
-    edges = pairs[_straight(region, points[pairs[:, 0]], points[pairs[:, 1]])]
-    labels = _groups(edges, n)
+    edges, labels = np.empty((0, 2), dtype=np.intp), np.arange(n)
+    # In many inputs further neighbours are hardly farther, and cost less than bending a path.
+    for partners in np.argsort(distance).T[: min(max(_NEIGHBOURS, region.dim // 3), n - 1)]:
+        pairs = np.column_stack([np.arange(n), partners])[labels != labels[partners]]
+        pairs = np.unique(np.sort(pairs, axis=1), axis=0)
+        edges = np.vstack([edges, pairs[_straight(region, *points[pairs.T])]])
+        labels = _groups(edges, n)
     failures = 0
     while failures < _PATIENCE and len(pairs := _closest_across(distance, labels)):
         starts, ends = points[pairs[:, 0]], points[pairs[:, 1]]

@@ -37,3 +37,9 @@ def test_thin_rings_are_neither_split_nor_joined(radii):
 def test_very_few_points(n):
     points = np.random.default_rng(0).random((n, 3))
     assert label(lambda u: np.zeros(len(u)), points).tolist() == [0] * n
+
+
+def test_links_within_what_is_already_joined_are_not_scored():
+    points, scored = np.random.default_rng(0).random((1000, 20)), []
+    assert not label(lambda u: scored.append(len(u)) or np.zeros(len(u)), points).any()
+    assert sum(scored) < 2 * 7 * 1000  # twice a spanning tree, at seven places on each link
