@@ -31,15 +31,15 @@ def aim(scorer: Scorer, around: Floats, starts: Floats, free: Bools | bool = Tru
     free, surfaces = np.broadcast_to(free & cube.continuous, starts.shape), scorer.surfaces(around)
     with one_blas_thread():
         low, high = np.median(surfaces.limits(scorer.criterion.sigmas, exact=True), axis=1)
-        spread = 2 * surfaces.means(around).std(axis=0) + 1e-100
+        spread = 2 * surfaces.at(around)[0].std(axis=0) + 1e-100
         width = np.where(np.isfinite(high - low) & (high > low), high - low, spread)
         low, high = low + (1 - _CORE) / 2 * width, high - (1 - _CORE) / 2 * width
         factor = _whitener(around, cube.continuous)
 
         def assess(scores: Floats, moving: Bools) -> tuple[Floats, Floats]:
-            means = surfaces.means(unit := ndtr(scores))
+            means, pull = surfaces.at(ndtr(scores))
             misses = (means - np.clip(means, low, high)) / width
-            slope = surfaces.pull(unit, misses / width) * np.exp(-(scores**2) / 2) / 2.5
+            slope = pull(misses / width) * np.exp(-(scores**2) / 2) / 2.5
             return (misses**2).sum(axis=1) / 2, (moving * slope) @ factor
 
         scores = normal_scores(starts)

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from histmatch._types import Floats
-from histmatch.matching.surfaces import Surfaces, terms
+from histmatch.matching.surfaces import Surfaces
+from histmatch.samplers.protocol import Pull
 
 _MISFIT = 1.5  # of all quadratics together, each as a share of the gap between its output's limits
 _MOST_MISFIT = 0.1
@@ -20,13 +21,12 @@ class Sketch:
         sizes = np.array([len(judged.block.columns) for judged in whole.facing])
         single, centred = np.flatnonzero(np.repeat(sizes == 1, sizes)), points - self._centre
         # Curvature has too many numbers to learn from values, but each gradient gives a row of it.
-        inverse, means = np.linalg.pinv(centred), whole.means(points)[:, single]
-        alone = (np.tile(np.arange(count) == k, (len(points), 1)) for k in single)
-        curves = np.reshape(
-            [inverse @ whole.pull(points, k) for k in alone], (-1, *[len(inverse)] * 2)
-        )
+        inverse, (means, pull) = np.linalg.pinv(centred), whole.at(points)
+        rows = [inverse @ pull(1.0 * (np.arange(count) == k)) for k in single]
+        curves, means = np.reshape(rows, (-1, len(inverse), len(inverse))), means[:, single]
         self._curves = ((curves + curves.transpose(0, 2, 1)) / 4).astype(np.float32)
-        rest, basis = means - self._bent(points), self._basis(points)
+        rest = means - self._bent(centred)[0]
+        basis = np.column_stack([centred, centred**2, np.ones(len(points))])
         slopes = np.linalg.lstsq(basis, rest)[0]
         spare = len(points) / max(len(points) - 2 * basis.shape[1], 1e-9)
         gaps = np.median(limits[1] - limits[0], axis=0)[single]
@@ -34,39 +34,34 @@ class Sketch:
         misfits = (rest - basis @ slopes).std(axis=0) * spare**0.5 / gaps
         best = np.argsort(misfits)
         best = best[(misfits[best].cumsum() <= _MISFIT) & (misfits[best] <= _MOST_MISFIT)]
-        self._own, self._curves, self._slopes = single[best], self._curves[best], slopes[:, best]
+        self._own, self._curves, self._level = single[best], self._curves[best], slopes[-1, best]
+        self._slopes, squares = np.split(slopes[:-1, best], 2)
+        self._curves[:, *np.diag_indices(len(inverse))] += squares.T
         self._exact = ~np.isin(np.arange(count), self._own)
         kept = zip(whole.facing, self._exact[sizes.cumsum() - 1], strict=True)
         self._rest = replace(whole, facing=[judged for judged, exact in kept if exact])
-        self.cost = self._rest.cost if self._exact.any() else float(self._curves.size)
+        self.cost = self._rest.cost + self._curves.size / 4  # one product, in single precision
 
-    def _basis(self, unit: Floats) -> Floats:
-        return np.column_stack([terms(unit), np.ones(len(unit))])
+    def _bent(self, centred: Floats) -> tuple[Floats, Floats]:
+        """Return the quadratic parts, and half their gradients on a third axis."""
+        centred, shape = centred.astype(np.float32), self._curves.shape
+        turned = (centred @ self._curves.reshape(-1, shape[2]).T).reshape(len(centred), *shape[:2])
+        return (turned @ centred[..., None])[..., 0], turned
 
-    def _turned(self, unit: Floats) -> Floats:
-        """Return half of each quadratic part's gradient, shaped (points, outputs, inputs)."""
-        centred, shape = (unit - self._centre).astype(np.float32), self._curves.shape
-        flat = centred @ self._curves.reshape(-1, shape[2]).T
-        return np.asarray(flat.reshape(len(unit), *shape[:2]))
-
-    def _bent(self, unit: Floats) -> Floats:
-        centred = (unit - self._centre).astype(np.float32)
-        return np.asarray(self._turned(unit) @ centred[..., None])[..., 0]
-
-    def means(self, unit: Floats) -> Floats:
+    def at(self, unit: Floats) -> tuple[Floats, Pull]:
         """As in `Surfaces`."""
-        means = np.empty((len(unit), len(self._exact)))
-        means[:, self._own] = self._bent(unit) + self._basis(unit) @ self._slopes
-        if self._exact.any():
-            means[:, self._exact] = self._rest.means(unit)
-        return means
+        means, exact = np.empty((len(unit), len(self._exact))), None
+        bent, turned = self._bent(centred := unit - self._centre)
+        means[:, self._own] = bent + centred @ self._slopes + self._level
+        if self._rest.facing:
+            means[:, self._exact], exact = self._rest.at(unit)
 
-    def pull(self, unit: Floats, weights: Floats) -> Floats:
-        """As in `Surfaces`."""
-        own = weights[:, self._own]
-        linear, square = np.split(own @ self._slopes[:-1].T, 2, axis=1)
-        bent = (own.astype(np.float32)[:, None] @ self._turned(unit))[:, 0]
-        total = linear + 2 * (square * (unit - 0.5) + bent)
-        if self._exact.any():
-            total += self._rest.pull(unit, weights[:, self._exact])
-        return np.asarray(total)
+        def pull(weights: Floats) -> Floats:
+            own = weights[..., self._own]
+            total = (
+                own @ self._slopes.T
+                + 2 * (own.astype(np.float32)[..., None, :] @ turned)[..., 0, :]
+            )
+            return np.asarray(total + exact(weights[..., self._exact]) if exact else total)
+
+        return means, pull

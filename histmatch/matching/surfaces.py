@@ -1,15 +1,18 @@
 """A wave's means as smooth surfaces with gradients."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from histmatch._threads import spread
-from histmatch._types import Floats, Ints
+from histmatch._types import Floats
+from histmatch.emulators.process.fitted import Process
 from histmatch.matching.facing import Facing
-from histmatch.models.protocol import Branch
+from histmatch.models.protocol import Branch, Model
 from histmatch.problem.cube import Cube
+from histmatch.samplers.protocol import Pull
 
 _WORTH_A_THREAD = 2e7  # operations
 
@@ -32,53 +35,44 @@ class Surfaces:
             branches = judged.block.model.branches(self._features)
             return max(enumerate(branches), key=lambda each: judged.support(each[1]))
 
-        return spread(choose, self.facing, share=self._shared(len(self.points)))
+        return spread(choose, self.facing, share=len(self.points) * self.cost > _WORTH_A_THREAD)
 
     @cached_property
-    def _work(self) -> float:
-        """The operations that a point takes, or 0 if any model is a user's own."""
+    def cost(self) -> float:
+        """As in `Walls`."""
         models = [judged.block.model for judged in self.facing]
         return all(model.native for model in models) * sum(model.cost for model in models)
 
-    @property
-    def cost(self) -> float:
-        """As in `Walls`."""
-        return self._work / sum(len(judged.block.columns) for judged in self.facing)
+    @cached_property
+    def _sources(self) -> tuple[list[Callable[[Floats], tuple[Floats, Floats]]], Floats, Floats]:
+        """Functions that give values and gradients, and the loadings and centre of their sum."""
+        sums, others = [], []
+        starts = np.cumsum([0, *(len(judged.block.columns) for judged in self.facing)])
+        centre = np.zeros(starts[-1])
+        for k, (judged, (branch, _)) in enumerate(zip(self.facing, self._chosen, strict=True)):
+            model, (start, end) = judged.block.model, starts[k : k + 2]
+            if own := model.summed(branch):
+                centre[start:end], margins = own.centre, ((0, 0), (start, len(centre) - end))
+                sums.append((own.processes, np.pad(own.loadings, margins)))
+            else:
+                loadings = np.eye(end - start, len(centre), start)
+                others.append((partial(_differenced, model, branch), loadings))
+        processes = [process for own, _ in sums for process in own]
+        sources = [Process.tangents(processes)] if processes else []
+        sources += [source for source, _ in others]
+        return sources, np.vstack([loadings for _, loadings in (*sums, *others)]), centre
 
-    def _shared(self, size: int) -> bool:
-        return size * self._work > _WORTH_A_THREAD
+    def at(self, unit: Floats) -> tuple[Floats, Pull]:
+        """Return the means, each on its emulator's scale, and their `Pull`."""
+        (sources, loadings, centre), features = self._sources, self.cube.features(unit)
+        (values, slopes), *rest = found = [source(features) for source in sources]
+        if rest:
+            values, slopes = (np.concatenate(part, axis=1) for part in zip(*found, strict=True))
 
-    def means(self, unit: Floats) -> Floats:
-        """Return the means, each on its emulator's scale."""
-        features, chosen = self.cube.features(unit), self._chosen
+        def pull(weights: Floats) -> Floats:
+            return self.cube.pull(unit, ((weights @ loadings.T)[..., None, :] @ slopes)[..., 0, :])
 
-        def one(k: int) -> Floats:
-            return self.facing[k].block.model.mean(features, chosen[k][0])
-
-        return np.hstack(spread(one, range(len(chosen)), share=self._shared(len(unit))))
-
-    def pull(self, unit: Floats, weights: Floats) -> Floats:
-        """Return the gradient of the sum of `weights` × `means`."""
-        features, chosen = self.cube.features(unit), self._chosen
-        parts = np.split(
-            weights, np.cumsum([len(f.block.columns) for f in self.facing])[:-1], axis=1
-        )
-        wanted = [
-            (k, rows)
-            for k, part in enumerate(parts)
-            if len(rows := np.flatnonzero(part.any(axis=1)))
-        ]
-
-        def one(job: tuple[int, Ints]) -> Floats:
-            k, rows = job
-            return self.facing[k].block.model.pull(features[rows], parts[k][rows], chosen[k][0])
-
-        total, size = np.zeros(features.shape), sum(len(rows) for _, rows in wanted) // len(parts)
-        for (_, rows), part in zip(
-            wanted, spread(one, wanted, share=self._shared(size)), strict=True
-        ):
-            total[rows] += part
-        return self.cube.pull(unit, total)
+        return centre + values @ loadings, pull
 
     def limits(self, level: float, *, exact: bool = False) -> Floats:
         """Return the least and greatest mean that would score `level` at each of the points.
@@ -94,6 +88,9 @@ class Surfaces:
         return np.concatenate(each, axis=2)
 
 
-def terms(unit: Floats) -> Floats:
-    """Return a line and a parabola in each input."""
-    return np.hstack([unit - 0.5, (unit - 0.5) ** 2])
+def _differenced(model: Model, branch: int, features: Floats) -> tuple[Floats, Floats]:
+    """Return any model's means, and their gradients by finite differences."""
+    size, dim = features.shape
+    moved = (features + 1e-4 * np.eye(dim + 1, dim, -1)[:, None]).reshape(-1, dim)
+    means = model.mean(moved, branch).reshape(dim + 1, size, -1)
+    return means[0], 1e4 * np.moveaxis(means[1:] - means[0], 0, 2)

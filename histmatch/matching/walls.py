@@ -4,7 +4,8 @@ import numpy as np
 
 from histmatch._types import Bools, Floats
 from histmatch.matching.sketches import Sketch
-from histmatch.matching.surfaces import Surfaces, terms
+from histmatch.matching.surfaces import Surfaces
+from histmatch.samplers.protocol import Pull
 
 
 class FittedWalls:
@@ -17,9 +18,9 @@ class FittedWalls:
         self._surfaces = Sketch(surfaces, limits) if sketch else surfaces
         self.cost = self._surfaces.cost
         self.smooth: Bools = surfaces.cube.continuous
-        limits, basis = np.hstack([*limits]), terms(surfaces.points)
-        self._real: Bools = np.asarray(np.isfinite(limits).all(axis=0))
-        self._signs = np.repeat([-1.0, 1.0], len(self._real) // 2)[self._real]
+        limits, basis = np.hstack([*limits]), _terms(surfaces.points)
+        self._real = np.flatnonzero(np.isfinite(limits).all(axis=0))
+        self._signs = np.repeat([-1.0, 1.0], limits.shape[1] // 2)[self._real]
         limits, centred = limits[:, self._real], basis - basis.mean(axis=0)
         gram = centred.T @ centred
         gram[np.diag_indices_from(gram)] = (
@@ -28,15 +29,22 @@ class FittedWalls:
         self._slopes = np.linalg.solve(gram, centred.T @ (limits - limits.mean(axis=0)))
         self._middle = limits.mean(axis=0) - basis.mean(axis=0) @ self._slopes
 
-    def excess(self, points: Floats) -> Floats:
-        """Return how far each point lies beyond each wall."""
-        means = np.tile(self._surfaces.means(points), 2)[:, self._real]
-        return np.asarray(self._signs * (means - self._middle - terms(points) @ self._slopes))
+    def at(self, points: Floats) -> tuple[Floats, Pull]:
+        """As in `Walls`."""
+        (means, by_means), basis = self._surfaces.at(points), _terms(points)
+        count, dim = means.shape[1], points.shape[1]
 
-    def pull(self, points: Floats, weights: Floats) -> Floats:
-        """Return the gradient of the sum of `weights` × `excess`."""
-        both = np.zeros((len(points), len(self._real)))
-        both[:, self._real] = signed = weights * self._signs
-        linear, square = np.split(signed @ self._slopes.T, 2, axis=1)
-        own = self._surfaces.pull(points, np.add(*np.split(both, 2, axis=1)))
-        return np.asarray(own - linear - 2 * square * (points - 0.5))
+        def pull(weights: Floats) -> Floats:
+            both = np.zeros((*weights.shape[:-1], 2 * count))
+            both[..., self._real] = signed = weights * self._signs
+            moving, own = signed @ self._slopes.T, by_means(both[..., :count] + both[..., count:])
+            return np.asarray(own - moving[..., :dim] - 2 * moving[..., dim:] * basis[:, :dim])
+
+        return self._signs * (
+            means[:, self._real % count] - self._middle - basis @ self._slopes
+        ), pull
+
+
+def _terms(unit: Floats) -> Floats:
+    """Return a line and a parabola in each input."""
+    return np.hstack([unit - 0.5, (unit - 0.5) ** 2])

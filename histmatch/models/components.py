@@ -6,7 +6,7 @@ import numpy as np
 
 from histmatch._types import Floats
 from histmatch.emulators.plugin import Plugin
-from histmatch.models.protocol import Branch, Model
+from histmatch.models.protocol import Branch, Model, Sum
 from histmatch.models.scaled import Scaled
 from histmatch.models.transforms import Transform
 
@@ -44,13 +44,13 @@ class Components(Model, kind="components"):
     def at(self, scores: Floats) -> Floats:
         return self.transform.inverse(self.centre + scores @ self.loadings)
 
-    def mean(self, features: Floats, branch: int) -> Floats:
-        means = np.hstack([score.mean(features, 0) for score in self.scores])
-        return np.asarray(self.centre + np.einsum("ik,kj->ij", means, self.loadings))
-
-    def pull(self, features: Floats, weights: Floats, branch: int) -> Floats:
-        each = zip(self.scores, self.loadings @ weights.T, strict=True)
-        return np.asarray(sum(score.pull(features, own[:, None], 0) for score, own in each))
+    def summed(self, branch: int) -> Sum | None:
+        total = Sum((), self.loadings[:0], self.centre)
+        for score, loading in zip(self.scores, self.loadings, strict=True):
+            if (own := score.summed(0)) is None:
+                return None
+            total = total.plus(own.times(loading))
+        return total
 
     @property
     def sharpened(self) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from histmatch._types import Floats
-from histmatch.models.protocol import Branch, Model
+from histmatch.models.protocol import Branch, Model, Sum
 from histmatch.models.transforms import Transform
 
 
@@ -42,16 +42,11 @@ class Informed(Model, kind="informed"):
             )
         ]
 
-    def mean(self, features: Floats, branch: int) -> Floats:
+    def summed(self, branch: int) -> Sum | None:
         if self.branched:
-            return super().mean(features, branch)
-        return self.factor * self.coarse.mean(features, 0) + self.difference.mean(features, 0)
-
-    def pull(self, features: Floats, weights: Floats, branch: int) -> Floats:
-        if self.branched:
-            return super().pull(features, weights, branch)
-        coarse, own = (part.pull(features, weights, 0) for part in (self.coarse, self.difference))
-        return self.factor * coarse + own
+            return None
+        coarse, own = self.coarse.summed(0), self.difference.summed(0)
+        return coarse.times(self.factor).plus(own) if coarse and own else None
 
     @property
     def native(self) -> bool:

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from histmatch._types import Bools, Floats
+from histmatch.emulators.process.fitted import Process
 from histmatch.models.transforms import Transform
 
 
@@ -31,6 +32,23 @@ class Branch:
         """Return the prediction and its variance on the user's scale; see `Transform.chord`."""
         value, stretch = self.transform.chord(self.mean, focus)
         return value, self.variance * stretch
+
+
+class Sum(NamedTuple):
+    """A mean of `centre` + Σ `processes`ₖ `loadings`ₖ. Those have a column for each output."""
+
+    processes: tuple[Process, ...]
+    loadings: Floats
+    centre: Floats
+
+    def times(self, factor: Floats | float) -> "Sum":
+        """Scale every output, or spread a single one over several."""
+        return Sum(self.processes, self.loadings * factor, self.centre * factor)
+
+    def plus(self, other: "Sum") -> "Sum":
+        """Add another mean of the same outputs."""
+        loadings = np.vstack([self.loadings, other.loadings])
+        return Sum(self.processes + other.processes, loadings, self.centre + other.centre)
 
 
 class Model(ABC):
@@ -58,16 +76,16 @@ class Model(ABC):
     def describe(self) -> str:
         """Say in a few words what this is."""
 
+    def summed(self, branch: int) -> Sum | None:
+        """Return a branch's mean as a `Sum`, if it is one. Its gradient is then quick and exact."""
+        return None
+
     def mean(self, features: Floats, branch: int) -> Floats:
         """Return one branch's mean alone."""
-        return self.branches(features, rough=True)[branch].mean
-
-    def pull(self, features: Floats, weights: Floats, branch: int) -> Floats:
-        """Return the gradient at each point of the sum of `weights` × `mean`."""
-        size, dim = features.shape
-        moved = (features + 1e-4 * np.eye(dim + 1, dim, -1)[:, None]).reshape(-1, dim)
-        sums = (self.mean(moved, branch).reshape(dim + 1, size, -1) * weights).sum(axis=2)
-        return np.asarray(1e4 * (sums[1:] - sums[0]).T)
+        if (own := self.summed(branch)) is None:
+            return self.branches(features, rough=True)[branch].mean
+        means = np.column_stack([process.mean(features) for process in own.processes])
+        return np.asarray(own.centre + np.einsum("ik,kj->ij", means, own.loadings))
 
     @property
     def native(self) -> bool:

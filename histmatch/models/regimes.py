@@ -6,7 +6,7 @@ import numpy as np
 
 from histmatch._types import Floats
 from histmatch.emulators.process.fitted import Process
-from histmatch.models.protocol import Branch, Model
+from histmatch.models.protocol import Branch, Model, Sum
 from histmatch.models.scaled import Memory, Scaled
 
 
@@ -41,11 +41,8 @@ class Regimes(Model, kind="regimes"):
             for branch, own in zip(both, (-margin, margin), strict=True)
         ]
 
-    def mean(self, features: Floats, branch: int) -> Floats:
-        return self.sides[branch].mean(features, 0)
-
-    def pull(self, features: Floats, weights: Floats, branch: int) -> Floats:
-        return self.sides[branch].pull(features, weights, 0)
+    def summed(self, branch: int) -> Sum | None:
+        return self.sides[branch].summed(0)
 
     @property
     def sharpened(self) -> bool:

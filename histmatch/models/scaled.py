@@ -9,7 +9,7 @@ from histmatch._types import Floats, Ints
 from histmatch.emulators.plugin import Plugin
 from histmatch.emulators.process.fitted import Average, Process
 from histmatch.emulators.process.kriging import Hyperparameters
-from histmatch.models.protocol import Branch, Model
+from histmatch.models.protocol import Branch, Model, Sum
 from histmatch.models.transforms import Transform
 
 
@@ -78,15 +78,9 @@ class Scaled(Model, kind="scaled"):
         mean, variance = self.moments(features, rough=rough)
         return [Branch(mean[:, None], variance[:, None], self.transform, slack=self.slack)]
 
-    def mean(self, features: Floats, branch: int) -> Floats:
-        if isinstance(self.emulator, Plugin):
-            return super().mean(features, branch)
-        return self.emulator.mean(features)[:, None]
-
-    def pull(self, features: Floats, weights: Floats, branch: int) -> Floats:
-        if isinstance(self.emulator, Plugin):
-            return super().pull(features, weights, branch)
-        return self.emulator.gradient(features).T * weights
+    def summed(self, branch: int) -> Sum | None:
+        count = len(self._processes)
+        return Sum(self._processes, np.ones((count, 1)) / count, np.zeros(1)) if count else None
 
     @cached_property
     def slack(self) -> float:

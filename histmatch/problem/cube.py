@@ -95,7 +95,7 @@ class Cube:
         step = np.where(unit < 0.5, 1e-7, -1e-7)
         changes = by_feature * (self.features(unit + step * self.continuous) - self.features(unit))
         widths = [features(kind, unit[:1, 0]).shape[1] for kind in self.inputs.values()]
-        return np.asarray(np.add.reduceat(changes, np.cumsum([0, *widths[:-1]]), axis=1) / step)
+        return np.asarray(np.add.reduceat(changes, np.cumsum([0, *widths[:-1]]), axis=-1) / step)
 
     def ask_constraint(self, table: pd.DataFrame) -> Bools:
         assert self.constraint is not None

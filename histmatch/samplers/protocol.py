@@ -9,24 +9,26 @@ import numpy as np
 from histmatch._types import Bools, Floats
 from histmatch.problem.estimate import Estimate
 
+Pull = Callable[[Floats], Floats]
+"""Gives the gradient at each of some points of a weighted sum of surfaces.
+
+The weights' last axis is the surfaces'. Any before it are broadcast against the points.
+"""
+
 
 class Walls(Protocol):
     """Smooth surfaces that roughly bound a set, of which a point inside may pass `spare`.
 
-    They change smoothly along the `smooth` axes. `cost` is the operations that a point takes for
-    each output, or 0 if the walls must be left to the caller's thread.
+    They change smoothly along the `smooth` axes. `cost` is the operations that a point takes, or 0
+    if the walls must be left to the caller's thread.
     """
 
     smooth: Bools
     spare: int
     cost: float
 
-    def excess(self, points: Floats) -> Floats:
-        """Return how far each point lies beyond each wall, a column a wall."""
-        ...
-
-    def pull(self, points: Floats, weights: Floats) -> Floats:
-        """Return the gradient at each point of the sum of `weights` × `excess`."""
+    def at(self, points: Floats) -> tuple[Floats, Pull]:
+        """Return how far each point lies beyond each wall, a column a wall, and their `Pull`."""
         ...
 
 

@@ -11,6 +11,7 @@ from histmatch.emulators.process.fitting import fit_process
 from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
 from histmatch.emulators.process.likelihood import Search
 from histmatch.emulators.process.newton import prior
+from histmatch.emulators.process.predictor import Pack
 
 X, NEW = np.split(np.random.default_rng(0).random((500, 24)), [200])
 FORM = hm.GaussianProcess(restarts=0)
@@ -52,7 +53,7 @@ def test_an_idle_input_is_the_limit_of_a_long_length(restricted_loss, terms):
     ours, theirs = (Kriging(data, each).predictor() for each in (hyper, limit))
     points = NEW[:, :6]
     np.testing.assert_allclose(ours(points), theirs(points), rtol=1e-6)
-    np.testing.assert_allclose(ours.gradient(points), theirs.gradient(points), atol=1e-6)
+    np.testing.assert_allclose(*Pack([ours, theirs])(points)[1].swapaxes(0, 1), atol=1e-6)
     search = Search(bends=True, steps=8)
     found = search.descend(data, hyper)
     logs = np.log(found.hyper.shrinkage)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,10 +16,13 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import histmatch as hm
 from histmatch import _threads as threads
 from histmatch._errors import InputError
+from histmatch.emulators.process import likelihood
+from histmatch.emulators.process.derivatives import differentiate
 from histmatch.emulators.process.kernels import KERNELS, correlation
 from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
 from histmatch.emulators.process.newton import advance, prior
-from histmatch.emulators.process.objective import Objective
+from histmatch.emulators.process.objective import arguments, restricted
+from histmatch.emulators.process.predictor import Pack
 from histmatch.emulators.process.warping import warp
 from histmatch.emulators.protocol import FitError
 
@@ -157,13 +161,17 @@ def test_the_compiled_loss_and_gradient_match_numpy(
 ):
     model = model_of(n, kernel, **FORMS[form])
     hyper = model.hyper
-    objective = Objective(model.data, len(hyper.ridges), len(hyper.shrinkage))
-    objective.loss(packed(hyper) + 0.3, 0.1, 0.1)  # it must leave nothing behind
-    objective.derivatives()
-    loss = objective.loss(packed(hyper), hyper.nugget, hyper.slack)
+    arrays = arguments(model.data, len(hyper.ridges), len(hyper.shrinkage))
+    assessed(arrays, packed(hyper) + 0.3, 0.1, 0.1)  # it must leave nothing behind
+    loss, gradient, _ = assessed(arrays, packed(hyper), hyper.nugget, hyper.slack)
     assert loss == pytest.approx(restricted_loss(model), rel=1e-9)
-    gradient, _ = objective.derivatives()
     np.testing.assert_allclose(gradient, restricted_gradient(model), rtol=1e-6, atol=1e-6)
+
+
+def assessed(arrays, x, nugget, slack):
+    loss = restricted(x, nugget, slack, *arrays[0])
+    differentiate(x, *arrays[1])
+    return loss, *arrays[1][-2:]
 
 
 def packed(hyper):
@@ -191,11 +199,10 @@ def test_the_information_is_the_average_information_of_dense_algebra():
     steps = np.delete(1e-5 * np.eye(len(x)), [3, 4, 5], axis=0)  # bends keep only the main term
     changes = np.array([(covariance(step) - covariance(-step)) @ a / 2e-5 for step in steps])
     profiled = model.precision() - np.outer(a, a) / model.dof
-    objective = Objective(data, 1, 6)
-    objective.loss(x, hyper.nugget, hyper.slack)
+    information = assessed(arguments(data, 1, 6), x, hyper.nugget, hyper.slack)[2]
     kept = np.ix_(*[steps.any(axis=0)] * 2)
     expected = np.triu(changes @ profiled @ changes.T / 2)
-    np.testing.assert_allclose(objective.derivatives()[1][kept], expected, rtol=1e-3, atol=1e-5)
+    np.testing.assert_allclose(information[kept], expected, rtol=1e-3, atol=1e-5)
 
 
 def test_the_priors_slope_is_their_derivative():
@@ -232,12 +239,26 @@ def test_the_mean_alone_and_its_gradient_match_the_prediction(kernel, form):
         [predictor.mean(points + s * step) for step in 1e-6 * np.eye(3)] for s in (1, -1)
     )
     numeric = np.subtract(ahead, behind) / 2e-6
-    np.testing.assert_allclose(predictor.gradient(points), numeric, rtol=1e-3, atol=1e-4)
+    other = model_of(20, ridges=2, trend=(1,)).predictor()  # of other sizes, to be stepped over
+    means, slopes = Pack([other, predictor])(points)
+    np.testing.assert_allclose(means.T, [other.mean(points), predictor.mean(points)], atol=1e-9)
+    np.testing.assert_allclose(slopes[:, 1].T, numeric, rtol=1e-3, atol=1e-4)
+
+
+def test_a_search_ends_in_the_same_place_however_often_it_is_broken_off(monkeypatch):
+    model, search = model_of(40, ridges=1, remote=True, shrunk=True), likelihood.Search(bends=True)
+    whole = search.descend(model.data, model.hyper)
+    assert whole.loss < replace(search, steps=2).descend(model.data, model.hyper).loss
+    monkeypatch.setattr(likelihood, "_UNBROKEN", 0)
+    broken = search.descend(model.data, model.hyper)
+    assert broken.loss == whole.loss
+    np.testing.assert_array_equal(packed(broken.hyper), packed(whole.hyper))
 
 
 def test_a_loss_that_is_not_finite_is_an_error():
+    model = model_of(20)
     with pytest.raises(FitError, match="not finite"):
-        Objective(model_of(20).data, 0, 0).loss(np.full(8, np.nan), 0.0, 0.0)
+        likelihood.Search().descend(model.data, replace(model.hyper, bends=np.full(3, np.nan)))
 
 
 @pytest.fixture

@@ -9,10 +9,12 @@ from scipy import stats
 
 import histmatch as hm
 from histmatch.emulators.process import cells
+from histmatch.emulators.process.fitted import Process
 from histmatch.emulators.process.fitting import fit_process
 from histmatch.matching import next_runs
 from histmatch.matching.next_runs import propose
 from histmatch.matching.wave import state_of
+from histmatch.models.components import Components
 from histmatch.samplers.draws import draw
 from histmatch.study.storage.format_2 import pack, unpack
 
@@ -39,11 +41,22 @@ def mixed():
 def test_the_walls_gradient_is_that_of_their_excess(mixed):
     points, rng = mixed.record.draws.points, np.random.default_rng(0)
     walls = mixed.level_set.walls(points, 3.0)
-    weights = rng.random(walls.excess(points).shape) * (rng.random((len(points), 1)) < 0.5)
+    weights = rng.random(walls.at(points)[0].shape) * (rng.random((len(points), 1)) < 0.5)
     for axis, step in enumerate(1e-6 * np.eye(3)[:2]):
-        change = (walls.excess(points + step) - walls.excess(points - step)) / 2e-6
+        change = (walls.at(points + step)[0] - walls.at(points - step)[0]) / 2e-6
         expected = (weights * change).sum(axis=1)
-        np.testing.assert_allclose(walls.pull(points, weights)[:, axis], expected, 0.01, 0.02)
+        np.testing.assert_allclose(walls.at(points)[1](weights)[:, axis], expected, 0.01, 0.02)
+
+
+def test_a_model_that_is_no_sum_of_processes_gets_its_gradient_by_differences(mixed, monkeypatch):
+    points = mixed.record.draws.points[:50]
+    weights = np.random.default_rng(0).random((2, 50, 16))
+    means, pull = mixed.scorer.surfaces(points).at(points)
+    monkeypatch.setattr(Components, "summed", lambda *_: None)
+    found, by_differences = mixed.scorer.surfaces(points).at(points)
+    np.testing.assert_allclose(found, means, atol=1e-7)
+    np.testing.assert_allclose(by_differences(weights), pull(weights), 0.01, 0.02)
+    np.testing.assert_allclose(pull(weights)[1], pull(weights[1]), atol=1e-9)
 
 
 @pytest.mark.parametrize("level", [3.0, 6.0])
@@ -52,7 +65,7 @@ def test_the_walls_bound_the_level(mixed, level):
     inside = mixed.scorer.score(points) <= level
     walls = mixed.level_set.walls(points[inside], level)
     assert 0.05 < inside.mean() < 0.9
-    assert ((walls.excess(points) <= 0).all(axis=1) == inside).mean() > 0.99
+    assert ((walls.at(points)[0] <= 0).all(axis=1) == inside).mean() > 0.99
 
 
 def test_the_few_points_far_from_a_long_array_get_a_third_of_the_runs(mixed, monkeypatch):
@@ -121,7 +134,10 @@ def test_cells_use_every_run_and_predict_nearly_as_the_whole_would(divided):
     np.testing.assert_array_equal(process.mean(new), mean)
     np.testing.assert_allclose(np.diag(process.covariance(new[:50])), variance[:50], 1e-2, 1e-9)
     slope = 6 * np.cos(6 * new[:, 0]) * new[:, 1]
-    assert np.median(np.abs(process.gradient(new)[0] - slope)) < 0.02
+    whole = fit_process(hm.GaussianProcess(), x[:80], -y[:80])
+    means, slopes = Process.tangents([process, whole])(new)
+    np.testing.assert_allclose(means.T, [mean, whole.mean(new)], atol=1e-9)
+    assert np.median(np.abs(slopes[:, 0, 0] - slope)) < 0.02
     np.testing.assert_array_equal(unpack(pack(process)).predict(new), (mean, variance))
 
 
@@ -150,10 +166,10 @@ def test_a_sketch_follows_the_walls_and_keeps_what_no_quadratic_can():
     region = state_of(hm.Wave(space, targets, runs, transforms="identity", **ROUGH)).level_set
     points, others = np.random.default_rng(0).random((2, 300, 4))
     exact, sketch = region.walls(points, 3.0), region.sketch(points, 3.0)
-    gaps = np.abs(sketch.excess(others) - exact.excess(others)).max(axis=0)
+    gaps = np.abs(sketch.at(others)[0] - exact.at(others)[0]).max(axis=0)
     assert 1e-9 < gaps[0] < 0.01
     assert gaps[1] < 1e-12
-    np.testing.assert_allclose(sketch.pull(others, others), exact.pull(others, others), atol=0.02)
+    np.testing.assert_allclose(sketch.at(others)[1](others), exact.at(others)[1](others), atol=0.02)
 
 
 def test_many_inputs_of_mixed_kinds_with_a_constraint_and_a_series_are_annealed():

@@ -25,13 +25,14 @@ class Sheets:
     def misses(self, points):
         return (points[:, : self.tied] - 0.5 - 0.25 * np.sin(self.phases(points))) / self.half
 
-    def excess(self, points):
-        misses = self.misses(points)
-        return np.hstack([misses, -misses]) - self.reach
+    def at(self, points):
+        def pull(weights):
+            signed = np.subtract(*np.split(weights, 2, axis=-1)) / self.half
+            others = -0.25 * signed * np.cos(self.phases(points)) @ self.mix.T
+            return np.concatenate([signed + 0 * misses, others], axis=-1)
 
-    def pull(self, points, weights):
-        signed = np.subtract(*np.split(weights, 2, axis=1)) / self.half
-        return np.hstack([signed, -0.25 * signed * np.cos(self.phases(points)) @ self.mix.T])
+        misses = self.misses(points)
+        return np.hstack([misses, -misses]) - self.reach, pull
 
     def score(self, points, limit=np.inf):
         return np.abs(self.misses(points)).max(axis=1)
@@ -65,3 +66,9 @@ def test_levels_take_over_from_walls_that_miss_the_region():
 def test_levels_can_be_asked_for():
     region = with_levels(Sheets(16, 8, 0.15).region())
     assert len(draw(None, region, 50, np.random.default_rng(0)).levels) > 3
+
+
+def test_a_region_above_a_thousandth_of_many_inputs_is_sampled_exactly():
+    found = draw(None, Sheets(16, 8, 0.25).region(), 300, np.random.default_rng(0))
+    assert found.effective_size == len(np.unique(found.points, axis=0)) == 300
+    assert found.volume.value == pytest.approx(0.5**8, rel=4 / 300**0.5)

@@ -23,12 +23,13 @@ class Bands:
     def __init__(self, level, error=0.0):
         self.reach, self.smooth = HALF * level * (1 + error), np.arange(DIM) < DIM - 1
 
-    def excess(self, points):
-        return np.hstack([offsets(points), -offsets(points)]) - self.reach
+    def at(self, points):
+        def pull(weights):
+            signed = (weights[..., :TIED] - weights[..., TIED:]) * np.ones((len(points), 1))
+            parts = signed, -1.2 * signed * points[:, TIED:-1], 0 * signed[..., :1]
+            return np.concatenate(parts, axis=-1)
 
-    def pull(self, points, weights):
-        signed = weights[:, :TIED] - weights[:, TIED:]
-        return np.hstack([signed, -1.2 * signed * points[:, TIED:-1], 0 * signed[:, :1]])
+        return np.hstack([offsets(points), -offsets(points)]) - self.reach, pull
 
 
 def bands(walls):
@@ -48,7 +49,7 @@ def test_bounces_keep_exact_draws_uniform_and_carry_them_far(error):
     start[:, :TIED] += HALF * rng.uniform(-1, 1, (4000, TIED)) - offsets(start)
     region, walls = bands(None), Bands(1.0, error)
     chains, rule = Chains(start, region.score(start)), region_rule(region, 1.0)
-    frame = Frame.of(start, walls, walls.excess(start))
+    frame = Frame.of(start, walls, walls.at(start)[0])
     cushion = Cushion(walls, 1 / (0.12 * frame.slopes))
     for _ in range(25):
         chains, _ = rule(chains, cushion.bounce(chains.points, frame, 0.1, rng)[0], rng)
@@ -69,7 +70,7 @@ def test_a_frame_stays_wide_along_a_direction_in_which_the_points_have_collapsed
     points, walls = np.random.default_rng(0).random((300, DIM)), Bands(1.0)
     points[:, :TIED] -= offsets(points) - HALF * (2 * points[:, :TIED] - 1)
     walls.smooth[-1], points[:, -1] = True, 0.5
-    factor = Frame.of(points, walls, walls.excess(points)).factor
+    factor = Frame.of(points, walls, walls.at(points)[0]).factor
     assert factor[-1] @ factor[-1] >= 1
     assert factor[0] @ factor[0] < 0.5
 
@@ -77,10 +78,10 @@ def test_a_frame_stays_wide_along_a_direction_in_which_the_points_have_collapsed
 def test_chains_travel_in_pieces_to_the_same_places_on_any_threads(monkeypatch):
     start, walls = np.random.default_rng(0).random((500, DIM)), Bands(1.0)
     start[:, :TIED] -= offsets(start) - HALF * (2 * start[:, :TIED] - 1)
-    frame, excess, found = Frame.of(start, walls, walls.excess(start)), walls.excess, []
-    for walls.cost, count, pieces in (0.0, 3, {500}), (3e4, 1, {128, 116}), (3e4, 3, {128, 116}):
+    frame, at, found = Frame.of(start, walls, walls.at(start)[0]), walls.at, []
+    for walls.cost, count, pieces in (0.0, 3, {500}), (2e5, 1, {128, 116}), (2e5, 3, {128, 116}):
         sizes = set()
-        walls.excess = lambda points, sizes=sizes: sizes.add(len(points)) or excess(points)
+        walls.at = lambda points, sizes=sizes: sizes.add(len(points)) or at(points)
         monkeypatch.setattr("histmatch._threads.thread_count", lambda count=count: count)
         cushion = Cushion(walls, 1 / (0.12 * frame.slopes))
         proposal, ends = cushion.bounce(start, frame, 0.1, np.random.default_rng(1))

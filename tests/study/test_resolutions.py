@@ -92,7 +92,9 @@ def test_a_series_is_informed_with_its_correlations_and_gradients():
     np.testing.assert_allclose(np.einsum("ijj->ij", model.correlation(points)), 1, atol=1e-6)
     step = np.array([1e-5, 0])
     slope = (model.mean(points + step, 0) - model.mean(points - step, 0)).sum(axis=1) / 2e-5
-    np.testing.assert_allclose(model.pull(points, weights, 0)[:, 0], slope, rtol=1e-3, atol=1e-2)
+    means, pull = state_of(study.waves[-1]).scorer.surfaces(points).at(points)
+    np.testing.assert_allclose(means, model.branches(points)[0].mean, atol=1e-6)
+    np.testing.assert_allclose(pull(weights)[:, 0], slope, rtol=1e-3, atol=1e-2)
 
 
 def test_results_told_as_the_wrong_kind_are_refused():

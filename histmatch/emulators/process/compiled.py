@@ -231,8 +231,8 @@ def predict(
             means[start + b], variances[start + b] = work[0, b], work[1, b]
 
 
-@compiled(_POINTS, _MATRIX, _MATRIX, _INDICES, _MATRIX, types.intp, _VECTOR, MATRIX, MATRIX)
-def differentiate(
+@inlined
+def _tangent(
     points: Floats,
     axes: Floats,
     ridges: Floats,
@@ -241,45 +241,70 @@ def differentiate(
     kernel: int,
     weights: Floats,
     work: Floats,
-    slopes: Floats,
 ) -> None:
-    """Fill `slopes`, from `blank`, with the gradient of the standardised mean: a row an input."""
+    """Leave a vector of means in `work[0]`, and their gradients in the centred points' rows."""
     (size, dim), (n, coordinates), scaled = points.shape, runs.shape, len(weights)
     terms, centred, active = scaled - n, scaled + coordinates, coordinates - len(ridges)
     shrunk = terms > 1 + len(trend)
-    for tile in range((size + LANES - 1) // LANES):
-        start = tile * LANES
-        _locate(points[start : start + LANES], axes, ridges, trend, runs, terms, work)
-        total = fill(0.0)
+    _locate(points, axes, ridges, trend, runs, terms, work)
+    mean = total = fill(0.0)
+    for i in range(n):
+        value, x = _kernel(load(work, (terms + i) * LANES), kernel)
+        weight = weights[np.uintp(terms + i)]
+        store(work, (terms + i) * LANES, x * weight)
+        mean, total = fma(value, weight, mean), fma(x, weight, total)
+    for i in range(terms):
+        mean = fma(load(work, i * LANES), weights[i], mean)
+    for pair in range((coordinates + 1) // 2):
+        one, other = np.uintp(2 * pair), np.uintp(min(2 * pair + 1, coordinates - 1))
+        w0 = w1 = fill(0.0)
         for i in range(n):
-            x = _kernel(load(work, (terms + i) * LANES), kernel)[1] * weights[np.uintp(terms + i)]
-            store(work, (terms + i) * LANES, x)
-            total = total + x
-        for pair in range((coordinates + 1) // 2):
-            one, other = np.uintp(2 * pair), np.uintp(min(2 * pair + 1, coordinates - 1))
-            w0 = w1 = fill(0.0)
-            for i in range(n):
-                x = load(work, (terms + i) * LANES)
-                w0, w1 = fma(x, runs[np.uintp(i), one], w0), fma(x, runs[np.uintp(i), other], w1)
-            first, second = (scaled + 2 * pair) * LANES, (scaled + np.intp(other)) * LANES
-            w0, w1 = load(work, first) * total - w0, load(work, second) * total - w1
-            store(work, first, w0 * 2.0)
-            store(work, second, w1 * 2.0)
-        own = 0
-        for j in range(dim):
-            slope = fill(weights[terms - active - dim + j] if shrunk else 0.0)
-            if axes[j, 2] < math.inf:
-                square = 8.0 * weights[terms - active + own] if shrunk else 0.0
-                slope = fma(load(work, (centred + j) * LANES), square, slope)
-                slope = slope + load(work, (scaled + own) * LANES) / axes[j, 2]
-                own += 1
-            for r in range(len(ridges)):
-                slope = fma(load(work, (scaled + active + r) * LANES), ridges[r, j], slope)
-            for k in range(len(trend)):
-                slope = slope + (weights[1 + k] if trend[k] == j else 0.0)
-            if axes[j, 3] != 0.0:
-                for b in range(LANES):
-                    work[0, b] = points[min(start + b, size - 1), j]
-                inside = least(most((load(work, 0) - axes[j, 0]) / axes[j, 1], 0.0), 1.0)
-                slope = slope * (axes[j, 4] / axes[j, 3]) / fma(inside, axes[j, 4], 1.0)
-            store(slopes, j * slopes.shape[1] + start, slope / axes[j, 1])
+            x = load(work, (terms + i) * LANES)
+            w0, w1 = fma(x, runs[np.uintp(i), one], w0), fma(x, runs[np.uintp(i), other], w1)
+        first, second = (scaled + 2 * pair) * LANES, (scaled + np.intp(other)) * LANES
+        w0, w1 = load(work, first) * total - w0, load(work, second) * total - w1
+        store(work, first, w0 * 2.0)
+        store(work, second, w1 * 2.0)
+    own = 0
+    for j in range(dim):
+        slope = fill(weights[terms - active - dim + j] if shrunk else 0.0)
+        if axes[j, 2] < math.inf:
+            square = 8.0 * weights[terms - active + own] if shrunk else 0.0
+            slope = fma(load(work, (centred + j) * LANES), square, slope)
+            slope = slope + load(work, (scaled + own) * LANES) / axes[j, 2]
+            own += 1
+        for r in range(len(ridges)):
+            slope = fma(load(work, (scaled + active + r) * LANES), ridges[r, j], slope)
+        for k in range(len(trend)):
+            slope = slope + (weights[1 + k] if trend[k] == j else 0.0)
+        if axes[j, 3] != 0.0:
+            for b in range(LANES):
+                work[0, b] = points[min(b, size - 1), j]
+            inside = least(most((load(work, 0) - axes[j, 0]) / axes[j, 1], 0.0), 1.0)
+            slope = slope * (axes[j, 4] / axes[j, 3]) / fma(inside, axes[j, 4], 1.0)
+        store(work, (centred + j) * LANES, slope / axes[j, 1])
+    store(work, 0, mean)
+
+
+@compiled(_POINTS, _VECTOR, _INDICES, MATRIX, MATRIX, types.float64[:, :, ::1])
+def tangents(
+    points: Floats, numbers: Floats, sizes: Ints, work: Floats, means: Floats, slopes: Floats
+) -> None:
+    """Fill in several processes' means and gradients, from the arrays of `predictor.Pack`."""
+    size, dim = points.shape
+    for k in range(means.shape[1]):
+        n, coordinates, oblique, scaled, kernel, linear = sizes[:6]
+        trend, sizes = sizes[6 : 6 + linear], sizes[6 + linear :]
+        axes, numbers = numbers[: 5 * dim].reshape(dim, 5), numbers[5 * dim :]
+        ridges, numbers = numbers[: oblique * dim].reshape(oblique, dim), numbers[oblique * dim :]
+        runs, numbers = numbers[: n * coordinates], numbers[n * coordinates :]
+        weights, origin, width = numbers[:scaled], numbers[scaled], numbers[scaled + 1]
+        runs_by_row, numbers = runs.reshape(n, coordinates), numbers[scaled + 2 :]
+        for tile in range((size + LANES - 1) // LANES):
+            start = tile * LANES
+            some = points[start : start + LANES]
+            _tangent(some, axes, ridges, trend, runs_by_row, kernel, weights, work)
+            for b in range(len(some)):
+                means[start + b, k] = origin + width * work[0, b]
+                for j in range(dim):
+                    slopes[start + b, k, j] = width * work[scaled + coordinates + j, b]

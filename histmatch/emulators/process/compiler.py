@@ -23,7 +23,16 @@ FEATURES: str = codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _SHARED = [
     Path(__file__).with_name(name)
-    for name in ("compiler.py", "lanes.py", "compiled.py", "linear.py")
+    for name in (
+        "compiler.py",
+        "lanes.py",
+        "compiled.py",
+        "linear.py",
+        "objective.py",
+        "derivatives.py",
+        "kriging.py",
+        "warping.py",
+    )
 ]
 
 

@@ -1,7 +1,6 @@
 """The compiled steps from a factorised likelihood to its gradient and its average information.
 
-`objective.Objective` describes their arrays. They make one call, since a thread that comes back
-from compiled code must often wait for the interpreter.
+`objective.arguments` makes their arrays.
 """
 
 import math
@@ -213,17 +212,27 @@ def _gather(
         gradient[at] = (math.exp(x[at]) * moment - 1.0) / 2.0
 
 
-@compiled(
-    VECTOR, MATRIX, types.boolean, VECTOR, INDICES, types.intp, *[MATRIX] * 11, VECTOR, FLAG,
-    VECTOR, MATRIX,
+FOR_DERIVATIVES = (
+    MATRIX, types.boolean, VECTOR, INDICES, types.intp, *[MATRIX] * 11, VECTOR, FLAG, VECTOR,
+    MATRIX,
 )  # fmt: skip
+
+
+@compiled(VECTOR, *FOR_DERIVATIVES)
 def differentiate(
     x: Floats, diagonals: Floats, known: bool, outputs: Floats, trend: Ints, shrunk: int,
     centred: Floats, by_bend: Floats, scaled: Floats, basis: Floats, matrix: Floats, slopes: Floats,
     r: Floats, weighted: Floats, sums: Floats, changes: Floats, along: Floats, work: Floats,
     failed: Ints, gradient: Floats, information: Floats,
 ) -> None:  # fmt: skip
-    """Fill in `gradient` and a zero `information`. `diagonals` are the nugget's and the slack's."""
+    """Fill in the `gradient` at the last loss, and the upper half of the average `information`.
+
+    That matrix is close to the Hessian, and costs less than the gradient (Gilmour, Thompson and
+    Cullis 1995). This uses up the factorisation. `diagonals` are the nugget's and the slack's.
+    """
+    for i in range(len(x)):
+        for j in range(len(x)):
+            information[i, j] = 0.0
     (dim, n), terms, last = centred.shape, len(basis) - 1, len(changes) - 1
     misfit = _invert(shrunk, matrix, basis, r, work, failed)
     a, dof = basis[terms], n - 1.0 - len(trend)

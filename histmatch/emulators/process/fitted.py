@@ -1,9 +1,9 @@
 """A Gaussian process that has been fitted, as plain data."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -37,18 +37,12 @@ class Process:
         cells = self.cut.cells() if self.cut else ()
         return [replace(self, data=self.data.rows(rows), cut=None) for rows in cells]
 
-    def _routes(self, unit: Floats) -> Iterator[tuple["Process", Ints]]:
-        assert self.cut is not None
-        routes = zip(self._cells, self.cut.route(unit, np.arange(len(unit))), strict=True)
-        return ((cell, rows) for cell, rows in routes if len(rows))
-
-    def _by_cell(
-        self, ask: Callable[["Process", Floats], Any], points: Floats, *shape: int
-    ) -> Floats:
-        answers = np.empty((*shape, len(points)))
-        for cell, rows in self._routes((points - self.low) / self.width):
-            answers[..., rows] = ask(cell, points[rows])
-        return answers
+    def _routes(self, points: Floats) -> Iterator[tuple["Process", Ints]]:
+        every = np.arange(len(points))
+        if self.cut is None:
+            return iter([(self, every)])
+        routes = self.cut.route((points - self.low) / self.width, every)
+        return ((cell, rows) for cell, rows in zip(self._cells, routes, strict=True) if len(rows))
 
     @property
     def kriging(self) -> Kriging:
@@ -78,29 +72,48 @@ class Process:
         """Return the mean and the variance; if `rough`, a cheaper one that is at least as large."""
         if self.cut is None:
             return self._prepared[0](points, bound=rough)
-        mean, variance = self._by_cell(partial(Process.predict, rough=rough), points, 2)
+        mean, variance = np.empty((2, len(points)))
+        for cell, rows in self._routes(points):
+            mean[rows], variance[rows] = cell.predict(points[rows], rough=rough)
         return mean, variance
 
     def mean(self, points: Floats) -> Floats:
         """Return the mean alone, at a fraction of the cost."""
-        return self._by_cell(Process.mean, points) if self.cut else self._prepared[0].mean(points)
-
-    def gradient(self, points: Floats) -> Floats:
-        """Return the mean's gradient, a row for each input."""
         if self.cut is None:
-            return self._prepared[0].gradient(points)
-        return self._by_cell(Process.gradient, points, points.shape[1])
+            return self._prepared[0].mean(points)
+        mean = np.empty(len(points))
+        for cell, rows in self._routes(points):
+            mean[rows] = cell.mean(points[rows])
+        return mean
+
+    @staticmethod
+    def tangents(processes: Sequence["Process"]) -> Callable[[Floats], tuple[Floats, Floats]]:
+        """Return a function that gives all their means and gradients at points, as `Pack` does."""
+        from histmatch.emulators.process.predictor import Pack
+
+        if not any(process.cut for process in processes):
+            return Pack([process._prepared[0] for process in processes])
+
+        def cell_by_cell(points: Floats) -> tuple[Floats, Floats]:
+            shape = len(points), len(processes)
+            means, slopes = np.empty(shape), np.empty((*shape, points.shape[1]))
+            for k, process in enumerate(processes):
+                for cell, rows in process._routes(points):
+                    found = Pack([cell._prepared[0]])(points[rows])
+                    means[rows, k], slopes[rows, k] = (part[:, 0] for part in found)
+            return means, slopes
+
+        return cell_by_cell
 
     def covariance(self, points: Floats) -> Floats:
         """Return the covariance matrix of the predictions. Cells count as independent."""
-        unit = (points - self.low) / self.width
         if self.cut:
             matrix = np.zeros((len(points), len(points)))
-            for cell, rows in self._routes(unit):
+            for cell, rows in self._routes(points):
                 matrix[np.ix_(rows, rows)] = cell.covariance(points[rows])
             return matrix
         with one_blas_thread():
-            latent = (kriging := self.kriging).covariance(unit)
+            latent = (kriging := self.kriging).covariance((points - self.low) / self.width)
         return np.asarray(self.spread**2 * (latent + kriging.nugget_variance * np.eye(len(points))))
 
     def leave_one_out(self, rows: Bools | None = None) -> Floats:
@@ -139,14 +152,6 @@ class Average:
     def slack(self) -> float:
         """The variance that a unit of remoteness adds."""
         return sum(member.slack for member in self.members) / len(self.members)
-
-    def mean(self, points: Floats) -> Floats:
-        """Return the mean alone."""
-        return np.asarray(sum(member.mean(points) for member in self.members) / len(self.members))
-
-    def gradient(self, points: Floats) -> Floats:
-        """Return the mean's gradient, a row for each input."""
-        return np.asarray(sum(each.gradient(points) for each in self.members) / len(self.members))
 
     def covariance(self, points: Floats) -> Floats:
         """Return the mean of the members' covariance matrices."""

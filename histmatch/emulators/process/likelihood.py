@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from histmatch._threads import check_interrupted, spread
-from histmatch._types import Floats
 from histmatch.emulators.process.activity import confined, wanted
 from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
+from histmatch.emulators.protocol import FitError
 
 SHARED_FROM = 120
 """With fewer runs a search is mostly Python, and threads would only wait for each other."""
@@ -22,6 +22,7 @@ _BENDS = (-7.0, 7.0)
 _RIDGES = (-200.0, 200.0)
 _LOG_SHRINKAGE = (-25.0, 25.0)
 _STEPS = (1.0, 1.0, 2.0, 1.0, 2.0, 1.5)  # how far each kind may go on its slope alone
+_UNBROKEN = 3e9  # steps × runs³ in compiled code, which cannot hear Ctrl-C: about half a second
 _EVIDENCE = 2.0  # log likelihood that a nugget must earn, since most simulators have none
 
 
@@ -48,8 +49,8 @@ class Search:
 
     def descend(self, data: Data, start: Hyperparameters, bar: float = math.inf) -> Found:
         """Find the nearest optimum, or give up once the loss is unlikely to fall below `bar`."""
-        from histmatch.emulators.process.newton import advance, prior
-        from histmatch.emulators.process.objective import Objective
+        from histmatch.emulators.process.newton import descend
+        from histmatch.emulators.process.objective import arguments
 
         own, shrunk, slack = start.active, len(start.shrinkage), start.slack > 0
         dim, order = int(own.sum()), np.argsort(own, kind="stable")
@@ -69,41 +70,23 @@ class Search:
         )
         x = np.where(free, np.clip(x, *limits[:2]), x)
         ordered = replace(data, inputs=data.inputs[:, order])
-        objective = Objective(ordered, len(ridges), shrunk, len(own) - dim)
-
-        def scatter(x: Floats) -> tuple[float, float]:
-            nugget = math.exp(x[2 * dim]) if self.nugget else start.nugget
-            return nugget, slack * math.exp(x[-1 - shrunk])
-
-        def assess(x: Floats) -> tuple[float, Floats]:
-            check_interrupted()
-            penalty = prior(x, dim, shrunk, self.caution, pulls := np.empty((2, len(x))))
-            return objective.loss(x, *scatter(x)) + penalty, pulls
-
-        (loss, pulls), damping = assess(x), 1.0
+        arrays = arguments(ordered, len(ridges), shrunk, len(own) - dim)
         # Chance alone gains half a unit for each number, so a hundredth of that is worth no step.
         enough = 0.05 + 0.005 * (free.sum() + 3 * (len(own) - dim))
-        for _ in range(self.steps * bool(free.any())):
-            gradient, information = objective.derivatives()
-            known, moved = (x, gradient, information, pulls, free, limits), np.empty(len(x))
-            for _ in range(5):
-                promised = advance(*known, damping, moved, objective.failed)
-                if (gain := loss - (tried := assess(moved))[0]) > 0 or promised < enough:
-                    break
-                damping *= 4
-            if gain > 0:
-                x, (loss, pulls) = moved, tried
-            if (
-                gain <= 0
-                or max(gain, promised / 2) < enough
-                or loss - 6 * max(gain, promised) > bar
+        given, state = (float(start.nugget), float(self.caution), enough, bar), np.ones(2)
+        steps, unbroken = self.steps * bool(free.any()), 1 + int(_UNBROKEN / len(data.outputs) ** 3)
+        for done in range(0, max(steps, 1), unbroken):
+            check_interrupted()
+            if not descend(
+                x, free, limits, dim, min(steps - done, unbroken), given, state, *arrays
             ):
                 break
-            damping = max(
-                damping * (0.5 if gain > 0.6 * promised else 2 if gain < promised / 4 else 1), 0.25
-            )
+        if math.isnan(loss := float(state[0])):
+            raise FitError("the likelihood is not finite.")
         logs, bends[own], _, oblique, _, precisions = np.split(x, np.cumsum(counts)[:-1])
-        lengths[own], (nugget, eased) = np.exp(logs) if self.lengths else lengths[own], scatter(x)
+        lengths[own] = np.exp(logs) if self.lengths else lengths[own]
+        nugget = math.exp(x[2 * dim]) if self.nugget else start.nugget
+        eased = slack * math.exp(x[-1 - shrunk])
         ridges[:, own], shrinkage[terms] = oblique.reshape(-1, dim), np.exp(precisions)
         return Found(loss, Hyperparameters(lengths, bends, nugget, ridges, shrinkage, eased))
 

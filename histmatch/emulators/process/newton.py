@@ -1,6 +1,6 @@
-"""The priors and one step of the search, compiled so that other threads need not wait for them.
+"""The priors and the steps of the search, compiled so that other threads need not wait for them.
 
-Import this module only where it is first needed. `objective.Objective` gives the order of `x`.
+Import this module only where it is first needed. `objective.arguments` gives the order of `x`.
 """
 
 import math
@@ -11,8 +11,10 @@ from numba import types
 from histmatch._types import Bools, Floats, Ints
 from histmatch.emulators.process.compiled import MATRIX, VECTOR
 from histmatch.emulators.process.compiler import compiled
+from histmatch.emulators.process.derivatives import FOR_DERIVATIVES, differentiate
 from histmatch.emulators.process.lanes import routine
 from histmatch.emulators.process.linear import FLAG
+from histmatch.emulators.process.objective import FOR_LOSS, Arrays, restricted
 
 _solve_positive = routine("lapack", "dposv", "L")
 
@@ -98,3 +100,54 @@ def advance(
             moved[i] = high if end > high else low if end < low else end
         promised += (moved[i] - x[i]) * (brake[i] * (moved[i] - x[i]) - slope[i]) / 2.0
     return promised
+
+
+@compiled(
+    VECTOR, types.boolean[::1], MATRIX, _WHOLE, _WHOLE, types.UniTuple(_REAL, 4), VECTOR,
+    types.Tuple(FOR_LOSS), types.Tuple(FOR_DERIVATIVES),
+)  # fmt: skip
+def descend(
+    x: Floats, free: Bools, limits: Floats, dim: int, steps: int, given: tuple[float, ...],
+    state: Floats, for_loss: Arrays, for_derivatives: Arrays,
+) -> bool:  # fmt: skip
+    """Move `x` by up to so many `steps`, and tell whether more are worth taking.
+
+    `given` are the nugget unless that is free, the caution, the least gain that is worth a step,
+    and the bar that the loss must be likely to fall below. `state` holds the loss and the damping.
+    The loss is left NaN if it could not be found.
+    """
+    (fixed, caution, enough, bar), shrunk, failed = given, for_loss[2], for_loss[-1]
+    gradient, information = for_derivatives[-2:]
+    moved, pulls, ahead = x.copy(), np.empty((2, len(x))), np.empty((2, len(x)))
+    loss = gain = promised = 0.0
+    for step in range(steps + 1):  # the first only finds the loss
+        if step:
+            differentiate(x, *for_derivatives)
+        for _ in range(5):
+            if step:
+                promised = advance(
+                    x, gradient, information, pulls, free, limits, state[1], moved, failed
+                )
+            nugget = math.exp(moved[2 * dim]) if free[2 * dim] else fixed
+            slack = math.exp(moved[-1 - shrunk]) if free[-1 - shrunk] else 0.0
+            loss = restricted(moved, nugget, slack, *for_loss) + prior(
+                moved, dim, shrunk, caution, ahead
+            )
+            if math.isnan(loss):
+                state[0] = loss
+                return False
+            gain = state[0] - loss
+            if not step or gain > 0 or promised < enough:
+                break
+            state[1] *= 4
+        if step and gain <= 0:
+            return False
+        state[0], pulls, ahead = loss, ahead, pulls
+        for j in range(len(x)):
+            x[j] = moved[j]
+        if step:
+            if max(gain, promised / 2) < enough or loss - 6 * max(gain, promised) > bar:
+                return False
+            factor = 0.5 if gain > 0.6 * promised else 2.0 if gain < promised / 4 else 1.0
+            state[1] = max(state[1] * factor, 0.25)
+    return True

@@ -1,10 +1,11 @@
-"""The search's loss and its derivatives, compiled. Import this module where it is first needed.
+"""The search's loss, compiled. Import this module where it is first needed.
 
 The tests have the same formulas in plain numpy. Arrays have a row for each input or trend term,
 which is the column-major order that LAPACK expects of their transposes.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import types
@@ -12,7 +13,6 @@ from numba import types
 from histmatch._types import Floats, Ints
 from histmatch.emulators.process.compiled import INDICES, MATRIX, VECTOR, blank, correlate
 from histmatch.emulators.process.compiler import compiled, inlined
-from histmatch.emulators.process.derivatives import differentiate
 from histmatch.emulators.process.kernels import KERNELS
 from histmatch.emulators.process.kriging import JITTERS, LEAST_MISFIT, Data
 from histmatch.emulators.process.lanes import routine
@@ -24,6 +24,7 @@ from histmatch.emulators.process.linear import (
 from histmatch.emulators.process.warping import STRAIGHT
 from histmatch.emulators.protocol import FitError
 
+Arrays = tuple[Any, ...]
 _qr = routine("lapack", "dgeqrf")
 
 
@@ -115,81 +116,70 @@ def _factorise(
     return float(loss + own / 2)
 
 
-@compiled(
-    VECTOR, *[types.float64] * 3, types.boolean, types.intp, types.intp, INDICES, VECTOR,
-    *[MATRIX] * 11, VECTOR, FLAG,
-)  # fmt: skip
-def _loss(
-    x: Floats, nugget: float, slack: float, jitter: float, known: bool, kernel: int, shrunk: int,
+FOR_LOSS = types.boolean, types.intp, types.intp, INDICES, VECTOR, *[MATRIX] * 11, VECTOR, FLAG
+
+
+@compiled(VECTOR, types.float64, types.float64, *FOR_LOSS)
+def restricted(
+    x: Floats, nugget: float, slack: float, known: bool, kernel: int, shrunk: int,
     trend: Ints, outputs: Floats, inputs: Floats, idle: Floats, scatter: Floats, diagonals: Floats,
     centred: Floats, by_bend: Floats, scaled: Floats, basis: Floats, matrix: Floats, slopes: Floats,
     r: Floats, work: Floats, failed: Ints,
 ) -> float:  # fmt: skip
-    """Return the restricted loss, or NaN. The rows of `scatter` weigh the nugget and the slack."""
-    _place(x, inputs, idle, outputs, trend, shrunk, centred, by_bend, scaled, basis)
-    correlate(scaled[:-1], scaled[:-1], kernel, matrix, slopes, True)
-    for i in range(len(matrix)):
-        diagonals[0, i], diagonals[1, i] = nugget * scatter[0, i], slack * scatter[1, i]
-        matrix[i, i] = 1.0 + (jitter + diagonals[0, i] + diagonals[1, i])
-    loss: float = _factorise(nugget, known, shrunk, matrix, basis, r, work, failed)
-    for k in range(len(x) - shrunk, len(x)):
-        loss -= x[k] / 2.0
-    return loss
+    """Return the restricted loss, or NaN. The rows of `scatter` weigh the nugget and the slack.
+
+    Those two may be 0, and their logs in `x` are not read.
+    """
+    for jitter in JITTERS:
+        _place(x, inputs, idle, outputs, trend, shrunk, centred, by_bend, scaled, basis)
+        correlate(scaled[:-1], scaled[:-1], kernel, matrix, slopes, True)
+        for i in range(len(matrix)):
+            diagonals[0, i], diagonals[1, i] = nugget * scatter[0, i], slack * scatter[1, i]
+            matrix[i, i] = 1.0 + (jitter + diagonals[0, i] + diagonals[1, i])
+        loss: float = _factorise(nugget, known, shrunk, matrix, basis, r, work, failed)
+        for k in range(len(x) - shrunk, len(x)):
+            loss -= x[k] / 2.0
+        if math.isfinite(loss):
+            return loss
+    return math.nan
 
 
-class Objective:
-    """The restricted loss on some runs, and its derivatives, with all the memory that they need.
+def arguments(data: Data, ridges: int, shrunk: int, idle: int = 0) -> tuple[Arrays, Arrays]:
+    """Return the last arguments of `restricted` and of `differentiate`, which share their memory.
 
-    They are by log lengths, bends, log nugget, ridges, log slack and log shrinkage, in that order.
+    `x` holds log lengths, bends, log nugget, ridges, log slack and log shrinkage, in that order.
     The first `idle` inputs have only a linear term, with its shrinkage.
     """
-
-    def __init__(self, data: Data, ridges: int, shrunk: int, idle: int = 0) -> None:
-        self.inputs = np.array(data.inputs.T[idle:], dtype=float, order="C")
-        self.idle = np.array(data.inputs.T[:idle] - 0.5, dtype=float, order="C")
-        dim, n = self.inputs.shape
-        self.outputs = np.array(data.outputs, dtype=float)
-        self.known = data.noise is not None
-        self.scatter, self.diagonals = np.empty((2, 2, n))
-        self.scatter[0] = 1.0 if data.noise is None else data.noise
-        self.scatter[1] = 0.0 if data.remoteness is None else data.remoteness
-        self.kernel = KERNELS.index(data.kernel)
-        self.shrunk, columns = shrunk, 2 + len(data.trend) + shrunk
-        if n + shrunk < columns:
-            raise FitError("there are too few runs for the trend.")
-        scaled = blank(dim + ridges + 1, n)
-        scaled[-1] = 1  # a product with this row gives the sums of a matrix's rows
-        basis, r = blank(columns, n + shrunk), np.zeros((columns, columns))
-        self.shared = *np.empty((2, dim, n)), scaled, basis, blank(n, n), blank(n, n), r
-        self.weighted, self.sums = (blank((4 + ridges) * dim + ridges + 1, n) for _ in "ws")
-        self.changes = blank((2 + ridges) * dim + 2, n)
-        self.along = np.empty((len(self.changes) + shrunk, columns))
-        self.work, self.failed = np.empty(65 * columns), np.zeros(1, dtype=np.int64)
-        self.trend = np.array(data.trend, dtype=np.intp)
-
-    def loss(self, x: Floats, nugget: float, slack: float) -> float:
-        """Return the loss. The logs of `nugget` and `slack`, which may be 0, are not read."""
-        self.x = x
-        for jitter in JITTERS:
-            loss: float = _loss(
-                x, nugget, slack, jitter, self.known, self.kernel, self.shrunk, self.trend,
-                self.outputs, self.inputs, self.idle, self.scatter, self.diagonals, *self.shared,
-                self.work, self.failed,
-            )  # fmt: skip
-            if math.isfinite(loss):
-                return loss
-        raise FitError("the likelihood is not finite.")
-
-    def derivatives(self) -> tuple[Floats, Floats]:
-        """Return the gradient at the last `loss`, and the upper half of the average information.
-
-        That matrix is close to the Hessian, and costs less than the gradient (Gilmour, Thompson and
-        Cullis 1995). This uses up the factorisation, so call it only once.
-        """
-        gradient, information = np.empty(len(self.x)), np.zeros((len(self.x), len(self.x)))
-        differentiate(
-            self.x, self.diagonals, self.known, self.outputs, self.trend, self.shrunk,
-            *self.shared, self.weighted, self.sums, self.changes, self.along, self.work,
-            self.failed, gradient, information,
-        )  # fmt: skip
-        return gradient, information
+    inputs = np.array(data.inputs.T[idle:], dtype=float, order="C")
+    linear = np.array(data.inputs.T[:idle] - 0.5, dtype=float, order="C")
+    (dim, n), known = inputs.shape, data.noise is not None
+    outputs, trend = np.array(data.outputs, dtype=float), np.array(data.trend, dtype=np.intp)
+    scatter, diagonals = np.empty((2, 2, n))
+    scatter[0] = 1.0 if data.noise is None else data.noise
+    scatter[1] = 0.0 if data.remoteness is None else data.remoteness
+    columns, changes = 2 + len(trend) + shrunk, (2 + ridges) * dim + 2
+    if n + shrunk < columns:
+        raise FitError("there are too few runs for the trend.")
+    scaled = blank(dim + ridges + 1, n)
+    scaled[-1] = 1  # a product with this row gives the sums of a matrix's rows
+    basis, r = blank(columns, n + shrunk), np.zeros((columns, columns))
+    shared = *np.empty((2, dim, n)), scaled, basis, blank(n, n), blank(n, n), r
+    sums = [blank((4 + ridges) * dim + ridges + 1, n) for _ in range(2)]
+    size, kernel = changes + shrunk, KERNELS.index(data.kernel)
+    own = *sums, blank(changes, n), np.empty((size, columns))
+    work = np.empty(65 * columns), np.zeros(1, dtype=np.int64)
+    return (
+        (known, kernel, shrunk, trend, outputs, inputs, linear, scatter, diagonals, *shared, *work),
+        (
+            diagonals,
+            known,
+            outputs,
+            trend,
+            shrunk,
+            *shared,
+            *own,
+            *work,
+            np.empty(size),
+            np.empty((size, size)),
+        ),
+    )

@@ -1,9 +1,10 @@
 """A conditioned process, laid out for the compiled prediction loop."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from histmatch._errors import InputError
 from histmatch._threads import spread
@@ -46,33 +47,59 @@ class Predictor:
         """Return the mean alone."""
         return self._predict(points, 0)[0]
 
-    def gradient(self, points: Floats) -> Floats:
-        """Return the mean's gradient, a row for each input."""
-        slopes = compiled.blank(len(self.axes), len(points))
-        compiled.differentiate(points, *self._model, self._work(), slopes)
-        return self.units[1] * slopes[:, : len(points)]
-
-    @property
-    def _model(self) -> tuple[Any, ...]:
-        return self.axes, self.ridges, self.trend, self.runs, self.kernel, self.weights
-
-    def _work(self) -> Floats:
-        return compiled.blank(len(self.weights) + self.runs.shape[1] + len(self.axes), LANES)
-
     def _predict(self, points: Floats, depth: int) -> tuple[Floats, Floats]:
         n, dim = len(self.runs), len(self.axes)
         if points.shape[1:] != (dim,):
             raise InputError(f"points must have {dim} columns; got shape {points.shape}.")
+        model = self.axes, self.ridges, self.trend, self.runs, self.kernel, self.weights
         means, variances = np.empty(len(points)), np.empty(len(points))
-        step = LANES * (1 + int(_PIECE / LANES / (depth**2 + n * (7 * dim + 30))))
 
-        def fill(start: int) -> None:
-            rows = slice(start, start + step)
-            rest = self.panels, depth, self.units, self._work(), means[rows], variances[rows]
-            compiled.predict(points[rows], *self._model, *rest)
+        def fill(rows: slice) -> None:
+            work = compiled.blank(self.room, LANES)
+            rest = self.panels, depth, self.units, work, means[rows], variances[rows]
+            compiled.predict(points[rows], *model, *rest)
 
-        spread(fill, range(0, len(points), step))
+        _in_pieces(fill, len(points), depth**2 + n * (7 * dim + 30))
         return means, variances
+
+    @property
+    def room(self) -> int:
+        """How many vectors the compiled loops work in."""
+        return len(self.weights) + len(self.runs.T) + len(self.axes)
+
+
+class Pack:
+    """Several predictors end to end, so that one compiled call serves them all.
+
+    A call for each would leave threads mostly waiting for the interpreter.
+    """
+
+    def __init__(self, predictors: Sequence[Predictor]) -> None:
+        numbers: list[ArrayLike] = []
+        sizes: list[int] = []
+        for one in predictors:
+            numbers += [one.axes, one.ridges, one.runs, one.weights, one.units[:2]]
+            sizes += [*one.runs.shape, len(one.ridges), len(one.weights), one.kernel]
+            sizes += [len(one.trend), *one.trend]
+        self._arrays = np.concatenate(numbers, axis=None), np.array(sizes, dtype=np.intp)
+        self._count, self._room = len(predictors), max(one.room for one in predictors)
+
+    def __call__(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the means, shaped (points, predictors), and their gradients on a third axis."""
+        size, dim = points.shape
+        means, slopes = np.empty((size, self._count)), np.empty((size, self._count, dim))
+
+        def fill(rows: slice) -> None:
+            work = compiled.blank(self._room, LANES)
+            compiled.tangents(points[rows], *self._arrays, work, means[rows], slopes[rows])
+
+        _in_pieces(fill, size, self._count * self._room * (7 * dim + 30))
+        return means, slopes
+
+
+def _in_pieces(fill: Callable[[slice], None], size: int, cost: float) -> None:
+    step = LANES * (1 + int(_PIECE / LANES / cost))
+    spread(fill, [slice(start, start + step) for start in range(0, size, step)])
 
 
 def panels(trend: Floats, factor: Floats) -> Floats:

@@ -25,7 +25,7 @@ _MOST_WALLS = (
     200  # that shape a frame. More are the elements of a series, and like their neighbours
 )
 _ACCEPTANCE = 0.33
-_WORTH_A_THREAD = 2.5e6  # operations for one output: half is still far more than its call costs
+_WORTH_A_THREAD = 1.5e7  # operations in a step: half still take far longer than its Python does
 _VECTOR = 32  # points that the widest processors take at once
 
 
@@ -49,9 +49,9 @@ class Frame(NamedTuple):
         smooth, scores, every = walls.smooth, normal_scores(points), np.arange(excess.shape[1])
         chosen = every[:: -(-len(every) // _MOST_WALLS)]
         count, size = len(chosen), min(max(16 * smooth.sum() // len(chosen), 8), len(points))
-        some = np.linspace(0, len(points) - 1, size).astype(int).repeat(count)
-        pulls = walls.pull(points[some], np.tile(1.0 * (chosen[:, None] == every), (size, 1)))
-        pulls = (pulls * _density(scores[some]))[:, smooth]
+        some = np.linspace(0, len(points) - 1, size).astype(int)
+        pulls = walls.at(points[some])[1](1.0 * (chosen[:, None, None] == every))
+        pulls = np.hstack([*(pulls * _density(scores[some]))]).reshape(size * count, -1)[:, smooth]
         variance = excess.var(axis=0)
         variance[chosen] += 1e-18 * (pulls**2).sum(axis=1).reshape(size, -1).mean(axis=0)
         pulls /= np.tile(np.sqrt(variance[chosen] + 1e-300), size)[:, None]
@@ -124,9 +124,9 @@ class Cushion(NamedTuple):
             check_interrupted()
             if turn:
                 scores = scores + step * speed @ factor.T
-            excess = self.walls.excess(unit := np.where(self.walls.smooth, ndtr(scores), points))
+            excess, pull = self.walls.at(unit := np.where(self.walls.smooth, ndtr(scores), points))
             depth = np.minimum(self.depth(excess), 30)  # one that has got so deep is lost anyway
-            push = self.walls.pull(unit, depth * self.stiffness * self.shares) * _density(scores)
+            push = pull(depth * self.stiffness * self.shares) * _density(scores)
             speed -= (step if 0 < turn < count else step / 2) * (push + scores) @ factor
         after = (scores**2).sum(axis=1) + (speed**2).sum(axis=1)
         return unit, (before - after) / 2, excess
@@ -174,7 +174,7 @@ class Bouncer(Driver):
         """Find the walls of a level, from `points` that are spread over it."""
         self._walls, self._wait = (walls := find(points, level)), 0
         some = points[:: 1 + len(points) // 300]
-        self._frame = Frame.of(some, walls, walls.excess(some))
+        self._frame = Frame.of(some, walls, walls.at(some)[0])
 
     def step(self, chains: Chains, rule: Rule, rng: np.random.Generator) -> Chains:
         if self._walls is None or self._wait:

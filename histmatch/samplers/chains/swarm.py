@@ -36,7 +36,7 @@ class Swarm:
         self, cushion: Cushion, points: Floats, rng: np.random.Generator, step: float = 0.4
     ) -> None:
         self.cushion, self.points, self.step, self._rng = cushion, points, step, rng
-        self.excess, self.families = cushion.walls.excess(points), np.arange(len(points))
+        self.excess, self.families = cushion.walls.at(points)[0], np.arange(len(points))
         self._logs, self.log_mass = -self.energy, 0.0
 
     @property
@@ -84,7 +84,7 @@ class Swarm:
         self.step = min(self.step * math.exp(0.8 * (self.glide(frame) - _ACCEPTANCE)), 0.6)
         if not (walls := self.cushion.walls).smooth.all():
             proposal = hop(self.points, np.flatnonzero(~walls.smooth), self._rng)
-            self._decide(proposal, walls.excess(proposal.points))
+            self._decide(proposal, walls.at(proposal.points)[0])
         return self.points
 
     def _decide(self, proposal: Proposal, excess: Floats) -> float:

@@ -31,9 +31,9 @@ _STEPS = 12  # that each point then takes within the region
 
 def _slack(walls: Walls, around: Floats) -> Cushion | None:
     """Return walls with no stiffness yet, unless they are too few or too many."""
-    if not _LEAST_WALLS <= walls.excess(around[:1]).shape[1] <= _MOST_WALLS:
+    if not _LEAST_WALLS <= walls.at(around[:1])[0].shape[1] <= _MOST_WALLS:
         return None
-    excess = walls.excess(around)
+    excess = walls.at(around)[0]
     excess = (excess - excess.mean(axis=0)) / (excess.std(axis=0) + 1e-150)
     alike = (np.maximum(excess.T @ excess / len(excess), 0) ** 8).sum(axis=0)
     return Cushion(walls, np.zeros(len(alike)), 1 / np.maximum(alike, 1))
@@ -158,7 +158,7 @@ def anneal(
 
 def _volume(swarm: Swarm, inside: Floats, tries: int, sample: Chains) -> Estimate | None:
     """Bridge from the swarm to the region. The fewer its families, the less sure its mass."""
-    own, size = swarm.cushion.energy(swarm.cushion.walls.excess(sample.points)), len(sample.scores)
+    own, size = swarm.cushion.energy(swarm.cushion.walls.at(sample.points)[0]), len(sample.scores)
     blocks = np.arange(size) * 25 // size
     found = bridge(-inside - swarm.log_mass, -own - swarm.log_mass, blocks, tries, least=10)
     if found is None:

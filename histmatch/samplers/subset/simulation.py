@@ -1,5 +1,6 @@
 """Subset simulation, the default sampler."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from histmatch.samplers.chains.moves import (
     leap,
     modified_metropolis,
 )
-from histmatch.samplers.protocol import Draws, Findings, Level, LevelSet, Walled
+from histmatch.samplers.protocol import Draws, Findings, Level, LevelSet, Walled, Walls
 from histmatch.samplers.rejection import Prior, proportion, reject
 from histmatch.samplers.subset.annealing import anneal
 from histmatch.samplers.subset.basins import beyond_a_ridge
@@ -75,13 +76,15 @@ class SubsetSimulation:
         prior = Prior(region, rng)
         pool = first_pool(region, prior, 10 * self.chains, self.level_share)
         inside, tries = pool.points[pool.scores <= region.threshold], len(pool.scores)
-        if len(inside) >= 0.02 * tries:
+        # In many inputs a chain's point costs hundreds of whole scores, and a miss a part of one.
+        sketch = region.sketch if isinstance(region, Walled) and region.dim >= _ANNEALED else None
+        if len(inside) >= (0.001 if sketch else 0.02) * tries:
             points, tries = reject(region, n, prior, 10**4 * n + tries, found=inside, tries=tries)
             volume, points = proportion(len(points), tries), rng.permutation(points)[:n]
             level = Level(region.threshold, volume.value, points[:300])
             return Findings(points, volume, effective_size=float(len(points)), levels=(level,))
 
-        if len(inside) <= tries / 1000 and (annealed := self._annealed(region, pool, n, rng)):
+        if sketch and (annealed := self._annealed(region, sketch, pool, n, rng)):
             assert annealed.volume is not None
             return replace(annealed, volume=prior.share_of_allowed(annealed.volume))
 
@@ -106,12 +109,15 @@ class SubsetSimulation:
         return self._finish(region, descent, hints, driver, prior, n, rng)
 
     def _annealed(
-        self, region: LevelSet, pool: Chains, n: int, rng: np.random.Generator
+        self,
+        region: LevelSet,
+        sketch: Callable[[Floats, float], Walls],
+        pool: Chains,
+        n: int,
+        rng: np.random.Generator,
     ) -> Findings | None:
-        if not isinstance(region, Walled) or region.sketch is None or region.dim < _ANNEALED:
-            return None
         around = pool.points[np.argsort(pool.scores, kind="stable")[: max(self.chains, 500)]]
-        if not (found := anneal(region, region.sketch, around, max(self.chains // 2, 200), n, rng)):
+        if not (found := anneal(region, sketch, around, max(self.chains // 2, 200), n, rng)):
             return None
         points = found.points[:1000]
         known = Chains(points, np.full(len(points), region.threshold))
