@@ -4,6 +4,7 @@
     python benchmarks/waves.py 2000,10,4 20000,10,4
     python benchmarks/waves.py 320,32,18 --threads 1 2 --copies 2
     python benchmarks/waves.py --known-volume           estimates over the truth, in 100 inputs
+    python benchmarks/waves.py --studies --release 61a5410   whole studies of the small problems
 
 Each size is runs and a problem of the testbed; or runs, inputs and outputs, for smooth outputs that
 each depend on about six inputs. `--release` times that commit's package as well. For two threads,
@@ -65,6 +66,23 @@ def one_wave(package, X, Y, sds, threads):
     )
 
 
+def whole_studies(package):
+    """Time each small problem of the testbed, at the budgets of `accuracy.py`."""
+    sys.path.insert(0, str(package))
+    import histmatch as hm
+
+    warnings.simplefilter("ignore")
+    seconds, problems = {}, hm.testbed.DEVELOPMENT | hm.testbed.HELD_OUT
+    for name in ("sirs", *problems):  # the first compiles, and is timed again
+        problem, start = problems[name](), time.process_time()
+        budget = (40 if problem.traits & {"jump", "crashes", "noise"} else 20) * len(problem.space)
+        with threadpool_limits(1):
+            study = hm.Study(problem.space, problem.targets, seed=0)
+            study.run(problem.simulator, budget, progress=False)
+        seconds[name] = time.process_time() - start
+    return seconds
+
+
 def known_volume():
     """Each of 20 outputs ties one of 100 inputs to a curve in four others."""
     import histmatch as hm
@@ -86,6 +104,7 @@ def main():
     )
     parser.add_argument("sizes", nargs="*")
     parser.add_argument("--known-volume", action="store_true")
+    parser.add_argument("--studies", action="store_true")
     parser.add_argument("--threads", type=int, nargs="+", default=[1])
     parser.add_argument("--copies", type=int)
     parser.add_argument("--release")
@@ -97,6 +116,10 @@ def main():
         if args.release:
             unpack(args.release, folder)
             packages[args.release] = folder
+        if args.studies:
+            with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+                times = pd.DataFrame(pool.map(whole_studies, packages.values()), packages).T
+            print(times.round(1), times.sum().round().to_dict(), sep="\n")
         loads = [(1, threads) for threads in args.threads] + [(args.copies, 1)] * bool(args.copies)
         for size, name, (copies, threads) in product(args.sizes, packages, loads):
             given = packages[name], *ensemble(size), threads
