@@ -10,6 +10,7 @@ from histmatch.samplers.chains.mixture import normal_scores
 
 _CORE = 0.25  # the share of each acceptable range, about its middle, that is aimed at
 _STEPS = 30
+_AT_ONCE = 2000  # points, each of which holds every emulator's gradient
 
 
 def _whitener(points: Floats, smooth: Bools) -> Floats:
@@ -28,7 +29,11 @@ def aim(scorer: Scorer, around: Floats, starts: Floats, free: Bools | bool = Tru
     cube = scorer.cube
     if not scorer.panel.blocks or not cube.continuous.any():
         return starts
-    free, surfaces = np.broadcast_to(free & cube.continuous, starts.shape), scorer.surfaces(around)
+    free, around = np.broadcast_to(free & cube.continuous, starts.shape), around[:_AT_ONCE]
+    if len(starts) > _AT_ONCE:
+        parts = (slice(start, start + _AT_ONCE) for start in range(0, len(starts), _AT_ONCE))
+        return np.vstack([aim(scorer, around, starts[rows], free[rows]) for rows in parts])
+    surfaces = scorer.surfaces(around)
     with one_blas_thread():
         low, high = np.median(surfaces.limits(scorer.criterion.sigmas, exact=True), axis=1)
         spread = 2 * surfaces.at(around)[0].std(axis=0) + 1e-100

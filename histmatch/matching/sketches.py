@@ -58,10 +58,8 @@ class Sketch:
 
         def pull(weights: Floats) -> Floats:
             own = weights[..., self._own]
-            total = (
-                own @ self._slopes.T
-                + 2 * (own.astype(np.float32)[..., None, :] @ turned)[..., 0, :]
-            )
+            half = (own.astype(np.float32)[..., None, :] @ turned)[..., 0, :]
+            total = own @ self._slopes.T + 2 * half
             return np.asarray(total + exact(weights[..., self._exact]) if exact else total)
 
         return means, pull

@@ -40,9 +40,8 @@ class FittedWalls:
             moving, own = signed @ self._slopes.T, by_means(both[..., :count] + both[..., count:])
             return np.asarray(own - moving[..., :dim] - 2 * moving[..., dim:] * basis[:, :dim])
 
-        return self._signs * (
-            means[:, self._real % count] - self._middle - basis @ self._slopes
-        ), pull
+        beyond = means[:, self._real % count] - self._middle - basis @ self._slopes
+        return self._signs * beyond, pull
 
 
 def _terms(unit: Floats) -> Floats:

@@ -11,7 +11,7 @@ import histmatch as hm
 from histmatch.emulators.process import cells
 from histmatch.emulators.process.fitted import Process
 from histmatch.emulators.process.fitting import fit_process
-from histmatch.matching import next_runs
+from histmatch.matching import aiming, next_runs
 from histmatch.matching.next_runs import propose
 from histmatch.matching.wave import state_of
 from histmatch.models.components import Components
@@ -57,6 +57,16 @@ def test_a_model_that_is_no_sum_of_processes_gets_its_gradient_by_differences(mi
     np.testing.assert_allclose(found, means, atol=1e-7)
     np.testing.assert_allclose(by_differences(weights), pull(weights), 0.01, 0.02)
     np.testing.assert_allclose(pull(weights)[1], pull(weights[1]), atol=1e-9)
+
+
+def test_points_are_aimed_alike_in_any_batches(mixed, monkeypatch):
+    around, rng = mixed.record.draws.points[:40], np.random.default_rng(0)
+    starts, free = rng.random((100, 3)), rng.random((100, 3)) < 0.8
+    whole = aiming.aim(mixed.scorer, around, starts, free)
+    assert np.abs(whole - starts).mean() > 0.05
+    monkeypatch.setattr(aiming, "_AT_ONCE", 40)
+    batched = aiming.aim(mixed.scorer, around, starts, free)
+    assert np.isclose(batched, whole, atol=1e-4).all(axis=1).mean() > 0.9  # paths magnify rounding
 
 
 @pytest.mark.parametrize("level", [3.0, 6.0])

@@ -77,9 +77,8 @@ class Search:
         steps, unbroken = self.steps * bool(free.any()), 1 + int(_UNBROKEN / len(data.outputs) ** 3)
         for done in range(0, max(steps, 1), unbroken):
             check_interrupted()
-            if not descend(
-                x, free, limits, dim, min(steps - done, unbroken), given, state, *arrays
-            ):
+            some = min(steps - done, unbroken)
+            if not descend(x, free, limits, dim, some, given, state, *arrays):
                 break
         if math.isnan(loss := float(state[0])):
             raise FitError("the likelihood is not finite.")

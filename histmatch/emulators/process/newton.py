@@ -130,9 +130,8 @@ def descend(
                 )
             nugget = math.exp(moved[2 * dim]) if free[2 * dim] else fixed
             slack = math.exp(moved[-1 - shrunk]) if free[-1 - shrunk] else 0.0
-            loss = restricted(moved, nugget, slack, *for_loss) + prior(
-                moved, dim, shrunk, caution, ahead
-            )
+            penalty = prior(moved, dim, shrunk, caution, ahead)
+            loss = restricted(moved, nugget, slack, *for_loss) + penalty
             if math.isnan(loss):
                 state[0] = loss
                 return False

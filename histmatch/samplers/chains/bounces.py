@@ -21,9 +21,7 @@ from histmatch.samplers.protocol import Walls
 _LENGTH, _MOST_STEPS = 1.8, 28  # of a trajectory: in the chains' standard deviations, and in steps
 _THICKNESS = 1.2  # of a wall, in steps: a thinner one would throw the chains off too hard
 _ONSET = 1.4  # how many of its thicknesses before a wall its push begins
-_MOST_WALLS = (
-    200  # that shape a frame. More are the elements of a series, and like their neighbours
-)
+_MOST_WALLS = 200  # that shape a frame. More are the elements of a series, like their neighbours
 _ACCEPTANCE = 0.33
 _WORTH_A_THREAD = 1.5e7  # operations in a step: half still take far longer than its Python does
 _VECTOR = 32  # points that the widest processors take at once
