@@ -16,6 +16,7 @@ from histmatch.learning.panels import fit_panel
 from histmatch.learning.validation import Verdict, verdicts, wild_rows
 from histmatch.matching.assistance import Assistance, fit_coarse
 from histmatch.matching.chances import Chances
+from histmatch.matching.edge import widened
 from histmatch.matching.emptiness import Explanation
 from histmatch.matching.exploration import explore
 from histmatch.matching.modes import Divide, find_modes
@@ -108,9 +109,10 @@ class State:
             aid = fit_coarse(judged, None if summed else coarse, before, afresh=afresh)
             panel, trials = fit_panel(training, before, afresh=afresh, coarse=aid)
             panel = replace(panel, mode=modes.chance) if modes else panel
-            scorer = Scorer(settings, panel, _outer(settings, previous))
             same = previous is not None and previous.settings.same_inputs(settings)
             earlier = previous.record.draws.points if previous and same else None
+            scorer = widened(Scorer(settings, panel, _outer(settings, previous)), trials, earlier)
+            panel = scorer.panel
             draws, explanation = explore(scorer, earlier, rng)
             progress = Progress.of(Chances(scorer, trials), draws, rng)
             survey = Survey.of(scorer, settings, whole, finished(table))

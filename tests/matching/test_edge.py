@@ -1,0 +1,40 @@
+"""The allowance at the edge grows only where many outputs would together lose the answer."""
+
+import numpy as np
+import pytest
+
+import histmatch as hm
+from histmatch.matching import edge
+from histmatch.matching.wave import state_of
+
+NAMES = [f"x{k}" for k in range(12)]
+
+
+def simulate(x, count, roughness):
+    """Each output follows one input, with narrow spikes that no emulator can learn."""
+    return x[:, :count] + roughness * np.sin(997 * np.roll(x, 1, axis=1)[:, :count]) ** 15
+
+
+def wave(count, roughness):
+    runs = hm.Space(dict.fromkeys(NAMES, (0, 1))).sample(100, seed=0)
+    outputs = simulate(runs.to_numpy(), count, roughness)
+    runs = runs.assign(**{f"y{k}": column for k, column in enumerate(outputs.T)})
+    targets = {f"y{k}": hm.Target(0.5, sd=0.1) for k in range(count)}
+    return hm.Wave(dict.fromkeys(NAMES, (0, 1)), targets, runs, samples=100)
+
+
+def test_many_rough_outputs_get_more_and_expect_to_lose_less(monkeypatch):
+    wide = state_of(wave(12, 0.2))
+    monkeypatch.setattr(edge, "_SPARED", 1.0)
+    narrow = state_of(wave(12, 0.2))
+    assert 3 * narrow.panel.edge == pytest.approx((1 + np.log(3)) ** 0.5)
+    assert narrow.panel.edge < wide.panel.edge <= (1 + np.log(3)) / 3 + 1e-12
+    assert wide.record.progress.recall > narrow.record.progress.recall
+    points = np.random.default_rng(0).random((1000, 12))
+    assert (wide.scorer.score(points) < narrow.scorer.score(points)).all()
+
+
+@pytest.mark.parametrize(("count", "roughness"), [(12, 0), (4, 0.2)])
+def test_smooth_or_few_outputs_get_no_more(count, roughness):
+    found = state_of(wave(count, roughness)).panel.edge
+    assert 3 * found == pytest.approx((1 + np.log(count / 4)) ** 0.5)
