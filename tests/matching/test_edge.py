@@ -30,7 +30,7 @@ def test_many_rough_outputs_get_more_and_expect_to_lose_less(monkeypatch):
     assert 3 * narrow.panel.edge == pytest.approx((1 + np.log(3)) ** 0.5)
     assert narrow.panel.edge < wide.panel.edge <= (1 + np.log(3)) / 3 + 1e-12
     assert wide.record.progress.recall > narrow.record.progress.recall
-    points = np.random.default_rng(0).random((1000, 12))
+    points = np.random.default_rng(1).random((1000, 12))  # not the runs, which are known exactly
     assert (wide.scorer.score(points) < narrow.scorer.score(points)).all()
 
 
