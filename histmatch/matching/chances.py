@@ -157,6 +157,7 @@ class Chances:
         variance, ensemble = scorer.moments(features)[1], scorer.panel.leeway(features)
         allowance = scorer.panel.edge * np.sqrt(ensemble + criterion.table.total_variance)
         sd = np.sqrt(np.maximum(variance - ensemble, 0) + allowance**2) - allowance
+        sd[np.isinf(sd)] = 0  # an output without a model loses nothing, wherever it is guessed
         start, width = np.where(bounded, [low, high - low], [np.clip(0, low, high), 0 * bounded])
         lost = 0.0
         for rows in rng.choice(len(self._errors), (_FEW_DRAWS, len(unit)), p=self._weights):

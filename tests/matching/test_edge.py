@@ -15,11 +15,11 @@ def simulate(x, count, roughness):
     return x[:, :count] + roughness * np.sin(997 * np.roll(x, 1, axis=1)[:, :count]) ** 15
 
 
-def wave(count, roughness):
+def wave(count, roughness, **others):
     runs = hm.Space(dict.fromkeys(NAMES, (0, 1))).sample(100, seed=0)
     outputs = simulate(runs.to_numpy(), count, roughness)
-    runs = runs.assign(**{f"y{k}": column for k, column in enumerate(outputs.T)})
-    targets = {f"y{k}": hm.Target(0.5, sd=0.1) for k in range(count)}
+    runs = runs.assign(**{f"y{k}": column for k, column in enumerate(outputs.T)}, **others)
+    targets = dict.fromkeys(runs.columns[len(NAMES) :], hm.Target(0.5, sd=0.1))
     return hm.Wave(dict.fromkeys(NAMES, (0, 1)), targets, runs, samples=100)
 
 
@@ -38,3 +38,9 @@ def test_many_rough_outputs_get_more_and_expect_to_lose_less(monkeypatch):
 def test_smooth_or_few_outputs_get_no_more(count, roughness):
     found = state_of(wave(count, roughness)).panel.edge
     assert 3 * found == pytest.approx((1 + np.log(count / 4)) ** 0.5)
+
+
+def test_an_output_that_sits_out_does_not_hide_the_loss_to_the_others():
+    panel = state_of(wave(12, 0.2, noise=np.random.default_rng(2).random(100))).panel
+    assert list(panel.left_out) == ["noise"]
+    assert 3 * panel.edge > 1.01 * (1 + np.log(3)) ** 0.5
