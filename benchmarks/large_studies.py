@@ -97,7 +97,7 @@ def truth_of(problem):
 def trial(package, problem, seed, same_runs):
     path, runs = ROOT / "build" / f"runs-{problem.name}-{seed}.csv", None
     if same_runs:
-        runs = pd.read_csv(path, float_precision="round_trip")
+        runs = pd.read_csv(path)
         runs = runs.join(problem.evaluate(runs))
     ranges = {
         name: (type(kind).__name__ == "LogUniform", (kind.low, kind.high))
