@@ -4,8 +4,8 @@
     python benchmarks/large_studies.py endemic_disease --seeds 0 --release 61a5410
 
 The budget is 30 runs an input, or 12 with 100 inputs. `--release` runs that commit's package.
-Where its whole study would take many hours, `--same-runs` gives it the runs that were last chosen
-here with that seed, for one wave.
+Its studies can take hours, so they are kept in `build/`. The same command goes on with one that
+was interrupted, and then counts only the time since.
 
 matched   the share of the runs that meet the targets
 best      the share of `nroy.best(100)` that do
@@ -48,7 +48,7 @@ def volume_afresh(region, seed):
     return draw(None, level_set, 1000, np.random.default_rng(seed)).volume
 
 
-def study_with(package, line, ranges, targets, truth, seed, runs):
+def study_with(package, line, ranges, targets, truth, seed, path):
     """Run in a process of its own. The simulator is at the other end of `line`."""
     sys.path.insert(0, str(package))
     import histmatch as hm
@@ -61,14 +61,10 @@ def study_with(package, line, ranges, targets, truth, seed, runs):
 
     space = {name: hm.LogUniform(*ends) if log else ends for name, (log, ends) in ranges.items()}
     targets = {name: hm.Target(value, sd=sd) for name, (value, sd) in targets.items()}
-    study, start = hm.Study(space, targets, seed=seed), time.process_time()
+    study, start = hm.Study(space, targets, seed=seed, path=path), time.process_time()
     with warnings.catch_warnings(record=True) as told, threadpool_limits(1):
         warnings.simplefilter("always")
-        if runs is None:
-            study.run(simulate, len(space) * (30 if len(space) < 100 else 12), progress=False)
-        else:
-            study.tell(runs)
-            study.advance()
+        study.run(simulate, len(space) * (30 if len(space) < 100 else 12), progress=False)
         region, seconds = study.nroy, time.process_time() - start
         tables = {"precision": region.points, "matched": study.runs[list(space)]}
         found = {"runs": len(study.runs), "CPU s": round(seconds), "volume": str(region.volume)}
@@ -94,11 +90,8 @@ def truth_of(problem):
     return pd.DataFrame(np.load(path), columns=list(problem.space))
 
 
-def trial(package, problem, seed, same_runs):
-    path, runs = ROOT / "build" / f"runs-{problem.name}-{seed}.csv", None
-    if same_runs:
-        runs = pd.read_csv(path)
-        runs = runs.join(problem.evaluate(runs))
+def trial(package, problem, seed, release):
+    path = ROOT / "build" / f"{release}-{problem.name}-{seed}.study" if release else None
     ranges = {
         name: (type(kind).__name__ == "LogUniform", (kind.low, kind.high))
         for name, kind in problem.space.items()
@@ -106,14 +99,12 @@ def trial(package, problem, seed, same_runs):
     targets = {name: (target.value, target.sd) for name, target in problem.targets.items()}
     spawn = get_context("spawn")
     (near, far), simulate = spawn.Pipe(), problem.simulator
-    given = package, far, ranges, targets, truth_of(problem), seed, runs
+    given = package, far, ranges, targets, truth_of(problem), seed, path
     spawn.Process(target=study_with, args=given).start()
     far.close()
     while isinstance(message := near.recv(), dict):
         near.send(simulate(**message))
     found, tables = message
-    if package == ROOT:
-        tables["matched"].to_csv(path, index=False)
     shares = {key: problem.contains(table).mean() for key, table in tables.items()}
     row = {"problem": problem.name, "seed": seed} | found | shares
     print(
@@ -131,7 +122,6 @@ def main():
     parser.add_argument("names", nargs="*", default=hm.testbed.LARGE)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--release")
-    parser.add_argument("--same-runs", action="store_true")
     parser.add_argument("--jobs", type=int, default=2)
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(args.jobs) as pool:
@@ -142,7 +132,7 @@ def main():
             [getattr(hm.testbed, n)() for n in args.names],
         )
         jobs = [
-            pool.submit(trial, package, each, seed, args.same_runs)
+            pool.submit(trial, package, each, seed, args.release)
             for each in problems
             for seed in args.seeds
         ]
