@@ -67,7 +67,7 @@ def one_wave(package, X, Y, sds, threads):
 
 
 def whole_studies(package):
-    """Time each small problem of the testbed, at the budgets of `accuracy.py`."""
+    """Return each small problem's mean time over three seeds, at the budgets of `accuracy.py`."""
     sys.path.insert(0, str(package))
     import histmatch as hm
 
@@ -77,9 +77,10 @@ def whole_studies(package):
         problem, start = problems[name](), time.process_time()
         budget = (40 if problem.traits & {"jump", "crashes", "noise"} else 20) * len(problem.space)
         with threadpool_limits(1):
-            study = hm.Study(problem.space, problem.targets, seed=0)
-            study.run(problem.simulator, budget, progress=False)
-        seconds[name] = time.process_time() - start
+            for seed in range(3):
+                study = hm.Study(problem.space, problem.targets, seed=seed)
+                study.run(problem.simulator, budget, progress=False)
+        seconds[name] = (time.process_time() - start) / 3
     return seconds
 
 
