@@ -4,8 +4,8 @@
     python benchmarks/large_studies.py endemic_disease --seeds 0 --release 61a5410
 
 The budget is 30 runs an input, or 12 with 100 inputs. `--release` runs that commit's package.
-Its studies can take hours, so they are kept in `build/`. The same command goes on with one that
-was interrupted, and then counts only the time since.
+Its studies can take hours, so each is kept in `build/` until it ends. The same command goes on with
+one that was interrupted, and then counts only the time and warnings since.
 
 matched   the share of the runs that meet the targets
 best      the share of `nroy.best(100)` that do
@@ -111,6 +111,8 @@ def trial(package, problem, seed, release):
         ", ".join(f"{k} {round(v, 3) if isinstance(v, float) else v}" for k, v in row.items()),
         flush=True,
     )
+    if path:
+        path.unlink()  # or a repeat would report this study again, as taking no time
 
 
 def main():
