@@ -9,6 +9,7 @@ from histmatch._types import Floats
 from histmatch.matching import emptiness
 from histmatch.matching.scoring import Scorer
 from histmatch.samplers.draws import draw
+from histmatch.samplers.missed_pieces import missed_pieces, with_pieces
 from histmatch.samplers.protocol import Findings
 
 
@@ -31,6 +32,23 @@ def explore(
             draws = replace(draws, best=points[0])
             explanation = emptiness.explain(scorer, points, scores, rng)
     return draws, explanation
+
+
+def include_matches(
+    scorer: Scorer, draws: Findings, matched: Floats, rng: np.random.Generator
+) -> tuple[Findings, Floats | None]:
+    """Give every piece of the region that holds a `matched` setting a place in the sample.
+
+    Also return the points that the region's ranges must hold besides the sample, if there are any.
+    """
+    matched = matched.clip(0, 1)
+    matched = matched[scorer.inside(matched)]
+    if not len(matched) or not len(draws.points):
+        return draws, None
+    region = scorer.level_set(None)
+    pieces = missed_pieces(region, draws.points, matched, rng)
+    ends = [piece[np.append(piece.argmin(axis=0), piece.argmax(axis=0))] for piece in pieces]
+    return with_pieces(region, draws, pieces, rng), np.vstack([matched, *ends])
 
 
 def _draw(scorer: Scorer, hints: Floats, rng: np.random.Generator) -> Findings:

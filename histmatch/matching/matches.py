@@ -5,19 +5,26 @@ import pandas as pd
 
 from histmatch._normal import log_between
 from histmatch._threads import one_blas_thread
-from histmatch._types import Floats
+from histmatch._types import Bools, Floats
 from histmatch.matching.aiming import aim
 from histmatch.matching.chances import Chances
 from histmatch.matching.scoring import Scorer
 from histmatch.matching.settings import Settings
 from histmatch.models.panel import Panel
+from histmatch.problem.cube import Cube
 from histmatch.problem.designs import distinct_rows, farthest_first
+from histmatch.problem.distributions import AbsentPrior
+from histmatch.problem.inputs import place, supports
 
 
 def matches(settings: Settings, runs: pd.DataFrame, panel: Panel | None) -> pd.DataFrame:
-    """Return the good runs that meet the targets. `panel` has a stochastic simulator's scatter."""
+    """Return the good runs in the space that meet the targets.
+
+    `panel` has a stochastic simulator's scatter.
+    """
     criterion, cube = settings.criterion, settings.cube
     runs = runs[runs["status"] == "ok"] if "status" in runs else runs
+    runs = runs[within_space(cube, runs)]
     values = runs[list(criterion.table.columns)].to_numpy(dtype=float)
     whole = np.isfinite(values).all(axis=1)
     if panel is not None and panel.runs.noisy.any():
@@ -34,6 +41,23 @@ def matches(settings: Settings, runs: pd.DataFrame, panel: Panel | None) -> pd.D
     related = None if correlation is None else lambda _: correlation
     whole[whole] = criterion.combine(values[whole], ensemble, related) <= criterion.cutoff
     return runs.iloc[np.flatnonzero(whole)]
+
+
+def within_space(cube: Cube, runs: pd.DataFrame) -> Bools:
+    """Tell which runs lie in the space, though some may have choices that it no longer has.
+
+    A study that is opened only to be read may lack a prior or its constraint, which exclude none.
+    """
+    within = np.ones(len(runs), dtype=bool)
+    for name, kind in cube.inputs.items():
+        if not isinstance(kind, AbsentPrior):
+            values = cube.column(runs, name)
+            within &= np.isfinite(place(kind, values))
+            within[within] = supports(kind, values[within])
+    callable_constraint = cube.constraint is not None and not hasattr(cube.constraint, "checksum")
+    if callable_constraint and within.any():
+        within[within] = cube.ask_constraint(runs.loc[within, list(cube.inputs)])
+    return within
 
 
 def _doubt(scorer: Scorer, unit: Floats, limit: float = np.inf) -> Floats:

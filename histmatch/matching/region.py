@@ -22,6 +22,7 @@ from histmatch.problem.space import Space
 from histmatch.samplers.draws import MOST_POINTS
 
 _MOST_BEST = 10_000
+_ROUNDING = 1e-13
 _ROWS = 32 * CHUNK  # read from a table at once
 
 
@@ -67,7 +68,10 @@ class Region:
 
     @property
     def points(self) -> pd.DataFrame:
-        """The uniform sample that the wave drew, at no further cost."""
+        """The uniform sample that the wave drew, at no further cost.
+
+        A piece that holds a matching run has at least one point, however small it is.
+        """
         return self.space.from_unit(self._draws.points)
 
     @property
@@ -77,13 +81,18 @@ class Region:
 
     @property
     def ranges(self) -> pd.DataFrame:
-        """For each input, the span of `points` and the `share` of its prior that this covers.
+        """For each input, the span of the region and the `share` of its prior that this covers.
 
-        `low_90` and `high_90` bound the central 90% of them, and `choices` lists the categories
-        that remain. The region reaches a little beyond any sample.
+        The span holds `points` and every matching run in the region, which reaches a little beyond
+        them. `low_90` and `high_90` bound the central 90% of `points`, and `choices` lists the
+        categories that remain.
         """
+        sample = known = self._draws.points
+        if (landmarks := self._state.record.landmarks) is not None:
+            # A run's value must lie in its range even after the round trip through the cube.
+            known = np.vstack([sample, landmarks - _ROUNDING, landmarks + _ROUNDING]).clip(0, 1)
         rows = {}
-        for (name, kind), unit in zip(self.space.items(), self._draws.points.T, strict=True):
+        for (name, kind), drawn, unit in zip(self.space.items(), sample.T, known.T, strict=True):
             row: dict[str, Any] = {"low": np.nan, "high": np.nan, "share": 0.0, "choices": None}
             row |= {"low_90": np.nan, "high_90": np.nan}
             if isinstance(kind, Categorical):
@@ -94,8 +103,9 @@ class Region:
                 row["share"] = float(np.ptp(unit))
                 if not isinstance(kind, AbsentPrior):
                     values = kind.from_unit(unit)
-                    ends = np.quantile(values, [0, 1, 0.05, 0.95], method="nearest").astype(float)
-                    row |= dict(zip(("low", "high", "low_90", "high_90"), ends, strict=True))
+                    central = np.quantile(kind.from_unit(drawn), [0.05, 0.95], method="nearest")
+                    row |= {"low": float(values.min()), "high": float(values.max())}
+                    row |= {"low_90": float(central[0]), "high_90": float(central[1])}
             rows[name] = row
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("input")
 

@@ -1,6 +1,5 @@
 """What stands behind a `Wave` and its `Region`: how it is made, and all that it found."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,20 +12,21 @@ from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
 from histmatch.emulators.process.fitted import processes_in
 from histmatch.learning.panels import fit_panel
-from histmatch.learning.validation import Verdict, verdicts, wild_rows
+from histmatch.learning.validation import Verdict, verdicts
 from histmatch.matching.assistance import Assistance, fit_coarse
 from histmatch.matching.chances import Chances
 from histmatch.matching.edge import widened
 from histmatch.matching.emptiness import Explanation
-from histmatch.matching.exploration import explore
+from histmatch.matching.exploration import explore, include_matches
+from histmatch.matching.matches import matches
 from histmatch.matching.modes import Divide, find_modes
 from histmatch.matching.patterns import judged_part, unattainable
 from histmatch.matching.pooling import Census, finished, pool
 from histmatch.matching.scoring import Scorer
 from histmatch.matching.settings import Settings
-from histmatch.matching.stale import stale_results
 from histmatch.matching.stopping import Progress
 from histmatch.matching.survey import Survey
+from histmatch.matching.suspect_runs import suspect_runs
 from histmatch.models.panel import Panel
 from histmatch.models.trials import FRESH, Trial
 from histmatch.problem.designs import prior_draws
@@ -46,7 +46,8 @@ class Record:
     """What a wave found, which can be read without its models.
 
     `rough` names the outputs whose runs were taken as exact, yet scatter. `divide` tells the runs
-    of the observed mode from those that were left out.
+    of the observed mode from those that were left out. `landmarks` are points of the region that
+    its ranges must hold besides the sample: the matching runs, and the ends of their small pieces.
     """
 
     number: int
@@ -63,6 +64,7 @@ class Record:
     survey: Survey = Survey()  # noqa: RUF009
     assistance: Assistance = Assistance()  # noqa: RUF009
     divide: Divide | None = None
+    landmarks: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +116,8 @@ class State:
             scorer = widened(Scorer(settings, panel, _outer(settings, previous)), trials, earlier)
             panel = scorer.panel
             draws, explanation = explore(scorer, earlier, rng)
+            matched = settings.cube.place(matches(settings, finished(table), panel))
+            draws, landmarks = include_matches(scorer, draws, matched, rng.spawn(1)[0])
             progress = Progress.of(Chances(scorer, trials), draws, rng)
             survey = Survey.of(scorer, settings, whole, finished(table))
             beyond = unattainable(settings.criterion, whole)
@@ -124,8 +128,8 @@ class State:
         notes = [
             *settings.criterion.notes(),
             *beyond,
-            *_notes(panel, trials),
-            *stale_results(runs, settings.space),
+            *_failed_fits(panel),
+            *suspect_runs(settings.space, runs, panel, trials),
         ]
         record = Record(
             number,
@@ -142,6 +146,7 @@ class State:
             survey=survey,
             assistance=assistance,
             divide=modes.divide if modes else None,
+            landmarks=landmarks,
         )
         return cls(settings, record, Models(panel, trials), previous)
 
@@ -274,20 +279,10 @@ def _outer(settings: Settings, previous: State | None) -> Scorer | None:
     return None
 
 
-def _notes(panel: Panel, trials: tuple[Trial, ...]) -> list[str]:
-    notes = [
+def _failed_fits(panel: Panel) -> list[str]:
+    return [
         f"{listing(n for n, w in panel.left_out.items() if w == why)} sat this wave out, and rules "
         f"nothing out: {why}."
         for why in dict.fromkeys(panel.left_out.values())
         if "fit failed" in why
     ]
-    spoilt = defaultdict(list)
-    for column, rows in wild_rows(trials).items():
-        spoilt[tuple(sorted(panel.runs.ids[rows].tolist()))].append(panel.names[column])
-    notes += [
-        f"{'Runs' if ids[1:] else 'Run'} {listing(ids, 20)} gave {listing(names, 3)} far from what "
-        "all the other runs predict, and the emulator did not learn from that. Check for a "
-        f"collapse, or a mistake in units, and then call study.withdraw({list(ids)})."
-        for ids, names in spoilt.items()
-    ]
-    return notes

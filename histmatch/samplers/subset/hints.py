@@ -37,6 +37,12 @@ def uncovered(hints: Chains, sample: Floats, mixture: Mixture) -> Chains:
     return hints.take(mixture.log_density(hints.points) < floor)
 
 
+def strays_among(region: LevelSet, hints: Chains, known: Chains, mixture: Mixture) -> Chains:
+    """Return the hints that lie in pieces of the region which the `known` points lack."""
+    far = uncovered(hints.take(hints.scores <= region.threshold), known.points, mixture)
+    return beyond_a_ridge(region, far, known)
+
+
 def rescue(
     region: LevelSet,
     hints: Chains,

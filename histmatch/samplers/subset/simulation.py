@@ -10,7 +10,6 @@ from histmatch._types import Floats, Ints
 from histmatch.problem.estimate import Estimate
 from histmatch.samplers.chains.bounces import Bouncer
 from histmatch.samplers.chains.driver import Chains, Driver, Move, mix, region_rule, resample
-from histmatch.samplers.chains.mixture import Mixture
 from histmatch.samplers.chains.moves import (
     Guide,
     conditional,
@@ -21,8 +20,7 @@ from histmatch.samplers.chains.moves import (
 from histmatch.samplers.protocol import Draws, Findings, Level, LevelSet, Walled, Walls
 from histmatch.samplers.rejection import Prior, proportion, reject
 from histmatch.samplers.subset.annealing import anneal
-from histmatch.samplers.subset.basins import beyond_a_ridge
-from histmatch.samplers.subset.hints import outposts_for, rescue, scored_hints, uncovered
+from histmatch.samplers.subset.hints import outposts_for, rescue, scored_hints, strays_among
 from histmatch.samplers.subset.levels import Descent, descend, first_pool
 from histmatch.samplers.subset.volume import bridge_volume
 
@@ -121,9 +119,8 @@ class SubsetSimulation:
             return None
         points = found.points[:1000]
         known = Chains(points, np.full(len(points), region.threshold))
-        return replace(
-            found, strays=_strays(region, scored_hints(region), known, Guide(points).mixture)
-        )
+        strays = strays_among(region, scored_hints(region), known, Guide(points).mixture)
+        return replace(found, strays=strays.points)
 
     def _settle(
         self,
@@ -216,14 +213,8 @@ class SubsetSimulation:
             acceptance_rate=driver.accepted / driver.proposed,
             effective_size=_effective_size(n, seeds, rounds, mixed.correlation),
             levels=descent.levels,
-            strays=_strays(region, hints, chains, own),
+            strays=strays_among(region, hints, chains, own).points,
         )
-
-
-def _strays(region: LevelSet, hints: Chains, known: Chains, mixture: Mixture) -> Floats:
-    """Return the hints that lie in pieces of the region which the `known` points lack."""
-    far = uncovered(hints.take(hints.scores <= region.threshold), known.points, mixture)
-    return beyond_a_ridge(region, far, known).points
 
 
 def _effective_size(n: int, seeds: Ints, rounds: int, correlation: float) -> float:

@@ -1,0 +1,29 @@
+"""Noticing runs whose results are probably not the simulator's."""
+
+from collections import defaultdict
+
+from histmatch._errors import listing
+from histmatch.learning.validation import wild_rows
+from histmatch.matching.stale import stale_results
+from histmatch.models.panel import Panel, PooledRuns
+from histmatch.models.trials import Trial
+from histmatch.problem.space import Space
+
+
+def suspect_runs(
+    space: Space, runs: PooledRuns, panel: Panel, trials: tuple[Trial, ...]
+) -> list[str]:
+    """Return notes on outliers and on copied results, each with the runs to check."""
+    return [*_outliers(panel, trials), *stale_results(runs, space)]
+
+
+def _outliers(panel: Panel, trials: tuple[Trial, ...]) -> list[str]:
+    spoilt = defaultdict(list)
+    for column, rows in wild_rows(trials).items():
+        spoilt[tuple(sorted(panel.runs.ids[rows].tolist()))].append(panel.names[column])
+    return [
+        f"{'Runs' if ids[1:] else 'Run'} {listing(ids, 20)} gave {listing(names, 3)} far from what "
+        "all the other runs predict, and the emulator did not learn from that. Check for a "
+        f"collapse, or a mistake in units, and then call study.withdraw({list(ids)})."
+        for ids, names in spoilt.items()
+    ]
