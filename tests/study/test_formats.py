@@ -1,5 +1,6 @@
 """Studies stored by released versions open whole, and mean the same whatever learning becomes."""
 
+import dataclasses
 import importlib
 import inspect
 import json
@@ -20,18 +21,23 @@ import pytest
 
 import histmatch as hm
 import histmatch.learning
+from histmatch.models.protocol import Model
 from histmatch.models.transforms import Transform
+from histmatch.study.storage import format_2
 from histmatch.study.storage.file import Packed, StudyFile
 
 STORED = Path(__file__).parent / "stored"
 KIT = runpy.run_path(str(STORED / "cases.py"))
 CASES, observed = KIT["CASES"], KIT["observed"]
+KIT_2 = runpy.run_path(str(STORED / "cases_2.py"))
+CASES_2 = KIT_2["CASES"]
 pytestmark = pytest.mark.filterwarnings("ignore:The emulators learned from")
 
 
-def unpack(name, path):
-    path.write_bytes(lzma.decompress((STORED / f"format-1/{name}.db.xz").read_bytes()))
-    return json.loads(lzma.decompress((STORED / f"format-1/{name}.json.xz").read_bytes()))
+def unpack(name, path, version=1):
+    folder = STORED / f"format-{version}"
+    path.write_bytes(lzma.decompress((folder / f"{name}.db.xz").read_bytes()))
+    return json.loads(lzma.decompress((folder / f"{name}.json.xz").read_bytes()))
 
 
 def format_of(path):
@@ -49,7 +55,7 @@ def assert_alike(found, expected, where=""):
     elif isinstance(expected, float):
         # Another machine's BLAS rounds differently, and kernel matrices are ill-conditioned.
         slack = 0.05 if "error" in where.rpartition("/errors/")[2] else 1e-3
-        assert found == pytest.approx(expected, rel=slack, abs=slack), where
+        assert found == pytest.approx(expected, rel=slack, abs=slack, nan_ok=True), where
     else:
         assert found == expected, where
 
@@ -114,6 +120,79 @@ def test_format_1_opens_whole_and_goes_on(name, path, monkeypatch):
     study = reopened()
     assert_as_stored(study, expected)
     np.testing.assert_array_equal(study.nroy.implausibility(points), scores)
+
+
+def open_format_2(name, path):
+    """Open a stored study with whichever of the user's own objects its waves need."""
+    case = CASES_2[name]
+    if name not in ("swapped_emulator", "upgraded"):
+        return hm.Study.open(path, **case.own)
+    with pytest.warns(hm.HistmatchWarning, match="was revised"):
+        return case.study(path)
+
+
+@pytest.mark.parametrize("name", CASES_2)
+def test_format_2_opens_whole_and_goes_on(name, path, monkeypatch):
+    expected = unpack(name, path, version=2)
+    case, before = CASES_2[name], path.read_bytes()
+    points = pd.DataFrame(expected["points"])
+    with monkeypatch.context() as patch:
+        change_learning(patch)
+        found = KIT_2["observed"](open_format_2(name, path), points)
+    for record in ("runs", "coarse_runs", "details", "history"):
+        assert found.pop(record) == expected[record]
+    assert_alike(found, {key: expected[key] for key in found})
+    assert path.read_bytes() == before
+
+    study = open_format_2(name, path)
+    known = len(study.runs)
+    design = study.ask(2, probe=True, seeds=True)
+    for run, row in design.iterrows():
+        seed = {"seed": int(row["seed"])} if takes_seed(case.simulate) else {}
+        study.tell([{"run": run, **case.simulate(**row[study.space.names], **seed)}])
+    assert (study.runs["status"][known:] != "pending").tolist() == [True, True]
+    assert study.advance().number == len(expected["waves"]) + 1
+    assert_as_stored(open_format_2(name, path), expected)
+
+
+def takes_seed(simulate):
+    return "seed" in inspect.signature(simulate).parameters
+
+
+def stored_fields(value):
+    """Yield the kind and the name of each field in the body of a wave's document."""
+    if isinstance(value, list):
+        for item in value:
+            yield from stored_fields(item)
+    elif isinstance(value, dict) and not value.keys() & {"array", "estimate", "json"}:
+        ((kind, body),) = value.items()
+        for name, item in body.items():
+            yield kind, name
+            yield from stored_fields(item)
+
+
+def test_renaming_any_stored_field_fails_a_stored_study(path, monkeypatch):
+    holders = {}
+    for name in CASES_2:
+        unpack(name, path, version=2)
+        for document in StudyFile(path).read().documents.values():
+            if isinstance(document, Packed):
+                holders |= dict.fromkeys(stored_fields(document.body), document)
+    kinds = format_2._PARTS | Model.kinds
+    assert {kind for kind, _ in holders} >= format_2._PARTS.keys()
+    for (kind, name), document in holders.items():
+        format_2.unpack(document)
+        (field,) = (each for each in dataclasses.fields(kinds[kind]) if each.name == name)
+        with monkeypatch.context() as patch:
+            patch.setattr(field, "name", "renamed")
+            with pytest.raises(hm.HistmatchError, match=f"{name}.* of '{kind}'"):
+                format_2.unpack(document)
+
+
+@pytest.mark.parametrize("name", ["pending", "labelled", "correlated", "observed_mean", "dream"])
+def test_the_script_that_began_a_study_of_format_2_still_opens_it(name, path):
+    expected = unpack(name, path, version=2)
+    assert len(CASES_2[name].study(path).waves) == len(expected["waves"])
 
 
 @pytest.mark.parametrize("name", ["pending", "mixed", "multivariate", "many_targets", "joint"])
