@@ -1,6 +1,5 @@
 """Why a region is empty, and what would change that."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,11 +7,14 @@ import numpy as np
 
 from histmatch._errors import listing
 from histmatch._types import Floats
+from histmatch.matching.closest_fit import ClosestFit
+from histmatch.matching.minimisation import minimise
 from histmatch.matching.scoring import Scorer
 from histmatch.problem.designs import prior_draws
 
 _SEARCHES = 3
 _MOST_SUSPECTS = 12
+_MOST_SHOWN = 8
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Explanation:
         ``"empty"`` if independent searches end at the same lowest implausibility, clearly above
         the cutoff; ``"none found"`` if they do not, so that a small region may have been missed.
     lowest, point
-        The lowest implausibility found, and the inputs there.
+        The implausibility of the closest fit, and its inputs.
     by_output
         Each output's implausibility at that point.
     unreachable
@@ -35,12 +37,16 @@ class Explanation:
     conflict
         Targets that can each be met, but not together. Dropping any one resolves it.
     discrepancy_sd
-        The whole discrepancy, by output, with which the closest fit would not be ruled out.
+        For each target that the closest fit misses, the whole discrepancy with which it would
+        pass. An array has one for all its elements.
     crashes
         Whether the targets seem to be met only where the simulator crashes.
     widening
-        For a long array under the multivariate measure, in place of `discrepancy_sd`: the least
-        factor by which every error's sd would have to grow.
+        For a long array under the multivariate measure, the factor by which every error's sd could
+        grow instead.
+    supported
+        Whether the closest fit is a run, or a point whose outputs the emulators can vouch for. It
+        is false only in waves stored by version 0.2, where it may be a poor guess.
     """
 
     verdict: str
@@ -55,9 +61,26 @@ class Explanation:
     crashes: bool
     widening: float | None = None
     _titles: dict[str, str] = field(default_factory=dict, repr=False)
+    supported: bool = False
 
     def _title(self, name: str) -> str:
         return self._titles.get(name, name)
+
+    def _remedies(self) -> list[str]:
+        """Return sentences on the errors with which the region would not be empty."""
+        each = [f"{sd:.3g} for {self._title(k)!r}" for k, sd in self.discrepancy_sd.items()]
+        if len(each) > _MOST_SHOWN:
+            each[_MOST_SHOWN:] = [f"and {len(each) - _MOST_SHOWN} more"]
+        needs = []
+        if each:
+            needs.append(f"a discrepancy_sd of {', '.join(each)}")
+        if self.widening:
+            needs.append(f"every error's sd {self.widening:.3g} times larger")
+        if not needs:
+            return []
+        if self.supported:
+            return [f"That fit would pass with {', or with '.join(needs)}."]
+        return [f"The emulators suggest {needs[0]}, but no run has shown that to be enough."]
 
     def __str__(self) -> str:
         where = ", ".join(
@@ -70,10 +93,10 @@ class Explanation:
             else "No input was found that passes the cutoff. A small region may have been missed."
         ]
         if self.lowest < 1e30:
-            lines.append(
-                f"The lowest implausibility is {self.lowest:.3g} (cutoff {self.cutoff:.3g}), at "
-                f"{where}."
-            )
+            what = "The lowest implausibility is"
+            if self.supported:
+                what = "The closest fit that the runs support has the implausibility"
+            lines.append(f"{what} {self.lowest:.3g} (cutoff {self.cutoff:.3g}), at {where}.")
         lines += [
             f"The target for {self._title(name)!r} cannot be met even alone: the output comes no "
             f"nearer than {value:.4g}. Check its units, or widen the input ranges."
@@ -86,48 +109,17 @@ class Explanation:
             for name in self.unvaried
         ]
         if self.conflict:
+            names = listing(map(self._title, self.conflict))
             lines.append(
-                f"The targets for {listing(map(self._title, self.conflict))} conflict: each can be "
-                "met, but not all at once."
+                f"The targets for {names} conflict: each can be met, but not all at once."
+                if self.verdict == "empty"
+                else f"No input has been found yet that meets the targets for {names} at once. "
+                "More runs, from ask(n, probe=True), may find one."
             )
         if self.crashes:
             lines.append("The targets seem to be met only where the simulator crashes.")
-        if self.discrepancy_sd:
-            each = [f"{sd:.3g} for {self._title(k)!r}" for k, sd in self.discrepancy_sd.items()]
-            needs = ", ".join(each[:8]) + f" and {len(each) - 8} more" * bool(each[8:])
-            lines.append(f"A discrepancy_sd of {needs} would reconcile them.")
-        if self.widening:
-            lines.append(
-                f"The errors' sds would have to be at least {self.widening:.3g} times larger."
-            )
+        lines += self._remedies()
         return "\n".join(lines)
-
-
-def minimise(
-    score: Callable[[Floats], Floats], pool: Floats, rng: np.random.Generator, enough: float
-) -> tuple[Floats, float]:
-    """Search the cube by differential evolution from the best of `pool`; stop at `enough`."""
-    from scipy.optimize import differential_evolution
-
-    def damped(columns: Floats) -> Floats:
-        return np.log1p(np.minimum(score(np.atleast_2d(columns.T)), 1e300))
-
-    size = int(np.clip(8 * pool.shape[1], 24, 100))
-    found = differential_evolution(
-        damped,
-        [(0, 1)] * pool.shape[1],
-        init=pool[np.argsort(damped(pool.T), kind="stable")[:size]],
-        strategy="currenttobest1bin",
-        recombination=0.9,
-        maxiter=150,
-        tol=1e-4,
-        callback=lambda intermediate_result: bool(intermediate_result.fun <= np.log1p(enough)),
-        polish=False,
-        vectorized=True,
-        updating="deferred",
-        rng=int(rng.integers(2**63)),
-    )
-    return found.x, float(np.expm1(found.fun))
 
 
 def search(scorer: Scorer, starts: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
@@ -140,9 +132,9 @@ def search(scorer: Scorer, starts: Floats, rng: np.random.Generator) -> tuple[Fl
 
 
 def explain(
-    scorer: Scorer, points: Floats, scores: Floats, rng: np.random.Generator
+    scorer: Scorer, fit: ClosestFit, points: Floats, scores: Floats, rng: np.random.Generator
 ) -> Explanation:
-    """Explain an empty region from the results of `search`."""
+    """Explain an empty region from its closest `fit` and the results of `search`."""
     criterion, cube = scorer.criterion, scorer.cube
     names, sigmas = criterion.table.columns, criterion.sigmas
     strict = bool(criterion.rank) and not criterion.spare
@@ -154,13 +146,7 @@ def explain(
         ]
     )
 
-    def tidy(unit: Floats) -> Floats:
-        # The worst output alone leaves the others free to miss for no reason.
-        return np.asarray(
-            scorer.score(unit) * (1 + 0.01 * np.log1p(scorer.by_output(unit)).mean(axis=1))
-        )
-
-    best = minimise(tidy, pool, rng, 0.0)[0][None]
+    best = fit.unit[None]
     mean, variance = scorer.moments(cube.features(best))
     each = criterion.by_output(mean, variance)[0]
 
@@ -202,47 +188,19 @@ def explain(
     unvaried = [name for name in unreachable if flat[names.index(name)]]
     agreed = scores[1] <= 1.05 * scores[0] and scores[0] > 1.05 * criterion.cutoff
     sure = not unvaried and (agreed or (bool(unreachable) and strict))
-    if strict and modelled:
-        mean, variance = scorer.moments(nearest(modelled))
-    # One spare per cent, so that the point is inside once the figure has been rounded for print.
-    lowest = float(scorer.score(best)[0])
-    extra = 0 * each if scorer.summed else _extra_variance(scorer, mean, variance, each)
-    named = (names[k] for k in (*suspects, *np.flatnonzero(extra > 0)))
-    needed = 1.01 * np.sqrt(extra + criterion.table.discrepancy_variance)
+    named = [names[k] for k in suspects]
     return Explanation(
         "empty" if sure else "none found",
         criterion.cutoff,
-        lowest,
+        float(scorer.score(best)[0]),
         {str(k): v for k, v in cube.from_unit(best).to_dict("records")[0].items()},
         dict(zip(names, each.tolist(), strict=True)),
         unreachable,
         unvaried,
         [names[k] for k in sorted(conflict)],
-        {names[k]: float(needed[k]) for k in np.flatnonzero(extra > 0)},
+        fit.discrepancy_sd(),
         scorer.panel.crashes is not None and can_meet(list(range(len(names)))),
-        1.01 * (lowest / criterion.cutoff) ** 0.5 if scorer.summed else None,
+        fit.widening() if scorer.summed else None,
         {name: criterion.table.title(name) for name in named if criterion.table.label(name)},
+        supported=True,
     )
-
-
-def _extra_variance(scorer: Scorer, mean: Floats, variance: Floats, each: Floats) -> Floats:
-    """Return variance to add so that the point passes even once the emulators are exact."""
-    criterion = scorer.criterion
-    gap = np.where(np.isinf(variance), 0, criterion.table.gap(mean))
-    for sigmas in criterion.sigmas * 0.9 ** np.arange(200):
-        extra = np.maximum((gap / sigmas) ** 2 - criterion.error_variance, 0)
-        if criterion.rank is not None:
-            counted = criterion.forgive(each[None])[0]
-            extra[
-                0,
-                np.append(
-                    np.flatnonzero(counted < each), np.argsort(-counted)[: criterion.rank - 1]
-                ),
-            ] = 0
-            break
-        if (
-            criterion.combine(mean, np.where(np.isinf(variance), np.inf, extra))[0]
-            <= criterion.cutoff
-        ):
-            break
-    return np.asarray(extra[0])

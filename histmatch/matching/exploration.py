@@ -6,7 +6,10 @@ import numpy as np
 
 from histmatch._stages import stage
 from histmatch._types import Floats
+from histmatch.learning.training import Training
 from histmatch.matching import emptiness
+from histmatch.matching.closest_fit import closest_fit
+from histmatch.matching.implausibility import Criterion
 from histmatch.matching.scoring import Scorer
 from histmatch.samplers.draws import draw
 from histmatch.samplers.missed_pieces import missed_pieces, with_pieces
@@ -14,9 +17,16 @@ from histmatch.samplers.protocol import Findings
 
 
 def explore(
-    scorer: Scorer, earlier: Floats | None, rng: np.random.Generator
+    scorer: Scorer,
+    earlier: Floats | None,
+    rng: np.random.Generator,
+    criterion: Criterion | None = None,
+    whole: Training | None = None,
 ) -> tuple[Findings, emptiness.Explanation | None]:
-    """Sample the region, helped by `earlier` points. If it seems empty, optimise to be sure."""
+    """Sample the region, helped by `earlier` points. If it seems empty, optimise to be sure.
+
+    Where `scorer` leaves out elements of a long array, `criterion` and `whole` have them all.
+    """
     hints: Floats = scorer.runs.unit[np.argsort(scorer.training.distance, kind="stable")[:200]]
     if earlier is not None:
         hints = np.vstack([hints, earlier[:100]])
@@ -30,7 +40,8 @@ def explore(
             draws = _draw(scorer, points, rng)
         if not len(draws.points):
             draws = replace(draws, best=points[0])
-            explanation = emptiness.explain(scorer, points, scores, rng)
+            fit = closest_fit(scorer, criterion or scorer.criterion, whole or scorer.training, rng)
+            explanation = emptiness.explain(scorer, fit, points, scores, rng)
     return draws, explanation
 
 

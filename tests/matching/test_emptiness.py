@@ -1,3 +1,7 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
 import pytest
 
 import histmatch as hm
@@ -37,3 +41,46 @@ def test_a_conflict_is_named_and_the_discrepancy_reconciles_it(wave_of, measure)
 def test_a_near_miss_is_not_called_empty(wave_of):
     targets = {"up": hm.Target(0.807, sd=0.1), "down": hm.Target(0.807, sd=0.1)}
     assert wave_of(SQUARE, targets, outputs).nroy.explanation.verdict == "none found"
+
+
+def decay(table, size):
+    times = np.linspace(0, 1, size)
+    return 1 + np.exp(3 * table["a"].to_numpy()[:, None] * np.cos(9 * np.outer(table["b"], times)))
+
+
+@pytest.mark.filterwarnings("ignore::histmatch.HistmatchWarning")
+@pytest.mark.parametrize(
+    ("size", "measure", "options"),
+    [
+        (30, "max", {}),
+        (30, "second_max", {"log": True}),
+        (30, "max", {"share": 0.8}),
+        (30, "multivariate", {"correlation_length": 3}),
+    ],
+)
+def test_the_advice_for_an_array_is_one_size_that_works_by_the_simulator(size, measure, options):
+    columns = [f"y[{k}]" for k in range(size)]
+    seen = decay(pd.DataFrame({"a": [0.3], "b": [0.2]}), size)[0]
+    seen *= np.exp(np.random.default_rng(0).normal(0, 0.4, size))
+
+    def study_of(runs, **more):
+        target = hm.Target(seen, sd=0.002, **options, **more)
+        study = hm.Study(SQUARE, {"y": target}, measure=measure, samples=100)
+        study.tell(runs.join(pd.DataFrame(decay(runs, size), columns=columns)))
+        return study
+
+    runs = hm.Space(SQUARE).sample(30, seed=0)
+    found = study_of(runs).advance().nroy.explanation
+    assert list(found.discrepancy_sd) == ["y"]
+    point, sd = pd.DataFrame([found.point]), found.discrepancy_sd["y"]
+    assert len(study_of(point, discrepancy_sd=sd).matches) == 1
+    assert len(study_of(point, discrepancy_sd=sd / 2).matches) == 0
+    region = study_of(runs, discrepancy_sd=sd).advance().nroy
+    assert not region.empty
+    assert found.point in region
+
+
+def test_stored_advice_that_no_run_supports_is_not_promised_to_work(wave_of):
+    found = wave_of(SQUARE, {"up": hm.Target(2, sd=0.1)}, outputs).nroy.explanation
+    assert "would pass with a discrepancy_sd of 0.32" in str(found)
+    assert "no run has shown that to be enough" in str(replace(found, supported=False))
