@@ -60,14 +60,17 @@ def history(
     return deliver(table.set_index("run"), output, f"{count(len(table), 'change')}.")
 
 
-def revise(file: File = PROBLEM) -> Result:
+def revise(
+    file: File = PROBLEM, missing: shared.Missing = None, no_missing: shared.NoMissing = False
+) -> Result:
     """Accept edited inputs, targets or settings, keeping every run.
 
     Edit the problem file first. Give a new input the value that the earlier runs had, as in
     depth = { low = 0, high = 1, previously = 0.5 }, and hold one with depth = { fixed = 0.3 }. A
     study that has waves gets a new one.
     """
-    study, changes = (project := project_at(file)).revise()
+    project = project_at(file)
+    study, changes = project.revise(shared.codes(missing, no_missing=no_missing))
     result = summarise(study, judge=True, runnable=project.runnable)
     lead = "".join(f"Accepted: {change}.\n" for change in changes)
     lead = lead.replace(" is ", " was ").replace("in the study and", "and is now")

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-from typer import Option
+from typer import BadParameter, Option
 
 if TYPE_CHECKING:
     from histmatch.cli.problem_file.project import Project
@@ -36,6 +36,7 @@ Missing = Annotated[
     list[str] | None,
     Option(metavar="CODE", help="A code for a missing value, such as -999. May be repeated."),
 ]
+NoMissing = Annotated[bool, Option("--no-missing", help="Values such as -999 are real, not codes.")]
 Names = Annotated[str | None, Option(help="Column names for a file with no header: run,flow,peak")]
 Decimal = Annotated[str | None, Option(help="The decimal mark, '.' or ',', if it is ambiguous.")]
 Encoding = Annotated[str | None, Option(help="The code page, such as cp1251, if it is not found.")]
@@ -72,3 +73,10 @@ def reader_options(context: typer.Context) -> dict[str, Any]:
 def split_names(names: str | None) -> list[str] | None:
     """Split at commas, but not inside the index of an array: field[0,2]."""
     return None if names is None else [n.strip() for n in re.split(r",(?![\d,\s]*\])", names)]
+
+
+def codes(missing: list[str] | None, *, no_missing: bool) -> list[str] | None:
+    """Return the codes that the two flags declare, or None if neither is given."""
+    if missing and no_missing:
+        raise BadParameter("give --missing or --no-missing, not both.")
+    return [] if no_missing else missing or None

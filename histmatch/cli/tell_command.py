@@ -76,9 +76,7 @@ def tell(
         bool, Option("--replace", help="Correct results told before. The old ones stay on record.")
     ] = False,
     missing: shared.Missing = None,
-    no_missing: Annotated[
-        bool, Option("--no-missing", help="Values such as -999 are real, not codes.")
-    ] = False,
+    no_missing: shared.NoMissing = False,
     names: shared.Names = None,
     decimal: shared.Decimal = None,
     encoding: shared.Encoding = None,
@@ -94,8 +92,7 @@ def tell(
     each input. An empty or NaN result marks a failed run. Results may come in any order and in
     batches. Telling them twice, or telling a table that is refused, changes nothing.
     """
-    if missing and no_missing:
-        raise typer.BadParameter("give --missing or --no-missing, not both.")
+    codes = shared.codes(missing, no_missing=no_missing)
     study = project_at(file).open()
     changed = study.tell(
         [_source(word) for word in results],
@@ -109,7 +106,7 @@ def tell(
         ignore_ids=ignore_ids,
         replace=replace,
         coarse=coarse,
-        missing=[] if no_missing else missing or None,
+        missing=codes,
         **reader_options(context),
     )
     summary = study.summary()

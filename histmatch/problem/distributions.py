@@ -76,7 +76,13 @@ class Distribution(Input):
         return float(low), float(high)
 
     def from_unit(self, unit: Floats) -> NDArray[Any]:
-        values = np.asarray(self._quantile(np.clip(unit, _EDGE, 1 - _EDGE)), dtype=float)
+        tail = _EDGE
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            values = np.asarray(self._quantile(np.clip(unit, tail, 1 - tail)), dtype=float)
+            # scipy rounds on the way to many quantiles, such as the half-normal's, and gives inf.
+            while tail < 0.25 and (lost := ~np.isfinite(values) & ~np.isnan(unit)).any():
+                tail *= 2
+                values[lost] = self._quantile(np.clip(np.asarray(unit)[lost], tail, 1 - tail))
         return values.astype(np.intp) if self.whole else values
 
     def to_unit(self, values: NDArray[Any]) -> Floats:

@@ -78,6 +78,22 @@ def _variance(prefix: str, sd: Any, variance: Any, layout: _Layout, *, log: bool
     return np.asarray(values**2)
 
 
+def _refuse_vanishing(
+    values: Floats, errors: tuple[Floats, Floats], sds: Mapping[str, Any]
+) -> None:
+    """Refuse a relative error that leaves an observed zero with no error at all."""
+    exact = (values == 0) & (errors[0] + errors[1] == 0)
+    for name, sd in sds.items():
+        if isinstance(sd, str) and exact.any():
+            where = f"{exact.sum()} of the observations are" if exact.ndim else "the observation is"
+            other = "discrepancy_sd" if name == "sd" else "sd"
+            raise InputError(
+                f"{name}={sd!r} is relative, and {where} zero, which only an output of exactly 0 "
+                f"could then meet. Add a {other} in the output's units, such as the least amount "
+                f"that can be detected, or give {name} as numbers."
+            )
+
+
 @dataclass(frozen=True, init=False, eq=False)
 class Target:
     """An observation of one output, with its errors.
@@ -160,6 +176,8 @@ class Target:
         if not np.isfinite(np.where(np.isnan(values), 0, shift)).all():
             raise InputError("bias must be finite wherever the value is.")
         self._fill(values + shift, values + shift, *errors)
+        if not log:
+            _refuse_vanishing(values, errors, {"sd": sd, "discrepancy_sd": discrepancy_sd})
         self._choose(layout.axes, log=log, share=share, interpolate=interpolate)
         if log and np.any(self.low <= 0):
             raise InputError("log=True needs values above 0; put NaN for others, or leave it out.")

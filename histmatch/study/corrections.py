@@ -7,11 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from histmatch._errors import InputError, InputTypeError, check_count, listing
+from histmatch._errors import InputError, InputTypeError, check_count, listing, warn
 from histmatch.problem.runs import Run, Status
 from histmatch.study.ledger import Change, Ledger
+from histmatch.study.results.fill_values import set_aside
 
 _COLUMNS = ("run", "time", "action", "reason", "status", "error")
+_HELD = "result held"
 
 
 def change(before: Run, action: str, reason: str = "") -> Change:
@@ -45,16 +47,46 @@ def withdraw(ledger: Ledger, ids: Any, reason: str) -> list[int]:
 def restore(ledger: Ledger, ids: Any) -> list[int]:
     """Put withdrawn runs back in force, and return their ids."""
     runs = [run for run in chosen(ledger, ids) if run.status == "withdrawn"]
-    earlier = {each.run: each for each in ledger.changes if each.action == "withdrawn"}
-    required, restored = ledger.settings.criterion.table.columns, []
-    for run in runs:
-        before = earlier.get(run.id)
-        status, error = (before.status, before.error) if before else ("pending", None)
-        if status == "pending":  # its result may have come since
-            status, error = _implied(run.outputs, required)
-        restored.append(replace(run, status=status, error=error))
-    ledger.correct(restored, [change(run, "restored") for run in runs])
+    in_force = if_restored(ledger)
+    restored = {run.id: in_force[run.id] for run in runs}
+    # A result whose status is not on record, as from another study's export, was never screened.
+    records = _last_records(ledger)
+    unscreened = {i for i in restored if i not in records or records[i].status != "ok"}
+    columns = ledger.settings.criterion.table.columns
+    aside, notes = set_aside(ledger.every | restored, unscreened, columns)
+    restored |= {run.id: run for run in aside}
+    ledger.correct(list(restored.values()), [change(run, "restored") for run in runs])
+    warn(*notes)
     return [run.id for run in runs]
+
+
+def _last_records(ledger: Ledger) -> dict[int, Change]:
+    """Return, by run, the last record of what it would be but for its withdrawal."""
+    return {each.run: each for each in ledger.changes if each.action in ("withdrawn", _HELD)}
+
+
+def if_restored(ledger: Ledger) -> dict[int, Run]:
+    """Return each withdrawn run as it would be in force, with all that has come for it since."""
+    records = _last_records(ledger)
+    required = ledger.settings.criterion.table.columns
+    found = {}
+    for run in ledger.every.values():
+        if run.status != "withdrawn":
+            continue
+        status, error = _implied(run.outputs, required)
+        record = records.get(run.id)
+        if record and record.status != "pending":
+            # Files of format 2 keep a late result for a run that had crashed, but not its status.
+            overtaken = record.status == "failed" and not record.outputs and status == "ok"
+            if not overtaken:
+                status, error = record.status, record.error
+        found[run.id] = replace(run, status=status, error=error)
+    return found
+
+
+def held(result: Run) -> Change:
+    """Return the record of a result that came for a withdrawn run, for `restore` to use."""
+    return change(result, _HELD)
 
 
 def _implied(outputs: Mapping[str, Any], required: Sequence[str]) -> tuple[Status, str | None]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from histmatch._errors import (
     suggest,
     warn,
 )
+from histmatch.matching.wave import state_of
 from histmatch.problem.elements import element_name
 from histmatch.problem.runs import Run
 from histmatch.running.runner import OPTIONS, More, Runner, lacks_outputs
@@ -149,6 +150,7 @@ def _record_all(
         blank = _distinct_first(blank)
     # Only the first runs to start count, so that the verdict does not depend on which end first.
     opening = {run.id for run in blank[:FALSE_START]}
+    unproven = _never_required(ledger)
     if blank:
         ledger.upgrade()
     for run in runner.run(blank, more):
@@ -158,15 +160,28 @@ def _record_all(
         if run.status == "ok":
             if not worked:
                 check_lengths(ledger, run)
-            worked = True
+            worked, unproven = True, set()
             continue
         misnamed = lacks_outputs(run, columns)
+        if worked and misnamed and unproven.issuperset(set(columns) - run.outputs.keys()):
+            _stop_misfit(ledger, run, [run])
         if not worked and (misnamed or not (opening or trusted)):
             _stop_false_start(ledger, run if misnamed else None)
         if strict:
             raise SimulatorError(
                 f"stopped at the first failure, as strict=True asks. {account(run)}"
             )
+
+
+def _never_required(ledger: Ledger) -> set[str]:
+    """Return the columns that have gained a target since the simulator last made a good run.
+
+    The runs so far may have been told these, so they are no proof that the simulator gives them.
+    """
+    made = [run.wave for run in ledger.with_status("ok") if run.seconds is not None]
+    latest = max(made, default=0)
+    then = state_of(ledger.waves[latest - 1]).settings if latest else ledger.versions[0]
+    return set(ledger.settings.criterion.table.columns) - set(then.criterion.table.columns)
 
 
 def check_lengths(ledger: Ledger, run: Run) -> None:
@@ -188,14 +203,20 @@ def _distinct_first(runs: list[Run]) -> list[Run]:
     return sorted(runs, key=lambda run: first[tuple(run.inputs.values())] != run.id)
 
 
+def _stop_misfit(ledger: Ledger, run: Run, repeated: Sequence[Run]) -> NoReturn:
+    """Stop at a run that lacks a targeted output. The next call makes the `repeated` ones again."""
+    ledger.commit(false_starts=[each.id for each in repeated])
+    raise InputError(f"run {run.id} does not fit the targets: {run.error}")
+
+
 def _stop_false_start(ledger: Ledger, misnamed: Run | None) -> None:
     failed = [run for run in ledger.with_status("failed") if run.seconds is not None]
-    if misnamed is None and len(failed) < _LEAST_FAILURES:
+    if misnamed is not None:
+        _stop_misfit(ledger, misnamed, failed)
+    if len(failed) < _LEAST_FAILURES:
         return
     # These failures say nothing about their inputs, so the next call repeats them.
     ledger.commit(false_starts=[run.id for run in failed])
-    if misnamed is not None:
-        raise InputError(f"run {misnamed.id} does not fit the targets: {misnamed.error}")
     raise SimulatorError(
         f"the first {len(failed)} runs all failed. Mend the simulator and run again; they will be "
         "repeated. If it is sound but crashes this often, first add runs with ask(n). "

@@ -14,10 +14,24 @@ from histmatch.problem.inputs import Categorical
 from histmatch.problem.runs import Run, runs_table
 from histmatch.problem.space import Space, as_space, cube_of
 from histmatch.problem.targets import Target
-from histmatch.study import arrays, ground, steps
+from histmatch.study import arrays, corrections, ground, steps
 from histmatch.study.ledger import Ledger
+from histmatch.study.results import fill_values
 from histmatch.study.storage.differences import differences
 from histmatch.study.storage.settings import PLUGINS, encode_plugin, encode_settings
+from histmatch.tables.cells import Missing
+
+_CODE = "a code for a missing value"
+
+
+class UnknownEarlierValueError(InputError):
+    """A revision adds inputs without saying what values the earlier runs had."""
+
+    def __init__(self, names: list[str], fixed_at: object) -> None:
+        self.cause = f"the earlier runs have no value of {listing(names)}."
+        self.fixed_at = fixed_at
+        example = {names[0]: 0.5 if fixed_at is None else fixed_at}
+        super().__init__(f"{self.cause} Say what the simulator used, as in previously={example}.")
 
 
 def revise(
@@ -28,6 +42,7 @@ def revise(
         raise InputError(f"a study's {name} cannot be revised; its runs were chosen by it.")
     old, changes = ledger.settings, dict(changes)
     previously = changes.pop("previously", None) or {}
+    missing = changes.pop("missing", None)
     space = old.space if (given := changes.pop("space", None)) is None else as_space(given)
     if "constraint" in changes:
         space = Space(dict(space), changes.pop("constraint"))
@@ -41,14 +56,18 @@ def revise(
     new = new.following(old)
     current = {run.id: run for run in every}
     renamed = {run.id: run for run in arrays.relabelled(ledger, new.targets, current)}
-    runs = list(({run.id: run for run in runs} | renamed).values())
-    _require_outputs([run for run in (current | renamed).values() if not run.coarse], new)
+    current |= renamed
+    cleared = _without_fill_values(current, old, new, missing)
+    records = [corrections.change(current[i], "replaced", _CODE) for i in cleared]
+    current |= cleared
+    runs = list(({run.id: run for run in runs} | renamed | cleared).values())
+    _require_outputs([run for run in current.values() if not run.coarse], new)
     # Only the name of a user's own object is known, so passing one always counts as a change.
     own = any("own" in (encode_plugin(changes.get(role)) or {}) for role in PLUGINS)
     before, after = encode_settings(old), encode_settings(new)
     if not own and not differences(before, after):
         return
-    facts: dict[str, Any] = {}
+    facts: dict[str, Any] = {"changes": records}
     if differences({key: before[key] for key in ("inputs", "constraint")}, after):
         facts["new_ground"] = _new_ground(ledger, space, previously, every)
         if old.space.constraint and not space.constraint and not isinstance(given, Space | None):
@@ -59,6 +78,27 @@ def revise(
         steps.make_wave(ledger, new, runs, **facts)
     except TooFewRunsError as error:
         raise TooFewRunsError(f"nothing was revised, since that would leave {error}") from None
+
+
+def _without_fill_values(
+    runs: Mapping[int, Run], old: Settings, new: Settings, missing: Any
+) -> dict[int, Run]:
+    """Screen the outputs that gain a target. Return the runs in which a declared code became NaN.
+
+    Without declared codes, a value that looks like one is refused.
+    """
+    before, after = old.criterion.table, new.criterion.table
+    screened = set(map(before.title, before.columns))
+    columns = [column for column in after.columns if after.title(column) not in screened]
+    if missing is not None:
+        return fill_values.cleared(runs, Missing.of(missing), columns)
+    for column, code, ids in fill_values.suspects(runs.values(), [], columns):
+        raise InputError(
+            f"the output {after.title(column)!r} is {code:.8g} in the runs {listing(ids)}, which "
+            f"looks like a code for a missing value. Pass missing=[{code:.8g}] (with any other "
+            "codes) if it is, or missing=[] if it is real."
+        )
+    return {}
 
 
 def _new_ground(
@@ -91,13 +131,10 @@ def _with_added_inputs(ledger: Ledger, space: Space, previously: Any) -> list[Ru
         elif not isinstance(space[name], Fixed):
             Space({name: kind}).to_unit({name: value})
         values[name] = Fixed(value).value
-    values = {n: kind.value for n, kind in space.items() if isinstance(kind, Fixed)} | values
     lacking = [run for run in ledger.every.values() if space.keys() - run.inputs.keys()]
     if unknown := [n for n in space if n not in values and any(n not in r.inputs for r in lacking)]:
-        raise InputError(
-            f"the earlier runs have no value of {listing(unknown)}. Say what the simulator used, "
-            f"as in previously={{{unknown[0]!r}: 0.5}}."
-        )
+        kind = space[unknown[0]]
+        raise UnknownEarlierValueError(unknown, kind.value if isinstance(kind, Fixed) else None)
     return [dataclasses.replace(run, inputs=values | dict(run.inputs)) for run in lacking]
 
 

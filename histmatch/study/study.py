@@ -328,6 +328,7 @@ class Study:
                 required=ledger.settings.criterion.table.columns,
                 targets=ledger.settings.targets,
                 known=ledger.of(coarse=coarse),
+                if_restored=corrections.if_restored(ledger),
                 next_id=ledger.next_id,
                 wave=len(ledger.waves),
                 inputs=inputs,
@@ -337,7 +338,8 @@ class Study:
                 **options,
             )
             runs = resolutions.kept_apart(ledger, list(told.runs), coarse=bool(coarse))
-            ledger.correct(runs, corrections.overwritten(ledger.every, runs))
+            records = corrections.overwritten(ledger.every, runs)
+            ledger.correct(runs, [*records, *map(corrections.held, told.held)])
         for note in told.notes:
             warn(note)
         return [run.id for run in told.runs]
@@ -477,7 +479,8 @@ class Study:
         """Replace the targets or the `space`, or change settings such as `cutoff`. Runs are kept.
 
         A study that has waves gets a new one. Earlier waves stay as they were. For each input that
-        `space` adds, `previously` gives the value that the earlier runs had.
+        `space` adds, `previously` gives the value that the earlier runs had. `missing` is as in
+        `tell`, for outputs that gain a target.
         """
         with self._ledger.writing():
             revision.revise(self._ledger, targets, settings)

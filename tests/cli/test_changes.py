@@ -72,3 +72,18 @@ def test_edits_to_the_inputs_and_the_constraint_are_revisions(said):
 def test_the_mean_of_a_lognormal_is_not_mistaken_for_its_shift(said):
     edit("b = [0, 1]", 'b = { distribution = "lognorm", s = 1, mean = 2 }')
     assert "its median" in said("status", 1)
+
+
+def test_a_new_target_is_screened_for_codes_and_a_new_fixed_input_is_asked_about(said):
+    runs = pd.read_csv("r.csv")
+    runs["z"] = runs["a"].mask(runs["run"] == 2, -9999)
+    runs[["run", "z"]].to_csv("z.csv", index=False)
+    said("tell z.csv")
+    edit("[study]", "z = { value = 0.5, sd = 0.1 }\n[study]")
+    edit("[targets]", "c = { fixed = 7 }\n[targets]")
+    assert "{ fixed = 0.3, previously = 0.5 }" in said("revise", 1)
+    edit("fixed = 7", "fixed = 7, previously = 7")
+    assert "--missing=-9999" in said("revise", 1)
+    said("revise --missing=-9999")
+    said("export -o all.csv")
+    assert pd.read_csv("all.csv")["z"].isna().tolist() == (runs["run"] == 2).tolist()

@@ -184,3 +184,24 @@ def test_a_stored_name_reaches_only_distributions():
             input_from({"kind": "scipy", "distribution": name, "parameters": {}})
     with pytest.raises(ValueError, match="takes the parameters"):
         input_from({"kind": "scipy", "distribution": "beta", "parameters": {"mu": 1}})
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        stats.halfnorm(),
+        stats.halfcauchy(),
+        stats.halflogistic(),
+        stats.levy(),
+        stats.powerlognorm(2, 0.5),
+        stats.poisson(3),
+        stats.nbinom(5, 0.5),
+    ],
+    ids=lambda prior: prior.dist.name,
+)
+def test_the_edges_of_the_cube_are_finite_values_far_in_the_tails(prior):
+    low, middle, high = hm.Space({"a": prior}).from_unit(np.array([[0], [0.5], [1]]))["a"]
+    assert np.isfinite([low, high]).all()
+    assert middle == prior.median()
+    assert low <= prior.ppf(1e-9)
+    assert high >= prior.isf(1e-9)

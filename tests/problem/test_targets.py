@@ -116,3 +116,15 @@ def test_arrays_are_laid_flat_without_their_gaps():
 def test_a_bad_set_of_targets_is_refused(targets, message):
     with pytest.raises(hm.HistmatchError, match=message):
         TargetTable.of(targets)
+
+
+@pytest.mark.parametrize("error", ["sd", "discrepancy_sd"])
+@pytest.mark.parametrize("value", [0, [0, 0, 10, 20]])
+def test_a_relative_error_that_vanishes_at_an_observed_zero_is_refused(error, value):
+    with pytest.raises(ValueError, match=f"{error}='10%' is relative, and .* zero"):
+        Target(value, **{error: "10%"})
+
+
+def test_an_observed_zero_may_take_its_error_from_the_other_kind():
+    target = Target([0, 10], sd="10%", discrepancy_sd=0.5)
+    np.testing.assert_allclose(target.variance + target.discrepancy_variance, [0.25, 1.25])

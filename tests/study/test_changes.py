@@ -284,3 +284,95 @@ def test_replacing_other_values_leaves_a_crash_as_it_was():
     study.tell(table[["cost"]] * 2, replace=True)
     assert study.runs[["status", "cost"]].loc[1].tolist() == ["failed", 2.0]
     assert study.history["cost"].tolist() == [1.0] * 3
+
+
+@pytest.mark.parametrize(
+    ("first", "meanwhile", "status", "error", "value"),
+    [
+        ({"y": np.nan}, {"y": 0.7}, "ok", None, 0.7),
+        ({"status": "failed"}, {"y": 0.7}, "ok", None, 0.7),
+        ({"status": "timeout"}, {"y": 0.7}, "ok", None, 0.7),
+        (None, {"status": "timeout"}, "failed", "timed out: timeout", np.nan),
+        (None, {"status": "failed", "y": 0.7}, "failed", "marked as failed", 0.7),
+        (None, {"y": np.nan}, "failed", "no finite value for 'y'", np.nan),
+        ({"y": 0.7}, {"y": np.nan}, "ok", None, 0.7),
+    ],
+)
+def test_a_restored_run_has_what_was_told_while_it_was_withdrawn(
+    path, first, meanwhile, status, error, value
+):
+    study = hm.Study(SPACE, TARGETS, path=path)
+    study.ask(1)
+    if first:
+        study.tell([{"run": 0, **first}])
+    study.withdraw(0, "the node died")
+    study.tell([{"run": 0, **meanwhile}])
+    assert study.runs.loc[0, ["status", "error"]].tolist() == ["withdrawn", "the node died"]
+    study = hm.Study.open(path)
+    study.restore(0)
+    assert study.runs.loc[0, ["status", "error"]].tolist() == [status, error]
+    np.testing.assert_equal(study.runs["y"][0], value)
+
+
+def test_another_value_for_a_withdrawn_run_is_not_dropped():
+    study = begun()
+    study.withdraw(3, "stale file")
+    with pytest.raises(InputError, match="replace=True"):
+        study.tell([{"run": 3, "y": 5.0}])
+    assert study.tell(study.runs) == []
+
+
+def test_a_code_among_imported_withdrawn_runs_is_screened_when_they_are_restored():
+    table = begun().runs
+    table.loc[3, ["y", "status"]] = -9999.0, "withdrawn"
+    study = hm.Study(SPACE, TARGETS)
+    study.tell(table)
+    with pytest.warns(hm.HistmatchWarning, match="-9999"):
+        study.restore(3)
+    assert study.runs["status"][3] == "failed"
+
+
+def with_codes(table):
+    return results(table).assign(z=np.where(table["a"] > 0.8, -9999, 1 + table["a"] * table["b"]))
+
+
+def test_an_output_that_gains_a_target_is_screened_for_codes():
+    study = begun(simulate=with_codes)
+    targets = TARGETS | {"z": hm.Target(1.25, sd=0.02)}
+    with pytest.raises(InputError, match=r"'z' is -9999 in the runs .* missing=\[-9999\]"):
+        study.revise(targets)
+    assert list(study.targets) == ["y"]
+
+    study.revise(targets, missing=[-9999])
+    coded = study.runs["a"] > 0.8
+    assert study.runs["z"].isna().equals(coded)
+    assert study.history["z"].tolist() == [-9999] * coded.sum()
+    # The answer is where a + b² = 1 and ab = 0.25.
+    assert study.nroy.contains({"a": [0.2985, 0.9273], "b": [0.8376, 0.2696]}).all()
+    assert study.nroy.volume.value < 0.1
+
+
+def test_a_value_that_looks_like_a_code_can_be_declared_real():
+    study = begun(simulate=with_codes)
+    study.revise(TARGETS | {"z": hm.Target(1.25, sd=0.02)}, missing=[])
+    assert study.runs["z"].min() == -9999
+
+
+def test_run_stops_at_once_if_the_simulator_lacks_an_output_that_was_told_later():
+    study = hm.Study(SPACE, TARGETS, **QUICK)
+    study.run(lambda a, b: {"y": a + b**2}, 14, progress=False)
+    study.tell((study.runs["a"] - study.runs["b"]).to_frame("gap"))
+    study.revise(TARGETS | {"gap": hm.Target(0.0, sd=0.05)})
+    with pytest.raises(InputError, match=r"does not fit the targets.*'gap'"):
+        study.run(lambda a, b: {"y": a + b**2}, 80, progress=False)
+    assert study.summary().failed == 1
+    summary = study.run(lambda a, b: {"y": a + b**2, "gap": a - b}, 20, progress=False)
+    assert summary.failed == 0
+
+
+def test_a_new_fixed_input_needs_the_value_that_earlier_runs_had():
+    study = begun()
+    with pytest.raises(InputError, match=r"previously=\{'c': 7\}"):
+        study.revise(space=SPACE | {"c": hm.Fixed(7)})
+    study.revise(space=SPACE | {"c": hm.Fixed(7)}, previously={"c": 0})
+    assert set(study.runs["c"]) == {0}

@@ -9,6 +9,7 @@ from typing import Any
 from histmatch._errors import InputError, suggest, warn
 from histmatch.cli.problem_file.problem import Problem
 from histmatch.matching.settings import Settings
+from histmatch.study.revision import UnknownEarlierValueError
 from histmatch.study.storage.differences import differences
 from histmatch.study.storage.file import StudyFile
 from histmatch.study.storage.lock import locked, turn
@@ -131,8 +132,11 @@ class Project:
             return self._begin(settings, None if readonly else self.path)
         return Study.open(self.path, constraint=settings.space.constraint, readonly=readonly)
 
-    def revise(self) -> tuple[Study, list[str]]:
-        """Put the problem file's inputs, targets and settings in force, and name what changed."""
+    def revise(self, missing: list[str] | None) -> tuple[Study, list[str]]:
+        """Put the problem file's inputs, targets and settings in force, and name what changed.
+
+        `missing` gives the codes for a missing value, in place of those under ``[run]``.
+        """
         settings, file = self.problem.settings(), StudyFile(self.path)
         if not file.exists() or not file.read().runs:
             return self.open(), []
@@ -147,12 +151,14 @@ class Project:
         names = encode_settings(settings).keys() - {"inputs", "constraint", "targets"}
         names -= set() if settings.stochastic else {"stochastic"}
         options = {name: getattr(settings, name) for name in names}
-        previously = self.problem.previously
+        options["previously"] = self.problem.previously
+        options["missing"] = self.run_options.get("missing") if missing is None else missing
         try:
-            study.revise(settings.targets, space=settings.space, previously=previously, **options)
+            study.revise(settings.targets, space=settings.space, **options)
+        except UnknownEarlierValueError as error:
+            keys = "low = 0, high = 1" if error.fixed_at is None else "fixed = 0.3"
+            remedy = f"Say what the simulator used, as in {{ {keys}, previously = 0.5 }}."
+            raise InputError(f"{error.cause} {remedy}") from None
         except InputError as error:
-            text = re.sub(
-                r"previously=\{.*\}", "{ low = 0, high = 1, previously = 0.5 }", str(error)
-            )
-            raise InputError(text.replace("hm.Fixed(0.5)", "{ fixed = 0.5 }")) from None
+            raise InputError(str(error).replace("hm.Fixed(0.5)", "{ fixed = 0.5 }")) from None
         return study, revisable

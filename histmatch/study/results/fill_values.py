@@ -1,8 +1,9 @@
 """Codes for a missing value among a simulator's own results."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -17,6 +18,37 @@ from histmatch.tables.cells import Missing
 _SUSPECT = "which looks like a code for a missing value"
 
 
+def suspects(
+    new: Collection[Run], accepted: Sequence[Run], columns: Sequence[str]
+) -> Iterator[tuple[str, float, list[int]]]:
+    """Yield each column and code that stands out among `new` runs, with the ids that have it."""
+    runs = list(new)
+
+    def earlier(name: str) -> Floats:
+        return held_outputs(accepted, [name])[:, 0]
+
+    matrix = held_outputs(runs, columns)
+    for j in coded_columns(matrix):
+        values = matrix[:, j]
+        while found := suspect(values, partial(earlier, columns[j])):
+            code = found[1]
+            rows = np.flatnonzero(Missing((code,)).among(values))
+            values[rows] = np.nan
+            yield columns[j], code, [runs[row].id for row in rows]
+
+
+def cleared(runs: Mapping[int, Run], missing: Missing, columns: Sequence[str]) -> dict[int, Run]:
+    """Return the runs that have a declared code in one of the `columns`, with NaN in its place."""
+    values = held_outputs(list(runs.values()), columns)
+    coded = missing.among(values.ravel()).reshape(values.shape)
+    found = {}
+    for run, row in zip(runs.values(), coded, strict=True):
+        if row.any():
+            gaps = dict.fromkeys(compress(columns, row), np.nan)
+            found[run.id] = replace(run, outputs={**run.outputs, **gaps})
+    return found
+
+
 def set_aside(
     runs: Mapping[int, Run], fresh: Collection[int], columns: Sequence[str]
 ) -> tuple[list[Run], list[str]]:
@@ -25,22 +57,15 @@ def set_aside(
     They keep their values, in case the user declares these real.
     """
     good = [run for _, run in sorted(runs.items()) if run.status == "ok"]
-    new, old = [r for r in good if r.id in fresh], [r for r in good if r.id not in fresh]
-
-    def earlier(name: str) -> Floats:
-        return held_outputs(old, [name])[:, 0]
-
+    new = [run for run in good if run.id in fresh]
+    accepted = [run for run in good if run.id not in fresh]
     failed: dict[int, Run] = {}
     codes: dict[str, None] = {}
-    matrix = held_outputs(new, columns)
-    for name, values in ((columns[j], matrix[:, j]) for j in coded_columns(matrix)):
-        while found := suspect(values, partial(earlier, name)):
-            code = f"{found[1]:.8g}"
-            rows = np.flatnonzero(Missing((found[1],)).among(values))
-            values[rows], codes[code] = np.nan, None
-            for run in (new[row] for row in rows):
-                error = f"output {name!r} is {code}, {_SUSPECT}"
-                failed.setdefault(run.id, replace(run, status="failed", error=error))
+    for name, code, ids in suspects(new, accepted, columns):
+        codes[f"{code:.8g}"] = None
+        error = f"output {name!r} is {code:.8g}, {_SUSPECT}"
+        for number in ids:
+            failed.setdefault(number, replace(runs[number], status="failed", error=error))
     note = (
         f"The runs {listing(sorted(failed))} count as failed, because the simulator gave "
         f"{', '.join(codes)}, {_SUSPECT}. If it is one, say so with run(missing="

@@ -31,10 +31,14 @@ class UnknownRunError(InputError):
 
 @dataclass(frozen=True)
 class Told:
-    """The runs that are new or changed, in the order of their ids, and what to warn of."""
+    """The runs that are new or changed, in the order of their ids, and what to warn of.
+
+    Of those that stay withdrawn, `held` has what each would now be if it were restored.
+    """
 
     runs: list[Run]
     notes: list[str]
+    held: list[Run]
 
 
 def lacks_inputs(table: Roles, space: Space) -> InputError:
@@ -302,7 +306,8 @@ class Telling:
                 f"{listing(lacking)}."
             )
         self._note_outside([changed[number] for number in self.origins if number in changed])
-        return Told([changed[number] for number in sorted(changed)], self.notes)
+        runs = [changed[number] for number in sorted(changed)]
+        return Told(runs, self.notes, list(self.ledger.held.values()))
 
     def _note_outside(self, runs: list[Run]) -> None:
         if not runs:

@@ -149,6 +149,7 @@ def reconcile(
     known: Mapping[int, Run],
     next_id: int,
     wave: int,
+    if_restored: Mapping[int, Run] | None = None,
     targets: Mapping[str, Target] | None = None,
     inputs: Any = None,
     input_names: Sequence[str] | None = None,
@@ -171,6 +172,8 @@ def reconcile(
         columns or a list of dicts.
     space, required
         The inputs, and the flat columns of the targets.
+    if_restored
+        Each withdrawn run as it would be if it were restored.
     targets
         Those by whose labels arrays are put in order.
     known, next_id, wave
@@ -198,7 +201,7 @@ def reconcile(
     reader, renaming = _reader(missing, read_options), Renaming(rename)
     on = _heading(on, [*space, *required], renaming)
     failures = Failures.of(failed, count_from, on or "run", renaming)
-    telling = Telling(space, Ledger(known, required, correct), next_id, wave)
+    telling = Telling(space, Ledger(known, required, correct, if_restored or {}), next_id, wave)
 
     def tables_of(given: Any, what: str, reader: Reader) -> list[Roles]:
         found = load(

@@ -2,8 +2,9 @@
 
 import math
 from collections import ChainMap, Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -28,80 +29,101 @@ def _differs(run: Run, name: str, value: float | str, margin: float) -> bool:
     return old != value
 
 
+@dataclass(frozen=True)
+class _Row:
+    """One row of a batch: its targeted outputs, its others, and how far rounding may move each."""
+
+    batch: Batch
+    number: int
+    targeted: Outputs
+    others: Outputs
+    margins: Mapping[str, float]
+    failing: bool
+
+    @property
+    def error(self) -> str | None:
+        return self.batch.errors[self.number]
+
+    @property
+    def flagged(self) -> bool:
+        return bool(self.batch.flagged[self.number])
+
+    @property
+    def withdrawn(self) -> bool:
+        return bool(self.batch.withdrawn[self.number])
+
+    def news(self, run: Run) -> Outputs:
+        """Return the row's values that the run does not have."""
+        given = self.targeted | self.others
+        return {n: v for n, v in given.items() if _differs(run, n, v, self.margins.get(n, 0))}
+
+
 class Ledger:
-    """The known runs with the changes made so far, which touch nothing of the caller's."""
+    """The known runs with the changes made so far, which touch nothing of the caller's.
+
+    `if_restored` has each withdrawn run as it would be if it were put back in force. A result for
+    such a run changes that, and `held` collects those that it changed.
+    """
 
     def __init__(
-        self, known: Mapping[int, Run], required: Sequence[str], correct: bool = False
+        self,
+        known: Mapping[int, Run],
+        required: Sequence[str],
+        correct: bool,
+        if_restored: Mapping[int, Run],
     ) -> None:
         self.known, self.correct = known, correct
         self.required = list(required)
         self.changed: dict[int, Run] = {}
         self.runs: Mapping[int, Run] = ChainMap(self.changed, known)  # type: ignore[arg-type]
+        self.held: dict[int, Run] = {}
         self.notes: list[str] = []
+        self._if_restored = if_restored
 
     def extra_names(self) -> set[str]:
         """Return the names of the untargeted outputs so far."""
         shapes = {tuple(run.outputs) for run in self.runs.values()}
         return {name for shape in shapes for name in shape} - set(self.required)
 
-    def record(self, batch: Batch, runs: Sequence[Run | None]) -> None:
-        """Apply each row to its run, which may be new; a row with None is left out."""
+    def _rows(self, batch: Batch, runs: Sequence[Run | None]) -> Iterator[tuple[Run, _Row]]:
         slack = np.maximum(
             output_slacks(batch.outputs), output_slacks(held_outputs(runs, batch.names))
         )
         extras = self._respelled(batch)
-        complete, failing = np.asarray(batch.told.all(axis=1)), batch.failing.tolist()
+        failing = batch.failing.tolist()
+        for k, run in enumerate(runs):
+            if run is None:
+                continue
+            values = zip(batch.names, batch.outputs[k].tolist(), strict=True)
+            targeted: Outputs = dict(compress(values, batch.told[k].tolist()))
+            others = {name: v for name, cells in extras if (v := cells[k]) is not None}
+            margins = dict(zip(batch.names, slack[k].tolist(), strict=True))
+            yield (
+                self.changed.get(run.id, run),
+                _Row(batch, k, targeted, others, margins, failing[k]),
+            )
+
+    def record(self, batch: Batch, runs: Sequence[Run | None]) -> None:
+        """Apply each row to its run, which may be new; a row with None is left out."""
         counts = Counter(run.id for run in runs if run is not None)
         overruled: list[int] = []
         late: list[int] = []
-        for row, (found, values) in enumerate(zip(runs, batch.outputs.tolist(), strict=True)):
-            if found is None:
-                continue
-            run = self.changed.get(found.id, found)
-            told: Outputs = dict(zip(batch.names, values, strict=True))
-            if not complete[row]:
-                told = {
-                    n: v for (n, v), yes in zip(told.items(), batch.told[row], strict=True) if yes
-                }
-            others = {name: v for name, cells in extras if (v := cells[row]) is not None}
-            if self.correct and not batch.withdrawn[row] and run.status != "pending":
-                margins = dict(zip(batch.names, slack[row].tolist(), strict=True))
-                if after := self._corrected(run, told | others, margins, batch, row):
-                    self.changed[run.id] = after
-                    continue
-            if run.status == "withdrawn" or (batch.withdrawn[row] and run.status == "pending"):
-                outputs, error = {**told, **others, **run.outputs}, run.error or batch.errors[row]
-                if run.status == "pending" or len(outputs) > len(run.outputs):
-                    self.changed[run.id] = replace(
-                        run, status="withdrawn", outputs=outputs, error=error
-                    )
-                    late += [run.id] * (run.status == "withdrawn" and not run.outputs)
-                continue
-            if run.status == "ok" and failing[row]:
+        for run, row in self._rows(batch, runs):
+            correcting = self.correct and not row.withdrawn and run.status != "pending"
+            if correcting and (corrected := self._corrected(run, row)):
+                self.changed[run.id] = corrected
+            elif run.status == "pending" and row.withdrawn:
+                outputs = {**row.targeted, **row.others, **run.outputs}
+                self.changed[run.id] = replace(
+                    run, status="withdrawn", outputs=outputs, error=run.error or row.error
+                )
+            elif run.status == "withdrawn":
+                if self._hold(run, row):
+                    late.append(run.id)
+            elif run.status == "ok" and row.failing:
                 if counts[run.id] == 1:
                     overruled.append(run.id)
-                continue
-            if run.status == "failed":
-                # An export that the user filled in still shows the old failure beside new values.
-                filled = (
-                    batch.errors[row] == run.error
-                    and all(map(_good, told.values()))
-                    and not all(_good(run.outputs.get(name)) for name in told)
-                )
-                after = self._retried(run, told, others, failing[row] and not filled)
-            else:
-                for j, name in enumerate(batch.names if run.outputs and not failing[row] else ()):
-                    old = run.outputs.get(name)
-                    if isinstance(old, int | float) and abs(old - values[j]) > slack[row, j]:
-                        raise InputError(
-                            f"{batch.roles.outputs[name].where(row)}: {values[j]!r} conflicts with "
-                            f"{old!r}, told before for run {run.id}. Pass replace=True to correct "
-                            "it; to add it as a replicate, tell it with its inputs and no id."
-                        )
-                outputs = {**told, **others, **run.outputs}
-                after = self._settled(run, outputs, batch.errors[row], bool(batch.flagged[row]))
-            if after is not run or run.id not in self.known:
+            elif (after := self._updated(run, row)) is not run or run.id not in self.known:
                 self.changed[run.id] = after
         if late:
             self.notes.append(
@@ -114,15 +136,54 @@ class Ledger:
                 "already succeeded; their earlier results stand, unless you pass replace=True."
             )
 
-    def _corrected(
-        self, run: Run, given: Outputs, margins: Mapping[str, float], batch: Batch, row: int
-    ) -> Run | None:
+    def _hold(self, run: Run, row: _Row) -> bool:
+        """Apply a row to a run that stays withdrawn. Return whether it gained a good result."""
+        before = self.held.get(run.id) or self._if_restored.get(run.id)
+        before = before or replace(run, status="pending", error=None)
+        repeated = (
+            not row.flagged and not row.news(run) and row.targeted.keys() <= run.outputs.keys()
+        )
+        if repeated or (before.status == "ok" and row.failing):
+            return False
+        after = self._updated(before, row)
+        if after is before:
+            return False
+        self.held[run.id] = after
+        self.changed[run.id] = replace(after, status="withdrawn", error=run.error)
+        return after.status == "ok" and before.status != "ok"
+
+    def _updated(self, run: Run, row: _Row) -> Run:
+        """Return a run that is in force after a row about it; the same object if nothing is new."""
+        if run.status == "failed":
+            # An export that the user filled in still shows the old failure beside new values.
+            filled = (
+                row.error == run.error
+                and all(map(_good, row.targeted.values()))
+                and not all(_good(run.outputs.get(name)) for name in row.targeted)
+            )
+            return self._retried(run, row.targeted, row.others, row.failing and not filled)
+        if run.outputs and not row.failing:
+            self._refuse_conflicts(run, row)
+        outputs = {**row.targeted, **row.others, **run.outputs}
+        return self._settled(run, outputs, row.error, row.flagged)
+
+    def _refuse_conflicts(self, run: Run, row: _Row) -> None:
+        for name, value in row.targeted.items():
+            old = run.outputs.get(name)
+            if isinstance(old, int | float) and abs(old - float(value)) > row.margins[name]:
+                raise InputError(
+                    f"{row.batch.roles.outputs[name].where(row.number)}: {value!r} conflicts with "
+                    f"{old!r}, told before for run {run.id}. Pass replace=True to correct "
+                    "it; to add it as a replicate, tell it with its inputs and no id."
+                )
+
+    def _corrected(self, run: Run, row: _Row) -> Run | None:
         """Return a finished run with the values that a row changes, if it changes any."""
-        fresh = {n: v for n, v in given.items() if _differs(run, n, v, margins.get(n, 0))}
-        outputs, flagged = {**run.outputs, **fresh}, bool(batch.flagged[row])
-        if fresh.keys() & margins.keys() or (flagged and run.status == "ok"):
+        fresh = row.news(run)
+        outputs = {**run.outputs, **fresh}
+        if fresh.keys() & row.targeted.keys() or (row.flagged and run.status == "ok"):
             blank = replace(run, status="pending", outputs={})
-            after = self._settled(blank, outputs, batch.errors[row], flagged)
+            after = self._settled(blank, outputs, row.error, row.flagged)
             # A good run may lack an output whose target came later, and is no less finished.
             if after.status != "pending":
                 return after
