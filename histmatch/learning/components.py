@@ -34,7 +34,9 @@ def fit_components(
     """Keep as many components as the outputs' `tolerances` (as sd) can notice."""
     template, first = policy.template, examples[0]
     wild = np.zeros(len(first), dtype=bool)
-    if is_builtin(template) and not policy.textbook and first.noise is None:
+    # A stochastic series may well begin with an element that is the same in every run.
+    exact = all(each.noise is None for each in examples)
+    if is_builtin(template) and not policy.textbook and exact:
         # A wild run would bend every component, and shows in the first.
         transform, axes = _basis(policy, examples, tolerances)
         leading = _score(examples, transform, axes[0, 0])

@@ -23,7 +23,8 @@ def _outliers(panel: Panel, trials: tuple[Trial, ...]) -> list[str]:
         spoilt[tuple(sorted(panel.runs.ids[rows].tolist()))].append(panel.names[column])
     return [
         f"{'Runs' if ids[1:] else 'Run'} {listing(ids, 20)} gave {listing(names, 3)} far from what "
-        "all the other runs predict, and the emulator did not learn from that. Check for a "
-        f"collapse, or a mistake in units, and then call study.withdraw({list(ids)})."
+        "all the other runs predict, and the emulator did not learn from that. A real extreme does "
+        "no harm, and a random simulator needs stochastic=True. If you find a collapse or a "
+        f"mistake in units, call study.withdraw({list(ids)})."
         for ids, names in spoilt.items()
     ]
