@@ -20,7 +20,8 @@ from histmatch.problem.inputs import place, supports
 def matches(settings: Settings, runs: pd.DataFrame, panel: Panel | None) -> pd.DataFrame:
     """Return the good runs in the space that meet the targets.
 
-    `panel` has a stochastic simulator's scatter.
+    `panel` has a stochastic simulator's scatter. That excuses no miss if the targets are for the
+    mean, and neither does a run count that met them by luck where the mean does not.
     """
     criterion, cube = settings.criterion, settings.cube
     runs = runs[runs["status"] == "ok"] if "status" in runs else runs
@@ -30,17 +31,26 @@ def matches(settings: Settings, runs: pd.DataFrame, panel: Panel | None) -> pd.D
     if panel is not None and panel.runs.noisy.any():
         unit = cube.place(runs)
         whole &= np.isfinite(unit).all(axis=1)
-        ensemble = panel.ensemble(cube.features(unit[whole]))
+        whole[whole] = _mean_may_fit(settings, panel, cube.features(unit[whole]))
+        ensemble = panel.leeway(cube.features(unit[whole]))
     else:
         ensemble = np.zeros_like(values[whole])
     correlation = None
     for block in panel.blocks if panel and not criterion.rank else ():
-        if block.misfit and block.misfit.scatter is not None:
+        if block.misfit and block.misfit.scatter is not None and not block.of_mean:
             correlation = np.eye(values.shape[1]) if correlation is None else correlation
             correlation[np.ix_(block.columns, block.columns)] = block.misfit.scatter
     related = None if correlation is None else lambda _: correlation
     whole[whole] = criterion.combine(values[whole], ensemble, related) <= criterion.cutoff
     return runs.iloc[np.flatnonzero(whole)]
+
+
+def _mean_may_fit(settings: Settings, panel: Panel, features: Floats) -> Bools:
+    """Tell where the emulators allow that the mean meets the targets, if they are for the mean."""
+    if settings.observed != "mean" or not len(features):
+        return np.ones(len(features), dtype=bool)
+    scorer = Scorer(settings, panel)
+    return scorer.criterion.combine(*scorer.moments(features)) <= scorer.criterion.cutoff
 
 
 def within_space(cube: Cube, runs: pd.DataFrame) -> Bools:

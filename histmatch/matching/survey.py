@@ -57,42 +57,40 @@ class Survey:
         cls, scorer: Scorer, settings: Settings, training: Training, finished: pd.DataFrame
     ) -> "Survey":
         """Look at a wave's runs, failed ones included, with every output of the `settings`."""
-        runs, criterion, ensemble = (
-            training.runs,
-            settings.criterion,
-            np.zeros_like(training.misses),
-        )
-        if runs.noisy.any():
-            ensemble = scorer.panel.ensemble(runs.features)
-        rank = criterion.rank or 1
-        worst = np.partition(criterion.forgive(training.misses), -rank, axis=1)[:, -rank]
-        worst = sum((misfit.at_runs for _, misfit in scorer.summed), worst)
-        near = np.lexsort((training.distance, worst, ~runs.having()))[:200]
-        meets = criterion.combine(runs.means[near], ensemble[near]) <= criterion.cutoff
-        meets &= runs.having()[near]
-        row = near[meets.argmax()]
-        gaps, sd = (
-            criterion.table.gap(runs.means[row]),
-            np.sqrt(criterion.table.total_variance + ensemble[row]),
-        )
-        k = int(np.argmax(np.abs(gaps) / np.where(sd > 0, sd, training.tolerances)))
-        best = BestRun(
-            int(runs.ids[row]),
-            bool(meets.any()),
-            criterion.table.title(criterion.table.columns[k]),
-            float(gaps[k]),
-            float(sd[k]),
-        )
-        opposed = (
-            () if best.meets or runs.lacking is not None or criterion.spare else _opposed(scorer)
-        )
-        count = len(matches(settings, finished, scorer.panel))
+        runs, criterion = training.runs, settings.criterion
+        best = _best_run(scorer, settings, training)
+        met = best is not None and best.meets
+        opposed = () if met or runs.lacking is not None or criterion.spare else _opposed(scorer)
         return cls(
-            best if runs.having()[row] else None,
+            best,
             opposed,
             _unexplored(scorer.cube, scorer.cube.place(finished)),
-            count,
+            len(matches(settings, finished, scorer.panel)),
         )
+
+
+def _best_run(scorer: Scorer, settings: Settings, training: Training) -> BestRun | None:
+    """Return the nearest of the runs that lie in the space and have every output, if any does."""
+    runs, criterion = training.runs, settings.criterion
+    usable = runs.having() & ((runs.unit >= -1e-9) & (runs.unit <= 1 + 1e-9)).all(axis=1)
+    usable[usable] = scorer.cube.allowed(runs.unit[usable].clip(0, 1))
+    if not usable.any():
+        return None
+    scatter = np.zeros_like(training.misses)
+    if runs.noisy.any():
+        scatter = scorer.panel.leeway(runs.features)
+    rank = criterion.rank or 1
+    worst = np.partition(criterion.forgive(training.misses), -rank, axis=1)[:, -rank]
+    worst = sum((misfit.at_runs for _, misfit in scorer.summed), worst)
+    order = np.lexsort((training.distance, worst))
+    near = order[usable[order]][:200]
+    meets = criterion.combine(runs.means[near], scatter[near]) <= criterion.cutoff
+    row = near[meets.argmax()]
+    gaps = criterion.table.gap(runs.means[row])
+    sd = np.sqrt(criterion.table.total_variance + scatter[row])
+    k = int(np.argmax(np.abs(gaps) / np.where(sd > 0, sd, training.tolerances)))
+    output = criterion.table.title(criterion.table.columns[k])
+    return BestRun(int(runs.ids[row]), bool(meets.any()), output, float(gaps[k]), float(sd[k]))
 
 
 def _opposed(scorer: Scorer) -> tuple[tuple[str, str], ...]:

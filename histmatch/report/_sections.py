@@ -61,8 +61,8 @@ def ranges(study: Study) -> Iterator[Block]:
     if rows := range_rows(study.summary()):
         header = ["Input", "Remaining range", "Central 90%", "Started as", "Share left"]
         yield Text(
-            "Each range is the span of a sample of the region. Inputs trade off against each "
-            "other, so not every combination within these ranges is acceptable."
+            "Each range spans a sample of the region, and its matching runs. Inputs trade off "
+            "against each other, so not every combination within these ranges is acceptable."
         )
         yield Table.of("What is left of each input", pd.DataFrame(rows, columns=header))
         if len(study.space) > ALL_UP_TO:

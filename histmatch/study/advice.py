@@ -4,11 +4,14 @@ import math
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 
 from histmatch._errors import listing
 from histmatch._types import Floats
 from histmatch._words import about, percent
 from histmatch.emulators.process.preparation import LEAST_RUNS
+from histmatch.matching.matches import matches, within_space
+from histmatch.matching.settings import Settings
 from histmatch.matching.state import State
 from histmatch.matching.stopping import SETTLED
 from histmatch.matching.survey import BestRun, Stretch
@@ -16,6 +19,7 @@ from histmatch.problem.distributions import AbsentPrior
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.records import blameless
 from histmatch.study.ledger import Ledger
+from histmatch.study.storage.settings import Absent
 
 
 def reason(status: str, wave: State, owed: int) -> str:
@@ -23,7 +27,7 @@ def reason(status: str, wave: State, owed: int) -> str:
     progress, survey = wave.record.progress, wave.record.survey
     ratios = progress.variance_ratios
     if status == "empty":
-        return "Empty: no input seems able to meet the targets."
+        return _why_empty(wave)
     if status == "exhausted":
         return "Converged: every setting that was found in the region has been run."
     if status == "converged":
@@ -39,7 +43,7 @@ def reason(status: str, wave: State, owed: int) -> str:
             f"there rests on extrapolation. The next {owed} runs go there."
         )
     if survey.opposed:
-        return f"{start} More runs may only show that no input fits, since some targets conflict."
+        return f"{start} No fit has been found yet. More runs may find one, or rule all out."
     if survey.unexplored:
         names = listing(stretch.input for stretch in survey.unexplored)
         return f"{start} Much of the range of {names} has had no run."
@@ -66,6 +70,36 @@ def reason(status: str, wave: State, owed: int) -> str:
     if not wave.converged(1.0):
         return f"{start} The emulators look precise enough, but new runs have yet to confirm it."
     return f"{start} The emulators are precise, and more runs would change little."
+
+
+def _why_empty(wave: State) -> str:
+    explanation, before = wave.record.explanation, wave.previous
+    if explanation is not None and explanation.verdict != "empty":
+        return "Empty: no fit has been found yet, though one may exist."
+    reason = "Empty: no input seems able to meet the targets."
+    if before is not None and before.empty and wave.confirmed():
+        return reason
+    return f"{reason} New runs have yet to confirm it: ask(n, probe=True) sends them."
+
+
+def outdated(ledger: Ledger) -> str | None:
+    """Say how the runs have changed since the last wave, with the next step; None if not."""
+    if ledger.last is None:
+        return None
+    if ledger.steering is None:
+        step = "advance the study" if ledger.with_status("ok") else "make fine runs"
+        return (
+            "Runs of the last wave have been declared coarse, so its region is not that of the "
+            f"fine simulator; {step} for a new one."
+        )
+    if ledger.facts["amended"]:
+        return (
+            "Runs have been withdrawn, restored or corrected since the last wave, whose region "
+            "rests on them as they were; advance the study for a new one."
+        )
+    if not ledger.up_to_date():
+        return "Runs have finished since the last wave; advance the study to use them."
+    return None
 
 
 def _earlier(wave: State) -> list[State]:
@@ -114,10 +148,47 @@ def _presses(gaps: Floats) -> bool:
     return bool(np.mean(gaps < 0.05) > 0.25 and np.mean(gaps < np.median(gaps) / 5) > 0.1)
 
 
-def describe_best(best: BestRun, matches: int) -> str:
-    """Say how near the runs have come."""
-    if matches:
-        return f"Runs that meet the targets: {matches:,}."
+def about_the_matches(ledger: Ledger) -> list[str]:
+    """Say how near the runs in force have come, if that is known."""
+    wave = ledger.last
+    if wave is None:
+        return []
+    count, best = wave.record.survey.matches, wave.record.survey.best
+    current = ledger.up_to_date()
+    # Waves stored by version 0.2 counted runs outside the space, and excused misses of a mean.
+    if not current or _revised(ledger) or ledger.settings.observed == "mean":
+        if not _has_all_code(ledger.settings) or not ledger.with_status("ok"):
+            return []
+        count = len(current_matches(ledger))
+    if count:
+        return [f"Runs that meet the targets: {count:,}."]
+    if current and best and within_space(wave.settings.cube, ledger.table().loc[[best.id]]).all():
+        return [_describe_best(best)]
+    return ["No run meets the targets yet."]
+
+
+def current_matches(ledger: Ledger) -> pd.DataFrame:
+    """Return the runs in force that meet the targets, with any scatter that a wave has learned."""
+    constraint = ledger.settings.space.constraint
+    if isinstance(constraint, Absent) and _revised(ledger):
+        constraint.refuse()  # only it can tell which of the earlier runs it allows
+    wave = ledger.last
+    panel = wave.panel if wave and wave.record.noisy else None
+    return matches(ledger.settings, ledger.table(), panel)
+
+
+def _revised(ledger: Ledger) -> bool:
+    """Tell whether the inputs or their constraint have ever been other than they are."""
+    return not all(each.same_prior(ledger.settings) for each in ledger.versions)
+
+
+def _has_all_code(settings: Settings) -> bool:
+    """Tell whether the user's own emulator, constraint and priors are at hand, if there are any."""
+    parts = [settings.emulator, settings.space.constraint, *settings.space.values()]
+    return not any(isinstance(part, Absent | AbsentPrior) for part in parts)
+
+
+def _describe_best(best: BestRun) -> str:
     if best.meets:
         return f"No single run meets the targets, but the mean of run {best.id}'s replicates does."
     side = "above" if best.gap > 0 else "below"
@@ -161,6 +232,8 @@ def warnings(ledger: Ledger) -> list[str]:
     if wave is None:
         return found
     record, title = wave.record, wave.settings.criterion.table.title
+    if ledger.facts["amended"]:  # what the wave said of its runs may no longer hold
+        return [*found, *filter(None, [outdated(ledger)])]
     found += [note for note in record.notes if note not in found]
     # A tiny space that has been run in full is judged by its runs, and needs no emulator.
     tiny = math.prod(float(kind.levels) for kind in wave.settings.space.values()) < LEAST_RUNS
@@ -183,8 +256,8 @@ def warnings(ledger: Ledger) -> list[str]:
         found += _about_the_region(wave)
     if record.crashes:
         found.append("Inputs at which the simulator is all but sure to fail are ruled out.")
-    if not ledger.up_to_date():
-        found.append("Runs have finished since the last wave; advance the study to use them.")
+    if change := outdated(ledger):
+        found.append(change)
     return found
 
 
@@ -193,10 +266,12 @@ def _about_the_region(wave: State) -> list[str]:
     found = [_describe_stretch(stretch, wave) for stretch in record.survey.unexplored[:3]]
     if pairs := record.survey.opposed:
         shown = "; ".join(f"{first!r} and {second!r}" for first, second in pairs[:3])
+        if pairs[3:]:
+            shown += ", and others"
         found.append(
-            f"These targets pull against each other: {shown}{', and others' if pairs[3:] else ''}. "
-            "Runs reach each of a pair, but never come near both together. Check the targets, or "
-            "allow a discrepancy."
+            f"In the runs so far, these targets pull against each other: {shown}. Runs reach each "
+            "of a pair, but none has come near both. A fit may still lie where no run has been, so "
+            "make more runs, or narrow the ranges; if that finds none, check the targets."
         )
     if rough := [
         name for name in record.rough if record.progress.variance_ratios.get(name, 0) >= 1

@@ -11,7 +11,6 @@ import pandas as pd
 
 from histmatch._errors import InputError, check_choice, check_count, hinted, warn
 from histmatch.emulators import Emulator
-from histmatch.matching.matches import matches
 from histmatch.matching.next_runs import RULES
 from histmatch.matching.region import Region, state_behind
 from histmatch.matching.settings import Settings
@@ -22,6 +21,7 @@ from histmatch.problem.space import Space, as_space
 from histmatch.problem.targets import Target
 from histmatch.samplers import Sampler
 from histmatch.study import arrays, corrections, loop, opening, resolutions, revision, steps
+from histmatch.study.advice import current_matches
 from histmatch.study.audit import Audit, audit
 from histmatch.study.execution import driving, open_runner, retry
 from histmatch.study.ledger import Ledger
@@ -187,13 +187,12 @@ class Study:
 
     @property
     def matches(self) -> pd.DataFrame:
-        """The rows of `runs` that meet the targets, by the study's measure and cutoff.
+        """The rows of `runs` in the space that meet the targets, by the measure and the cutoff.
 
-        A stochastic simulator's scatter counts among the errors, once a wave has learned it.
+        A stochastic simulator's scatter counts among the errors, once a wave has learned it,
+        unless the targets are for its mean.
         """
-        ledger, last = self._ledger, self._ledger.last
-        panel = last.panel if last and last.record.noisy else None
-        return arrays.gathered(matches(ledger.settings, ledger.table(), panel), self.targets)
+        return arrays.gathered(current_matches(self._ledger), self.targets)
 
     @property
     def run_details(self) -> pd.DataFrame:

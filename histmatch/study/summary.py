@@ -63,6 +63,7 @@ class Summary:
     withdrawn: int
     _space: Space = field(repr=False)
     _details: tuple[str, ...] = field(repr=False)
+    _amended: bool = field(default=False, repr=False)
 
     def _findings(self) -> list[str]:
         """Return the sentences between the counts and the ranges."""
@@ -106,6 +107,8 @@ class Summary:
 
 def expectations(summary: Summary) -> str:
     """Say how much of the answer the region keeps, and how much of the region is right."""
+    if summary._amended:
+        return "Its recall and precision are unknown until the next wave."
     return (
         f"Expected recall (the share of the answer that is kept): {percent(summary.recall)}. "
         f"Expected precision (the share of the region that fits): {percent(summary.precision)}."
@@ -125,8 +128,8 @@ def summarise(ledger: Ledger) -> Summary:
     status = "unfinished" if wave is None else ledger.facts["status"] or _status(ledger, wave)
     unexplored = len(owed(ledger)) if wave else 0
     status = "unfinished" if unexplored and status != "budget" else status
-    survey, criterion = ledger.last and ledger.last.record.survey, ledger.settings.criterion
-    said = [advice.describe_best(survey.best, survey.matches)] if survey and survey.best else []
+    criterion = ledger.settings.criterion
+    said = advice.about_the_matches(ledger)
     said += advice.about_the_ranges(ledger.last) if ledger.last else []
     said += describe_help(ledger)
     if ledger.last and (divide := ledger.last.record.divide):
@@ -141,9 +144,7 @@ def summarise(ledger: Ledger) -> Summary:
     return Summary(
         # A discrete region whose every setting has been run has nothing more to teach.
         status="converged" if status == "exhausted" else status,
-        reason=advice.reason(status, state_of(wave), unexplored)
-        if wave
-        else "No wave has been made yet.",
+        reason=_reason(ledger, status, unexplored),
         runs=ok + failed,
         failed=failed,
         pending=ledger.spent - ok - failed,
@@ -158,6 +159,7 @@ def summarise(ledger: Ledger) -> Summary:
         recall=wave.recall if wave and not unexplored else math.nan,
         _space=ledger.settings.space,
         _details=tuple(said),
+        _amended=ledger.facts["amended"],
     )
 
 
@@ -190,6 +192,16 @@ def _span(low: float, high: float) -> str:
 
 def _status(ledger: Ledger, wave: Wave) -> str:
     """Judge a study that is being taken step by step."""
+    if not ledger.up_to_date():
+        return "unfinished"
     if wave.nroy.empty:
         return "empty"
-    return "converged" if ledger.up_to_date() and state_of(wave).converged(1.0) else "unfinished"
+    return "converged" if state_of(wave).converged(1.0) else "unfinished"
+
+
+def _reason(ledger: Ledger, status: str, owed: int) -> str:
+    if ledger.last is None:
+        return "No wave has been made yet."
+    if status == "unfinished" and not ledger.up_to_date():
+        return "Out of date: the runs have changed since the last wave, which is described below."
+    return advice.reason(status, ledger.last, owed)

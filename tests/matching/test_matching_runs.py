@@ -45,3 +45,58 @@ def test_a_piece_that_the_sampler_overlooked_gets_its_share():
         0.16**3 / truth, abs=4 * error / truth
     )
     assert error < 0.03 * truth
+
+
+def told(space, targets, simulate, size=40, **options):
+    study = hm.Study(space, targets, samples=100, **options)
+    design = study.space.design(size, seed=0)
+    study.tell(design.assign(y=simulate(design)))
+    study.advance()
+    return study
+
+
+def said(study):
+    return " ".join(str(study.summary()).split())
+
+
+WHOLE = {"a": (0, 1), "b": (0, 1), "c": hm.Categorical(["x", "y", "z"])}
+
+
+@pytest.mark.filterwarnings("ignore::histmatch.HistmatchWarning")
+@pytest.mark.parametrize(
+    ("space", "kept"),
+    [
+        (WHOLE | {"a": (0, 0.5)}, "a <= 0.5"),
+        (WHOLE | {"b": hm.Fixed(0.5)}, "b == 0.5"),
+        (WHOLE | {"c": hm.Categorical(["x", "y"])}, "c != 'z'"),
+        (hm.Space(WHOLE, lambda t: t["a"] < t["b"]), "a < b"),
+    ],
+)
+def test_runs_outside_a_revised_space_are_neither_matches_nor_the_best(space, kept):
+    study = told(WHOLE, {"y": hm.Target(1, sd=0.1)}, lambda t: t["a"] + t["b"])
+    before = study.matches
+    study.revise(space=space)
+    assert len(before) > len(study.matches)
+    assert study.matches.equals(before.query(kept))
+    if len(study.matches):
+        assert f"Runs that meet the targets: {len(study.matches)}." in said(study)
+    else:
+        assert "No run meets the targets yet." in said(study)
+        assert "best run" not in said(study)
+    assert len(study.nroy.best(5).query(kept)) == 5
+
+
+def test_the_scatter_between_two_modes_excuses_no_miss_of_a_mean():
+    rng = np.random.default_rng(0)
+
+    def simulate(t):
+        return (rng.random(len(t)) < t["a"]) * 100 * t["b"] + rng.normal(size=len(t))
+
+    targets = {"y": hm.Target(50, sd=3)}
+    study = told(
+        {"a": (0, 1), "b": (0, 1)}, targets, simulate, 150, stochastic=True, observed="mean"
+    )
+    assert 0 < len(study.matches) < study.runs["y"].between(41, 59).sum()
+    assert study.matches["y"].between(41, 59).all()
+    assert study.nroy.contains(study.matches).all()
+    assert f"Runs that meet the targets: {len(study.matches)}." in said(study)

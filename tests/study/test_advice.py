@@ -139,3 +139,51 @@ def test_a_wave_shows_its_stages(kit, monkeypatch, capsys, progress):
     shown = capsys.readouterr().err
     assert ("Wave 2: fitting emulators" in shown) == progress
     assert ("Wave 2: sampling the region" in shown) == progress
+
+
+def test_a_fit_that_has_not_been_found_is_not_called_a_conflict():
+    # The signal is saturated or absent almost everywhere, and decays only in a narrow band.
+    def signal(t):
+        early = 100 / (1 + np.exp(-25 * (t.a - 0.5)))
+        return {"early": early, "late": early * (1 - 0.6 * np.exp(-(((t.b - 0.5) / 0.002) ** 2)))}
+
+    targets = {"early": hm.Target(60, sd=2), "late": hm.Target(24, sd=2)}
+    assert signal(pd.Series({"a": 0.5162, "b": 0.5})) == pytest.approx(
+        {"early": 60, "late": 24}, abs=0.1
+    )
+    study = hm.Study(SQUARE, targets, samples=100)
+    design = study.space.design(40, seed=0)
+    outputs = signal(design)
+    study.tell(design.assign(**{name: y + 9 * chaos(design) for name, y in outputs.items()}))
+    study.advance()
+    assert not study.nroy.empty
+    assert "conflict" not in said(study)
+    assert "No fit has been found yet" in study.summary().reason
+    assert "A fit may still lie where no run has been" in said(study)
+
+
+def test_the_summary_follows_each_change_to_the_runs(kit):
+    study = told(kit, {"y": hm.Target(1, sd=0.05)}, lambda t: {"y": t.a + t.b}, n=30)
+    count, first = len(study.matches), study.matches.index[0]
+
+    def check(matches, warning):
+        assert study.summary().status == "unfinished"
+        assert said(study).startswith("Out of date")
+        assert f"Runs that meet the targets: {matches}." in said(study)
+        assert warning in said(study)
+        study.advance()
+        assert "since the last wave" not in said(study)
+
+    study.tell(pd.DataFrame({"a": [0.5], "b": [0.5], "y": [1.0]}))
+    check(count + 1, "Runs have finished")
+    study.withdraw(first)
+    assert "Expected recall" not in said(study)
+    check(count, "withdrawn, restored or corrected")
+    study.restore(first)
+    check(count + 1, "withdrawn, restored or corrected")
+    study.tell(study.runs.loc[[first], ["y"]] + 0.001, replace=True)
+    check(count + 1, "withdrawn, restored or corrected")
+    study.declare_coarse()
+    assert "declared coarse" in said(study)
+    for stale in ("meet the targets", "Expected recall", "precise"):
+        assert stale not in said(study)
