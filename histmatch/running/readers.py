@@ -3,7 +3,6 @@
 import codecs
 import json
 import re
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -125,10 +124,15 @@ def _strict_numbers(text: str) -> str:
 
 
 def _json_in(text: str) -> Any:
-    """Return the JSON object that ends a log, if there is one."""
+    """Return the JSON object that ends a log, if there is one. Refuse one that is cut short."""
     for start in reversed([match.start() for match in re.finditer(r"(?m)^\{", text)][-20:]):
-        with suppress(ValueError):
-            return json.JSONDecoder().raw_decode(_strict_numbers(text[start:]))[0]
+        rest = _strict_numbers(text[start:]).rstrip()
+        try:
+            return json.JSONDecoder().raw_decode(rest)[0]
+        except json.JSONDecodeError as error:
+            # An earlier object, or this one's first digits, must not pass for the result.
+            if re.match(r'\{\s*("|$)', rest) and not re.search(r"[}\n]", rest[error.pos :]):
+                raise ValueError("it is truncated: its last JSON object does not end") from None
     return None
 
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from histmatch._errors import HistmatchError, InputError, MissingExtraError
 from histmatch.tables.drafts import replacing
+from histmatch.tables.netcdf_length import CLASSIC, HDF5, check_whole
 from histmatch.tables.text import FilePath, as_path, check_size
 
-_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n\x1a\n")
+_SIGNATURES = (*CLASSIC, HDF5)
 _MOST_VALUES = 200_000_000
 _ONE_THREAD = threading.Lock()  # the netCDF library is not safe in several
 
@@ -61,6 +62,7 @@ def read_netcdf(path: FilePath) -> Any:
     """Return a Dataset in memory, unpacked, with NaN for every missing value."""
     xarray = xarray_module()
     try:
+        check_whole(as_path(path))
         # An absolute path cannot be taken for a server's address.
         with (
             _ONE_THREAD,

@@ -13,6 +13,7 @@ from histmatch._errors import InputError, InputTypeError, check_choice, check_co
 from histmatch.tables.arrays import is_numpy, read_numpy
 from histmatch.tables.cells import Missing, Notation, UnreadableError, fold
 from histmatch.tables.delimited import split_text
+from histmatch.tables.last_number import check_last_number
 from histmatch.tables.layout import cut_table
 from histmatch.tables.structured import read_json, read_parquet
 from histmatch.tables.table import Column, Table, from_frame, from_grid
@@ -77,6 +78,7 @@ class Reader:
             if suffix in (".json", ".jsonl", ".ndjson") or _JSON.match(text):
                 frame = read_json(_FENCE.sub("", text), source, self.names, folded)
                 return self.wrap(frame, source, file=True)
+            check_last_number(text, source)
             grid = split_text(
                 text,
                 source,

@@ -46,6 +46,10 @@ _R_DATA = re.compile(rb"RD[XAB][23]\n|X\n\0\0\0[\2\3]")
 _NOT_WESTERN = re.compile(r"[À-ÿ]{4}|[^\x00-\x7f\xa0]{5}|[a-z][£¥¦¨¬¯³¹¼½¾¿][a-z]|Ã[\xa1-\xbf]")
 
 
+class TruncatedError(InputError):
+    """A file was cut short."""
+
+
 def as_path(path: object) -> Path:
     """Check that `path` is one, and expand ``~``."""
     if not isinstance(path, str | os.PathLike):
