@@ -7,13 +7,64 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import Any
 
-from histmatch._errors import InputError, MissingExtraError, check_choice, check_count
+from histmatch._errors import (
+    HistmatchError,
+    InputError,
+    MissingExtraError,
+    check_choice,
+    check_count,
+    warn,
+)
+from histmatch.running.dask_security import as_configuration, as_worker_arguments, credentials
 
 _CLUSTERS = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "lsf": "LSFCluster", "sge": "SGECluster"}
 _UNSEEN = "127.0.0.1:0"  # for the web pages that Dask serves even with no dashboard
 _RENEWAL = 5.0  # seconds between looks for jobs that have ended
+
+
+def _start(cluster_class: Any, stack: ExitStack, options: dict[str, Any]) -> Any:
+    """Return a cluster with no jobs yet. `options` overrule the user's Dask configuration."""
+    import dask
+
+    configured = dask.config.get(f"jobqueue.{cluster_class.job_cls.config_name}")
+
+    def chosen(key: str) -> Any:
+        return options.get(key, dask.config.get(key, None, config=configured))
+
+    # Not every scheduler starts a job where it was submitted.
+    prologue = [f"cd {shlex.quote(os.getcwd())}", *map(str, chosen("job_script_prologue") or ())]
+    arguments = ["--no-dashboard", "--dashboard-address", _UNSEEN]
+    scheduler = dict(chosen("scheduler_options") or {})
+    protocol = scheduler.get("protocol") or "tls://"
+    settings: dict[str, object] = {}
+    if protocol.startswith("tls"):
+        shared = Path(os.path.expandvars(chosen("shared_temp_directory") or ".")).expanduser()
+        security = credentials(scheduler.pop("security", None) or {}, shared.absolute(), stack)
+        settings = as_configuration(security)
+        arguments += as_worker_arguments(security)
+    else:
+        warn(
+            f"Dask's configuration sets the protocol {protocol!r}, so anyone who can reach the "
+            "cluster's ports may be able to run code as you. Remove it to get TLS."
+        )
+    if not (scheduler.get("dashboard") or scheduler.get("dashboard_address")):
+        scheduler["dashboard"] = False
+        # These pages ask for no credentials, and would show the logs to all who share the host.
+        settings["distributed.scheduler.http.routes"] = []
+    scheduler["dashboard_address"] = scheduler.get("dashboard_address") or _UNSEEN
+    job = options | {
+        "job_name": "histmatch",
+        "log_directory": chosen("log_directory") or "cluster-logs",
+        "job_script_prologue": prologue,
+        "worker_extra_args": [*arguments, *map(str, chosen("worker_extra_args") or ())],
+        "protocol": protocol,
+    }
+    cluster_class.job_cls(**job)  # a mistake shows here, before any port opens
+    with dask.config.set(settings):
+        return cluster_class(scheduler_options=scheduler, **job)
 
 
 class JobQueue(Executor):
@@ -37,20 +88,11 @@ class JobQueue(Executor):
                 f"{submit}, which submits jobs to {kind}, is not on the PATH. Run this on the "
                 "cluster, or use this machine with --workers."
             )
-        # Not every scheduler starts a job where it was submitted.
-        first = {
-            "job_script_prologue": [f"cd {shlex.quote(os.getcwd())}"],
-            "worker_extra_args": ["--no-dashboard", "--dashboard-address", _UNSEEN],
-        }
-        options |= {key: [*ours, *map(str, options.get(key, ()))] for key, ours in first.items()}
-        options = {"job_name": "histmatch", "log_directory": "cluster-logs"} | options
-        pages = {"dashboard": False, "dashboard_address": _UNSEEN}
         with ExitStack() as stack:
             try:
-                cluster_class.job_cls(cores=cores, processes=1, **options)  # before any port opens
-                cluster = cluster_class(
-                    cores=cores, processes=1, scheduler_options=pages, **options
-                )
+                cluster = _start(cluster_class, stack, {"cores": cores, "processes": 1, **options})
+            except HistmatchError:
+                raise
             except (ValueError, TypeError, RuntimeError, OSError) as error:
                 raise InputError(f"dask-jobqueue refuses these settings: {error}") from None
             self._cluster = stack.enter_context(cluster)
