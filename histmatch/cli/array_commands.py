@@ -61,7 +61,7 @@ def prepare(
             if any(ledger.finished_counts()) and is_stale(study):
                 warn("these runs ignore the latest results; `histmatch advance` first uses them.")
             study.ask(n, probe=True, **project.design_options)
-        tasks, runs = job_arrays.prepare(ledger, command, failed=failed)
+        tasks, runs = job_arrays.prepare(ledger, command, project.problem.file, failed=failed)
         submit = script.write(tasks, len(runs))
     return Result(
         f"Prepared {count(len(runs), 'run')} in {command.folder}.\n"
@@ -76,10 +76,11 @@ def task(
     file: File = PROBLEM,
 ) -> Result:
     """Make one prepared run, as array.sh does. The study file is not touched."""
-    from histmatch.running.tasks import perform, read_task
+    from histmatch.running.tasks import check_task, perform, read_task
 
     command = _program(project := project_at(file))
     chosen, options = read_task(tasks, number), project.problem.run_options
+    check_task(chosen, tasks, command, project.problem.file, project.problem.inputs.keys())
     timeout = options.get("timeout")
     timeout = None if timeout is None else check_number("timeout", timeout, above=0)
     retries = check_count("retries", options.get("retries", 0), least=0)
@@ -95,6 +96,10 @@ def collect(
     reread: Annotated[
         bool, Option("--reread", help="Read recorded runs again, for outputs that they lack.")
     ] = False,
+    trust: Annotated[
+        bool,
+        Option("--trust", help="Also record runs that were made before the simulator changed."),
+    ] = False,
 ) -> Result:
     """Record the runs that tasks have finished. Repeat it whenever you like."""
     from histmatch.study import job_arrays
@@ -103,7 +108,7 @@ def collect(
     command = _program(project := project_at(file))
     ledger = ledger_of(study := project.open())
     with _checked(project, ledger, command) as runner:
-        changed = job_arrays.collect(ledger, runner, command, reread=reread)
+        changed = job_arrays.collect(ledger, runner, command, reread=reread, trust=trust)
     good, failed = ledger.finished_counts()
     pending = ledger.spent - good - failed
     lines = [

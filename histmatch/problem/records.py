@@ -12,11 +12,15 @@ TIMED_OUT, LOST = "timed out", "lost"
 """How the error of a run begins if the simulator is not to blame."""
 
 _LACKING = re.compile(r"no finite value for |output '.*' is -?(nan|inf), not ")
+# Studies stored by release 0.2, and tables that users tell, report a lack of memory unmarked.
+_NO_MEMORY = re.compile(r"\w*MemoryError\b|\S+ (was killed by SIGKILL|exited with code 137)\b")
 
 
 def blameless(error: object) -> bool:
     """Tell whether a run with this error met a time limit, or was lost by the machine."""
-    return isinstance(error, str) and error.startswith((TIMED_OUT, f"{LOST}:"))
+    if not isinstance(error, str):
+        return False
+    return error.startswith((TIMED_OUT, f"{LOST}:")) or bool(_NO_MEMORY.match(error))
 
 
 def incomplete(error: object) -> bool:

@@ -4,14 +4,16 @@ Every worker imports this module as it starts, so it loads no numerical library 
 """
 
 import math
+import sys
 import time
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from histmatch._errors import SimulatorError, printable
 from histmatch.problem import records
+from histmatch.running.shortages import DISK, SHORT, shortage_in_error
 from histmatch.running.values import Value, leaves, named, plain_values, rows, storable
 
 LACKING = "missing output: "
@@ -89,9 +91,14 @@ def too_slow(timeout: float) -> str:
     return f"timed out after {timeout:g} s"
 
 
-def died(seconds: float, detail: str, *, lost: bool) -> Outcome:
-    """The outcome of a call whose process ended under it."""
-    return Outcome(error=f"{LOST * lost}the worker process died", traceback=detail, seconds=seconds)
+def cut_off(error: str | None) -> bool:
+    """Tell whether a run was lost to a signal or a passing fault, rather than to a shortage."""
+    return error is not None and error.startswith(LOST) and not error.startswith(SHORT)
+
+
+def died(seconds: float, detail: str, excuse: str) -> Outcome:
+    """The outcome of a call whose process ended under it. `excuse` begins its error."""
+    return Outcome(error=f"{excuse}the worker process died", traceback=detail, seconds=seconds)
 
 
 def _raised(error: BaseException, seconds: float) -> Outcome:
@@ -103,7 +110,23 @@ def _raised(error: BaseException, seconds: float) -> Outcome:
     # This copes with an exception whose own __str__ raises.
     report = traceback.TracebackException(type(error), error, frames)
     message = f"{type(error).__name__}: {report}" if str(report) else type(error).__name__
+    message = shortage_in_error(error) + message
     return Outcome((), one_line(message), storable("".join(report.format())), seconds)
+
+
+def _truncation(outputs: Iterable[object]) -> str | None:
+    """Return the error of a run that has opened an output from a truncated netCDF file."""
+    if "xarray" not in sys.modules:
+        return None
+    from histmatch.tables.netcdf_length import check_source
+    from histmatch.tables.text import TruncatedError
+
+    try:
+        for output in outputs:
+            check_source(output)
+    except TruncatedError as error:
+        return f"{DISK}{error}"
+    return None
 
 
 def _column(values: list[Any]) -> Any:
@@ -186,6 +209,8 @@ class Job:
                 return Outcome(error=error, seconds=seconds)
             parts = {self.bare_name: returned}
         flat = leaves(parts, self.wanted)
+        if truncation := _truncation(flat.values()):
+            return Outcome(error=truncation, seconds=seconds)
         try:
             split = rows(flat, self.wanted, count) if self.vectorized else [flat]
         except ValueError as error:

@@ -35,15 +35,10 @@ class DaskLink:
     """Gives a job to every worker that a client has or will have.
 
     A plugin does that. Scattered data would die with its workers, and draw all tasks to them.
-
-    Attributes
-    ----------
-    scheduled
-        Whether workers may be ended by a batch scheduler, so that a death says nothing of a run.
     """
 
     def __init__(self, client: Any, parcel: Parcel) -> None:
-        from distributed import LocalCluster, WorkerPlugin
+        from distributed import WorkerPlugin
 
         if client.asynchronous:
             raise InputTypeError("executor must be a Dask client without asynchronous=True.")
@@ -57,7 +52,6 @@ class DaskLink:
                 self.copies: dict[int, Any] = {}
 
         self.shipped = Shipped(f"histmatch-{uuid.uuid4().hex}")
-        self.scheduled = not isinstance(client.cluster, LocalCluster)
         self._client, self._threads, self._counted = client, 0, -float("inf")
         for left in reversed(range(_TRIES)):  # a worker may be leaving just now
             try:

@@ -11,7 +11,7 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from histmatch._errors import HistmatchError, InputTypeError, SimulatorError, warn
-from histmatch.running.calls import Backend, Call, Job, Outcome, died
+from histmatch.running.calls import LOST, Backend, Call, Job, Outcome, died
 from histmatch.running.command import Command
 from histmatch.running.dask_client import DaskLink, Shipped
 from histmatch.running.parcel import Parcel
@@ -155,10 +155,8 @@ class Executing:
                 self._queue.appendleft(call)
                 self._fault = self._fault or error
             elif call is self._alone:
-                # A program has a process of its own, and so does not take its worker with it.
-                lost = isinstance(self._job.simulator, Command)
-                lost |= self._dask is not None and self._dask.scheduled
-                ended.append((call, died(time.perf_counter() - since, str(error), lost=lost)))
+                # Dask does not say why a worker died. Most often it is for memory, or a job's end.
+                ended.append((call, died(time.perf_counter() - since, str(error), LOST)))
             else:
                 # Dask blames every task that a dead worker held, so this one is tried alone.
                 self._suspects.append(call)

@@ -3,9 +3,11 @@
 import itertools
 import os
 import shutil
-from collections.abc import Callable, Collection, Iterator, Mapping
+import sys
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,8 @@ from histmatch.running.calls import LOST, ProgramError, Stopped, one_line
 from histmatch.running.disks import is_file, passing, patiently
 from histmatch.running.programs import STDERR, STDOUT, Lease, execute, failure
 from histmatch.running.readers import read_outputs
+from histmatch.running.shortages import DISK, shortage_in_error
+from histmatch.running.stamps import STAMP, Stamp, as_stored, digest_of_path, digest_of_texts
 from histmatch.running.templates import Template, check_fields
 
 _SCRIPTS = (".py", ".r", ".jl", ".sh", ".m", ".pl", ".rb", ".js", ".jar", ".ps1")
@@ -41,6 +45,15 @@ def _blaming_the_disk() -> Iterator[None]:
         yield
     except OSError as error:
         raise ProgramError(one_line(f"{LOST}the run's folder could not be used: {error}")) from None
+
+
+def _excuse(error: Exception) -> str:
+    """Return how a run's error begins if the machine kept its output from being read; else ""."""
+    from histmatch.tables.text import TruncatedError  # workers must not load pandas
+
+    if passing(error):
+        return LOST
+    return DISK if isinstance(error, TruncatedError) else shortage_in_error(error)
 
 
 @dataclass(frozen=True)
@@ -82,8 +95,33 @@ class Recipe:
                 )
         return "seed" in used and "seed" not in inputs
 
-    def prepare(self, inputs: Mapping[str, Any], label: str) -> Path:
-        """Make a new folder named after `label`, with the copies and the filled templates."""
+    def stamp(self, study: str | None, inputs: Mapping[str, Any]) -> Stamp:
+        """Return the stamp of a folder that is made now.
+
+        It covers what decides a result. How results are read, and where the project and Python
+        lie, may change.
+        """
+        words = [self._portable(arg.text) for arg in self.args]
+        env = {name: self._portable(value.text) for name, value in self.env.items()}
+        parts = {"the command": digest_of_texts([words, env, sorted(self.templates | self.copies)])}
+        for name, (template, _) in self.templates.items():
+            parts[f"the template of {name}"] = digest_of_texts(template.text)
+        for name, path in (self._programs() | self.copies).items():
+            with suppress(PermissionError, FileNotFoundError):  # a program need not be readable
+                parts[name] = patiently(partial(digest_of_path, path))
+        return Stamp(study, as_stored(inputs), parts, str(self.base))
+
+    def shows_inputs(self, folder: Path, inputs: Mapping[str, Any], names: Iterable[str]) -> bool:
+        """Tell whether a folder holds the templates as filled with `inputs`, and so all `names`."""
+        shown: set[str] = set()
+        for name, (template, _) in self.templates.items():
+            path = folder / name
+            if is_file(path) and patiently(path.read_bytes) == self._filled(template, inputs):
+                shown.update(field for field, _ in template.fields())
+        return shown.issuperset(names)
+
+    def prepare(self, inputs: Mapping[str, Any], label: str, study: str | None) -> Path:
+        """Make a new folder named after `label`, with its stamp, copies and filled templates."""
         with _blaming_the_disk():
             for attempt in itertools.count(1):
                 folder = self.folder / (label if attempt == 1 else f"{label}-{attempt}")
@@ -91,7 +129,9 @@ class Recipe:
                 with suppress(FileExistsError):
                     patiently(folder.mkdir)
                     break
+            stamp = self.stamp(study, inputs)
             patiently(lambda: self._fill(folder, inputs))
+            patiently(lambda: stamp.write(folder))
         return folder
 
     def launch(
@@ -159,6 +199,7 @@ class Recipe:
         lease: Lease | None = None,
         defaults: Mapping[str, str] | None = None,
         then: Callable[[Path, Any], None] = lambda folder, outputs: None,
+        study: str | None = None,
     ) -> Any:
         """Run the program in a new folder named after `label`, and return its outputs.
 
@@ -166,12 +207,35 @@ class Recipe:
         """
         if lease is not None and lease.visible() and lease.released():
             raise Stopped
-        folder = self.prepare(inputs, label)
+        folder = self.prepare(inputs, label, study)
         self.launch(inputs, folder, timeout, lease, defaults)
         outputs = self.read(inputs, folder)
-        self.tidy(folder)
+        self.tidy(folder, spared=() if study is None else (STAMP,))
         then(folder, outputs)
         return outputs
+
+    def _portable(self, text: str) -> str:
+        """Return an argument without what depends on where the project and Python are."""
+        if text == sys.executable:
+            return "{python}"
+        return text.replace(f"{self.base}{os.sep}", "{base}/")
+
+    def _programs(self) -> dict[str, Path]:
+        """Return the user's own scripts and executables that the arguments name."""
+        found = {}
+        for place, arg in enumerate(self.args):
+            word = arg.text.replace("{base}", str(self.base))
+            path = self._locate(word, program=place == 0)
+            if word == sys.executable or not (os.path.isabs(path) and is_file(path)):
+                continue
+            # An installed program, such as /bin/sh, may differ from node to node.
+            installed = not Path(path).is_relative_to(self.base) and not _is_script(path)
+            if (place == 0 or _runnable(path)) and not installed:
+                found[self._portable(word).removeprefix("{base}/")] = Path(path)
+        return found
+
+    def _filled(self, template: Template, inputs: Mapping[str, Any]) -> bytes:
+        return template.fill(self._fields(inputs)).encode("utf-8", "surrogateescape")
 
     def _provides(self, name: str) -> bool:
         """Whether a relative path belongs to the run's own folder."""
@@ -186,13 +250,7 @@ class Recipe:
         if program:
             local = os.path.dirname(word) or (is_file(path) and not shutil.which(word))
             return path if local else word
-        if not is_file(path):
-            return word
-        # Some file systems mark every file executable, so that mark alone proves little.
-        runnable = word.lower().endswith(_SCRIPTS) or (
-            Path(word).suffix in ("", ".exe", ".x") and os.access(path, os.X_OK)
-        )
-        return path if runnable else word
+        return path if is_file(path) and _runnable(path) else word
 
     def _fields(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
         return {"base": str(self.base), **inputs}
@@ -207,23 +265,32 @@ class Recipe:
         for name in self._output_names(inputs):
             (folder / name).unlink(missing_ok=True)
         for name, (template, mode) in self.templates.items():
-            content = template.fill(self._fields(inputs)).encode("utf-8", "surrogateescape")
+            content = self._filled(template, inputs)
             _new_file(folder / name, mode).write_bytes(content)
 
     def _read(self, folder: Path, name: str) -> Any:
         if not is_file(folder / name):
-            written = {*os.listdir(folder)} - {name, STDOUT, STDERR, *self.templates}
+            written = {*os.listdir(folder)} - {name, STAMP, STDOUT, STDERR, *self.templates}
             hint = suggest(name, written)
             raise failure(f"the program did not write {name!r}{hint and '.' + hint}", folder)
         try:
             outputs = patiently(lambda: read_outputs(folder / name, self.format))
         except (OSError, ValueError, RecursionError) as error:
             reason = str(error).replace(f"{folder}{os.sep}", "")
-            lost = LOST * passing(error)
-            raise failure(f"{lost}{name!r} could not be read: {reason}", folder) from None
+            raise failure(f"{name!r} could not be read: {reason}", folder, _excuse(error)) from None
         if isinstance(outputs, dict) and not outputs:
             raise failure(f"no outputs were found in {name!r}", folder)
         return outputs
+
+
+def _is_script(path: str) -> bool:
+    return path.lower().endswith(_SCRIPTS)
+
+
+def _runnable(path: str) -> bool:
+    # Some file systems mark every file executable, so that mark alone proves little.
+    executable = Path(path).suffix in ("", ".exe", ".x") and os.access(path, os.X_OK)
+    return executable or _is_script(path)
 
 
 def mode_for(source: Path) -> int:

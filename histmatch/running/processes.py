@@ -10,6 +10,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from histmatch.running.calls import LOST
+from histmatch.running.shortages import shortage_in_exit
+
 GRACE = 1.0
 """Seconds between SIGTERM and SIGKILL, in which a launcher like mpirun can end its own work."""
 
@@ -25,6 +28,8 @@ os.killpg(os.getpid(), signal.SIGTERM)
 time.sleep({GRACE})
 os.killpg(os.getpid(), signal.SIGKILL)
 """
+
+_STOPS = ("SIGINT", "SIGTERM", "SIGHUP")
 
 _THREAD_SETTINGS = (
     "OMP_NUM_THREADS",
@@ -58,9 +63,15 @@ def describe_exit(code: int) -> str:
         return f"was killed by signal {-code}"
 
 
-def stopped_from_outside(code: int) -> bool:
-    """Tell whether a return code is that of SIGINT or SIGTERM, direct or as a shell reports it."""
-    return any(code in (-number, 128 + number) for number in (signal.SIGINT, signal.SIGTERM))
+def excuse_for_exit(code: int) -> str:
+    """Return how a run's error begins if this return code is the machine's doing; else "".
+
+    A signal counts whether it is direct or reported by a shell.
+    """
+    stops = [getattr(signal, name) for name in _STOPS if hasattr(signal, name)]
+    if any(code in (-number, 128 + number) for number in stops):
+        return LOST
+    return shortage_in_exit(code)
 
 
 def _groups_below(pid: int) -> set[int]:

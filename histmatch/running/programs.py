@@ -16,15 +16,18 @@ from pathlib import Path
 from typing import Any, Self
 
 from histmatch._errors import InputError, printable
-from histmatch.running.calls import LOST, ProgramError, Stopped, too_slow
+from histmatch.problem.records import TIMED_OUT
+from histmatch.running.calls import ProgramError, Stopped, too_slow
 from histmatch.running.disks import passing, patiently
-from histmatch.running.processes import Group, describe_exit, stopped_from_outside
+from histmatch.running.processes import Group, describe_exit, excuse_for_exit
+from histmatch.running.shortages import shortage_in_log, shortage_on_disk
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
 
 _POLL = 0.1
+_TAIL = 20  # lines of a log that are kept with a failure
 _LOOKS = (1.0, 15.0)  # the least and the most seconds between looks at a lease's file
-_FULL = (errno.ENOSPC, errno.EDQUOT)
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.ENOMEM)
 _SHELLS = ("sh", "bash", "dash", "ksh", "zsh", "csh", "tcsh")
 
 
@@ -88,9 +91,17 @@ def _tail(path: Path, lines: int) -> list[str]:
     return []
 
 
-def failure(what: str, folder: Path) -> ProgramError:
-    """Make the error for a failed run, quoting the end of its logs."""
-    tails = {name: _tail(folder / name, 20) for name in (STDERR, STDOUT)}
+def failure(what: str, folder: Path, excuse: str = "") -> ProgramError:
+    """Make the error for a failed run, quoting the end of its logs.
+
+    It begins with the `excuse`, or with any shortage that the logs or the disk show.
+    """
+    tails = {name: _tail(folder / name, _TAIL) for name in (STDERR, STDOUT)}
+    if not excuse and not what.startswith(TIMED_OUT):
+        # Standard output may speak of memory in passing, so only its very end counts.
+        last_words = "\n".join(tails[STDERR] + tails[STDOUT][-3:])
+        excuse = shortage_in_log(last_words) or shortage_on_disk(folder)
+    what = excuse + what
     log = f"Run folder: {folder}\n"
     for name, lines in tails.items():
         log += "\n".join([f"End of {name}:", *lines, ""]) if lines else ""
@@ -175,4 +186,4 @@ def execute(
         process.wait()
     if process.returncode:
         reason = f"{describe_exit(process.returncode)}{_script_fault(args, folder)}"
-        raise failure(f"{LOST * stopped_from_outside(process.returncode)}{name} {reason}", folder)
+        raise failure(f"{name} {reason}", folder, excuse_for_exit(process.returncode))

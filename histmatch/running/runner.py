@@ -13,7 +13,7 @@ from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
 from histmatch.problem.targets import Target
 from histmatch.running.board import Board
-from histmatch.running.calls import LACKING, LOST, Backend, Call, Job, Outcome
+from histmatch.running.calls import LACKING, Backend, Call, Job, Outcome, cut_off
 from histmatch.running.command import Command, recipe_of
 from histmatch.running.executors import Executing, local_backend
 from histmatch.running.formats import check_formats
@@ -223,7 +223,7 @@ class Runner:
         """Return the runs that are finished, and submit again those that get another try."""
         done: list[Run] = []
         again: list[Call] = []
-        if resubmit and any((outcome.error or "").startswith(LOST) for _, outcome in ended):
+        if resubmit and any(cut_off(outcome.error) for _, outcome in ended):
             # The signal that ended a run may be on its way to this process too.
             deadline = time.monotonic() + GRACE
             while not self._interrupts.pending and time.monotonic() < deadline:

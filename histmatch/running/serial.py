@@ -36,7 +36,7 @@ def perform_here(
                         folder, Ending(job.study, run, seconds, outputs=outputs if plain else None)
                     )
 
-        where = run_label(run), job.timeout, lease, job.environment, keep
+        where = run_label(run), job.timeout, lease, job.environment, keep, job.study
         return job.perform(
             call, lambda **inputs: recipe_of(command).run({"run": run} | inputs, *where)
         )

@@ -9,34 +9,41 @@ import os
 import re
 import time
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Set
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from histmatch._errors import InputError
-from histmatch.running.calls import LOST, ProgramError, one_line
+from histmatch._errors import InputError, listing
+from histmatch.running.calls import ProgramError, cut_off, one_line
 from histmatch.running.command import Command, recipe_of
 from histmatch.running.disks import is_file, patiently
 from histmatch.running.folders import run_label
 from histmatch.running.interrupts import Interrupts
 from histmatch.running.processes import GRACE
+from histmatch.running.stamps import STAMP, Stamp
 from histmatch.tables.drafts import replacing
 
 _STARTED, _FINISHED = ".started", ".finished"
 _ATTEMPT = re.compile(r"run-(\d+)(?:-(\d+))?")
+_LIST = re.compile(r"tasks-(\d+)\.json")
 
 
 @dataclass(frozen=True)
 class Task:
-    """A run of a `study`, its prepared `folder`, and the folders that had finished `before`."""
+    """A run of a `study`, its prepared `folder`, and the folders that had finished `before`.
+
+    `problem` is the way from the runs' folder to the problem file; release 0.2 did not record it.
+    """
 
     study: str
     run: int
     fields: dict[str, Any]
     folder: str
     before: list[str]
+    problem: str | None = None
 
 
 @dataclass(frozen=True)
@@ -85,44 +92,120 @@ def endings(folders: Collection[Path], study: str, run: int) -> dict[Path, Endin
 
 
 def started(folder: Path) -> float | None:
-    """Return when a task claimed a folder, if one has."""
-    return (folder / _STARTED).stat().st_mtime if is_file(folder / _STARTED) else None
+    """Return when a task claimed a folder, if one has and is not done with it."""
+    if is_file(folder / _FINISHED) or not is_file(folder / _STARTED):
+        return None
+    return (folder / _STARTED).stat().st_mtime
 
 
 def write_list(command: Command, tasks: list[Task]) -> Path:
     """Write a new list of tasks. Earlier lists stay, for arrays that are still queued."""
-    names = (re.fullmatch(r"tasks-(\d+)\.json", name) for name in os.listdir(command.folder))
+    names = map(_LIST.fullmatch, os.listdir(command.folder))
     number = max((int(name[1]) for name in names if name), default=0) + 1
     _write(path := command.folder / f"tasks-{number}.json", [asdict(task) for task in tasks])
     return path
 
 
-def read_task(path: Path, number: int) -> Task:
-    """Return a task of a list, counting from 1."""
+def _read_list(path: Path) -> list[Task]:
     try:
-        tasks = [Task(**entry) for entry in json.loads(patiently(path.read_bytes))]
+        return [Task(**entry) for entry in json.loads(patiently(path.read_bytes))]
     except (ValueError, TypeError):
         raise InputError(
             f"{path} is not a list of tasks; `histmatch prepare` writes one."
         ) from None
+
+
+def read_task(path: Path, number: int) -> Task:
+    """Return a task of a list, counting from 1."""
+    tasks = _read_list(path)
     if not 1 <= number <= len(tasks):
         raise InputError(f"{path} has the tasks 1 to {len(tasks)}; got {number}.")
     return tasks[number - 1]
 
 
+def way_to(problem: Path, folder: Path) -> str:
+    """Return the path from the runs' folder to a problem file, which moving both leaves alone."""
+    place = problem.parent.resolve() / problem.name
+    try:
+        return os.path.relpath(place, folder.resolve())
+    except ValueError:  # another drive of Windows
+        return str(place)
+
+
+def check_task(task: Task, path: Path, command: Command, problem: Path, inputs: Set[str]) -> None:
+    """Refuse a task of the list at `path` unless it was prepared for this problem and `inputs`."""
+    home = path.parent.resolve()
+    if home != command.folder.resolve() or task.problem not in (None, way_to(problem, home)):
+        owner = "another problem" if task.problem is None else (home / task.problem).resolve()
+        raise InputError(
+            f"{path} was prepared for {owner}, with its runs in {home}, and this task was given "
+            f"{problem}. Run `histmatch prepare -f {problem}`, and submit the script that it names."
+        )
+    if added := sorted(inputs - task.fields.keys()):
+        raise InputError(
+            f"{path} was prepared before {problem} had the inputs {listing(added)}. Run "
+            "`histmatch prepare` again, and submit its script."
+        )
+
+
+class Origins:
+    """What a study's folders were made for, by their stamps or else by the lists of tasks."""
+
+    def __init__(self, command: Command, study: str) -> None:
+        self._command = command
+        self._study = study
+
+    def of(self, folder: Path) -> Stamp | None:
+        """Return a folder's stamp; for a folder of release 0.2, as much as the lists prove."""
+        if stamp := Stamp.read(folder):
+            return stamp
+        name = _ATTEMPT.fullmatch(folder.name)
+        listed = self._unstamped.get(int(name[1]), []) if name else []
+        # A retry's folder is in no list, but some task of its run must have made it.
+        makers = [task for task in listed if task.folder == folder.name] or listed
+        if not makers or any(task.fields != makers[0].fields for task in makers):
+            return None
+        return Stamp(self._study, makers[0].fields, {}, None)
+
+    @cached_property
+    def _unstamped(self) -> dict[int, list[Task]]:
+        """The tasks of release 0.2, by run."""
+        found = defaultdict(list)
+        for name in filter(_LIST.fullmatch, os.listdir(self._command.folder)):
+            with suppress(InputError):
+                for task in _read_list(self._command.folder / name):
+                    if task.study == self._study and task.problem is None:
+                        found[task.run].append(task)
+        return found
+
+
+def _made_already(command: Command, task: Task) -> bool:
+    """Tell whether another task has made this very run, with this simulator."""
+    origins = Origins(command, task.study)
+    present = recipe_of(command).stamp(task.study, task.fields)
+    for folder in endings(attempts(command)[task.run], task.study, task.run):
+        stamp = None if folder.name in task.before else origins.of(folder)
+        if stamp and stamp.fields == present.fields and not stamp.changes(present, folder):
+            return True
+    return False
+
+
 def _claim(command: Command, task: Task) -> Path:
+    """Return a folder that no other task has: the prepared one, if nothing has changed since."""
+    recipe = recipe_of(command)
     folder = command.folder / task.folder
+    if Stamp.read(folder) != recipe.stamp(task.study, task.fields):
+        folder = recipe.prepare(task.fields, run_label(task.run), task.study)
     while True:
         with suppress(FileExistsError, FileNotFoundError):
             patiently(lambda: (folder / _STARTED).touch(exist_ok=False))  # noqa: B023
             return folder
-        folder = recipe_of(command).prepare(task.fields, run_label(task.run))
+        folder = recipe.prepare(task.fields, run_label(task.run), task.study)
 
 
 def perform(command: Command, task: Task, timeout: float | None, retries: int) -> Ending | None:
     """Make a task's run, unless another task has. One that is stopped or lost leaves no ending."""
-    finished = endings(attempts(command)[task.run], task.study, task.run)
-    if any(folder.name not in task.before for folder in finished):
+    if _made_already(command, task):
         return None
     interrupts = Interrupts()
     with interrupts.held():
@@ -135,11 +218,11 @@ def perform(command: Command, task: Task, timeout: float | None, retries: int) -
         except KeyboardInterrupt:
             interrupts.deliver()
             raise
-        if (ending.error or "").startswith(LOST):
+        if cut_off(ending.error):
             raise ProgramError(f"run {task.run} is left unfinished; it was {ending.error}")
         patiently(lambda: _write(folder / _FINISHED, asdict(ending)))
         if ending.error is None:
-            recipe_of(command).tidy(folder, (_STARTED, _FINISHED), uncollected=task.fields)
+            recipe_of(command).tidy(folder, (STAMP, _STARTED, _FINISHED), uncollected=task.fields)
     return ending
 
 

@@ -17,7 +17,7 @@ from multiprocessing.connection import Connection, wait
 from histmatch._errors import InputError, SimulatorError
 from histmatch.running.calls import Call, Job, Outcome, died
 from histmatch.running.parcel import Parcel
-from histmatch.running.processes import GRACE, Group, describe_exit, stopped_from_outside
+from histmatch.running.processes import GRACE, Group, describe_exit, excuse_for_exit
 
 _READY = "ready"
 
@@ -140,8 +140,8 @@ class Workers:
         self._dismiss(worker)
         fate = f"The worker {describe_exit(worker.process.exitcode)}"
         if worker.call is not None:
-            lost = stopped_from_outside(worker.process.exitcode)
-            outcome = self._job.overdue(seconds) if alive else died(seconds, f"{fate}.", lost=lost)
+            excuse = excuse_for_exit(worker.process.exitcode)
+            outcome = self._job.overdue(seconds) if alive else died(seconds, f"{fate}.", excuse)
             self._ended.append((worker.call, outcome))
         elif not worker.ready:
             self._false_starts += 1

@@ -1,49 +1,46 @@
 """Handing pending runs to a job array, and recording what its tasks left in their folders."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from histmatch._errors import InputError, listing, warn
 from histmatch.problem.runs import Run
 from histmatch.running import tasks
-from histmatch.running.calls import LOST, Outcome
+from histmatch.running.calls import Outcome, cut_off
 from histmatch.running.command import Command, recipe_of
 from histmatch.running.folders import run_label
 from histmatch.running.runner import Runner
-from histmatch.study import steps
+from histmatch.study.corrections import held, if_restored
 from histmatch.study.execution import check_lengths
 from histmatch.study.ledger import Ledger
 from histmatch.study.results.fill_values import set_aside, take_back
+from histmatch.study.run_folders import RunFolders, fields_of, seed_of
 
 
-def _fields(ledger: Ledger, run: Run) -> dict[str, Any]:
-    seed = run.seed or steps.run_seed(ledger.facts["seed"], run.id)
-    return {"run": run.id, "seed": seed, **run.inputs}
-
-
-def _uncollected(ledger: Ledger, run: Run, folders: Collection[Path]) -> dict[Path, tasks.Ending]:
-    """Return the run's finished attempts after the one on record, which is known by its time."""
-    found = list(tasks.endings(folders, ledger.facts["identity"], run.id).items())
-    known = [k for k, (_, ending) in enumerate(found, 1) if ending.seconds == run.seconds]
-    return dict(found[max(known, default=0) :])
-
-
-def prepare(ledger: Ledger, command: Command, *, failed: bool) -> tuple[Path, list[int]]:
+def prepare(
+    ledger: Ledger, command: Command, problem: Path, *, failed: bool
+) -> tuple[Path, list[int]]:
     """Make a folder for each pending run, and if asked each `failed` one; return their list."""
-    folders, identity, made, earlier = tasks.attempts(command), ledger.facts["identity"], [], []
-    runs = ledger.with_status("pending") + ledger.with_status("failed") * failed
+    folders = RunFolders(ledger, command)
+    identity = ledger.facts["identity"]
+    way = tasks.way_to(problem, command.folder)
+    runs = ledger.with_status("pending")
+    if failed:
+        runs += ledger.with_status("failed")
+    made, earlier = [], []
     for run in runs:
-        finished = tasks.endings(folders[run.id], identity, run.id)
+        finished = folders.finished(run)
         if run.status == "pending" and any(end.outputs is None for end in finished.values()):
             continue
-        if folders[run.id] and run.status == "pending":
+        if run.status == "pending" and folders.of(run):
             earlier.append(run.id)
-        fields = _fields(ledger, run)
-        folder = recipe_of(command).prepare(fields, run_label(run.id))
-        made.append(tasks.Task(identity, run.id, fields, folder.name, [f.name for f in finished]))
+        fields = fields_of(ledger, run)
+        folder = recipe_of(command).prepare(fields, run_label(run.id), identity)
+        before = [attempt.name for attempt in finished]
+        made.append(tasks.Task(identity, run.id, fields, folder.name, before, way))
+    warn(*folders.notes())
     if not made:
         raise InputError(
             "every pending run has finished; `histmatch collect` records them."
@@ -60,17 +57,19 @@ def prepare(ledger: Ledger, command: Command, *, failed: bool) -> tuple[Path, li
 
 def survey(ledger: Ledger, command: Command) -> tuple[list[int], dict[int, float]]:
     """Return the pending runs that tasks have finished, and when they began the others."""
-    folders, finished, begun = tasks.attempts(command), [], {}
+    folders = RunFolders(ledger, command)
+    finished, begun = [], {}
     for run in ledger.with_status("pending"):
-        if tasks.endings(folders[run.id], ledger.facts["identity"], run.id):
+        if folders.finished(run):
             finished.append(run.id)
-        elif folders[run.id] and (start := tasks.started(folders[run.id][-1])):
+        elif (own := folders.of(run)) and (start := tasks.started(own[-1])):
             begun[run.id] = start
+    warn(*folders.notes())
     return finished, begun
 
 
 def _read(ledger: Ledger, runner: Runner, command: Command, run: Run, folder: Path) -> Run:
-    return runner.judge(run, lambda: recipe_of(command).read(_fields(ledger, run), folder))
+    return runner.judge(run, lambda: recipe_of(command).read(fields_of(ledger, run), folder))
 
 
 def _result(
@@ -89,10 +88,10 @@ def _result(
             result = _read(ledger, runner, command, run, folder)
         else:
             result = runner.judge(run, Outcome(error=ending.error, traceback=ending.log))
-        result = replace(result, seconds=ending.seconds, seed=_fields(ledger, run)["seed"])
+        result = replace(result, seconds=ending.seconds, seed=seed_of(ledger, run))
         if result.status == "ok":
             break
-        if (result.error or "").startswith(LOST):
+        if cut_off(result.error):
             warn(f"run {run.id} is left for the next `histmatch collect`; it was {result.error}")
             return None
     return result
@@ -102,7 +101,7 @@ def _gains(
     ledger: Ledger, runner: Runner, command: Command, run: Run, folders: Sequence[Path]
 ) -> dict[str, float | str] | None:
     """Return the further outputs of a good run, from a folder that still gives those on record."""
-    for folder in reversed(folders):
+    for folder in folders:
         outputs = _read(ledger, runner, command, run, folder).outputs
         shared = [name for name, value in run.outputs.items() if name in outputs and value == value]
         targeted = set(shared) & set(ledger.settings.criterion.table.columns)
@@ -111,22 +110,31 @@ def _gains(
     return None
 
 
-def _results(ledger: Ledger, runner: Runner, command: Command, reread: bool) -> Iterator[Run]:
-    folders, corrected = tasks.attempts(command), {change.run for change in ledger.changes}
+def _results(
+    ledger: Ledger,
+    runner: Runner,
+    command: Command,
+    runs: Mapping[int, Run],
+    *,
+    reread: bool,
+    trust: bool,
+) -> Iterator[Run]:
+    folders = RunFolders(ledger, command, trust=trust)
+    corrected = {change.run for change in ledger.changes}
     unread = []
-    for run in (ledger.runs[i] for i in sorted(folders.keys() & ledger.runs.keys())):
+    for run in (runs[number] for number in folders.ids() if number in runs):
         if run.status != "ok":
             afresh = run.status == "pending" or (reread and run.id not in corrected)
-            ends = _uncollected(
-                ledger, replace(run, seconds=None) if afresh else run, folders[run.id]
-            )
+            ends = folders.finished(run, after=None if afresh else run.seconds)
             if result := _result(ledger, runner, command, run, ends):
                 yield result
         elif reread:
-            if (gains := _gains(ledger, runner, command, run, folders[run.id])) is None:
+            gains = _gains(ledger, runner, command, run, folders.likeliest_first(run))
+            if gains is None:
                 unread.append(run.id)
             elif gains:
                 yield replace(run, outputs={**run.outputs, **gains})
+    warn(*folders.notes())
     if unread:
         warn(
             f"the runs {listing(unread)} gained nothing: their folders lack an output file, or no "
@@ -139,22 +147,49 @@ def _merged(now: Run, result: Run, seen: Run) -> Run | None:
     if now.status == "ok":
         gained = seen.status == "ok" and result.outputs.keys() - now.outputs.keys()
         return replace(now, outputs={**result.outputs, **now.outputs}) if gained else None
-    if now.status == "withdrawn":
-        late = result.status == "ok" and not now.outputs
-        return replace(result, status="withdrawn", error=now.error) if late else None
     better = now.status == "pending" or result.status == "ok"
     return result if better and seen.status != "ok" else None
 
 
-def collect(ledger: Ledger, runner: Runner, command: Command, *, reread: bool) -> list[Run]:
-    """Record finished folders, and return the runs that changed. Repeating it changes nothing."""
-    seen, columns = dict(ledger.runs), ledger.settings.criterion.table.columns
+def _in_force(ledger: Ledger) -> dict[int, Run]:
+    """Return the fine runs, each withdrawn one as it would be if it were restored."""
+    restored = if_restored(ledger)
+    return {number: restored.get(number, run) for number, run in ledger.runs.items()}
+
+
+def _record(ledger: Ledger, runs: Iterable[Run]) -> list[Run]:
+    """Commit the runs that change, and return them. A withdrawn one holds its result."""
+    before = _in_force(ledger)
+    changed, records = [], []
+    for run in runs:
+        if repr(run) == repr(before[run.id]):
+            continue
+        stored = ledger.runs[run.id]
+        if stored.status == "withdrawn":
+            records.append(held(run))
+            changed.append(replace(run, status="withdrawn", error=stored.error))
+        else:
+            changed.append(run)
+    ledger.correct(changed, records)
+    return changed
+
+
+def collect(
+    ledger: Ledger, runner: Runner, command: Command, *, reread: bool, trust: bool = False
+) -> list[Run]:
+    """Record finished folders, and return the runs that changed. Repeating it changes nothing.
+
+    `trust` is as in `RunFolders`.
+    """
+    seen = _in_force(ledger)
+    columns = ledger.settings.criterion.table.columns
     # Thousands of folders take a while, so other writers are not kept waiting for that.
-    results = list(_results(ledger, runner, command, reread))
+    results = list(_results(ledger, runner, command, seen, reread=reread, trust=trust))
     with ledger.telling():
-        merged = (_merged(ledger.runs[run.id], run, seen[run.id]) for run in results)
+        now = _in_force(ledger)
+        merged = (_merged(now[run.id], run, seen[run.id]) for run in results)
         runs = {run.id: run for run in merged if run is not None}
-        fresh = [i for i in runs if runs[i].status == "ok" and ledger.runs[i].status != "ok"]
+        fresh = [i for i in runs if runs[i].status == "ok" and now[i].status != "ok"]
         for number in fresh[:1]:
             check_lengths(ledger, runs[number])
         if runner.missing is None:
@@ -162,7 +197,6 @@ def collect(ledger: Ledger, runner: Runner, command: Command, *, reread: bool) -
         else:
             judged, notes = take_back(ledger.runs | runs, runner.missing, columns), []
         runs |= {run.id: run for run in judged}
-        changed = [run for run in runs.values() if repr(run) != repr(ledger.runs[run.id])]
-        ledger.correct(changed, ())
+        changed = _record(ledger, runs.values())
     warn(*notes)
     return changed

@@ -15,6 +15,7 @@ import pytest
 from histmatch._errors import HistmatchWarning, InputError
 from histmatch.running import Command
 from histmatch.running.runner import Runner
+from histmatch.running.shortages import MEMORY
 
 
 def moody(x, seed):
@@ -101,7 +102,7 @@ def test_a_program_that_crashes_or_hangs(kit, mode, model, tmp_path):
     assert runs[0].outputs == {"y": 0.1 + 0.2}
     assert [run.error for run in runs[1:]] == [
         f"{python} exited with code 1; stderr.log ends: matrix is singular",
-        f"{python} was killed by SIGKILL; stdout.log ends: starting",
+        f"{MEMORY}{python} was killed by SIGKILL; stdout.log ends: starting",
         "timed out after 1 s; stdout.log ends: starting",
     ]
     assert "run-00001" in runs[1].traceback
@@ -136,7 +137,9 @@ def deadly(x):
 
 
 def check_only_the_deadly_run_failed(runs):
-    assert {run.id: run.error for run in runs if run.error} == {2: "the worker process died"}
+    assert [run.id for run in runs if run.error] == [2]
+    assert runs[2].error.startswith("lost: ")
+    assert runs[2].error.endswith("the worker process died")
     assert [run.outputs.get("y") for run in runs] == [0, 1, None, 3, 4, 5]
 
 

@@ -1,0 +1,85 @@
+"""Recognising a run that failed because the machine ran short of something.
+
+Such a run might have matched on a larger machine, so it must rule nothing out. Doubt goes the
+same way: excusing a true crash costs a few runs, while blaming the simulator loses the answer.
+"""
+
+import errno
+import re
+import shutil
+import signal
+import subprocess
+from concurrent.futures import BrokenExecutor
+from contextlib import suppress
+from pathlib import Path
+
+from histmatch.problem.records import LOST
+
+SHORT = f"{LOST}: short of "
+"""How the error of such a run begins."""
+
+MEMORY = f"{SHORT}memory, it seems: "
+DISK = f"{SHORT}disk space, it seems: "
+_PROCESSOR = f"{SHORT}processor time: "
+
+_BY_ERRNO = {errno.ENOMEM: MEMORY, errno.ENOSPC: DISK, errno.EDQUOT: DISK}
+_BY_SIGNAL = {"SIGKILL": MEMORY, "SIGXFSZ": DISK, "SIGXCPU": _PROCESSOR}
+# Other people's programs exit with a code that tells nothing, and give the cause only in words.
+_BY_WORDS = {
+    MEMORY: re.compile(
+        r"MemoryError|out.?of.?memory|bad_alloc|oom.kill"  # Python, Java, Julia, CUDA, C++, SLURM
+        r"|can(not|'t) allocate (memory|vector)"  # the C library, torch, R
+        r"|exceed(ed)? (job )?memory limit|insufficient virtual memory"  # Fortran, SLURM
+        r"|(?-i:(^|\d )Killed( {2}|$))|signal 9 \(Killed\)",  # a shell, mpirun
+        re.IGNORECASE | re.MULTILINE,
+    ),
+    DISK: re.compile(r"no space left on device|disk quota exceeded", re.IGNORECASE),
+}
+
+
+def shortage_in_exit(code: int | None) -> str:
+    """Return the prefix for a return code, direct or as a shell reports it; "" for no shortage."""
+    for name, prefix in _BY_SIGNAL.items():
+        number = getattr(signal, name, None)
+        if number is not None and code in (-number, 128 + number):
+            return prefix
+    return ""
+
+
+def shortage_in_log(text: str) -> str:
+    """Return the prefix for the last words of a failed program; "" for no shortage."""
+    return next((prefix for prefix, words in _BY_WORDS.items() if words.search(text)), "")
+
+
+def shortage_on_disk(folder: Path) -> str:
+    """Return the prefix for a failure in `folder` if its disk is full, and otherwise ""."""
+    with suppress(OSError):
+        usage = shutil.disk_usage(folder)
+        if usage.total > 0 and usage.free == 0:
+            return DISK
+    return ""
+
+
+def shortage_in_error(error: BaseException) -> str:
+    """Return the prefix for an exception, or any that led to it; "" for no shortage."""
+    chain = [error]
+    for link in chain:
+        if prefix := _shortage_in_link(link):
+            return prefix
+        members = link.exceptions if isinstance(link, BaseExceptionGroup) else ()
+        for earlier in (link.__cause__, link.__context__, *members):
+            if earlier is not None and not any(earlier is seen for seen in chain):
+                chain.append(earlier)
+    return ""
+
+
+def _shortage_in_link(error: BaseException) -> str:
+    if isinstance(error, MemoryError | BrokenExecutor):
+        return MEMORY
+    if isinstance(error, OSError) and error.errno in _BY_ERRNO:
+        return _BY_ERRNO[error.errno]
+    if isinstance(error, subprocess.CalledProcessError):
+        return shortage_in_exit(error.returncode) or shortage_in_log(str(error.stderr))
+    # Compiled libraries, such as torch, have no class for it that could be imported here.
+    words = [word for word in error.args if isinstance(word, str)]
+    return shortage_in_log("\n".join([type(error).__name__, *words]))
