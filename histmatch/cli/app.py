@@ -1,7 +1,7 @@
 """The list of commands. A command is a function that returns a `Result`."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import cache, wraps
 from typing import Annotated, Any
 
 import typer
@@ -89,6 +89,7 @@ def _diverted(function: Callable[..., Result]) -> Callable[..., Result]:
     return command
 
 
+@cache
 def build() -> Any:
     """Return the parser for all commands."""
     app = typer.Typer(
