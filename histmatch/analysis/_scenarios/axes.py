@@ -131,19 +131,22 @@ class Axes:
                 values[axes[member]] = combine(terms, self.table)
         return replace(self, values=values, rotated=rotated)
 
-    def limits(self, box: Sides) -> dict[str, Limit]:
-        """Return a box in physical units, with round ends."""
+    def limits(self, box: Sides, rounding: float = 1.0) -> dict[str, Limit]:
+        """Return a box in physical units. Its ends move outwards to round numbers.
+
+        `rounding` scales how far they may move.
+        """
         inside = within(box, self.values)
-        found = (self._limit(axis, box[axis], inside) for axis in sorted(box))
+        found = (self._limit(axis, box[axis], inside, rounding) for axis in sorted(box))
         return {limit.name: limit for limit in found}
 
-    def _limit(self, axis: int, side: Side, inside: Bools) -> Limit:
+    def _limit(self, axis: int, side: Side, inside: Bools, rounding: float) -> Limit:
         name, values = self.space.names[axis], self.values[axis]
         kind, terms = self.space[name], self.rotated.get(axis, ())
         if isinstance(side, frozenset):
             assert isinstance(kind, Categorical)
             return Limit(name, choices=tuple(kind.choices[k] for k in sorted(side)))
-        ends, slack = list(side), _SLACK * float(np.ptp(values[inside]))
+        ends, slack = list(side), rounding * _SLACK * float(np.ptp(values[inside]))
         for k, sign in enumerate((-1, 1)):
             if math.isinf(side[k]):
                 continue

@@ -10,9 +10,11 @@ from scipy import stats
 
 from histmatch._types import Bools, Floats
 from histmatch.analysis._scenarios.axes import Axes, Sides, within
+from histmatch.analysis._scenarios.result import Limit, meets
 
 LEAST_COVERAGE = 0.05  # that a box must add
 _SIGNIFICANT = 0.01
+_ROUNDINGS = 0.25 ** np.arange(12)
 
 
 class Step(NamedTuple):
@@ -37,13 +39,25 @@ class Cases:
         hits, mass = self.weights @ (inside & self.wanted), self.weights @ inside
         return Step(box, float(hits / (self.weights @ self.wanted)), float(hits / (mass or 1)))
 
+    def limits(self, box: Sides, least: float) -> dict[str, Limit]:
+        """Return a box with the roundest ends at which it keeps the `least` density, if it can."""
+        for rounding in _ROUNDINGS:
+            limits = self.axes.limits(box, rounding)
+            inside = meets(limits.values(), self.axes.table)
+            if self.weights @ (inside & self.wanted) >= (least - 1e-9) * (self.weights @ inside):
+                return limits
+        return self.axes.limits(box)
+
     def adds(self, box: Sides, left: Bools) -> bool:
         """Tell whether a box is a scenario of its own, not an earlier one with its fringe."""
         new, whole = (self.judge(box, rows).coverage for rows in (left, np.ones_like(left)))
         return new >= max(LEAST_COVERAGE, 0.4 * whole)
 
-    def prune(self, box: Sides, left: Bools) -> Sides:
-        """Open each end or side beyond which the density is not clearly lower."""
+    def prune(self, box: Sides, left: Bools, least: float) -> Sides:
+        """Open each end or side beyond which the density is not clearly lower.
+
+        A limit stays if the box would have less than the `least` density without it.
+        """
         values = self.axes.values
         while box:
             inside, density = within(box, values) & left, self.judge(box, left).density
@@ -54,7 +68,10 @@ class Cases:
                     [int((part & self.wanted).sum()), int((part & ~self.wanted).sum())]
                     for part in (inside, slab)
                 ]
-                ratio = self.judge(wider, left).density / density
+                opened = self.judge(wider, left).density
+                if opened < least:
+                    continue
+                ratio = opened / density
                 # Fisher's test, which needs cases of equal weight.
                 even = self.weights.min() == self.weights.max()
                 (hits, misses), (more, rest) = counts

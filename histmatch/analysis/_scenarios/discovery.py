@@ -1,6 +1,7 @@
 """The three ways to find scenarios."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,9 @@ import pandas as pd
 from histmatch._errors import InputError, InputTypeError, check_count, check_number, listing
 from histmatch._types import Seed
 from histmatch.analysis._propagation.result import Propagation
-from histmatch.analysis._scenarios.axes import Axes, Sides
-from histmatch.analysis._scenarios.cases import Cases, Step
-from histmatch.analysis._scenarios.evidence import Labelled, Scored
+from histmatch.analysis._scenarios.axes import Axes
+from histmatch.analysis._scenarios.cases import LEAST_COVERAGE, Cases, Step
+from histmatch.analysis._scenarios.evidence import Labelled, Limits, Scored
 from histmatch.analysis._scenarios.prim import cover
 from histmatch.analysis._scenarios.result import Box, Scenarios, describe
 from histmatch.analysis._scenarios.separation import separate
@@ -25,6 +26,8 @@ from histmatch.problem.inputs import Categorical
 from histmatch.problem.space import Space
 
 MOST_BOXES, MOST_DRAWS = 30, 100_000
+_RETRIES = 3
+_LEAST_RAISE = 0.02  # of the density aimed at: about the error of measuring it
 
 
 def scenarios(
@@ -65,7 +68,19 @@ def scenarios(
     rng = np.random.default_rng(seed)
     evidence = _evidence(source, space, labels, n, rng)
     axes = Axes.of(evidence.space, evidence.points())
-    return _result(source, evidence, axes, separate(axes, coverage, max_boxes, rng))
+    aim = coverage
+    for _ in range(_RETRIES):
+        limits = [axes.limits(box) for box in separate(axes, aim, max_boxes, rng)]
+        result = _result(source, evidence, limits)
+        value, error = result.coverage
+        if value + 2 * error >= coverage:
+            return result
+        # Boxes hold more of the points that they were fitted to than of fresh ones.
+        if aim >= 1:
+            break
+        aim = min(aim + coverage - value, 1.0)
+    note = f"The boxes have a coverage of {value:.1%}, not the {100 * coverage:g}% asked for."
+    return replace(result, notes=(*result.notes, f"{note} Raise n."))
 
 
 def prim(
@@ -88,8 +103,8 @@ def prim(
     source, space, labels, n, seed
         As for `scenarios`, but runs need not follow the prior. Of a region, draws are labelled.
     density
-        The density at which peeling has gone far enough. If no box reaches it, the one with the
-        greatest coverage × density is taken.
+        The least density of a box. If none that adds 5% of coverage reaches it, the one with the
+        greatest coverage × density is taken, and a note says so.
     coverage, max_boxes
         Covering stops at either, or when a further box would add under 5% or mostly repeat others.
     patience
@@ -111,15 +126,13 @@ def prim(
     cases = evidence.cases()
     if rotate:
         cases = Cases(cases.axes.rotate(cases.wanted, cases.weights), cases.wanted, cases.weights)
-    found = cover(cases, density, coverage, max_boxes, patience)
-    return _result(
-        source,
-        evidence,
-        cases.axes,
-        [box for box, _ in found],
-        [path for _, path in found],
-        density,
-    )
+
+    def find(aim: float) -> Scenarios:
+        found = cover(cases, aim, coverage, max_boxes, patience)
+        limits = [cases.limits(box, aim) for box, _ in found]
+        return _result(source, evidence, limits, (cases.axes, [path for _, path in found]))
+
+    return _at_density(find, density)
 
 
 def cart(
@@ -148,8 +161,42 @@ def cart(
     rng = np.random.default_rng(seed)
     evidence = _evidence(source, space, labels, n, rng)
     cases = evidence.cases()
-    boxes = leaves(cases, max_leaves, density, int(rng.integers(2**31)))
-    return _result(source, evidence, cases.axes, boxes)
+    tree_seed = int(rng.integers(2**31))
+
+    def find(aim: float) -> Scenarios:
+        boxes = leaves(cases, max_leaves, aim, tree_seed)
+        return _result(source, evidence, [cases.limits(box, aim) for box in boxes])
+
+    return _at_density(find, density)
+
+
+def _at_density(find: Callable[[float], Scenarios], density: float) -> Scenarios:
+    """Return the boxes found by aiming at `density`, or higher if those measure less.
+
+    A box is denser among the cases that it was fitted to than among fresh ones.
+    """
+    first = result = find(density)
+    aim = density
+    for _ in range(_RETRIES):
+        if not (thin := _thin(result, density)) or aim >= 1:
+            break
+        shortfall = max(density - box.density.value for box in thin.values())
+        aim = min(aim + max(shortfall, _LEAST_RAISE), 1.0)
+        result = find(aim)
+    if not _thin(result, density) and (result.boxes or not first.boxes):
+        return result
+    note = (
+        f"Scenario {listing(_thin(first, density))} is less dense than the {100 * density:g}% "
+        f"asked for: no box was found that has that density and adds {LEAST_COVERAGE:.0%} of "
+        "coverage. Lower density, or try prim with a smaller patience or rotate=True."
+    )
+    return replace(first, notes=(note, *first.notes))
+
+
+def _thin(result: Scenarios, density: float) -> dict[int, Box]:
+    """Return the boxes that have less than `density`, by their numbers."""
+    numbered = enumerate(result.boxes, 1)
+    return {number: box for number, box in numbered if box.density.value < density - 1e-9}
 
 
 def _evidence(
@@ -194,17 +241,16 @@ def _ranking(evidence: Labelled | Scored) -> pd.Series:
 def _result(
     source: Any,
     evidence: Labelled | Scored,
-    axes: Axes,
-    found: list[Sides],
-    paths: list[list[Step]] | None = None,
-    wanted: float = 0.0,
+    limits: list[Limits],
+    peeling: tuple[Axes, list[list[Step]]] | None = None,
 ) -> Scenarios:
-    space, limits = evidence.space, [axes.limits(box) for box in found]
+    space = evidence.space
     points, (*each, (coverage, density)) = evidence.measure(limits)
-    order = sorted(range(len(found)), key=lambda k: -each[k][0].value)
+    order = sorted(range(len(limits)), key=lambda k: -each[k][0].value)
     boxes = tuple(Box(limits[k], *each[k], space) for k in order)
     trajectory = None
-    if paths is not None:
+    if peeling is not None:
+        axes, paths = peeling
         rows = [
             (number, count, step.coverage, step.density, describe(axes.limits(step.box)))
             for number, k in enumerate(order, 1)
@@ -214,11 +260,6 @@ def _result(
         trajectory = pd.DataFrame(rows, columns=columns)
         trajectory.attrs["pasted"] = [(paths[k][-1].coverage, paths[k][-1].density) for k in order]
     fresh, notes = isinstance(evidence, Scored), []
-    if thin := [n for n, box in enumerate(boxes, 1) if box.density.value < wanted - 0.005]:
-        notes.append(
-            f"Scenario {listing(thin)} is less dense than the {100 * wanted:g}% asked for: no "
-            "denser box held enough of the cases. Try a smaller patience, or rotate=True."
-        )
     if not fresh:
         notes.append(
             "There is no score to test fresh draws with. The figures come from the runs that the "

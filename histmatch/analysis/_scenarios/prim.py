@@ -90,9 +90,12 @@ def _widened(cases: Cases, box: Sides, left: Bools, patience: float) -> Iterator
                 yield box | {axis: (new, side[1]) if sign < 0 else (side[0], new)}
 
 
-def _paste(cases: Cases, step: Step, left: Bools, goal: float, patience: float) -> Step:
-    """Add the densest slab, while it is half as dense as the goal and the box stays above that."""
-    goal = min(goal, step.density)
+def _paste(cases: Cases, step: Step, left: Bools, asked: float, patience: float) -> Step:
+    """Add the densest slab, while it is half as dense as the goal and the box stays above that.
+
+    The goal is the density `asked` for, or the box's own if that is less.
+    """
+    goal = min(asked, step.density)
     if not goal:
         return step
     while True:
@@ -108,7 +111,7 @@ def _paste(cases: Cases, step: Step, left: Bools, goal: float, patience: float) 
         if best is None:
             break
         step = best
-    return cases.judge(cases.prune(step.box, left), left)
+    return cases.judge(cases.prune(step.box, left, asked if step.density >= asked else 0), left)
 
 
 def _halved(cases: Cases, box: Sides, left: Bools, among: Sides) -> Sides | None:
@@ -139,8 +142,9 @@ def _halved(cases: Cases, box: Sides, left: Bools, among: Sides) -> Sides | None
 def _search(cases: Cases, left: Bools, density: float, patience: float) -> tuple[Step, list[Step]]:
     """Return one box, and the peels that led to it."""
 
-    def merit(step: Step) -> tuple[bool, float]:
-        return step.density >= 0.9 * density, step.coverage * step.density
+    def merit(step: Step) -> tuple[bool, bool, float]:
+        reaches = step.density >= density and step.coverage >= LEAST_COVERAGE
+        return reaches, step.density >= 0.9 * density, step.coverage * step.density
 
     path, done = _peel(cases, {}, left, patience), 0
     tries: list[tuple[Step, list[Step]]] = []

@@ -52,7 +52,7 @@ def leaves(cases: Cases, most: int, density: float, seed: int) -> list[Sides]:
     for box in sorted(walk(0, {}), key=lambda box: -cases.judge(box, everything).coverage):
         # A leaf inherits the cuts that set other leaves apart, which it may not need.
         if cases.judge(box, left).coverage > 0:
-            box = cases.prune(box, left)
+            box = cases.prune(box, left, density)
         if cases.adds(box, left):
             kept.append(box)
             left = left & ~within(box, axes.values)
