@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 from histmatch._threads import one_blas_thread, spread
 from histmatch._types import Floats, Ints
 from histmatch.matching.scoring import Scorer
+from histmatch.models.predictive import Predictive
 from histmatch.models.trials import LEFT_OUT, Trial
 from histmatch.problem.designs import prior_draws
 from histmatch.samplers.draws import draw
@@ -61,7 +62,8 @@ class Chances:
         known = np.ix_(rows >= 0, ~runs.noisy)
         exact = runs.means[rows[rows >= 0]][:, ~runs.noisy]
         predictions = spread(
-            lambda block: (block.columns, block.model.branches(features)),
+            # A point that meets the targets is not remote from them.
+            lambda block: (block.columns, Predictive.of(block.model, features, remoteness=0.0)),
             panel.blocks,
             share=scorer.worth_sharing(len(unit)),
         )
@@ -80,14 +82,8 @@ class Chances:
                 # An output without a model is known only by its values in the runs.
                 values = np.broadcast_to(runs.means[left_out], ensemble.shape).copy()
                 errors = stretch * self._errors[left_out]
-                for columns, branches in predictions:
-                    left = luck
-                    for branch in branches:
-                        drawn = branch.mean + np.sqrt(branch.variance) * errors[:, columns]
-                        values[:, columns] = np.where(
-                            left >= 0, branch.transform.inverse(drawn), values[:, columns]
-                        )
-                        left = left - ndtr(branch.margin)
+                for columns, predictive in predictions:
+                    values[:, columns] = predictive.draw(errors[:, columns], luck)
                 values[known] = exact
                 leeway = ensemble if doubt is None else ensemble * doubt ** ndtri(scatter)
                 score += scorer.criterion.combine(values, leeway + scorer.unsummed)

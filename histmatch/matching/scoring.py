@@ -156,7 +156,7 @@ class Scorer:
                 score[run] = self._in_full(features[run])
             worst = np.full((len(rest), rank), 0.0 if exact else limit)
             score[rest] = self._in_turn(features[rest], limit, worst, ceilings)
-        for gate in filter(None, (self.panel.crashes, self.panel.mode)):
+        for gate in self.panel.gates():
             live = np.flatnonzero((score <= limit) & ~run)
             doom = -gate.margin(features[live]) / gate.sure
             score[live] = np.maximum(

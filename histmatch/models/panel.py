@@ -1,15 +1,15 @@
 """All that a wave knows of the simulator: its runs, and the models fitted to them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import ndtr
 
 from histmatch._types import Bools, Floats, Ints
 from histmatch.models.misfit import Misfit
 from histmatch.models.noise import Noise
+from histmatch.models.predictive import Predictive
 from histmatch.models.protocol import Model
 from histmatch.models.regimes import Classifier
 from histmatch.models.run_index import RunIndex
@@ -90,16 +90,7 @@ class Block:
 
     def predict(self, features: Floats, remoteness: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """Return the likeliest branch's guess, and the mean squared error of that."""
-        branches = self.model.branches(features)
-        parts = [
-            replace(b, variance=b.variance + b.slack * remoteness).unscaled() for b in branches
-        ]
-        if len(parts) == 1:
-            return parts[0]
-        chances = [ndtr(branch.margin) for branch in branches]
-        mean = np.choose(np.argmax(chances, axis=0), [guess for guess, _ in parts])
-        squares = [variance + (guess - mean) ** 2 for guess, variance in parts]
-        return mean, np.sum(np.multiply(chances, squares), axis=0)
+        return Predictive.of(self.model, features, remoteness).moments()
 
     def guess(self, features: Floats) -> Floats:
         """Return the mean of `predict` without the variance, which is most of the cost."""
@@ -163,6 +154,10 @@ class Panel:
         for block in self.blocks:
             guesses[:, block.columns] = block.guess(features)
         return self.remote.expected(guesses)[:, None]
+
+    def gates(self) -> list[Classifier]:
+        """Return the models of whether a run ends, and whether it does so in the observed mode."""
+        return [gate for gate in (self.crashes, self.mode) if gate is not None]
 
     def outputs(self, block: Block) -> tuple[str, ...]:
         """Return the names of a block's columns."""

@@ -9,6 +9,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from histmatch._types import Bools, Floats, Ints
 from histmatch.models.panel import Panel, PooledRuns
+from histmatch.models.predictive import Predictive
 from histmatch.models.protocol import Branch
 from histmatch.models.transforms import Transform
 
@@ -128,12 +129,8 @@ def fresh_trials(panel: Panel, previous: Panel | None) -> list[Trial]:
         features, actual = runs.features[rows], runs.means[rows][:, columns]
         noise = block.ensemble(features)[:, shared] / runs.counts[rows, None]
         branches = [
-            replace(
-                each,
-                mean=each.mean[:, shared],
-                variance=(each.variance + each.slack * remoteness[having])[:, shared],
-            )
-            for each in block.model.branches(features)
+            replace(each, mean=each.mean[:, shared], variance=each.variance[:, shared])
+            for each in Predictive.of(block.model, features, remoteness[having]).branches
         ]
         if noise.any():  # the mean of a transformed run is not the transformed mean
             branches = [Branch(*b.unscaled(), Transform(), b.margin, b.possible) for b in branches]

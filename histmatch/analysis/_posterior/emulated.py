@@ -18,7 +18,9 @@ def log_likelihood(scorer: Scorer, unit: Floats) -> Floats:
     """Return the log likelihood of the targets at points of the cube.
 
     An observation gives its normal density; an interval, the probability of lying in it. Both are
-    multiplied by the probability that the simulator does not crash.
+    multiplied by the probability that the simulator does not crash, and gives the observed mode.
+    The variance that grows with the distance from the targets has no part in it: this is the
+    density of outputs that lie at the targets.
     """
     # The allowance that keeps the region's edge is no part of a likelihood.
     scorer = Scorer(scorer.settings, replace(scorer.panel, edge=0.0), scorer.outer)
@@ -33,9 +35,9 @@ def log_likelihood(scorer: Scorer, unit: Floats) -> Floats:
             logs[rows] += own - scorer.curvature(block, misfit, nearest) / 2
         if columns:
             logs[rows] += _of_targets(rest, features[rows], np.sort(columns), tied=tied)
-    if scorer.panel.crashes is not None:
-        margin = scorer.panel.crashes.margin(features)
-        logs += np.where(margin < -scorer.panel.crashes.sure, -np.inf, log_ndtr(margin))
+    for gate in scorer.panel.gates():
+        margin = gate.margin(features)
+        logs += np.where(margin < -gate.sure, -np.inf, log_ndtr(margin))
     if scorer.outer is not None:
         # Under final cuts, later emulators know nothing of what was ruled out before them.
         logs[~scorer.outer.inside(unit)] = -np.inf

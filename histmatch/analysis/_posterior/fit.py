@@ -81,9 +81,7 @@ class Fit:
 
     def errors(self, outputs: Floats, columns: Columns, rng: np.random.Generator) -> Floats:
         """Return the outputs as they might be observed."""
-        noise = self.sd(columns) * rng.standard_normal(outputs.shape)
-        relative = np.exp(self.table.log * noise / np.where(self.table.log, self.table.low, 1))
-        return np.where(self.table.log, outputs * relative, outputs + noise)
+        return with_errors(self.table, outputs, self.sd(columns), rng)
 
     def sd(self, columns: Columns) -> Floats:
         """Return the sd of each datum at each row."""
@@ -186,3 +184,12 @@ class Fit:
             wider = axes.columns(point[None])[name] * (1 + (2 * data.sum()) ** -0.5)
             factor[j, j] = axes.axis(name, wider)[0] - point[j]
         return point, factor
+
+
+def with_errors(
+    table: TargetTable, outputs: Floats, sd: Floats, rng: np.random.Generator
+) -> Floats:
+    """Return outputs with a draw of their errors, which multiply those of a logarithmic target."""
+    noise = sd * rng.standard_normal(outputs.shape)
+    relative = np.exp(table.log * noise / np.where(table.log, table.low, 1))
+    return np.where(table.log, outputs * relative, outputs + noise)
