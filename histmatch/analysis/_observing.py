@@ -113,23 +113,26 @@ def next_observations(
         )
     names = list(dict.fromkeys([*stated, *filter(None, [forecast])]))
     drawn = draw_cases(wave.space, wave, over, n, rng, at_most=True)
-    model, unit = Emulated(study, names, near=True), wave.space.to_unit(drawn.points)
+    model = Emulated(study, names, near=True)
+    unit, extrapolated = model.place(drawn.points)
     unit = rng.permutation(unit)
-    (_, mean, variance), scatter = model.draw(unit, rng), model.scatter(unit)
+    # Best guesses vary less than the outputs do, so each point has a draw of the emulators' error.
+    outputs, mean, variance = model.draw(unit, rng, scatter=False)
+    scatter = model.scatter(unit)
     count, luck = min(_TRUTHS, len(unit)), rng.standard_normal((len(stated), _TRUTHS))
-    sds = {name: _sd(name, stated[name], mean[:count, k]) for k, name in enumerate(stated)}
+    sds = {name: _sd(name, stated[name], outputs[:count, k]) for k, name in enumerate(stated)}
 
     def kept(k: int) -> Bools:
         """A row for each truth, a column for each point."""
         own = sds[names[k]] ** 2
-        seen = mean[:count, k] + np.sqrt(own + scatter[:count, k]) * luck[k, :count]
-        squares = (mean[:, k] - seen[:, None]) ** 2
+        seen = outputs[:count, k] + np.sqrt(own + scatter[:count, k]) * luck[k, :count]
+        squares = (outputs[:, k] - seen[:, None]) ** 2
         return np.asarray(squares <= THREE_SIGMA**2 * (own[:, None] + scatter[:, k]))
 
     def remaining(mask: Bools) -> float:
         if forecast is None:
             return float((mask.sum() - np.trace(mask)) / (count * (len(unit) - 1)))
-        values = mean[:, names.index(forecast)]
+        values = outputs[:, names.index(forecast)]
         values = (values - values.mean()) / (values.std() + 1e-300)
         size, first, second = (mask @ np.column_stack([values**0, values, values**2])).T
         spread = (second - first**2 / np.maximum(size, 1)) / np.maximum(size - 1, 1)
@@ -146,7 +149,7 @@ def next_observations(
         best = int(np.argmin(shares))
         chosen[best], mask = shares[best], mask & kept(best)
     share = model.share(mean, variance)
-    notes = (*drawn.notes, *model.notes(share, prior=False))
+    notes = (*drawn.notes, *extrapolated, *model.notes(share, prior=False))
     warn(*notes)
     table = pd.DataFrame(
         {"sd": [np.median(sd) for sd in sds.values()], "remaining": alone, "emulator_share": share},

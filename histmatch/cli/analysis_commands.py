@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from histmatch.cli.problem_file.project import Project
+    from histmatch.problem.space import Space
     from histmatch.study.study import Study
 
 Outputs = Annotated[
@@ -33,15 +34,37 @@ def _opened(file: Path, output: Path | None, force: bool) -> tuple["Project", "S
 
 def _over(study: "Study", word: str, seed: int) -> Any:
     from histmatch.analysis import posterior
-    from histmatch.cli.problem_file.points import read_points
 
     if word in ("prior", "region"):
         return word
-    return (
-        posterior(study, seed=seed)
-        if word == "posterior"
-        else read_points(Path(word), study.space, {})
-    )
+    return posterior(study, seed=seed) if word == "posterior" else _cases(Path(word), study.space)
+
+
+def _cases(path: Path, space: "Space") -> "pd.DataFrame":
+    """Read a table of inputs, which may give other values to those that are fixed."""
+    import numpy as np
+
+    from histmatch.cli.problem_file.points import read_points
+    from histmatch.problem.fixed import Fixed, axis_of
+    from histmatch.problem.space import Space
+
+    # A fixed text has no other choices to be matched with, so its column is read as it stands.
+    kinds = {
+        name: axis_of(kind)
+        for name, kind in space.items()
+        if not (isinstance(kind, Fixed) and isinstance(kind.value, str))
+    }
+    table = read_points(path, Space(kinds), {})
+    usual = space.from_unit(np.full((1, len(space)), 0.5))
+    for name in kinds:
+        if table[name].dtype.kind != "f":
+            continue
+        if isinstance(space[name], Fixed):  # a file may have rounded its value
+            held = usual[name].iloc[0]
+            table.loc[np.isclose(table[name], held, rtol=1e-6, atol=0), name] = held
+        if usual[name].dtype.kind == "i" and (table[name] % 1 == 0).all():
+            table[name] = table[name].astype(int)
+    return table
 
 
 def _by_name(flag: str, pairs: list[str]) -> dict[str, float | str]:

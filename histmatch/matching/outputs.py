@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from histmatch._types import Floats
-from histmatch.models.panel import Block, Panel
-from histmatch.problem.space import Space, cube_of
+from histmatch.matching.extrapolation import Extrapolation
+from histmatch.matching.state import State
+from histmatch.models.panel import Block
+from histmatch.problem.space import cube_of
 
 _CHUNK = 65_536
 
@@ -14,15 +16,20 @@ _CHUNK = 65_536
 class OutputEmulator:
     """Predicts one output from a table of inputs, in the user's units."""
 
-    def __init__(self, space: Space, panel: Panel, block: Block, column: int) -> None:
-        self._space, self._panel, self._block, self._column = space, panel, block, column
+    def __init__(self, state: State, block: Block, column: int) -> None:
+        self._state = state
+        self._space = state.settings.space
+        self._panel = state.panel
+        self._block = block
+        self._column = column
 
     def predict(self, points: Any) -> tuple[Floats, Floats]:
         """Return the prediction and its calibrated variance at each row.
 
-        For a stochastic simulator these describe the mean over replicates.
+        For a stochastic simulator these describe the mean over replicates. Rows far beyond the
+        ranges and the runs are refused, as is a value of a `Fixed` input that no run had.
         """
-        unit = self._space.to_unit(points)
+        unit = self._placed(points)
         mean, variance = np.empty(len(unit)), np.empty(len(unit))
         for start in range(0, len(unit), _CHUNK):
             rows = slice(start, start + _CHUNK)
@@ -33,8 +40,16 @@ class OutputEmulator:
 
     def ensemble_variance(self, points: Any) -> Floats:
         """Return the variance between runs at each row: zero for a deterministic output."""
-        features = cube_of(self._space).features(self._space.to_unit(points))
+        features = cube_of(self._space).features(self._placed(points))
         return self._block.ensemble(features)[:, self._column]
+
+    def _placed(self, points: Any) -> Floats:
+        table = cube_of(self._space).table(points)
+        extrapolation = Extrapolation.of(self._space, self._panel.runs.unit, table)
+        extrapolation.refuse_far("Run the simulator there, or revise the space and make runs.")
+        unit = self._space.to_unit(table)
+        self._state.require_visited(unit)
+        return unit
 
     def __repr__(self) -> str:
         return f"<OutputEmulator: {self._block.model.describe()}>"

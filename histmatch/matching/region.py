@@ -72,6 +72,7 @@ class Region:
 
         A piece that holds a matching run has at least one point, however small it is.
         """
+        self._state.require_visited()
         return self.space.from_unit(self._draws.points)
 
     @property
@@ -111,7 +112,9 @@ class Region:
 
     def contains(self, points: Any) -> Bools:
         """Tell which rows of a table with the inputs' names are not ruled out."""
-        return self._evaluate(points, self._state.scorer.inside, np.zeros((), dtype=bool))
+        return self._evaluate(
+            points, self._on_visited(self._state.scorer.inside), np.zeros((), dtype=bool)
+        )
 
     def __contains__(self, point: Any) -> bool:
         inside = self.contains(point)
@@ -144,7 +147,8 @@ class Region:
         It follows from the emulators' errors at left-out runs. For a stochastic simulator it is
         the chance for the mean over replicates. It is 0 outside the ranges or the constraint.
         """
-        return self._evaluate(points, self._state.chances.probability, np.array(0.0))
+        chance = self._on_visited(self._state.chances.probability)
+        return self._evaluate(points, chance, np.array(0.0))
 
     def best(self, n: int, seed: Seed = 0) -> pd.DataFrame:
         """Return `n` varied settings of the region that are likeliest to meet the targets.
@@ -160,6 +164,15 @@ class Region:
         if len(found) < n:
             warn(f"the region has only {len(found)} distinct settings that could be found.")
         return self.space.from_unit(found)
+
+    def _on_visited(self, verdict: Callable[[Floats], Any]) -> Callable[[Floats], Any]:
+        """Return a `verdict` that refuses points on new ground that has had too few runs."""
+
+        def checked(unit: Floats) -> Any:
+            self._state.require_visited(unit)
+            return verdict(unit)
+
+        return checked
 
     def _evaluate(
         self, points: Any, function: Callable[[Floats], Any], outside: Any
@@ -187,6 +200,7 @@ class Region:
 
         Without a `seed`, each call gives other points, in a sequence fixed by the study's seed.
         """
+        self._state.require_visited()
         rng = np.random.default_rng(self._seed.spawn(1)[0] if seed is None else seed)
         return self.space.from_unit(self._state.sample(check_count("n", n, most=MOST_POINTS), rng))
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from histmatch._errors import HistmatchError, listing, warn
+from histmatch._errors import HistmatchError, InputError, listing, warn
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
 from histmatch.emulators.process.fitted import processes_in
@@ -18,6 +18,7 @@ from histmatch.matching.chances import Chances
 from histmatch.matching.edge import widened
 from histmatch.matching.emptiness import Explanation
 from histmatch.matching.exploration import explore, include_matches
+from histmatch.matching.extrapolation import nearer
 from histmatch.matching.matches import matches
 from histmatch.matching.modes import Divide, find_modes
 from histmatch.matching.patterns import judged_part, unattainable
@@ -48,6 +49,8 @@ class Record:
     `rough` names the outputs whose runs were taken as exact, yet scatter. `divide` tells the runs
     of the observed mode from those that were left out. `landmarks` are points of the region that
     its ranges must hold besides the sample: the matching runs, and the ends of their small pieces.
+    `unvisited` has the settings still to be run on ground that a revision added, if that has had
+    too few runs for the emulators to judge it.
     """
 
     number: int
@@ -65,6 +68,7 @@ class Record:
     assistance: Assistance = Assistance()  # noqa: RUF009
     divide: Divide | None = None
     landmarks: Floats | None = None
+    unvisited: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,6 +233,21 @@ class State:
             raise EmptyRegionError(
                 f"there are no points to draw. {self.record.explanation}{remedy}"
             )
+
+    def require_visited(self, unit: Floats | None = None) -> None:
+        """Refuse to speak of ground that has had too few runs: at `unit`, or of the whole space."""
+        planned, cube = self.record.unvisited, self.settings.cube
+        if planned is None:
+            return
+        if unit is not None:
+            runs = np.vstack([self.panel.runs.features, self.panel.runs.failed])
+            if not nearer(cube.features(unit), cube.features(planned), runs).any():
+                return
+        raise InputError(
+            f"the revised space has new ground that wave {self.record.number} had too few runs "
+            "on, so the emulators cannot know what lies there. Run the study further: its next "
+            f"{len(planned)} runs go there. Then advance the study."
+        )
 
     def confirmed(self) -> bool:
         """Tell whether new runs have tested the previous wave's emulators, and found no fault."""

@@ -105,7 +105,7 @@ class Wave:
         """The emulator of each output that has one."""
         panel = self._state.scorer.panel
         found = {
-            name: OutputEmulator(self.space, self._state.panel, block, j)
+            name: OutputEmulator(self._state, block, j)
             for block in panel.blocks
             for j, name in enumerate(panel.outputs(block))
         }

@@ -1,7 +1,8 @@
 """Ground that a revision added to the space, and the runs that it is owed.
 
 A revision lays a small design over it. Those settings go first in the next batches, and the study
-cannot converge until each has a finished run nearby.
+cannot converge until each has a finished run nearby. Until the ground has had its share of runs, of
+that design or any other, the waves refuse to say what lies there.
 """
 
 import math
@@ -9,15 +10,19 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.spatial.distance import cdist
 
 from histmatch._types import Bools, Floats
+from histmatch.matching.extrapolation import nearer
+from histmatch.problem.cube import Cube
 from histmatch.problem.designs import cube_design, distinct_rows
 from histmatch.problem.inputs import Input
 from histmatch.problem.space import Space, cube_of
 from histmatch.study.ledger import Ledger
 from histmatch.study.storage.settings import Absent
 
+_FINISHED = ("ok", "failed")
 _TRIED = 4096
 _TAIL = 1e-3  # of a prior, beyond which its design had no run to speak of
 
@@ -59,25 +64,67 @@ def lay_out(
     pool = cube_design(_TRIED, cube.dim, "sobol", rng)
     pool = pool[cube.allowed(pool)]
     fresh = pool[~_known(old, new, pool, previously, runs)]
-    count = math.ceil(len(fresh) / max(len(pool), 1) * (4 * cube.dim + 12))
-    points = fresh[distinct_rows(cube.features(fresh), cube.features(runs))][:count]
-    table = old.from_unit(owed(ledger, ("ok", "failed"))).assign(**previously)
+    due = len(fresh) / max(len(pool), 1) * (4 * cube.dim + 12)
+    points = fresh[distinct_rows(cube.features(fresh), cube.features(runs))][: math.ceil(due)]
+    # Ground that is due less than one run is no wider than the gaps between runs elsewhere.
+    needed = min(math.floor(due), len(points))
+    within = runs[((runs >= 0) & (runs <= 1)).all(axis=1)]
+    needed = max(needed - int((~_known(old, new, within, previously, runs)).sum()), 0)
+    table = old.from_unit(owed(ledger)).assign(**previously)
     still = cube.place(table) if len(table) and set(new) <= set(table) else points[:0]
     still = still[((still >= 0) & (still <= 1)).all(axis=1)]
-    points = np.vstack([still[cube.allowed(still)], points])
+    still = still[cube.allowed(still)]
+    needed += min(
+        len(still), _lacking(ledger.facts.get("new_ground"), cube_of(old), ledger.table())
+    )
+    points = np.vstack([still, points])
     if not len(points):
         return None
     apart = cdist(cube.features(points), cube.features(np.vstack([points, runs])))
     apart[np.diag_indices(len(points))] = cube.dim
-    return {"points": points.tolist(), "reach": (apart.min(axis=1) / 2 + 1e-9).tolist()}
+    return {
+        "points": points.tolist(),
+        "reach": (apart.min(axis=1) / 2 + 1e-9).tolist(),
+        "needed": needed,
+        "first_run": ledger.next_id,
+    }
 
 
-def owed(ledger: Ledger, statuses: Iterable[str] = ("ok", "failed")) -> Floats:
+def owed(ledger: Ledger, statuses: Iterable[str] = _FINISHED) -> Floats:
     """Return the settings on new ground that have no run nearby with one of the `statuses`."""
     cube = ledger.settings.cube
     if not (plan := ledger.facts.get("new_ground")):
         return np.empty((0, cube.dim))
-    table, points = ledger.table(), np.array(plan["points"])
-    runs = cube.place(table[table["status"].isin(list(statuses))])
-    apart = cdist(cube.features(points), cube.features(runs[np.isfinite(runs).all(axis=1)]))
+    return _not_run(plan, cube, ledger.table(), statuses)
+
+
+def unvisited(plan: Mapping[str, Any] | None, cube: Cube, table: pd.DataFrame) -> Floats | None:
+    """Return the settings of a `plan` that are still to be run, if too few runs lie near them."""
+    if not plan or not _lacking(plan, cube, table):
+        return None
+    return _not_run(plan, cube, table, _FINISHED)
+
+
+def _lacking(plan: Mapping[str, Any] | None, cube: Cube, table: pd.DataFrame) -> int:
+    """Return how many more runs new ground needs. The user's own runs there count too."""
+    if not plan or "needed" not in plan:
+        return 0
+    later = table.index >= plan["first_run"]
+    before, since = (_features(cube, table[rows], _FINISHED) for rows in (~later, later))
+    planned = cube.features(np.array(plan["points"]))
+    made = int(nearer(since, planned, before).sum())
+    return min(max(int(plan["needed"]) - made, 0), len(_not_run(plan, cube, table, _FINISHED)))
+
+
+def _not_run(
+    plan: Mapping[str, Any], cube: Cube, table: pd.DataFrame, statuses: Iterable[str]
+) -> Floats:
+    points = np.array(plan["points"])
+    apart = cdist(cube.features(points), _features(cube, table, statuses))
     return np.asarray(points[apart.min(axis=1, initial=np.inf) > plan["reach"]])
+
+
+def _features(cube: Cube, table: pd.DataFrame, statuses: Iterable[str]) -> Floats:
+    """Return the features of the runs that have one of the `statuses`, and a place in the cube."""
+    runs = cube.place(table[table["status"].isin(list(statuses))])
+    return cube.features(runs[np.isfinite(runs).all(axis=1)])

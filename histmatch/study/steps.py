@@ -15,7 +15,7 @@ from histmatch.matching.state import State
 from histmatch.matching.wave import Wave, wave_of
 from histmatch.problem.designs import initial_design
 from histmatch.problem.runs import Run
-from histmatch.study.ground import owed
+from histmatch.study.ground import owed, unvisited
 from histmatch.study.ledger import Ledger, tabulated
 
 _PRIME = 2**31 - 1  # seeds stay positive and fit a Fortran default integer
@@ -107,6 +107,7 @@ class Fit:
             for each in (False, True)
         )
         table = table if settings is None else tabulated(fine, own)
+        self._table = table
         self._make = partial(
             State.make,
             *(own, table, ledger.last, ledger.facts["seed"]),
@@ -122,6 +123,9 @@ class Fit:
         """Commit the wave, with any new settings and runs, and `facts`."""
         ledger = self._ledger
         previous = ledger.waves[-1] if ledger.waves else None
+        plan = facts.get("new_ground", ledger.facts.get("new_ground"))
+        if (planned := unvisited(plan, state.settings.cube, self._table)) is not None:
+            state = replace(state, record=replace(state.record, unvisited=planned))
         wave = wave_of(state, previous)
         with ledger.turn():
             facts["amended"] = ledger.amendments != self._amendments

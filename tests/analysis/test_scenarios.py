@@ -313,3 +313,22 @@ def test_a_side_is_the_best_interval_by_brute_force(seed):
     low, high = fitter._side(0, np.ones(60, dtype=bool), 100.0)
     best = max(b - a + 1 - 100 * (values[b] - values[a]) for b in range(60) for a in range(b + 1))
     assert ((values >= low) & (values <= high)).sum() - 100 * (high - low) == pytest.approx(best)
+
+
+@pytest.mark.parametrize("method", [hm.analysis.prim, hm.analysis.cart])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_box_as_printed_has_the_density_asked_for(method, seed):
+    space = hm.Space({"a": (0.05, 0.15), "b": (990, 1110), "c": (1120, 1680), "d": (0, 1)})
+    runs = space.sample(600, seed=seed)
+    wanted = (runs.eval("a * a * (b - 760) / c") > 0.004).to_numpy()
+    found = method(runs, labels=wanted, space=space, density=0.85)
+    assert found.boxes
+    assert all(wanted[box.contains(runs)].mean() >= 0.85 for box in found.boxes)
+
+
+def test_a_density_that_no_box_reaches_is_named_in_a_note():
+    space = hm.Space({"a": (0, 1), "b": (0, 1)})
+    runs = space.sample(1000, seed=0)
+    wanted = np.random.default_rng(0).random(1000) < 0.2 + 0.3 * runs.a
+    found = hm.analysis.prim(runs, labels=wanted, space=space, density=0.95)
+    assert "no box was found that has that density" in found.notes[0]

@@ -228,6 +228,7 @@ def _sample(
     if isinstance(source, Study | Wave):
         source = as_wave(source).nroy
     if isinstance(source, Region):
+        state_behind(source).require_visited()
         state_behind(source).require_points()
         source = source if (n or 0) <= len(source.points) else source.sample(n or 0, rng)
     table = points_of(source, "source must be a region")

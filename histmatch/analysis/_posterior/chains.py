@@ -201,6 +201,7 @@ def _from_region(
 ) -> tuple[Density, Chains]:
     """Anneal from the prior on the region, which holds all the pieces, to the posterior."""
     region, axes = wave.nroy, coordinates_for(sampler, wave.space)
+    state_behind(region).require_visited()
     state_behind(region).require_points()
     unit = state_behind(region).record.draws.points
     if len(unit) < _POOL:

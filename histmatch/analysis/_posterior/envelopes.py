@@ -14,13 +14,13 @@ from histmatch._errors import (
     warn,
 )
 from histmatch._types import Floats, Seed
-from histmatch.analysis._posterior.fit import Fit
+from histmatch.analysis._posterior.fit import Fit, with_errors
 from histmatch.analysis._posterior.result import MOST_DRAWS, Posterior, origin_of
 from histmatch.analysis._shared.cheap_model import Model
 from histmatch.analysis._shared.checks import check_result
 from histmatch.analysis._shared.draws import doubt_of
+from histmatch.analysis._shared.emulating import Emulated
 from histmatch.matching.wave import Wave, state_of
-from histmatch.problem.space import cube_of
 from histmatch.problem.target_table import TargetTable
 
 LEVELS = (0.5, 0.8, 0.95, 0.99)
@@ -113,14 +113,18 @@ def predictive(
 
 
 def _emulate(wave: Wave, draws: pd.DataFrame, rng: np.random.Generator, *, noisy: bool) -> Floats:
-    scorer, features = (
-        state_of(wave).scorer,
-        cube_of(wave.space).features(wave.space.to_unit(draws)),
-    )
-    mean, variance = scorer.moments(features, facing=False)
-    variance += noisy * (scorer.panel.ensemble(features) + scorer.criterion.error_variance)
-    sd = np.sqrt(np.where(variance < np.inf, variance, np.nan))  # an output without an emulator
-    return np.asarray(mean + sd * rng.standard_normal(mean.shape))
+    """Return a draw of the targets at each row; NaN for one without an emulator."""
+    scorer, having = state_of(wave).scorer, wave.emulators
+    table = scorer.criterion.table
+    emulated = np.array([name in having for name in table.columns])
+    values = np.full((len(draws), len(table)), np.nan)
+    if emulated.any():
+        model = Emulated(wave, [name for name in table.columns if name in having], near=True)
+        scatter = noisy and not any(block.of_mean for block in scorer.panel.blocks)
+        values[:, emulated] = model.draw(wave.space.to_unit(draws), rng, scatter=scatter)[0]
+    if not noisy:
+        return values
+    return with_errors(table, values, np.sqrt(table.total_variance), rng)
 
 
 def _envelopes(

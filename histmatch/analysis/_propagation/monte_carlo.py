@@ -105,10 +105,12 @@ def propagate(
         result = Propagation(space, inputs, inputs[[]], details, *facts, targets)
         return result if simulator is None else result.rerun(simulator, **options)
     model = Emulated(source, names, near=not prior)
-    values, mean, variance = model.draw(unit := space.to_unit(inputs), rng)
+    unit, notes = model.place(inputs)
+    values, mean, variance = model.draw(unit, rng)
     values[: len(first)] = mean[: len(first)]
     share = model.share(mean, variance)
-    warn(*(notes := model.notes(share, prior=prior) + model.scatter_notes(unit, values)))
+    notes += model.notes(share, prior=prior) + model.scatter_notes(unit, values)
+    warn(*notes)
     labels = [f"{name} (output)" if name in RESERVED else name for name in names]
     table, details = pd.DataFrame(values, inputs.index, labels), details.assign(status="ok")
     return Propagation(

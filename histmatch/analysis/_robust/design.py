@@ -76,6 +76,7 @@ def robust_design(
     source = source if isinstance(source, Study) else wave
     variation = Variation.of(wave.space, scatter, noise)
     judge, design = Judge(Forecast(wave), variation), variation.design
+    judge.require_known()
     forecast, rng = judge.forecast, stream(seed, "search")
     pool = search.candidates(wave, design, rng)
     found, scores = search.improve(judge, pool, max(32, 3 * size), level, rng)

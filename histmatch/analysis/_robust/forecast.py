@@ -14,6 +14,7 @@ from histmatch.emulators.process.preparation import LEAST_RUNS
 from histmatch.learning.panels import fit_panel
 from histmatch.matching.patterns import MOST_JUDGED
 from histmatch.matching.wave import Wave, state_of
+from histmatch.models.predictive import Predictive
 from histmatch.models.run_index import RunIndex
 from histmatch.models.transforms import Transform
 
@@ -62,6 +63,7 @@ class Forecast:
     """The limits that the targets set, and the chance of keeping within them."""
 
     def __init__(self, wave: Wave) -> None:
+        state_of(wave).require_visited()
         scorer = state_of(wave).scorer
         criterion, panel = scorer.criterion, scorer.panel
         self.table = table = criterion.table
@@ -80,7 +82,8 @@ class Forecast:
         if panel.left_out and scorer.settings.max_outputs is not None:
             # A wave may skip outputs and only lose sharpness, but a design must meet them all.
             with one_blas_thread():
-                panel = fit_panel(replace(scorer.training, max_outputs=None), panel)[0]
+                whole = fit_panel(replace(scorer.training, max_outputs=None), panel)[0]
+            panel = replace(whole, mode=panel.mode)
         self.panel, self.runs, self.tolerances = panel, panel.runs, scorer.training.tolerances
         self.settings, failed = scorer.settings, panel.runs.failed
         repeatable = len(failed) and not scorer.settings.stochastic
@@ -94,12 +97,13 @@ class Forecast:
         """Return groups of outputs, each with its possibilities."""
         n, runs = len(features), self.runs
         added, sure = self.table.discrepancy_variance * discrepancy, np.zeros((n, 1))
+        remoteness = self.panel.remoteness(features)
         groups = []
         for block in self.panel.blocks:
             extra = block.ensemble(features) + added[block.columns]
             sides = [
                 Side(sure + log_ndtr(each.margin), each.mean, each.variance, extra, each.transform)
-                for each in block.model.branches(features)
+                for each in Predictive.of(block.model, features, remoteness).branches
             ]
             groups.append((block.columns, sides))
         if len(self._idle):
@@ -118,13 +122,15 @@ class Forecast:
         return groups
 
     def log_runs(self, features: Floats) -> Floats:
-        """Return the log chance that the simulator does not crash."""
+        """Return the log chance that the simulator does not crash, and gives the observed mode."""
         chance, crashes = np.zeros(len(features)), self.panel.crashes
         if crashes is not None:
             chance = log_ndtr(crashes.margin(features))
         if self._failures is not None:
             chance[self._failures.find(features) >= 0] = NEVER
             chance[self.runs.index.find(features) >= 0] = 0
+        if self.panel.mode is not None:
+            chance += log_ndtr(self.panel.mode.margin(features))
         return chance
 
     def log_chances(

@@ -11,10 +11,12 @@ from histmatch._threads import one_blas_thread
 from histmatch._types import Bools, Floats, Ints
 from histmatch.analysis._robust.forecast import NEVER, Forecast
 from histmatch.analysis._robust.variation import Variation
+from histmatch.matching.extrapolation import Extrapolation
 from histmatch.problem.space import cube_of
 
 _CHUNK = 32_768  # points predicted at once
 _REPLICATES = 8  # independent sets of draws, whose spread gives the standard error
+_FEW_UNKNOWN = 0.05  # of the cases: the far tails of a distribution
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,21 @@ class Judge:
 
     forecast: Forecast
     variation: Variation
+
+    def require_known(self) -> None:
+        """Refuse scatter or noise that takes even the central design far beyond the runs."""
+        variation = self.variation
+        centre = variation.design.from_unit(np.full((1, len(variation.design)), 0.5))
+        cases = variation.realise(centre, variation.draws(256, np.random.default_rng(0)))
+        # Scatter to a value without meaning is a miss, which needs no emulator.
+        meaningful = np.isfinite(variation.space.to_unit(cases))
+        scattered = np.isin(variation.space.names, list(variation.scatter))
+        cases = cases.loc[meaningful[:, scattered].all(axis=1)]
+        extrapolation = Extrapolation.of(variation.space, self.forecast.runs.unit, cases)
+        if extrapolation.far.sum() > _FEW_UNKNOWN * len(meaningful):
+            extrapolation.refuse_far(
+                "The scatter or noise goes there, so revise the space to hold it, and make runs."
+            )
 
     def _cases(
         self, designs: pd.DataFrame, draws: Floats

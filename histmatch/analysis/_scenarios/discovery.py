@@ -22,8 +22,10 @@ from histmatch.analysis._shared.draws import doubt_of
 from histmatch.analysis._shared.sources import as_wave
 from histmatch.analysis._shared.subject import Source
 from histmatch.matching.region import Region
+from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.space import Space
+from histmatch.study.study import Study
 
 MOST_BOXES, MOST_DRAWS = 30, 100_000
 _RETRIES = 3
@@ -218,6 +220,8 @@ def _evidence(
         raise InputError("labels= is only for a table, such as study.runs with space=study.space.")
     if space is not None:
         raise InputError("the source has its own inputs; leave out space=.")
+    if isinstance(source, Study | Wave):
+        state_of(as_wave(source)).require_visited()
     # A stream of its own, or the seed that drew the sample would draw it again as "fresh".
     return Scored.of(source, n, np.random.default_rng(rng.integers(2**63, size=4)))
 

@@ -176,7 +176,7 @@ def _of_emulators(
     count = n if method != "sobol" else 500
     count = count or (int(np.clip(affordable / 4, 1000, 20_000)) if prior else None)
     drawn = draw_cases(space, wave, over, count, rng)
-    unit = space.to_unit(drawn.points)
+    unit, extrapolated = model.place(drawn.points)
     _require(len(unit), _LEAST)
     share = model.share(*model.draw(unit[:: -(-len(unit) // 500)], rng)[1:])
     if method == "sobol":
@@ -192,7 +192,7 @@ def _of_emulators(
         indices = {"first": variance.correlation_ratio(space, *sample, confidence)}
     wide = {name: variance.widened(index, np.asarray(share)) for name, index in indices.items()}
     table, notes = tabulate(names, space.names, wide)
-    notes += [*drawn.notes, *model.notes(share, prior=prior)]
+    notes += [*drawn.notes, *extrapolated, *model.notes(share, prior=prior)]
     if outputs is None and (absent := [name for name in targets if name not in names]):
         notes.append(f"This wave has no emulator of {listing(absent, 3)}; name it to fit one.")
     return Sensitivity(table, method, drawn.over, share, tuple(notes))

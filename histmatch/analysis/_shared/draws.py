@@ -88,6 +88,7 @@ def draw_cases(
 
 def _from_region(space: Space, region: Region, n: int | None, rng: np.random.Generator) -> Drawn:
     """Draw `n` new points or, without `n`, take the wave's own."""
+    state_behind(region).require_visited()
     state_behind(region).require_points()
     draws = state_behind(region).record.draws
     if n is not None:

@@ -13,16 +13,21 @@ from histmatch.analysis._shared.checks import Outputs, choose_outputs
 from histmatch.analysis._shared.doubt import POOR
 from histmatch.analysis._shared.sources import as_wave, good_runs
 from histmatch.learning.panels import fit_panel
+from histmatch.matching.extrapolation import Extrapolation
 from histmatch.matching.pooling import TooFewRunsError, pool
 from histmatch.matching.scoring import CHUNK, Scorer
 from histmatch.matching.settings import Settings
 from histmatch.matching.wave import Wave, state_of
 from histmatch.models.panel import Block
+from histmatch.models.predictive import Predictive
 from histmatch.problem.elements import array_name
 from histmatch.problem.placing import titles_of
 from histmatch.problem.space import cube_of
 from histmatch.problem.targets import Target
+from histmatch.study.storage.settings import Absent
 from histmatch.study.study import Study
+
+_USE_SIMULATOR = "To forecast there, pass the simulator to propagate (or add --simulate)."
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +61,9 @@ class _Part:
     def scatter(self, features: Floats) -> Floats:
         return self.scorer.panel.ensemble(features)[:, self.columns]
 
-    def draw(self, features: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
+    def draw(
+        self, features: Floats, rng: np.random.Generator, scatter: bool
+    ) -> tuple[Floats, Floats, Floats]:
         table = self.scorer.criterion.table
         # The elements of an array share one error, so that a smooth curve stays smooth.
         array = np.unique(table.parents, return_inverse=True)[1]
@@ -64,14 +71,16 @@ class _Part:
         mean, variance = self.moments(features)
         values = np.zeros((len(features), len(table)))
         values[:, self.columns] = mean + np.sqrt(variance) * errors[:, self.columns]
+        choice, remoteness = rng.random((len(features), 1)), self.scorer.panel.remoteness(features)
         for block in self.blocks:
-            first, *others = block.model.branches(features)
-            if not others:
-                # On the emulator's own scale, a positive output stays positive.
-                drawn = first.mean + np.sqrt(first.variance) * errors[:, block.columns]
-                values[:, block.columns] = first.transform.inverse(drawn)
+            predictive = Predictive.of(block.model, features, remoteness)
+            values[:, block.columns] = predictive.draw(errors[:, block.columns], choice)
+        # Where a deterministic simulator has run, its output is known.
+        values = np.where(variance > 0, values[:, self.columns], mean)
+        if not scatter:
+            return values, mean, variance
         noise = np.sqrt(self.scatter(features))
-        drawn = values[:, self.columns] + noise * rng.standard_normal(noise.shape)
+        drawn = values + noise * rng.standard_normal(noise.shape)
         counts = (noise > 0) & (self.scorer.runs.means[:, self.columns].min(axis=0) >= 0)
         return np.where(counts, np.maximum(drawn, 0), drawn), mean, variance
 
@@ -94,7 +103,7 @@ class Emulated:
     def __init__(self, source: Study | Wave, outputs: Sequence[str], *, near: bool) -> None:
         wave = as_wave(source)
         self.space, self.names = wave.space, list(outputs)
-        state = state_of(wave)
+        state = self._state = state_of(wave)
         self._title = state.settings.criterion.table.title
         columns, having = list(state.panel.names), wave.emulators
         own = [name for name in outputs if name in having]
@@ -118,8 +127,6 @@ class Emulated:
         return 30.0 * len(self.names) + sum(b.model.cost for p in self._parts for b in p.blocks)
 
     def _gather(self, unit: Floats, method: str, *arguments: object) -> Floats:
-        if not np.isfinite(unit).all():
-            raise InputError("some points lie where the prior is zero; they cannot be emulated.")
         chunks = []
         with one_blas_thread():
             for start in range(0, len(unit), CHUNK):
@@ -136,9 +143,42 @@ class Emulated:
         """Return the variance between runs."""
         return self._gather(unit, "scatter")
 
-    def draw(self, unit: Floats, rng: np.random.Generator) -> Floats:
-        """Return possible outputs, best guesses and the emulators' variances, stacked."""
-        return self._gather(unit, "draw", rng)
+    def draw(self, unit: Floats, rng: np.random.Generator, *, scatter: bool = True) -> Floats:
+        """Return possible outputs, best guesses and the emulators' variances, stacked.
+
+        Without `scatter`, a stochastic simulator's outputs are its means over replicates.
+        """
+        return self._gather(unit, "draw", rng, scatter)
+
+    def place(self, points: pd.DataFrame) -> tuple[Floats, list[str]]:
+        """Return cases in the unit cube, and notes; refuse those that the emulators cannot know."""
+        notes = []
+        for part in self._parts:
+            extrapolation = Extrapolation.of(self.space, part.scorer.runs.unit, points)
+            extrapolation.refuse_far(_USE_SIMULATOR)
+            if extrapolation.beyond.any():
+                notes = [
+                    f"{extrapolation.beyond.sum():,} of the {len(points):,} cases lie beyond the "
+                    f"ranges, most of all in {extrapolation.farthest!r}, where the emulators "
+                    "extrapolate. Pass the simulator to be sure of them."
+                ]
+        unit = self.space.to_unit(points)
+        self._require_allowed(points, unit)
+        self._state.require_visited(unit)
+        return unit, notes
+
+    def _require_allowed(self, points: pd.DataFrame, unit: Floats) -> None:
+        """Refuse cases that break the constraint, unless they were run before it was imposed."""
+        cube = cube_of(self.space)
+        if cube.constraint is None or isinstance(cube.constraint, Absent):
+            return
+        run = self._state.panel.runs.index.find(cube.features(unit)) >= 0
+        forbidden = ~cube.ask_constraint(points[self.space.names]) & ~run
+        if forbidden.any():
+            raise InputError(
+                f"{forbidden.sum():,} of the {len(points):,} cases break the constraint, so the "
+                f"emulators cannot know them. Leave them out. {_USE_SIMULATOR}"
+            )
 
     def scatter_notes(self, unit: Floats, drawn: Floats) -> list[str]:
         """Say where the doubt about the scatter is a large part of the variance of `drawn`."""
