@@ -41,7 +41,7 @@ def _known(
     known &= ((placed >= margins) & (placed <= 1 - margins)).all(axis=1)
     if not isinstance(old.constraint, Absent):
         known[known] = cube_of(old).allowed(placed[known])
-    elif len(runs):  # all that is known of the old constraint is where it let runs go
+    elif len(runs) and len(unit):  # all that is known of the old constraint is where it let runs go
         features, seen = cube_of(new).features(unit), cube_of(new).features(runs[:2000])
         gaps = cdist(features, seen).min(axis=1)
         known &= gaps <= 2 * np.median(gaps)

@@ -44,7 +44,7 @@ class Judge:
         # Scatter to a value without meaning is a miss, which needs no emulator.
         meaningful = np.isfinite(variation.space.to_unit(cases))
         scattered = np.isin(variation.space.names, list(variation.scatter))
-        cases = cases.loc[meaningful[:, scattered].all(axis=1)]
+        cases = cases.iloc[np.flatnonzero(meaningful[:, scattered].all(axis=1))]
         extrapolation = Extrapolation.of(variation.space, self.forecast.runs.unit, cases)
         if extrapolation.far.sum() > _FEW_UNKNOWN * len(meaningful):
             extrapolation.refuse_far(
