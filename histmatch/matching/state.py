@@ -119,7 +119,7 @@ class State:
             earlier = previous.record.draws.points if previous and same else None
             scorer = widened(Scorer(settings, panel, _outer(settings, previous)), trials, earlier)
             panel = scorer.panel
-            draws, explanation = explore(scorer, earlier, rng)
+            draws, explanation = explore(scorer, earlier, rng, settings.criterion, whole)
             matched = settings.cube.place(matches(settings, finished(table), panel))
             draws, landmarks = include_matches(scorer, draws, matched, rng.spawn(1)[0])
             progress = Progress.of(Chances(scorer, trials), draws, rng)
