@@ -33,8 +33,12 @@ def stale_results(runs: PooledRuns, space: Space) -> list[str]:
     steps = np.array([_step(column) for column in distinct.T])
     for group in np.unique(groups.member[suspect]):
         rows = groups.member == group
-        flat = at_limit[groups.first[group]] & _scattered(ids[rows])
-        if flat.all() or _tie_by_chance(distinct, group, steps, flat):
+        scattered = _scattered(ids[rows])
+        flat = at_limit[groups.first[group]] & scattered
+        died_out = runs.noisy.any() and scattered and _extreme(distinct, group)
+        # A run has only two neighbours in time with which to tie, so that is much rarer.
+        cells = _CELLS_A_RUN * (len(distinct) if scattered else 2)
+        if flat.all() or died_out or _tie_by_chance(distinct, group, steps, flat, cells):
             suspect[rows] = False
     if not suspect.any():
         return []
@@ -61,6 +65,12 @@ def _scattered(ids: Ints) -> bool:
     return bool(np.ptp(ids) >= len(ids))
 
 
+def _extreme(distinct: Floats, row: int) -> bool:
+    """Tell whether half of a result's outputs are among the lowest or the highest fifth."""
+    low, high = np.quantile(distinct, [0.2, 0.8], axis=0)
+    return bool(np.mean((distinct[row] <= low) | (distinct[row] >= high)) >= 0.5)
+
+
 def _step(values: Floats) -> float:
     """Return the step by which an output moves, as a count over a population does; else 0."""
     gaps = np.diff(np.unique(values))
@@ -75,8 +85,8 @@ def _step(values: Floats) -> float:
     return 0.0
 
 
-def _tie_by_chance(distinct: Floats, row: int, steps: Floats, flat: Bools) -> bool:
-    """Tell whether other results come within a few steps of this one, so that a tie is no wonder.
+def _tie_by_chance(distinct: Floats, row: int, steps: Floats, flat: Bools, cells: int) -> bool:
+    """Tell whether another result lies among the `cells` nearest possible ones, as ties then may.
 
     An output without steps ties only where it is `flat`, at its least or greatest value.
     """
@@ -86,5 +96,5 @@ def _tie_by_chance(distinct: Floats, row: int, steps: Floats, flat: Bools) -> bo
         return False
     others = np.delete(distinct, row, axis=0)
     apart = (np.abs(others - distinct[row])[:, stepped] / steps[stepped]).max(axis=1)
-    reach = (_CELLS_A_RUN * len(distinct)) ** (1 / stepped.sum()) / 2
+    reach = cells ** (1 / stepped.sum()) / 2
     return bool(round(apart.min()) <= max(reach, _LEAST_REACH))

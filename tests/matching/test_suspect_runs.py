@@ -24,8 +24,8 @@ def epidemics(size, seed, infected=1):
     return inputs, np.transpose(ill)
 
 
-def notes_on(inputs, outputs):
-    settings = Settings(SPACE, {name: hm.Target(0.3, sd=0.02) for name in outputs})
+def notes_on(inputs, outputs, **options):
+    settings = Settings(SPACE, {name: hm.Target(0.3, sd=0.02) for name in outputs}, **options)
     return stale_results(pool(settings, inputs.assign(**outputs))[0], SPACE)
 
 
@@ -36,6 +36,7 @@ def test_counts_given_as_rates_may_tie_by_chance(seed):
     assert pd.DataFrame([peak, burden]).T.duplicated().any()
     assert not notes_on(inputs, {"peak": peak})
     assert not notes_on(inputs, {"peak": peak, "burden": burden})
+    assert not notes_on(inputs, {"peak": np.log(peak), "burden": np.log(burden)}, stochastic=True)
 
 
 def test_a_copied_epidemic_is_still_named():
