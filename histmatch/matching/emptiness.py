@@ -114,7 +114,7 @@ class Explanation:
                 f"The targets for {names} conflict: each can be met, but not all at once."
                 if self.verdict == "empty"
                 else f"No input has been found yet that meets the targets for {names} at once. "
-                "More runs, from ask(n, probe=True), may find one."
+                "More runs may find one."
             )
         if self.crashes:
             lines.append("The targets seem to be met only where the simulator crashes.")

@@ -20,8 +20,8 @@ def explore(
     scorer: Scorer,
     earlier: Floats | None,
     rng: np.random.Generator,
-    criterion: Criterion | None = None,
-    whole: Training | None = None,
+    criterion: Criterion,
+    whole: Training,
 ) -> tuple[Findings, emptiness.Explanation | None]:
     """Sample the region, helped by `earlier` points. If it seems empty, optimise to be sure.
 
@@ -40,7 +40,7 @@ def explore(
             draws = _draw(scorer, points, rng)
         if not len(draws.points):
             draws = replace(draws, best=points[0])
-            fit = closest_fit(scorer, criterion or scorer.criterion, whole or scorer.training, rng)
+            fit = closest_fit(scorer, criterion, whole, rng)
             explanation = emptiness.explain(scorer, fit, points, scores, rng)
     return draws, explanation
 

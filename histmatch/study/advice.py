@@ -79,7 +79,7 @@ def _why_empty(wave: State) -> str:
     reason = "Empty: no input seems able to meet the targets."
     if before is not None and before.empty and wave.confirmed():
         return reason
-    return f"{reason} New runs have yet to confirm it: ask(n, probe=True) sends them."
+    return f"{reason} New runs have yet to confirm it."
 
 
 def outdated(ledger: Ledger) -> str | None:
@@ -103,11 +103,19 @@ def outdated(ledger: Ledger) -> str | None:
 
 
 def _earlier(wave: State) -> list[State]:
-    """Return the waves before this one, latest first, as far back as they had its settings."""
-    found = [wave]
-    while (before := found[-1].previous) and before.settings is wave.settings and not before.empty:
+    """Return the waves before this one, latest first, as far back as it only added runs to them."""
+    found, runs = [], set(wave.record.census.ok_ids)
+    before = wave.previous
+    while before and before.settings is wave.settings and not before.empty:
+        if not runs.issuperset(before.record.census.ok_ids):
+            break
         found.append(before)
-    return found[1:]
+        before = before.previous
+    return found
+
+
+def _left_out(wave: State) -> set[str]:
+    return {verdict.output for verdict in wave.record.verdicts if verdict.verdict == "left out"}
 
 
 def _stalled_since(wave: State) -> int | None:
@@ -209,8 +217,9 @@ def describe_failures(ledger: Ledger) -> list[str]:
     found = [f"{lead} with: {error}"]
     if not ledger.settings.timeouts_rule_out and any(blameless(run.error) for run in failed):
         found.append(
-            "Runs that timed out or were lost rule nothing out. Repeat them with study.retry; or, "
-            "if a setting that takes so long is of no use, set timeouts_rule_out=True."
+            "Runs that timed out or were lost rule nothing out, nor do those that ran out of "
+            "memory. Repeat them with study.retry; or, if a setting that needs so much is of no "
+            "use, set timeouts_rule_out=True."
         )
     return found
 
@@ -253,12 +262,32 @@ def warnings(ledger: Ledger) -> list[str]:
         ):
             found.append(f"The emulators of {listing(names)} {meaning}.")
     if not wave.empty:
-        found += _about_the_region(wave)
+        found += _about_the_region(wave) + _matches_beyond_the_sample(ledger, wave)
     if record.crashes:
         found.append("Inputs at which the simulator is all but sure to fail are ruled out.")
     if change := outdated(ledger):
         found.append(change)
     return found
+
+
+def _matches_beyond_the_sample(ledger: Ledger, wave: State) -> list[str]:
+    """Warn if the ranges of a wave stored by version 0.2 fall well short of its matching runs."""
+    record = wave.record
+    if record.landmarks is not None or record.noisy or not record.survey.matches:
+        return []
+    if not ledger.up_to_date() or not _has_all_code(ledger.settings):
+        return []
+    matched = current_matches(ledger)
+    cube = wave.settings.cube
+    unit, points = cube.place(matched)[:, cube.continuous], record.draws.points[:, cube.continuous]
+    slack = 0.1 * np.ptp(points, axis=0)
+    beyond = ((unit < points.min(axis=0) - slack) | (unit > points.max(axis=0) + slack)).any(axis=1)
+    if not beyond.any():
+        return []
+    return [
+        f"The runs {listing(matched.index[beyond].tolist())} meet the targets, but lie outside "
+        "these ranges. The next wave will include them."
+    ]
 
 
 def _about_the_region(wave: State) -> list[str]:
@@ -281,7 +310,8 @@ def _about_the_region(wave: State) -> list[str]:
             "random, set stochastic=True; if it is rounded or rough, give the target a discrepancy."
         )
     for before in _earlier(wave)[:1]:
-        if volume.value - 2 * volume.standard_error > 1.5 * before.volume.value > 0:
+        grew = volume.value - 2 * volume.standard_error > 1.5 * before.volume.value > 0
+        if grew and _left_out(wave) <= _left_out(before):  # or a missing emulator explains it
             found.append(
                 f"The region grew {about(volume.value / before.volume.value)} times in the last "
                 "wave: its runs showed that the earlier emulators had been too sure. Discard "

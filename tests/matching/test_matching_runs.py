@@ -1,13 +1,17 @@
 """Runs that meet the targets: which they are, and their place in the sample and the ranges."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import histmatch as hm
+from histmatch.matching.wave import state_of, wave_of
 from histmatch.problem.estimate import Estimate
 from histmatch.samplers.missed_pieces import missed_pieces, with_pieces
 from histmatch.samplers.protocol import Findings, LevelSet
+from histmatch.study.study import ledger_of
 
 
 def test_a_tiny_piece_with_matches_is_in_the_sample_and_the_ranges(tmp_path):
@@ -100,3 +104,14 @@ def test_the_scatter_between_two_modes_excuses_no_miss_of_a_mean():
     assert study.matches["y"].between(41, 59).all()
     assert study.nroy.contains(study.matches).all()
     assert f"Runs that meet the targets: {len(study.matches)}." in said(study)
+
+
+def test_ranges_stored_without_their_matches_are_said_to_lack_them():
+    study = told({"a": (0, 1), "b": (0, 1)}, {"y": hm.Target(1, sd=0.1)}, lambda t: t["a"] + t["b"])
+    assert "outside these ranges" not in said(study)
+    state = state_of(study.waves[0])
+    draws = state.record.draws
+    part = replace(draws, points=draws.points[draws.points[:, 0] > 0.7])
+    record = replace(state.record, draws=part, landmarks=None)
+    ledger_of(study).waves[0] = wave_of(replace(state, record=record), None)
+    assert "meet the targets, but lie outside these ranges" in said(study)

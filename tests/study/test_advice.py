@@ -187,3 +187,10 @@ def test_the_summary_follows_each_change_to_the_runs(kit):
     assert "declared coarse" in said(study)
     for stale in ("meet the targets", "Expected recall", "precise"):
         assert stale not in said(study)
+
+
+def test_a_region_that_grew_because_runs_were_withdrawn_is_not_blamed_on_the_emulators(kit):
+    study = told(kit, {"y": hm.Target(0.5, sd=0.002)}, lambda t: {"y": np.sin(5 * t.a) * t.b})
+    study.withdraw(range(12, 60))
+    assert study.advance().nroy.volume.value > 2 * study.waves[0].nroy.volume.value
+    assert "too sure" not in said(study)
