@@ -73,6 +73,10 @@ class Runner:
         The codes, or None if nothing was said of them.
     board
         The runs under way.
+    has_worked
+        Whether any run that it made has succeeded.
+    opening_failures
+        The runs that failed before that.
     """
 
     def __init__(
@@ -117,6 +121,8 @@ class Runner:
             simulator, wanted, bare_name, vectorized, timeout, thread_limits(workers), study
         )
         self._interrupts, self.board = Interrupts(), Board()
+        self.has_worked = False
+        self.opening_failures: list[Run] = []
         self._backend = self._choose_backend(workers, executor)
         self._batch: Generator[Run, None, None] | None = None
 
@@ -244,6 +250,9 @@ class Runner:
                         again.append(replace(alone, attempt=call.attempt + 1))
                     else:
                         done.append(run)
+                        self.has_worked |= run.status == "ok"
+                        if not self.has_worked:
+                            self.opening_failures.append(run)
                         del waiting[run_id]
                         self.board.end(run_id)
         if resubmit:

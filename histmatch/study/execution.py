@@ -165,6 +165,10 @@ def _record_all(
         misnamed = lacks_outputs(run, columns)
         if worked and misnamed and unproven.issuperset(set(columns) - run.outputs.keys()):
             _stop_misfit(ledger, run, [run])
+        if worked and misnamed and not runner.has_worked:  # it may have been edited since
+            misfits = [each for each in runner.opening_failures if lacks_outputs(each, columns)]
+            if len(misfits) >= FALSE_START:
+                _stop_misfit(ledger, run, misfits)
         if not worked and (misnamed or not (opening or trusted)):
             _stop_false_start(ledger, run if misnamed else None)
         if strict:

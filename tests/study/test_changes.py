@@ -376,3 +376,28 @@ def test_a_new_fixed_input_needs_the_value_that_earlier_runs_had():
         study.revise(space=SPACE | {"c": hm.Fixed(7)})
     study.revise(space=SPACE | {"c": hm.Fixed(7)}, previously={"c": 0})
     assert set(study.runs["c"]) == {0}
+
+
+def test_run_stops_if_an_edited_simulator_never_gives_a_targeted_output():
+    study = hm.Study(SPACE, TARGETS, **QUICK)
+    study.run(lambda a, b: {"y": a + b**2}, 14, progress=False)
+    with pytest.raises(InputError, match="does not fit the targets"):
+        study.run(lambda a, b: {"Y2": a + b**2}, 200, variance_ratio=0, progress=False)
+    assert study.summary().failed == 8
+    summary = study.run(lambda a, b: {"y": a + b**2}, 30, progress=False)
+    assert summary.failed == 0
+
+
+def test_an_emulated_forecast_does_not_learn_from_codes_in_an_output_without_a_target():
+    study = begun(simulate=with_codes)
+    at = pd.DataFrame({"a": [0.5, 0.75], "b": [0.7, 0.5]})
+    with pytest.warns(hm.HistmatchWarning, match="'z' is -9999 were left out"):
+        forecast = hm.analysis.propagate(study, outputs="z", over=at)
+    np.testing.assert_allclose(forecast.outputs["z"], 1 + at["a"] * at["b"], atol=0.02)
+
+
+def test_a_run_that_the_scheduler_reports_out_of_memory_is_lost():
+    study = begun()
+    (run,) = study.ask(1).index
+    study.tell([{"run": run, "status": "OUT_OF_MEMORY"}])
+    assert study.runs["error"][run].startswith("lost:")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from histmatch._errors import InputError, listing
+from histmatch._errors import InputError, listing, warn
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
 from histmatch.analysis._shared.checks import Outputs, choose_outputs
@@ -26,6 +26,8 @@ from histmatch.problem.space import cube_of
 from histmatch.problem.targets import Target
 from histmatch.study.storage.settings import Absent
 from histmatch.study.study import Study
+from histmatch.tables.cells import Missing
+from histmatch.tables.codes import coded_columns, suspect
 
 _USE_SIMULATOR = "To forecast there, pass the simulator to propagate (or add --simulate)."
 
@@ -226,10 +228,27 @@ def emulated_names(source: Study | Wave, outputs: Outputs) -> list[str]:
     return [name for name in names if name not in texts]
 
 
+def _without_codes(values: pd.DataFrame) -> pd.DataFrame:
+    """Leave out the runs with a code for a missing value. No target has screened these outputs."""
+    numbers = values.to_numpy(copy=True)
+    found: dict[float, str] = {}
+    for j in coded_columns(numbers):
+        while code := suspect(numbers[:, j], lambda: np.empty(0)):
+            numbers[Missing((code[1],)).among(numbers[:, j]), j] = np.nan
+            found.setdefault(code[1], str(values.columns[j]))
+    for number, name in found.items():
+        warn(
+            f"the runs in which {name!r} is {number:.8g} were left out of its emulator, since that "
+            "looks like a code for a missing value. If it is real, pass the simulator."
+        )
+    return values[~np.isnan(numbers).any(axis=1)]
+
+
 def _fit(wave: Wave, inputs: pd.DataFrame, values: pd.DataFrame, near: bool) -> _Part:
     """Fit as a wave would, with the range that matters standing in for a target."""
     names = list(values.columns)
     values = values[np.isfinite(values.to_numpy(dtype=float)).all(axis=1)].astype(float)
+    values = _without_codes(values)
     scorer, focus = state_of(wave).scorer, values
     ids, given = scorer.runs.ids, scorer.settings
     nearest = ids[np.argsort(scorer.training.distance)[: max(len(ids) // 3, 12)]]

@@ -9,9 +9,9 @@ import pandas as pd
 
 from histmatch._errors import InputError, listing, suggest
 from histmatch.problem.labels import axis_of
-from histmatch.study.results.codes import suspect
 from histmatch.tables import read_table
 from histmatch.tables.cells import fold
+from histmatch.tables.codes import suspect
 from histmatch.tables.netcdf import is_netcdf, read_netcdf
 
 FILE_KEYS = ("file", "index", "missing")

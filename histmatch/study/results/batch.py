@@ -13,10 +13,10 @@ from histmatch._types import Bools, Floats
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
-from histmatch.study.results.codes import suspect
 from histmatch.study.results.input_columns import make_whole, read_input
 from histmatch.study.results.roles import LOSSES, Roles, labels_of
 from histmatch.tables.cells import Missing, fold, number
+from histmatch.tables.codes import suspect
 from histmatch.tables.table import Column
 from histmatch.tables.workbook import uncalculated
 

@@ -13,6 +13,7 @@ from histmatch.problem.targets import Target, axes_in
 from histmatch.study.results.names import Renaming
 from histmatch.tables.cells import fold
 from histmatch.tables.netcdf import is_netcdf, read_netcdf
+from histmatch.tables.netcdf_length import check_source
 
 
 def is_dataset(given: object) -> bool:
@@ -53,6 +54,7 @@ def records(
     `output` is the name of the one output that `given` is for, or else the id of its one run.
     """
     source = str(given) if isinstance(given, str | os.PathLike) else "the dataset"
+    check_source(given)
     data = read_netcdf(given) if isinstance(given, str | os.PathLike) else given
     lone = next(iter(targets)) if len(targets) == 1 else None
     run = int(output) if output and output.isdecimal() and output not in targets else None

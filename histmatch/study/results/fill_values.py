@@ -11,9 +11,9 @@ from histmatch._errors import listing
 from histmatch._types import Floats
 from histmatch.problem.runs import Run
 from histmatch.running.results import without_codes
-from histmatch.study.results.codes import coded_columns, suspect
 from histmatch.study.results.row_matches import held_outputs
 from histmatch.tables.cells import Missing
+from histmatch.tables.codes import coded_columns, suspect
 
 _SUSPECT = "which looks like a code for a missing value"
 

@@ -19,8 +19,9 @@ from histmatch.tables.table import Column, Table
 _OUTPUT_NAMES = ("output", "variable", "name", "target", "metric", "quantity")
 # Statuses that blame the machine, among them SLURM's, and how each begins a run's error.
 LOSSES: dict[str | None, str] = {
-    **dict.fromkeys(("timeout", "timed out"), TIMED_OUT),
-    **dict.fromkeys(("lost", "cancelled", "preempted", "node_fail"), LOST),
+    **dict.fromkeys(("timeout", "timed out", "deadline"), TIMED_OUT),
+    **dict.fromkeys(("lost", "cancelled", "preempted", "node_fail", "boot_fail"), LOST),
+    **dict.fromkeys(("out_of_memory", "out of memory", "oom"), LOST),
 }
 _STATUSES = ("pending", "ok", "failed", "withdrawn", *LOSSES)
 

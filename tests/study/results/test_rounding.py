@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from histmatch.study.results.codes import suspect
 from histmatch.study.results.rounding import near_pairs, rounding
+from histmatch.tables.codes import suspect
 
 
 @pytest.mark.parametrize("form", [".2f", ".6f", ".3g", ".4e", ".9g"])
