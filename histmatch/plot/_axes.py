@@ -20,8 +20,9 @@ from histmatch.analysis._views.outputs import unit_point
 from histmatch.matching.implausibility import Criterion
 from histmatch.plot._colours import TARGET
 from histmatch.plot._text import label
+from histmatch.problem.indexes import axis_of
 from histmatch.problem.inputs import Categorical, Input
-from histmatch.problem.labels import Axis, axis_of
+from histmatch.problem.labels import Axis
 from histmatch.problem.space import Space
 
 Side = Literal["x", "y"]

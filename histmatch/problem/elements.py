@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 _ELEMENT = re.compile(r"(.+)\[(\d+(?:,\d+)*)\]", re.DOTALL)
-_LABELLED = re.compile(r"(.*\S)\[((\w+ -?\d|\d{4}-\d\d|-?[\d.e+-]+( days)?[],])[^\[]*)")
+_LABELLED = re.compile(r"(.*\S)\[([^\[\]]+)\]", re.DOTALL)
 
 
 def element_name(name: str, index: tuple[int, ...]) -> str:

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -11,12 +11,13 @@ import pandas as pd
 
 from histmatch._errors import InputError, check_number, listing
 from histmatch._types import Floats
-from histmatch.problem.labels import Axes, Axis
+from histmatch.problem.labels import Axes, Axis, entries, every_coordinate
 
 Lengths = tuple[float | str, ...]
-"""For each axis, a length in its units or "300 km"; 0 where errors are independent."""
+"""For each axis and then each further coordinate: a length in its units, "300 km", or 0."""
 
 _EARTH = 6371.0  # km
+_APART = 1e3  # correlation lengths between elements whose errors are independent
 _LONG = re.compile(r"\s*(\d+\.?\d*)\s*(month|year)s?\s*")
 _KM = re.compile(r"\s*(\d+\.?\d*)\s*km\s*")
 
@@ -42,49 +43,100 @@ def _length(name: str, given: Any, axis: Axis) -> float | str | None:
             )
         timed = axis.kind in ("date", "zoned date", "duration")
         return check_number(name, days, above=0) if timed else None
-    return None if axis.kind == "text" else check_number(name, given, least=0)
+    return None if axis.kind in ("text", "points") else check_number(name, given, least=0)
+
+
+def _measured(axes: Axes) -> list[tuple[Axis, tuple[int, ...]]]:
+    """Return the labels that can have a length, each with its dimensions.
+
+    These are the axes themselves, and then their further coordinates.
+    """
+    further = [each for each in every_coordinate(axes) if not any(each[0] is a for a in axes)]
+    return [*((axis, (j,)) for j, axis in enumerate(axes)), *further]
 
 
 def check_lengths(name: str, given: Any, axes: Axes) -> Lengths:
-    """Read one length for all the axes that it suits, or a dict of them by axis."""
+    """Read one length for all the labels that it suits, or a dict of them by name."""
     if given is None:
         return ()
     if not axes:
         raise InputError(f"{name} is for a target that is an array; this one is a single number.")
-    found: list[float | str] = [0.0] * len(axes)
-    names = [axis.name for axis in axes]
+    labels = [axis for axis, _ in _measured(axes)]
+    found: list[float | str] = [0.0] * len(labels)
+    names = [axis.name for axis in labels]
+    known = listing(n for n, axis in zip(names, labels, strict=True) if axis.kind != "points")
     for key, length in given.items() if isinstance(given, Mapping) else [(None, given)]:
         if key is not None and key not in names:
-            raise InputError(f"{name} names the axis {key!r}, but the target has {listing(names)}.")
-        each = {j: _length(name, length, axes[j]) for j, n in enumerate(names) if key in (None, n)}
-        each = {j: own for j, own in each.items() if own is not None}
-        if not each or len({"date" in axes[j].kind for j in each}) > 1:
+            raise InputError(f"{name} names the axis {key!r}, but the target has {known}.")
+        chosen = [j for j, own in enumerate(names) if key in (None, own)]
+        each = {j: own for j in chosen if (own := _length(name, length, labels[j])) is not None}
+        if key is None:
+            each = _unnamed(each, labels, len(axes))
+        if not each or len({labels[j].dated for j in each}) > 1:
             raise InputError(
-                f"{name}={length!r} does not suit the axes {listing(names)}. A time needs dates "
-                "(years that are numbers take a number), km need axes named lat and lon, and a "
-                "number needs one unit. Or give a dict by axis."
+                f"{name}={length!r} does not suit the axes {known}. A time needs dates "
+                "(years that are numbers take a number), km need coordinates named lat and lon, "
+                "and a number needs one unit. Or give a dict by axis."
             )
         for j, own in each.items():
             found[j] = own or 0.0
-    on_globe = {axes[j].key: own for j, own in enumerate(found) if isinstance(own, str)}
+    on_globe = {labels[j].key: own for j, own in enumerate(found) if isinstance(own, str)}
     if on_globe and not ("lat" in on_globe and on_globe["lat"] == on_globe.get("lon")):
         raise InputError(f"{name} in km must be the same for two axes, named lat and lon.")
+    while len(found) > len(axes) and not found[-1]:
+        found.pop()
     return tuple(found) if any(found) else ()
+
+
+def _unnamed(
+    lengths: dict[int, float | str], labels: Sequence[Axis], dimensions: int
+) -> dict[int, float | str]:
+    """Keep the labels that one length without a name is for: not an elevation, say, beside them."""
+    axes = {j: own for j, own in lengths.items() if j < dimensions}
+    further = {j: own for j, own in lengths.items() if labels[j].role != "id" and j >= dimensions}
+    placing = {
+        j: own
+        for j, own in further.items()
+        if labels[j].role == "level" or labels[j].timed or labels[j].key in ("lat", "lon", "x", "y")
+    }
+    return axes or placing or further
 
 
 def places(lengths: Lengths, axes: Axes) -> Floats | None:
     """Return a point for each element, such that their distances are in correlation lengths."""
     if not lengths:
         return None
+    shape, measured = tuple(map(len, axes)), _measured(axes)
+    sizes = [*lengths, *[0.0] * (len(measured) - len(lengths))]
+    spanned = {j for (_, own), size in zip(measured, sizes, strict=True) if size for j in own}
     parts, globe = [], {}
-    grid = np.indices([len(axis) for axis in axes]).reshape(len(axes), -1)
-    for axis, length, rows in zip(axes, lengths, grid, strict=True):
-        if isinstance(length, str):
-            globe[axis.key], radius = np.radians(axis.places[rows]), _EARTH / float(length[:-3])
-        else:
-            parts.append((axis.places[rows] - axis.places[0]) / length if length else 1e3 * rows)
+    for k, ((axis, dimensions), size) in enumerate(zip(measured, sizes, strict=True)):
+        rows = entries(shape, dimensions)
+        if isinstance(size, str):
+            globe[axis.key], radius = np.radians(axis.places[rows]), _EARTH / float(size[:-3])
+        elif size:
+            parts.append((axis.places[rows] - axis.places[0]) / size)
+        elif k < len(axes) and k not in spanned:
+            parts.append(_APART * rows)
+        elif k >= len(axes) and dimensions[0] in spanned and _separates(axis, measured, sizes):
+            parts.append(_APART * np.unique(axis.labels, return_inverse=True)[1][rows])
     if globe:  # straight lines through the globe, along which the correlation is a valid one
         lat, lon = globe["lat"], globe["lon"]
         unit = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
         parts += [radius * part for part in unit]
     return np.column_stack(parts)
+
+
+def _separates(
+    axis: Axis, measured: Sequence[tuple[Axis, tuple[int, ...]]], sizes: Sequence[float | str]
+) -> bool:
+    """Tell whether errors are independent between the labels of a coordinate without a length.
+
+    They are between dates, and between sites unless a length in space relates those.
+    """
+    if axis.timed:
+        return axis.role == "level"
+    spatial = any(size and not own.timed for (own, _), size in zip(measured, sizes, strict=True))
+    if spatial:
+        return axis.role == "level" and axis.kind != "text"
+    return axis.role in ("level", "id") or axis.key in ("lat", "lon")

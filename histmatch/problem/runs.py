@@ -1,5 +1,6 @@
 """The record of one simulator run, and the table of many."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -7,7 +8,10 @@ from typing import Any, Literal
 import pandas as pd
 
 from histmatch._errors import printable
+from histmatch.problem.elements import array_name
+from histmatch.problem.labels import Labelled
 from histmatch.problem.packed import MANY, Layout, PackedOutputs, numbers_in
+from histmatch.problem.records import MOST_EXTRA_ELEMENTS
 
 Status = Literal["pending", "ok", "failed", "withdrawn"]
 
@@ -19,6 +23,9 @@ class Run:
     `inputs` holds plain Python values. `outputs` is flat: a float or a text for each column, with
     the elements of an array output named by `element_name`. `wave` is the number of waves that
     existed when the run was asked for or told. A `coarse` run is of a cheaper simulator.
+
+    `arrays` has outputs as the simulator gave them, with their labels and units, wherever the
+    columns do not say all. A later target is read off these.
     """
 
     id: int
@@ -31,6 +38,7 @@ class Run:
     seconds: float | None = None
     seed: int | None = None
     coarse: bool = False
+    arrays: Mapping[str, Labelled] = field(default_factory=dict, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if len(self.outputs) > MANY and not isinstance(self.outputs, PackedOutputs):
@@ -51,6 +59,7 @@ def runs_table(runs: Iterable[Run], inputs: Sequence[str], outputs: Sequence[str
     shapes = (own.layout if isinstance(own, PackedOutputs) else tuple(own) for own in each)
     for shape in dict.fromkeys(shapes):
         names.update(dict.fromkeys(shape.names if isinstance(shape, Layout) else shape))
+    names = _without_sprawl(names, outputs, longest=max(map(len, each), default=0))
     # An output without a target may be called anything, even what another column is called.
     taken = {*inputs, "run", "wave", "status", "error"}
     titles = {name: f"{name} (output)" if name in taken else name for name in names}
@@ -71,6 +80,20 @@ def runs_table(runs: Iterable[Run], inputs: Sequence[str], outputs: Sequence[str
         return table
     numbers = pd.DataFrame(numbers_in(each, block), index, [titles[n] for n in block], copy=False)
     return pd.concat([table.iloc[:, : len(inputs)], numbers, table.iloc[:, len(inputs) :]], axis=1)
+
+
+def _without_sprawl(
+    names: dict[str, None], outputs: Sequence[str], longest: int
+) -> dict[str, None]:
+    """Leave out the elements of an array whose labels differ so much that no table could hold them.
+
+    That happens with a solver's own time steps. `longest` is the most outputs that one run has.
+    """
+    if len(names) - longest <= MOST_EXTRA_ELEMENTS:
+        return names
+    parents = {name: array_name(name) for name in names.keys() - set(outputs)}
+    counts = Counter(parents.values())
+    return {n: None for n in names if n not in parents or counts[parents[n]] <= MOST_EXTRA_ELEMENTS}
 
 
 def details_table(runs: Iterable[Run]) -> pd.DataFrame:

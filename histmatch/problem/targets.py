@@ -2,80 +2,22 @@
 
 import json
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from histmatch._errors import InputError, InputTypeError, check_number, hinted, listing
 from histmatch._types import Bools, Floats
-from histmatch.problem.alignment import within
-from histmatch.problem.labels import Axes, Axis, Labelled, axes_data, axes_from, axes_of
+from histmatch.problem.labels import Axes, axes_data, axes_from, positions
 from histmatch.problem.lengths import Lengths, check_lengths
+from histmatch.problem.observation import ObservationOperator, Rules
+from histmatch.problem.target_values import Observations, variance_of
 
 _ARRAYS = ("low", "high", "variance", "discrepancy_variance")
-_PERCENT = re.compile(r"\s*(\d+\.?\d*)\s*%\s*")
-
-
-def _numbers(name: str, given: Any) -> Floats:
-    try:
-        if isinstance(given, str | bool) or given is None:
-            raise TypeError
-        if np.iscomplexobj(given):
-            raise TypeError
-        if isinstance(given, np.ma.MaskedArray):  # a masked entry is a gap, not its fill value
-            given = np.ma.filled(given.astype(float), np.nan)
-        if isinstance(given, pd.Series | pd.DataFrame):  # pandas has gaps of its own
-            given = np.where(given.isna(), np.nan, given.to_numpy(dtype=object))
-        return np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        raise InputTypeError(
-            f"{name} must be a number or an array of them; got {given!r}."
-        ) from None
-
-
-@dataclass(frozen=True, eq=False)
-class _Layout:
-    """A target's values and their labels, by which its other arrays are put in the same order."""
-
-    values: Floats
-    axes: Axes | None
-
-    def read(self, name: str, given: Any) -> Floats:
-        values, own = _numbers(name, given), axes_of(given)
-        if own is None or self.axes is None:
-            return values
-        # An error may vary along only some of the axes.
-        keys = [axis.key for axis in self.axes]
-        if len(own) < len(keys) and all(axis.key in filter(None, keys) for axis in own):
-            own = (*(a for a in self.axes if a.key not in [each.key for each in own]), *own)
-            values = np.broadcast_to(values, [len(axis) for axis in own])
-        try:
-            return within(Labelled(values, own), self.axes, ~np.isnan(self.values))
-        except InputError as error:
-            raise InputError(f"{name} {str(error).partition('; for labels')[0]}.") from None
-
-
-def _variance(prefix: str, sd: Any, variance: Any, layout: _Layout, *, log: bool = False) -> Floats:
-    if sd is not None and variance is not None:
-        raise InputError(f"give {prefix}sd or {prefix}variance, not both.")
-    name, given = (f"{prefix}sd", sd) if sd is not None else (f"{prefix}variance", variance)
-    if isinstance(sd, str) and (percent := _PERCENT.fullmatch(sd)):
-        values = np.asarray(float(percent[1]) / 100 * (1 if log else np.abs(layout.values)))
-    else:
-        values = layout.read(name, 0.0 if given is None else given)
-    if (values < 0).any() or np.isinf(values).any():
-        raise InputError(f"{name} must be finite and not negative; got {given!r}.")
-    if sd is None:
-        return values
-    if ((values > 1e150) | ((values > 0) & (values < 1e-150))).any():
-        raise InputError(f"{name} must be 0 or from 1e-150 to 1e150; change the output's units.")
-    return np.asarray(values**2)
 
 
 def _refuse_vanishing(
@@ -118,7 +60,16 @@ class Target:
     share
         Of an array, only this share of the elements need be met.
     interpolate
-        Read the output linearly between its labels, where it lacks the target's.
+        Read the output linearly between its labels, where it lacks the target's. Points with a
+        latitude and a longitude are read off any grid.
+    aggregate
+        Each observation is the ``"mean"``, ``"sum"``, ``"min"`` or ``"max"`` of the output over the
+        period that labels it.
+    beyond
+        With ``"hold"``, an output that ends early keeps its last value.
+    units
+        Those of the value, as in ``"mm/day"``, if it does not state them. An output that states
+        others is converted.
 
     Attributes
     ----------
@@ -132,11 +83,10 @@ class Target:
     high: Any
     variance: Any
     discrepancy_variance: Any
-    _axes: Axes | None = None
+    _operator: ObservationOperator
     _lengths: tuple[Lengths, Lengths] = ((), ())
     log: bool = False
     share: float = 1.0
-    interpolate: bool = False
 
     @hinted
     def __init__(
@@ -153,6 +103,9 @@ class Target:
         bias: ArrayLike = 0.0,
         share: float = 1.0,
         interpolate: bool = False,
+        aggregate: str | None = None,
+        beyond: str | None = None,
+        units: str | None = None,
     ) -> None:
         if unnamed:
             raise InputTypeError(
@@ -164,21 +117,22 @@ class Target:
                 f"Target({value!r}) needs its error: give sd= or variance=, or use "
                 "Target.between(low, high)."
             )
-        values = _numbers("a target's value", value)
+        seen = Observations.of("a target's value", value, units)
+        values = seen.values
         if np.isinf(values).any():
             raise InputError("a target's value must be finite; see Target.above and Target.below.")
-        layout = _Layout(values, axes_of(value))
         errors = (
-            _variance("", sd, variance, layout, log=log),
-            _variance("discrepancy_", discrepancy_sd, discrepancy_variance, layout, log=log),
+            variance_of("", sd, variance, seen, log=log),
+            variance_of("discrepancy_", discrepancy_sd, discrepancy_variance, seen, log=log),
         )
-        self._fill(values, values, *errors, shift := layout.read("bias", bias))
+        shift = seen.beside("bias", bias, power=1)
+        self._fill(values, values, *errors, shift)
         if not np.isfinite(np.where(np.isnan(values), 0, shift)).all():
             raise InputError("bias must be finite wherever the value is.")
         self._fill(values + shift, values + shift, *errors)
         if not log:
             _refuse_vanishing(values, errors, {"sd": sd, "discrepancy_sd": discrepancy_sd})
-        self._choose(layout.axes, log=log, share=share, interpolate=interpolate)
+        self._choose(seen.operator(interpolate, aggregate, beyond), log=log, share=share)
         if log and np.any(self.low <= 0):
             raise InputError("log=True needs values above 0; put NaN for others, or leave it out.")
         lengths = (
@@ -193,18 +147,13 @@ class Target:
             if length and not np.any(error > 0):
                 raise InputError(f"{prefix}correlation_length needs its error: give {prefix}sd.")
 
-    def _choose(self, axes: Axes | None, **options: Any) -> None:
-        options["share"] = check_number("share", options["share"], above=0)
-        if options["share"] > 1:
-            raise InputError(f"share must be at most 1, as 0.95 is; got {options['share']:g}.")
-        if not all(isinstance(options.get(key, True), bool) for key in ("log", "interpolate")):
-            raise InputTypeError("log and interpolate must each be True or False.")
-        if options["interpolate"] and axes is None:
-            raise InputError("interpolate=True needs labels: give a pandas or xarray object.")
-        for axis in axes or ():
-            if any(label != label or label == "NaT" for label in axis.labels):
-                raise InputError("one of the target's labels is missing; drop that element.")
-        for key, value in {"_axes": axes, **options}.items():
+    def _choose(self, operator: ObservationOperator, *, log: bool = False, share: float) -> None:
+        share = check_number("share", share, above=0)
+        if share > 1:
+            raise InputError(f"share must be at most 1, as 0.95 is; got {share:g}.")
+        if not isinstance(log, bool):
+            raise InputTypeError(f"log must be True or False; got {log!r}.")
+        for key, value in {"_operator": operator, "log": log, "share": share}.items():
             object.__setattr__(self, key, value)
 
     def _fill(self, *parts: Floats) -> None:
@@ -235,15 +184,19 @@ class Target:
         discrepancy_variance: ArrayLike | None = None,
         share: float = 1.0,
         interpolate: bool = False,
+        aggregate: str | None = None,
+        beyond: str | None = None,
+        units: str | None = None,
     ) -> "Target":
         """An output that should lie from `low` to `high`."""
-        target, (name, first) = cls.__new__(cls), ("low", low) if axes_of(low) else ("high", high)
-        layout = _Layout(_numbers(name, first), axes_of(first))
+        target = cls.__new__(cls)
+        seen = Observations.of_limits(low, high, units)
         if isinstance(discrepancy_sd, str):
             raise InputTypeError("an interval's discrepancy_sd must be in the output's units.")
-        discrepancy = _variance("discrepancy_", discrepancy_sd, discrepancy_variance, layout)
-        target._fill(layout.read("low", low), layout.read("high", high), np.zeros(()), discrepancy)
-        target._choose(layout.axes, share=share, interpolate=interpolate)
+        discrepancy = variance_of("discrepancy_", discrepancy_sd, discrepancy_variance, seen)
+        target._fill(seen.beside("low", low), seen.beside("high", high), np.zeros(()), discrepancy)
+        operator = seen.operator(interpolate, aggregate, beyond)
+        target._choose(operator, share=share)
         if np.any(target.low > target.high):
             raise InputError(
                 f"the target's bounds ({low!s}, {high!s}) are reversed; give (low, high)."
@@ -267,6 +220,9 @@ class Target:
         discrepancy_variance: ArrayLike | None = None,
         share: float = 1.0,
         interpolate: bool = False,
+        aggregate: str | None = None,
+        beyond: str | None = None,
+        units: str | None = None,
     ) -> "Target":
         """An output that should be at least `low`."""
         return cls.between(
@@ -276,6 +232,9 @@ class Target:
             discrepancy_variance=discrepancy_variance,
             share=share,
             interpolate=interpolate,
+            aggregate=aggregate,
+            beyond=beyond,
+            units=units,
         )
 
     @classmethod
@@ -288,6 +247,9 @@ class Target:
         discrepancy_variance: ArrayLike | None = None,
         share: float = 1.0,
         interpolate: bool = False,
+        aggregate: str | None = None,
+        beyond: str | None = None,
+        units: str | None = None,
     ) -> "Target":
         """An output that should be at most `high`."""
         return cls.between(
@@ -297,6 +259,9 @@ class Target:
             discrepancy_variance=discrepancy_variance,
             share=share,
             interpolate=interpolate,
+            aggregate=aggregate,
+            beyond=beyond,
+            units=units,
         )
 
     @property
@@ -315,6 +280,26 @@ class Target:
         """The discrepancy as a standard deviation."""
         return self.discrepancy_variance**0.5
 
+    @property
+    def interpolate(self) -> bool:
+        """Whether the output is read between its labels."""
+        return self._operator.rules.interpolate
+
+    @property
+    def aggregate(self) -> str | None:
+        """How the output is taken over each observed period, if it is."""
+        return self._operator.rules.aggregate
+
+    @property
+    def beyond(self) -> str | None:
+        """``"hold"`` if an output that ends early keeps its last value."""
+        return "hold" if self._operator.rules.hold else None
+
+    @property
+    def units(self) -> str | None:
+        """The units, if they were stated."""
+        return self._operator.units or None
+
     @cached_property
     def _text(self) -> str:
         return json.dumps(target_data(self))
@@ -327,9 +312,7 @@ class Target:
 
     def __repr__(self) -> str:
         if np.ndim(self.low):
-            spans = (
-                f", {a.say(0)} to {a.say(-1)}" for a in self._axes or () if a.kind != "position"
-            )
+            spans = (f", {a.say(0)} to {a.say(-1)}" for a in axes_in(self) if a.kind != "position")
             return f"Target(<array of shape {self.low.shape}{''.join(spans)}>)"
         tail = f", discrepancy_sd={self.discrepancy_sd:g})" if self.discrepancy_variance else ")"
         if self.low == self.high:
@@ -341,16 +324,19 @@ class Target:
         return f"Target.between({self.low:.10g}, {self.high:.10g}{tail}"
 
 
+def operator_of(target: Target) -> ObservationOperator:
+    """Return the way from an output to the elements that a target observed."""
+    return target._operator
+
+
 def labels_of(target: Target) -> Axes | None:
     """Return the axes that a target came with."""
-    return target._axes
+    return None if target._operator.bare else target._operator.axes
 
 
 def axes_in(target: Target) -> Axes:
     """Return a target's axes, which count positions if it came with none."""
-    return target._axes or tuple(
-        Axis("", "position", tuple(range(n))) for n in np.shape(target.low)
-    )
+    return target._operator.axes
 
 
 def lengths_of(target: Target) -> tuple[Lengths, Lengths]:
@@ -367,11 +353,15 @@ def target_data(target: Target) -> dict[str, Any]:
     """Return plain data from which `target_from` rebuilds a target. Defaults are left out."""
     data = {key: np.asarray(getattr(target, key)).tolist() for key in _ARRAYS}
     options = {
-        "labels": axes_data(target._axes or ()),
+        "labels": axes_data(labels_of(target) or ()),
+        "at": axes_data(target._operator.at),
         "lengths": any(target._lengths) and list(map(list, target._lengths)),
         "log": target.log,
         "share": target.share < 1 and target.share,
         "interpolate": target.interpolate,
+        "aggregate": target.aggregate,
+        "beyond": target.beyond,
+        "units": target.units,
     }
     return data | {key: value for key, value in options.items() if value}
 
@@ -380,9 +370,14 @@ def target_from(data: Mapping[str, Any]) -> Target:
     """Rebuild a target."""
     target = Target.__new__(Target)
     target._fill(*(np.array(data[key], dtype=float) for key in _ARRAYS))
-    target._choose(
-        axes_from(data.get("labels", ())) or None,
-        _lengths=tuple(map(tuple, data.get("lengths", ((), ())))),
-        **{key: data.get(key, getattr(Target, key)) for key in ("log", "share", "interpolate")},
+    axes = axes_from(data.get("labels", ()))
+    operator = ObservationOperator(
+        axes or tuple(map(positions, np.shape(target.low))),
+        bare=not axes,
+        at=axes_from(data.get("at", ())),
+        units=data.get("units", ""),
+        rules=Rules(data.get("interpolate", False), data.get("aggregate"), "beyond" in data),
     )
+    target._choose(operator, log=data.get("log", False), share=data.get("share", 1.0))
+    object.__setattr__(target, "_lengths", tuple(map(tuple, data.get("lengths", ((), ())))))
     return target

@@ -141,9 +141,10 @@ def read_outputs(path: Path, form: str | None) -> Any:
     with path.open("rb") as stream:
         binary = stream.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
     if binary or form == "netcdf" or (form is None and path.suffix.lower() == ".nc"):
+        from histmatch.problem.cf import with_coordinates
         from histmatch.tables.netcdf import read_netcdf
 
-        return dict(read_netcdf(path).data_vars)
+        return dict(with_coordinates(read_netcdf(path)).data_vars)
     if path.stat().st_size > MOST_BYTES:
         raise ValueError(f"it is larger than {MOST_BYTES // 2**20} MB")
     form = form or {".json": "json", ".csv": "csv", ".tsv": "csv"}.get(path.suffix.lower())

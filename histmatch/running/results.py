@@ -2,25 +2,44 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
-from typing import Any, TypeAlias
 
 import numpy as np
 
-from histmatch._errors import InputError, listing, printable, suggest
-from histmatch._types import Floats
+from histmatch._errors import listing, printable, suggest
 from histmatch.problem.elements import element_index, element_name, element_names, parent_name
-from histmatch.problem.labels import Axis, Labelled, axis_of, meaningful, say
-from histmatch.problem.placing import by_label, place
-from histmatch.problem.records import MOST_EXTRA_ELEMENTS
+from histmatch.problem.labels import Axis, Labelled, meaningful, say
+from histmatch.problem.observation import PairingError
 from histmatch.problem.runs import Run
 from histmatch.problem.targets import Target, labels_of
 from histmatch.running.calls import LACKING, Outcome, one_line
-from histmatch.running.values import Value
+from histmatch.running.label_columns import with_labels
+from histmatch.running.recording import Recorded, bare, masked, record, say_not_kept, within_limit
+from histmatch.running.values import TooLarge, Value
 from histmatch.tables.cells import Missing
 
-Plain: TypeAlias = dict[str, float | str | Floats]
+
+@dataclass(frozen=True)
+class Expected:
+    """What is asked of each run: the columns that are `required`, and the `targets` that pair them.
+
+    With no column required, as in a forecast, an output that does not fit its target is kept under
+    its own labels. `missing` has the declared codes for a missing value.
+    """
+
+    required: Collection[str]
+    targets: Mapping[str, Target]
+    missing: Missing | None
+
+
+@dataclass
+class _Outputs:
+    """One run's columns and arrays, and the `faults` of those that have a target."""
+
+    columns: dict[str, float | str] = field(default_factory=dict)
+    arrays: dict[str, Labelled] = field(default_factory=dict)
+    faults: list[str] = field(default_factory=list)
 
 
 def lacks_outputs(run: Run, required: Iterable[str]) -> bool:
@@ -28,64 +47,67 @@ def lacks_outputs(run: Run, required: Iterable[str]) -> bool:
     return (run.error or "").startswith(LACKING) and any(c not in run.outputs for c in required)
 
 
-def _beside(name: str, value: Value, values: Mapping[str, Value], target: Target) -> Axis | None:
-    """Find an output's labels among the others, as in a table with a column of dates."""
-    axes, own = labels_of(target) or (), value.axes if isinstance(value, Labelled) else None
-    numbers = value.values if isinstance(value, Labelled) else value
-    if len(axes) != 1 or not meaningful(axes) or meaningful(own) or np.ndim(numbers) != 1:  # type: ignore[arg-type]
-        return None
-    dates = []
-    for key, other in values.items():
-        part: Any = other.values if isinstance(other, Labelled) else other
-        if key == name or isinstance(part, str | float) or len(part) != np.size(numbers):  # type: ignore[arg-type]
-            continue
-        if key.casefold() == axes[0].name.casefold():
-            return part if isinstance(part, Axis) else axis_of(part, key)
-        dates += [part] if isinstance(part, Axis) and "date" in part.kind else []
-    return dates[0] if len(dates) == 1 and "date" in axes[0].kind else None
+def _array(name: str, table: Mapping[str, Labelled | Axis], expected: Expected) -> Recorded:
+    """Return the columns of one array output."""
+    output, target = table[name], expected.targets.get(name)
+    assert isinstance(output, Labelled)
+    if target is None and _positions_required(name, output, expected.required):
+        return _by_position(name, output, expected.required)
+    try:
+        output = with_labels(name, table, expected.targets)
+        found = record(name, output, target, expected.missing)
+    except PairingError as error:
+        found = Recorded({}, output, refusal=f"{name!r} {error}.")
+    if found.refusal and not expected.required:
+        return record(name, output, None)
+    return found
 
 
-def _placed(
-    values: Mapping[str, Value], targets: Mapping[str, Target], *, needed: bool
-) -> tuple[Plain, str | None]:
-    """Put labelled outputs in their targets' order. Also return why one could not be."""
-    plain: Plain = {}
-    error = None
+def _positions_required(name: str, output: Labelled, required: Collection[str]) -> bool:
+    """Tell whether an array without a target is required as a number, or by its elements."""
+    if name in required:
+        return output.values.size == 1
+    return any(column in required for column in element_names(name, output.values.shape))
+
+
+def _by_position(name: str, output: Labelled, required: Collection[str]) -> Recorded:
+    if name in required:
+        return Recorded({name: output.values.item()})
+    pairs = zip(element_names(name, output.values.shape), output.values.flat, strict=True)
+    columns = record(name, bare(output.values), None).columns
+    columns |= {column: float(value) for column, value in pairs if column in required}
+    return Recorded(columns, output if meaningful(output.axes) else None)
+
+
+def _outputs(values: Mapping[str, Value], expected: Expected) -> _Outputs:
+    """Lay a run's values out as columns."""
+    table: dict[str, Labelled | Axis] = {}
     for name, value in values.items():
-        if name in targets and (axis := _beside(name, value, values, targets[name])):
-            value = Labelled(np.asarray(getattr(value, "values", value)), (axis,))
-        if isinstance(value, Labelled):
-            try:
-                plain[name], others = place(name, value, targets.get(name))
-                plain |= others
-            except InputError as fault:
-                if not needed and meaningful(value.axes):  # as for a forecast of later dates
-                    plain |= by_label(name, value)
-                elif not needed:
-                    plain[name] = value.values
-                else:
-                    plain[f"{name} (unmatched)"], error = value.values, f"{LACKING}{fault}"
-        elif not isinstance(value, Axis):
-            plain[name] = value
-    return plain, error
-
-
-def _columns(values: Plain, required: Collection[str]) -> dict[str, float | str]:
-    columns: dict[str, float | str] = {}
+        if isinstance(value, np.ndarray | Labelled | Axis):
+            table[name] = bare(value) if isinstance(value, np.ndarray) else value
+    found = _Outputs()
     for name, value in values.items():
         if isinstance(value, float | str):
             first = element_name(name, (0,))
-            columns[first if first in required and first not in values else name] = value
-        elif value.size == 1 and name in required:
-            columns[name] = value.item()
-        else:
-            pairs = zip(element_names(name, value.shape), value.ravel().tolist(), strict=True)
-            every = value.size <= MOST_EXTRA_ELEMENTS
-            columns |= {c: x for c, x in pairs if (every or c in required) and c not in columns}
-    return columns
+            lone = first in expected.required and first not in values
+            found.columns[first if lone else name] = value
+        elif isinstance(value, TooLarge):
+            say_not_kept(name, value.size)
+        elif not isinstance(value, Axis):
+            recorded = _array(name, table, expected)
+            found.columns |= {
+                c: x for c, x in recorded.columns.items() if c not in values or c == name
+            }
+            if recorded.kept is not None:
+                found.arrays[name] = recorded.kept
+            if recorded.refusal:
+                found.faults.insert(0, f"{LACKING}{recorded.refusal}")
+            elif recorded.ended and expected.required:
+                found.faults.append(recorded.ended)
+    return found
 
 
-def _absence(column: str, values: Plain, required: Collection[str]) -> str:
+def _absence(column: str, values: Mapping[str, Value], required: Collection[str]) -> str:
     name = column if column in values else parent_name(column)
     if name not in values:
         spare = values.keys() - {parent_name(other) for other in required}
@@ -95,28 +117,30 @@ def _absence(column: str, values: Plain, required: Collection[str]) -> str:
     if isinstance(value, str) or (isinstance(value, float) and not math.isfinite(value)):
         # A lone NaN in place of an array is a way of saying that the run failed.
         return f"output {name!r} is {value!r}, not an array of numbers"
-    if isinstance(value, float):
-        found = "a single number"
-    else:
-        size = f"length {len(value)}" if value.ndim == 1 else f"shape {value.shape}"
-        found = f"an array of {size}"
+    shape = np.shape(getattr(value, "values", value))  # type: ignore[arg-type]
+    found = "a single number"
+    if shape:
+        found = (
+            f"an array of length {shape[0]}" if len(shape) == 1 else f"an array of shape {shape}"
+        )
     needs = "is a single number" if name == column else f"needs {column!r}"
     return f"{LACKING}{name!r} is {found}, but its target {needs}"
 
 
-def _fault(
-    values: Plain,
-    columns: Mapping[str, float | str],
-    required: Collection[str],
-    targets: Mapping[str, Target],
-) -> str | None:
-    for column in required:
-        if column not in columns:
-            return _absence(column, values, required)
-    for column in required:
-        value = columns[column]
+def _fault(values: Mapping[str, Value], found: _Outputs, expected: Expected) -> str | None:
+    """Return why a run that ended normally has failed, if it has."""
+    if found.faults and found.faults[0].startswith(LACKING):
+        return found.faults[0]
+    for column in expected.required:
+        if column not in found.columns:
+            return _absence(column, values, expected.required)
+    if found.faults:
+        return found.faults[0]
+    for column in expected.required:
+        value = found.columns[column]
         if isinstance(value, str) or not math.isfinite(value):
-            axes = labels_of(targets[name]) if (name := parent_name(column)) in targets else None
+            target = expected.targets.get(parent_name(column))
+            axes = labels_of(target) if target else None
             at = f" (at {say(axes, element_index(column))})" if axes and meaningful(axes) else ""
             return f"output {column!r} is {value!r}, not a finite number{at}"
     return None
@@ -124,6 +148,7 @@ def _fault(
 
 def without_codes(run: Run, missing: Missing, required: Iterable[str]) -> Run:
     """Put NaN for the declared codes in a run's outputs, and fail it if a target has one."""
+    run = replace(run, arrays={name: masked(each, missing) for name, each in run.arrays.items()})
     numbers = {name: value for name, value in run.outputs.items() if not isinstance(value, str)}
     coded = set(compress(numbers, missing.among(np.array(list(numbers.values())))))
     if not coded:
@@ -135,20 +160,20 @@ def without_codes(run: Run, missing: Missing, required: Iterable[str]) -> Run:
     return run
 
 
-def finished(
-    run: Run, outcome: Outcome, row: int, required: Collection[str], targets: Mapping[str, Target]
-) -> Run:
+def finished(run: Run, outcome: Outcome, row: int, expected: Expected) -> Run:
     """Record in `run` its row of an outcome."""
-    values, unmatched = _placed(
-        outcome.values[row] if outcome.values else {}, targets, needed=bool(required)
-    )
-    columns = _columns(values, required)
-    error = outcome.error or unmatched or _fault(values, columns, required, targets)
-    return replace(
+    values = outcome.values[row] if outcome.values else {}
+    found = _outputs(values, expected)
+    error = outcome.error or _fault(values, found, expected)
+    run = replace(
         run,
         status="failed" if error else "ok",
-        outputs=columns,
+        outputs=found.columns,
+        arrays=within_limit(found.arrays, expected.targets),
         error=one_line(error) if error else None,
         traceback=printable(outcome.traceback) if error and outcome.traceback else None,
         seconds=outcome.seconds / max(len(outcome.values), 1),
     )
+    if expected.missing is None:
+        return run
+    return without_codes(run, expected.missing, expected.required)

@@ -19,7 +19,7 @@ from histmatch.running.executors import Executing, local_backend
 from histmatch.running.formats import check_formats
 from histmatch.running.interrupts import Interrupts
 from histmatch.running.processes import GRACE, thread_limits
-from histmatch.running.results import finished, lacks_outputs, without_codes
+from histmatch.running.results import Expected, finished, lacks_outputs
 from histmatch.running.serial import Serial
 from histmatch.running.signature import check_function
 from histmatch.tables.cells import Missing
@@ -99,7 +99,7 @@ class Runner:
         self.vectorized = vectorized
         self.command = simulator if isinstance(simulator, Command) else None
         self._inputs = tuple(inputs)
-        self._required, self._targets = dict.fromkeys(required), targets or {}
+        self._expected = Expected(dict.fromkeys(required), targets or {}, self.missing)
         self._retries = check_count("retries", retries, least=0)
         workers = check_count("workers", workers, most=MOST_WORKERS)
         if timeout is not None:
@@ -116,7 +116,8 @@ class Runner:
             self.takes_seed = recipe_of(simulator).check(self._inputs, here=executor is None)
             if isinstance(inputs, Space):
                 check_formats(recipe_of(simulator).texts_sent(), inputs)
-        wanted = frozenset(self._required) | {parent_name(column) for column in self._required}
+        columns = self._expected.required
+        wanted = frozenset(columns) | {*map(parent_name, columns), *self._expected.targets}
         self._job = Job(
             simulator, wanted, bare_name, vectorized, timeout, thread_limits(workers), study
         )
@@ -217,11 +218,7 @@ class Runner:
             source = self._job.perform(Call((run.id,), ({},)), source)
         if source.interrupted:
             raise KeyboardInterrupt
-        return self._finished(run, source, 0)
-
-    def _finished(self, run: Run, outcome: Outcome, row: int) -> Run:
-        run = finished(run, outcome, row, self._required, self._targets)
-        return run if self.missing is None else without_codes(run, self.missing, self._required)
+        return finished(run, source, 0, self._expected)
 
     def _settle(
         self, ended: list[tuple[Call, Outcome]], waiting: dict[int, Run], *, resubmit: bool = True
@@ -244,7 +241,7 @@ class Runner:
                 again += [_part(call, slice(half)), _part(call, slice(half, None))]
             else:
                 for row, run_id in enumerate(call.ids):
-                    run = self._finished(waiting[run_id], outcome, row)
+                    run = finished(waiting[run_id], outcome, row, self._expected)
                     if run.status == "failed" and call.attempt < self._retries:
                         alone = _part(call, slice(row, row + 1))
                         again.append(replace(alone, attempt=call.attempt + 1))

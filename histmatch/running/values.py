@@ -4,16 +4,26 @@ import dataclasses
 import math
 import sys
 from collections.abc import Container, Mapping
+from contextlib import suppress
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from histmatch.problem.records import MOST_EXTRA_ELEMENTS
+from histmatch._errors import HistmatchError
+from histmatch.problem.records import MOST_KEPT
 
 if TYPE_CHECKING:
     from histmatch._types import Floats
     from histmatch.problem.labels import Axis, Labelled
 
-Value: TypeAlias = "float | str | Floats | Labelled | Axis"
+
+@dataclasses.dataclass(frozen=True)
+class TooLarge:
+    """Stands for an array without a target that has more values than a run keeps."""
+
+    size: int
+
+
+Value: TypeAlias = "float | str | Floats | Labelled | Axis | TooLarge"
 """An `Axis` is a list of dates or names, which may label another output."""
 
 _DEEPEST = 4
@@ -28,11 +38,17 @@ def named(returned: Any) -> dict[Any, Any] | None:
     """Return the parts of a dict, table or record by name; None for anything else."""
     # A library that is not loaded made no object, and a worker starts faster without it.
     pandas, np = sys.modules.get("pandas"), sys.modules.get("numpy")
+    if hasattr(returned, "data_vars"):
+        from histmatch.problem.cf import with_coordinates
+
+        return dict(with_coordinates(returned).data_vars)
     if isinstance(returned, Mapping) or (pandas and isinstance(returned, pandas.DataFrame)):
         return dict(returned.items())
     if pandas and isinstance(returned, pandas.Series):
-        labelled = any(isinstance(label, str) for label in returned.index)
-        return dict(returned.items()) if labelled else None
+        from histmatch.problem.indexes import axis_of
+
+        worded = any(isinstance(label, str) for label in returned.index)
+        return dict(returned.items()) if worded and not axis_of(returned.index).dated else None
     if isinstance(returned, tuple) and hasattr(returned, "_fields"):
         return dict(zip(returned._fields, returned, strict=True))
     if dataclasses.is_dataclass(returned) and not isinstance(returned, type):
@@ -77,19 +93,21 @@ def _plain(given: Any) -> "Value | None":
         if array.ndim == 1 and (
             array.dtype.kind in "MU" or isinstance(first, str) or hasattr(first, "year")
         ):
-            from histmatch.problem.labels import axis_of
+            from histmatch.problem.indexes import axis_of
 
             return axis_of(given)
         if array.dtype.kind not in "biufO":
             return None
-        if labelled := array.ndim and hasattr(given, "isnull"):
-            array = np.where(np.asarray(given.isnull()), np.nan, array)
+        if hasattr(given, "isnull"):
+            from histmatch.problem.labelling import labelled
+
+            found = labelled(given)
+            if found is not None and (found.axes or found.units):
+                return found
         # A copy, because a simulator may fill the same buffer in its next run.
         numbers = np.array(array, dtype=float)
-        if labelled:
-            from histmatch.problem.labels import Labelled, axes_of
-
-            return Labelled(numbers, axes) if (axes := axes_of(given)) else numbers
+    except HistmatchError:
+        raise
     except Exception:
         return None
     return numbers if numbers.ndim else float(numbers)
@@ -99,14 +117,16 @@ def plain_values(parts: Mapping[str, Any], wanted: Container[str]) -> dict[str, 
     """Convert each part. An unusable one is dropped, or described in words if it is wanted."""
     values: dict[str, Value] = {}
     for name, part in parts.items():
-        value = _plain(part)
         if name in wanted:
+            value = _plain(part)
             unusable = value is None or hasattr(value, "labels")
             values[name] = f"<{type(part).__name__}>" if unusable or value is None else value
-        elif part is None or value is None:
-            continue
-        elif getattr(getattr(value, "values", value), "size", 1) <= MOST_EXTRA_ELEMENTS:
-            values[name] = value
+        elif isinstance(size := getattr(part, "size", None), int) and size > MOST_KEPT:
+            values[name] = TooLarge(size)
+        elif part is not None:
+            with suppress(HistmatchError):  # labels that cannot be read spoil no other output
+                if (value := _plain(part)) is not None:
+                    values[name] = value
     return values
 
 

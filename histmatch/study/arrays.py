@@ -2,22 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from histmatch._errors import InputError, listing, suggest, warn
+from histmatch._errors import InputError, listing, suggest
 from histmatch._types import Floats
 from histmatch.problem.elements import element_index, element_names, parent_name
 from histmatch.problem.labels import Axes, Axis, meaningful
-from histmatch.problem.placing import moved
 from histmatch.problem.records import MOST_EXTRA_ELEMENTS
-from histmatch.problem.runs import Run
 from histmatch.problem.targets import Target, axes_in, labels_of
-from histmatch.study.ledger import Ledger
 from histmatch.tables.netcdf import write_netcdf, xarray_module
 
 
@@ -93,21 +89,3 @@ def export_netcdf(table: pd.DataFrame, targets: Mapping[str, Target], path: Path
             column.to_numpy() if numeric else column.fillna("").to_numpy(dtype=str),
         )
     write_netcdf(xarray.Dataset(variables, coordinates), path)
-
-
-def relabelled(ledger: Ledger, targets: Mapping[str, Target], runs: Mapping[int, Run]) -> list[Run]:
-    """Return the runs whose columns change their meaning under these targets, renamed."""
-    changed: dict[int, Run] = {}
-    for name, new in targets.items():
-        old = next((v.targets[name] for v in ledger.versions[::-1] if name in v.targets), None)
-        if not meaningful(labels_of(new)) or (old and labels_of(old) == labels_of(new)):
-            continue
-        if old and meaningful(labels_of(old)):
-            for run in (changed.get(run.id, run) for run in runs.values() if run.outputs):
-                changed[run.id] = replace(run, outputs=moved(name, run.outputs, old, new))
-        elif any(run.outputs for run in runs.values()):
-            warn(
-                f"the runs so far were recorded without labels for {name!r}, so they are paired "
-                "with its target by position. Withdraw them if the two do not start together."
-            )
-    return list(changed.values())

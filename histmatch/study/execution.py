@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, NoReturn
-
-import numpy as np
 
 from histmatch._errors import (
     InputError,
@@ -17,7 +16,7 @@ from histmatch._errors import (
     warn,
 )
 from histmatch.matching.wave import state_of
-from histmatch.problem.elements import element_name
+from histmatch.problem.records import ended_early
 from histmatch.problem.runs import Run
 from histmatch.running.runner import OPTIONS, More, Runner, lacks_outputs
 from histmatch.study.activity import announced
@@ -27,6 +26,10 @@ from histmatch.study.steps import run_seed
 
 FALSE_START = 8  # this many failures before any success mean a fault, not a bad corner
 _LEAST_FAILURES = 3  # the same, for a batch that is smaller than that
+_ALL_SHORT = (
+    "So did every other run. Let the simulator go on for longer, shorten the target, or give it "
+    "beyond='hold'."
+)
 
 
 def open_runner(ledger: Ledger, simulator: Any, **options: Any) -> Runner:
@@ -143,8 +146,6 @@ def _record_all(
         run.seconds is not None and all(column in run.outputs for column in columns)
         for run in ledger.with_status("ok")
     )
-    for run in ledger.with_status("ok")[:1] if worked else ():
-        check_lengths(ledger, run)
     blank = [Run(r.id, r.inputs, r.wave, seed=r.seed or run_seed(seed, r.id)) for r in runs]
     if not worked:
         blank = _distinct_first(blank)
@@ -158,8 +159,6 @@ def _record_all(
         tick()
         opening.discard(run.id)
         if run.status == "ok":
-            if not worked:
-                check_lengths(ledger, run)
             worked, unproven = True, set()
             continue
         misnamed = lacks_outputs(run, columns)
@@ -188,19 +187,6 @@ def _never_required(ledger: Ledger) -> set[str]:
     return set(ledger.settings.criterion.table.columns) - set(then.criterion.table.columns)
 
 
-def check_lengths(ledger: Ledger, run: Run) -> None:
-    """Refuse an array that is longer than its target: the two may well be out of step."""
-    for name, target in ledger.settings.targets.items():
-        shape = np.shape(target.low)
-        for beyond in np.diag(shape).tolist() if shape else ():
-            if element_name(name, tuple(beyond)) in run.outputs:
-                raise InputError(
-                    f"run {run.id} gave more values of {name!r} than its target has {shape}. "
-                    "Return "
-                    "only the observed ones, or put NaN in the target for the others."
-                )
-
-
 def _distinct_first(runs: list[Run]) -> list[Run]:
     """Put replicates last, or one bad setting could pass for a broken simulator."""
     first = {tuple(run.inputs.values()): run.id for run in reversed(runs)}
@@ -219,6 +205,11 @@ def _stop_false_start(ledger: Ledger, misnamed: Run | None) -> None:
         _stop_misfit(ledger, misnamed, failed)
     if len(failed) < _LEAST_FAILURES:
         return
+    if short := [run for run in failed if ended_early(run.error)]:
+        # A curve that ends at an event does so at other times for other inputs.
+        if len(short) < FALSE_START or len({run.error for run in short}) > 1:
+            return
+        _stop_misfit(ledger, replace(short[0], error=f"{short[0].error}. {_ALL_SHORT}"), failed)
     # These failures say nothing about their inputs, so the next call repeats them.
     ledger.commit(false_starts=[run.id for run in failed])
     raise SimulatorError(

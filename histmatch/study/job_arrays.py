@@ -13,7 +13,6 @@ from histmatch.running.command import Command, recipe_of
 from histmatch.running.folders import run_label
 from histmatch.running.runner import Runner
 from histmatch.study.corrections import held, if_restored
-from histmatch.study.execution import check_lengths
 from histmatch.study.ledger import Ledger
 from histmatch.study.results.fill_values import set_aside, take_back
 from histmatch.study.run_folders import RunFolders, fields_of, seed_of
@@ -97,17 +96,26 @@ def _result(
     return result
 
 
-def _gains(
+def _with_gains(
     ledger: Ledger, runner: Runner, command: Command, run: Run, folders: Sequence[Path]
-) -> dict[str, float | str] | None:
-    """Return the further outputs of a good run, from a folder that still gives those on record."""
+) -> Run | None:
+    """Return a good run with all that a folder holds, if one still gives the values on record."""
     for folder in folders:
-        outputs = _read(ledger, runner, command, run, folder).outputs
+        read = _read(ledger, runner, command, run, folder)
+        outputs = read.outputs
         shared = [name for name, value in run.outputs.items() if name in outputs and value == value]
         targeted = set(shared) & set(ledger.settings.criterion.table.columns)
         if targeted and all(outputs[name] == run.outputs[name] for name in targeted):
-            return {name: value for name, value in outputs.items() if name not in run.outputs}
+            return _gaining(run, read)
     return None
+
+
+def _gaining(run: Run, read: Run) -> Run:
+    """Return a run with the outputs and arrays that only another reading of it has."""
+    if read.outputs.keys() <= run.outputs.keys() and read.arrays.keys() <= run.arrays.keys():
+        return run
+    outputs = {**read.outputs, **run.outputs}
+    return replace(run, outputs=outputs, arrays={**read.arrays, **run.arrays})
 
 
 def _results(
@@ -129,11 +137,11 @@ def _results(
             if result := _result(ledger, runner, command, run, ends):
                 yield result
         elif reread:
-            gains = _gains(ledger, runner, command, run, folders.likeliest_first(run))
-            if gains is None:
+            fuller = _with_gains(ledger, runner, command, run, folders.likeliest_first(run))
+            if fuller is None:
                 unread.append(run.id)
-            elif gains:
-                yield replace(run, outputs={**run.outputs, **gains})
+            elif fuller is not run:
+                yield fuller
     warn(*folders.notes())
     if unread:
         warn(
@@ -145,8 +153,8 @@ def _results(
 def _merged(now: Run, result: Run, seen: Run) -> Run | None:
     """Return what a run becomes, if it changes. It was `seen` before its folders were read."""
     if now.status == "ok":
-        gained = seen.status == "ok" and result.outputs.keys() - now.outputs.keys()
-        return replace(now, outputs={**result.outputs, **now.outputs}) if gained else None
+        fuller = _gaining(now, result) if seen.status == "ok" else now
+        return None if fuller is now else fuller
     better = now.status == "pending" or result.status == "ok"
     return result if better and seen.status != "ok" else None
 
@@ -162,7 +170,7 @@ def _record(ledger: Ledger, runs: Iterable[Run]) -> list[Run]:
     before = _in_force(ledger)
     changed, records = [], []
     for run in runs:
-        if repr(run) == repr(before[run.id]):
+        if repr(run) == repr(before[run.id]) and run.arrays.keys() == before[run.id].arrays.keys():
             continue
         stored = ledger.runs[run.id]
         if stored.status == "withdrawn":
@@ -190,8 +198,6 @@ def collect(
         merged = (_merged(now[run.id], run, seen[run.id]) for run in results)
         runs = {run.id: run for run in merged if run is not None}
         fresh = [i for i in runs if runs[i].status == "ok" and now[i].status != "ok"]
-        for number in fresh[:1]:
-            check_lengths(ledger, runs[number])
         if runner.missing is None:
             judged, notes = set_aside(ledger.runs | runs, fresh, columns)
         else:

@@ -295,6 +295,11 @@ class Ledger:
         self.commit(runs, changes=changes, **facts)
 
     @property
+    def keeps_labels(self) -> bool:
+        """Whether every run has kept its outputs' labels, as those of formats 1 and 2 did not."""
+        return bool(self.facts.get("keeps_labels"))
+
+    @property
     def amendments(self) -> int:
         """How often finished runs have changed, by which a wave notices a change during its fit."""
         return int(self.facts.get("amendments", 0))

@@ -3,6 +3,7 @@
 import os
 import secrets
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from histmatch._errors import InputError, warn
@@ -13,7 +14,7 @@ from histmatch.problem.labels import meaningful
 from histmatch.problem.space import Space
 from histmatch.problem.targets import labels_of
 from histmatch.study.ledger import Ledger
-from histmatch.study.storage.differences import differences
+from histmatch.study.storage.differences import as_in_earlier_format, differences
 from histmatch.study.storage.file import StudyFile
 from histmatch.study.storage.lock import turn
 from histmatch.study.storage.settings import (
@@ -41,6 +42,7 @@ def start(
         "amended": False,
         "false_starts": [],
         "audit": None,
+        "keeps_labels": True,
     }
     if path is None:
         ledger = Ledger(None, own)
@@ -55,10 +57,11 @@ def start(
     with file.decoding():
         # A script that revises its study still begins with the settings that it began with.
         versions = stored_settings(contents)
-        found = min((differences(data, _as_in(data, given)) for data in versions[::-1]), key=len)
+        stated_as = partial(as_in_earlier_format, contents.documents["study", 0], given=given)
+        found = min((differences(data, stated_as(data)) for data in versions[::-1]), key=len)
         stated = ("design",) if seed is None else ("seed", "design")
         found += differences({key: contents.documents["study", 0][key] for key in stated}, facts)
-        last = _as_in(versions[-1], given) | {"stochastic": versions[-1]["stochastic"]}
+        last = stated_as(versions[-1]) | {"stochastic": versions[-1]["stochastic"]}
         revised = differences(versions[-1], last)
     if found:
         raise InputError(
@@ -71,25 +74,19 @@ def start(
     _check_last_wave(ledger)
     if revised:
         warn(f"{file.path} was revised, and the revision stands: {'; '.join(revised)}.")
-    for name, target in settings.targets.items():
-        stored = ledger.settings.targets.get(name, target)
-        if meaningful(labels_of(target)) and not labels_of(stored):
+    for name in (n for n, data in given["targets"].items() if data is not last["targets"][n]):
+        stored, target = ledger.settings.targets[name], settings.targets[name]
+        if meaningful(labels_of(target)) and not meaningful(labels_of(stored)):
             warn(
                 f"{file.path} has no labels for {name!r}, so its outputs are paired with the "
                 "target by position. study.revise(targets) takes the labels on."
             )
+        elif meaningful(labels_of(target)) or target.units:
+            warn(
+                f"{file.path} lacks the periods, further coordinates or units of {name!r}, so its "
+                "outputs are paired without them. study.revise(targets) takes them on."
+            )
     return ledger
-
-
-def _as_in(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """Leave out the labels that the stored targets lack, as format 1 kept none."""
-    targets = {
-        name: {
-            k: v for k, v in data.items() if k != "labels" or k in stored["targets"].get(name, ())
-        }
-        for name, data in given["targets"].items()
-    }
-    return {**given, "targets": targets}
 
 
 def reopen(path: str | os.PathLike[str], own: Mapping[str, Any], readonly: bool) -> Ledger:

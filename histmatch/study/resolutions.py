@@ -12,10 +12,11 @@ from histmatch._errors import InputError, SimulatorError, listing
 from histmatch._types import Floats
 from histmatch.matching.next_runs import propose
 from histmatch.problem.designs import distinct_rows, initial_design
+from histmatch.problem.records import ended_early
 from histmatch.problem.runs import Run
 from histmatch.running.runner import Runner, lacks_outputs
 from histmatch.study import corrections, steps
-from histmatch.study.execution import FALSE_START, account, check_lengths, screen
+from histmatch.study.execution import FALSE_START, account, screen
 from histmatch.study.ledger import Ledger
 from histmatch.study.plan import Plan
 from histmatch.study.results.joins import UnknownRunError
@@ -53,10 +54,9 @@ def run_coarse(ledger: Ledger, runner: Runner, plan: Plan) -> None:
     worked = any(run.status == "ok" and run.seconds is not None for run in ledger.coarse.values())
     for count, run in enumerate(runner.run(due), 1):
         ledger.record(run)
-        if run.status == "ok" and not worked:
-            check_lengths(ledger, run)
         worked |= run.status == "ok"
         hopeless = lacks_outputs(run, columns) or count == min(FALSE_START, len(due))
+        hopeless &= not ended_early(run.error)
         if run.status != "ok" and (plan.strict or (hopeless and not worked)):
             raise SimulatorError(
                 f"the coarse simulator failed; mend it and run again. {account(run)}"

@@ -14,7 +14,7 @@ from histmatch.problem.inputs import Categorical
 from histmatch.problem.runs import Run, runs_table
 from histmatch.problem.space import Space, as_space, cube_of
 from histmatch.problem.targets import Target
-from histmatch.study import arrays, corrections, ground, steps
+from histmatch.study import corrections, ground, relabelling, steps
 from histmatch.study.ledger import Ledger
 from histmatch.study.results import fill_values
 from histmatch.study.storage.differences import differences
@@ -55,12 +55,20 @@ def revise(
     new = Settings.of(space, old.targets if targets is None else targets, **{**kept, **changes})
     new = new.following(old)
     current = {run.id: run for run in every}
-    renamed = {run.id: run for run in arrays.relabelled(ledger, new.targets, current)}
-    current |= renamed
-    cleared = _without_fill_values(current, old, new, missing)
+    retargeted = relabelling.changed_outputs(old.targets, new.targets)
+    codes = None if missing is None else Missing.of(missing)
+    for name in retargeted:
+        targets_of = old.targets.get(name), new.targets.get(name)
+        change = relabelling.Retargeting(name, *targets_of, codes, ledger.keeps_labels)
+        current |= change.applied(current)
+    cleared = _without_fill_values(current, new, retargeted, codes)
     records = [corrections.change(current[i], "replaced", _CODE) for i in cleared]
     current |= cleared
-    runs = list(({run.id: run for run in runs} | renamed | cleared).values())
+    stored = ledger.every
+    required = new.criterion.table.columns
+    changed = (run for run in current.values() if run is not stored[run.id])
+    runs = [relabelling.judged_again(run, required) for run in changed]
+    current |= {run.id: run for run in runs}
     _require_outputs([run for run in current.values() if not run.coarse], new)
     # Only the name of a user's own object is known, so passing one always counts as a change.
     own = any("own" in (encode_plugin(changes.get(role)) or {}) for role in PLUGINS)
@@ -81,17 +89,16 @@ def revise(
 
 
 def _without_fill_values(
-    runs: Mapping[int, Run], old: Settings, new: Settings, missing: Any
+    runs: Mapping[int, Run], new: Settings, outputs: list[str], missing: Missing | None
 ) -> dict[int, Run]:
-    """Screen the outputs that gain a target. Return the runs in which a declared code became NaN.
+    """Screen `outputs` that have a new target. Return the runs in which a declared code became NaN.
 
     Without declared codes, a value that looks like one is refused.
     """
-    before, after = old.criterion.table, new.criterion.table
-    screened = set(map(before.title, before.columns))
-    columns = [column for column in after.columns if after.title(column) not in screened]
+    after = new.criterion.table
+    columns = [after.columns[k] for name in outputs for k in after.arrays.get(name, ())]
     if missing is not None:
-        return fill_values.cleared(runs, Missing.of(missing), columns)
+        return fill_values.cleared(runs, missing, columns)
     for column, code, ids in fill_values.suspects(runs.values(), [], columns):
         raise InputError(
             f"the output {after.title(column)!r} is {code:.8g} in the runs {listing(ids)}, which "

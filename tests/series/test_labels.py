@@ -65,7 +65,8 @@ def test_an_output_is_matched_by_its_dates(form):
 @pytest.mark.parametrize(
     ("change", "said"),
     [
-        (lambda s: s[:7], "lacks 2 of its target's labels .2020-03-08, 2020-03-09"),
+        (lambda s: s[:7], "after 2020-03-07, where the output ends. So did every other run"),
+        (lambda s: s[5:], "lacks 2 of its target's labels .2020-03-04, 2020-03-05"),
         (lambda s: pd.concat([s, s[4:5]]), "2020-03-05 more than once"),
         (lambda s: s.tz_localize("UTC"), "time zone"),
         (lambda s: s.shift(freq="12h"), "interpolate=True"),
@@ -76,7 +77,7 @@ def test_labels_that_do_not_fit_are_named_and_the_run_is_kept(change, said):
     study = study_of()
     with pytest.raises(InputError, match=said):
         run(study, lambda start: {"cases": change(cases(start))})
-    assert study.runs.filter(like="unmatched").notna().any(axis=None)
+    assert study.runs.filter(like="cases").notna().any(axis=None)
 
 
 def test_time_zones_are_compared_as_instants():
@@ -91,7 +92,7 @@ def test_interpolation_is_linear_and_never_goes_beyond_the_output():
     for _, row in study.runs.iterrows():
         expected = np.interp(range(3, 9), range(0, 14, 2), cases(row["start"])[::2])
         np.testing.assert_allclose(row[COLUMNS].to_numpy(dtype=float), expected)
-    with pytest.raises(InputError, match="2020-03-09"):
+    with pytest.raises(InputError, match="after 2020-03-08, where the output ends"):
         run(study_of(interpolate=True), lambda start: cases(start)[:8])
 
 

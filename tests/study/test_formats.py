@@ -24,7 +24,7 @@ import histmatch.learning
 from histmatch.models.protocol import Model
 from histmatch.models.transforms import Transform
 from histmatch.study.storage import format_2
-from histmatch.study.storage.file import Packed, StudyFile
+from histmatch.study.storage.file import FORMAT, Packed, StudyFile
 
 STORED = Path(__file__).parent / "stored"
 KIT = runpy.run_path(str(STORED / "cases.py"))
@@ -111,7 +111,7 @@ def test_format_1_opens_whole_and_goes_on(name, path, monkeypatch):
     assert len(study.waves) > len(expected["waves"]) or name == "empty"
     if name == "empty":
         study.ask(1, probe=True)
-    assert format_of(path) == 2
+    assert format_of(path) == FORMAT
     waves = StudyFile(path).read().numbered("wave", first=1)
     assert sum(not isinstance(w, Packed) for w in waves) == 2 * (name == "swapped_emulator")
     points = pd.DataFrame(expected["points"])
@@ -258,7 +258,7 @@ def test_a_kill_during_the_upgrade_loses_nothing(path, moment):
     study = hm.Study.open(path)
     assert (format_of(path), len(study.runs)) == (1, len(expected["runs"]["run"]))
     study.ask(2)
-    assert format_of(path) == 2
+    assert format_of(path) == FORMAT
     assert_as_stored(hm.Study.open(path), expected)
 
 

@@ -28,11 +28,12 @@ from histmatch.analysis._shared.simulator import (
     simulate,
 )
 from histmatch.problem.elements import bare_label, element_index
-from histmatch.problem.labels import Axis, axis_of
-from histmatch.problem.placing import titles_of
+from histmatch.problem.indexes import axis_of
+from histmatch.problem.labels import Axis
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space, as_space
 from histmatch.problem.targets import Target, labels_of
+from histmatch.problem.titles import titles_of
 from histmatch.tables import write_table
 
 

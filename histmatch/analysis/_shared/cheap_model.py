@@ -17,7 +17,7 @@ from histmatch.analysis._shared.simulator import (
     settings_of,
 )
 from histmatch.problem.elements import element_names, parent_name
-from histmatch.problem.labels import axes_of
+from histmatch.problem.labelling import has_axes
 from histmatch.problem.targets import Target, labels_of
 from histmatch.running.command import Command
 from histmatch.running.runner import Runner, lacks_outputs
@@ -117,7 +117,7 @@ class Model:
         if self._targets:
             lists = (part[:1] if isinstance(part, list) else [part] for part in parts.values())
             if parts.keys() - self._targets.keys() or any(
-                axes_of(x) for each in lists for x in each
+                has_axes(x) for each in lists for x in each
             ):
                 self._direct = False
                 raise ValueError("only a runner matches labels")

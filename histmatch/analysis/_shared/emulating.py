@@ -21,9 +21,9 @@ from histmatch.matching.wave import Wave, state_of
 from histmatch.models.panel import Block
 from histmatch.models.predictive import Predictive
 from histmatch.problem.elements import array_name
-from histmatch.problem.placing import titles_of
 from histmatch.problem.space import cube_of
 from histmatch.problem.targets import Target
+from histmatch.problem.titles import titles_of
 from histmatch.study.storage.settings import Absent
 from histmatch.study.study import Study
 from histmatch.tables.cells import Missing
@@ -241,7 +241,7 @@ def _without_codes(values: pd.DataFrame) -> pd.DataFrame:
             f"the runs in which {name!r} is {number:.8g} were left out of its emulator, since that "
             "looks like a code for a missing value. If it is real, pass the simulator."
         )
-    return values[~np.isnan(numbers).any(axis=1)]
+    return values.iloc[np.flatnonzero(~np.isnan(numbers).any(axis=1))]
 
 
 def _fit(wave: Wave, inputs: pd.DataFrame, values: pd.DataFrame, near: bool) -> _Part:

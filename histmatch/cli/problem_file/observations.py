@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, listing, suggest
-from histmatch.problem.labels import axis_of
+from histmatch.problem.indexes import axis_of
 from histmatch.tables import read_table
 from histmatch.tables.cells import fold
 from histmatch.tables.codes import suspect

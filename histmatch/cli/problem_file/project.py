@@ -10,7 +10,7 @@ from histmatch._errors import InputError, suggest, warn
 from histmatch.cli.problem_file.problem import Problem
 from histmatch.matching.settings import Settings
 from histmatch.study.revision import UnknownEarlierValueError
-from histmatch.study.storage.differences import differences
+from histmatch.study.storage.differences import as_in_earlier_format, differences
 from histmatch.study.storage.file import StudyFile
 from histmatch.study.storage.lock import locked, turn
 from histmatch.study.storage.settings import encode_settings, stored_settings
@@ -67,14 +67,21 @@ class Project:
         """Those of the `run_options` that `ask` takes."""
         return {k: v for k, v in self.run_options.items() if k in ("replicates", "next_runs")}
 
-    def _changes(self, settings: Settings, *, constrained: bool) -> tuple[list[str], list[str]]:
-        """Return the edits that need a new study, and those that a revision can take."""
+    def _changes(
+        self, settings: Settings, *, constrained: bool, revising: bool = False
+    ) -> tuple[list[str], list[str]]:
+        """Return the edits that need a new study, and those that a revision can take.
+
+        Labels that an earlier format could not hold are an edit only when `revising`.
+        """
         problem, file = self.problem, StudyFile(self.path)
         contents, given = file.read(), encode_settings(settings)
         given |= {"seed": problem.seed, "design": problem.design}
         with file.decoding():
             stored = stored_settings(contents)[-1]
             facts = {key: contents.documents["study", 0][key] for key in ("seed", "design")}
+            if not revising:
+                given = as_in_earlier_format(contents.documents["study", 0], stored, given)
             if not constrained:
                 del stored["constraint"]
             if not settings.stochastic:  # a run may have found out that it is
@@ -140,7 +147,7 @@ class Project:
         settings, file = self.problem.settings(), StudyFile(self.path)
         if not file.exists() or not file.read().runs:
             return self.open(), []
-        lasting, revisable = self._changes(settings, constrained=True)
+        lasting, revisable = self._changes(settings, constrained=True, revising=True)
         if lasting:
             raise InputError(self._objection(lasting, revisable))
         if not revisable:

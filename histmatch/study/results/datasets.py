@@ -32,7 +32,9 @@ def _run_dimension(
     found = set()
     for name, target in targets.items():
         dims, own = data[name].squeeze().dims, [a for a in axes_in(target) if len(a) > 1]
-        spare = [dim for dim in dims if Axis(str(dim), "", ()).key not in [a.key for a in own]]
+        spare = [
+            dim for dim in dims if Axis(str(dim), "position", ()).key not in [a.key for a in own]
+        ]
         found.update(spare[:1] * (len(dims) > len(own)))
     if len(found) > 1:
         raise InputError(

@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError
-from histmatch.problem.elements import element_index
-from histmatch.problem.labels import Axis, Labelled, axes_of, axis_of
-from histmatch.problem.placing import place
+from histmatch.problem.elements import element_index, element_names
+from histmatch.problem.indexes import axis_of
+from histmatch.problem.labelling import has_axes, labelled
+from histmatch.problem.labels import Axis, Labelled
 from histmatch.problem.targets import Target, labels_of
+from histmatch.running.recording import record
 from histmatch.tables.cells import fold, number
 from histmatch.tables.table import Column, Table, objects
 
@@ -29,9 +31,9 @@ def sheltered(record: Mapping[Any, Any], arrays: Collection[str]) -> dict[Any, A
     """Wrap the labelled values of the named `arrays` in one run's record, or in a dict of lists."""
 
     def wrap(value: Any) -> Any:
-        if isinstance(value, list | tuple) and any(map(axes_of, value[:3])):
+        if isinstance(value, list | tuple) and any(map(has_axes, value[:3])):
             return list(map(wrap, value))
-        return Cell(value) if axes_of(value) and np.asarray(value).dtype != object else value
+        return Cell(value) if has_axes(value) and np.asarray(value).dtype != object else value
 
     return {key: wrap(value) if fold(key) in arrays else value for key, value in record.items()}
 
@@ -122,16 +124,15 @@ def by_labels(
         spare: dict[str, Any] = defaultdict(lambda: np.full(len(table), np.nan))
         for row, cell in enumerate(cells):
             given = cell.content if isinstance(cell, Cell) else cell
-            if axes := axes_of(given):
-                given = Labelled(
-                    np.where(pd.isna(given), np.nan, np.asarray(given)).astype(float), axes
-                )
+            given = labelled(given) or given
             if isinstance(given, Labelled):
-                try:
-                    cells[row], others = place(parent, given, targets[parent])
-                except InputError as error:
-                    raise InputError(f"{column.where(row)}: {error}") from None
-                for heading, value in others.items():
+                found = record(parent, given, targets[parent])
+                if found.refusal:
+                    raise InputError(f"{column.where(row)}: {found.refusal}")
+                shape = np.shape(targets[parent].low)
+                names = element_names(parent, shape)
+                cells[row] = np.reshape([found.columns.pop(name, np.nan) for name in names], shape)
+                for heading, value in found.columns.items():
                     spare[heading][row] = value
         columns.append(replace(column, values=objects(cells)))
         columns += [replace(column, name=n, values=v, cells=None) for n, v in spare.items()]

@@ -23,6 +23,38 @@ def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str
     return found
 
 
+def as_in_earlier_format(
+    facts: Mapping[str, Any], stored: Mapping[str, Any], given: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return the `given` settings, with each target as `stored` if it only says more of its labels.
+
+    Format 1 kept no labels, and format 2 no periods, further coordinates or units.
+    """
+    targets = dict(given["targets"])
+    for name, data in targets.items():
+        before = stored["targets"].get(name)
+        if before is None:
+            continue
+        first_labels = "labels" in data and "labels" not in before
+        if (first_labels or not facts.get("keeps_labels")) and _says_more(data, before):
+            targets[name] = before
+    return {**given, "targets": targets}
+
+
+def _says_more(given: Mapping[str, Any], stored: Mapping[str, Any]) -> bool:
+    labelling = ("labels", "at", "units")
+    if any(key in stored for key in labelling[1:]) or target_from(given) == target_from(stored):
+        return False
+    rest = [{k: v for k, v in data.items() if k not in labelling} for data in (given, stored)]
+    if target_from(rest[0]) != target_from(rest[1]):
+        return False
+    for old, new in zip(stored.get("labels", ()), given.get("labels", ()), strict=False):
+        understood = old[1] in ("position", "number", "text") and new[1] in ("points", "date")
+        if old[3:] or not (understood or old == new[:3]):
+            return False
+    return "labels" in given or "labels" not in stored
+
+
 def _constraint_difference(theirs: int | None, ours: int | None) -> str:
     if theirs is None:
         return "the constraint is not in the file"

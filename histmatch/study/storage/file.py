@@ -14,10 +14,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from histmatch._errors import HistmatchError, InputTypeError
+from histmatch.problem.labels import Labelled
 from histmatch.problem.runs import Run
+from histmatch.study.storage import arrays as labelled_arrays
 from histmatch.study.storage.outputs import decode, encode
 
-FORMAT = 2
+FORMAT = 3
 _APPLICATION = 0x48_4D_53_54  # "HMST"
 _COARSE = "coarse "  # goes before the status of a coarse run
 _PATIENCE = 60.0  # seconds to wait for a reader or a commit to finish
@@ -36,12 +38,21 @@ CREATE TABLE runs (
     checksum INTEGER NOT NULL
 );
 """
-_FORMAT_2 = """
-CREATE TABLE arrays (
-    kind TEXT NOT NULL, number INTEGER NOT NULL, data BLOB NOT NULL, checksum INTEGER NOT NULL,
-    PRIMARY KEY (kind, number)
-)
-"""
+_ADDED_TABLES = {
+    2: [
+        """CREATE TABLE arrays (
+            kind TEXT NOT NULL, number INTEGER NOT NULL, data BLOB NOT NULL,
+            checksum INTEGER NOT NULL, PRIMARY KEY (kind, number)
+        )"""
+    ],
+    3: [
+        """CREATE TABLE labelled (
+            run INTEGER PRIMARY KEY, body TEXT NOT NULL, data BLOB NOT NULL,
+            checksum INTEGER NOT NULL
+        )""",
+        "CREATE TABLE axes (key TEXT PRIMARY KEY, body TEXT NOT NULL, checksum INTEGER NOT NULL)",
+    ],
+}
 
 # Closing any descriptor of a file frees all the POSIX locks that the process holds on it, so one
 # thread must not look at a header while another is in a transaction.
@@ -111,14 +122,51 @@ def _run_row(run: Run) -> tuple[Any, ...]:
     )
 
 
-def _row_run(number: int, wave: int, status: Any, inputs: str, outputs: str, *rest: Any) -> Run:
+def _row_run(
+    arrays: Mapping[str, Labelled],
+    number: int,
+    wave: int,
+    status: Any,
+    inputs: str,
+    outputs: str,
+    *rest: Any,
+) -> Run:
     state = status.removeprefix(_COARSE)
     run = Run(number, json.loads(inputs), wave, state, decode(outputs), *rest)
-    return run if state == status else replace(run, coarse=True)
+    return replace(run, coarse=state != status, arrays=arrays)
 
 
-def _is_old(connection: sqlite3.Connection) -> bool:
-    return bool(connection.execute("PRAGMA user_version").fetchone()[0] < FORMAT)
+def _format(connection: sqlite3.Connection) -> int:
+    return int(connection.execute("PRAGMA user_version").fetchone()[0])
+
+
+def _rows(connection: sqlite3.Connection, table: str, *, since: int) -> list[Any]:
+    """Return all of a table that files have from one format on."""
+    if _format(connection) < since:
+        return []
+    return connection.execute(f"SELECT * FROM {table}").fetchall()
+
+
+def _upgrade(connection: sqlite3.Connection) -> None:
+    """Give a file of an earlier format the tables that it lacks."""
+    for version in range(_format(connection) + 1, FORMAT + 1):
+        for statement in _ADDED_TABLES[version]:
+            connection.execute(statement)
+        connection.execute(f"PRAGMA user_version = {version}")
+
+
+def _write_runs(connection: sqlite3.Connection, runs: Iterable[Run]) -> None:
+    """Replace the rows of some runs. Labels that runs share are written once."""
+    for run in runs:
+        connection.execute(f"REPLACE INTO runs VALUES ({', '.join('?' * 10)})", _run_row(run))
+        connection.execute("DELETE FROM labelled WHERE run = ?", (run.id,))
+        if not run.arrays:
+            continue
+        body, data, axes = labelled_arrays.encode(run.arrays)
+        connection.execute("INSERT INTO labelled VALUES (?, ?, ?, ?)", _sealed(run.id, body, data))
+        for key, text in axes.items():
+            if not connection.execute("SELECT 1 FROM axes WHERE key = ?", (key,)).fetchone():
+                connection.execute("INSERT INTO axes VALUES (?, ?, ?)", _sealed(key, text))
 
 
 def uri_of(address: str, mode: str = "rw") -> str:
@@ -240,16 +288,21 @@ class StudyFile:
             revision = self._revision(connection)
             documents = connection.execute("SELECT * FROM documents").fetchall()
             rows = connection.execute("SELECT * FROM runs ORDER BY id").fetchall()
-            arrays = (
-                [] if _is_old(connection) else connection.execute("SELECT * FROM arrays").fetchall()
-            )
+            arrays = _rows(connection, "arrays", since=2)
+            labelled = _rows(connection, "labelled", since=3)
+            axis_rows = _rows(connection, "axes", since=3)
         # Outside the transaction, so that a reader keeps the writer waiting only briefly.
         with self.decoding():
-            for kind, table in (("record", documents), ("record", arrays), ("run", rows)):
+            tables = {"record": documents + arrays, "run": rows + labelled, "axis": axis_rows}
+            for kind, table in tables.items():
                 for row in table:
                     if _sealed(*row[:-1]) != row:
                         raise self.damaged(f"{kind} {row[0]!r} does not match its checksum")
-            runs = [_row_run(*row[:-1]) for row in rows]
+            axes = {key: labelled_arrays.decode_axis(body) for key, body, _ in axis_rows}
+            kept = {
+                run: labelled_arrays.decode(body, data, axes) for run, body, data, _ in labelled
+            }
+            runs = [_row_run(kept.get(row[0], {}), *row[:-1]) for row in rows]
             bodies = {(kind, number): json.loads(body) for kind, number, body, _ in documents}
             bodies |= {
                 (k, number): Packed(bodies[k, number], data) for k, number, data, _ in arrays
@@ -261,7 +314,7 @@ class StudyFile:
     ) -> int:
         """Commit runs and documents together, if the file is still at `revision`.
 
-        The same commit gives a file of format 1 the table that it lacks.
+        The same commit gives a file of an earlier format the tables that it lacks.
         """
         bodies, arrays = [], []
         for key, body in (documents or {}).items():
@@ -277,14 +330,10 @@ class StudyFile:
                 step = "UPDATE revision SET number = ? WHERE number = ?"
                 if connection.execute(step, (fresh, revision)).rowcount != 1:
                     raise taken(self.path)
-                if _is_old(connection):
-                    connection.execute(_FORMAT_2)
-                    connection.execute(f"PRAGMA user_version = {FORMAT}")
+                _upgrade(connection)
                 connection.executemany("REPLACE INTO arrays VALUES (?, ?, ?, ?)", arrays)
                 connection.executemany("REPLACE INTO documents VALUES (?, ?, ?, ?)", bodies)
-                connection.executemany(
-                    f"REPLACE INTO runs VALUES ({', '.join('?' * 10)})", map(_run_row, runs)
-                )
+                _write_runs(connection, runs)
         except sqlite3.Error as error:
             raise StudyFileError(
                 f"cannot write to {self.path}: {error}. All that was recorded before is safe. Free "
