@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 
 import histmatch as hm
+from histmatch.matching.wave import state_of
 
 SPACE = hm.Space({"a": (0, 1), "b": hm.LogUniform(0.1, 10), "c": hm.Categorical(["x", "y", "z"])})
 TARGETS = {"y": hm.Target(1.5, sd=0.05)}
@@ -66,7 +67,9 @@ def calls(folder):
 def outcome(folder):
     study = hm.Study.open(folder / "study.db")
     scores = study.nroy.implausibility(SPACE.sample(500, seed=1))
-    regions = [(wave.nroy.volume, wave.nroy.points.to_csv()) for wave in study.waves]
+    # A wave on whose new ground no run has been refuses its sample, so read that from its record.
+    draws = (state_of(wave).record.draws for wave in study.waves)
+    regions = [(own.volume, own.points.tolist()) for own in draws]
     changes = study.history.drop(columns="time").to_csv()
     return study.runs.to_csv(), changes, regions, scores.tolist(), str(study.summary())
 

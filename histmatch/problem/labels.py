@@ -153,6 +153,12 @@ class Axis:
             index = index if dates.hasnans else dates
         return index.rename(self.name or None)
 
+    @cached_property
+    def _short(self) -> bool:
+        """Whether seven digits tell all the numbers apart."""
+        distinct = set(self.labels)
+        return len({f"{label:.7g}" for label in distinct}) == len(distinct)
+
     def say(self, k: int) -> str:
         """Write one label, exactly enough to tell it from any other."""
         if self.kind == "points":
@@ -162,7 +168,8 @@ class Axis:
         label = self.labels[k]
         if isinstance(label, str):
             return label
-        text = f"{number_text(label)} days" if self.kind == "duration" else number_text(label)
+        text = f"{label:.7g}" if self._short and abs(label) < 1e4 else number_text(label)
+        text = f"{text} days" if self.kind == "duration" else text
         return f"{self.name} {text}" if self.name else text
 
     def take(self, rows: Sequence[int]) -> "Axis":

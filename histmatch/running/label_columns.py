@@ -28,8 +28,7 @@ def with_labels(name: str, columns: Columns, targets: Mapping[str, Target]) -> L
         [axis for axis, _ in every_coordinate(axes_in(targets[name]))] if name in targets else []
     )
     named = [axis for axis in beside if any(axis.key == each.key for each in wanted)]
-    own = output.axes[0]
-    if meaningful(output.axes) and not (named and _is_row_number(own)):
+    if meaningful(output.axes) and not _is_row_number(output.axes[0]):
         return output
     labels = named
     if not any(axis.timed for axis in named):
@@ -56,7 +55,7 @@ def _beside(name: str, columns: Columns, targets: Mapping[str, Target]) -> list[
             continue
         if isinstance(column, Axis):
             found.append(replace(column, name=key))
-        elif column.axes == output.axes or not meaningful(column.axes):
+        elif column.axes == output.axes or not meaningful((*column.axes, *output.axes)):
             found += [axis_of(column.values, key)] if column.values.ndim == 1 else []
     return [axis for axis in found if len(axis) == len(output.values)]
 
@@ -87,11 +86,18 @@ def _times(
 
 
 def _first_column(beside: list[Axis], wanted: list[Axis], first: str) -> list[Axis]:
-    """Return the table's first column if it runs one way, over the span of the target's labels."""
-    span = next(axis for axis in wanted if axis.kind in ("number", "duration")).places
+    """Return the table's first column if it has the target's labels, or is evenly spaced over them.
+
+    Any other may well be an output that happens to rise.
+    """
+    labels = next(axis for axis in wanted if axis.kind in ("number", "duration")).places
     for axis in (each for each in beside if each.name == first and each.kind == "number"):
-        steps = np.diff(axis.places)
-        overlapping = axis.places.min() <= span.max() and span.min() <= axis.places.max()
-        if overlapping and ((steps > 0).all() or (steps < 0).all()):
+        places = axis.places
+        steps = np.diff(places)
+        if len(steps) < 2 or not ((steps > 0).all() or (steps < 0).all()):
+            continue
+        even = np.allclose(steps, steps[0], rtol=1e-3, atol=0)
+        overlapping = places.min() <= labels.max() and labels.min() <= places.max()
+        if (even and overlapping) or np.isin(labels.astype("f4"), places.astype("f4")).all():
             return [axis]
     return []

@@ -16,7 +16,7 @@ from histmatch.problem.targets import Target, labels_of
 from histmatch.running.calls import LACKING, Outcome, one_line
 from histmatch.running.label_columns import with_labels
 from histmatch.running.recording import Recorded, bare, masked, record, say_not_kept, within_limit
-from histmatch.running.values import TooLarge, Value
+from histmatch.running.values import InFile, TooLarge, Value
 from histmatch.tables.cells import Missing
 
 
@@ -79,8 +79,10 @@ def _by_position(name: str, output: Labelled, required: Collection[str]) -> Reco
     return Recorded(columns, output if meaningful(output.axes) else None)
 
 
-def _outputs(values: Mapping[str, Value], expected: Expected) -> _Outputs:
-    """Lay a run's values out as columns."""
+def _outputs(
+    values: Mapping[str, Value], files: Mapping[str, Mapping[str, str]], expected: Expected
+) -> _Outputs:
+    """Lay a run's values out as columns. `files` has the neighbours of each `FileColumn`."""
     table: dict[str, Labelled | Axis] = {}
     for name, value in values.items():
         if isinstance(value, np.ndarray | Labelled | Axis):
@@ -94,7 +96,11 @@ def _outputs(values: Mapping[str, Value], expected: Expected) -> _Outputs:
         elif isinstance(value, TooLarge):
             say_not_kept(name, value.size)
         elif not isinstance(value, Axis):
-            recorded = _array(name, table, expected)
+            beside = table
+            if name in files:
+                own = {heading: key for heading, key in files[name].items() if key in table}
+                beside = {key if key == name else h: table[key] for h, key in own.items()}
+            recorded = _array(name, beside, expected)
             found.columns |= {
                 c: x for c, x in recorded.columns.items() if c not in values or c == name
             }
@@ -162,8 +168,10 @@ def without_codes(run: Run, missing: Missing, required: Iterable[str]) -> Run:
 
 def finished(run: Run, outcome: Outcome, row: int, expected: Expected) -> Run:
     """Record in `run` its row of an outcome."""
-    values = outcome.values[row] if outcome.values else {}
-    found = _outputs(values, expected)
+    given = outcome.values[row] if outcome.values else {}
+    files = {name: each.neighbours for name, each in given.items() if isinstance(each, InFile)}
+    values = {n: each.value if isinstance(each, InFile) else each for n, each in given.items()}
+    found = _outputs(values, files, expected)
     error = outcome.error or _fault(values, found, expected)
     run = replace(
         run,

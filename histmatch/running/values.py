@@ -23,7 +23,24 @@ class TooLarge:
     size: int
 
 
-Value: TypeAlias = "float | str | Floats | Labelled | Axis | TooLarge"
+class FileColumn(list[Any]):
+    """A list from one of a program's several files, which only that file's columns may label.
+
+    `neighbours` has the output's name for each heading of the file.
+    """
+
+    neighbours: Mapping[str, str]
+
+
+@dataclasses.dataclass(frozen=True)
+class InFile:
+    """The `value` of a `FileColumn`, and its `neighbours`."""
+
+    value: "Value"
+    neighbours: Mapping[str, str]
+
+
+Value: TypeAlias = "float | str | Floats | Labelled | Axis | TooLarge | InFile"
 """An `Axis` is a list of dates or names, which may label another output."""
 
 _DEEPEST = 4
@@ -127,6 +144,8 @@ def plain_values(parts: Mapping[str, Any], wanted: Container[str]) -> dict[str, 
             with suppress(HistmatchError):  # labels that cannot be read spoil no other output
                 if (value := _plain(part)) is not None:
                     values[name] = value
+        if isinstance(part, FileColumn) and name in values:
+            values[name] = InFile(values[name], part.neighbours)
     return values
 
 

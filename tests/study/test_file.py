@@ -35,7 +35,7 @@ def edit(function):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (sql("PRAGMA user_version = 3"), "format 3.*Upgrade"),
+        (sql("PRAGMA user_version = 4"), "format 4.*Upgrade"),
         (sql("PRAGMA application_id = 0"), "not a histmatch study"),
         (edit(lambda _: b"a,b,y\n1,2,3\n"), "not a histmatch study"),
         (edit(lambda data: data[:50]), "not a histmatch study"),

@@ -64,7 +64,7 @@ def assert_as_stored(study, expected):
     found = observed(study, pd.DataFrame(expected["points"]))
     runs, stored = pd.DataFrame(found["runs"]), pd.DataFrame(expected["runs"])
     asked = stored["status"] == "pending"
-    assert runs[: len(stored)][~asked].equals(stored[~asked])
+    assert runs[list(stored)][: len(stored)][~asked].equals(stored[~asked])
     assert runs[study.space.names][: len(stored)].equals(stored[study.space.names])
     assert_alike(found["waves"][: len(expected["waves"])], expected["waves"])
 

@@ -152,26 +152,37 @@ def _dates(own: Axis, wanted: Axis) -> tuple[Line, Line]:
     own, wanted = _without_lost_bounds(own, wanted)
     zoned = [axis for axis in (own, wanted) if axis.kind == "zoned date"]
     unzoned = [axis for axis in (own, wanted) if axis.kind == "date" and not axis.utc]
-    # A calendar month has no zone of its own, and is that of the other side's clock.
-    local = bool(zoned and unzoned)
-    if local and unzoned[0].periods is None:
+    if zoned and unzoned and unzoned[0].periods is None:
         raise PairingError(
             "and its target must both have a time zone, or neither: only one of them has"
         )
     calendar = own.own_calendar
 
+    def days(axis: Axis, dates: Dates, *, bounds: bool = False) -> Floats:
+        found = dates.days(calendar, bounds=bounds)
+        if zoned and unzoned and axis is unzoned[0]:
+            # A calendar month has no zone of its own, and is that of the other side's clock.
+            return found - _offsets(zoned[0].dates, found, calendar)
+        return found
+
     def line(axis: Axis) -> Line:
-        found = Line(axis.dates.days(calendar, local=local), timed=True)
+        found = Line(days(axis, axis.dates), timed=True)
         if axis.periods is None:
             return found
-        starts, ends = (
-            Dates.of(texts).days(calendar, local=local, bounds=True) for texts in axis.periods[:2]
-        )
+        starts, ends = (days(axis, Dates.of(texts), bounds=True) for texts in axis.periods[:2])
         return replace(found, starts=starts, ends=ends, closed_right=axis.periods.closed_right)
 
     have, want = line(own), line(wanted)
     slack = min(_SECOND, 0.01 * least_step(have.places), 0.01 * least_step(want.places))
     return replace(have, slack=slack), replace(want, slack=slack)
+
+
+def _offsets(clock: Dates, local_days: Floats, calendar: str) -> Floats:
+    """Return how far a clock is ahead of UTC at some of its own times, by its next reading."""
+    shown = clock.days(calendar, local=True)
+    order = np.argsort(shown, kind="stable")
+    following = np.searchsorted(shown[order], local_days - _SECOND)
+    return np.asarray(clock.offset[order[np.minimum(following, len(order) - 1)]])
 
 
 def _without_lost_bounds(own: Axis, wanted: Axis) -> tuple[Axis, Axis]:
