@@ -74,10 +74,10 @@ def _objects(name: str, index: Any) -> Axis:
         return _model_dates(name, labels)
     if all(isinstance(label, bytes) for label in labels):
         labels = [label.decode(errors="replace").strip() for label in labels]
-    if all(isinstance(x, datetime.date) or _ISO.fullmatch(str(x)) for x in labels):
-        if dates := _iso_dates(name, labels):
-            return dates
-    elif all(isinstance(label, str) for label in labels):
+    iso = all(isinstance(x, datetime.date) or _ISO.fullmatch(str(x)) for x in labels)
+    if iso and (dates := _iso_dates(name, labels)):
+        return dates
+    if all(isinstance(label, str) for label in labels):
         ways = list(readings(labels).values())
         if len(ways) == 1:
             return axis_of(ways[0], name)

@@ -19,6 +19,7 @@ from histmatch.problem.targets import Target, axes_in, observed, operator_of
 from histmatch.problem.titles import titles
 from histmatch.running.calls import LACKING
 from histmatch.running.recording import Recorded, bare, record
+from histmatch.study.storage.differences import read_more_fully
 from histmatch.tables.cells import Missing
 
 Columns = dict[str, float | str]
@@ -131,12 +132,12 @@ class Retargeting:
             return Recorded(found.columns | _numbers(others), before if whole else None)
         if np.shape(self.new.low) == np.shape(old.low) and not meaningful(axes_in(self.new)):
             return None
-        if self._same_observations() and _same_stamps(before.axes, axes_in(self.new)):
-            if not self.keeps_labels:
-                warn(
-                    f"the runs so far were paired with {self.name!r} without its bounds, ids or "
-                    f"units. If that mattered: {_TELL_AGAIN.lower()}."
-                )
+        fuller = self._same_observations() and read_more_fully(before.axes, axes_in(self.new))
+        if fuller and not self.keeps_labels:
+            warn(
+                f"the runs so far were paired with {self.name!r} without its bounds, ids or "
+                f"units. If that mattered: {_TELL_AGAIN.lower()}."
+            )
             return None
         if self.new.aggregate != old.aggregate or not meaningful(axes_in(self.new)):
             raise InputError(
@@ -181,18 +182,6 @@ def _numbers(columns: Mapping[str, float | str]) -> dict[str, float]:
 
 def _array(columns: Columns, name: str, shape: tuple[int, ...]) -> Floats:
     return numbers_in([columns], element_names(name, shape)).reshape(shape)
-
-
-def _same_stamps(old: Axes, new: Axes) -> bool:
-    """Tell whether the new axes only add to what the old ones say."""
-    for before, after in zip(old, new, strict=True):
-        understood = before.kind in ("position", "number", "text") and after.kind in (
-            "points",
-            "date",
-        )
-        if not (understood or (before.labels == after.labels and not before.coordinates)):
-            return False
-    return True
 
 
 def _seven_digits(axes: Axes) -> Axes:

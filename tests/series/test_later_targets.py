@@ -1,6 +1,8 @@
 """A target that is added, dropped or extended later finds its values in the runs."""
 
 import lzma
+import runpy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -112,3 +114,22 @@ def test_a_study_of_format_2_gives_the_labels_that_it_kept_and_says_which_it_los
     a, b = study.runs[["a"]].to_numpy(), study.runs[["b"]].to_numpy()
     expected = 50 * np.exp(0.1 * a * [19, 5, 0]) + 20 * b
     np.testing.assert_allclose(hm.Study.open(path).array("cases"), expected)
+
+
+def test_a_script_whose_target_now_says_more_still_opens_its_study_of_format_2(tmp_path):
+    path = tmp_path / "s.db"
+    path.write_bytes(lzma.decompress((STORED / "correlated.db.xz").read_bytes()))
+    case = runpy.run_path(str(STORED.parent / "cases_2.py"))
+    observed = case["OBSERVED_CASES"].to_period("D")
+    errors = {"sd": "3%", "correlation_length": "2 days", "discrepancy_sd": 2}
+    errors["discrepancy_correlation_length"] = "7 days"
+    stated = replace(case["CASES"]["correlated"], targets={"cases": hm.Target(observed, **errors)})
+    with pytest.warns(hm.HistmatchWarning, match="lacks the periods"):
+        study = stated.study(path)
+    before = study.array("cases")
+    with pytest.warns(hm.HistmatchWarning, match="paired with 'cases' without its bounds"):
+        study.revise(stated.targets)
+    assert study.array("cases").equals(before)
+    later = {"cases": hm.Target(observed.set_axis(observed.index + 1), **errors)}
+    with pytest.raises(InputError, match="holds a different study"):
+        replace(stated, targets=later).study(path)

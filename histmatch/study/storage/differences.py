@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from histmatch._errors import listing
+from histmatch.problem.labels import Axes, axes_from
 from histmatch.problem.targets import target_from
 
 
@@ -48,11 +49,21 @@ def _says_more(given: Mapping[str, Any], stored: Mapping[str, Any]) -> bool:
     rest = [{k: v for k, v in data.items() if k not in labelling} for data in (given, stored)]
     if target_from(rest[0]) != target_from(rest[1]):
         return False
-    for old, new in zip(stored.get("labels", ()), given.get("labels", ()), strict=False):
-        understood = old[1] in ("position", "number", "text") and new[1] in ("points", "date")
-        if old[3:] or not (understood or old == new[:3]):
+    old, new = (axes_from(data.get("labels", ())) for data in (stored, given))
+    return not old or (bool(new) and read_more_fully(old, new))
+
+
+def read_more_fully(old: Axes, new: Axes) -> bool:
+    """Tell whether `new` may be the labels that an earlier format read only in part, as `old`."""
+    for before, after in zip(old, new, strict=True):
+        if before.coordinates or before.periods:
             return False
-    return "labels" in given or "labels" not in stored
+        if (before.name, before.kind) != (after.name, after.kind):
+            continue  # other columns or coordinates now label the same values
+        days = [[label[:10] for label in axis.labels] for axis in (before, after) if axis.dated]
+        if before.labels != after.labels and not (days and list(before.labels) == days[1]):
+            return False
+    return True
 
 
 def _constraint_difference(theirs: int | None, ours: int | None) -> str:
