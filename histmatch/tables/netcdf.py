@@ -1,13 +1,16 @@
 """netCDF files, through xarray."""
 
+import math
 import threading
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from histmatch._errors import HistmatchError, InputError, MissingExtraError
+from histmatch._types import Bools
 from histmatch.tables.drafts import replacing
 from histmatch.tables.netcdf_length import CLASSIC, HDF5, check_whole
 from histmatch.tables.text import FilePath, as_path, check_size
@@ -38,48 +41,84 @@ def is_netcdf(path: FilePath) -> bool:
         return False
 
 
-def _invalid(raw: Any) -> Any:
-    """Mark what xarray leaves in: cells that were never written, and those out of a valid range."""
+def _range_ends(variable: Any) -> tuple[Any, Any]:
+    said = variable.attrs
+    if np.size(said.get("valid_range", ())) == 2:
+        return said["valid_range"][0], said["valid_range"][1]
+    return said.get("valid_min"), said.get("valid_max")
+
+
+def _invalid(raw: Any, stored: Any) -> Bools:
+    """Mark what xarray leaves in: cells that were never written, and those out of a valid range.
+
+    `raw` is a variable as xarray reads it undecoded, and `stored` is netCDF4's own.
+    """
     from netCDF4 import default_fillvals
 
-    said, values = raw.attrs, raw.values
-    low, high = said.get("valid_range", (said.get("valid_min"), said.get("valid_max")))
-    bad = np.zeros(values.shape, dtype=bool)
-    if "_FillValue" not in said and values.itemsize > 1:
-        bad |= values == values.dtype.type(default_fillvals[values.dtype.str[1:]])
-    # A range is of the packed numbers, unless its type shows that it is not.
-    packed = values.dtype.kind != "f" and "scale_factor" in said
-    for end, beyond in ((low, np.less), (high, np.greater)):
-        if isinstance(end, np.number) and "_Unsigned" not in said:
-            own = packed and isinstance(end, np.floating)
-            bad |= beyond(
-                values * said["scale_factor"] + said.get("add_offset", 0) if own else values, end
-            )
-    return bad
+    low, high = _range_ends(raw)
+    packed = raw.dtype.kind != "f" and "scale_factor" in raw.attrs
+    # Reanalyses state the range of packed integers in physical units, as its type shows. netCDF4
+    # would compare it with the integers, and mask good values.
+    physical = packed and any(isinstance(end, np.floating) for end in (low, high))
+    if (low is not None or high is not None) and not physical:
+        stored.set_auto_maskandscale(True)
+        with warnings.catch_warnings(action="ignore"):  # of a range that it cannot use
+            return np.ma.getmaskarray(stored[...])
+    invalid = np.zeros(raw.shape, dtype=bool)
+    if "_FillValue" not in raw.attrs and raw.dtype.itemsize > 1:
+        invalid |= raw.values == raw.dtype.type(default_fillvals[raw.dtype.str[1:]])
+    if physical and "_Unsigned" not in raw.attrs:
+        values = raw.values * raw.attrs["scale_factor"] + raw.attrs.get("add_offset", 0)
+        for end, beyond in ((low, np.less), (high, np.greater)):
+            if isinstance(end, np.number):
+                invalid |= beyond(values, end)
+    return invalid
+
+
+def _with_dates(data: Any) -> Any:
+    """Decode each variable of times by itself; one in "months since" keeps its numbers."""
+    xarray = xarray_module()
+    for variable in data.variables.values():
+        bounds = data.variables.get(str(variable.attrs.get("bounds")))
+        if bounds is not None and " since " in str(variable.attrs.get("units")):
+            for key in variable.attrs.keys() & {"units", "calendar"}:
+                bounds.attrs.setdefault(key, variable.attrs[key])
+    for name, variable in list(data.variables.items()):
+        if " since " in str(variable.attrs.get("units")):
+            with suppress(ValueError, OverflowError):
+                alone = xarray.Dataset({name: variable})
+                decoded = xarray.decode_cf(alone, mask_and_scale=False, decode_timedelta=False)
+                dates = decoded.load().variables[name]
+                assign = data.assign_coords if name in data.coords else data.assign
+                data = assign({name: dates})
+    return data
 
 
 def read_netcdf(path: FilePath) -> Any:
     """Return a Dataset in memory, unpacked, with NaN for every missing value."""
     xarray = xarray_module()
+    import netCDF4
+
     try:
         check_whole(as_path(path))
         # An absolute path cannot be taken for a server's address.
-        with (
-            _ONE_THREAD,
-            xarray.open_dataset(as_path(path).resolve(), engine="netcdf4", decode_cf=False) as raw,
-        ):
-            check_size(
-                str(path), sum(v.size for v in raw.variables.values()), _MOST_VALUES, "values"
-            )
-            raw.load()
+        with _ONE_THREAD, netCDF4.Dataset(as_path(path).resolve()) as file:
+            size = sum(math.prod(variable.shape) for variable in file.variables.values())
+            check_size(str(path), size, _MOST_VALUES, "values")
+            store = xarray.backends.NetCDF4DataStore(file)
+            raw = xarray.open_dataset(store, decode_cf=False).load()
+            raw.set_close(None)
+            invalid = {
+                name: _invalid(variable, file.variables[name])
+                for name, variable in raw.data_vars.items()
+                if variable.dtype.kind in "iuf"
+            }
         with warnings.catch_warnings(action="ignore", category=xarray.SerializationWarning):
-            try:
-                data = xarray.decode_cf(raw, decode_timedelta=False).load()
-            except ValueError:  # such as "months since", which no calendar defines
-                data = xarray.decode_cf(raw, decode_times=False, decode_timedelta=False).load()
-        for name, variable in list(data.data_vars.items()):
-            if variable.dtype.kind in "iuf" and (bad := _invalid(raw[name])).any():
-                data[name] = variable.where(~bad)
+            data = xarray.decode_cf(raw, decode_times=False, decode_timedelta=False).load()
+            for name, cells in invalid.items():
+                if name in data.data_vars and cells.any():
+                    data[name] = data[name].where(~cells)
+            data = _with_dates(data)
     except HistmatchError:
         raise
     except Exception as error:  # A damaged file fails in too many ways to list.
