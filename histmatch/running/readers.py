@@ -1,10 +1,11 @@
 """Reading the outputs that an external program wrote."""
 
-import codecs
 import json
 import re
 from pathlib import Path
 from typing import Any
+
+from histmatch._decoding import ENCODINGS, text_of
 
 FORMATS = ("json", "csv", "name-value", "netcdf")
 
@@ -87,13 +88,8 @@ def name_values(text: str) -> Any:
 
 
 def _text(path: Path) -> str:
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
+    # Latin-1 takes any bytes, so that a program's chatter in another code page fails no run.
+    return text_of(path.read_bytes(), (*ENCODINGS, "latin_1")) or ""
 
 
 def _table(path: Path) -> dict[str, Any]:

@@ -1,12 +1,12 @@
 """From a path to bytes, and from bytes to text."""
 
-import codecs
 import os
 import re
 import zlib
 from contextlib import suppress
 from pathlib import Path
 
+from histmatch._decoding import text_of
 from histmatch._errors import InputError, InputTypeError, suggest
 
 FilePath = str | os.PathLike[str]
@@ -14,14 +14,6 @@ FilePath = str | os.PathLike[str]
 MOST_BYTES = 2**29
 MOST_CELLS = 50_000_000
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
 _BINARY = {
     b"\x1f\x8b": "compressed with gzip; unpack it",
     b"PK\x03\x04": "a zip archive or a workbook, not text",
@@ -41,13 +33,20 @@ _BINARY = {
     ),
 }
 _R_DATA = re.compile(rb"RD[XAB][23]\n|X\n\0\0\0[\2\3]")
-# Western text has accents among plain letters. Other code pages, read as Western, give runs of
-# accents, or symbols inside words.
-_NOT_WESTERN = re.compile(r"[À-ÿ]{4}|[^\x00-\x7f\xa0]{5}|[a-z][£¥¦¨¬¯³¹¼½¾¿][a-z]|Ã[\xa1-\xbf]")
 
 
 class TruncatedError(InputError):
     """A file was cut short."""
+
+
+class EncodingError(InputError):
+    """A file is in none of the encodings that are found unaided; `cause` says how that shows."""
+
+    def __init__(self, cause: str, example: str = "cp1251") -> None:
+        super().__init__(
+            f"{cause} Save it as UTF-8, or name its encoding, as in encoding={example!r}."
+        )
+        self.cause = cause
 
 
 def as_path(path: object) -> Path:
@@ -81,30 +80,6 @@ def read_bytes(path: FilePath) -> bytes:
     return data
 
 
-def _declared(data: bytes) -> str | None:
-    """Return the encoding that the bytes themselves show, if they do."""
-    for mark, name in _MARKS:
-        if data.startswith(mark):
-            return name
-    start = data[:4096]
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
-
-
-def _western(data: bytes, source: str) -> str:
-    text = data.decode("cp1252", errors="replace")
-    odd = re.search("\ufffd", text) or _NOT_WESTERN.search(text)
-    if odd and "\0" not in text:
-        line = len(data[: odd.start() + 1].splitlines())
-        raise InputError(
-            f"{source}, line {line}: the text is neither UTF-8 nor Western European. Save it as "
-            "UTF-8, or name its code page, as in encoding='cp1251' or encoding='shift_jis'."
-        )
-    return text
-
-
 def _refuse_binary(data: bytes, source: str) -> None:
     what = next((what for start, what in _BINARY.items() if data.startswith(start)), "")
     start = data[:4096]
@@ -122,21 +97,22 @@ def _refuse_binary(data: bytes, source: str) -> None:
 def decode(data: bytes, source: str, encoding: str | None) -> str:
     """Turn bytes into text, leaving the line ends as they are."""
     _refuse_binary(data, source)
-    name = _declared(data) or encoding
     try:
-        text = data.decode(name or "utf-8")
+        text = text_of(data) if encoding is None else data.decode(encoding)
     except (LookupError, TypeError):
         raise InputError(f"unknown encoding {encoding!r}; try 'utf-8' or 'cp1252'.") from None
     except UnicodeError as error:
-        if name:
-            raise InputError(
-                f"{source} is not valid {name} ({error}). Check encoding=, or save it again."
-            ) from None
-        text = _western(data, source)
-    if "\0" in text:
         raise InputError(
-            f"{source} holds zero bytes: it is a binary file, or was damaged while being "
-            "written. Save it again as text."
+            f"{source} is not valid {encoding or 'text'} ({error}). Check encoding=, or save it "
+            "again."
+        ) from None
+    if text is None:
+        raise EncodingError(f"{source} is neither Unicode nor Western European text.", "shift_jis")
+    if "\0" in text:
+        raise EncodingError(
+            f"{source} holds zero bytes: it is a binary file, was damaged while being written, or "
+            "is UTF-16 without a byte-order mark.",
+            "utf-16-le",
         )
     # Files joined end to end have marks in the middle, and DOS programs end with Ctrl-Z.
     return text.lstrip("\ufeff").replace("\n\ufeff", "\n").removesuffix("\x1a")
@@ -148,9 +124,9 @@ def read_text(path: FilePath, *, encoding: str | None = None) -> str:
     Parameters
     ----------
     path
-        A file in UTF-8, UTF-16, UTF-32 or the Western Windows code page.
+        A file in UTF-8, the Western Windows code page, or UTF-16 or UTF-32 with a byte-order mark.
     encoding
-        The name of any other encoding. A byte-order mark overrules it.
+        The name of any other encoding.
     """
     text = decode(read_bytes(path), str(path), encoding)
     return text.replace("\r\n", "\n").replace("\r", "\n")

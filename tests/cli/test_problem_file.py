@@ -70,7 +70,7 @@ def test_the_commented_examples_of_the_first_problem_are_valid(read):
     assert problem.settings().space.constraint is not None
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32", "cp1252"])
 @pytest.mark.parametrize("end", ["\r\n", "\r"])
 def test_saved_again(read, encoding, end):
     text = BASE.replace("a =", '"débit" =').replace("\n", end)

@@ -70,18 +70,27 @@ def test_every_form_is_the_same_table(read, content):
     pd.testing.assert_frame_equal(read(content), TABLE, check_exact=True)
 
 
-@pytest.mark.parametrize("code", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("code", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 def test_encodings(read, tmp_path, code):
     content = "débit (m³),Größe [°C]\r\n1,2\r\n"
     assert list(read(content.encode(code))) == ["débit (m³)", "Größe [°C]"]
     assert read_text(tmp_path / "table.txt") == content.replace("\r", "")
 
 
-def test_another_code_page_must_be_named(read):
-    content = "a,расход\n1,2\n".encode("cp1251")
-    with pytest.raises(InputError, match=r"line 1.*encoding="):
+@pytest.mark.parametrize("code", ["shift_jis", "utf-16-le", "utf-16-be"])
+def test_another_encoding_must_be_named(read, code):
+    content = "a,流量、m\n1,2\n".encode(code)
+    with pytest.raises(InputError, match="encoding="):
         read(content)
-    assert list(read(content, encoding="cp1251")) == ["a", "расход"]
+    assert list(read(content, encoding=code)) == ["a", "流量、m"]
+
+
+@pytest.mark.parametrize(
+    "text", ["1.5\n", "a\t°C\n1\t2\n", "−\n", "#---***!!!\x1b[0m\n", "coding: cp1252 é"]
+)
+def test_short_and_odd_texts_stay_as_they_are(tmp_path, text):
+    (tmp_path / "out").write_bytes(text.encode())
+    assert read_text(tmp_path / "out") == text
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from histmatch._errors import HistmatchError, InputError, listing, suggest
-from histmatch.tables import read_text
+from histmatch.tables.text import EncodingError, read_text
 
 MOST_BYTES = 2**24
 
@@ -200,9 +200,10 @@ def read_document(file: Path) -> Section:
         raise ProblemError(f"{file} is over {MOST_BYTES >> 20} MB, too large for a problem file.")
     try:
         text = read_text(file)
+    except EncodingError as error:  # Unlike a table, this file has nowhere to name its encoding.
+        raise ProblemError(f"{error.cause} Save it as UTF-8.") from None
     except InputError as error:
-        # Unlike a table, this file has nowhere to name its encoding.
-        raise ProblemError(re.sub(", or name its code page.*", ".", str(error))) from None
+        raise ProblemError(str(error)) from None
     try:
         data = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
