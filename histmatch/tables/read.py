@@ -94,7 +94,8 @@ class Reader:
         return from_grid(names, body, self.notation)
 
 
-def _values(column: Column, missing: Missing) -> Any:
+def column_values(column: Column, missing: Missing) -> Any:
+    """Return a column's numbers, or else its texts, with NaN for each that is missing."""
     if column.doubt:
         raise InputError(column.doubt)
     values = column.values
@@ -174,5 +175,5 @@ def read_table(
             raise InputError(
                 f"{table.source} has {count} columns named {name!r}; rename them, or pass names=."
             )
-    columns = {column.name: _values(column, reader.missing) for column in table.columns}
+    columns = {column.name: column_values(column, reader.missing) for column in table.columns}
     return pd.DataFrame(columns, index=table.labels)

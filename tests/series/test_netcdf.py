@@ -127,7 +127,7 @@ def test_a_series_of_observations_is_read_from_a_table(tmp_path, monkeypatch, ca
     for rows, said in (
         ("", "nothing to read"),
         ("3,about 2\n", "'about 2'"),
-        ("1/2/20,2\n", "2020-03-31"),
+        ("1/2/20,2\n", "day_first"),
     ):
         (tmp_path / "seen.csv").write_text(f"day,flow\n{rows}")
         assert main(["status"]) != 0

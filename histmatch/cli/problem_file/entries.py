@@ -1,6 +1,6 @@
 """One input or one target, from its keys."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +20,15 @@ _CENTRED = ("norm", "t", "laplace", "logistic")
 _DISCREPANCY = ("discrepancy_sd", "discrepancy_variance")
 TARGET_KEYS = ("value", "sd", "variance", "low", "high", *_DISCREPANCY)
 _NUMBERS = (*TARGET_KEYS, "bias")
-_OPTIONS = ("correlation_length", "discrepancy_correlation_length", "log", "share", "interpolate")
+_PAIRING = ("share", "interpolate", "aggregate", "beyond", "units")
+_OPTIONS = ("correlation_length", "discrepancy_correlation_length", "log", *_PAIRING)
 
 
 def _check_keys(entry: Mapping[str, Any], known: tuple[str, ...], *, centred: bool = False) -> None:
     """`loc` is the mean only of a `centred` distribution."""
     synonyms = {"min": "low", "lower": "low", "max": "high", "upper": "high", "sigma": "sd"}
     synonyms |= {"std": "sd", "mean": "loc" if centred else "value", "type": "kind"}
+    synonyms |= {"dayfirst": "day_first", "format": "date_format", "unit": "units"}
     for key, value in entry.items():
         if key not in known:
             hint = suggest(synonyms.get(key, key), known) or f" The keys are {listing(known)}."
@@ -99,8 +101,24 @@ def make_input(entry: Any) -> Input:
     return RANGES[kind](entry["low"], entry["high"])
 
 
-def make_target(entry: Any, name: str = "", locate: Callable[[Any], Path] = Path) -> Target:
-    """Interpret a table with a value and its error, or with one or two limits."""
+def observed_names(entries: Mapping[str, Any]) -> set[str]:
+    """Return the names of the columns that some targets' entries may read from files."""
+    names = set()
+    for name, entry in entries.items():
+        if isinstance(entry, dict) and "file" in entry:
+            names |= {entry[key] for key in _NUMBERS if isinstance(entry.get(key), str)}
+            if not entry.keys() & {"value", "low", "high"}:
+                names.add(name)
+    return names
+
+
+def make_target(
+    entry: Any, name: str = "", locate: Callable[[Any], Path] = Path, observed: Collection[str] = ()
+) -> Target:
+    """Interpret a table with a value and its error, or with one or two limits.
+
+    `observed` are the `observed_names` of all the problem's targets.
+    """
     forms = "{ value = 130, sd = 2 }, or limits: { low = 120, high = 140 }"
     if not isinstance(entry, dict):
         raise InputError(f"expected {forms}; got {entry!r:.80}.")
@@ -110,7 +128,7 @@ def make_target(entry: Any, name: str = "", locate: Callable[[Any], Path] = Path
         if key in _NUMBERS and not text:
             _check_numbers(key, value)
     if "file" in entry:
-        entry = with_values(name, entry, locate(entry["file"]), _NUMBERS)
+        entry = with_values(name, entry, locate(entry["file"]), _NUMBERS, observed)
     elif stray := entry.keys() & set(FILE_KEYS):
         raise InputError(f'{listing(stray)} is for values in a file: give file = "observed.csv".')
     rest = {key: value for key, value in entry.items() if key not in ("value", "low", "high")}
@@ -121,6 +139,6 @@ def make_target(entry: Any, name: str = "", locate: Callable[[Any], Path] = Path
         return Target(entry["value"], **rest)
     if not limits:
         raise InputError(f"the value is missing; expected {forms}.")
-    if entry.keys() - limits - {*_DISCREPANCY, "share", "interpolate"}:
+    if entry.keys() - limits - {*_DISCREPANCY, *_PAIRING}:
         raise InputError(f"expected either {forms}; got {listing(entry) or 'nothing'}.")
     return Target.between(entry.get("low", -float("inf")), entry.get("high", float("inf")), **rest)

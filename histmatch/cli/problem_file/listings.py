@@ -11,13 +11,14 @@ import numpy as np
 
 from histmatch._errors import InputError, check_choice, check_number, listing, suggest, warn
 from histmatch.cli.problem_file.document import Section
+from histmatch.cli.problem_file.parameter_tables import HEADINGS, input_keys, known_headings, word
 from histmatch.tables.cells import Missing, fold, kind_of
 from histmatch.tables.read import Reader
 from histmatch.tables.table import Column, Table
 
 _READER = {"names": list, "decimal": str, "encoding": str, "separator": str, "skip": int}
-_READER_KEYS = {**_READER, "sheet": (str, int), "transpose": bool}
-KEYS = {"file": str, "rows": list, "columns": dict, "ignore": list, "missing": list, **_READER_KEYS}
+READER_KEYS = {**_READER, "sheet": (str, int), "transpose": bool}
+KEYS = {"file": str, "rows": list, "columns": dict, "ignore": list, "missing": list, **READER_KEYS}
 _ERRORS = (("sd", "variance"), ("discrepancy_sd", "discrepancy_variance"))
 
 # Only headings with one meaning: "error" or "uncertainty" may be an sd, a variance or a half-width.
@@ -32,18 +33,14 @@ _HEADINGS = {
     "discrepancy_sd": "discrepancy_sd",
     "discrepancy_variance": "discrepancy_variance",
 }
-_KINDS = {"linear": "uniform", "loguniform": "log", "log_uniform": "log", "int": "integer"}
+_OPTIONS = ("aggregate", "beyond", "units", "period")
 _CODES = (-999.0, -999.9, -9999.0, -99999.0, 1e20, 9.96921e36)
 
 Cells = Mapping[str, tuple[Column, int]]
 
 
-def _word(text: object) -> str:
-    return re.sub(r"[\s.-]+", "_", fold(text)).strip("_")
-
-
 def _meaning(heading: object, fields: Sequence[str]) -> str | None:
-    return next((field for field in fields if _word(heading) in _HEADINGS[field].split()), None)
+    return next((field for field in fields if word(heading) in _HEADINGS[field].split()), None)
 
 
 def _with_labels(table: Table) -> list[Column]:
@@ -87,6 +84,8 @@ def _roles(
         roles[field] = headings[fold(heading)]
     for column in columns:
         meaning = None if column in roles.values() else _meaning(column.name, fields)
+        if meaning == "kind" and column.values.dtype != object:  # such as a factor called "scale"
+            continue
         if meaning is not None and meaning not in stated:
             if meaning in roles:
                 raise InputError(
@@ -100,6 +99,8 @@ def _roles(
 def _by_row(
     columns: list[Column], stated: Mapping[str, str], fields: Sequence[str], source: str
 ) -> Iterator[tuple[str, str, Cells]]:
+    if "kind" in fields:
+        columns, stated = known_headings(columns, stated)
     roles = _roles(columns, stated, ("name", *fields))
     if "name" not in roles or len(roles) < 2:
         first, second = fields[:2]
@@ -130,7 +131,10 @@ def _entry(cells: Cells, missing: Missing | None, shared: Mapping[str, float]) -
         if cell is None or cell != cell:
             continue
         if field == "kind":
-            entry[field] = _KINDS.get(_word(cell), _word(cell))
+            entry[field] = word(cell)
+            continue
+        if field == "units":
+            entry[field] = str(cell)
             continue
         try:
             value = column.take(np.array([row])).numbers()
@@ -166,7 +170,7 @@ def _refuse_total(
             if all(
                 math.isclose(value, sum(keys.get(field, 0) for keys in others), rel_tol=1e-3)
                 for field, value in entry.items()
-                if field != "kind" and field not in shared
+                if not isinstance(value, str) and field not in shared
             ):
                 raise InputError(
                     f'{place} is the sum of the others. Write ignore = ["{name}"]; if it is a '
@@ -177,7 +181,9 @@ def _refuse_total(
 def read_listing(section: Section, fields: Sequence[str]) -> dict[str, tuple[str, dict[str, Any]]]:
     """Return the place and the keys of each name in the table that `section` describes."""
     errors = [field for forms in _ERRORS for field in forms if field in fields]
-    options = section.check(KEYS | dict.fromkeys(errors, float))
+    of_inputs = "kind" in fields
+    further = {} if of_inputs else dict.fromkeys(_OPTIONS, str)
+    options = section.check(KEYS | dict.fromkeys(errors, float) | further)
     shared = {field: options[field] for field in errors if field in options}
     for field, value in shared.items():
         with section.blame(field):
@@ -185,7 +191,8 @@ def read_listing(section: Section, fields: Sequence[str]) -> dict[str, tuple[str
     for forms in _ERRORS:
         if shared.keys() >= set(forms):
             raise section.error(f"give {forms[0]} or {forms[1]}, not both.", forms[1])
-    stated = section.section("columns").check(dict.fromkeys(("name", *fields), str))
+    meanings = ("name", *fields, "fixed" if of_inputs else "units")
+    stated = section.section("columns").check(dict.fromkeys(meanings, str))
     if "file" not in options:
         raise section.error('name the table: file = "table.csv".')
     if "rows" in options and stated:
@@ -195,8 +202,9 @@ def read_listing(section: Section, fields: Sequence[str]) -> dict[str, tuple[str
     with section.blame():
         missing = Missing.of(options.get("missing"))
         declared = missing if "missing" in options else None
-        reader = Reader(missing=missing, **{k: v for k, v in options.items() if k in _READER_KEYS})
-        expected = [word for field in ("name", *fields) for word in _HEADINGS[field].split()]
+        reader = Reader(missing=missing, **{k: v for k, v in options.items() if k in READER_KEYS})
+        expected = [text for field in ("name", *fields) for text in _HEADINGS[field].split()]
+        expected += HEADINGS if of_inputs else ()
         table = reader.load(path, () if "rows" in options else [*expected, *stated.values()])
         seen = [column.name for column in table.columns]
         columns = [column for column in _with_labels(table) if fold(column.name) not in left_out]
@@ -212,7 +220,10 @@ def read_listing(section: Section, fields: Sequence[str]) -> dict[str, tuple[str
             if name in entries:
                 raise InputError(f"{place}: {name!r} is given twice; keep one.")
             if fold(name) not in left_out:
-                entries[name] = place, _entry(cells, declared, shared)
+                keys = _entry(cells, declared, shared)
+                if of_inputs:
+                    keys = input_keys(keys, f"{place}: {name!r}")
+                entries[name] = place, {k: options[k] for k in further if k in options} | keys
         for name in ignored:
             if fold(name) not in map(fold, seen):
                 raise InputError(f"ignore lists {name!r}, which {path} lacks.{suggest(name, seen)}")

@@ -14,7 +14,7 @@ import pandas as pd
 from histmatch._errors import HistmatchError, InputError, check_choice, check_count
 from histmatch._types import Bools
 from histmatch.cli.problem_file.document import ProblemError, read_document
-from histmatch.cli.problem_file.entries import TARGET_KEYS, make_input, make_target
+from histmatch.cli.problem_file.entries import TARGET_KEYS, make_input, make_target, observed_names
 from histmatch.cli.problem_file.expressions import Comparison
 from histmatch.cli.problem_file.functions import load_function
 from histmatch.cli.problem_file.listings import read_listing
@@ -127,7 +127,9 @@ class Problem:
             n: e["previously"] for n, e in stated if isinstance(e, dict) and "previously" in e
         }
         locate = partial(self._top.section("targets").path, "file")
-        self.targets = self._entries("target", TARGET_KEYS, partial(make_target, locate=locate))
+        observed = observed_names(self._top.section("targets").data)
+        make = partial(make_target, locate=locate, observed=observed)
+        self.targets = self._entries("target", TARGET_KEYS, make)
         study, self.options = self._top.section("study"), given["study"]
         self.path = study.path("path", self.options.pop("path", f"{file.stem}.db"))
         with study.blame():
