@@ -14,6 +14,7 @@ from histmatch.problem.inputs import Categorical
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
 from histmatch.study.results.input_columns import make_whole, read_input
+from histmatch.study.results.labelled import ToldArray
 from histmatch.study.results.roles import LOSSES, Roles, labels_of
 from histmatch.tables.cells import Missing, fold, number
 from histmatch.tables.codes import suspect
@@ -42,6 +43,7 @@ class Batch:
     errors: list[str | None]
     coded: Bools
     withdrawn: Bools
+    arrays: list[dict[str, ToldArray]]
 
     def __len__(self) -> int:
         return len(self.roles)
@@ -110,6 +112,19 @@ def _refuse_codes(values: Floats, column: Column, earlier: Callable[[], Floats])
         )
 
 
+def _arrays(roles: Roles, excused: Bools) -> list[dict[str, ToldArray]]:
+    """Return each row's arrays. Refuse one that does not fit its target, unless it is `excused`."""
+    rows: list[dict[str, ToldArray]] = [{} for _ in range(len(roles))]
+    for name, column in roles.arrays.items():
+        for row, told in enumerate(column.values):
+            if told is None:
+                continue
+            if told.refusal and not excused[row]:
+                raise InputError(f"{column.where(row)}: {told.refusal}")
+            rows[row][name] = told
+    return rows
+
+
 def read_batch(
     roles: Roles, space: Space, known: Mapping[int, Run], missing: Missing, *, check: bool
 ) -> Batch:
@@ -125,6 +140,11 @@ def read_batch(
     def earlier(part: str, name: str) -> Callable[[], Floats]:
         found = (getattr(run, part).get(name) for run in known.values())
         return lambda: np.array([v for v in found if isinstance(v, int | float)], dtype=float)
+
+    arrays = _arrays(roles, excused=flagged | withdrawn)
+    endings = [next((a.ended for a in row.values() if a.ended), None) for row in arrays]
+    ended = np.array([each is not None for each in endings], dtype=bool) & ~flagged & ~waiting
+    flagged |= ended
 
     inputs, coded = {}, np.zeros(count, dtype=bool)
     for name, column in roles.inputs.items():
@@ -156,6 +176,10 @@ def read_batch(
     for row, word in enumerate(status):
         if word in LOSSES:
             errors[row] = f"{LOSSES[word]}: {errors[row] or word}"
+        elif ended[row]:
+            errors[row] = endings[row]
         elif listed[row]:
             errors[row] = errors[row] or "listed as failed"
-    return Batch(roles, inputs, names, outputs, told, extras, flagged, errors, coded, withdrawn)
+    return Batch(
+        roles, inputs, names, outputs, told, extras, flagged, errors, coded, withdrawn, arrays
+    )

@@ -1,19 +1,28 @@
 """Results in xarray's objects and netCDF files, as a record for each run."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from histmatch._errors import InputError, listing
-from histmatch.problem.labels import Axis
+from histmatch.problem.cf import axes_of_array, with_coordinates
+from histmatch.problem.labelling import labelled
+from histmatch.problem.labels import Axis, Labelled, every_coordinate, meaningful
+from histmatch.problem.observation import PairingError
 from histmatch.problem.records import MOST_EXTRA_ELEMENTS
-from histmatch.problem.targets import Target, axes_in
+from histmatch.problem.targets import Target, axes_in, observed, operator_of
+from histmatch.running.pieces import time_in
+from histmatch.study.results.labelled import Cell
+from histmatch.study.results.layout import Layout
 from histmatch.study.results.names import Renaming
 from histmatch.tables.cells import fold
 from histmatch.tables.netcdf import is_netcdf, read_netcdf
 from histmatch.tables.netcdf_length import check_source
+
+AS_GIVEN = " (as given)"
+"""Ends the name under which an export has an output on its own labels, beside its target's."""
 
 
 def is_dataset(given: object) -> bool:
@@ -23,19 +32,127 @@ def is_dataset(given: object) -> bool:
     return hasattr(given, "dims") and hasattr(given, "coords")
 
 
+def records(
+    given: Any, output: str | None, run: int | None, layout: Layout, rename: Renaming
+) -> list[dict[str, Any]]:
+    """Return each run's variables. Global attributes may give its id and its inputs.
+
+    `output` names the one output that `given` is for, and `run` its one run.
+    """
+    source = str(given) if isinstance(given, str | os.PathLike) else "the dataset"
+    data = _dataset(given, output, layout)
+    keys = set(map(fold, (*layout.ids, *layout.inputs)))
+    common = {
+        n: v for n, v in data.attrs.items() if fold(rename(str(n))) in keys and not np.ndim(v)
+    }
+    if run is not None:
+        common["run"] = run
+    names = {name: rename(str(name)) for name in data.variables}
+    ids = list(map(fold, layout.ids))
+    identified = any(fold(rename(str(name))) in ids for name in common)
+    dim = _run_dimension(data, names, layout, source, identified=identified)
+    found = [dict(common) for _ in range(1 if dim is None else data.sizes[dim])]
+    for name, heading in names.items():
+        unwanted = output and name in data.data_vars and name != output
+        if unwanted and fold(heading) not in layout.roles:
+            continue
+        for record, value in zip(found, _values(data, name, heading, dim, layout), strict=False):
+            record[str(name)] = value
+    for record in found:
+        for name in [each for each in record if each.endswith(AS_GIVEN)]:
+            cell = record.pop(name)
+            if isinstance(cell, Cell) and not np.isnan(cell.content.values).all():
+                record[name.removesuffix(AS_GIVEN)] = cell
+        if run is not None:
+            record["run"] = run
+    return found
+
+
+def _dataset(given: Any, output: str | None, layout: Layout) -> Any:
+    """Return a Dataset whose variables carry all their labels."""
+    check_source(given)
+    data = read_netcdf(given) if isinstance(given, str | os.PathLike) else given
+    if not hasattr(data, "data_vars"):
+        lone = next(iter(layout.targets)) if len(layout.targets) == 1 else None
+        if (name := output or data.name or lone) is None:
+            raise InputError("the DataArray has no name; tell it as in {'flow': array}.")
+        return data.to_dataset(name=name).assign_attrs(data.attrs)
+    data = with_coordinates(data)
+    if output and output not in data and len(data.data_vars) == 1:
+        return data.rename({next(iter(data.data_vars)): output})
+    return data
+
+
+def _values(data: Any, name: object, heading: str, dim: object, layout: Layout) -> Iterator[Any]:
+    """Yield each run's number, text or `Cell` of one variable; nothing if it is no result."""
+    variable = data[name]
+    count = 1 if dim is None else data.sizes[dim]
+    along = dim in variable.dims
+    size = variable.size // max(count, 1) if along else variable.size
+    targeted = layout.targeted(heading) is not None or fold(heading) in layout.arrays
+    output = targeted or (name in data.data_vars and fold(heading) not in layout.roles)
+    if not count or (name in data.indexes and not along and not targeted):
+        return
+    if output and variable.dtype.kind in "biuf":
+        # What all runs share, such as the areas of a large grid's cells, is no result.
+        if targeted or along or dim is None or size <= MOST_EXTRA_ELEMENTS:
+            for array in _arrays(variable, dim, count, targeted=targeted):
+                several = array.values.size != 1 or time_in(array.axes) is not None
+                if several or layout.is_array(heading) or fold(heading) in layout.arrays:
+                    yield Cell(array, padded=along)
+                elif array.units:
+                    yield Cell(Labelled(array.values.reshape(()), (), array.units))
+                else:
+                    yield array.values.item()
+    elif size == 1 and variable.dtype.kind in "biufUOT":
+        yield from variable.values.ravel().tolist() * (1 if along else count)
+
+
+def _arrays(variable: Any, dim: object, count: int, *, targeted: bool) -> list[Labelled]:
+    """Return each run's part of a variable. Labels that cannot be read spoil no other output."""
+    try:
+        if dim not in variable.dims:
+            return [_labelled(variable)] * count
+        if any(dim in each.dims and each.ndim > 1 for each in variable.coords.values()):
+            return [_labelled(variable.isel({dim: row})) for row in range(count)]
+        first = _labelled(variable.isel({dim: 0}))
+    except InputError:
+        if targeted:
+            raise
+        return []
+    block = np.array(variable.transpose(dim, ...).values, dtype=float)
+    return [Labelled(block[row, ...], first.axes, first.units) for row in range(count)]
+
+
+def _labelled(variable: Any) -> Labelled:
+    found = labelled(variable)
+    assert found is not None
+    return found
+
+
 def _run_dimension(
-    data: Any, targets: Mapping[str, Target], ids: Collection[str], source: str
-) -> Any:
-    """Return the dimension that is named as the ids are, or else the one that no target has."""
-    if named := [dim for dim in data.dims if fold(dim) in ids]:
-        return named[0]
+    data: Any, names: dict[object, str], layout: Layout, source: str, *, identified: bool
+) -> object:
+    """Return the dimension along which the runs lie, or None if the dataset is of one run."""
+    for wanted in map(fold, layout.ids):
+        for dim in data.dims:
+            if fold(names.get(dim, dim)) == wanted:
+                return dim
+        for name, heading in names.items():
+            if fold(heading) == wanted and data[name].ndim <= 1:
+                return next(iter(data[name].dims), None)
+    if identified:
+        return None
+    targets = {n: t for n, heading in names.items() if (t := layout.target(heading)) is not None}
+    observed_keys = {a.key for t in targets.values() for a, _ in every_coordinate(axes_in(t))}
+    inputs = set(map(fold, layout.inputs))
     found = set()
-    for name, target in targets.items():
-        dims, own = data[name].squeeze().dims, [a for a in axes_in(target) if len(a) > 1]
-        spare = [
-            dim for dim in dims if Axis(str(dim), "position", ()).key not in [a.key for a in own]
-        ]
-        found.update(spare[:1] * (len(dims) > len(own)))
+    for name in (n for n, heading in names.items() if fold(heading) in inputs):
+        if data[name].ndim == 1 and _may_be_runs(axes_of_array(data[name])[0], observed_keys):
+            found.add(data[name].dims[0])
+    if not found:
+        for name, target in targets.items():
+            found.update(_spare_dimensions(data[name], target, observed_keys))
     if len(found) > 1:
         raise InputError(
             f"in {source}, the runs could lie along {listing(sorted(found))}; call one 'run'."
@@ -43,48 +160,30 @@ def _run_dimension(
     return found.pop() if found else None
 
 
-def records(
-    given: Any,
-    output: str | None,
-    targets: Mapping[str, Target],
-    ids: Collection[str],
-    inputs: Collection[str],
-    rename: Renaming,
-) -> list[dict[str, Any]]:
-    """Return each run's variables. Global attributes may give its id and its inputs.
+def _may_be_runs(axis: Axis, observed_keys: set[str]) -> bool:
+    """Tell whether an axis is neither time, nor a place, nor one that a target has."""
+    for labels in (axis, *axis.coordinates):
+        placed = labels.role == "id" or labels.key in ("lat", "lon")
+        if placed or (labels.key and labels.key in observed_keys):
+            return False
+    return not axis.timed
 
-    `output` is the name of the one output that `given` is for, or else the id of its one run.
-    """
-    source = str(given) if isinstance(given, str | os.PathLike) else "the dataset"
-    check_source(given)
-    data = read_netcdf(given) if isinstance(given, str | os.PathLike) else given
-    lone = next(iter(targets)) if len(targets) == 1 else None
-    run = int(output) if output and output.isdecimal() and output not in targets else None
-    output = output if run is None else None
-    if not hasattr(data, "data_vars"):
-        if (name := output or data.name or lone) is None:
-            raise InputError("the DataArray has no name; tell it as in {'flow': array}.")
-        data = data.to_dataset(name=name).assign_attrs(data.attrs)
-    elif output and output not in data and len(data.data_vars) == 1:
-        data = data.rename({next(iter(data.data_vars)): output})
-    wanted = {fold(name): target for name, target in targets.items()}
-    own = {n: wanted[key] for n in data.data_vars if (key := fold(rename(str(n)))) in wanted}
-    dim = _run_dimension(data, own, ids, source)
-    shared = {n: v for n, v in data.attrs.items() if fold(n) in (*ids, *inputs) and not np.ndim(v)}
-    found = []
-    for row in range(1 if dim is None else data.sizes[dim]):
-        one, record = data if dim is None else data.isel({dim: row}), dict(shared)
-        for name in one.variables:
-            variable = one[name] if name in own and np.ndim(own[name].low) else one[name].squeeze()
-            if name in one.indexes or (output and name in one.data_vars and name != output):
-                continue
-            if variable.size == 1 and variable.dtype.kind in "biufUOT" and name not in own:
-                record[name] = variable.item()
-            elif name in own or (
-                variable.dtype.kind in "biuf"
-                and name in one.data_vars
-                and variable.size <= MOST_EXTRA_ELEMENTS
-            ):
-                record[name] = variable if variable.ndim and name in own else variable.values[()]
-        found.append(record if run is None else record | {"run": run})
-    return found
+
+def _spare_dimensions(variable: Any, target: Target, observed_keys: set[str]) -> list[object]:
+    """Return the dimensions that could be runs, if a variable has more than its target can use."""
+
+    def fits(part: Any) -> bool:
+        try:
+            operator_of(target)(_labelled(part), observed(target))
+        except PairingError:
+            return False
+        return True
+
+    axes = zip(variable.dims, axes_of_array(variable), strict=True)
+    spare = [dim for dim, axis in axes if len(axis) > 1 and _may_be_runs(axis, observed_keys)]
+    if not spare or fits(variable):
+        return []
+    fitting = [dim for dim in spare if fits(variable.isel({dim: 0}))]
+    if fitting:
+        return fitting if meaningful(axes_in(target)) else fitting[:1]
+    return spare[:1] if variable.squeeze().ndim > np.squeeze(target.low).ndim else []

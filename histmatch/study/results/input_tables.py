@@ -69,6 +69,7 @@ def _attach(results: Roles, settings: Roles, rows: Sequence[int], space: Space) 
         labels=results.labels or taken.labels,
         inputs=results.inputs | taken.inputs,
         extras=taken.extras | results.extras,
+        arrays=taken.arrays | results.arrays,
     )
     _check_shared(results, joined, space)
     return joined

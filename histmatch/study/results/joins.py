@@ -71,7 +71,7 @@ class Telling:
         if not lacking:
             return
         familiar = self.ledger.extra_names() if table.outputs or adding else set()
-        strangers = sorted(set(table.extras) - familiar)
+        strangers = sorted(set(table.others) - familiar)
         for name in lacking[:200]:
             if not (close := near_miss(name, strangers)):
                 continue
@@ -93,19 +93,19 @@ class Telling:
                 advice = " If each run is a column, pass transpose=True."
             raise InputError(
                 f"{table.source} has none of the targets' columns {listing(lacking)}; its other "
-                f"columns are {listing(table.extras) or 'only ids and inputs'}."
-                + suggest(lacking[0], table.extras)
-                + advice * bool(table.extras)
+                f"columns are {listing(table.others) or 'only ids and inputs'}."
+                + suggest(lacking[0], table.others)
+                + (advice if table.others else "")
             )
 
     def check_additions(self, batch: Batch, runs: Sequence[Run | None]) -> None:
         """A table without targets may add outputs to finished runs, or label or fail runs."""
         table = batch.roles
-        naming = table.labels is not None and len(table.extras) == 1
+        naming = table.labels is not None and len(table.others) == 1
         finished = any(run is not None and run.status != "pending" for run in runs)
         ended = bool((batch.flagged | batch.withdrawn).any())
         known = all(run is not None and run.id in self.ledger.runs for run in runs)
-        adding = known and (naming or ended or (finished and bool(table.extras)))
+        adding = known and (naming or ended or (finished and bool(table.extras or table.arrays)))
         self.check_outputs(table, adding=adding)
 
     def by_label(self, batch: Batch, column: Column) -> list[Run | None]:

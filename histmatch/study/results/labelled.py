@@ -1,139 +1,284 @@
-"""Told values of a labelled target: in cells, under labels as headings, or in a row each."""
+"""Arrays in a table's cells, and the columns that each of them gives to its run."""
 
+import math
 import re
-from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError
-from histmatch.problem.elements import element_index, element_names
-from histmatch.problem.indexes import axis_of
+from histmatch._types import Floats
+from histmatch.problem.elements import element_names
 from histmatch.problem.labelling import has_axes, labelled
-from histmatch.problem.labels import Axis, Labelled
-from histmatch.problem.targets import Target, labels_of
-from histmatch.running.recording import record
-from histmatch.tables.cells import fold, number
+from histmatch.problem.labels import Axes, Axis, Labelled, meaningful, positions
+from histmatch.problem.observation import PairingError
+from histmatch.problem.targets import Target, observed
+from histmatch.running.label_columns import with_labels
+from histmatch.running.pieces import time_in
+from histmatch.running.recording import Recorded, masked, record
+from histmatch.running.values import plain_values
+from histmatch.study.results.layout import Layout
+from histmatch.tables.cells import Missing, fold
 from histmatch.tables.table import Column, Table, objects
 
+ARRAY = (list, tuple, np.ndarray, pd.Series, pd.Index, range)
+_PRINTED = re.compile(r"\s*\[([^\[\]]*)\]\s*")
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, slots=True)
 class Cell:
-    """Keeps a labelled array from pandas, which would take it apart."""
+    """One run's array output.
 
-    content: Any
+    It is `padded` if it shares its labels with other runs, so that gaps at its end mean that it
+    ended there. It is not `whole` if it may be only some elements of the output.
+    """
 
-
-def sheltered(record: Mapping[Any, Any], arrays: Collection[str]) -> dict[Any, Any]:
-    """Wrap the labelled values of the named `arrays` in one run's record, or in a dict of lists."""
-
-    def wrap(value: Any) -> Any:
-        if isinstance(value, list | tuple) and any(map(has_axes, value[:3])):
-            return list(map(wrap, value))
-        return Cell(value) if has_axes(value) and np.asarray(value).dtype != object else value
-
-    return {key: wrap(value) if fold(key) in arrays else value for key, value in record.items()}
+    content: Labelled
+    padded: bool = False
+    whole: bool = True
 
 
-def _axis(labels: Sequence[Any], like: Axis) -> Axis:
-    """Read labels that may have come as texts."""
-    if like.kind in ("number", "position"):
-        words = (re.sub(rf"(?i)^(at|{re.escape(like.name)})[ =]+", "", str(x)) for x in labels)
-        if None not in (numbers := [number(word) for word in words]):
-            return axis_of(numbers)
-    return axis_of(list(labels))
+@dataclass(frozen=True, eq=False, slots=True)
+class ToldArray:
+    """What an array gives to its run beside the `targeted` columns, which the table has.
+
+    `columns` are its other elements; the rest is as in `Recorded` and `Cell`.
+    """
+
+    targeted: tuple[str, ...]
+    columns: dict[str, float]
+    kept: Labelled | None
+    refusal: str | None
+    ended: str | None
+    whole: bool
 
 
-def _from_headings(table: Table, name: str, like: Axis, *, alone: bool) -> Table:
-    """Gather ``flow[2020-03-01]`` or, if the target is `alone` here, just ``2020-03-01``."""
-    found: dict[Column, str] = {}
+class ArrayColumn(Column):
+    """A column of `ToldArray`, with None where a run has none."""
+
+
+def sheltered(given: Mapping[Any, Any], layout: Layout, *, one_run: bool) -> dict[Any, Any]:
+    """Keep the labelled values in a dict from pandas, which would take them apart.
+
+    Unless the dict is known to be of `one_run`, a Series in it may be a column of many runs.
+    """
+    ids = set(map(fold, layout.ids))
+    one_run = one_run or any(
+        (fold(key) in layout.arrays and has_axes(value))
+        or (fold(key) in ids and np.isscalar(value))
+        for key, value in given.items()
+    )
+    found = {}
+    for key, value in given.items():
+        if isinstance(value, list | tuple) and any(map(_has_labels, value)):
+            found[key] = [_shelter(each) for each in value]
+        else:
+            found[key] = _shelter(value) if one_run and fold(key) not in layout.roles else value
+    return found
+
+
+def _has_labels(value: object) -> bool:
+    return hasattr(value, "isnull") and not isinstance(value, pd.Index)
+
+
+def _shelter(value: Any) -> Any:
+    if not _has_labels(value):
+        return value
+    try:
+        content = labelled(value)
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        return value
+    if content is None:
+        return value
+    return Cell(content) if content.axes or content.units else content.values.item()
+
+
+@lru_cache(maxsize=64)
+def _positions(shape: tuple[int, ...]) -> Axes:
+    return tuple(map(positions, shape))
+
+
+def bare_cell(values: Floats, *, padded: bool = False) -> Cell:
+    """Return the cell of an array that has no labels."""
+    return Cell(Labelled(values, _positions(values.shape)), padded)
+
+
+def _as_cell(given: Any, *, array: bool) -> Any:
+    """Return a `Cell` for an array of numbers, and anything else as a number or a text."""
+    # pandas saves an array in a cell as the text "[1. 2. 3.]".
+    match = _PRINTED.fullmatch(given) if array and isinstance(given, str) else None
+    if match and "..." not in given:
+        given = match[1].replace(",", " ").split()
+    given = _shelter(given)
+    if not isinstance(given, ARRAY):
+        return given if isinstance(given, Hashable) else str(given)
+    try:
+        if type(given) in (list, np.ndarray):
+            values = np.array(given, dtype=float)
+        else:
+            values = np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
+    except (TypeError, ValueError):
+        return str(given)
+    return bare_cell(values) if values.ndim and (array or values.size != 1) else values.item()
+
+
+def with_cells(table: Table, layout: Layout) -> Table:
+    """Make a `Cell` of every array, under the labels that any other array of its row gives it."""
+    columns, given = [], {}
     for column in table.columns:
-        parent, bracket, label = column.name.removesuffix("]").partition("[")
-        if fold(parent) == fold(name) and (not bracket or element_index(column.name)):
-            return table
-        if fold(parent) == fold(name):
-            found[column] = label
-        elif alone and like.kind != "position" and _is_label(column.name, like):
-            found[column] = column.name
-    if not found:
-        return table
-    axes = (_axis(list(found.values()), like),)
-    rows = np.column_stack([column.numbers() for column in found])
-    cells = objects([Cell(Labelled(row, axes)) for row in rows])
-    whole = replace(next(iter(found)), name=name, values=cells, cells=None)
-    return replace(table, columns=[*(c for c in table.columns if c not in found), whole])
-
-
-def _is_label(heading: str, like: Axis) -> bool:
-    if like.kind == "text":
-        return heading in like.labels
-    return _axis([heading], like).kind.endswith(like.kind.removeprefix("zoned "))
-
-
-def _from_rows(table: Table, arrays: Mapping[str, Axis], ids: Collection[str]) -> Table:
-    """Gather a table that has a row for each run and label."""
-    named = {fold(column.name): column for column in table.columns}
-    key = next((named[name] for name in ids if name in named), None)
-    values = {named[k]: axis for k, axis in arrays.items() if k in named}
-    values = {
-        c: axis for c, axis in values.items() if np.isscalar(c.values[0]) or c.values[0] is None
-    }
-    if key is None or not values:
-        return table
-    like = next(iter(values.values()))
-    dated = (c for c in table.columns if "date" in like.kind and _is_label(str(c.values[0]), like))
-    if (labels := named.get(fold(like.name)) or next(dated, None)) is None:
-        return table
-    groups = defaultdict(list)
-    for row, run in enumerate(key.values.tolist()):
-        groups[run].append(row)
-    first, columns = np.array([rows[0] for rows in groups.values()]), []
-    axes = [(_axis(labels.values[rows].tolist(), like),) for rows in groups.values()]
-    for column in (each for each in table.columns if each is not labels):
-        codes, taken = pd.factorize(pd.Series(column.values).astype(str))[0], column.take(first)
-        if column in values or any(np.ptp(codes[rows]) for rows in groups.values()):
-            parts = zip(
-                (column.take(np.array(r)).numbers() for r in groups.values()), axes, strict=True
-            )
-            cells = [Cell(Labelled(*part)) if column in values else part[0] for part in parts]
-            taken = replace(taken, values=objects(cells), cells=None)
-        columns.append(taken)
-    return Table(table.source, columns)
-
-
-def by_labels(
-    table: Table, targets: Mapping[str, Target], ids: Collection[str], only: str | None = None
-) -> Table:
-    """Put every labelled array in its target's order. `only` is the one output that a table has."""
-    if not len(table):
-        return table
-    lines = {n: axes[0] for n, t in targets.items() if (axes := labels_of(t)) and len(axes) == 1}
-    table = _from_rows(table, {fold(name): axis for name, axis in lines.items()}, ids)
-    for name, axis in lines.items():
-        alone = name == only or (only is None and len(lines) == 1 and "date" in axis.kind)
-        table = _from_headings(table, name, axis, alone=alone)
-    known, columns = {fold(name): name for name in targets}, []
-    for column in table.columns:
-        if column.values.dtype != object or (parent := known.get(fold(column.name))) is None:
-            columns.append(column)
-            continue
-        cells = list(column.values)
-        spare: dict[str, Any] = defaultdict(lambda: np.full(len(table), np.nan))
-        for row, cell in enumerate(cells):
-            given = cell.content if isinstance(cell, Cell) else cell
-            given = labelled(given) or given
-            if isinstance(given, Labelled):
-                found = record(parent, given, targets[parent])
-                if found.refusal:
-                    raise InputError(f"{column.where(row)}: {found.refusal}")
-                shape = np.shape(targets[parent].low)
-                names = element_names(parent, shape)
-                cells[row] = np.reshape([found.columns.pop(name, np.nan) for name in names], shape)
-                for heading, value in found.columns.items():
-                    spare[heading][row] = value
-        columns.append(replace(column, values=objects(cells)))
-        columns += [replace(column, name=n, values=v, cells=None) for n, v in spare.items()]
+        if column.values.dtype == object:
+            array = fold(column.name) in layout.arrays
+            kinds = set(map(type, column.values))
+            nested = (*ARRAY, Mapping, set)
+            if array or any(issubclass(kind, nested) or hasattr(kind, "isnull") for kind in kinds):
+                given[len(columns)] = column
+                cells = [_as_cell(cell, array=array) for cell in column.values]
+                column = replace(column, values=objects(cells))  # noqa: PLW2901
+        columns.append(column)
+    if len(given) > 1:
+        names = {j: layout.targeted(column.name) or column.name for j, column in given.items()}
+        beside = {names[j]: column for j, column in given.items()}
+        for j in given:
+            _label_by_neighbours(names[j], columns[j], beside, layout.targets)
     return replace(table, columns=columns)
+
+
+def _label_by_neighbours(
+    name: str, column: Column, beside: Mapping[str, Column], targets: Mapping[str, Target]
+) -> None:
+    """Label a column's bare arrays in place, as in ``{"date": [...], "cases": [...]}``."""
+    for row, cell in enumerate(column.values):
+        if (
+            not isinstance(cell, Cell)
+            or meaningful(cell.content.axes)
+            or cell.content.values.size < 2
+        ):
+            continue
+        parts = plain_values({key: other.values[row] for key, other in beside.items()}, ())
+        arrays: dict[str, Labelled | Axis] = {}
+        for key, part in parts.items():
+            if isinstance(part, np.ndarray | Labelled | Axis):
+                arrays[key] = bare_cell(part).content if isinstance(part, np.ndarray) else part
+        try:
+            content = with_labels(name, arrays | {name: cell.content}, targets)
+        except PairingError as error:
+            raise InputError(f"{column.where(row)}: {name!r} {error}.") from None
+        if content is cell.content:
+            if len(arrays) == len(beside):
+                return  # No column labels this one.
+        else:
+            column.values[row] = replace(cell, content=content)
+
+
+def has_cells(column: Column) -> bool:
+    """Tell whether a column holds any `Cell`."""
+    return column.values.dtype == object and any(type(cell) is Cell for cell in column.values)
+
+
+def flattened(table: Table, layout: Layout) -> Table:
+    """Replace each column of cells by those that its target requires, and an `ArrayColumn`."""
+    columns = []
+    for column in table.columns:
+        if not has_cells(column):
+            columns.append(column)
+        elif fold(column.name) in layout.arrays and layout.target(column.name) is None:
+            columns += _elements(column)
+        else:
+            columns += _recorded(column, layout)
+    return replace(table, columns=columns)
+
+
+def _number_in(column: Column, row: int) -> float:
+    return float(column.take(np.array([row])).numbers()[0])
+
+
+def _recorded(column: Column, layout: Layout) -> list[Column]:
+    name, target = layout.spelled(column.name), layout.target(column.name)
+    required: tuple[str, ...] = ()
+    if target is not None:
+        required = tuple(compress(element_names(name, np.shape(target.low)), observed(target).flat))
+    block = np.full((len(column.values), len(required)), np.nan)
+    told: list[ToldArray | None] = [None] * len(block)
+    for row, given in enumerate(column.values):
+        if isinstance(given, Cell):
+            cell = given
+        elif target is None or given is None:
+            continue
+        else:
+            cell = bare_cell(np.array(_number_in(column, row)))
+        if np.isnan(cell.content.values).all():
+            continue
+        found = record(name, cell.content, target, layout.missing)
+        values = [found.columns.pop(each, math.nan) for each in required]
+        ended = None
+        if any(map(math.isnan, values)) and not found.refusal:
+            ended = found.ended or _ending(name, cell, target)
+        block[row] = values
+        told[row] = _told(found._replace(ended=ended), required, cell, layout.missing)
+    plain = replace(column, cells=None, doubt=None)
+    columns = [replace(plain, name=n, values=v) for n, v in zip(required, block.T, strict=True)]
+    if target is None:
+        lone = [None if isinstance(given, Cell) else given for given in column.values]
+        if any(given is not None for given in lone):
+            columns.append(replace(plain, values=objects(lone)))
+    return [*columns, ArrayColumn(name, objects(told), column.place, column.rows, column.notation)]
+
+
+def _told(
+    found: Recorded, required: tuple[str, ...], cell: Cell, missing: Missing | None
+) -> ToldArray:
+    columns = {name: value for name, value in found.columns.items() if value == value}
+    kept = found.kept
+    if missing is not None and missing.numbers:
+        real = ~missing.among(np.array(list(columns.values())))
+        columns = dict(compress(columns.items(), real))
+        kept = kept and masked(kept, missing)
+    return ToldArray(required, columns, kept, found.refusal, found.ended, cell.whole)
+
+
+def _ending(name: str, cell: Cell, target: Target | None) -> str | None:
+    """Return the error of a series that was padded beyond its end, if this is one."""
+    output = cell.content
+    time = time_in(output.axes)
+    if not cell.padded or (time is None and output.values.ndim != 1):
+        return None
+    dimension, labels = time or (0, output.axes[0])
+    if labels.kind in ("text", "points"):
+        return None
+    gaps = np.isnan(np.moveaxis(output.values, dimension, 0)).reshape(len(labels), -1)
+    reached = np.flatnonzero(labels.places <= labels.places[~gaps.all(axis=1)].max())
+    axes = list(output.axes)
+    axes[dimension] = axes[dimension].take(reached.tolist())
+    shorter = replace(output, values=output.values.take(reached, dimension), axes=tuple(axes))
+    return record(name, shorter, target).ended
+
+
+def _elements(column: Column) -> list[Column]:
+    """Spread an output whose elements have targets of their own, such as ``cases[3]``."""
+    arrays = {i: c.content.values for i, c in enumerate(column.values) if isinstance(c, Cell)}
+    shape = max((array.shape for array in arrays.values()), key=np.prod)
+    block = np.full((len(column.values), *shape), np.nan)
+    for row, cell in enumerate(column.values):
+        array = arrays.get(row)
+        if (
+            array is not None
+            and array.ndim == len(shape)
+            and all(np.less_equal(array.shape, shape))
+        ):
+            block[row][tuple(slice(size) for size in array.shape)] = array
+        elif cell is None or (array is not None and not array.size):
+            continue
+        elif array is not None or math.isfinite(_number_in(column, row)):
+            raise InputError(
+                f"{column.where(row)}: the value has shape {np.shape(array)}, but other rows have "  # type: ignore[arg-type]
+                f"shape {shape}. Give every run the same shape, or NaN for a failed one."
+            )
+    elements = zip(element_names(column.name, shape), block.reshape(len(block), -1).T, strict=True)
+    return [replace(column, name=name, values=values, cells=None) for name, values in elements]

@@ -3,9 +3,12 @@
 import difflib
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 from histmatch._errors import InputError, InputTypeError, listing
+from histmatch.problem.elements import array_name
 from histmatch.tables.cells import fold
+from histmatch.tables.table import Column
 
 
 def parent_of(name: str) -> str | None:
@@ -52,13 +55,18 @@ class Renaming:
     def __call__(self, name: str) -> str:
         if not self._new:
             return name
-        for part in (name, parent_of(name) or name):
+        for part in (name, array_name(name)):
             old = part if part in self._new else self._spellings.get(key_of(part))
             if old is not None:
                 self._used.add(old)
                 return self._new[old] + name[len(part) :]
         self._others[name] = None
         return name
+
+    def column(self, column: Column) -> Column:
+        """Return a column under its new name."""
+        name = self(column.name)
+        return column if name == column.name else replace(column, name=name)
 
     def sources_of(self, names: Iterable[str]) -> list[str]:
         """Return what these names are called before the change, where that differs."""

@@ -68,6 +68,7 @@ def stack(tables: Sequence[Roles]) -> Roles:
         },
         labels=single("labels", all),
         keys=single("keys", all),
+        arrays=several("arrays"),
     )
 
 
@@ -92,6 +93,7 @@ def take_rows(table: Roles, rows: Ints) -> Roles:
         absent={name: gaps[rows] & (rows >= 0) for name, gaps in table.absent.items()},
         labels=single(table.labels),
         keys=single(table.keys),
+        arrays=several(table.arrays),
     )
 
 
@@ -158,9 +160,7 @@ def side_by_side(tables: Sequence[Roles]) -> list[Roles]:
         for strip in strips:
             first = strip[0]
             if first.outputs.keys() & table.outputs.keys() or (
-                not first.outputs
-                and not table.outputs
-                and first.extras.keys() == table.extras.keys()
+                not first.outputs and not table.outputs and set(first.others) == set(table.others)
             ):
                 strip.append(table)
                 break
@@ -187,6 +187,7 @@ def side_by_side(tables: Sequence[Roles]) -> list[Roles]:
             inputs=other.inputs | whole.inputs,
             outputs=whole.outputs | other.outputs,
             extras=other.extras | whole.extras,
+            arrays=other.arrays | whole.arrays,
             absent=whole.absent | other.absent,
             **{
                 part: getattr(whole, part) or getattr(other, part)

@@ -20,6 +20,7 @@ from histmatch.study.results.input_tables import (
 )
 from histmatch.study.results.joins import Telling, Told, lacks_inputs
 from histmatch.study.results.labels import are_run_ids, holders, recording_labels
+from histmatch.study.results.layout import Layout
 from histmatch.study.results.names import Renaming, key_of, near_miss
 from histmatch.study.results.positions import side_by_side
 from histmatch.study.results.roles import Roles, assign_roles
@@ -175,7 +176,7 @@ def reconcile(
     if_restored
         Each withdrawn run as it would be if it were restored.
     targets
-        Those by whose labels arrays are put in order.
+        Those with which arrays are paired.
     known, next_id, wave
         The study's runs by id, and the id and wave for the first new one. A study without runs
         adopts a table's ids, so the caller's next id must pass the greatest that is returned.
@@ -201,12 +202,14 @@ def reconcile(
     reader, renaming = _reader(missing, read_options), Renaming(rename)
     on = _heading(on, [*space, *required], renaming)
     failures = Failures.of(failed, count_from, on or "run", renaming)
-    telling = Telling(space, Ledger(known, required, correct, if_restored or {}), next_id, wave)
+    ledger = Ledger(known, required, correct, if_restored or {}, targets or {})
+    telling = Telling(space, ledger, next_id, wave)
+    codes = None if missing is None else reader.missing
+    ids = [on or "run", "run"]
+    layout = Layout(ids, space.names, required, targets or {}, codes, ledger.extra_names)
 
     def tables_of(given: Any, what: str, reader: Reader) -> list[Roles]:
-        found = load(
-            given, what, reader, ["run", on or "run", *space], required, renaming, targets or {}
-        )
+        found = load(given, what, reader, layout, renaming)
         return [assign_roles(table, space.names, required, on, renaming) for table in found]
 
     tables, settings = tables_of(results, "the table of results", reader), None

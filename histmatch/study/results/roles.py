@@ -12,11 +12,12 @@ from histmatch._errors import InputError, listing
 from histmatch._types import Bools, Ints
 from histmatch.problem.records import LOST, TIMED_OUT
 from histmatch.problem.space import RESERVED
+from histmatch.study.results.labelled import ArrayColumn
 from histmatch.study.results.names import Renaming, key_of, parent_of
 from histmatch.tables.cells import fold, number
 from histmatch.tables.table import Column, Table
 
-_OUTPUT_NAMES = ("output", "variable", "name", "target", "metric", "quantity")
+OUTPUT_NAMES = ("output", "variable", "name", "target", "metric", "quantity")
 # Statuses that blame the machine, among them SLURM's, and how each begins a run's error.
 LOSSES: dict[str | None, str] = {
     **dict.fromkeys(("timeout", "timed out", "deadline"), TIMED_OUT),
@@ -32,7 +33,7 @@ class Roles:
 
     `absent` marks, for an output of a long table, the runs that have no row for it. `labels` are
     the user's own names for the runs, and `keys` any that came without a heading. `failed` marks
-    the rows that a separate list reports.
+    the rows that a separate list reports. `arrays` has a `ToldArray` for each run and array output.
     """
 
     source: str
@@ -47,11 +48,22 @@ class Roles:
     labels: Column | None = None
     keys: Column | None = None
     failed: Bools | None = None
+    arrays: dict[str, Column] = field(default_factory=dict)
 
     @property
     def join(self) -> Column | None:
         """The column by which this table is joined to another."""
         return self.labels or self.ids
+
+    @property
+    def others(self) -> list[str]:
+        """The names of the columns and arrays that are neither ids, inputs nor targeted."""
+        untargeted = (
+            name
+            for name, column in self.arrays.items()
+            if any(told is not None and not told.targeted for told in column.values)
+        )
+        return list(dict.fromkeys([*self.extras, *untargeted]))
 
     def __len__(self) -> int:
         return len(self.first.values)
@@ -66,7 +78,7 @@ def _claim(table: Table, wanted: Sequence[str]) -> tuple[dict[str, Column], list
     exact: dict[str, list[Column]] = defaultdict(list)
     loose: dict[str, list[Column]] = defaultdict(list)
     names = set(wanted)
-    for column in table.columns:
+    for column in (each for each in table.columns if not isinstance(each, ArrayColumn)):
         (exact[column.name] if column.name in names else loose[key_of(column.name)]).append(column)
     open_keys = Counter(key_of(name) for name in wanted if name not in exact)
     found, used = {}, set()
@@ -126,7 +138,7 @@ def _widen(
 ) -> tuple[Table, dict[Column, Bools]] | None:
     """Turn a long table (run, output, value) into one with a column for each output."""
     spare = {fold(column.name): column for column in rest}
-    naming = next((spare[name] for name in _OUTPUT_NAMES if name in spare), None)
+    naming = next((spare[name] for name in OUTPUT_NAMES if name in spare), None)
     keys = [found[name] for name in (on, "run") if name in found][:1]
     keys = keys or [found[name] for name in inputs if name in found]
     if naming is None or "value" not in spare or not keys:
@@ -193,6 +205,8 @@ def assign_roles(
     if long and (widened := _widen(table, found, rest, inputs, on or "run", rename)):
         table, gaps = widened
         found, rest = _claim(table, wanted)
+    arrays: dict[str, Column] = {c.name: c for c in rest if isinstance(c, ArrayColumn)}
+    rest = [column for column in rest if not isinstance(column, ArrayColumn)]
     if on is not None and on not in found and table.keys is not None:
         found[on] = replace(table.keys, name=on)
     outputs = {name: found[name] for name in required if name in found}
@@ -229,4 +243,5 @@ def assign_roles(
         absent={name: gaps[column] for name, column in outputs.items() if column in gaps},
         labels=None if on in (None, "run") else found.get(on or ""),
         keys=table.keys,
+        arrays=arrays,
     )

@@ -9,8 +9,11 @@ from itertools import compress
 import numpy as np
 
 from histmatch._errors import InputError, listing
+from histmatch.problem.records import ended_early
 from histmatch.problem.runs import Run, Status
+from histmatch.problem.targets import Target
 from histmatch.study.results.batch import Batch
+from histmatch.study.results.kept_arrays import ArrayUpdate
 from histmatch.study.results.names import key_of
 from histmatch.study.results.row_matches import held_outputs, output_slacks
 
@@ -71,6 +74,7 @@ class Ledger:
         required: Sequence[str],
         correct: bool,
         if_restored: Mapping[int, Run],
+        targets: Mapping[str, Target],
     ) -> None:
         self.known, self.correct = known, correct
         self.required = list(required)
@@ -79,6 +83,8 @@ class Ledger:
         self.held: dict[int, Run] = {}
         self.notes: list[str] = []
         self._if_restored = if_restored
+        self._targets = targets
+        self._ignored: dict[str, list[int]] = {}
 
     def extra_names(self) -> set[str]:
         """Return the names of the untargeted outputs so far."""
@@ -86,9 +92,12 @@ class Ledger:
         return {name for shape in shapes for name in shape} - set(self.required)
 
     def _rows(self, batch: Batch, runs: Sequence[Run | None]) -> Iterator[tuple[Run, _Row]]:
-        slack = np.maximum(
-            output_slacks(batch.outputs), output_slacks(held_outputs(runs, batch.names))
-        )
+        found = [self.changed.get(run.id, run) for run in runs if run is not None]
+        slack = np.zeros(batch.outputs.shape)
+        # Rounding matters only where a run is told again.
+        if any(run.outputs for run in found) or len({run.id for run in found}) < len(found):
+            held = held_outputs(runs, batch.names)
+            slack = np.maximum(output_slacks(batch.outputs), output_slacks(held))
         extras = self._respelled(batch)
         failing = batch.failing.tolist()
         for k, run in enumerate(runs):
@@ -110,13 +119,13 @@ class Ledger:
         late: list[int] = []
         for run, row in self._rows(batch, runs):
             correcting = self.correct and not row.withdrawn and run.status != "pending"
-            if correcting and (corrected := self._corrected(run, row)):
+            if correcting and (corrected := self._corrected(run, row)) is not run:
                 self.changed[run.id] = corrected
             elif run.status == "pending" and row.withdrawn:
                 outputs = {**row.targeted, **row.others, **run.outputs}
-                self.changed[run.id] = replace(
-                    run, status="withdrawn", outputs=outputs, error=run.error or row.error
-                )
+                error = run.error or row.error
+                after = replace(run, status="withdrawn", outputs=outputs, error=error)
+                self.changed[run.id] = self._with_arrays(run, after, row)
             elif run.status == "withdrawn":
                 if self._hold(run, row):
                     late.append(run.id)
@@ -125,6 +134,14 @@ class Ledger:
                     overruled.append(run.id)
             elif (after := self._updated(run, row)) is not run or run.id not in self.known:
                 self.changed[run.id] = after
+        for name, ids in self._ignored.items():
+            self.notes.append(
+                f"{batch.roles.source} has other elements of {name!r} than the runs {listing(ids)} "
+                "were told before. The earlier ones stand, unless you pass replace=True."
+            )
+        self._ignored.clear()
+        if len(batch) > 1 and all(map(ended_early, batch.errors)) and batch.roles.status is None:
+            self.notes.append(f"every run in {batch.roles.source} failed: {batch.errors[0]}.")
         if late:
             self.notes.append(
                 f"the runs {listing(late)} were withdrawn. Their results are kept, and "
@@ -143,6 +160,7 @@ class Ledger:
         repeated = (
             not row.flagged and not row.news(run) and row.targeted.keys() <= run.outputs.keys()
         )
+        repeated = repeated and self._with_arrays(run, run, row) is run
         if repeated or (before.status == "ok" and row.failing):
             return False
         after = self._updated(before, row)
@@ -161,11 +179,21 @@ class Ledger:
                 and all(map(_good, row.targeted.values()))
                 and not all(_good(run.outputs.get(name)) for name in row.targeted)
             )
-            return self._retried(run, row.targeted, row.others, row.failing and not filled)
+            after = self._retried(run, row.targeted, row.others, row.failing and not filled)
+            return self._with_arrays(run, after, row, overriding=after.status != "failed")
         if run.outputs and not row.failing:
             self._refuse_conflicts(run, row)
         outputs = {**row.targeted, **row.others, **run.outputs}
-        return self._settled(run, outputs, row.error, row.flagged)
+        after = self._settled(run, outputs, row.error, row.flagged)
+        return self._with_arrays(run, after, row, overriding=self.correct)
+
+    def _with_arrays(self, before: Run, after: Run, row: _Row, *, overriding: bool = False) -> Run:
+        """Give a run the row's arrays, and drop any that its new columns have made stale."""
+        update = ArrayUpdate(row.batch.arrays[row.number], row.targeted, row.margins, self._targets)
+        after = update.applied(before, after, overriding=overriding)
+        for name in update.ignored:
+            self._ignored.setdefault(name, []).append(before.id)
+        return after
 
     def _refuse_conflicts(self, run: Run, row: _Row) -> None:
         for name, value in row.targeted.items():
@@ -177,8 +205,8 @@ class Ledger:
                     "it; to add it as a replicate, tell it with its inputs and no id."
                 )
 
-    def _corrected(self, run: Run, row: _Row) -> Run | None:
-        """Return a finished run with the values that a row changes, if it changes any."""
+    def _corrected(self, run: Run, row: _Row) -> Run:
+        """Return a finished run with the values that a row changes; the same object if none."""
         fresh = row.news(run)
         outputs = {**run.outputs, **fresh}
         if fresh.keys() & row.targeted.keys() or (row.flagged and run.status == "ok"):
@@ -186,8 +214,9 @@ class Ledger:
             after = self._settled(blank, outputs, row.error, row.flagged)
             # A good run may lack an output whose target came later, and is no less finished.
             if after.status != "pending":
-                return after
-        return replace(run, outputs=outputs) if fresh else None
+                return self._with_arrays(run, after, row, overriding=True)
+        after = replace(run, outputs=outputs) if fresh else run
+        return self._with_arrays(run, after, row, overriding=True)
 
     def _respelled(self, batch: Batch) -> list[tuple[str, list[float | str | None]]]:
         """Name extra columns as the study already does, whatever their case is now."""
