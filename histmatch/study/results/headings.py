@@ -98,7 +98,10 @@ def of_one_output(
     table: Table, name: str, values: Sequence[Column], layout: Layout
 ) -> Table | None:
     """Gather the `values` in a table of one output; None if their headings are no labels."""
-    levels = _levels(layout.target(name))
+    target = layout.target(name)
+    levels = _levels(target)
+    if target is not None and not levels and np.shape(target.low) != (len(values),):
+        return None
     headings = [column.name for column in values]
     own = [c for c in values if len(levels) == 1 and _is_label(c.name, levels[0])]
     if own and levels[0].kind == "text":

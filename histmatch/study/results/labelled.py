@@ -131,7 +131,8 @@ def _as_cell(given: Any, *, array: bool) -> Any:
 
 def with_cells(table: Table, layout: Layout) -> Table:
     """Make a `Cell` of every array, under the labels that any other array of its row gives it."""
-    columns, given = [], {}
+    columns: list[Column] = []
+    given: dict[int, Column] = {}
     for column in table.columns:
         if column.values.dtype == object:
             array = fold(column.name) in layout.arrays
@@ -140,7 +141,7 @@ def with_cells(table: Table, layout: Layout) -> Table:
             if array or any(issubclass(kind, nested) or hasattr(kind, "isnull") for kind in kinds):
                 given[len(columns)] = column
                 cells = [_as_cell(cell, array=array) for cell in column.values]
-                column = replace(column, values=objects(cells))  # noqa: PLW2901
+                column = replace(column, values=objects(cells))
         columns.append(column)
     if len(given) > 1:
         names = {j: layout.targeted(column.name) or column.name for j, column in given.items()}

@@ -217,7 +217,7 @@ class _Long:
     def _cells(self, column: Column, labels: Sequence[Column]) -> list[Cell]:
         values = column.numbers()
         codes = np.array([self.coded[each].codes for each in labels]).reshape(-1, len(values))
-        placed = (codes >= 0).all(axis=0)
+        placed = np.asarray((codes >= 0).all(axis=0))
         for row in np.flatnonzero(~placed & ~np.isnan(values))[:1]:
             raise InputError(
                 f"{column.where(row)} has no label in {listing(each.name for each in labels)}. "

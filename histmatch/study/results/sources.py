@@ -170,5 +170,5 @@ def load(given: object, what: str, reader: Reader, layout: Layout, rename: Renam
         if run is not None:
             table = _of_run(table, run)
         for each in by_output(with_cells(table, layout), layout, rename):
-            tables.append(from_rows(from_headings(each, layout), layout, one_run=run is not None))  # noqa: PERF401
+            tables.append(from_rows(from_headings(each, layout), layout, one_run=run is not None))
     return [flattened(table, layout) for table in with_pieces_joined(tables, layout)]
