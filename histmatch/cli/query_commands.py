@@ -124,7 +124,7 @@ def export(
     for name, column in study.run_details.items() if details else ():
         runs[f"{name} (run)" if name in runs else name] = column.loc[runs.index]
     if output is not None and output.suffix.lower() == ".nc":
-        export_netcdf(runs, study.targets, output)
+        export_netcdf(runs, ledger_of(study).every, study.targets, output)
         return Result(f"Wrote {count(len(runs), 'run')} to {output}.", {"output": str(output)})
     return deliver(runs, output, f"{count(len(runs), 'run')}.")
 

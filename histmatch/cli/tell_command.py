@@ -42,7 +42,8 @@ def tell(
         Argument(
             metavar="TABLE...",
             help="Tables: CSV or other text, xlsx, JSON, Parquet, NumPy, netCDF. NAME=TABLE is the "
-            "table of one output, and 3=out.nc the netCDF file of one run.",
+            "table of one output, and 3=out.nc a file of one run. A run's files are "
+            "joined in time.",
         ),
     ],
     file: File = PROBLEM,

@@ -73,8 +73,8 @@ class Command:
     copy
         Files or folders to copy there unchanged, given in the same way.
     outputs
-        The file that the program writes in its folder, or a list of them; by default, standard
-        output is read.
+        The file that the program writes in its folder, a pattern such as ``"out_*.nc"``, or a list
+        of these; by default, standard output is read. Pieces of one series are joined in time.
     format
         ``"json"``, ``"csv"``, ``"name-value"`` or ``"netcdf"``; by default the ending and contents
         decide.

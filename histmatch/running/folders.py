@@ -1,5 +1,6 @@
 """A program's run: filling its folder, starting it there, and reading its outputs."""
 
+import glob
 import itertools
 import os
 import shutil
@@ -14,6 +15,7 @@ from typing import Any
 from histmatch._errors import InputError, suggest
 from histmatch.running.calls import LOST, ProgramError, Stopped, one_line
 from histmatch.running.disks import is_file, passing, patiently
+from histmatch.running.output_files import merged
 from histmatch.running.programs import STDERR, STDOUT, Lease, execute, failure
 from histmatch.running.readers import read_outputs
 from histmatch.running.shortages import DISK, shortage_in_error
@@ -154,21 +156,16 @@ class Recipe:
             execute(args, folder, environment, timeout, lease)
 
     def read(self, inputs: Mapping[str, Any], folder: Path) -> Any:
-        """Return the outputs in a run's folder.
-
-        Of several files, one with bare numbers gives them its name, and one that repeats a name
-        of an earlier file puts its own before that: ``lake.time``.
-        """
+        """Return the outputs in a run's folder; those of several files are `merged`."""
         with _blaming_the_disk():
-            files = {name: self._read(folder, name) for name in self._output_names(inputs)}
+            names = self._output_names(inputs, folder)
+            files = {name: self._read(folder, name) for name in names}
         if len(files) == 1:
             return files.popitem()[1]
-        merged: dict[str, Any] = {}
-        for name, outputs in files.items():
-            stem = Path(name).with_suffix("").as_posix()
-            for key, value in outputs.items() if isinstance(outputs, dict) else [(stem, outputs)]:
-                merged[f"{stem}.{key}" if key in merged else key] = value
-        return merged
+        try:
+            return merged(files)
+        except InputError as error:
+            raise failure(str(error), folder) from None
 
     def tidy(
         self,
@@ -180,9 +177,9 @@ class Recipe:
 
         Given the inputs of a run that is `uncollected`, its output files stay too.
         """
-        outputs = [] if uncollected is None else self._output_names(uncollected)
-        kept = {STDOUT, STDERR, *spared, *(Path(name).parts[0] for name in outputs)}
         with suppress(OSError):
+            outputs = [] if uncollected is None else self._output_names(uncollected, folder)
+            kept = {STDOUT, STDERR, *spared, *(Path(name).parts[0] for name in outputs)}
             for path in folder.iterdir() if self.keep == "logs" else ():
                 if path.name in kept:
                     continue
@@ -255,14 +252,26 @@ class Recipe:
     def _fields(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
         return {"base": str(self.base), **inputs}
 
-    def _output_names(self, inputs: Mapping[str, Any]) -> list[str]:
-        return [inside("outputs", name.fill(self._fields(inputs))) for name in self.outputs]
+    def _output_names(self, inputs: Mapping[str, Any], folder: Path) -> list[str]:
+        """Return the names of the output files. A pattern that matches none stands for itself."""
+        names = []
+        for template in self.outputs:
+            name = inside("outputs", template.fill(self._fields(inputs)))
+            wild = "*" in template.text or "?" in template.text
+            names += (self._matches(name, folder) if wild else []) or [name]
+        return list(dict.fromkeys(names))
+
+    def _matches(self, pattern: str, folder: Path) -> list[str]:
+        """Return the files that fit a pattern, but for hidden ones, logs and the run's inputs."""
+        found = patiently(lambda: glob.glob(pattern, root_dir=folder))
+        given = {STDOUT, STDERR, *self.templates, *self.copies}
+        return sorted(name for name in found if name not in given and is_file(folder / name))
 
     def _fill(self, folder: Path, inputs: Mapping[str, Any]) -> None:
         for name, source in self.copies.items():
             _copy(source, folder / name)
         # An old result, copied in with a folder, must not pass for this run's.
-        for name in self._output_names(inputs):
+        for name in self._output_names(inputs, folder):
             (folder / name).unlink(missing_ok=True)
         for name, (template, mode) in self.templates.items():
             content = self._filled(template, inputs)

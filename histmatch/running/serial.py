@@ -15,6 +15,7 @@ from histmatch.running.folders import run_label
 from histmatch.running.interrupts import Interrupts
 from histmatch.running.programs import Lease
 from histmatch.running.tasks import Ending, leave_ending
+from histmatch.running.values import FileColumn
 
 
 def perform_here(
@@ -28,9 +29,12 @@ def perform_here(
         def keep(folder: Path, outputs: Any) -> None:
             if remote and job.study is not None:
                 seconds = time.perf_counter() - began
-                # What a netCDF file held is no JSON, and is read again from the folder.
+                # JSON cannot hold netCDF's labels, or say which file a column came from, so these
+                # are read again from the folder.
                 parts = outputs.values() if isinstance(outputs, dict) else ()
-                plain = not any(hasattr(part, "dims") for part in parts)
+                plain = not any(
+                    hasattr(part, "dims") or isinstance(part, FileColumn) for part in parts
+                )
                 if plain or recipe_of(command).keep == "all":
                     leave_ending(
                         folder, Ending(job.study, run, seconds, outputs=outputs if plain else None)

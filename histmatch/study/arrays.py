@@ -1,34 +1,25 @@
 """Array outputs as users see them: whole, and under their labels."""
 
-from collections import defaultdict
-from collections.abc import Mapping
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from histmatch._errors import InputError, listing, suggest
+from histmatch._errors import InputError, listing, suggest, warn
 from histmatch._types import Floats
-from histmatch.problem.elements import element_index, element_names, parent_name
-from histmatch.problem.labels import Axes, Axis, meaningful
+from histmatch.problem.cf_writing import DatasetParts
+from histmatch.problem.elements import array_name, element_index, element_names
+from histmatch.problem.labels import Axes, Labelled, meaningful
 from histmatch.problem.records import MOST_EXTRA_ELEMENTS
+from histmatch.problem.runs import Run
 from histmatch.problem.targets import Target, axes_in, labels_of
+from histmatch.running.recording import bare
+from histmatch.study.results.datasets import AS_GIVEN
+from histmatch.study.results.headings import read_labels
+from histmatch.study.stacking import SprawlError, Stack, stacked
 from histmatch.tables.netcdf import write_netcdf, xarray_module
-
-
-def _arrays(table: pd.DataFrame, targets: Mapping[str, Target]) -> dict[str, Axes]:
-    found = defaultdict(list)
-    for column, kind in table.dtypes.items():
-        if (index := element_index(str(column))) and kind.kind == "f":
-            found[parent_name(str(column))].append(index)
-    shapes = {n: np.max(at, axis=0) + 1 for n, at in found.items() if len(set(map(len, at))) == 1}
-    plain = {
-        name: tuple(Axis("", "position", tuple(range(size))) for size in shape)
-        for name, shape in shapes.items()
-        if name not in table and np.prod(shape, dtype=float) <= 100 * len(found[name])
-    }
-    return plain | {name: axes_in(t) for name, t in targets.items() if np.ndim(t.low)}
 
 
 def _whole(table: pd.DataFrame, name: str, axes: Axes) -> tuple[Floats, list[str]]:
@@ -49,43 +40,152 @@ def gathered(table: pd.DataFrame, targets: Mapping[str, Target]) -> pd.DataFrame
     return table.copy()
 
 
-def labelled(table: pd.DataFrame, targets: Mapping[str, Target], name: str) -> pd.DataFrame:
-    """Return one array output, with its labels as the columns."""
-    if name not in (arrays := _arrays(table, targets)):
-        raise InputError(
-            f"there is no array output {name!r}; the study has {listing(arrays) or 'none'}."
-            f"{suggest(name, arrays)}"
-        )
-    indices = [axis.index for axis in arrays[name]]
-    columns = pd.MultiIndex.from_product(indices) if indices[1:] else indices[0]
-    values = _whole(table, name, arrays[name])[0]
+def _elements(table: pd.DataFrame) -> dict[str, list[str]]:
+    """Return the columns of numbers that belong to each array."""
+    found = defaultdict(list)
+    for column, kind in table.dtypes.items():
+        if kind.kind == "f" and (name := array_name(str(column))) != column:
+            found[name].append(str(column))
+    return found
+
+
+def _from_columns(table: pd.DataFrame, name: str, columns: Sequence[str]) -> list[Labelled | None]:
+    """Return the array that each run's columns make, by their labels or else by their positions."""
+    found: list[Labelled | None] = [None] * len(table)
+    indices = [index for index in map(element_index, columns) if index]
+    titled = [column for column in columns if not element_index(column)]
+    blocks = []
+    if len(set(map(len, indices))) == 1:
+        shape = np.max(indices, axis=0) + 1
+        if np.prod(shape, dtype=float) <= 100 * len(indices):  # or the numbers are no positions
+            axes = bare(np.empty(shape)).axes
+            blocks.append((_whole(table, name, axes)[0], axes))
+    if len(titled) > 1:  # One word in brackets is likelier a unit.
+        axis = read_labels([column[len(name) + 1 : -1] for column in titled])
+        blocks.append((table[titled].to_numpy(dtype=float), (axis,)))
+    for block, axes in blocks:
+        for row, values in enumerate(block):
+            if not np.isnan(values).all():
+                found[row] = Labelled(values, axes)
+    return found
+
+
+def _untargeted(
+    table: pd.DataFrame, runs: Mapping[int, Run], name: str, columns: Sequence[str]
+) -> Stack | None:
+    """Return an output that has no target, from the runs' arrays or else from their columns."""
+    arrays = [runs[number].arrays.get(name) for number in table.index]
+    rows = [row for row, array in enumerate(arrays) if array is None]
+    for row, array in zip(rows, _from_columns(table.iloc[rows], name, columns), strict=True):
+        arrays[row] = array
+    return stacked(name, [array if array and array.axes else None for array in arrays])
+
+
+def _kept_names(table: pd.DataFrame, runs: Mapping[int, Run]) -> list[str]:
+    arrays = (runs[number].arrays for number in table.index)
+    return list(dict.fromkeys(name for own in arrays for name in own if own[name].axes))
+
+
+def _index(axes: Axes) -> "pd.Index[int]":
+    """Return the labels of all the elements, with a level for each set of them."""
+    indices = [axis.index for axis in axes]
+    if len(indices) == 1:
+        return indices[0]
+    places = np.indices([len(index) for index in indices]).reshape(len(indices), -1)
+    return pd.MultiIndex.from_arrays(
+        [
+            index.get_level_values(level).take(own)
+            for index, own in zip(indices, places, strict=True)
+            for level in range(index.nlevels)
+        ]
+    )
+
+
+def labelled(
+    table: pd.DataFrame, runs: Mapping[int, Run], targets: Mapping[str, Target], name: str
+) -> pd.DataFrame:
+    """Return one array output, with its target's labels as the columns, or else its own."""
+    if name in targets and np.ndim(targets[name].low):
+        axes = axes_in(targets[name])
+        values = _whole(table, name, axes)[0]
+    else:
+        elements = _elements(table)
+        stack = _untargeted(table, runs, name, elements.get(name, []))
+        if stack is None:
+            names = [n for n in dict.fromkeys([*elements, *_kept_names(table, runs)]) if n != name]
+            raise InputError(
+                f"there is no array output {name!r}; the study has {listing(names) or 'none'}."
+                f"{suggest(name, names)}"
+            )
+        if stack.unlike.any():
+            warn(
+                f"the runs {listing(table.index[stack.unlike])} have {name!r} without labels, or "
+                "with another kind than the rest, so their rows are empty. Tell it again with "
+                "replace=True."
+            )
+        values, axes = stack.array.values, stack.array.axes
+    columns = _index(axes)
     return pd.DataFrame(values.reshape(len(table), len(columns)), table.index, columns)
 
 
-def export_netcdf(table: pd.DataFrame, targets: Mapping[str, Target], path: Path) -> None:
-    """Write runs with a dimension ``run``, and a variable for each input and output."""
-    xarray, variables = xarray_module(), {}
-    dims: dict[str, Axis] = {}
-    coordinates: dict[str, Any] = {"run": table.index.to_numpy()}
-    for name, axes in _arrays(table, targets).items():
-        values, names = _whole(table, name, axes)
-        table, own = table.loc[:, ~table.columns.isin([*names, name])], []
-        for j, axis in enumerate(axes):
-            free = axis.name not in ("", "run", *table.columns, *targets)
-            own.append(
-                axis.name
-                if free and dims.setdefault(axis.name, axis) == axis
-                else f"{name}_{axis.name or j}"
-            )
-            if axis.kind != "position":
-                index: Any = axis.index
-                zoned = axis.kind == "zoned date"  # netCDF's times have no zone
-                coordinates[own[-1]] = np.array(axis.labels) if zoned else index.to_numpy()
-        variables[name] = ("run", *own), values
+def _as_given(arrays: Sequence[Labelled | None], name: str, target: Target) -> Stack | None:
+    """Return a targeted output on its own labels, if those are not just the target's."""
+    arrays = [array if array and meaningful(array.axes) else None for array in arrays]
+    counts = Counter(array.axes for array in arrays if array)
+    if counts.keys() <= {axes_in(target)}:
+        return None
+    if target.interpolate or target.aggregate:  # which the gaps of a joint grid would spoil
+        usual = counts.most_common(1)[0][0]
+        arrays = [array if array and array.axes == usual else None for array in arrays]
+    return stacked(name, arrays)
+
+
+def _variables(
+    table: pd.DataFrame, runs: Mapping[int, Run], targets: Mapping[str, Target]
+) -> tuple[dict[str, Labelled], set[str]]:
+    """Return the array outputs of all runs, and the columns that these stand for."""
+    variables, covered = {}, set()
+    elements = _elements(table)
+    for name, target in targets.items():
+        if np.ndim(target.low):
+            values, names = _whole(table, name, axes_in(target))
+            variables[name] = Labelled(values, axes_in(target), target.units or "")
+            covered |= {name, *names}
+    for name in dict.fromkeys([*_kept_names(table, runs), *elements]):
+        columns, stack = [c for c in elements.get(name, ()) if c not in covered], None
+        try:
+            if name in targets:
+                arrays = [runs[number].arrays.get(name) for number in table.index]
+                stack = _as_given(arrays, name, targets[name])
+            elif name not in table:
+                stack = _untargeted(table, runs, name, columns)
+        except SprawlError as error:
+            warn(f"{error} The export has only what `runs` shows of it.")
+        if stack is not None:
+            variables[name + AS_GIVEN if name in targets else name] = stack.array
+            rest = table.loc[~stack.held, columns]
+            covered |= set(rest.columns[rest.isna().all().to_numpy()])
+    return variables, covered
+
+
+def export_netcdf(
+    table: pd.DataFrame, runs: Mapping[int, Run], targets: Mapping[str, Target], path: Path
+) -> None:
+    """Write a table's runs with a dimension ``run``, and a variable for each input and output."""
+    xarray = xarray_module()
+    variables, covered = _variables(table, runs, targets)
+    table = table.loc[:, ~table.columns.isin(covered)]
+    parts = DatasetParts(["run", *table.columns, *variables])
+    for name, array in variables.items():
+        parts.add(name, array, ("run",))
     for key, column in table.items():
+        name = str(key)
         numeric = column.dtype.kind in "biuf"
-        variables[str(key)] = (
-            ("run",),
-            column.to_numpy() if numeric else column.fillna("").to_numpy(dtype=str),
-        )
-    write_netcdf(xarray.Dataset(variables, coordinates), path)
+        values = column.to_numpy() if numeric else column.fillna("").to_numpy(dtype=str)
+        stated = {runs[i].arrays[name].units for i in table.index if name in runs[i].arrays}
+        units = stated.pop() if len(stated) == 1 else ""
+        if name in targets:
+            units = targets[name].units or ""
+        parts.add(name, Labelled(values, (), units), ("run",))
+    coordinates = {"run": table.index.to_numpy(), **parts.coordinates}
+    write_netcdf(xarray.Dataset(parts.variables, coordinates), path)

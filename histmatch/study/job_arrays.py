@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from histmatch._errors import InputError, listing, warn
 from histmatch.problem.runs import Run
 from histmatch.running import tasks
@@ -12,9 +14,10 @@ from histmatch.running.calls import Outcome, cut_off
 from histmatch.running.command import Command, recipe_of
 from histmatch.running.folders import run_label
 from histmatch.running.runner import Runner
-from histmatch.study.corrections import held, if_restored
+from histmatch.study.corrections import held, if_restored, overwritten
 from histmatch.study.ledger import Ledger
 from histmatch.study.results.fill_values import set_aside, take_back
+from histmatch.study.results.kept_arrays import own_columns
 from histmatch.study.run_folders import RunFolders, fields_of, seed_of
 
 
@@ -100,22 +103,49 @@ def _with_gains(
     ledger: Ledger, runner: Runner, command: Command, run: Run, folders: Sequence[Path]
 ) -> Run | None:
     """Return a good run with all that a folder holds, if one still gives the values on record."""
+    # Files of format 2 hold some values that were paired without their labels.
+    mending = not ledger.keeps_labels and all(change.run != run.id for change in ledger.changes)
+    required = set(ledger.settings.criterion.table.columns)
     for folder in folders:
         read = _read(ledger, runner, command, run, folder)
-        outputs = read.outputs
-        shared = [name for name, value in run.outputs.items() if name in outputs and value == value]
-        targeted = set(shared) & set(ledger.settings.criterion.table.columns)
-        if targeted and all(outputs[name] == run.outputs[name] for name in targeted):
-            return _gaining(run, read)
+        mended = _mended(run, read) if mending and read.status == "ok" else run
+        shared = (c for c, value in mended.outputs.items() if c in read.outputs and value == value)
+        targeted = required.intersection(shared)
+        if targeted and all(read.outputs[name] == mended.outputs[name] for name in targeted):
+            return _gaining(mended, read)
     return None
 
 
+def _mended(run: Run, read: Run) -> Run:
+    """Take each labelled array in place of columns that have its values and lost its labels."""
+    outputs, arrays = dict(run.outputs), dict(run.arrays)
+    for name in read.arrays.keys() - run.arrays.keys():
+        own = own_columns(run.outputs, name)
+        values = [value for value in own.values() if isinstance(value, float) and value == value]
+        if values and np.isin(values, read.arrays[name].values).all():
+            outputs = {column: value for column, value in outputs.items() if column not in own}
+            outputs |= own_columns(read.outputs, name)
+            arrays[name] = read.arrays[name]
+    return (
+        run if arrays.keys() == run.arrays.keys() else replace(run, outputs=outputs, arrays=arrays)
+    )
+
+
 def _gaining(run: Run, read: Run) -> Run:
-    """Return a run with the outputs and arrays that only another reading of it has."""
-    if read.outputs.keys() <= run.outputs.keys() and read.arrays.keys() <= run.arrays.keys():
+    """Return a run with the outputs and arrays that only another reading of it has.
+
+    An array that contradicts the run's columns, as after a correction, is left out.
+    """
+    outputs, arrays = dict(read.outputs), dict(read.arrays)
+    for name in read.arrays:
+        own = own_columns(run.outputs, name)
+        if any(value == value and outputs.get(c) != value for c, value in own.items()):
+            del arrays[name]
+            for column in own_columns(read.outputs, name):
+                del outputs[column]
+    if outputs.keys() <= run.outputs.keys() and arrays.keys() <= run.arrays.keys():
         return run
-    outputs = {**read.outputs, **run.outputs}
-    return replace(run, outputs=outputs, arrays={**read.arrays, **run.arrays})
+    return replace(run, outputs={**outputs, **run.outputs}, arrays={**arrays, **run.arrays})
 
 
 def _results(
@@ -153,6 +183,8 @@ def _results(
 def _merged(now: Run, result: Run, seen: Run) -> Run | None:
     """Return what a run becomes, if it changes. It was `seen` before its folders were read."""
     if now.status == "ok":
+        if now is seen or repr(now) == repr(seen):
+            return result
         fuller = _gaining(now, result) if seen.status == "ok" else now
         return None if fuller is now else fuller
     better = now.status == "pending" or result.status == "ok"
@@ -177,6 +209,7 @@ def _record(ledger: Ledger, runs: Iterable[Run]) -> list[Run]:
             records.append(held(run))
             changed.append(replace(run, status="withdrawn", error=stored.error))
         else:
+            records += overwritten(before, [run]) if stored.status == "ok" else []
             changed.append(run)
     ledger.correct(changed, records)
     return changed

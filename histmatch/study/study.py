@@ -177,8 +177,11 @@ class Study:
         return arrays.gathered(self._ledger.table(), self.targets)
 
     def array(self, name: str) -> pd.DataFrame:
-        """Return one array output: a row for each run, with its target's labels as the columns."""
-        return arrays.labelled(self._ledger.table(), self.targets, name)
+        """Return one array output: a row for each run, with its target's labels as the columns.
+
+        An output without a target has its own labels, and NaN where a run lacks one of them.
+        """
+        return arrays.labelled(self._ledger.table(), self._ledger.runs, self.targets, name)
 
     @property
     def coarse_runs(self) -> pd.DataFrame:
@@ -297,7 +300,7 @@ class Study:
             of any runs. Columns are matched by name, and NaN marks a failed run. A Series by run
             id will do for a single target, and ``{"y": "y.csv"}`` gives a file for each output.
             netCDF files and xarray's objects hold one run each, or have a dimension of runs;
-            ``{3: "out.nc"}`` gives a file its run id.
+            ``{3: "out.nc"}`` gives a file its run id, and ``{3: files}`` joins several in time.
         inputs
             The inputs, if they are in a table of their own.
         by_position
@@ -490,7 +493,9 @@ class Study:
             raise InputError(f"{path} is the study's own file; export to another.")
         table = self._ledger.table(coarse=coarse)
         if Path(path).suffix.lower() == ".nc":
-            return arrays.export_netcdf(table, self.targets, Path(path).expanduser())
+            return arrays.export_netcdf(
+                table, self._ledger.every, self.targets, Path(path).expanduser()
+            )
         write_table(table, path)
 
     def _repr_html_(self) -> str:

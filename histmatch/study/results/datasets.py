@@ -8,6 +8,7 @@ import numpy as np
 
 from histmatch._errors import InputError, listing
 from histmatch.problem.cf import axes_of_array, with_coordinates
+from histmatch.problem.cf_writing import restored
 from histmatch.problem.labelling import labelled
 from histmatch.problem.labels import Axis, Labelled, every_coordinate, meaningful
 from histmatch.problem.observation import PairingError
@@ -127,7 +128,7 @@ def _arrays(variable: Any, dim: object, count: int, *, targeted: bool) -> list[L
 def _labelled(variable: Any) -> Labelled:
     found = labelled(variable)
     assert found is not None
-    return found
+    return restored(found, variable.attrs)
 
 
 def _run_dimension(
