@@ -12,7 +12,7 @@ from histmatch._errors import InputError, check_count, check_number, warn
 from histmatch._types import Bools, Floats, Seed
 from histmatch.analysis._shared.draws import draw_cases
 from histmatch.analysis._shared.emulating import Emulated, emulated_names
-from histmatch.analysis._shared.sources import as_wave, criterion_of, good_runs
+from histmatch.analysis._shared.sources import as_wave, criterion_of, recorded
 from histmatch.matching.implausibility import THREE_SIGMA
 from histmatch.study.study import Study
 
@@ -54,8 +54,8 @@ class Observations:
 
 def untargeted(study: Study) -> list[str]:
     """Return the recorded numbers that vary, and have no target."""
-    targeted, values = criterion_of(study).table.positions, good_runs(study)[1]
-    names = [name for name in emulated_names(study, None) if name not in targeted]
+    targeted, values = criterion_of(study).table.positions, recorded(study)[1]
+    names = [name for name in emulated_names(study, None, quiet=True) if name not in targeted]
     return [name for name in names if values[name].nunique() > 1]
 
 

@@ -105,6 +105,7 @@ def forecast(
 ) -> Result:
     """Predict outputs over the region, whether or not they have a target."""
     from histmatch.analysis import propagate
+    from histmatch.analysis._propagation.result import flat_cases
 
     project, study = _opened(file, output, force)
     how: dict[str, Any] = {"outputs": outputs or None}
@@ -115,7 +116,9 @@ def forecast(
         n = n or (100 if over in ("prior", "region", "posterior") else None)
     result = propagate(study, over=_over(study, over, seed), n=n, seed=seed, **how)
     summary = result.summary()
-    return _shown(result, result.cases if output else summary, output, summary=records(summary))
+    return _shown(
+        result, flat_cases(result) if output else summary, output, summary=records(summary)
+    )
 
 
 def sensitivity(

@@ -1,10 +1,11 @@
 """Pictures of a study. Each takes `ax` or `fig` and returns it; none calls ``show``."""
 
-from histmatch.plot._arrays import field, series
+from histmatch.plot._arrays import series
 from histmatch.plot._cases import ecdf, histogram, scatter, spaghetti
 from histmatch.plot._cuts import cutoffs, progress, ruled_out
 from histmatch.plot._decisions import decision
 from histmatch.plot._emulators import slices, standardised_errors, validation
+from histmatch.plot._fields import field
 from histmatch.plot._lattice import compare_waves, marginals, nroy
 from histmatch.plot._observing import next_observations
 from histmatch.plot._outputs import output_densities, outputs

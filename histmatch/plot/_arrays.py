@@ -1,4 +1,4 @@
-"""Series and fields against their targets."""
+"""Series against their targets."""
 
 from typing import Any
 
@@ -6,22 +6,23 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from histmatch._errors import InputError
+from histmatch._types import Floats, Ints
 from histmatch.analysis._shared.sources import criterion_of
-from histmatch.analysis._views.arrays import compare
+from histmatch.analysis._views.arrays import Comparison, compare
 from histmatch.matching.wave import Wave
 from histmatch.plot._axes import band_name, calm_span, label_axis, time_axis, value_axis
-from histmatch.plot._colours import INK, PALE, TARGET, ordered
-from histmatch.plot._figures import axes, check_canvas, figure, finish, legend_above
+from histmatch.plot._colours import INK, PRIOR, TARGET, ordered
+from histmatch.plot._curves import Curves, curves_of
+from histmatch.plot._figures import axes, check_canvas, finish, legend_above
 from histmatch.plot._text import label
-from histmatch.problem.labels import say
 from histmatch.study.study import Study
 
 _MOST_BARS = 60
 _MOST_DRAWN = 4000  # points of each wave's curves; more only hide each other
+_MOST_SITES = 8
 
 
 def series(
@@ -33,91 +34,119 @@ def series(
 ) -> Axes:
     """Draw the runs of an array output as curves, by wave, with the acceptable values.
 
-    `output` defaults to the first array. Its labels place it on the x axis, or else `times`. An
-    array of several dimensions is laid out flat. Of a long one, only some runs are drawn.
+    `output` defaults to the first array. Its labels place it on the x axis, or else `times`.
+    Several sites' series each have a colour; of more than eight, those that the best run misses
+    most are drawn. Any other array of several dimensions is laid out flat. Of a long one, only
+    some runs are drawn.
     """
     check_canvas(ax=ax)
     found = compare(source, output)
-    value, low, high = (part.ravel() for part in (found.value, found.low, found.high))
-    own = found.axes[0] if len(found.axes) == 1 else None
-    axis = time_axis(own if times is None else times, len(value))
-    if len(axis) != len(value):
-        raise InputError(f"{found.name!r} has {len(value)} elements, but times has {len(axis)}.")
-    seen = [k for k in np.argsort(axis.places, kind="stable") if not np.isnan(value[k])]
-    x, value, low, high = (part[seen] for part in (axis.places, value, low, high))
-    runs, long = found.runs.reshape(len(found.runs), -1)[:, seen], len(seen) > _MOST_BARS
-    ax, colours = axes(ax, 9.5 if long else 7.6, 4.2), ordered(int(found.waves.max()))
-    keys: list[Any] = []
-    for wave in np.unique(found.waves).astype(int):
-        curves = runs[found.waves == wave][: int(np.clip(_MOST_DRAWN // len(x), 3, 100))]
-        lines = [np.column_stack([x, curve]) for curve in curves]
-        look: dict[str, Any] = {"lw": 0.5 if long else 0.8, "alpha": 0.7}
-        ax.add_collection(LineCollection(lines, colors=[colours[wave - 1]], **look))
-        keys.append(Line2D([], [], color=colours[wave - 1], label=f"wave {wave}"))
-    keys = keys[:: -(1 + (len(keys) - 1) // 4)][::-1]
-    keys += ax.plot(x, runs[found.row], color=INK, lw=1, label="best run", zorder=3)
-    tops, bottoms = runs.max(axis=1), runs.min(axis=1)
-    span = calm_span(np.append(tops, bottoms), [*value, *low, *high, *runs[found.row]])
-    style: dict[str, Any] = {"color": TARGET, "ms": 2 if long else 4, "mew": 0, "zorder": 4}
-    band: Any
-    if long:
-        band = ax.fill_between(
-            x, *np.clip([low, high], *span), color=TARGET, alpha=0.25, lw=0, zorder=2.5
+    curves = curves_of(found.axes if times is None else (time_axis(times, 0),))
+    if len(curves.axis) != found.value.size:
+        raise InputError(
+            f"{found.name!r} has {found.value.size} elements, but times has {len(curves.axis)}."
         )
+    sites, note = _observed_sites(found, curves)
+    shown = np.concatenate(list(sites.values()))
+    long = len(shown) > _MOST_BARS
+    ax = axes(ax, 9.5 if long else 7.6, 4.2)
+    runs = found.runs.reshape(len(found.runs), -1)[:, shown]
+    aims = [part.ravel()[shown] for part in (found.value, found.low, found.high)]
+    extremes = np.append(runs.max(axis=1), runs.min(axis=1))
+    span = calm_span(extremes, np.concatenate([*aims, runs[found.row]]))
+    several = len(sites) > 1
+    keys = _runs(ax, found, curves, list(sites.values()))
+    marks: list[Any] = []
+    for (site, rows), own in zip(sites.items(), colormaps["Dark2"](range(8)), strict=False):
+        x, best = curves.axis.places[rows], found.runs[found.row].ravel()[rows]
+        look: dict[str, Any] = {"lw": 1} if curves.joined else {"ls": "", "marker": "_", "ms": 14}
+        ax.plot(x, best, color=own if several else INK, zorder=3, **look)
+        marks = _target(ax, found, x, rows, own if several else TARGET, span if long else None)
+        if several:
+            keys.append(Line2D([], [], color=own, lw=3, label=label(site, 18, 1)))
+    ax.autoscale_view()
+    label_axis(ax, "x", curves.axis)
+    ax.set_ylabel(label(found.name, 40))
+    if source.targets[found.name].log:
+        ax.set(yscale="log", ylim=(aims[1].min() / 2, 2 * aims[2].max()))
+    else:
+        ax.set_ylim(span)
+        value_axis(ax, "y")
+    band = band_name(criterion_of(source))
+    marks[1].set_label(f"{band}, with scatter" if found.noisy else band)
+    keys += [Line2D([], [], color=INK, lw=1, label="best run"), *marks]
+    legend_above(ax, keys, 7 if long or len(keys) < 8 else 5, title=note)
+    return finish(ax)
+
+
+def _observed_sites(found: Comparison, curves: Curves) -> tuple[dict[str, Ints], str | None]:
+    """Return the observed elements of each curve to draw, and a remark if those are not all."""
+    misses = np.abs(found.misses.ravel())
+    seen = ~np.isnan(found.value.ravel())
+    sites = {site: rows[seen[rows]] for site, rows in curves.rows.items() if seen[rows].any()}
+    if len(sites) <= _MOST_SITES:
+        return sites, None
+    worst = sorted(sites, key=lambda site: -misses[sites[site]].max())[:_MOST_SITES]
+    note = f"The {_MOST_SITES} of {len(sites):,} series that the best run misses most"
+    return {site: rows for site, rows in sites.items() if site in worst}, note
+
+
+def _runs(ax: Axes, found: Comparison, curves: Curves, sites: list[Ints]) -> list[Any]:
+    """Draw some runs of each wave, and those that ended early. Return the legend's entries."""
+    count, x = sum(map(len, sites)), curves.axis.places
+    most = int(np.clip(_MOST_DRAWN // count, 3, 100))
+    waves = np.unique(found.waves).astype(int)
+    colours = ordered(int(waves.max()))
+    look: dict[str, Any] = {"lw": 0.5 if count > _MOST_BARS else 0.8, "alpha": 0.7}
+    groups = [(f"wave {k}", colours[k - 1], found.runs[found.waves == k]) for k in waves]
+    if len(sites) > 1:
+        # Colour tells the sites apart, so the runs are only a backdrop.
+        groups = [("runs", PRIOR, found.runs[::-1])]
+        look["alpha"] = 0.25
+    keys = [Line2D([], [], color=colour, label=name) for name, colour, _ in groups]
+    keys = keys[:: -(1 + (len(keys) - 1) // 4)][::-1]
+    for k, (_, colour, runs) in enumerate(groups):
+        flat = runs.reshape(len(runs), -1)[:most]
+        if curves.joined:
+            lines = [np.column_stack([x[rows], run[rows]]) for run in flat for rows in sites]
+            ax.add_collection(LineCollection(lines, colors=[colour], **look))
+        else:
+            beside = x[sites[0]] - 0.35 + 0.25 * (k + 0.5) / len(groups)
+            ax.plot(np.tile(beside, len(flat)), flat[:, sites[0]].ravel(), ".", ms=3, color=colour)
+    for run in found.ended.reshape(-1, len(x))[:most]:
+        for rows in (rows[np.isfinite(run[rows])] for rows in sites):
+            end: dict[str, Any] = {"marker": "x", "ms": 4, "markevery": [len(rows) - 1]}
+            if len(rows):
+                ax.plot(
+                    x[rows], run[rows], color=PRIOR, ls="--" if curves.joined else "", **look, **end
+                )
+    if len(found.ended):
+        keys.append(Line2D([], [], color=PRIOR, ls="--", marker="x", ms=4, label="ended early"))
+    return keys
+
+
+def _target(
+    ax: Axes,
+    found: Comparison,
+    x: Floats,
+    rows: Ints,
+    colour: Any,
+    span: tuple[float, float] | None,
+) -> list[Any]:
+    """Draw observations with bars, or with a band cut off at `span`. Return a key for each."""
+    value, low, high = (part.ravel()[rows] for part in (found.value, found.low, found.high))
+    style: dict[str, Any] = {"color": colour, "ms": 2 if span else 4, "mew": 0, "zorder": 4}
+    band: Any
+    if span:
+        ends = np.clip([low, high], *span)
+        band = ax.fill_between(x, *ends, color=colour, alpha=0.25, lw=0, zorder=2.5)
     else:
         reach = [np.where(np.isfinite(side), side, 0) for side in (value - low, high - value)]
         band = ax.errorbar(x, value, np.maximum(reach, 0), fmt="none", elinewidth=1, **style)
-    band.set_label(band_name(criterion_of(source)) + ", with scatter" * found.noisy)
-    for marker, rows in (
+    for marker, own in (
         ("^", np.isinf(high)),
         ("v", np.isinf(low)),
         ("o", np.isfinite(high - low)),
     ):
-        ax.plot(x[rows], value[rows], marker, **style)
-    ax.autoscale_view()
-    label_axis(ax, "x", axis)
-    ax.set_ylabel(label(found.name, 40))
-    if source.targets[found.name].log:
-        ax.set(yscale="log", ylim=(low.min() / 2, 2 * high.max()))
-    else:
-        ax.set_ylim(span)
-        value_axis(ax, "y")
-    legend_above(ax, [*keys, Line2D([], [], marker="o", ls="", label="target", **style), band], 7)
-    return finish(ax)
-
-
-def field(source: Study | Wave, output: str | None = None, *, fig: Figure | None = None) -> Figure:
-    """Draw maps of a field as observed, in the best run, and of their difference in sds.
-
-    Of more than two dimensions, the last two are drawn, where the best run misses most.
-    """
-    check_canvas(fig=fig)
-    found = compare(source, output, dimensions=2)
-    *others, down, across = found.axes
-    worst = np.unravel_index(np.nanargmax(np.abs(found.misses)), found.misses.shape)[:-2]
-    maps = [part[worst] for part in (found.value, found.runs[found.row], found.misses)]
-    if across.key == "lat" or down.key in ("lon", "x"):
-        down, across, maps = across, down, [part.T for part in maps]
-    rows, columns = (np.argsort(axis.places) for axis in (down, across))
-    maps = [part[np.ix_(rows, columns)] for part in maps]
-    fig = figure(fig, 11.5, 3.6)
-    cells = fig.subplots(1, 3, sharex=True, sharey=True)
-    both = np.array(maps[:2])
-    ends, most = np.nanquantile(both, [0.002, 0.998]), max(np.nanquantile(np.abs(maps[2]), 0.99), 3)
-    looks = [("viridis", *ends)] * 2 + [("RdBu_r", -most, most)]
-    titles = "Observed", f"Best run ({found.best})", "Run − observed"
-    meshes = []
-    for ax, values, (name, low, high), title in zip(cells, maps, looks, titles, strict=True):
-        colours = colormaps[name].with_extremes(bad=PALE)
-        where = across.places[columns], down.places[rows]
-        meshes.append(
-            ax.pcolormesh(*where, values, cmap=colours, vmin=low, vmax=high, rasterized=True)
-        )
-        ax.set_title(title, fontsize="medium")
-        ax.tick_params(labelsize="small")
-        label_axis(ax, "x", across)
-    label_axis(cells[0], "y", down)
-    where_ = f" at {say(tuple(others), map(int, worst))}" if others else ""
-    fig.colorbar(meshes[0], ax=cells[:2], label=label(found.name + where_, 30), extend="both")
-    fig.colorbar(meshes[2], ax=cells[2], label="Standard deviations", extend="both")
-    return finish(fig)
+        ax.plot(x[own], value[own], marker, **style)
+    return [Line2D([], [], marker="o", ls="", label="target", **style), band]

@@ -20,12 +20,14 @@ from histmatch.analysis._views.outputs import unit_point
 from histmatch.matching.implausibility import Criterion
 from histmatch.plot._colours import TARGET
 from histmatch.plot._text import label
+from histmatch.problem.dates import Dates, month_start
 from histmatch.problem.indexes import axis_of
 from histmatch.problem.inputs import Categorical, Input
 from histmatch.problem.labels import Axis
 from histmatch.problem.space import Space
 
 Side = Literal["x", "y"]
+_MOST_NAMES = 40
 
 
 def place(kind: Input, values: Any) -> Floats:
@@ -208,18 +210,43 @@ def time_axis(times: Any, count: int) -> Axis:
 def label_axis(ax: Axes, side: str, axis: Axis) -> None:
     """Name a side on which things stand at the `places` of an axis, and write its labels."""
     own = getattr(ax, f"{side}axis")
-    if isinstance(axis.index, pd.DatetimeIndex):  # matplotlib counts days too, from its epoch
-        zone, shift = axis.index.tz, dates.date2num(np.datetime64("1970-01-01"))  # type: ignore[no-untyped-call]
-        if not shift:
-            own.set_major_locator(found := dates.AutoDateLocator(zone, 3, 9))  # type: ignore[no-untyped-call]
-            own.set_major_formatter(dates.ConciseDateFormatter(found, zone))  # type: ignore[no-untyped-call]
-            return
-    if isinstance(axis.labels[0], str):
-        rows = np.unique(np.linspace(0, len(axis) - 1, 7).round().astype(int))
-        own.set_ticks(axis.places[rows], [label(axis.labels[k], 12, 2) for k in rows])
+    if axis.dated and _in_matplotlibs_days(axis):
+        zone = axis.index.tz  # type: ignore[attr-defined]
+        own.set_major_locator(found := dates.AutoDateLocator(zone, 3, 9))  # type: ignore[no-untyped-call]
+        own.set_major_formatter(dates.ConciseDateFormatter(found, zone))  # type: ignore[no-untyped-call]
+        return
+    if axis.dated:
+        own.set_ticks(*_model_ticks(axis))
+    elif axis.kind == "text":
+        rows = np.arange(0, len(axis), math.ceil(len(axis) / (_MOST_NAMES if side == "x" else 15)))
+        texts = [label(axis.labels[k], 24, 1) for k in rows]
+        crowded = len(texts) * (max(map(len, texts)) + 2) > 11 * ax.bbox.width / ax.figure.dpi
+        own.set_ticks(axis.places[rows], texts, rotation=90 if crowded and side == "x" else 0)
     elif axis.kind == "position":
         own.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     own.set_label_text(label(axis.name + " (days)" * (axis.kind == "duration"), 60))
+
+
+def _in_matplotlibs_days(axis: Axis) -> bool:
+    """Tell whether matplotlib counts these dates as their axis does. It has no year before 1."""
+    if axis.own_calendar or not isinstance(axis.index, pd.DatetimeIndex):
+        return False
+    shift = dates.date2num(np.datetime64("1970-01-01"))  # type: ignore[no-untyped-call]
+    return not shift and axis.index.year.min() >= 1000
+
+
+def _model_ticks(axis: Axis) -> tuple[Floats, list[str]]:
+    """Return a few ticks in a model's calendar: at whole years or months, or else at labels."""
+    first, last = int(axis.dates.month.min()), int(axis.dates.month.max())
+    if last - first < 3:
+        distinct = np.unique(axis.places, return_index=True)[1]
+        rows = distinct[:: math.ceil(len(distinct) / 4)]
+        return axis.places[rows], [axis.labels[k].replace("T", "\n") for k in rows]
+    steps = [1, 2, 3, 6, *(12 * k * 10**power for power in range(6) for k in (1, 2, 5))]
+    step = next(step for step in steps if last - first < 6 * step)
+    starts = [month_start(m) for m in range(first, last + 1) if (m + 12 * 1970) % step == 0]
+    texts = [str(int(start[:-6])) if step >= 12 else start[:-3] for start in starts]
+    return Dates.of(starts).days(axis.own_calendar), texts
 
 
 def calm_span(values: Floats, shown: Iterable[float]) -> tuple[float, float]:

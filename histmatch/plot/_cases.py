@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from histmatch._errors import InputError, check_count
-from histmatch._types import Floats
+from histmatch._types import Floats, Ints
 from histmatch.analysis._propagation.result import (
     Propagation,
     along,
@@ -17,11 +18,15 @@ from histmatch.analysis._propagation.result import (
     counted,
 )
 from histmatch.analysis._shared.checks import check_names, check_result, choose_outputs
+from histmatch.analysis._shared.simulator import comparable, own_labels
 from histmatch.plot._axes import input_axis, label_axis, time_axis, value_axis
 from histmatch.plot._colours import BLUE, INK, ORANGE, RED, SKY
+from histmatch.plot._curves import curves_of
 from histmatch.plot._figures import axes, check_canvas, figure, finish, legend_above
 from histmatch.plot._text import label
-from histmatch.problem.elements import array_name
+from histmatch.problem.elements import array_name, arrays_among
+from histmatch.problem.indexes import axis_of
+from histmatch.problem.labels import Axis
 
 
 def _marked(result: Propagation, highlight: Any) -> list[tuple[Any, str, str]]:
@@ -52,8 +57,10 @@ def _column(result: Propagation, name: str | None) -> "pd.Series[Any]":
     table = pd.concat([result.outputs, result.inputs], axis=1)
     if name is None:
         name = choose_outputs(result.outputs.columns, None)[0]
-    if name not in table and name in map(array_name, result.outputs.columns):
-        raise InputError(f"{name!r} is an array; name an element, as in '{name}[0]'.")
+    if name not in table and (own := arrays_among(result.outputs.columns).get(name)):
+        raise InputError(f"{name!r} is an array; name an element, as in {own[0]!r}.")
+    if name in result.outputs:
+        comparable(result.outputs[[name]], named=True)
     if name not in table and array_name(name) in map(array_name, result.outputs.columns):
         return table[chosen_outputs(result, name)[0]].rename(name)
     return table[check_names("input or output", [name], list(table.columns))[0]]
@@ -164,6 +171,56 @@ def scatter(
     return _finish(ax, result, len(usual), keys)
 
 
+def _evenly(rows: Ints, most: int) -> Ints:
+    return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(int)]
+
+
+def _own_steps(
+    ax: Axes, result: Propagation, name: str, marked: list[tuple[Any, str, str]], most: int
+) -> Axes:
+    """Draw each case's curve at its own labels."""
+    curves = result.outputs[name].dropna()
+    cases = _evenly(curves.index[counted(result)[curves.index]].to_numpy(), most)
+    groups = [(cases, {"color": BLUE, "lw": 0.6, "alpha": 0.25})]
+    groups += [(ids, {"color": colour, "lw": 1.4}) for ids, colour, _ in marked]
+    for ids, style in groups:
+        for curve in curves[curves.index.isin(ids)]:
+            ax.plot(axis_of(curve.index).places, curve.to_numpy(), **style)
+    label_axis(ax, "x", axis_of(curves.iloc[0].index))
+    ax.set_ylabel(label(name, 40))
+    keys = [Line2D([], [], color=colour, label=words) for _, colour, words in marked]
+    return _finish(ax, result, len(cases), keys)
+
+
+def _by_labels(
+    ax: Axes,
+    result: Propagation,
+    columns: list[str],
+    axis: Axis,
+    marked: list[tuple[Any, str, str]],
+    most: int,
+) -> Axes:
+    """Draw a labelled array: a curve for each case and site, or a dot for each station."""
+    curves, values = curves_of((axis,)), result.outputs[columns].astype(float)
+    usable = values.index[counted(result) & values.notna().any(axis=1)]
+    cases = _evenly(usable.to_numpy(), most)
+    palette = colormaps["Dark2"](range(8))
+    named = 1 < len(curves.rows) <= len(palette)
+    form = "-" if curves.joined else "."
+    keys = [Line2D([], [], color=colour, label=words) for _, colour, words in marked]
+    for k, (site, rows) in enumerate(curves.rows.items()):
+        x, own = curves.axis.places[rows], values.iloc[:, rows]
+        ax.plot(x, own.loc[cases].T, form, color=palette[k] if named else BLUE, lw=0.6, alpha=0.25)
+        for ids, colour, _ in marked:
+            ax.plot(x, own.loc[ids].T, form, color=colour, lw=1.4, zorder=3)
+        if named:
+            keys.append(Line2D([], [], color=palette[k], label=label(site, 18, 1)))
+    value_axis(ax, "y", 6)
+    label_axis(ax, "x", curves.axis)
+    ax.set_ylabel(label(array_name(columns[0]), 40))
+    return _finish(ax, result, len(cases), keys)
+
+
 def spaghetti(
     result: Propagation,
     *outputs: str,
@@ -178,12 +235,17 @@ def spaghetti(
     coordinates of a path. Two with `times` are a path through time, in three dimensions.
     """
     marked, most = _marked(result, highlight), check_count("max_cases", max_cases)
-    columns = list(result.outputs.columns)
-    known = list(dict.fromkeys(array_name(c) for c in columns if array_name(c) != c))
+    uneven = own_labels(result.outputs)
+    known = [*arrays_among(result.outputs.columns), *uneven]
     if not known:
         raise InputError("no output is an array; hm.plot.histogram shows single numbers.")
     names = check_names("array output", outputs or known[:1], known)
+    if len(names) == 1 and times is None and names[0] in uneven:
+        return _own_steps(_canvas(ax), result, names[0], marked, most)
+    comparable(result.outputs[[name for name in names if name in uneven]], named=True)
     arrays = [along(result, name) for name in names]
+    if len(names) == 1 and times is None and (own := arrays[0][1]) is not None:
+        return _by_labels(_canvas(ax), result, arrays[0][0], own, marked, most)
     parts: list[Floats] = [result.outputs[own].to_numpy(float) for own, _ in arrays]
     if timed := times is not None or len(parts) == 1:
         axis = time_axis(arrays[0][1] if times is None else times, parts[0].shape[1])
@@ -200,7 +262,7 @@ def spaghetti(
         return ax.plot(*joined.transpose(1, 0, 2).reshape(len(parts), -1), **style)[0]
 
     usable = np.flatnonzero(counted(result) & np.isfinite(curves).all(axis=1).any(axis=1))
-    rows = usable[np.linspace(0, len(usable) - 1, min(most, len(usable))).round().astype(int)]
+    rows = _evenly(usable, most)
     for row in rows:
         ax.plot(*curves[row], color=BLUE, lw=0.6, alpha=0.25)
     index = result.inputs.index

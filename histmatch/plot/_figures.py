@@ -86,11 +86,13 @@ def legend(fig: Figure, handles: Sequence[Any], across: int = 3, title: str | No
         )
 
 
-def legend_above(ax: Axes, handles: Sequence[Any], across: int = 3) -> None:
+def legend_above(
+    ax: Axes, handles: Sequence[Any], across: int = 3, title: str | None = None
+) -> None:
     """Put a legend above one panel."""
     if handles:
         where: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
-        ax.legend(handles=handles, ncols=across, **where, **_LEGEND)
+        ax.legend(handles=handles, ncols=across, title=title, **where, **_LEGEND)
 
 
 def finish(drawn: _Drawn) -> _Drawn:

@@ -1,5 +1,6 @@
 """Envelopes of what a posterior predicts."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,31 +11,38 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from histmatch._errors import InputError, InputTypeError
-from histmatch._types import Floats
+from histmatch._types import Ints
+from histmatch.analysis._shared.arrays import axes_named
 from histmatch.plot._axes import label_axis, time_axis, value_axis
 from histmatch.plot._colours import REGION, TARGET
+from histmatch.plot._curves import Curves, curves_of
 from histmatch.plot._figures import finish, legend, panels
 from histmatch.plot._text import label
-from histmatch.problem.elements import parent_name
+from histmatch.problem.elements import arrays_among, element_index
+from histmatch.problem.labels import Axes, positions
+
+_MOST_SITES = 12
 
 
 def predictive(result: pd.DataFrame, *, times: Any = None, fig: Figure | None = None) -> Figure:
-    """Draw the table from `histmatch.analysis.predictive`, with a panel for each output.
+    """Draw the table from `histmatch.analysis.predictive`, with a panel for each output or site.
 
     `times` places the elements of array outputs on the x axis. A named Series labels it too.
     """
     if not isinstance(result, pd.DataFrame) or "median" not in result:
         raise InputTypeError("expected the table that hm.analysis.predictive returns.")
     levels = [name[4:] for name in result.columns if name.startswith("low ")]
-    groups = list(result.groupby(result.index.map(parent_name), sort=False))
-    labels = result.attrs.get("labels", {})
+    groups = list(_panels(result, times))
     fig, grid = panels(fig, len(groups), across=3, size=(3.4, 2.6))
     shades = np.linspace(0.45, 0.15, len(levels))
-    for ax, (name, part) in zip(grid, groups, strict=True):
+    for ax, (name, part, curves, rows) in zip(grid, groups, strict=True):
         lone = len(part) == 1
-        axis = time_axis(labels.get(name) if times is None else times, 0)
-        at = _places(str(name), part.index, None if lone or not len(axis) else axis.places)
-        band, wide = (part.iloc[[0, 0]], np.array([-0.3, 0.3])) if lone else (part, at)
+        at = curves.axis.places[rows]
+        band, wide = part, at
+        if lone or not curves.joined:
+            # Each value has a box of its own, and NaN parts it from the next.
+            band = part.iloc[np.repeat(np.arange(len(part)), 3)]
+            wide = ((0 if lone else at[:, None]) + np.array([-0.3, 0.3, np.nan])).ravel()
         for level, shade in reversed(list(zip(levels, shades, strict=True))):
             ends = band[f"low {level}"], band[f"high {level}"]
             ax.fill_between(wide, *ends, color=_tint(shade), lw=0)
@@ -50,7 +58,7 @@ def predictive(result: pd.DataFrame, *, times: Any = None, fig: Figure | None = 
         if lone:
             ax.set(xlim=(-1, 1), xticks=[])
         else:
-            label_axis(ax, "x", axis if len(axis) else time_axis(None, 1))
+            label_axis(ax, "x", curves.axis)
         ax.set_ylabel(label(name, 24, 2))
         value_axis(ax, "y")
     keys: list[Any] = [Line2D([], [], color=REGION, label="median")]
@@ -66,10 +74,32 @@ def _tint(strength: float) -> tuple[float, float, float]:
     return red, green, blue
 
 
-def _places(name: str, elements: pd.Index, x: Floats | None) -> Floats:
-    """Return where each element lies: by its index, so that gaps in the data stay gaps."""
-    indices = [element[len(name) + 1 : -1] for element in elements]
-    at = np.array([int(i) if i.isdecimal() else k for k, i in enumerate(indices)])
-    if x is not None and len(x) <= at.max():
-        raise InputError(f"times needs a value for all {at.max() + 1} elements of {name!r}.")
-    return np.asarray(at if x is None else x[at])
+def _panels(result: pd.DataFrame, times: Any) -> Iterator[tuple[str, pd.DataFrame, Curves, Ints]]:
+    """Yield each panel's name and rows of the table, with their layout and their places in it."""
+    parents = {c: name for name, own in arrays_among(result.index).items() for c in own}
+    for key, part in result.groupby(result.index.map(lambda c: parents.get(c, c)), sort=False):
+        name = str(key)
+        axes, elements = _axes(name, part.index, result.attrs.get("labels", {}).get(name))
+        if times is not None and len(part) > 1:
+            axes = (time_axis(times, 0),)
+            if len(axes[0]) <= elements.max():
+                count = elements.max() + 1
+                raise InputError(f"times needs a value for all {count} elements of {name!r}.")
+        curves, part = curves_of(axes), part.set_axis(elements)
+        sites = {site: rows[np.isin(rows, elements)] for site, rows in curves.rows.items()}
+        shown = [site for site, rows in sites.items() if len(rows)]
+        for site in shown[:: -(-len(shown) // _MOST_SITES)]:
+            yield f"{name}, {site}" if site else name, part.loc[sites[site]], curves, sites[site]
+
+
+def _axes(name: str, columns: pd.Index, axes: Axes | None) -> tuple[Axes, Ints]:
+    """Return an output's axes, and where among their elements its rows lie, so gaps stay gaps."""
+    indices = [element_index(column) for column in columns]
+    if axes:
+        return axes, np.asarray(np.ravel_multi_index(np.transpose(indices), tuple(map(len, axes))))
+    if len(indices[0]) == 1:
+        elements = np.ravel(indices)
+        return (positions(elements.max() + 1),), elements
+    labelled = not indices[0] and columns[0] != name
+    found = axes_named(list(columns)) if labelled else (positions(len(columns)),)
+    return found, np.arange(len(columns))

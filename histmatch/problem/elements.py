@@ -1,6 +1,8 @@
 """The names of an array's elements, which are the columns of a table of runs."""
 
 import re
+from collections import defaultdict
+from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
@@ -37,6 +39,15 @@ def array_name(column: str) -> str:
         if column[-1:] == "]" and (match := _LABELLED.fullmatch(column))
         else parent_name(column)
     )
+
+
+def arrays_among(columns: Iterable[str]) -> dict[str, list[str]]:
+    """Return the columns of each array. A lone name with brackets, as ``Q[m3/s]``, is no array."""
+    found = defaultdict(list)
+    for column in columns:
+        if (name := array_name(column)) != column:
+            found[name].append(column)
+    return {name: own for name, own in found.items() if len(own) > 1 or element_index(own[0])}
 
 
 def bare_label(column: str) -> str:

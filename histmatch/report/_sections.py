@@ -19,11 +19,15 @@ from histmatch._words import about, percent, portion
 from histmatch.analysis._observing import untargeted
 from histmatch.analysis._shared.sources import criterion_of
 from histmatch.analysis._shared.subject import ALL_UP_TO, Subject
+from histmatch.analysis._views.arrays import geographic
+from histmatch.plot._curves import curves_of
 from histmatch.plot._outputs import spaced
 from histmatch.problem.elements import array_name
 from histmatch.problem.inputs import Uniform
+from histmatch.problem.records import ended_early
 from histmatch.problem.space import Space
 from histmatch.problem.target_table import TargetTable
+from histmatch.problem.targets import axes_in
 from histmatch.report._blocks import Block, Section, Table, Text, picture
 from histmatch.study.storage.settings import encode_settings
 from histmatch.study.study import Study, ledger_of
@@ -33,6 +37,7 @@ _MOST_SERIES, _MOST_MARGINALS = 6, 30
 _SLOW = "{} takes minutes for so large a study, and is left out. hm.{}(study) gives it."
 _LIBRARIES = ("numpy", "scipy", "pandas", "scikit-learn", "numba", "matplotlib")
 _MOST_CANDIDATES = 24
+_MOST_SITES = 30
 
 
 def verdict(study: Study) -> Iterator[Block]:
@@ -140,13 +145,12 @@ def outputs(study: Study) -> Iterator[Block]:
     if (study.runs["status"] == "ok").any():
         caption = "Later waves' runs should close in on the targets."
         for name in arrays[:_MOST_SERIES]:
-            if (
-                min(np.shape(study.targets[name].low)[-2:]) > 3
-                and np.ndim(study.targets[name].low) > 1
-            ):
+            axes = axes_in(study.targets[name])
+            gridded = len(axes) > 1 and min(map(len, axes[-2:])) > 3
+            if gridded or geographic(axes):
                 said = "A good run differs from the observations by noise alone."
                 yield picture(f"Maps of {name}", said, partial(plot.field, study, name))
-            else:
+            if not gridded or 1 < len(curves_of(axes).rows) <= _MOST_SITES:
                 yield picture(f"Runs of {name}", caption, partial(plot.series, study, name))
         if len(arrays) < len(study.targets):
             yield picture("Runs by wave", caption, partial(plot.outputs, study))
@@ -210,6 +214,11 @@ def observing(study: Study) -> Iterator[Block]:
 def failures(study: Study) -> Iterator[Block]:
     """List the runs that failed."""
     failed = study.runs.loc[lambda runs: runs["status"] == "failed"]
+    if ended := sum(map(ended_early, failed["error"])):
+        yield Text(
+            f"In {ended:,} of these runs a curve ended before its last observation. They rule "
+            "nothing out; with beyond='hold' in its target, such a curve keeps its last value."
+        )
     if len(failed):
         errors = pd.DataFrame(Counter(failed["error"]).most_common(), columns=["Error", "Runs"])
         yield Table.of("Errors", errors)

@@ -224,7 +224,7 @@ def test_failed_runs_are_counted_aloud():
         (normal, {"sampler": S.Gibbs({"a": lambda t, rng: t.a * np.nan})}, "drew NaN"),
         (normal, {"sampler": S.MetropolisHastings(lambda t, _: t, lambda t, _: t * np.nan)}, "NaN"),
         (lambda a: {"x": a}, {"data": {"y": 1.0}, "sd": 1}, "'y'"),
-        (lambda a: [a, a], {"data": [1, 2, 3], "sd": 1}, "length 2"),
+        (lambda a: [a, a], {"data": [1, 2, 3], "sd": 1}, "value 2 of 3"),
         (lambda a: np.nan, {"data": 1.0, "sd": 1}, "every start"),
         (lambda a: a, {"data": 1.0, "sd": 0}, "above 0"),
     ],

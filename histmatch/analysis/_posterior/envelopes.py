@@ -16,7 +16,8 @@ from histmatch._errors import (
 from histmatch._types import Floats, Seed
 from histmatch.analysis._posterior.fit import Fit, with_errors
 from histmatch.analysis._posterior.result import MOST_DRAWS, Posterior, origin_of
-from histmatch.analysis._shared.cheap_model import Model
+from histmatch.analysis._shared.arrays import partly_missing
+from histmatch.analysis._shared.cheap_model import every_output
 from histmatch.analysis._shared.checks import check_result
 from histmatch.analysis._shared.draws import doubt_of
 from histmatch.analysis._shared.emulating import Emulated
@@ -90,19 +91,27 @@ def predictive(
     if model is None and isinstance(origin, Wave):
         targets = state_of(origin).scorer.criterion.table
         names, values = targets.columns, _emulate(origin, draws, rng, noisy=noisy)
-    else:
-        own = origin if model is None and isinstance(origin, Fit) else None
-        with own.model if own else Model(model, source.space, (), options) as runs:
+    elif model is None and isinstance(origin, Fit):
+        with origin.model as runs:
             values = runs(columns, rng.integers(2**31, size=len(draws)))
         names, failed = runs.outputs, np.isnan(values).any(axis=1)
         if failed.all():
             raise SimulatorError(f"the model failed for every draw: {runs.error}.")
         if failed.any():
             warn(f"The envelopes leave out {failed.sum()} failed runs, such as: {runs.error}.")
-        if own:
-            targets = own.table
-            values = own.errors(values, columns, rng) if noisy else values
-        values = values[~failed]
+        targets = origin.table
+        values = (origin.errors(values, columns, rng) if noisy else values)[~failed]
+    else:
+        seeds = rng.integers(2**31, size=len(draws))
+        outputs, failures = every_output(model, draws[source.space.names], seeds, options)
+        if failures:
+            warn(
+                f"The envelopes leave out {len(failures)} failed runs where they gave no value, "
+                f"such as: {failures[0]}."
+            )
+        else:
+            warn(*partly_missing(outputs))
+        names, values = tuple(outputs.columns), outputs.to_numpy(float)
     warn(*(() if prior else doubt_of(source)[1]))
     table = _envelopes(names, values, shares, targets)
     how = "emulated" if model is None and isinstance(origin, Wave) else "simulated"
@@ -130,14 +139,15 @@ def _emulate(wave: Wave, draws: pd.DataFrame, rng: np.random.Generator, *, noisy
 def _envelopes(
     names: Sequence[str], values: Floats, levels: Floats, targets: TargetTable | None
 ) -> pd.DataFrame:
-    table = {"median": np.median(values, axis=0)}
+    draws = pd.DataFrame(values)
+    table = {"median": draws.median().to_numpy()}
     for level in levels:
-        low, high = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        low, high = draws.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
         table |= {f"low {100 * level:g}%": low, f"high {100 * level:g}%": high}
     if targets is not None:
         table["observed"] = np.where(targets.low == targets.high, targets.low, np.nan)
     found = pd.DataFrame(table, index=pd.Index(names, name="output"))
     if targets is not None and targets.axes:
         found["label"] = list(map(targets.label, names))
-        found.attrs["labels"] = {n: axes[0] for n, axes in targets.axes.items() if len(axes) == 1}
+        found.attrs["labels"] = dict(targets.axes)
     return found

@@ -11,6 +11,7 @@ from histmatch._types import Floats
 from histmatch.analysis._shared.cheap_model import Model
 from histmatch.analysis._shared.simulator import BARE
 from histmatch.matching.implausibility import Criterion
+from histmatch.problem.cf import with_coordinates
 from histmatch.problem.designs import farthest_first
 from histmatch.problem.inputs import Input
 from histmatch.problem.space import Space
@@ -40,6 +41,7 @@ class Fit:
         covariance: Any,
         options: Mapping[str, Any],
     ) -> None:
+        data = with_coordinates(data) if hasattr(data, "data_vars") else data
         data = dict(data.items()) if isinstance(data, Mapping | pd.DataFrame) else {BARE: data}
         sds = (
             dict(sd.items()) if isinstance(sd, Mapping | pd.DataFrame) else dict.fromkeys(data, sd)

@@ -19,21 +19,22 @@ from histmatch._errors import (
 from histmatch._types import Floats, Ints, Seed
 from histmatch._words import percent
 from histmatch.analysis._propagation import files, order
+from histmatch.analysis._shared.arrays import axes_named, differing, partly_missing, titles_among
 from histmatch.analysis._shared.checks import Outputs, check_share, choose_outputs
 from histmatch.analysis._shared.simulator import (
     BARE,
     as_numbers,
+    comparable,
     open_runner,
     outputs_table,
+    own_labels,
     simulate,
 )
-from histmatch.problem.elements import bare_label, element_index
-from histmatch.problem.indexes import axis_of
+from histmatch.problem.elements import array_name, element_index
 from histmatch.problem.labels import Axis
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space, as_space
 from histmatch.problem.targets import Target, labels_of
-from histmatch.problem.titles import titles_of
 from histmatch.tables import write_table
 
 
@@ -47,12 +48,13 @@ class Propagation:
         The inputs.
     inputs, outputs
         Tables by case. An array has a column for each element, and NaN marks a missing output.
+        One whose labels differ between cases is a single column, with a Series in each cell.
     over
         The distribution of the inputs, in words.
     emulator_share
         For emulated outputs, the share of each one's variance that is the emulator's uncertainty.
     notes
-        The warnings that were given about the emulators.
+        The warnings that were given about the emulators, and about arrays that cases lack.
     """
 
     space: Space
@@ -129,7 +131,7 @@ class Propagation:
         confidence = check_share("confidence", confidence)
         resamples = check_count("resamples", resamples, least=100, most=1_000_000)
         values, rng, rows = _numbers(self, outputs), np.random.default_rng(seed), {}
-        if missing := int(values.isna().sum().max()):
+        if missing := int(values.dropna(axis=1, how="all").isna().sum().to_numpy().max(initial=0)):
             warn(
                 f"{missing} of {len(values)} cases have no result. The statistic describes only "
                 "the others, and is biased if failure depends on the inputs; try rerun."
@@ -191,7 +193,8 @@ class Propagation:
         for name, rank, worst in (("low", found[0], -np.inf), ("high", found[1], np.inf)):
             ordered = np.sort(np.where(np.isnan(values), worst, values), axis=0)
             limits[name] = ordered[rank - 1] if 1 <= rank <= n else worst
-        if np.isinf(limits.to_numpy()).sum() > len(limits) * (side != "both"):
+        filled = limits[table.notna().any()]
+        if np.isinf(filled.to_numpy()).sum() > len(filled) * (side != "both"):
             warn("so many cases have no result that a limit is infinite; try rerun.")
         return limits.assign(missing=table.isna().sum())
 
@@ -211,7 +214,7 @@ class Propagation:
             known: dict[str, Any] = {"bare_name": self._bare_name, "targets": self._targets}
             with open_runner(simulator, self.space, options, **known) as runner:
                 seeds = self._details.loc[chosen, "case_seed"].tolist()
-                for run in simulate(runner, self.inputs.loc[chosen], seeds):
+                for run in simulate(runner, self.inputs.loc[chosen], seeds, self._targets):
                     runs.append(run)
         except (KeyboardInterrupt, SimulatorError) as error:
             if not runs:
@@ -221,27 +224,32 @@ class Propagation:
         details.loc[ids, "status"] = [run.status for run in runs]
         details.loc[ids, "error"] = np.array([run.error for run in runs], dtype=object)
         kept = self.outputs.drop(index=ids).dropna(how="all")
-        parts = [p.dropna(axis=1, how="all") for p in (kept, outputs_table(runs, self.space))]
-        outputs = pd.concat([part for part in parts if part.size] or [pd.DataFrame()])
+        rows = _rows(kept) | {run.id: run.outputs for run in runs}
+        outputs = outputs_table(rows, self.space).reindex(details.index)
+        outputs = outputs.loc[:, outputs.notna().any().groupby(array_name).transform("any")]
         if failed := [run for run in runs if run.status == "failed"]:
             first = min(failed, key=lambda run: run.id)
             message = f"{len(failed)} of {len(runs)} cases failed. Case {first.id}: {first.error}"
             if outputs.empty:
                 raise SimulatorError(message)
             warn(message)
-        return replace(self, outputs=outputs.reindex(details.index), _details=details)
+        result = replace(self, outputs=outputs, _details=details)
+        earlier, remarks = _remarks(self), _remarks(result)
+        warn(*remarks)
+        return replace(result, notes=(*(n for n in self.notes if n not in earlier), *remarks))
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the cases to a ``.csv``, ``.tsv``, ``.json``, ``.xlsx`` or ``.parquet`` file."""
         emulated = int(self.emulator_share is not None)
         facts = {"drawn_over": self.over, "worth": self._worth, "emulated": emulated}
-        write_table(pd.concat([self.cases, pd.DataFrame(facts, self.inputs.index)], axis=1), path)
+        table = pd.concat([flat_cases(self), pd.DataFrame(facts, self.inputs.index)], axis=1)
+        write_table(table, path)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str], space: Space | Mapping[str, Any]) -> "Propagation":
         """Read exported cases, to which outputs may have been added, or any table of cases."""
         space = as_space(space)
-        return cls(space, *files.read(path, space))
+        return cls(space, **files.read(path, space))
 
     def __repr__(self) -> str:
         counts = self._details["status"].value_counts()
@@ -258,8 +266,8 @@ class Propagation:
             lines.append(
                 f"{share} of the inputs' spread is the emulators' doubt about the targets."
             )
-        if self.outputs.size:
-            table = self.summary().rename(index=titles_of(self._targets))
+        if self.outputs.shape[1] > len(own_labels(self.outputs)):
+            table = self.summary().rename(index=titles_in(self))
             lines.append(table.to_string(float_format="{:.4g}".format, max_rows=20))
         return "\n".join([*lines, *self.notes])
 
@@ -269,28 +277,54 @@ def counted(result: Propagation) -> "pd.Series[bool]":
     return result._details["drawn_by"] != "median"
 
 
+def _rows(outputs: pd.DataFrame) -> dict[int, Mapping[str, Any]]:
+    """Return each case's outputs: those that it has, and the gaps that all cases have."""
+    held = (outputs.notna() | outputs.isna().all()).to_numpy()
+    rows = zip(outputs.index.tolist(), outputs.to_numpy(object), held, strict=True)
+    return {k: dict(zip(outputs.columns[own], row[own], strict=True)) for k, row, own in rows}
+
+
+def _remarks(result: Propagation) -> list[str]:
+    """Say which outputs of the successful cases cannot be summarised, or only in part."""
+    good = result.outputs[result._details["status"] == "ok"]
+    return [*map(differing, own_labels(good)), *partly_missing(good)]
+
+
+def flat_cases(result: Propagation) -> pd.DataFrame:
+    """Return the cases as a file can hold them, with the labels of the targets' elements."""
+    if uneven := own_labels(result.outputs):
+        warn(f"{listing(uneven)} is left out of the file: {differing(uneven[0])}")
+    labels = pd.DataFrame(files.labels_column(result._targets, len(result.inputs)))
+    labels = labels.set_axis(result.inputs.index[: len(labels)])
+    return pd.concat([result.cases.drop(columns=uneven), labels], axis=1)
+
+
+def titles_in(result: Propagation) -> dict[str, str]:
+    """Return the name by its labels of each column that is an element of a target."""
+    return titles_among(result.outputs.columns, result._targets)
+
+
 def chosen_outputs(result: Propagation, outputs: Outputs) -> list[str]:
     """Return the columns that are named, by position or by label."""
-    return choose_outputs(result.outputs.columns, outputs, titles_of(result._targets))
+    return choose_outputs(result.outputs.columns, outputs, titles_in(result))
 
 
 def along(result: Propagation, name: str) -> tuple[list[str], Axis | None]:
-    """Return an array's columns, in the order of their dates or coordinates if they have any."""
-    columns, titles = chosen_outputs(result, name), titles_of(result._targets)
+    """Return an array's columns, and their dates or coordinates if they have any."""
+    columns, titles = chosen_outputs(result, name), titles_in(result)
     named = [titles.get(column, column) for column in columns]
-    texts = pd.Index([bare_label(title) for title in named])
-    if any(map(element_index, named)) or texts.str.contains(",").any():
+    if any(map(element_index, named)):
         return columns, None
-    numbers = pd.to_numeric(texts.str.removesuffix(" days").tolist(), errors="coerce")
-    labels = texts if np.isnan(numbers).any() else pd.Index(numbers)
+    axis = axes_named(named)[0]
     own = labels_of(result._targets[name]) if name in result._targets else None
-    rows = np.argsort(axis_of(labels).places, kind="stable")
-    return [columns[k] for k in rows], axis_of(labels[rows], own[0].name if own else "")
+    if own and len(own) == 1:
+        axis = replace(axis, name=own[0].name, calendar=own[0].calendar)
+    return columns, axis
 
 
 def _numbers(result: Propagation, outputs: Outputs) -> pd.DataFrame:
-    names = chosen_outputs(result, outputs)
-    return as_numbers(result.outputs.loc[counted(result), names])
+    table = result.outputs.loc[counted(result), chosen_outputs(result, outputs)]
+    return as_numbers(comparable(table, named=outputs is not None))
 
 
 def sample_of(result: Propagation, outputs: Outputs) -> tuple[pd.DataFrame, pd.DataFrame, float]:

@@ -22,10 +22,11 @@ def objective_of(source: Study | Wave, judge: Judge, name: str) -> Objective:
     variation = judge.variation
     if name in variation.design and not isinstance(variation.design[name], Categorical):
         return lambda designs: designs[name].to_numpy(dtype=float)
-    if emulated_names(source, name) != [name]:
-        raise InputError(f"the objective must be one number, such as {name + '[0]'!r}.")
+    meant = emulated_names(source, name)
+    if len(meant) > 1:
+        raise InputError(f"the objective must be one number, such as {meant[0]!r}.")
     model, draws = (
-        Emulated(source, [name], near=True),
+        Emulated(source, meant, near=True),
         variation.draws(16, np.random.default_rng(0)),
     )
 

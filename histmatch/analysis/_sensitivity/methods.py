@@ -21,19 +21,23 @@ from histmatch.analysis._propagation.monte_carlo import propagate
 from histmatch.analysis._propagation.result import Propagation, sample_of
 from histmatch.analysis._sensitivity import dvars, variance
 from histmatch.analysis._sensitivity.result import Sensitivity, tabulate
+from histmatch.analysis._shared.arrays import differing, titles_among
 from histmatch.analysis._shared.checks import Outputs, check_share, choose_outputs
 from histmatch.analysis._shared.draws import draw_cases, is_prior
 from histmatch.analysis._shared.emulating import Emulated, emulated_names
 from histmatch.analysis._shared.simulator import (
     RESERVED,
     as_numbers,
+    comparable,
     open_runner,
     outputs_table,
+    own_labels,
     simulate,
 )
-from histmatch.analysis._shared.sources import as_wave, behind, good_runs, space_of
+from histmatch.analysis._shared.sources import as_wave, behind, recorded, space_of
 from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.designs import MOST_POINTS
+from histmatch.problem.elements import arrays_among
 from histmatch.problem.space import Space, cube_of
 from histmatch.study.study import Study
 
@@ -132,14 +136,23 @@ def _sobol_of_function(
     options: Mapping[str, Any],
 ) -> Sensitivity:
     size, dim, tables = _batch_size(n), len(space), []
+    left_out: dict[str, str] = {}
     with open_runner(simulator, space, options) as runner:
         for _ in range(variance.BATCHES):
             points = space.from_unit(variance.sobol_design(dim, size, rng).reshape(-1, dim))
             # The seed is one more input, or the noise would be added to every total index.
             seeds = rng.integers(2**31, size=(2, size))[[0] + [1] * (dim + 1)].ravel()
             runs = list(simulate(runner, points, seeds.tolist()))
-            table = outputs_table(runs, space)
+            table = outputs_table({run.id: run.outputs for run in runs}, space)
             table = table[choose_outputs(table.columns, outputs)] if table.size else table
+            left_out |= {name: differing(name) for name in own_labels(table)}
+            table = comparable(table, named=outputs is not None)
+            if all(run.status == "ok" for run in runs):
+                for name, own in arrays_among(table.columns).items():
+                    partial = table[own].columns[table[own].isna().any()]
+                    if 0 < len(partial) < table.shape[1]:
+                        table = table.drop(columns=partial)
+                        left_out[name] = f"What some runs lack of {name!r} is left out."
             if lacking := int(table.isna().any(axis=1).sum()) if table.size else len(runs):
                 why = next((run.error for run in runs if run.error), "an output is missing")
                 raise SimulatorError(
@@ -147,11 +160,11 @@ def _sobol_of_function(
                     "are not independent; use method='correlation_ratio', or mend the simulator."
                 )
             tables.append(table)
-    values = as_numbers(pd.concat(tables, ignore_index=True))
+    values = as_numbers(pd.concat(tables, ignore_index=True, join="inner"))
     pages = values.to_numpy().reshape(variance.BATCHES, dim + 2, size, -1)
     indices = variance.sobol(lambda k: pages[k], confidence)
     table, notes = tabulate([str(name) for name in values], space.names, indices)
-    return Sensitivity(table, "sobol", "the prior", None, tuple(notes))
+    return Sensitivity(table, "sobol", "the prior", None, (*notes, *left_out.values()))
 
 
 def _of_emulators(
@@ -220,15 +233,57 @@ def _of_runs(
             points = cube_of(space).table(source).reset_index(drop=True)
             spare = (*space, *RESERVED, "run", "wave")
             values = points.drop(columns=[c for c in points if c in spare]).rename(columns=str)
+            titles = {}
         else:
-            points, values = good_runs(source)
+            points, values = recorded(source)
+            titles = titles_among(values.columns, source.targets)
             outputs = list(source.targets) if outputs is None else outputs
-        values = as_numbers(values[choose_outputs(values.columns, outputs)])
-    whole = values.notna().all(axis=1)
-    if not whole.all():
-        notes.append(f"{(~whole).sum()} of {len(whole)} runs lack a result, and are left out.")
+        values = values[choose_outputs(values.columns, outputs, titles)]
+        values = as_numbers(comparable(values, named=outputs is not None))
+    values = values.loc[:, values.notna().any() | values.isna().all(axis=None)]
+    # Each output is analysed on all the runs that have it, whatever else they lack.
+    groups = _by_runs(values)
+    if groups[0].notna().all(axis=1).sum() < len(values):
         over = over and f"the part of {over} where the simulator works"
-    points, y = points[whole], values[whole].to_numpy()
+    results = []
+    for group in groups:
+        whole = group.notna().all(axis=1)
+        if not results or whole.sum() >= max(len(space) + 2, _LEAST):
+            sample = points[whole], group[whole], worth
+            results.append(_of_whole_runs(space, *sample, method, over, confidence, rng))
+    if lacking := int(values.isna().any(axis=1).sum()):
+        names = listing(values.columns[values.isna().any()], 3)
+        notes.append(
+            f"{lacking} of {len(values)} runs lack a result, and are left out of the figures "
+            f"for {names}."
+        )
+    table = pd.concat([result.table for result in results])
+    order = values.columns.get_indexer(table.index.get_level_values("output"))
+    notes += dict.fromkeys(note for result in results for note in result.notes)
+    table = table.iloc[np.argsort(order, kind="stable")]
+    return Sensitivity(table, method, results[0].over, share, tuple(notes))
+
+
+def _by_runs(values: pd.DataFrame) -> list[pd.DataFrame]:
+    """Group the outputs that the same runs have, the most complete first."""
+    groups: dict[bytes, list[str]] = {}
+    for name in values.isna().sum().sort_values(kind="stable").index:
+        groups.setdefault(values[name].isna().to_numpy().tobytes(), []).append(name)
+    return [values[names] for names in groups.values()]
+
+
+def _of_whole_runs(
+    space: Space,
+    points: pd.DataFrame,
+    values: pd.DataFrame,
+    worth: float,
+    method: str,
+    over: str | None,
+    confidence: float,
+    rng: np.random.Generator,
+) -> Sensitivity:
+    y = values.to_numpy()
+    notes: list[str] = []
     indices: Mapping[str, Sequence[Floats]]
     if method == "dvars":
         _require(len(y), max(len(space) + 2, _LEAST))
@@ -242,7 +297,7 @@ def _of_runs(
         indices = {"first": variance.correlation_ratio(space, points, y, worth, confidence)}
         over = over or f"the {len(y):,} runs"
     table, more = tabulate([str(name) for name in values], space.names, indices)
-    return Sensitivity(table, method, over, share, (*notes, *more))
+    return Sensitivity(table, method, over, None, (*notes, *more))
 
 
 def _dvars(space: Space, points: pd.DataFrame, y: Floats, notes: list[str]) -> Floats:

@@ -6,20 +6,27 @@ from functools import cache
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
-from histmatch._errors import SimulatorError
+from histmatch._errors import SimulatorError, warn
 from histmatch._types import Floats
+from histmatch.analysis._shared.arrays import differing
 from histmatch.analysis._shared.simulator import (
     BARE,
+    comparable,
     open_runner,
     output_values,
+    outputs_table,
+    own_labels,
     run_rows,
     settings_of,
+    simulate,
 )
 from histmatch.problem.elements import element_names, parent_name
-from histmatch.problem.labelling import has_axes
-from histmatch.problem.targets import Target, labels_of
+from histmatch.problem.observation import PairingError
+from histmatch.problem.targets import Target, labels_of, observed, operator_of
 from histmatch.running.command import Command
+from histmatch.running.recording import bare
 from histmatch.running.runner import Runner, lacks_outputs
 from histmatch.running.values import named
 from histmatch.samplers.density.coordinates import Columns
@@ -31,12 +38,26 @@ def _positions(found: tuple[str, ...], wanted: tuple[str, ...]) -> list[int]:
     return [places[name] for name in wanted]
 
 
+def _takes_as_given(target: Target) -> bool:
+    """Tell whether a target takes a bare array of its own shape just as it is."""
+    try:
+        operator_of(target)(bare(np.zeros(np.shape(target.low))), observed(target))
+    except PairingError:
+        return False
+    return target.beyond is None
+
+
+def _has_labels(part: object) -> bool:
+    """Tell whether an output is of pandas or xarray, and so may have labels or units."""
+    return hasattr(part, "attrs")
+
+
 class Model:
     """Gives the `outputs` of a function for many inputs. A ``with`` block ends its workers.
 
     A `Runner` makes the calls, except that a plain function is first tried directly: a record of
-    each run would cost far more than a cheap model does. With no `outputs` named, they are all the
-    numbers of the first good run. `error` says why the latest failed run failed.
+    each run would cost far more than a cheap model does. Only bare arrays are taken directly;
+    labels and units are left to the runner. `error` says why the latest failed run failed.
     """
 
     def __init__(
@@ -47,7 +68,7 @@ class Model:
         options: Mapping[str, Any],
         targets: Mapping[str, Target] | None = None,
     ) -> None:
-        self._targets = {name: t for name, t in (targets or {}).items() if labels_of(t)}
+        self._targets = dict(targets or {})
         self.function, self.inputs, self.outputs = function, list(inputs), tuple(outputs)
         self.options, self.calls, self.error = dict(options), 0, ""
         parents = {parent_name(column) for column in outputs}
@@ -57,6 +78,7 @@ class Model:
             plain = not self._open().takes_seed and not isinstance(function, Command)
         asked = {name for name, value in options.items() if value} - {"vectorized"}
         self._direct = plain and asked <= ({"workers"} if options.get("workers") == 1 else set())
+        self._direct &= all(map(_takes_as_given, self._targets.values()))
 
     def _open(self) -> Runner:
         if self._runner is None:
@@ -101,35 +123,40 @@ class Model:
         if self.options.get("vectorized"):
             returned = self.function(**{name: column.copy() for name, column in columns.items()})
             parts = named(returned) or {self._bare: returned}
+            # A Series runs over the rows, and its index labels no output.
+            given = [part for part in parts.values() if not isinstance(part, pd.Series)]
+            given += [x for part in given if isinstance(part, list | tuple) for x in part]
         else:
-            results = []
+            results, given = [], []
             for row in settings_of(columns):
                 result = self.function(**row)
                 if not isinstance(result, float):
                     # Copies, since a model may fill the same buffers in its next call.
                     each = (named(result) or {self._bare: result}).items()
+                    given += [value for _, value in each]
                     result = {k: v.copy() if isinstance(v, np.ndarray) else v for k, v in each}
                 results.append(result)
             if isinstance(results[0], float):
                 parts = {self._bare: results}
             else:
                 parts = {name: [result[name] for result in results] for name in results[0]}
-        if self._targets:
-            lists = (part[:1] if isinstance(part, list) else [part] for part in parts.values())
-            if parts.keys() - self._targets.keys() or any(
-                has_axes(x) for each in lists for x in each
-            ):
-                self._direct = False
-                raise ValueError("only a runner matches labels")
+        # Beside a labelled target, any other output may be a column of labels.
+        beside = parts.keys() - self._targets.keys() and any(map(labels_of, self._targets.values()))
+        if beside or any(map(_has_labels, given)):
+            self._direct = False
+            raise ValueError("only a runner pairs by labels")
         # Masked and complex values would lose their meaning on the way to floats.
         arrays = {name: np.asanyarray(part) for name, part in parts.items()}
         arrays = {
             k: a for k, a in arrays.items() if type(a) is np.ndarray and a.dtype.kind in "biuf"
         }
         arrays = {name: array for name, array in arrays.items() if array.shape[:1] == (count,)}
+        for name in arrays.keys() & self._targets.keys():
+            if arrays[name].shape[1:] != np.shape(self._targets[name].low):
+                self._direct = False
+                raise ValueError("only a runner pairs arrays of another shape")
         found = sum((element_names(name, array.shape[1:]) for name, array in arrays.items()), ())
         values = np.hstack([a.reshape(count, -1) for a in arrays.values()], dtype=float)
-        self.outputs = self.outputs or found
         return values[:, _positions(found, self.outputs)]
 
     def _by_runner(self, columns: Columns, count: int, seeds: Any) -> Floats:
@@ -137,8 +164,23 @@ class Model:
         runs = sorted(ended, key=lambda run: run.id)
         good = [run for run in runs if run.status == "ok"]
         self._causes = {run.id: run.error for run in runs if run.error}
-        if not good and (not self.outputs or any(lacks_outputs(r, self.outputs) for r in runs)):
+        if not good and any(lacks_outputs(run, self.outputs) for run in runs):
             raise SimulatorError(f"the model cannot be used: {runs[0].error}")
-        if not self.outputs:
-            self.outputs = tuple(k for k, v in good[0].outputs.items() if not isinstance(v, str))
         return output_values(runs, self.outputs)
+
+
+def every_output(
+    function: Any, points: pd.DataFrame, seeds: Iterable[int], options: Mapping[str, Any]
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return the numbers that a function gives at some points, and the errors of failed runs."""
+    with open_runner(function, points.columns, options) as runner:
+        runs = list(simulate(runner, points.reset_index(drop=True), seeds))
+    errors = [f"{run.error}, at {run.inputs}" for run in runs if run.error]
+    table = outputs_table({run.id: run.outputs for run in runs}, (), reserved=())
+    uneven = own_labels(table)
+    numbers = comparable(table, named=False).select_dtypes("number").dropna(axis=1, how="all")
+    if numbers.empty:
+        why = errors[0] if errors else "it returned no numbers"
+        raise SimulatorError(f"the model failed for every draw: {why}.")
+    warn(*map(differing, uneven))
+    return numbers, errors

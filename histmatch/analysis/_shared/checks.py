@@ -1,10 +1,13 @@
 """Checks of the arguments that many analyses and plots take."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from histmatch._errors import InputError, InputTypeError, check_number, listing, suggest
-from histmatch.problem.elements import array_name, bare_label
+from histmatch.problem.elements import array_name, bare_label, element_index
 
 Inputs: TypeAlias = str | Sequence[str] | int | None
 """Inputs by name, or how many of the most constrained."""
@@ -41,14 +44,11 @@ def choose_outputs(
     parents = [array_name(column) for column in columns]
     known = dict.fromkeys(parents + columns)
     if isinstance(outputs, Iterable):
-        titled = {title: column for column, title in (titles or {}).items() if title not in known}
-        given = [outputs] if isinstance(outputs, str) else outputs
-        given = [titled.get(name, name) if isinstance(name, str) else name for name in given]
         outputs = [
             _element(name, columns, titles or {})
             if isinstance(name, str) and name not in known and array_name(name) in parents
             else name
-            for name in given
+            for name in ([outputs] if isinstance(outputs, str) else outputs)
         ]
     names = check_names("output", outputs, list(known))
     pairs = list(zip(columns, parents, strict=True))
@@ -56,12 +56,44 @@ def choose_outputs(
 
 
 def _element(name: str, columns: list[str], titles: Mapping[str, str]) -> str:
-    """Find an element by its labels. No like name is suggested, since that is another element."""
+    """Find an element by its labels or its position. A like name would be another element."""
     own = {titles.get(c, c): c for c in columns if array_name(c) == array_name(name)}
-    for title, column in own.items():
-        if bare_label(title) == bare_label(name):
-            return column
-    raise InputError(f"there is no output {name!r}; that array has {listing(own)}.")
+    if name in own:
+        return own[name]
+    labelled = [title for title in own if _labels(title) == _labels(name)]
+    by_position = _at_position(element_index(name), list(own.values()))
+    if len(labelled) > 1:
+        raise InputError(f"{name!r} could be {listing(labelled)}; write one of those.")
+    if labelled and by_position not in (None, own[labelled[0]]):
+        raise InputError(
+            f"{name!r} could be a label or a position. Write {labelled[0]!r} for the label, or "
+            f"{by_position!r} for the element at that position."
+        )
+    if labelled:
+        return own[labelled[0]]
+    if by_position is None:
+        raise InputError(f"there is no output {name!r}; that array has {listing(own)}.")
+    return by_position
+
+
+def _labels(name: str) -> list[str]:
+    """Return an element's labels, each number written in one way."""
+    labels = [label.strip() for label in bare_label(name).split(",")]
+    return [label.removesuffix(".0") for label in labels]
+
+
+def _at_position(index: tuple[int, ...], columns: list[str]) -> str | None:
+    """Return the column at an index of an array whose columns are all named by their labels."""
+    if not index or any(map(element_index, columns)):
+        return None
+    shape = [len(columns)]
+    if len(index) > 1:
+        shape = [len(set(level)) for level in zip(*map(_labels, columns), strict=False)]
+    if len(shape) != len(index) or math.prod(shape) != len(columns):
+        return None
+    if any(k >= size for k, size in zip(index, shape, strict=True)):
+        return None
+    return columns[int(np.ravel_multi_index(index, shape))]
 
 
 def check_share(name: str, value: object, *, whole: bool = False) -> float:

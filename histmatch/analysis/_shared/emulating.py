@@ -9,9 +9,11 @@ import pandas as pd
 from histmatch._errors import InputError, listing, warn
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
+from histmatch.analysis._shared.arrays import differing, titles_among, without_columns
 from histmatch.analysis._shared.checks import Outputs, choose_outputs
 from histmatch.analysis._shared.doubt import POOR
-from histmatch.analysis._shared.sources import as_wave, good_runs
+from histmatch.analysis._shared.simulator import comparable, own_labels
+from histmatch.analysis._shared.sources import as_wave, recorded, runs_with_outputs
 from histmatch.learning.panels import fit_panel
 from histmatch.matching.extrapolation import Extrapolation
 from histmatch.matching.pooling import TooFewRunsError, pool
@@ -20,10 +22,9 @@ from histmatch.matching.settings import Settings
 from histmatch.matching.wave import Wave, state_of
 from histmatch.models.panel import Block
 from histmatch.models.predictive import Predictive
-from histmatch.problem.elements import array_name
+from histmatch.problem.elements import array_name, arrays_among
 from histmatch.problem.space import cube_of
 from histmatch.problem.targets import Target
-from histmatch.problem.titles import titles_of
 from histmatch.study.storage.settings import Absent
 from histmatch.study.study import Study
 from histmatch.tables.cells import Missing
@@ -113,13 +114,25 @@ class Emulated:
         self._parts = [_Part(state.scorer, at, own)] if own else []
         self._failed = len(state.record.census.failed_ids)
         rest = [name for name in outputs if name not in having]
-        inputs, values = good_runs(source) if rest else (pd.DataFrame(), pd.DataFrame())
+        inputs, values = recorded(source) if rest else (pd.DataFrame(), pd.DataFrame())
         if (divide := state.record.divide) and set(divide.columns) <= set(values.columns):
             seen = divide.observed(values)  # as for the targets, only the observed mode is meant
             inputs, values = inputs[seen], values[seen]
+        self._partial: list[str] = []
         for parent in dict.fromkeys(map(array_name, rest)):
             names = [name for name in rest if array_name(name) == parent]
-            self._parts.append(_fit(wave, inputs, values[names], near))
+            # Runs in which a curve ends early still teach its beginning.
+            held = values[names].notna()
+            whole = held[held.any(axis=1)].all()
+            for group in (whole.index[whole], whole.index[~whole]):
+                if len(group):
+                    self._parts.append(_fit(wave, inputs, values[group], near))
+            if not whole.all():
+                self._partial.append(
+                    f"Only {held.all(axis=1).sum()} of the {len(held)} runs have all of "
+                    f"{self._listed(whole.index[~whole])}. The emulators predict these in every "
+                    "case, even where the simulator would give none; pass the simulator."
+                )
         fitted = [name for part in self._parts for name in part.names]
         self._order = pd.Index(fitted).get_indexer(pd.Index(self.names))
 
@@ -204,7 +217,7 @@ class Emulated:
 
     def notes(self, share: "pd.Series[float]", *, prior: bool) -> list[str]:
         """Return what the user must know about these emulators."""
-        notes = []
+        notes = list(self._partial)
         if len(poor := share.index[share > POOR]):
             notes.append(
                 f"The emulators' own uncertainty is up to {share.max():.0%} of the variance of "
@@ -218,10 +231,34 @@ class Emulated:
         return notes
 
 
-def emulated_names(source: Study | Wave, outputs: Outputs) -> list[str]:
-    """Return the named outputs, or all that are numbers."""
-    values = good_runs(source)[1]
-    names = choose_outputs(values.columns, outputs, titles_of(source.targets))
+def emulated_names(source: Study | Wave, outputs: Outputs, *, quiet: bool = False) -> list[str]:
+    """Return the named outputs, or all that are numbers. Warn of arrays that are left out."""
+    values = recorded(source)[1]
+    given = [outputs] if isinstance(outputs, str) else outputs
+    large: dict[str, str] = {}
+    for run in runs_with_outputs(source) if isinstance(source, Study) else ():
+        large |= without_columns(run, source.targets)
+    if isinstance(given, Iterable):
+        given = list(given)
+        for name in (array_name(name) for name in map(str, given)):
+            if name in large and name not in source.targets:
+                raise InputError(large[name])
+    names = choose_outputs(values.columns, given, titles_among(values.columns, source.targets))
+    remarks = [remark for name, remark in large.items() if given is None or name in given]
+    remarks += map(differing, own_labels(values[names]))
+    values = comparable(values[names], named=given is not None)
+    counts, rare = values.notna().sum(), list[str]()
+    for name, columns in arrays_among(values.columns).items():
+        if given is None or name in given:
+            own = counts[columns]
+            rare += list(own.index[(own > 0) & (own < own.max() / 2)])
+    if rare:
+        remarks.append(f"most runs lack {listing(rare, 3)}, which is left out. {_USE_SIMULATOR}")
+    names = list(counts.index[counts > 0].difference(rare, sort=False))
+    if not names:
+        raise InputError(f"no run has a value of {listing(counts.index, 3)}. {_USE_SIMULATOR}")
+    if not quiet:
+        warn(*remarks)
     texts = [name for name in names if not pd.api.types.is_numeric_dtype(values[name])]
     if texts and outputs is not None:
         raise InputError(f"{listing(texts)} is text, and cannot be emulated; use the simulator.")

@@ -1,6 +1,7 @@
 """Running a simulator on a table of cases."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
@@ -9,18 +10,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from histmatch._errors import InputError, check_choice
+from histmatch._errors import InputError, check_choice, warn
 from histmatch._types import Floats
-from histmatch.problem.elements import parent_name
+from histmatch.analysis._shared.arrays import (
+    axes_named,
+    differing,
+    labelled_columns,
+    shared_labels,
+    without_columns,
+)
+from histmatch.problem.elements import array_name, arrays_among, element_index
 from histmatch.problem.packed import numbers_in
 from histmatch.problem.runs import Run
-from histmatch.problem.space import Space
-from histmatch.problem.targets import Target
+from histmatch.problem.targets import Target, observed
+from histmatch.running.recording import record
 from histmatch.running.runner import OPTIONS, Runner
 
 BARE = "output"
 """The name of an output that is returned without one."""
-RESERVED = ("case", "status", "error", "case_seed", "drawn_by", "drawn_over", "worth", "emulated")
+RESERVED = (
+    *("case", "status", "error", "case_seed", "drawn_by"),
+    *("drawn_over", "worth", "emulated", "target_labels"),
+)
 """Columns that a table of cases keeps for itself."""
 
 
@@ -62,24 +73,114 @@ def output_values(runs: Sequence[Run], names: Sequence[str]) -> Floats:
     return numbers_in([run.outputs if run.status == "ok" else {} for run in runs], names)
 
 
-def simulate(runner: Runner, points: pd.DataFrame, seeds: Iterable[int]) -> Iterator[Run]:
-    """Yield a run for each row as it ends. One that returns NaN or infinity has failed."""
+def simulate(
+    runner: Runner,
+    points: pd.DataFrame,
+    seeds: Iterable[int],
+    targets: Mapping[str, Target] | None = None,
+) -> Iterator[Run]:
+    """Yield a run for each row as it ends, without its arrays. Warn of those that are too large."""
+    remarked: set[str] = set()
     for run in run_rows(runner, points, seeds):
-        bad = [k for k, v in run.outputs.items() if not (isinstance(v, str) or math.isfinite(v))]
-        if run.status == "ok" and (bad or not run.outputs):
-            why = f"output {bad[0]!r} is {run.outputs[bad[0]]}" if bad else "it returned no outputs"
-            run = replace(run, status="failed", error=why)
-        yield run
+        large = without_columns(run, targets or {})
+        warn(*(remark for name, remark in large.items() if name not in remarked))
+        remarked.update(large)
+        if run.status == "ok" and (fault := _fault(run, targets or {})):
+            run = replace(run, status="failed", error=fault)
+        yield replace(run, arrays={})
 
 
-def outputs_table(runs: Sequence[Run], space: Space) -> pd.DataFrame:
-    """Tabulate runs' outputs by case, with NaN for whatever is not finite."""
-    table = pd.DataFrame([run.outputs for run in runs], index=[run.id for run in runs])
-    taken = {name: f"{name} (output)" for name in (*space, *RESERVED)}
-    table = table.rename(columns=taken).replace([np.inf, -np.inf], np.nan).sort_index()
+def _fault(run: Run, targets: Mapping[str, Target]) -> str | None:
+    """Return why a case has failed. A gap is no failure, and nor is a curve that ends early."""
+    if not run.outputs:
+        return "it returned no outputs that a forecast can hold"
+    bad = {k: v for k, v in run.outputs.items() if not (isinstance(v, str) or math.isfinite(v))}
+    if not bad:
+        return None
+    gaps: set[str] = set()
+    for name, columns in arrays_among(run.outputs).items():
+        if not all(column in bad for column in columns):
+            gaps.update(_may_be_missing(run, name, columns, targets.get(name)))
+    for column, value in bad.items():
+        if column not in gaps or math.isinf(value):
+            return f"output {column!r} is {value}"
+    return None
+
+
+def _may_be_missing(run: Run, name: str, columns: list[str], target: Target | None) -> list[str]:
+    """Return the elements of an array that a case can do without."""
+    by_label = [column for column in columns if not element_index(column)]
+    if target is None:
+        return by_label
+    if name in run.arrays and record(name, run.arrays[name], target).ended:
+        return columns
+    gaps = set(map(tuple, np.argwhere(~observed(target)).tolist()))
+    return by_label + [column for column in columns if element_index(column) in gaps]
+
+
+def outputs_table(
+    outputs: Mapping[int, Mapping[str, Any]],
+    inputs: Iterable[str],
+    reserved: Iterable[str] = RESERVED,
+) -> pd.DataFrame:
+    """Tabulate the outputs of some cases, with NaN for whatever is not finite.
+
+    An array whose labels differ between the cases is one column, which holds a Series for each.
+    If it has a target, its columns are just the elements that the target observed.
+    """
+    ids = sorted(outputs)
+    rows = [dict(outputs[case]) for case in ids]
+    layouts: dict[tuple[str, ...], list[dict[str, Any]]] = defaultdict(list)
+    for row in rows:
+        layouts[tuple(row)].append(row)
+    labels = {layout: labelled_columns(layout) for layout in layouts}
+    positional = {array_name(c) for layout in layouts for c in layout if element_index(c)}
+    for name in dict.fromkeys(name for own in labels.values() for name in own):
+        each = {layout: own[name] for layout, own in labels.items() if name in own}
+        shared = set(shared_labels(each.values()) or ())
+        for layout, columns in each.items():
+            for row in layouts[layout]:
+                own = {column: row.pop(column) for column in columns if column not in shared}
+                if not shared and name not in positional:
+                    row[name] = pd.Series(own, name=name)
+    # The longest case gives the elements their order.
+    order = dict.fromkeys(c for row in sorted(rows, key=len, reverse=True) for c in row)
+    curves = {c for row in rows for c, value in row.items() if isinstance(value, pd.Series)}
+    plain = [column for column in order if column not in curves]
+    table = pd.DataFrame(rows, index=ids, columns=plain).replace([np.inf, -np.inf], np.nan)
     # A lone NaN in place of an array says that the case failed; it is not one more output.
-    arrays = {parent_name(c) for c in table.columns if parent_name(c) != c}
-    return table.drop(columns=[c for c in arrays if c in table and table[c].isna().all()])
+    table = table.drop(
+        columns=[c for c in arrays_among(plain) if c in table and table[c].isna().all()]
+    )
+    for name in sorted(curves):
+        cells = np.full(len(rows), np.nan, dtype=object)
+        for k, row in enumerate(rows):
+            cells[k] = _curve(row.get(name))
+        table[name] = cells
+    return table.rename(columns={name: f"{name} (output)" for name in (*inputs, *reserved)})
+
+
+def _curve(given: object) -> "pd.Series[float] | float":
+    """Return a case's array indexed by its labels, or NaN if it has none."""
+    if not isinstance(given, pd.Series):
+        return math.nan
+    if str(given.index[0]).startswith(f"{given.name}["):
+        return given.set_axis(axes_named(given.index.tolist())[0].index)
+    return given
+
+
+def own_labels(table: pd.DataFrame) -> list[str]:
+    """Return the outputs in a table whose labels differ from case to case."""
+    cells = table.loc[:, table.dtypes == "object"].items()
+    return [str(name) for name, own in cells if any(isinstance(x, pd.Series) for x in own)]
+
+
+def comparable(table: pd.DataFrame, *, named: bool) -> pd.DataFrame:
+    """Leave out outputs whose labels differ between cases. Refuse one that is `named`, or alone."""
+    uneven = own_labels(table)
+    if uneven and (named or len(uneven) == table.shape[1]):
+        raise InputError(differing(uneven[0]))
+    return table.drop(columns=uneven)
 
 
 def as_numbers(table: pd.DataFrame) -> pd.DataFrame:

@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError
+from histmatch.analysis._shared.simulator import outputs_table
 from histmatch.matching.implausibility import Criterion
 from histmatch.matching.region import Region, state_behind
 from histmatch.matching.wave import Wave, state_of, wave_of, waves_up_to
+from histmatch.problem.records import ended_early
+from histmatch.problem.runs import Run
 from histmatch.problem.space import Space, as_space, cube_of
 from histmatch.running.command import Command
 from histmatch.study.study import Study, ledger_of
@@ -57,6 +60,26 @@ def good_runs(source: Study | Wave) -> tuple[pd.DataFrame, pd.DataFrame]:
     placed = np.asarray(np.isfinite(cube_of(source.space).place(table)).all(axis=1))
     table = table.loc[(table["status"] == "ok") & placed].drop(columns=["wave", "status", "error"])
     return table[names], table.drop(columns=names).dropna(axis=1, how="all")
+
+
+def runs_with_outputs(study: Study) -> list[Run]:
+    """Return the runs that succeeded, and those in which a curve merely ended early."""
+    runs = ledger_of(study).runs.values()
+    return [run for run in runs if run.status == "ok" or ended_early(run.error)]
+
+
+def recorded(source: Study | Wave) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the inputs and outputs of the runs from which any output can be learned.
+
+    The outputs are as in `outputs_table`. A wave has only its targets.
+    """
+    if isinstance(source, Wave):
+        return good_runs(source)
+    table, names = ledger_of(source).table(), source.space.names
+    placed = set(table.index[np.isfinite(cube_of(source.space).place(table)).all(axis=1)])
+    outputs = {run.id: run.outputs for run in runs_with_outputs(source) if run.id in placed}
+    values = outputs_table(outputs, names, reserved=("run", "wave", "status", "error"))
+    return table.loc[values.index, names], values
 
 
 def space_of(source: Any, space: Any, over: Any) -> Space:

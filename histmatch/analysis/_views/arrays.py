@@ -7,11 +7,12 @@ import numpy as np
 from histmatch._errors import InputError
 from histmatch._types import Floats
 from histmatch.analysis._shared.checks import check_names
-from histmatch.analysis._shared.sources import criterion_of
+from histmatch.analysis._shared.sources import criterion_of, runs_with_outputs
 from histmatch.analysis._views.outputs import finished_runs
 from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.elements import element_names
-from histmatch.problem.labels import Axes
+from histmatch.problem.labels import Axes, Axis, every_coordinate
+from histmatch.problem.packed import numbers_in
 from histmatch.problem.targets import axes_in, observed
 from histmatch.study.study import Study
 
@@ -21,6 +22,7 @@ class Comparison(NamedTuple):
 
     The run `best`, in the row `row`, is nearest all the targets, and has the `misses` in sds. From
     `low` to `high` is acceptable, with a stochastic simulator's scatter there, if it is `noisy`.
+    `ended` has an array for each run in which a curve ended early.
     """
 
     name: str
@@ -34,12 +36,26 @@ class Comparison(NamedTuple):
     row: int
     misses: Floats
     noisy: bool
+    ended: Floats
+
+
+Coordinate = tuple[Axis, tuple[int, ...]]
+
+
+def geographic(axes: Axes) -> tuple[Coordinate, Coordinate] | None:
+    """Return the latitudes and the longitudes with their dimensions, if there are both."""
+    found = {a.key: (a, over) for a, over in every_coordinate(axes) if a.kind == "number"}
+    return (found["lat"], found["lon"]) if "lat" in found and "lon" in found else None
 
 
 def compare(source: Study | Wave, output: str | None, *, dimensions: int = 1) -> Comparison:
-    """Take the named array, or else the first that has at least so many `dimensions`."""
+    """Take the named array, or else the first that has so many `dimensions` or lies on a map."""
     criterion, runs = criterion_of(source), finished_runs(source)
-    arrays = [name for name, t in source.targets.items() if np.ndim(t.low) >= dimensions]
+    arrays = [
+        name
+        for name, t in source.targets.items()
+        if np.ndim(t.low) >= dimensions or geographic(axes_in(t))
+    ]
     if not arrays:
         kind = "an array" if dimensions == 1 else "a field"
         raise InputError(f"no target is {kind}; hm.plot.outputs shows single numbers.")
@@ -60,7 +76,10 @@ def compare(source: Study | Wave, output: str | None, *, dimensions: int = 1) ->
     spread[:, observed(target)] = np.array([*table.reach(criterion.sigmas * errors), misses])[
         :, table.arrays[name]
     ]
-    every = runs.reindex(columns=list(element_names(name, spread.shape[1:]))).to_numpy()
+    elements = element_names(name, spread.shape[1:])
+    every = runs.reindex(columns=list(elements)).to_numpy()
+    others = runs_with_outputs(source) if isinstance(source, Study) else []
+    ended = numbers_in([run.outputs for run in others if run.status != "ok"], elements)
     return Comparison(
         name,
         axes_in(target),
@@ -73,4 +92,5 @@ def compare(source: Study | Wave, output: str | None, *, dimensions: int = 1) ->
         row,
         spread[2],
         bool(scatter[table.arrays[name]].any()),
+        ended.reshape(-1, *spread.shape[1:]),
     )

@@ -15,12 +15,13 @@ from histmatch.analysis._views.bins import Bins
 from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.designs import MOST_POINTS, prior_draws
 from histmatch.problem.space import Space, cube_of
+from histmatch.problem.titles import titles_of
 from histmatch.study.study import Study, ledger_of
 
 
 def output_names(source: Study | Wave, outputs: Outputs) -> list[str]:
     """Return the named outputs, or all. An array's name stands for its observed elements."""
-    return choose_outputs(criterion_of(source).table.columns, outputs)
+    return choose_outputs(criterion_of(source).table.columns, outputs, titles_of(source.targets))
 
 
 def emulated(wave: Wave, outputs: Outputs) -> list[str]:
