@@ -52,7 +52,7 @@ def series(
     ax = axes(ax, 9.5 if long else 7.6, 4.2)
     runs = found.runs.reshape(len(found.runs), -1)[:, shown]
     aims = [part.ravel()[shown] for part in (found.value, found.low, found.high)]
-    extremes = np.append(runs.max(axis=1), runs.min(axis=1))
+    extremes = np.concatenate([runs.max(axis=1), runs.min(axis=1), _ends(found.ended)])
     span = calm_span(extremes, np.concatenate([*aims, runs[found.row]]))
     several = len(sites) > 1
     keys = _runs(ax, found, curves, list(sites.values()))
@@ -77,6 +77,12 @@ def series(
     keys += [Line2D([], [], color=INK, lw=1, label="best run"), *marks]
     legend_above(ax, keys, 7 if long or len(keys) < 8 else 5, title=note)
     return finish(ax)
+
+
+def _ends(runs: Floats) -> Floats:
+    """Return the greatest and the least value of each run that has gaps."""
+    within = tuple(range(1, runs.ndim))
+    return np.append(np.fmax.reduce(runs, within), np.fmin.reduce(runs, within))
 
 
 def _observed_sites(found: Comparison, curves: Curves) -> tuple[dict[str, Ints], str | None]:

@@ -215,12 +215,13 @@ def label_axis(ax: Axes, side: str, axis: Axis) -> None:
         own.set_major_locator(found := dates.AutoDateLocator(zone, 3, 9))  # type: ignore[no-untyped-call]
         own.set_major_formatter(dates.ConciseDateFormatter(found, zone))  # type: ignore[no-untyped-call]
         return
+    inches = ax.bbox.width / ax.figure.dpi
     if axis.dated:
-        own.set_ticks(*_model_ticks(axis))
+        own.set_ticks(*_model_ticks(axis, 6 if inches > 4 else 4))
     elif axis.kind == "text":
         rows = np.arange(0, len(axis), math.ceil(len(axis) / (_MOST_NAMES if side == "x" else 15)))
         texts = [label(axis.labels[k], 24, 1) for k in rows]
-        crowded = len(texts) * (max(map(len, texts)) + 2) > 11 * ax.bbox.width / ax.figure.dpi
+        crowded = len(texts) * (max(map(len, texts)) + 2) > 11 * inches
         own.set_ticks(axis.places[rows], texts, rotation=90 if crowded and side == "x" else 0)
     elif axis.kind == "position":
         own.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
@@ -235,15 +236,15 @@ def _in_matplotlibs_days(axis: Axis) -> bool:
     return not shift and axis.index.year.min() >= 1000
 
 
-def _model_ticks(axis: Axis) -> tuple[Floats, list[str]]:
+def _model_ticks(axis: Axis, most: int) -> tuple[Floats, list[str]]:
     """Return a few ticks in a model's calendar: at whole years or months, or else at labels."""
     first, last = int(axis.dates.month.min()), int(axis.dates.month.max())
     if last - first < 3:
         distinct = np.unique(axis.places, return_index=True)[1]
-        rows = distinct[:: math.ceil(len(distinct) / 4)]
+        rows = distinct[:: math.ceil(len(distinct) / (most - 2))]
         return axis.places[rows], [axis.labels[k].replace("T", "\n") for k in rows]
     steps = [1, 2, 3, 6, *(12 * k * 10**power for power in range(6) for k in (1, 2, 5))]
-    step = next(step for step in steps if last - first < 6 * step)
+    step = next(step for step in steps if last - first < most * step)
     starts = [month_start(m) for m in range(first, last + 1) if (m + 12 * 1970) % step == 0]
     texts = [str(int(start[:-6])) if step >= 12 else start[:-3] for start in starts]
     return Dates.of(starts).days(axis.own_calendar), texts

@@ -172,7 +172,7 @@ def scatter(
 
 
 def _evenly(rows: Ints, most: int) -> Ints:
-    return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(int)]
+    return rows.take(np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(np.intp))
 
 
 def _own_steps(
@@ -181,7 +181,7 @@ def _own_steps(
     """Draw each case's curve at its own labels."""
     curves = result.outputs[name].dropna()
     cases = _evenly(curves.index[counted(result)[curves.index]].to_numpy(), most)
-    groups = [(cases, {"color": BLUE, "lw": 0.6, "alpha": 0.25})]
+    groups: list[tuple[Any, dict[str, Any]]] = [(cases, {"color": BLUE, "lw": 0.6, "alpha": 0.25})]
     groups += [(ids, {"color": colour, "lw": 1.4}) for ids, colour, _ in marked]
     for ids, style in groups:
         for curve in curves[curves.index.isin(ids)]:

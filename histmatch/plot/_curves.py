@@ -28,9 +28,9 @@ def curves_of(axes: Axes) -> Curves:
     if running is None:
         if len(axes) > 1 or not meaningful(axes):
             return Curves(Axis("Element", "position", tuple(range(count))), {"": np.arange(count)})
-        names = tuple(say(axes, [k]) for k in range(count))
+        stations = tuple(say(axes, [k]) for k in range(count))
         title = axes[0].name or ", ".join(each.name for each in axes[0].naming if each.name)
-        return Curves(Axis(title, "text", names), {"": np.arange(count)}, joined=False)
+        return Curves(Axis(title, "text", stations), {"": np.arange(count)}, joined=False)
     along, j = running
     sites = [(each, j) for each in axes[j].naming if each is not along and along is not axes[j]]
     sites += [(axis, k) for k, axis in enumerate(axes) if k != j and len(axis) > 1]

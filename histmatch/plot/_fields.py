@@ -125,4 +125,4 @@ def _unwrapped(longitudes: Floats) -> Floats:
     if not len(gaps) or gaps.max() < 180:
         return longitudes
     east = longitudes > known[gaps.argmax()]
-    return longitudes - 360 * east if known[0] >= 0 else longitudes + 360 * ~east
+    return np.asarray(longitudes - 360 * east if known[0] >= 0 else longitudes + 360 * ~east)

@@ -36,7 +36,7 @@ def labels_column(targets: Mapping[str, Target], count: int) -> dict[str, list[s
         return {}
     data = {}
     for name, target in targets.items():
-        blank = np.where(observed(target), 0, None).tolist()
+        blank = np.where(observed(target), 0, np.nan).tolist()
         values = {"low": blank, "high": blank, "variance": 0, "discrepancy_variance": 0}
         data[name] = target_data(target) | values
     text = json.dumps(data, separators=(",", ":"))

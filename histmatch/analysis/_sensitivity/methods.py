@@ -240,12 +240,13 @@ def _of_runs(
             outputs = list(source.targets) if outputs is None else outputs
         values = values[choose_outputs(values.columns, outputs, titles)]
         values = as_numbers(comparable(values, named=outputs is not None))
-    values = values.loc[:, values.notna().any() | values.isna().all(axis=None)]
+    _require(int(values.notna().any(axis=1).sum()), _LEAST)
+    values = values.dropna(axis=1, how="all")
     # Each output is analysed on all the runs that have it, whatever else they lack.
     groups = _by_runs(values)
     if groups[0].notna().all(axis=1).sum() < len(values):
         over = over and f"the part of {over} where the simulator works"
-    results = []
+    results: list[Sensitivity] = []
     for group in groups:
         whole = group.notna().all(axis=1)
         if not results or whole.sum() >= max(len(space) + 2, _LEAST):

@@ -93,16 +93,17 @@ def axes_named(titles: Sequence[str]) -> Axes:
     written = [title[start:-1].split(", ") for title in titles]
     labels = [bare_label(title).split(", ") for title in titles]
     if len(set(map(len, labels))) > 1:
-        return (Axis("", "text", tuple(map(bare_label, titles))),)
-    levels = [
-        _level(texts, first.removesuffix(texts[0]).strip())
-        for texts, first in zip(zip(*labels, strict=True), written[0], strict=True)
-    ]
+        return (Axis("", "text", tuple(map(", ".join, written))),)
+    pairs = zip(zip(*labels, strict=True), zip(*written, strict=True), strict=True)
+    levels = [_level(texts, whole) for texts, whole in pairs]
     return (points("", levels) if levels[1:] else levels[0],)
 
 
-def _level(texts: Sequence[str], name: str) -> Axis:
+def _level(texts: Sequence[str], written: Sequence[str]) -> Axis:
     """Read labels back as numbers, durations or dates. A period stands at its start."""
+    name, *others = {w.removesuffix(t).strip() for t, w in zip(texts, written, strict=True)}
+    if others:
+        return Axis("", "text", tuple(written))
     numbers = pd.to_numeric([text.removesuffix(" days") for text in texts], errors="coerce")
     if not np.isnan(numbers).any():
         axis = Axis("" if name == "at" else name, "number", tuple(numbers.tolist()))
@@ -110,4 +111,4 @@ def _level(texts: Sequence[str], name: str) -> Axis:
     dates = axis_of([text.split("/")[0] for text in texts])
     if dates.dated:
         return dates
-    return Axis("", "text", tuple(f"{name} {text}".strip() for text in texts))
+    return Axis("", "text", tuple(written))

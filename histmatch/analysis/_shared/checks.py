@@ -60,7 +60,7 @@ def _element(name: str, columns: list[str], titles: Mapping[str, str]) -> str:
     own = {titles.get(c, c): c for c in columns if array_name(c) == array_name(name)}
     if name in own:
         return own[name]
-    labelled = [title for title in own if _labels(title) == _labels(name)]
+    labelled = [title for title in own if _has_labels(title, _labels(name))]
     by_position = _at_position(element_index(name), list(own.values()))
     if len(labelled) > 1:
         raise InputError(f"{name!r} could be {listing(labelled)}; write one of those.")
@@ -77,9 +77,21 @@ def _element(name: str, columns: list[str], titles: Mapping[str, str]) -> str:
 
 
 def _labels(name: str) -> list[str]:
-    """Return an element's labels, each number written in one way."""
-    labels = [label.strip() for label in bare_label(name).split(",")]
-    return [label.removesuffix(".0") for label in labels]
+    """Return what stands between the commas in an element's brackets, spelled in one way."""
+    text = name[len(array_name(name)) + 1 : -1]
+    text = text.replace("latitude ", "lat ").replace("longitude ", "lon ")
+    return [label.strip().removesuffix(".0") for label in text.split(",")]
+
+
+def _has_labels(title: str, wanted: list[str]) -> bool:
+    """Tell whether an element has these labels, each given with or without its axis's name."""
+    named, bare = _labels(title), _labels(f"{array_name(title)}[{bare_label(title)}]")
+    if not len(named) == len(bare) == len(wanted):
+        return False
+    triples = zip(wanted, named, bare, strict=True)
+    return all(
+        given == short or given.casefold() == full.casefold() for given, full, short in triples
+    )
 
 
 def _at_position(index: tuple[int, ...], columns: list[str]) -> str | None:

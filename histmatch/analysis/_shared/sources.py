@@ -76,7 +76,8 @@ def recorded(source: Study | Wave) -> tuple[pd.DataFrame, pd.DataFrame]:
     if isinstance(source, Wave):
         return good_runs(source)
     table, names = ledger_of(source).table(), source.space.names
-    placed = set(table.index[np.isfinite(cube_of(source.space).place(table)).all(axis=1)])
+    inside = np.isfinite(cube_of(source.space).place(table)).all(axis=1)
+    placed = set(table.index[np.flatnonzero(inside)])
     outputs = {run.id: run.outputs for run in runs_with_outputs(source) if run.id in placed}
     values = outputs_table(outputs, names, reserved=("run", "wave", "status", "error"))
     return table.loc[values.index, names], values
