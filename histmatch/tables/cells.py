@@ -38,6 +38,7 @@ _NUMBER = {
     for mark, other in (".,", ",.")
 }
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_FULL_WIDTH = str.maketrans("．＋－", ".+-")
 COMMENTS = ("#", "!", "% ", "//")
 FORMULAS = tuple("=+-@＝＋－＠\t\r")
 """How a text begins that a spreadsheet may run."""
@@ -57,6 +58,7 @@ def fold(name: object) -> str:
 def _tidy(cell: str) -> str:
     if not cell.isascii():
         cell = re.sub("[−–](?=.)", "-", re.sub("[\xa0\u202f\u2009]", " ", cell))
+        cell = cell.translate(_FULL_WIDTH)
     return cell.strip()
 
 

@@ -76,9 +76,20 @@ def test_other_labels_in_any_order(header, labels):
     assert paired(target(lines(header, labels)), output) == VALUES
 
 
+@pytest.mark.parametrize(("header", "key"), [("Date", ""), ("at", 'date_format = "spreadsheet"')])
+def test_date_cells_that_lost_their_format(header, key):
+    seen = target(lines(header, [43904.625, 43892, 43903.25]), key)
+    assert paired(seen, pd.Series(VALUES, HOURS).sort_index()) == VALUES
+
+
 def test_a_column_of_times_outranks_the_row_numbers():
     seen = target("id,time,flow\n1,3,3.5\n2,1,1.25\n3,2,2.75\n")
     assert paired(seen, pd.Series([1.25, 2.75, 3.5], [1, 2, 3])) == VALUES
+
+
+@pytest.mark.parametrize("header", ["day,T", "z,Q", "site,level"])
+def test_the_only_column_of_values_needs_no_name(header):
+    assert target(f"{header}\n1,2.5\n2,3.5\n").value.tolist() == [2.5, 3.5]
 
 
 def test_dates_under_no_heading_are_kept():

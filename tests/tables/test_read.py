@@ -97,6 +97,7 @@ def test_short_and_odd_texts_stay_as_they_are(tmp_path, text):
     ("content", "options", "expected"),
     [
         ("y\n0,5\n1,25\n", {}, {"y": [0.5, 1.25]}),
+        ("y\n１．５\n－２\n", {}, {"y": [1.5, -2]}),
         ("peak flow\n1\n2\n", {}, {"peak flow": [1, 2]}),
         ("a,b\n1,2\n", {}, {"a": [1], "b": [2]}),
         ("a,b\n", {}, {"a": [], "b": []}),

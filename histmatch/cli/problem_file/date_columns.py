@@ -31,6 +31,10 @@ _PARTS = {
     "second": ("second",),
 }
 DATE_NAMES = ("date", "datum", "fecha", "datetime", "timestamp")
+# A date cell that has lost its format shows the days since this origin.
+_SERIAL = "spreadsheet"
+_SERIAL_ORIGIN = pd.Timestamp("1899-12-30")
+_USUAL_SERIALS = (18_264, 54_789)  # 1950 to 2050
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,8 @@ def holds_dates(column: Column, style: DateStyle) -> bool:
     """Tell whether at least half of a column is dates. Numbers must be headed as dates, too."""
     texts = written(column)[:100]
     numeric = column.values.dtype != object
+    if _holds_serials(column, style):
+        return True
     if style.date_format is not None:
         return 2 * len(_formatted(texts, style.date_format).dropna()) >= len(texts)
     if numeric and fold(column.name) not in (*DATE_NAMES, *_PARTS["month"]):
@@ -111,6 +117,16 @@ def as_periods(labels: Labels, period: str) -> Labels:
     return pd.IntervalIndex.from_arrays(starts, ends, closed="left", name=labels.name)
 
 
+def _holds_serials(column: Column, style: DateStyle) -> bool:
+    """Tell whether a column counts days as spreadsheets do, by its heading or by `date_format`."""
+    if column.values.dtype.kind not in "iuf":
+        return False
+    headed = style.date_format is None and fold(column.name) in DATE_NAMES
+    low, high = _USUAL_SERIALS
+    within = ((low <= column.values) & (column.values <= high)).all()
+    return bool(within) and (headed or style.date_format == _SERIAL)
+
+
 def _formatted(texts: list[str], date_format: str) -> pd.DatetimeIndex:
     try:
         return pd.to_datetime(texts, format=date_format, errors="coerce", utc="%z" in date_format)
@@ -126,6 +142,9 @@ def _compact_dates(texts: list[str]) -> pd.DatetimeIndex | None:
 
 
 def _read(column: Column, style: DateStyle) -> Labels:
+    if _holds_serials(column, style):
+        days = pd.to_timedelta(column.numbers(), unit="D").round("s")
+        return pd.DatetimeIndex(_SERIAL_ORIGIN + days, name=column.name)
     texts = written(column)
     if style.date_format is not None:
         dates = _formatted(texts, style.date_format).rename(column.name)

@@ -211,6 +211,7 @@ def _only_values(columns: list[Column], style: DateStyle, *, labelled: bool) -> 
         if len(values) == len(columns) and columns[0].values.dtype != object:
             rising = (np.diff(columns[0].values.astype(float)) > 0).all()
             values = values[1:] if rising else values
-        # Beside dates, a heading such as "T" is a temperature.
-        columns = values or [column for column in columns if not holds_dates(column, style)]
+        # Beside dates or a first column of times, a heading such as "T" is a temperature.
+        undated = [column for column in columns if not holds_dates(column, style)]
+        columns = values or (undated if len(undated) < len(columns) else columns[1:])
     return columns[0] if len(columns) == 1 else None
