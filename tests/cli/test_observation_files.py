@@ -82,6 +82,12 @@ def test_date_cells_that_lost_their_format(header, key):
     assert paired(seen, pd.Series(VALUES, HOURS).sort_index()) == VALUES
 
 
+def test_day_numbers_under_another_heading_are_not_paired_by_position():
+    seen = target(lines("at", [43904.625, 43892, 43903.25]))
+    with pytest.raises(hm.HistmatchError, match="dates"):
+        paired(seen, pd.Series(VALUES, HOURS).sort_index())
+
+
 def test_a_column_of_times_outranks_the_row_numbers():
     seen = target("id,time,flow\n1,3,3.5\n2,1,1.25\n3,2,2.75\n")
     assert paired(seen, pd.Series([1.25, 2.75, 3.5], [1, 2, 3])) == VALUES

@@ -117,14 +117,16 @@ def as_periods(labels: Labels, period: str) -> Labels:
     return pd.IntervalIndex.from_arrays(starts, ends, closed="left", name=labels.name)
 
 
-def _holds_serials(column: Column, style: DateStyle) -> bool:
-    """Tell whether a column counts days as spreadsheets do, by its heading or by `date_format`."""
-    if column.values.dtype.kind not in "iuf":
-        return False
-    headed = style.date_format is None and fold(column.name) in DATE_NAMES
+def may_be_serials(column: Column) -> bool:
+    """Tell whether a column's numbers are all such as spreadsheets keep for dates."""
     low, high = _USUAL_SERIALS
-    within = ((low <= column.values) & (column.values <= high)).all()
-    return bool(within) and (headed or style.date_format == _SERIAL)
+    numeric = column.values.dtype.kind in "iuf"
+    return numeric and bool(((low <= column.values) & (column.values <= high)).all())
+
+
+def _holds_serials(column: Column, style: DateStyle) -> bool:
+    headed = style.date_format is None and fold(column.name) in DATE_NAMES
+    return (headed or style.date_format == _SERIAL) and may_be_serials(column)
 
 
 def _formatted(texts: list[str], date_format: str) -> pd.DatetimeIndex:

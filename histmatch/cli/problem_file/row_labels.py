@@ -14,6 +14,7 @@ from histmatch.cli.problem_file.date_columns import (
     Labels,
     as_periods,
     joined_dates,
+    may_be_serials,
     written,
 )
 from histmatch.problem.indexes import axis_of
@@ -174,7 +175,8 @@ def _is_coordinate(column: Column, first: Column, free: Sequence[Column]) -> boo
     spacing = np.diff(np.sort(values))
     even = len(values) > 2 and np.allclose(spacing, spacing[0])
     ordered = (_steps(column) > 0).all() or (_steps(column) < 0).all()
-    return bool(even or (len(free) == 1 and (ordered or (values % 1 == 0).all())))
+    chosen = ordered or (values % 1 == 0).all() or may_be_serials(column)
+    return bool(even or (len(free) == 1 and chosen))
 
 
 def _tell_apart(levels: Sequence[Level]) -> bool:
