@@ -84,7 +84,7 @@ def test_date_cells_that_lost_their_format(header, key):
 
 def test_day_numbers_under_another_heading_are_not_paired_by_position():
     seen = target(lines("at", [43904.625, 43892, 43903.25]))
-    with pytest.raises(hm.HistmatchError, match="dates"):
+    with pytest.raises(hm.HistmatchError, match=r"each a date.*each a number"):
         paired(seen, pd.Series(VALUES, HOURS).sort_index())
 
 
