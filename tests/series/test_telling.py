@@ -5,7 +5,10 @@ import xarray as xr
 
 import histmatch as hm
 from histmatch._errors import InputError
+from histmatch.problem.labelling import labelled
 from histmatch.problem.records import ended_early
+from histmatch.running.recording import record
+from histmatch.study.results.recorder import Recorder
 from histmatch.study.study import ledger_of
 
 DAYS = pd.date_range("2020-03-05", periods=12, name="date")
@@ -230,3 +233,14 @@ def test_one_heading_corrects_one_element():
     study.tell({"run": [0], "flow[2020-03-07]": [5.0]}, replace=True)
     study.revise({"flow": hm.Target(flow(1, SEEN), sd=1)})
     np.testing.assert_allclose(study.array("flow").loc[0], [5, *flow(design[0], SEEN[1:])])
+
+
+@pytest.mark.parametrize("days", [DAYS, DAYS[::-1], DAYS[:4], DAYS[4:]])
+@pytest.mark.parametrize("target", [None, hm.Target(flow(1, SEEN), sd=1)])
+def test_the_shortcut_for_many_runs_records_what_the_plain_way_does(days, target):
+    recorder = Recorder("flow", target, None)
+    for a in (1.5, 2.5, 3.5, -4.5):
+        output = labelled(flow(a, days))
+        fast, plain = recorder(output), record("flow", output, target)
+        np.testing.assert_equal(fast.columns, plain.columns)
+        assert fast[1:] == plain[1:]

@@ -70,12 +70,7 @@ class ArrayUpdate:
                 del arrays[name]
                 changed = True
         for name, told in taken.items():
-            fresh = not before.outputs and not before.arrays
-            if fresh:
-                outputs |= told.columns
-                arrays |= {} if told.kept is None else {name: told.kept}
-                changed |= bool(told.columns) or told.kept is not None
-            elif overriding or not _has(before, name) or _moved(told, before.outputs, outputs):
+            if overriding or not _has(before, name) or _moved(told, before.outputs, outputs):
                 changed |= _replace(name, told, outputs, arrays)
             else:
                 changed |= self._extend(name, told, outputs, arrays)

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from histmatch.running.pieces import time_in
 from histmatch.running.recording import Recorded, masked, record
 from histmatch.running.values import plain_values
 from histmatch.study.results.layout import Layout
+from histmatch.study.results.recorder import Recorder
 from histmatch.tables.cells import Missing, fold
 from histmatch.tables.table import Column, Table, objects
 
@@ -43,8 +44,7 @@ class Cell:
     whole: bool = True
 
 
-@dataclass(frozen=True, eq=False, slots=True)
-class ToldArray:
+class ToldArray(NamedTuple):
     """What an array gives to its run beside the `targeted` columns, which the table has.
 
     `columns` are its other elements; the rest is as in `Recorded` and `Cell`.
@@ -206,6 +206,7 @@ def _recorded(column: Column, layout: Layout) -> list[Column]:
     if target is not None:
         required = tuple(compress(element_names(name, np.shape(target.low)), observed(target).flat))
     block = np.full((len(column.values), len(required)), np.nan)
+    recorder = Recorder(name, target, layout.missing)
     told: list[ToldArray | None] = [None] * len(block)
     for row, given in enumerate(column.values):
         if isinstance(given, Cell):
@@ -214,15 +215,15 @@ def _recorded(column: Column, layout: Layout) -> list[Column]:
             continue
         else:
             cell = bare_cell(np.array(_number_in(column, row)))
-        if np.isnan(cell.content.values).all():
+        if all(map(math.isnan, cell.content.values.flat)):
             continue
-        found = record(name, cell.content, target, layout.missing)
+        found = recorder(cell.content)
         values = [found.columns.pop(each, math.nan) for each in required]
         ended = None
         if any(map(math.isnan, values)) and not found.refusal:
             ended = found.ended or _ending(name, cell, target)
         block[row] = values
-        told[row] = _told(found._replace(ended=ended), required, cell, layout.missing)
+        told[row] = _told(found, ended, required, cell, layout.missing)
     plain = replace(column, cells=None, doubt=None)
     columns = [replace(plain, name=n, values=v) for n, v in zip(required, block.T, strict=True)]
     if target is None:
@@ -233,7 +234,11 @@ def _recorded(column: Column, layout: Layout) -> list[Column]:
 
 
 def _told(
-    found: Recorded, required: tuple[str, ...], cell: Cell, missing: Missing | None
+    found: Recorded,
+    ended: str | None,
+    required: tuple[str, ...],
+    cell: Cell,
+    missing: Missing | None,
 ) -> ToldArray:
     columns = {name: value for name, value in found.columns.items() if value == value}
     kept = found.kept
@@ -241,7 +246,7 @@ def _told(
         real = ~missing.among(np.array(list(columns.values())))
         columns = dict(compress(columns.items(), real))
         kept = kept and masked(kept, missing)
-    return ToldArray(required, columns, kept, found.refusal, found.ended, cell.whole)
+    return ToldArray(required, columns, kept, found.refusal, ended, cell.whole)
 
 
 def _ending(name: str, cell: Cell, target: Target | None) -> str | None:

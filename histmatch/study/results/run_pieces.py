@@ -49,13 +49,17 @@ def with_pieces_joined(tables: Sequence[Table], layout: Layout) -> list[Table]:
                 spent[place.table].add(place.row)
     found = []
     for number, table in enumerate(tables):
-        rows = np.array([row for row in range(len(table)) if row not in spent[number]], np.intp)
+        rows = np.delete(np.arange(len(table)), list(spent[number]))
         if not spent[number]:
             found.append(table)
         elif len(rows):
             columns = [column.take(rows) for column in table.columns]
             found.append(Table(table.source, columns, table.keys and table.keys.take(rows)))
     return found
+
+
+def _distinct(column: Column) -> bool:
+    return column.values.dtype != object and len(np.unique(column.values)) == len(column.values)
 
 
 def _places(tables: Sequence[Table], layout: Layout) -> list[list[_Place]]:
@@ -67,9 +71,9 @@ def _places(tables: Sequence[Table], layout: Layout) -> list[list[_Place]]:
         by_id = bool(keys) and keys[0] is layout.id_column(table)
         if not by_id and len(keys) < len(layout.inputs):
             continue
-        runs = list(zip(*map(labels_with_gaps if by_id else labels_of, keys), strict=True))
-        if len(tables) == 1 and len(set(runs)) == len(runs):
+        if len(tables) == 1 and any(_distinct(key) for key in keys):
             continue
+        runs = list(zip(*map(labels_with_gaps if by_id else labels_of, keys), strict=True))
         statuses = [c.values for c in table.columns if fold(c.name) == "status"]
         for column in arrays:
             output = fold(keys[0].name), fold(column.name)

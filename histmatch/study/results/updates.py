@@ -12,6 +12,7 @@ from histmatch._errors import InputError, listing
 from histmatch.problem.records import ended_early
 from histmatch.problem.runs import Run, Status
 from histmatch.problem.targets import Target
+from histmatch.running.recording import within_limit
 from histmatch.study.results.batch import Batch
 from histmatch.study.results.kept_arrays import ArrayUpdate
 from histmatch.study.results.names import key_of
@@ -19,9 +20,11 @@ from histmatch.study.results.row_matches import held_outputs, output_slacks
 
 Outputs = dict[str, float | str]
 
+_NUMBER = (float, int)
+
 
 def _good(value: object) -> bool:
-    return isinstance(value, int | float) and math.isfinite(value)
+    return isinstance(value, _NUMBER) and math.isfinite(value)
 
 
 def _differs(run: Run, name: str, value: float | str, margin: float) -> bool:
@@ -95,7 +98,8 @@ class Ledger:
         found = [self.changed.get(run.id, run) for run in runs if run is not None]
         slack = np.zeros(batch.outputs.shape)
         # Rounding matters only where a run is told again.
-        if any(run.outputs for run in found) or len({run.id for run in found}) < len(found):
+        again = any(run.outputs for run in found) or len({run.id for run in found}) < len(found)
+        if again:
             held = held_outputs(runs, batch.names)
             slack = np.maximum(output_slacks(batch.outputs), output_slacks(held))
         extras = self._respelled(batch)
@@ -106,7 +110,7 @@ class Ledger:
             values = zip(batch.names, batch.outputs[k].tolist(), strict=True)
             targeted: Outputs = dict(compress(values, batch.told[k].tolist()))
             others = {name: v for name, cells in extras if (v := cells[k]) is not None}
-            margins = dict(zip(batch.names, slack[k].tolist(), strict=True))
+            margins = dict(zip(batch.names, slack[k].tolist(), strict=True)) if again else {}
             yield (
                 self.changed.get(run.id, run),
                 _Row(batch, k, targeted, others, margins, failing[k]),
@@ -181,11 +185,29 @@ class Ledger:
             )
             after = self._retried(run, row.targeted, row.others, row.failing and not filled)
             return self._with_arrays(run, after, row, overriding=after.status != "failed")
+        if run.status == "pending" and not run.outputs and not run.arrays:
+            return self._first_told(run, row)
         if run.outputs and not row.failing:
             self._refuse_conflicts(run, row)
         outputs = {**row.targeted, **row.others, **run.outputs}
         after = self._settled(run, outputs, row.error, row.flagged)
         return self._with_arrays(run, after, row, overriding=self.correct)
+
+    def _first_told(self, run: Run, row: _Row) -> Run:
+        """Return a pending run with its first results, which nothing can contradict."""
+        outputs = row.targeted | row.others
+        arrays = {}
+        for name, told in row.batch.arrays[row.number].items():
+            outputs = outputs | told.columns | row.others
+            if told.kept is not None:
+                arrays[name] = told.kept
+        if not outputs and not arrays and not row.flagged:
+            return run
+        status, error = self._verdict(outputs, row.error, row.flagged)
+        kept = within_limit(arrays, self._targets) if arrays else {}
+        return replace(
+            run, outputs=outputs, arrays=kept, status=status, error=error, traceback=None
+        )
 
     def _with_arrays(self, before: Run, after: Run, row: _Row, *, overriding: bool = False) -> Run:
         """Give a run the row's arrays, and drop any that its new columns have made stale."""
@@ -231,16 +253,25 @@ class Ledger:
         """Return a pending or finished run with these outputs, and the status that they imply."""
         if run.status == "ok":
             return replace(run, outputs=outputs) if len(outputs) > len(run.outputs) else run
-        present = [name for name in self.required if name in outputs]
-        bad = [name for name in present if not _good(outputs[name])]
-        status: Status = "ok" if len(present) == len(self.required) else "pending"
-        if bad or flagged:
-            reason = f"no finite value for {listing(bad)}" if bad else "marked as failed"
-            error = error if error and flagged else f"{reason}: {error}" if error else reason
-            return replace(run, outputs=outputs, status="failed", error=error)
+        status, error = self._verdict(outputs, error, flagged)
+        if status == "failed":
+            return replace(run, outputs=outputs, status=status, error=error)
         if status == run.status and len(outputs) == len(run.outputs):
             return run
         return replace(run, outputs=outputs, status=status, error=None, traceback=None)
+
+    def _verdict(
+        self, outputs: Outputs, error: str | None, flagged: bool
+    ) -> tuple[Status, str | None]:
+        """Return the status and the error that some outputs imply."""
+        present = [name for name in self.required if name in outputs]
+        bad = [name for name in present if not _good(outputs[name])]
+        if not bad and not flagged:
+            return "ok" if len(present) == len(self.required) else "pending", None
+        reason = f"no finite value for {listing(bad)}" if bad else "marked as failed"
+        if not error:
+            return "failed", reason
+        return "failed", error if flagged else f"{reason}: {error}"
 
     def _retried(self, run: Run, told: Outputs, others: Outputs, failing: bool) -> Run:
         """Return a failed run after another row about it."""
