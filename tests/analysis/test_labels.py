@@ -109,6 +109,7 @@ def test_elements_are_found_by_label_or_position():
             "level": pd.Series(np.arange(4.0), sites),
             "curve": pd.Series([np.nan, 1, 2, 3], pd.Index([2, 3, 4, 2100], name="day")),
             "grid": xr.DataArray(np.arange(6.0).reshape(2, 3), {"y": [5, 6], "x": [7, 8, 9]}),
+            "depth": pd.Series([6.0, 7.0], ["Aire", "Don"]),
             "Q[m3/s]": 9.0,
             "H[m]": [4.0, 5.0],
         }
@@ -116,6 +117,7 @@ def test_elements_are_found_by_label_or_position():
     result = propagate(simulate, space=SPACE, n=3)
     meant = {"flow[2020-03]": 2, "flow[3]": 3, "level[B, 2020-01-01]": 2, "curve[1]": 1}
     meant |= {"curve[2100]": 3, "grid[1,0]": 3, "grid[6, 8]": 4, "Q[m3/s]": 9, "H[m][1]": 5}
+    meant["depth[Don]"] = 7
     assert {name: result.summary(name)["mean"].item() for name in meant} == meant
     with pytest.raises(InputError, match=r"'curve\[day 3\]' for the label.*'curve\[day 2100\]'"):
         result.summary("curve[3]")

@@ -44,11 +44,12 @@ def choose_outputs(
     parents = [array_name(column) for column in columns]
     known = dict.fromkeys(parents + columns)
     if isinstance(outputs, Iterable):
+        given = [outputs] if isinstance(outputs, str) else outputs
         outputs = [
             _element(name, columns, titles or {})
-            if isinstance(name, str) and name not in known and array_name(name) in parents
+            if isinstance(name, str) and name not in known
             else name
-            for name in ([outputs] if isinstance(outputs, str) else outputs)
+            for name in given
         ]
     names = check_names("output", outputs, list(known))
     pairs = list(zip(columns, parents, strict=True))
@@ -58,6 +59,10 @@ def choose_outputs(
 def _element(name: str, columns: list[str], titles: Mapping[str, str]) -> str:
     """Find an element by its labels or its position. A like name would be another element."""
     own = {titles.get(c, c): c for c in columns if array_name(c) == array_name(name)}
+    if not own:
+        # A Series by station that has no target is recorded as ``level.Leeds``.
+        part = f"{array_name(name)}.{name[len(array_name(name)) + 1 : -1]}"
+        return part if part in columns else name
     if name in own:
         return own[name]
     labelled = [title for title in own if _has_labels(title, _labels(name))]
