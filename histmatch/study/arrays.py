@@ -128,11 +128,18 @@ def labelled(
     return pd.DataFrame(values.reshape(len(table), len(columns)), table.index, columns)
 
 
-def _as_given(arrays: Sequence[Labelled | None], name: str, target: Target) -> Stack | None:
-    """Return a targeted output on its own labels, if those are not just the target's."""
+def _as_given(
+    arrays: Sequence[Labelled | None], name: str, target: Target, observed: Floats
+) -> Stack | None:
+    """Return a targeted output on its own labels, if it says more than was `observed` of it."""
     arrays = [array if array and meaningful(array.axes) else None for array in arrays]
     counts = Counter(array.axes for array in arrays if array)
-    if counts.keys() <= {axes_in(target)}:
+    computed = (target.interpolate or target.aggregate) and counts.keys() - {axes_in(target)}
+    richer = any(
+        array and np.isfinite(array.values).sum() > np.isfinite(own).sum()
+        for array, own in zip(arrays, observed, strict=True)
+    )
+    if not computed and not richer:
         return None
     if target.interpolate or target.aggregate:  # which the gaps of a joint grid would spoil
         usual = counts.most_common(1)[0][0]
@@ -154,9 +161,9 @@ def _variables(
     for name in dict.fromkeys([*_kept_names(table, runs), *elements]):
         columns, stack = [c for c in elements.get(name, ()) if c not in covered], None
         try:
-            if name in targets:
+            if name in variables:
                 arrays = [runs[number].arrays.get(name) for number in table.index]
-                stack = _as_given(arrays, name, targets[name])
+                stack = _as_given(arrays, name, targets[name], variables[name].values)
             elif name not in table:
                 stack = _untargeted(table, runs, name, columns)
         except SprawlError as error:

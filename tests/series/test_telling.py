@@ -244,3 +244,31 @@ def test_the_shortcut_for_many_runs_records_what_the_plain_way_does(days, target
         fast, plain = recorder(output), record("flow", output, target)
         np.testing.assert_equal(fast.columns, plain.columns)
         assert fast[1:] == plain[1:]
+
+
+@pytest.mark.parametrize("sites", [[7, 9], ["up", "down"]])
+@pytest.mark.parametrize("targeted", [False, True])
+def test_a_second_label_column_may_have_any_name(sites, targeted):
+    seen = pd.concat({sites[1]: flow(3, SEEN), sites[0]: flow(1, SEEN)}, names=["site"])
+    target = {"flow": hm.Target(seen, sd=1)}
+    study, design = asked(target if targeted else {"y": hm.Target(1, sd=1)})
+    parts = [long(design).assign(gauge=sites[0]), long(3 * design).assign(gauge=sites[1])]
+    study.tell(pd.concat(parts).assign(y=1))
+    study.revise(target)
+    np.testing.assert_allclose(study.array("flow"), np.outer(design, seen))
+
+
+def test_dates_that_could_be_either_way_round_wait_for_a_target():
+    study, design = asked({"y": hm.Target(1, sd=1)})
+    table = long(design, SEEN)
+    study.tell(table.assign(y=1, date=table["date"].dt.strftime("%d/%m/%Y")))
+    study.revise({"flow": hm.Target(flow(1, SEEN), sd=1)})
+    assert_flows(study)
+
+
+def test_the_record_of_one_run_may_hold_lists():
+    study, design = asked()
+    study.tell({"run": 0, "date": list(DAYS), "flow": flow(design[0]).tolist(), "z": [1.0, 2]})
+    np.testing.assert_allclose(study.array("flow").loc[0], flow(design[0], SEEN))
+    assert study.array("z").loc[0].tolist() == [1, 2]
+    assert "date" not in study.runs

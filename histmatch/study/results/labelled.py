@@ -15,7 +15,7 @@ from histmatch._errors import InputError
 from histmatch._types import Floats
 from histmatch.problem.elements import element_names
 from histmatch.problem.labelling import has_axes, labelled
-from histmatch.problem.labels import Axes, Axis, Labelled, meaningful, positions
+from histmatch.problem.labels import Axes, Axis, Labelled, every_coordinate, meaningful, positions
 from histmatch.problem.observation import PairingError
 from histmatch.problem.targets import Target, observed
 from histmatch.running.label_columns import with_labels
@@ -146,15 +146,21 @@ def with_cells(table: Table, layout: Layout) -> Table:
     if len(given) > 1:
         names = {j: layout.targeted(column.name) or column.name for j, column in given.items()}
         beside = {names[j]: column for j, column in given.items()}
+        used: set[str] = set()
         for j in given:
-            _label_by_neighbours(names[j], columns[j], beside, layout.targets)
+            used |= _label_by_neighbours(names[j], columns[j], beside, layout.targets)
+        columns = [column for column in columns if column.name not in used or has_cells(column)]
     return replace(table, columns=columns)
 
 
 def _label_by_neighbours(
     name: str, column: Column, beside: Mapping[str, Column], targets: Mapping[str, Target]
-) -> None:
-    """Label a column's bare arrays in place, as in ``{"date": [...], "cases": [...]}``."""
+) -> set[str]:
+    """Label a column's bare arrays in place, as in ``{"date": [...], "cases": [...]}``.
+
+    Returns the names of the columns that gave the labels.
+    """
+    used: set[str] = set()
     for row, cell in enumerate(column.values):
         if (
             not isinstance(cell, Cell)
@@ -171,11 +177,12 @@ def _label_by_neighbours(
             content = with_labels(name, arrays | {name: cell.content}, targets)
         except PairingError as error:
             raise InputError(f"{column.where(row)}: {name!r} {error}.") from None
-        if content is cell.content:
-            if len(arrays) == len(beside):
-                return  # No column labels this one.
-        else:
+        if content is not cell.content:
             column.values[row] = replace(cell, content=content)
+            used.update(axis.name for axis, _ in every_coordinate(content.axes))
+        elif len(arrays) == len(beside) and not used:
+            break  # No column labels this one.
+    return used
 
 
 def has_cells(column: Column) -> bool:

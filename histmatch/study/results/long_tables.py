@@ -58,27 +58,39 @@ class _Coded:
         return self.column.take(rows)
 
 
-def by_output(table: Table, layout: Layout, rename: Renaming) -> list[Table]:
-    """Split a table of the columns ``output`` and ``value`` by output, if any is a whole array."""
+def _output_and_value(table: Table, layout: Layout) -> tuple[Column, Column] | None:
+    """Return the columns of a table that has a row for each output."""
     named = {fold(column.name): column for column in table.columns}
     naming = next((named[name] for name in OUTPUT_NAMES if name in named), None)
     if naming is None or "value" not in named or any(map(layout.targeted, named)):
+        return None
+    return naming, named["value"]
+
+
+def by_output(table: Table, layout: Layout, rename: Renaming) -> list[Table]:
+    """Split a table of the columns ``output`` and ``value`` by output, if any is a whole array."""
+    found = _output_and_value(table, layout)
+    if found is None:
         return [table]
+    naming, value = found
     rows = defaultdict(list)
     for row, output in enumerate(naming.values.tolist()):
         rows[output and rename(str(output))].append(row)
-    if None in rows or not any(map(layout.is_array, rows)):
+    ids = layout.id_column(table)
+    timed = any(Axis(column.name, "number", ()).timed for column in table.columns)
+    series = timed and ids is not None and len(table) > len(rows) * len(set(labels_of(ids)))
+    if None in rows or not (series or any(map(layout.is_array, rows))):
         return [table]
     tables = []
     for output, own in rows.items():
-        others = [c.take(np.array(own)) for c in table.columns if c not in (naming, named["value"])]
-        tables.append(Table(table.source, [*others, named["value"].take(np.array(own), output)]))
+        others = [c.take(np.array(own)) for c in table.columns if c not in found]
+        tables.append(Table(table.source, [*others, value.take(np.array(own), output)]))
     return tables
 
 
 def from_rows(table: Table, layout: Layout, *, one_run: bool = False) -> Table:
     """Gather each run's rows into arrays, if the table is a long one or is all of `one_run`."""
-    if not len(table) or any(map(has_cells, table.columns)):
+    if not len(table) or any(map(has_cells, table.columns)) or _output_and_value(table, layout):
         return table
     arrays = [column for column in table.columns if layout.is_array(column.name)]
     keys = layout.key_columns(table)
@@ -125,8 +137,18 @@ class _Long:
                 return False
             if judged and max(map(len, self.groups)) == 2 and (self.coded[column].codes < 0).any():
                 return False
-        numeric = [column for column in self.varying if self.coded[column].numeric]
-        return any(self._label_columns(column) for column in numeric)
+        return bool(self._own_labels())
+
+    def _own_labels(self) -> list[Column]:
+        """Return the columns that label a table in which no target says what to look for."""
+        values = [
+            column
+            for column in self.varying
+            if self.coded[column].numeric and not Axis(column.name, "number", ()).timed
+        ]
+        # Labels recur from run to run, so the column with the most values is a result.
+        result = max(reversed(values), key=lambda c: self.coded[c].count(), default=None)
+        return [] if result is None else self._label_columns(result)
 
     def gathered(self, arrays: Sequence[Column], *, one_run: bool) -> Table:
         """Return a row for each run. `arrays` are the columns whose targets are arrays."""
@@ -135,13 +157,13 @@ class _Long:
             if len(self.groups) == len(self.table) or not self.layout.key_columns(self.table):
                 return self.table  # One number for an array, which is reported later.
             self._refuse_unknown_labels(column)
-        common = next((each for each in labels.values() if each), None)
+        common = next((each for each in labels.values() if each), None) or self._own_labels()
         for column in self.outputs:
             scalar = self.layout.targeted(column.name) is not None or not one_run
             series = column in self.varying or not (scalar or len(self.table) == 1)
-            if series and column not in labels and self.coded[column].numeric:
-                labels[column] = self._label_columns(column) if common is None else common
-        used = {each for column, own in labels.items() for each in own if each is not column}
+            if series and column not in (*labels, *common) and self.coded[column].numeric:
+                labels[column] = common
+        used = {each for own in labels.values() for each in own}
         firsts = np.array([rows[0] for rows in self.groups])
         inputs = set(map(fold, self.layout.inputs))
         columns = []
@@ -193,7 +215,30 @@ class _Long:
             (axis,) = with_labels(name, beside, self.layout.targets).axes
         except PairingError as error:
             raise InputError(f"{self.table.source}: {name!r} {error}.") from None
-        return [offered[level.name] for level, _ in every_coordinate((axis,))]
+        found = dict.fromkeys(offered[level.name] for level, _ in every_coordinate((axis,)))
+        if target is not None and not found:
+            return []
+        return self._completed(list(found), list(offered.values()), rows)
+
+    def _completed(
+        self, labels: list[Column], offered: Sequence[Column], rows: Ints
+    ) -> list[Column]:
+        """Add columns of names or counts, such as a station's, until they tell the `rows` apart."""
+
+        def distinct(columns: Sequence[Column]) -> int:
+            return len(
+                set(zip(*(self.coded[c].codes[rows].tolist() for c in columns), strict=True))
+            )
+
+        texts = [each for each in offered if not self.coded[each].numeric]
+        counts = [each for each in offered if each.values.dtype.kind == "i"]
+        if not labels:
+            counts = [each for each in counts if self.coded[each].labels.timed]
+        found = list(labels)
+        for column in (*texts, *counts):
+            if distinct(found) < min(len(rows), distinct([*found, column])):
+                found.append(column)
+        return found if distinct(found) == len(rows) else labels
 
     def _refuse_unknown_labels(self, column: Column) -> None:
         """Refuse to go by the order of the rows while another column may say which is which."""

@@ -38,7 +38,11 @@ def _from_mapping(given: Mapping[Any, Any], expected: Collection[str], what: str
         return keyed
     parents = {parent_of(name) for name in expected}
     lists = [name for name, value in given.items() if isinstance(value, ARRAY)]
-    if all(fold(name) in parents for name in lists) and (len(lists) < len(given) or not lists):
+    only_arrays = all(fold(name) in parents for name in lists)
+    one_id = any(fold(name) == "run" and np.isscalar(value) for name, value in given.items())
+    if (only_arrays and (len(lists) < len(given) or not lists)) or (
+        one_id and "value" not in given
+    ):
         return from_records([given], expected)
     columns = {
         name: list(value) if isinstance(value, np.ndarray) and value.ndim > 1 else value
