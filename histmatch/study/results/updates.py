@@ -203,7 +203,10 @@ class Ledger:
                 arrays[name] = told.kept
         if not outputs and not arrays and not row.flagged:
             return run
-        status, error = self._verdict(outputs, row.error, row.flagged)
+        status: Status = "ok"
+        error = None
+        if row.failing or len(row.targeted) < len(self.required):
+            status, error = self._verdict(outputs, row.error, row.flagged)
         kept = within_limit(arrays, self._targets) if arrays else {}
         return replace(
             run, outputs=outputs, arrays=kept, status=status, error=error, traceback=None
