@@ -32,12 +32,29 @@ def with_labels(name: str, columns: Columns, targets: Mapping[str, Target]) -> L
         return output
     labels = named
     if not any(axis.timed for axis in named):
-        labels = named + _times(beside, wanted, columns, any_name=not named)
-    if not wanted and labels and len(set(labels[0].labels)) < len(labels[0]):
-        labels = [axis for axis in beside if axis.kind == "text"] + labels
+        others = [axis for axis in beside if axis not in named]
+        labels = named + _times(others, wanted, columns, any_name=not named)
+    if not wanted and not _distinct(labels):
+        labels = _places(beside, labels) + labels
     if not labels:
         return output
     return replace(output, axes=(points("", labels) if labels[1:] else labels[0],))
+
+
+def _distinct(labels: list[Axis]) -> bool:
+    """Tell whether some columns together tell every row from every other."""
+    rows = list(zip(*(axis.labels for axis in labels), strict=True))
+    return bool(rows) and len(set(rows)) == len(rows)
+
+
+def _places(beside: list[Axis], times: list[Axis]) -> list[Axis]:
+    """Return the columns that say where each row lies: names, or else latitudes and longitudes."""
+    texts = [axis for axis in beside if axis.kind == "text"]
+    degrees = [axis for axis in beside if axis.key in ("lat", "lon")]
+    for places in (texts, degrees if len(degrees) == 2 else []):
+        if places and _distinct(places + times):
+            return places
+    return texts if times else []
 
 
 def _is_row_number(axis: Axis) -> bool:

@@ -1,7 +1,7 @@
 """Reading the runs so far again, for targets that observe their outputs in another way."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +18,7 @@ from histmatch.problem.runs import Run
 from histmatch.problem.targets import Target, axes_in, observed, operator_of
 from histmatch.problem.titles import titles
 from histmatch.running.calls import LACKING
+from histmatch.running.label_columns import with_labels
 from histmatch.running.recording import Recorded, bare, record
 from histmatch.study.storage.differences import read_more_fully
 from histmatch.tables.cells import Missing
@@ -46,6 +47,7 @@ class Retargeting:
     """The output `name` has the target `new` in place of `old`; either may be None.
 
     In a study that `keeps_labels`, an array that a run holds only as columns came without any.
+    `targeted` names all the outputs that have or had a target.
     """
 
     name: str
@@ -53,6 +55,7 @@ class Retargeting:
     new: Target | None
     missing: Missing | None
     keeps_labels: bool
+    targeted: Collection[str]
 
     def applied(self, runs: Mapping[int, Run]) -> dict[int, Run]:
         """Return the runs whose columns change. Refuse a target that none of them fits."""
@@ -95,7 +98,7 @@ class Retargeting:
         if self.new is None or not meaningful(axes_in(self.new)):
             return None
         if any(map(element_index, own)):
-            return self._from_positions(own, self.new)
+            return self._from_positions(run, own, self.new)
         return self._with_titles(np.full(np.shape(self.new.low), np.nan), own, self.new)
 
     def _same_observations(self) -> bool:
@@ -103,7 +106,7 @@ class Retargeting:
             return False
         return np.array_equal(self.old.low, self.new.low, equal_nan=True)
 
-    def _from_positions(self, own: Columns, new: Target) -> Recorded | None:
+    def _from_positions(self, run: Run, own: Columns, new: Target) -> Recorded | None:
         """Pair columns such as ``cases[3]``, which no labelled target has put in order."""
         if not self.keeps_labels and not self._same_observations():
             raise InputError(
@@ -120,7 +123,25 @@ class Retargeting:
                 "paired with its target by position. Withdraw them if the two do not start "
                 "together."
             )
-        return record(self.name, bare(_array(own, self.name, shape)), new, self.missing)
+        output = bare(_array(own, self.name, shape))
+        try:
+            table = self._columns_beside(run, shape) | {self.name: output}
+            output = with_labels(self.name, table, {self.name: new})
+        except PairingError as error:
+            return Recorded(_numbers(own), None, f"{self.name!r} {error}.")
+        return record(self.name, output, new, self.missing)
+
+    def _columns_beside(self, run: Run, shape: tuple[int, ...]) -> dict[str, Labelled]:
+        """Return the bare arrays of one length without a target, such as a column of depths."""
+        if len(shape) != 1:
+            return {}
+        last = f"[{shape[0] - 1}]"
+        names = (column.removesuffix(last) for column in run.outputs if column.endswith(last))
+        return {
+            name: bare(_array(run.outputs, name, shape))
+            for name in names
+            if name not in self.targeted and f"{name}[{shape[0]}]" not in run.outputs
+        }
 
     def _from_old_target(self, own: Columns, old: Target) -> Recorded | None:
         """Take the elements that were put in the order of the old target's labels."""
@@ -180,7 +201,7 @@ def _numbers(columns: Mapping[str, float | str]) -> dict[str, float]:
     return {column: value for column, value in columns.items() if not isinstance(value, str)}
 
 
-def _array(columns: Columns, name: str, shape: tuple[int, ...]) -> Floats:
+def _array(columns: Mapping[str, float | str], name: str, shape: tuple[int, ...]) -> Floats:
     return numbers_in([columns], element_names(name, shape)).reshape(shape)
 
 

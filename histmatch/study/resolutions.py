@@ -86,7 +86,7 @@ def _check_kind(ledger: Ledger, ids: Iterable[int], *, coarse: bool) -> None:
 def kept_apart(ledger: Ledger, told: list[Run], *, coarse: bool) -> list[Run]:
     """Mark told runs as `coarse` or not, and refuse any whose id is of the other kind."""
     _check_kind(ledger, (run.id for run in told), coarse=coarse)
-    return [replace(run, coarse=coarse) for run in told]
+    return [run if run.coarse == coarse else replace(run, coarse=coarse) for run in told]
 
 
 def declare(ledger: Ledger, ids: Any, reason: str, *, coarse: bool) -> list[int]:

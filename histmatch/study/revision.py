@@ -57,9 +57,10 @@ def revise(
     current = {run.id: run for run in every}
     retargeted = relabelling.changed_outputs(old.targets, new.targets)
     codes = None if missing is None else Missing.of(missing)
+    targeted = {*old.targets, *new.targets}
     for name in retargeted:
         targets_of = old.targets.get(name), new.targets.get(name)
-        change = relabelling.Retargeting(name, *targets_of, codes, ledger.keeps_labels)
+        change = relabelling.Retargeting(name, *targets_of, codes, ledger.keeps_labels, targeted)
         current |= change.applied(current)
     cleared = _without_fill_values(current, new, retargeted, codes)
     records = [corrections.change(current[i], "replaced", _CODE) for i in cleared]

@@ -133,3 +133,11 @@ def test_a_script_whose_target_now_says_more_still_opens_its_study_of_format_2(t
     later = {"cases": hm.Target(observed.set_axis(observed.index + 1), **errors)}
     with pytest.raises(InputError, match="holds a different study"):
         replace(stated, targets=later).study(path)
+
+
+def test_a_later_target_finds_the_column_that_labelled_a_bare_output():
+    study = hm.Study({"a": (1, 2)}, TOTAL)
+    study.tell(study.ask(2).assign(status="lost"))
+    study.retry(lambda a: {"total": a, "depth": [30, 5, 10], "y": [3 * a, a, 2 * a]})
+    observed = pd.Series(1.0, pd.Index([5, 10, 30], name="depth"))
+    assert revised(study, observed) == pytest.approx([1, 2, 3])
