@@ -9,6 +9,7 @@ import histmatch as hm
 from histmatch.learning.checks import Check
 from histmatch.learning.outputs import learn
 from histmatch.models.protocol import Branch, Model
+from histmatch.study.storage import schema
 
 
 def terms(features):
@@ -17,7 +18,7 @@ def terms(features):
 
 
 @dataclass(frozen=True, eq=False)
-class Quadratic(Model, kind="quadratic"):
+class Quadratic(Model):
     weights: np.ndarray
     variance: float
 
@@ -51,7 +52,9 @@ def simulate(a, b):
     return a + b * b + 0.01 * np.sin(9 * a)
 
 
-def test_a_study_runs_stores_analyses_and_plots_a_new_kind_of_model(tmp_path):
+def test_a_study_runs_stores_analyses_and_plots_a_new_kind_of_model(tmp_path, monkeypatch):
+    kind = schema.stored(Quadratic, weights="weights", variance="variance")
+    monkeypatch.setitem(schema.KINDS, "quadratic", kind)
     space, targets = {"a": (0, 1), "b": (0, 1)}, {"y": hm.Target(1, sd=0.03)}
     study = hm.Study(space, targets, path=tmp_path / "study.db", emulator=QuadraticEmulator())
     study.run(simulate, 30, 20, 10, progress=False)

@@ -12,7 +12,7 @@ from histmatch.models.transforms import Transform
 
 
 @dataclass(frozen=True, eq=False)
-class Components(Model, kind="components"):
+class Components(Model):
     """Related outputs as `centre` + Σ `scores`ₖ `loadings`ₖ on a transformed scale.
 
     `truncation` is each output's variance in the components left out, and `inflation` multiplies
@@ -77,7 +77,7 @@ class Components(Model, kind="components"):
 
 
 @dataclass(frozen=True, eq=False)
-class Joint(Model, kind="joint"):
+class Joint(Model):
     """One emulator of all outputs: it has ``correlated = True`` and ``output_covariance(X)``."""
 
     plugin: Plugin

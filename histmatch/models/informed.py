@@ -17,7 +17,7 @@ def on_one_scale(branches: list[Branch]) -> list[Branch]:
 
 
 @dataclass(frozen=True, eq=False)
-class Informed(Model, kind="informed"):
+class Informed(Model):
     """`factor` × `coarse` + `difference`, on the coarse model's scale, with both their variances.
 
     `rival` is the model of the fine runs alone that this one beat. No prediction depends on it.

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,15 +55,10 @@ class Model(ABC):
     """A model of one output, or of several together.
 
     A kind of model is a frozen dataclass of numbers, texts, arrays, tuples and other such
-    dataclasses. It is stored field by field under its `kind`, so a released kind may gain fields
-    with defaults, and must otherwise predict the same for ever. Only the two abstract methods are
+    dataclasses, with an entry in the study file's schema. A released kind may gain fields with
+    defaults, and must otherwise predict the same for ever. Only the two abstract methods are
     required.
     """
-
-    kinds: ClassVar[dict[str, type["Model"]]] = {}
-
-    def __init_subclass__(cls, *, kind: str) -> None:
-        Model.kinds[kind] = cls
 
     @abstractmethod
     def branches(self, features: Floats, *, rough: bool = False) -> list[Branch]:

@@ -24,7 +24,7 @@ class Classifier:
 
 
 @dataclass(frozen=True, eq=False)
-class Regimes(Model, kind="regimes"):
+class Regimes(Model):
     """Models for where `gate` is false and true. `rival` is the single model that they beat."""
 
     sides: tuple[Scaled, Scaled]

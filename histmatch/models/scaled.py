@@ -61,7 +61,7 @@ class Memory:
 
 
 @dataclass(frozen=True, eq=False)
-class Scaled(Model, kind="scaled"):
+class Scaled(Model):
     """An emulator of one transformed output."""
 
     emulator: Process | Average | Plugin

@@ -20,7 +20,7 @@ from histmatch.matching.scoring import Scorer
 from histmatch.matching.settings import Settings
 from histmatch.models.components import Components
 from histmatch.models.regimes import Regimes
-from histmatch.study.storage.format_2 import pack
+from histmatch.study.storage.packing import pack
 
 TRANSFORMS = ("identity", "log", "sqrt", "reciprocal", "logit", "asinh", 2.0)
 CASES = (*TRANSFORMS, "jump", "crashes", "noise", "components", "foreign", "discrete")

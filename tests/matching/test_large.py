@@ -16,7 +16,7 @@ from histmatch.matching.next_runs import propose
 from histmatch.matching.wave import state_of
 from histmatch.models.components import Components
 from histmatch.samplers.draws import draw
-from histmatch.study.storage.format_2 import pack, unpack
+from histmatch.study.storage.packing import pack, unpack
 
 ROUGH = {"sampler": hm.samplers.SubsetSimulation(chains=200, correlation=0.5), "samples": 300}
 

@@ -21,9 +21,8 @@ import pytest
 
 import histmatch as hm
 import histmatch.learning
-from histmatch.models.protocol import Model
 from histmatch.models.transforms import Transform
-from histmatch.study.storage import format_2
+from histmatch.study.storage import packing, schema
 from histmatch.study.storage.file import FORMAT, Packed, StudyFile
 
 STORED = Path(__file__).parent / "stored"
@@ -178,15 +177,22 @@ def test_renaming_any_stored_field_fails_a_stored_study(path, monkeypatch):
         for document in StudyFile(path).read().documents.values():
             if isinstance(document, Packed):
                 holders |= dict.fromkeys(stored_fields(document.body), document)
-    kinds = format_2._PARTS | Model.kinds
-    assert {kind for kind, _ in holders} >= format_2._PARTS.keys()
+    assert {kind for kind, _ in holders} == schema.KINDS.keys()
     for (kind, name), document in holders.items():
-        format_2.unpack(document)
-        (field,) = (each for each in dataclasses.fields(kinds[kind]) if each.name == name)
+        packing.unpack(document)
+        attributes = schema.KINDS[kind].attributes
         with monkeypatch.context() as patch:
-            patch.setattr(field, "name", "renamed")
+            patch.setitem(attributes, "renamed", attributes[name])
+            patch.delitem(attributes, name)
             with pytest.raises(hm.HistmatchError, match=f"{name}.* of '{kind}'"):
-                format_2.unpack(document)
+                packing.unpack(document)
+
+
+@pytest.mark.parametrize("name", schema.KINDS)
+def test_the_schema_stores_every_field_of_its_working_class(name):
+    kind = schema.KINDS[name]
+    fields = {field.name for field in dataclasses.fields(kind.working)}
+    assert fields - {kind.emulator} == set(kind.attributes.values())
 
 
 @pytest.mark.parametrize("name", ["pending", "labelled", "correlated", "observed_mean", "dream"])

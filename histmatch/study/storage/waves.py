@@ -10,7 +10,7 @@ from histmatch._errors import HistmatchError
 from histmatch.matching.settings import Settings
 from histmatch.matching.state import State
 from histmatch.matching.wave import Wave, state_of, wave_of
-from histmatch.study.storage import format_1, format_2
+from histmatch.study.storage import format_1, packing
 from histmatch.study.storage.file import Contents, Packed, StudyFile
 
 Documents = dict[tuple[str, int], Packed]
@@ -27,11 +27,11 @@ def load_waves(
     state, outdated, ids = None, {}, {run.id for run in contents.runs}
     for number, data in enumerate(contents.numbered("wave", first=1), 1):
         if isinstance(data, Packed):
-            version, record = format_2.unpack(data)
+            version, record = packing.unpack(data)
             stored, settings = contents.documents["models", number], versions[version]
             if not isinstance(stored, Packed):
                 raise file.damaged(f"the models of wave {number} are missing")
-            models = partial(format_2.unpack, stored, settings.emulator)
+            models = partial(packing.unpack, stored, settings.emulator)
             state = State(settings, record, models, state)
         elif "record" not in data:
             raise file.damaged(f"the arrays of wave {number} are missing")
@@ -50,8 +50,8 @@ def wave_documents(wave: Wave, version: int) -> Documents:
     """Pack a wave that was made under one `version` of the settings."""
     state = state_of(wave)
     return {
-        ("wave", state.record.number): format_2.pack((version, state.record)),
-        ("models", state.record.number): format_2.pack(state.probed()),
+        ("wave", state.record.number): packing.pack((version, state.record)),
+        ("models", state.record.number): packing.pack(state.probed()),
     }
 
 

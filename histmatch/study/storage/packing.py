@@ -1,7 +1,4 @@
-"""A wave's record and models as JSON beside a block of arrays, and back.
-
-Only the dataclasses named here, and kinds of `Model`, can come out of a file.
-"""
+"""A wave's record and models as JSON beside a block of arrays, and back, by the `schema`."""
 
 import dataclasses
 import math
@@ -10,48 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from histmatch.emulators.plugin import Plugin
-from histmatch.emulators.process.cells import Cut
-from histmatch.emulators.process.fitted import Average, Process
-from histmatch.emulators.process.kriging import Data, Hyperparameters
 from histmatch.emulators.protocol import Emulator
-from histmatch.learning.validation import Verdict
-from histmatch.matching.assistance import Assistance
-from histmatch.matching.emptiness import Explanation
-from histmatch.matching.modes import Divide
-from histmatch.matching.pooling import Census
-from histmatch.matching.state import Models, Record
-from histmatch.matching.stopping import Progress
-from histmatch.matching.survey import BestRun, Stretch, Survey
-from histmatch.models.misfit import Misfit
-from histmatch.models.noise import Noise
-from histmatch.models.panel import Block, Panel, PooledRuns, Remoteness
-from histmatch.models.protocol import Model
-from histmatch.models.regimes import Classifier
-from histmatch.models.scaled import Calibration, Member, Memory
-from histmatch.models.transforms import Transform
-from histmatch.models.trials import Trial
 from histmatch.problem.estimate import Estimate
-from histmatch.samplers.protocol import Findings
 from histmatch.study.storage.file import Packed, newer
+from histmatch.study.storage.schema import KINDS
 
-_PARTS: dict[str, Any] = {
-    "record": Record, "census": Census, "draws": Findings, "explanation": Explanation,
-    "progress": Progress, "verdict": Verdict, "models": Models, "trial": Trial, "panel": Panel,
-    "runs": PooledRuns, "block": Block, "noise": Noise, "classifier": Classifier,
-    "transform": Transform, "calibration": Calibration, "memory": Memory,
-    "survey": Survey, "misfit": Misfit, "divide": Divide, "assistance": Assistance,
-    "best_run": BestRun, "stretch": Stretch,
-    "member": Member, "average": Average, "plugin": Plugin,
-    "process": Process, "cut": Cut, "remoteness": Remoteness,
-    "data": Data, "hyperparameters": Hyperparameters,
-}  # fmt: skip
 _NUMBERS = {"f": "<f8", "i": "<i8", "b": "|b1"}
 
 
 def pack(whole: Any) -> Packed:
     """Write out plain data. Equal arrays are kept once."""
-    names = {kind: name for name, kind in (_PARTS | Model.kinds).items()}
+    names = {kind.working: name for name, kind in KINDS.items()}
     places: dict[bytes, int] = {}
     end = 0
 
@@ -76,9 +42,9 @@ def pack(whole: Any) -> Packed:
         if isinstance(value, list | dict):
             return {"json": value}
         if dataclasses.is_dataclass(value):
-            # An emulator's code stays with the user, who passes it again.
-            kept = (f.name for f in dataclasses.fields(value) if f.type is not Emulator)
-            return {names[type(value)]: {key: plain(getattr(value, key)) for key in kept}}
+            name = names[type(value)]
+            attributes = KINDS[name].attributes
+            return {name: {key: plain(getattr(value, own)) for key, own in attributes.items()}}
         return value.item() if isinstance(value, np.generic) else value
 
     body = plain(whole)
@@ -87,7 +53,6 @@ def pack(whole: Any) -> Packed:
 
 def unpack(packed: Packed, emulator: Emulator | None = None) -> Any:
     """Rebuild what `pack` wrote, with the study's `emulator` wherever one was left out."""
-    kinds: dict[str, Any] = _PARTS | Model.kinds
     raw = zlib.decompress(packed.arrays)
 
     def array(start: int, kind: str, order: Any, *shape: int) -> Any:
@@ -104,12 +69,14 @@ def unpack(packed: Packed, emulator: Emulator | None = None) -> Any:
         ((name, body),) = value.items()
         if name in ("array", "estimate", "json"):
             return body if name == "json" else (array if name == "array" else Estimate)(*body)
-        if name not in kinds:
+        if name not in KINDS:
             raise newer(f"a model of the kind {name!r}")
-        fields = {f.name: f.type for f in dataclasses.fields(kinds[name])}
-        if unknown := body.keys() - fields.keys():
+        kind = KINDS[name]
+        if unknown := body.keys() - kind.attributes.keys():
             raise newer(f"the field {min(unknown)!r} of {name!r}")
-        own = {key: emulator for key, kind in fields.items() if kind is Emulator}
-        return kinds[name](**{key: rebuilt(item) for key, item in body.items()}, **own)
+        fields = {kind.attributes[key]: rebuilt(item) for key, item in body.items()}
+        if kind.emulator is not None:
+            fields[kind.emulator] = emulator
+        return kind.working(**fields)
 
     return rebuilt(packed.body)

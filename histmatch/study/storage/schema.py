@@ -1,0 +1,293 @@
+"""What a stored wave is made of: stored names on the left, working classes and fields on the right.
+
+The stored names are the format. Never change or remove one. A class or a field may be renamed
+freely, along with its entry here. A new field needs a default, which earlier files then take.
+"""
+
+from typing import NamedTuple
+
+from histmatch.emulators.plugin import Plugin
+from histmatch.emulators.process.cells import Cut
+from histmatch.emulators.process.fitted import Average, Process
+from histmatch.emulators.process.kriging import Data, Hyperparameters
+from histmatch.learning.validation import Verdict
+from histmatch.matching.assistance import Assistance
+from histmatch.matching.emptiness import Explanation
+from histmatch.matching.modes import Divide
+from histmatch.matching.pooling import Census
+from histmatch.matching.state import Models, Record
+from histmatch.matching.stopping import Progress
+from histmatch.matching.survey import BestRun, Stretch, Survey
+from histmatch.models.components import Components, Joint
+from histmatch.models.informed import Informed
+from histmatch.models.misfit import Misfit
+from histmatch.models.noise import Noise
+from histmatch.models.panel import Block, Panel, PooledRuns, Remoteness
+from histmatch.models.regimes import Classifier, Regimes
+from histmatch.models.scaled import Calibration, Member, Memory, Scaled
+from histmatch.models.transforms import Transform
+from histmatch.models.trials import Trial
+from histmatch.samplers.protocol import Findings
+
+
+class Kind(NamedTuple):
+    """A dataclass, with the attribute behind each stored field.
+
+    The attribute that holds a user's `emulator`, if any, is not stored: the user passes that again.
+    """
+
+    working: type
+    attributes: dict[str, str]
+    emulator: str | None = None
+
+
+def stored(working: type, /, **attributes: str) -> Kind:
+    """Return a kind whose keywords are its stored fields."""
+    return Kind(working, attributes)
+
+
+KINDS = {
+    # What a wave found
+    "record": stored(
+        Record,
+        number="number",
+        seed="seed",
+        census="census",
+        draws="draws",
+        explanation="explanation",
+        progress="progress",
+        verdicts="verdicts",
+        notes="notes",
+        noisy="noisy",
+        crashes="crashes",
+        rough="rough",
+        survey="survey",
+        assistance="assistance",
+        divide="divide",
+        landmarks="landmarks",
+        unvisited="unvisited",
+    ),
+    "census": stored(Census, ok_ids="ok_ids", failed_ids="failed_ids", finished="finished"),
+    "draws": stored(
+        Findings,
+        points="points",
+        volume="volume",
+        best="best",
+        notes="notes",
+        acceptance_rate="acceptance_rate",
+        effective_size="effective_size",
+        r_hat="r_hat",
+        evaluations="evaluations",
+        share_inside="share_inside",
+        levels="levels",
+        strays="strays",
+        state="state",
+    ),
+    "explanation": stored(
+        Explanation,
+        verdict="verdict",
+        cutoff="cutoff",
+        lowest="lowest",
+        point="point",
+        by_output="by_output",
+        unreachable="unreachable",
+        unvaried="unvaried",
+        conflict="conflict",
+        discrepancy_sd="discrepancy_sd",
+        crashes="crashes",
+        widening="widening",
+        _titles="_titles",
+        supported="supported",
+    ),
+    "progress": stored(
+        Progress, variance_ratios="variance_ratios", precision="precision", recall="recall"
+    ),
+    "verdict": stored(
+        Verdict,
+        output="output",
+        verdict="verdict",
+        runs="runs",
+        coverage="coverage",
+        rms_error="rms_error",
+        worst_error="worst_error",
+        mahalanobis="mahalanobis",
+        mahalanobis_runs="mahalanobis_runs",
+        p_value="p_value",
+        basis="basis",
+        model="model",
+    ),
+    "survey": stored(
+        Survey, best="best", opposed="opposed", unexplored="unexplored", matches="matches"
+    ),
+    "best_run": stored(BestRun, id="id", meets="meets", output="output", gap="gap", sd="sd"),
+    "stretch": stored(Stretch, input="input", low="low", high="high", share="share"),
+    "assistance": stored(Assistance, runs="runs", tested="tested", gains="gains", share="share"),
+    "divide": stored(Divide, columns="columns", middle="middle", above="above", share="share"),
+    # Its models, and their tests
+    "models": stored(Models, panel="panel", trials="trials", probes="probes", scores="scores"),
+    "trial": stored(
+        Trial,
+        column="column",
+        basis="basis",
+        rows="rows",
+        offsets="offsets",
+        errors="errors",
+        pivoted="pivoted",
+        wild="wild",
+        shares="shares",
+    ),
+    "panel": stored(
+        Panel,
+        names="names",
+        runs="runs",
+        blocks="blocks",
+        crashes="crashes",
+        left_out="left_out",
+        edge="edge",
+        remote="remote",
+        coarse="coarse",
+        gains="gains",
+        mode="mode",
+        standing="standing",
+    ),
+    "runs": stored(
+        PooledRuns,
+        ids="ids",
+        unit="unit",
+        features="features",
+        means="means",
+        scatter="scatter",
+        counts="counts",
+        failed="failed",
+        noisy="noisy",
+        lacking="lacking",
+    ),
+    "block": stored(
+        Block,
+        columns="columns",
+        model="model",
+        noises="noises",
+        of_mean="of_mean",
+        misfit="misfit",
+        allowance="allowance",
+    ),
+    "remoteness": stored(
+        Remoteness,
+        low="low",
+        high="high",
+        tolerances="tolerances",
+        predicted="predicted",
+        found="found",
+    ),
+    "misfit": stored(
+        Misfit,
+        best="best",
+        covariance="covariance",
+        blur="blur",
+        floor="floor",
+        allowance="allowance",
+        at_runs="at_runs",
+        errors="errors",
+        remainders="remainders",
+        reach="reach",
+        scatter="scatter",
+        curved="curved",
+    ),
+    "noise": stored(
+        Noise,
+        process="process",
+        level="level",
+        mean="mean",
+        scale="scale",
+        power="power",
+        floor="floor",
+        centre="centre",
+        doubt="doubt",
+        most="most",
+        level_doubt="level_doubt",
+    ),
+    "classifier": stored(Classifier, latent="latent", sure="sure"),
+    # The kinds of model
+    "scaled": stored(
+        Scaled,
+        emulator="emulator",
+        transform="transform",
+        calibration="calibration",
+        memory="memory",
+    ),
+    "regimes": stored(Regimes, sides="sides", gate="gate", rival="rival"),
+    "components": stored(
+        Components,
+        scores="scores",
+        transform="transform",
+        centre="centre",
+        loadings="loadings",
+        truncation="truncation",
+        inflation="inflation",
+    ),
+    "joint": stored(Joint, plugin="plugin", inflation="inflation"),
+    "informed": stored(
+        Informed,
+        coarse="coarse",
+        factor="factor",
+        difference="difference",
+        branched="branched",
+        rival="rival",
+    ),
+    "transform": stored(
+        Transform,
+        name="name",
+        scale="scale",
+        low="low",
+        high="high",
+        origin="origin",
+        least_slope="least_slope",
+    ),
+    "calibration": stored(
+        Calibration,
+        factor="factor",
+        pivot="pivot",
+        low="low",
+        high="high",
+        power="power",
+        levels="levels",
+        by_level="by_level",
+    ),
+    "memory": stored(
+        Memory, scale="scale", members="members", order="order", wild="wild", chosen_at="chosen_at"
+    ),
+    "member": stored(Member, form="form", hyper="hyper", folds="folds"),
+    # Gaussian processes, and users' own emulators
+    "process": stored(
+        Process,
+        data="data",
+        hyper="hyper",
+        low="low",
+        width="width",
+        centre="centre",
+        spread="spread",
+        cut="cut",
+    ),
+    "average": stored(Average, members="members"),
+    "data": stored(
+        Data,
+        inputs="inputs",
+        outputs="outputs",
+        kernel="kernel",
+        trend="trend",
+        noise="noise",
+        remoteness="remoteness",
+    ),
+    "hyperparameters": stored(
+        Hyperparameters,
+        lengths="lengths",
+        bends="bends",
+        nugget="nugget",
+        ridges="ridges",
+        shrinkage="shrinkage",
+        slack="slack",
+    ),
+    "cut": stored(Cut, axis="axis", at="at", parts="parts"),
+    "plugin": Kind(Plugin, {"inputs": "inputs", "outputs": "outputs"}, emulator="template"),
+}
+"""Only these can come out of a file."""
