@@ -11,6 +11,8 @@ from functools import wraps
 from inspect import currentframe, signature
 from typing import ParamSpec, TypeVar
 
+from histmatch._messages import Message, Part
+
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
 
@@ -27,7 +29,10 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]+")
 
 
 class HistmatchError(Exception):
-    """Base of every error that histmatch raises."""
+    """Base of every error that histmatch raises. Its message is made of the `parts`."""
+
+    def __init__(self, *parts: Part) -> None:
+        super().__init__(Message(*parts))
 
 
 class InputError(HistmatchError, ValueError):
@@ -63,7 +68,7 @@ def warn(*messages: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     for message in messages:
-        warnings.warn(message, HistmatchWarning, stacklevel=level)
+        warnings.warn(HistmatchWarning(message), stacklevel=level)
 
 
 def suggest(name: object, choices: Iterable[object]) -> str:

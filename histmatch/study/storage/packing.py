@@ -7,12 +7,34 @@ from typing import Any
 
 import numpy as np
 
+from histmatch._messages import Argument, Message, Phrase, Step, Term
 from histmatch.emulators.protocol import Emulator
 from histmatch.problem.estimate import Estimate
 from histmatch.study.storage.file import Packed, newer
 from histmatch.study.storage.schema import KINDS
 
 _NUMBERS = {"f": "<f8", "i": "<i8", "b": "|b1"}
+
+
+def _term_data(part: str | Term) -> str | dict[str, object]:
+    """Write one part of a note. A phrase is stored as Python words it."""
+    if isinstance(part, Argument):
+        return {"argument": [part.name, part.value]}
+    if isinstance(part, Step):
+        return {"step": [part.name, list(part.runs)]}
+    return {"phrase": part.value} if isinstance(part, Phrase) else part
+
+
+def _term_from(data: Any) -> str | Term:
+    """Read what `_term_data` wrote. A phrase that has since been reworded stays plain text."""
+    match data:
+        case {"argument": [name, value]}:
+            return Argument(name, value)
+        case {"step": [name, runs]}:
+            return Step(name, tuple(runs))
+        case {"phrase": text}:
+            return next((phrase for phrase in Phrase if phrase.value == text), str(text))
+    return str(data)
 
 
 def pack(whole: Any) -> Packed:
@@ -37,6 +59,8 @@ def pack(whole: Any) -> Packed:
             return {"array": array(value)}
         if isinstance(value, Estimate):
             return {"estimate": list(value)}
+        if isinstance(value, Message):
+            return {"message": [_term_data(part) for part in value.parts]}
         if isinstance(value, tuple):
             return [plain(item) for item in value]
         if isinstance(value, list | dict):
@@ -69,6 +93,8 @@ def unpack(packed: Packed, emulator: Emulator | None = None) -> Any:
         ((name, body),) = value.items()
         if name in ("array", "estimate", "json"):
             return body if name == "json" else (array if name == "array" else Estimate)(*body)
+        if name == "message":
+            return Message(*map(_term_from, body))
         if name not in KINDS:
             raise newer(f"a model of the kind {name!r}")
         kind = KINDS[name]
