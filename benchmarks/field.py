@@ -63,9 +63,9 @@ def observations(cells, rng):
 
 
 def accuracy(study, cells, rng):
-    from histmatch.study.study import ledger_of
+    from histmatch.study.study import store_of
 
-    rule = ledger_of(study).settings.criterion
+    rule = store_of(study).settings.criterion
 
     def score(unit):
         values = np.array([temperature(cells, *row).ravel() for row in unit])
@@ -92,7 +92,7 @@ def main():
     parser.add_argument("--picture", help="draw the maps into this file")
     args, rng = parser.parse_args(), np.random.default_rng(0)
     import histmatch as hm
-    from histmatch.study.study import ledger_of
+    from histmatch.study.study import store_of
 
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
         folder = Path(args.folder or scratch)
@@ -120,7 +120,7 @@ def main():
         )
         if args.picture:
             hm.plot.field(study).savefig(args.picture, dpi=85)
-        flat, runs = ledger_of(study).settings.criterion.table, ledger_of(study).table()
+        flat, runs = store_of(study).settings.criterion.table, store_of(study).table()
         some = np.linspace(0, len(flat) - 1, 20).astype(int)
         scalars = {f"y{k}": hm.Target(flat.low[k], sd=0.36) for k in some}
         runs, seconds = runs.assign(**{f"y{k}": runs[flat.columns[k]] for k in some}), []

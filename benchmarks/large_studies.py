@@ -42,7 +42,7 @@ def peak_megabytes():
 
 def volume_afresh(region, seed):
     from histmatch.matching.region import state_behind
-    from histmatch.samplers.draws import draw
+    from histmatch.samplers._draws import draw
 
     level_set = state_behind(region).scorer.level_set(None)
     return draw(None, level_set, 1000, np.random.default_rng(seed)).volume

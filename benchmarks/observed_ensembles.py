@@ -50,7 +50,7 @@ def measure(folder, rng):
             noisy = run[seen.index] + seen["sd"] * rng.normal(size=len(seen))
             settings = replace(state.settings, targets=targets_of(noisy, seen["sd"]))
             unit = space.to_unit(run[space.names].to_dict())
-            kept.append(Scorer(settings, state.panel).inside(unit)[0])
+            kept.append(Scorer(settings, state.emulator_set).inside(unit)[0])
     print(f"kept {np.mean(kept):.3f} of {len(kept) // 5} runs, five times each", flush=True)
 
 

@@ -39,8 +39,8 @@ class QuadraticEmulator:
 
 @learn.register
 def _(emulator: QuadraticEmulator, task):
-    (examples,) = task.examples
-    basis, values = terms(examples.inputs), examples.outputs
+    (training_data,) = task.training_data
+    basis, values = terms(training_data.inputs), training_data.outputs
     inverse = np.linalg.pinv(basis)
     misses = (values - basis @ inverse @ values) / (1 - np.diag(basis @ inverse))
     model = Quadratic(inverse @ values, 2 * float(np.mean(misses**2)))

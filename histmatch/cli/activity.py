@@ -9,7 +9,7 @@ from histmatch.cli.problem_file.project import Project
 from histmatch.cli.results import count
 from histmatch.study.activity import activity_of
 from histmatch.study.job_arrays import survey
-from histmatch.study.study import Study, ledger_of
+from histmatch.study.study import Study, store_of
 
 _MOST_SHOWN = 5
 
@@ -41,7 +41,7 @@ def _with_tasks(result: Result, study: Study, project: Project) -> Result:
         command = project.problem.command()
     except HistmatchError:
         return result
-    finished, begun = survey(ledger_of(study), command) if command else ([], {})
+    finished, begun = survey(store_of(study), command) if command else ([], {})
     if not finished and not begun:
         return result
     ages = {run: time.time() - start for run, start in begun.items()}
@@ -55,11 +55,11 @@ def _with_tasks(result: Result, study: Study, project: Project) -> Result:
 
 def with_activity(result: Result, study: Study, project: Project) -> Result:
     """Add to a summary what another process is running."""
-    ledger, now = ledger_of(study), time.time()
-    if (activity := activity_of(ledger)) is None:
+    store, now = store_of(study), time.time()
+    if (activity := activity_of(store)) is None:
         return _with_tasks(replace(result, data={**result.data, "running": None}), study, project)
     ages = {run: now - start for run, start in activity.under_way}
-    left = activity.seconds_left(ledger)
+    left = activity.seconds_left(store)
     idle = "waiting for workers" if activity.workers == 0 else "the next wave is being prepared"
     lines = [
         f"Running for {_duration(now - activity.began)}, as process {activity.pid} on "

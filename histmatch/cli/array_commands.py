@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from histmatch.cli.problem_file.project import Project
     from histmatch.running import Command
     from histmatch.running.runner import Runner
-    from histmatch.study.ledger import Ledger
+    from histmatch.study.store import StudyStore
 
 
 def _program(project: "Project") -> "Command":
@@ -26,14 +26,14 @@ def _program(project: "Project") -> "Command":
     return command
 
 
-def _checked(project: "Project", ledger: "Ledger", command: "Command") -> "Runner":
+def _checked(project: "Project", store: "StudyStore", command: "Command") -> "Runner":
     """Check the command as for an executor, since only the nodes need have its program."""
     from concurrent.futures import Executor
 
     from histmatch.study.execution import open_runner
 
     options = {k: v for k, v in project.run_options.items() if k in ("timeout", "missing")}
-    return open_runner(ledger, command, executor=Executor(), **options)
+    return open_runner(store, command, executor=Executor(), **options)
 
 
 def prepare(
@@ -49,19 +49,19 @@ def prepare(
     """Make a folder for each pending run, and array.sh, which submits them as a job array."""
     from histmatch.cli.array_script import ArrayScript
     from histmatch.study import job_arrays, steps
-    from histmatch.study.study import ledger_of
+    from histmatch.study.study import store_of
 
     command = _program(project := project_at(file))
     script, study = ArrayScript(project.problem.file, scheduler), project.open()
-    ledger = ledger_of(study)
-    with _checked(project, ledger, command) as runner, ledger.working():
+    store = store_of(study)
+    with _checked(project, store, command) as runner, store.working():
         if runner.takes_seed:
-            steps.mark_stochastic(ledger)
+            steps.mark_stochastic(store)
         if n is not None:
-            if any(ledger.finished_counts()) and is_stale(study):
+            if any(store.finished_counts()) and is_stale(study):
                 warn("these runs ignore the latest results; `histmatch advance` first uses them.")
             study.ask(n, probe=True, **project.design_options)
-        tasks, runs = job_arrays.prepare(ledger, command, project.problem.file, failed=failed)
+        tasks, runs = job_arrays.prepare(store, command, project.problem.file, failed=failed)
         submit = script.write(tasks, len(runs))
     return Result(
         f"Prepared {count(len(runs), 'run')} in {command.folder}.\n"
@@ -103,14 +103,14 @@ def collect(
 ) -> Result:
     """Record the runs that tasks have finished. Repeat it whenever you like."""
     from histmatch.study import job_arrays
-    from histmatch.study.study import ledger_of
+    from histmatch.study.study import store_of
 
     command = _program(project := project_at(file))
-    ledger = ledger_of(study := project.open())
-    with _checked(project, ledger, command) as runner:
-        changed = job_arrays.collect(ledger, runner, command, reread=reread, trust=trust)
-    good, failed = ledger.finished_counts()
-    pending = ledger.spent - good - failed
+    store = store_of(study := project.open())
+    with _checked(project, store, command) as runner:
+        changed = job_arrays.collect(store, runner, command, reread=reread, trust=trust)
+    good, failed = store.finished_counts()
+    pending = store.spent - good - failed
     lines = [
         f"Recorded {count(len(changed), 'run')}. The study has "
         f"{count(good + failed, 'finished run')} ({failed} failed) and {pending} pending.",

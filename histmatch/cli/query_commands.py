@@ -114,17 +114,17 @@ def export(
     if matches and coarse:
         raise typer.BadParameter("coarse runs are never judged; give --matches or --coarse.")
     from histmatch.study.arrays import export_netcdf
-    from histmatch.study.study import ledger_of
+    from histmatch.study.study import store_of
 
     project = project_at(file)
     check_destination(output, force, [project.path], [".nc"])
     study = project.look()
-    runs = ledger_of(study).table(coarse=coarse).copy()
+    runs = store_of(study).table(coarse=coarse).copy()
     runs = runs.loc[study.matches.index] if matches else runs
     for name, column in study.run_details.items() if details else ():
         runs[f"{name} (run)" if name in runs else name] = column.loc[runs.index]
     if output is not None and output.suffix.lower() == ".nc":
-        export_netcdf(runs, ledger_of(study).every, study.targets, output)
+        export_netcdf(runs, store_of(study).every, study.targets, output)
         return Result(f"Wrote {count(len(runs), 'run')} to {output}.", {"output": str(output)})
     return deliver(runs, output, f"{count(len(runs), 'run')}.")
 

@@ -63,9 +63,9 @@ def deliver(table: "pd.DataFrame", output: Path | None, text: str, **data: Any) 
 
 def is_stale(study: "Study") -> bool:
     """Tell whether `histmatch advance` would make a new wave."""
-    from histmatch.study.study import ledger_of
+    from histmatch.study.study import store_of
 
-    return not ledger_of(study).up_to_date()
+    return not store_of(study).up_to_date()
 
 
 def current(project: "Project") -> "Study":

@@ -37,7 +37,7 @@ def _explain(error: BaseException) -> tuple[Exit, str]:
         return Exit.USAGE, _usage(error)
     if isinstance(error, HistmatchError):
         from histmatch.cli.problem_file import ProblemError
-        from histmatch.matching.state import EmptyRegionError
+        from histmatch.matching.fitted_wave import EmptyRegionError
         from histmatch.study.storage.file import StudyFileError
 
         kinds = {

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from histmatch._types import Bools, Floats, Ints
-from histmatch.models.panel import PooledRuns
+from histmatch.models.emulator_set import PooledRuns
 from histmatch.models.protocol import Branch, Model
 from histmatch.models.trials import LEFT_OUT, Trial
 
@@ -29,21 +29,24 @@ class Latent(NamedTuple):
 class Check:
     """`blind` predicts each run from the others, noise included, under a blind calibration.
 
-    `settled` is the variance under the model's own calibration, if that differs. `wild` marks the
-    runs that the model set aside, and `pivoted` is as in `Trial`.
+    `settled` is the variance under the model's own calibration, if that differs. `outliers` marks
+    the runs that the model set aside, and `pivoted` is as in `Trial`.
     """
 
     blind: Branch
     settled: Floats | None = None
     pivoted: Floats | None = None
-    wild: Bools | None = None
+    outliers: Bools | None = None
     latent: Latent | None = None
 
-    def with_wild(self, model: Model, inputs: Floats, wild: Bools) -> "Check":
+    def with_outliers(self, model: Model, inputs: Floats, outliers: Bools) -> "Check":
         """Put back the runs that were set aside, as the model predicts them."""
-        if not wild.any():
+        if not outliers.any():
             return self
-        (aside,), order = model.branches(inputs[wild]), np.argsort(np.argsort(wild, kind="stable"))
+        (aside,), order = (
+            model.branches(inputs[outliers]),
+            np.argsort(np.argsort(outliers, kind="stable")),
+        )
         settled = self.blind.variance if self.settled is None else self.settled
         mean, variance, settled = (
             np.vstack(pair)[order]
@@ -53,9 +56,11 @@ class Check:
                 (settled, aside.variance),
             ]
         )
-        pivoted = np.full(len(wild), np.nan)
-        pivoted[~wild] = np.nan if self.pivoted is None else self.pivoted
-        return Check(Branch(mean, variance, aside.transform), settled, pivoted, wild, self.latent)
+        pivoted = np.full(len(outliers), np.nan)
+        pivoted[~outliers] = np.nan if self.pivoted is None else self.pivoted
+        return Check(
+            Branch(mean, variance, aside.transform), settled, pivoted, outliers, self.latent
+        )
 
     def trials(
         self, runs: PooledRuns, columns: Ints, rows: Ints, own: Bools | slice = slice(None)
@@ -63,7 +68,7 @@ class Check:
         """Compare with the runs in `rows`, or with the `own` ones among those."""
         blind, found = self.blind, []
         pivoted = None if self.pivoted is None else self.pivoted[own]
-        wild = None if self.wild is None else self.wild[own]
+        outliers = None if self.outliers is None else self.outliers[own]
         for j, column in enumerate(columns.tolist()):
             mean, variance = blind.mean[own, j], blind.variance[own, j]
             trial = Trial.of(
@@ -71,5 +76,5 @@ class Check:
             )
             settled = variance if self.settled is None else self.settled[own, j]
             shares = np.clip((variance + 1e-300) / (settled + 1e-300), 0, 1e4).astype(np.float16)
-            found.append(replace(trial, wild=wild, shares=shares.astype(float)))
+            found.append(replace(trial, outliers=outliers, shares=shares.astype(float)))
         return found

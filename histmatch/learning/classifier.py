@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from histmatch._types import Bools, Floats
-from histmatch.emulators.process.fitted import Process
-from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
-from histmatch.emulators.process.likelihood import Search
+from histmatch.emulators._process.fitted import Process
+from histmatch.emulators._process.kriging import Data, Hyperparameters, Kriging
+from histmatch.emulators._process.likelihood import Search
 from histmatch.models.regimes import Classifier
 
 __all__ = ["Classifier", "fit_classifier"]

@@ -7,14 +7,14 @@ from scipy.special import chdtrc
 
 from histmatch._errors import InputError
 from histmatch._types import Floats
-from histmatch.emulators.plugin import Plugin
-from histmatch.emulators.process.gaussian_process import is_builtin
+from histmatch.emulators._plugin import Plugin
+from histmatch.emulators._process.gaussian_process import is_builtin
 from histmatch.learning.calibration import calibrate_together
 from histmatch.learning.checks import Check, Latent
-from histmatch.learning.drafts import draft, tamed
-from histmatch.learning.fits import Examples, Policy
+from histmatch.learning.fits import Policy, TrainingData
 from histmatch.learning.jumps import stiff
 from histmatch.learning.noise import fit_noise
+from histmatch.learning.pilot_fits import pilot, without_outliers
 from histmatch.learning.scales import candidates
 from histmatch.learning.selection import FOLDS
 from histmatch.learning.single import fit_single
@@ -29,37 +29,39 @@ _TRUNCATION = 0.001  # the share of an output's tolerated variance that dropped 
 
 
 def fit_components(
-    policy: Policy, examples: list[Examples], tolerances: Floats, before: Components | None
+    policy: Policy, training_data: list[TrainingData], tolerances: Floats, before: Components | None
 ) -> tuple[Components, Check]:
     """Keep as many components as the outputs' `tolerances` (as sd) can notice."""
-    template, first = policy.template, examples[0]
-    wild = np.zeros(len(first), dtype=bool)
+    template, first = policy.template, training_data[0]
+    outliers = np.zeros(len(first), dtype=bool)
     # A stochastic series may well begin with an element that is the same in every run.
-    exact = all(each.noise is None for each in examples)
+    exact = all(each.noise is None for each in training_data)
     if is_builtin(template) and not policy.textbook and exact:
         # A wild run would bend every component, and shows in the first.
-        transform, axes = _basis(policy, examples, tolerances)
-        leading = _score(examples, transform, axes[0, 0])
-        calm = tamed(template, draft(template, leading, "identity"), "identity")
-        wild = ~np.isin(first.ids, calm.left_out.examples.ids)
-    model, tested = _fit(policy, [each.rows(~wild) for each in examples], tolerances, before)
-    return model, tested.with_wild(model, first.inputs, wild)
+        transform, axes = _basis(policy, training_data, tolerances)
+        leading = _score(training_data, transform, axes[0, 0])
+        calm = without_outliers(template, pilot(template, leading, "identity"), "identity")
+        outliers = ~np.isin(first.ids, calm.left_out.training_data.ids)
+    model, tested = _fit(
+        policy, [each.rows(~outliers) for each in training_data], tolerances, before
+    )
+    return model, tested.with_outliers(model, first.inputs, outliers)
 
 
 def _basis(
-    policy: Policy, examples: list[Examples], tolerances: Floats
+    policy: Policy, training_data: list[TrainingData], tolerances: Floats
 ) -> tuple[Transform, Floats]:
     """Take the scale on which one stiff process predicts the elements best, each run left out."""
-    focus = min(e.focus[0] for e in examples), max(e.focus[1] for e in examples)
-    noisy, outputs = any(e.noise is not None for e in examples), _outputs(examples)
+    focus = min(e.focus[0] for e in training_data), max(e.focus[1] for e in training_data)
+    noisy, outputs = any(e.noise is not None for e in training_data), _outputs(training_data)
     choice = "identity" if noisy and policy.transform == "auto" else policy.transform
     transform, *others = candidates(choice, outputs.ravel(), focus).values()
     if others:
-        rows = np.sort(np.argsort(-examples[0].weights, kind="stable")[:_MOST_COMPARED])
-        precision = stiff(examples[0].inputs[rows], outputs[rows, 0]).precision()
+        rows = np.sort(np.argsort(-training_data[0].weights, kind="stable")[:_MOST_COMPARED])
+        precision = stiff(training_data[0].inputs[rows], outputs[rows, 0]).precision()
         share, weights = (
             1 / np.maximum(np.diag(precision), 1e-12)[:, None],
-            examples[0].weights[rows],
+            training_data[0].weights[rows],
         )
 
         def merit(scale: Transform) -> float:
@@ -72,28 +74,30 @@ def _basis(
             return float(weights @ logs.sum(axis=1))
 
         transform = max([transform, *others], key=merit)
-    axes, count = _decompose(examples, transform, tolerances)
+    axes, count = _decompose(training_data, transform, tolerances)
     return transform, axes[:, :count]
 
 
-def _near(examples: Examples) -> Floats:
+def _near(training_data: TrainingData) -> Floats:
     """Return weights that sum to 1, of which remote runs have next to none.
 
     Their patterns and errors are so much larger that a small weight would still let them decide.
     """
-    weights = examples.weights - 0.999 * examples.weights.min()
+    weights = training_data.weights - 0.999 * training_data.weights.min()
     return np.asarray(weights / weights.sum())
 
 
-def _outputs(examples: list[Examples]) -> Floats:
-    return np.column_stack([e.outputs for e in examples])
+def _outputs(training_data: list[TrainingData]) -> Floats:
+    return np.column_stack([e.outputs for e in training_data])
 
 
-def _score(examples: list[Examples], transform: Transform, direction: Floats) -> Examples:
+def _score(
+    training_data: list[TrainingData], transform: Transform, direction: Floats
+) -> TrainingData:
     """Return one component's examples. Its unit is the outputs' tolerance."""
-    values, first = transform.forward(_outputs(examples)), examples[0]
+    values, first = transform.forward(_outputs(training_data)), training_data[0]
     centre = np.average(values, axis=0, weights=_near(first))
-    aim = float((transform.forward(_usual(examples)) - centre) @ direction)
+    aim = float((transform.forward(_usual(training_data)) - centre) @ direction)
     return replace(
         first,
         outputs=(values - centre) @ direction,
@@ -102,28 +106,33 @@ def _score(examples: list[Examples], transform: Transform, direction: Floats) ->
     )
 
 
-def _usual(examples: list[Examples]) -> Floats:
-    return np.array([np.clip(np.average(e.outputs, weights=e.weights), *e.focus) for e in examples])
+def _usual(training_data: list[TrainingData]) -> Floats:
+    return np.array(
+        [np.clip(np.average(e.outputs, weights=e.weights), *e.focus) for e in training_data]
+    )
 
 
 def _fit(
-    policy: Policy, examples: list[Examples], tolerances: Floats, before: Components | None
+    policy: Policy, training_data: list[TrainingData], tolerances: Floats, before: Components | None
 ) -> tuple[Components, Check]:
-    (transform, (projection, loadings)), first = _basis(policy, examples, tolerances), examples[0]
-    values, weights = transform.forward(_outputs(examples)), _near(first)
-    centre, noise = weights @ values, _noise(examples, transform)
-    scores = [_score(examples, transform, direction) for direction in projection]
+    (transform, (projection, loadings)), first = (
+        _basis(policy, training_data, tolerances),
+        training_data[0],
+    )
+    values, weights = transform.forward(_outputs(training_data)), _near(first)
+    centre, noise = weights @ values, _noise(training_data, transform)
+    scores = [_score(training_data, transform, direction) for direction in projection]
     dropped = weights @ noise
     if dropped.any():
         scores = _with_noise(scores)
         projection, loadings = projection[: len(scores)], loadings[: len(scores)]
         kept = np.array([weights @ score.noise for score in scores if score.noise is not None])
         dropped -= kept @ loadings**2
-    behind = _left_behind(examples, transform, tolerances, len(scores))
+    behind = _left_behind(training_data, transform, tolerances, len(scores))
     # What is left behind of the noise is the ensemble's variance, which is counted elsewhere.
     truncation = np.maximum(weights @ behind**2 - np.maximum(dropped, 0), 0)
     # Where the first pattern that was dropped passes through zero, few runs show the next ones.
-    units = (tolerances * transform.slope(_usual(examples))) ** 2
+    units = (tolerances * transform.slope(_usual(training_data))) ** 2
     truncation = np.maximum(truncation, 0.25 * units * np.median(truncation / units))
     earlier = before.scores if before and before.transform.name == transform.name else ()
     memories = [*(score.memory for score in earlier), *[None] * len(scores)]
@@ -140,7 +149,7 @@ def _fit(
     mean, variance = model.combine(parts)
     mean += (values - centre) - (values - centre) @ projection.T @ loadings - behind
     # The components give the errors' shape over the inputs, and the outputs' own give their size.
-    factors, tested = _calibrate(policy, examples, Branch(mean, variance + noise, transform))
+    factors, tested = _calibrate(policy, training_data, Branch(mean, variance + noise, transform))
     # Only our own exact components have been widened so far that there may be room to spare.
     if dropped.any() or policy.textbook or not model.native:
         factors, tested = np.maximum(factors, 1), np.maximum(tested, 1)
@@ -155,44 +164,48 @@ def _fit(
 
 
 def _left_behind(
-    examples: list[Examples], transform: Transform, tolerances: Floats, count: int
+    training_data: list[TrainingData], transform: Transform, tolerances: Floats, count: int
 ) -> Floats:
     """Return what `count` components miss of each run, when they are found without its fold."""
-    values, weights = transform.forward(_outputs(examples)), _near(examples[0])
+    values, weights = transform.forward(_outputs(training_data)), _near(training_data[0])
     folds, behind = np.arange(len(values)) % FOLDS, np.empty_like(values)
     for out in (folds == fold for fold in np.unique(folds)):
-        axes = _decompose([each.rows(~out) for each in examples], transform, tolerances)[0]
+        axes = _decompose([each.rows(~out) for each in training_data], transform, tolerances)[0]
         centred = values[out] - np.average(values[~out], axis=0, weights=weights[~out])
         behind[out] = centred - centred @ axes[0, :count].T @ axes[1, :count]
     return behind
 
 
-def fit_joint(policy: Policy, examples: list[Examples]) -> tuple[Joint, Check]:
+def fit_joint(policy: Policy, training_data: list[TrainingData]) -> tuple[Joint, Check]:
     """Fit one emulator of all the outputs."""
     if policy.transform not in ("auto", "identity"):
         raise InputError("an emulator of correlated outputs takes no transforms; drop them.")
-    plugin = Plugin(policy.template, examples[0].inputs, _outputs(examples))
+    plugin = Plugin(policy.template, training_data[0].inputs, _outputs(training_data))
     mean, variance = plugin.leave_one_out()
     if policy.textbook:
         return Joint(plugin), Check(Branch(mean, variance))
     factors, tested = (
-        np.maximum(x, 1) for x in _calibrate(policy, examples, Branch(mean, variance))
+        np.maximum(x, 1) for x in _calibrate(policy, training_data, Branch(mean, variance))
     )
     return Joint(plugin, factors), Check(Branch(mean, tested * variance), factors * variance)
 
 
-def _calibrate(policy: Policy, examples: list[Examples], blind: Branch) -> tuple[Floats, Floats]:
-    errors = standardised(blind.transform.forward(_outputs(examples)), blind.mean, blind.variance)
-    folds, others = np.arange(len(errors)) % FOLDS, policy.outputs - len(examples)
-    return calibrate_together(errors, _near(examples[0]), folds, policy.sigmas, others + 1)
+def _calibrate(
+    policy: Policy, training_data: list[TrainingData], blind: Branch
+) -> tuple[Floats, Floats]:
+    errors = standardised(
+        blind.transform.forward(_outputs(training_data)), blind.mean, blind.variance
+    )
+    folds, others = np.arange(len(errors)) % FOLDS, policy.outputs - len(training_data)
+    return calibrate_together(errors, _near(training_data[0]), folds, policy.sigmas, others + 1)
 
 
-def _with_noise(scores: list[Examples]) -> list[Examples]:
+def _with_noise(scores: list[TrainingData]) -> list[TrainingData]:
     """Return the leading components with their noise, up to the first that is mostly noise.
 
     A series' noise is correlated in time, so it is measured on the scores and not summed up.
     """
-    kept: list[Examples] = []
+    kept: list[TrainingData] = []
     for score in scores:
         ones = np.ones(len(score))
         noise = fit_noise(score.inputs, score.outputs, 0 * ones, ones).noise(score.inputs)
@@ -202,9 +215,12 @@ def _with_noise(scores: list[Examples]) -> list[Examples]:
     return kept
 
 
-def _noise(examples: list[Examples], transform: Transform) -> Floats:
+def _noise(training_data: list[TrainingData], transform: Transform) -> Floats:
     return np.column_stack(
-        [(0.0 if e.noise is None else e.noise) * transform.slope(e.outputs) ** 2 for e in examples]
+        [
+            (0.0 if e.noise is None else e.noise) * transform.slope(e.outputs) ** 2
+            for e in training_data
+        ]
     )
 
 
@@ -222,19 +238,19 @@ def _towards(seen: Floats, variances: Floats, dropped: Floats) -> Floats | None:
 
 
 def _decompose(
-    examples: list[Examples], transform: Transform, tolerances: Floats
+    training_data: list[TrainingData], transform: Transform, tolerances: Floats
 ) -> tuple[Floats, int]:
     """Return projections and loadings, and how many are needed."""
-    weights = _near(examples[0])
-    values = transform.forward(_outputs(examples))
-    scale = tolerances * transform.slope(_usual(examples))
+    weights = _near(training_data[0])
+    values = transform.forward(_outputs(training_data))
+    scale = tolerances * transform.slope(_usual(training_data))
     centred = (values - weights @ values) / scale * np.sqrt(weights)[:, None]
     _, sizes, directions = np.linalg.svd(centred, full_matrices=False)
     # Row k holds each output's variance, in tolerances, beyond the first k components.
     beyond = np.cumsum(((sizes[:, None] * directions) ** 2)[::-1], axis=0)[::-1]
     most = min(_MOST_COMPONENTS, max(len(values) // 2, 1))
     count = int(np.clip((beyond.max(axis=1) > _TRUNCATION).sum(), 1, most))
-    usual, ends = _usual(examples), np.array([each.focus for each in examples])
+    usual, ends = _usual(training_data), np.array([each.focus for each in training_data])
     middle = np.where(bounded := np.isfinite(ends).all(axis=1), ends.T, usual).mean(axis=0)
     seen = (transform.forward(usual) - weights @ values) / scale + (middle - usual) / tolerances
     if (towards := _towards(seen * bounded, sizes[count:] ** 2, directions[count:])) is not None:

@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from histmatch._types import Bools, Floats, Ints
-from histmatch.emulators.process.fitted import Process
-from histmatch.emulators.process.fitting import fit_process
-from histmatch.emulators.process.gaussian_process import GaussianProcess
-from histmatch.emulators.process.kriging import Hyperparameters
-from histmatch.emulators.protocol import Emulator
+from histmatch.emulators._process.fitted import Process
+from histmatch.emulators._process.fitting import fit_process
+from histmatch.emulators._process.gaussian_process import GaussianProcess
+from histmatch.emulators._process.kriging import Hyperparameters
+from histmatch.emulators._protocol import Emulator
 from histmatch.models.transforms import Transform
 from histmatch.models.trials import standardised
 
 
 @dataclass(frozen=True, eq=False)
-class Examples:
+class TrainingData:
     """What one output is learned from.
 
     Attributes
@@ -45,13 +45,13 @@ class Examples:
     def __len__(self) -> int:
         return len(self.ids)
 
-    def rows(self, rows: Bools | Ints) -> "Examples":
+    def rows(self, rows: Bools | Ints) -> "TrainingData":
         """Return some of the examples."""
         optional = (None if part is None else part[rows] for part in (self.noise, self.remoteness))
         parts = self.inputs[rows], self.outputs[rows], self.weights[rows], self.nearness[rows]
-        return Examples(self.ids[rows], *parts, self.focus, *optional)
+        return TrainingData(self.ids[rows], *parts, self.focus, *optional)
 
-    def some(self, most: int) -> "Examples":
+    def some(self, most: int) -> "TrainingData":
         """Return enough runs to rank the scales by: of many, some that are not the most remote.
 
         They get no slack, which would hide how badly a scale suits them.
@@ -118,39 +118,41 @@ class Policy:
 class LeftOut:
     """Each run's mean and variance as predicted from the others, on the scale of `transform`.
 
-    `slack` is the part of the variance that a run was given for being remote.
+    `distance_nugget` is the part of the variance that a run was given for being remote.
     """
 
-    examples: Examples
+    training_data: TrainingData
     transform: Transform
     mean: Floats
     variance: Floats
-    slack: Floats | float = 0.0
+    distance_nugget: Floats | float = 0.0
 
     @property
     def errors(self) -> Floats:
         """The standardised errors."""
-        return standardised(self.transform.forward(self.examples.outputs), self.mean, self.variance)
+        return standardised(
+            self.transform.forward(self.training_data.outputs), self.mean, self.variance
+        )
 
     @property
     def gaps(self) -> Floats:
         """How far each run lies from the acceptable range, in standard deviations."""
-        outputs, forward = self.examples.outputs, self.transform.forward
-        nearest = forward(np.clip(outputs, *self.examples.focus))
+        outputs, forward = self.training_data.outputs, self.transform.forward
+        nearest = forward(np.clip(outputs, *self.training_data.focus))
         return np.abs(standardised(forward(outputs), nearest, self.variance))
 
     def log_density(self, size: float = 1.0) -> Floats:
         """Return each run's log density on the user's scale, as Student-t of variance × `size`."""
-        values = self.transform.forward(self.examples.outputs)
+        values = self.transform.forward(self.training_data.outputs)
         variance = size * self.variance + (1e-9 * np.ptp(values)) ** 2 + 1e-300
         squares = standardised(values, self.mean, variance) ** 2
-        jacobian = np.log(self.transform.slope(self.examples.outputs))
+        jacobian = np.log(self.transform.slope(self.training_data.outputs))
         return np.asarray(jacobian - np.log(variance) / 2 - 2.5 * np.log1p(squares / 4))
 
     @property
     def merits(self) -> Floats:
         """`log_density` at the size that fits best, since calibration will set that anyway."""
-        squares, weights = self.errors**2, self.examples.weights
+        squares, weights = self.errors**2, self.training_data.weights
         size = np.median(squares) + 1e-4
         for _ in range(6):
             size = weights @ (5 * squares / (4 + squares / size)) / weights.sum() + 1e-4
@@ -159,20 +161,20 @@ class LeftOut:
     @property
     def merit(self) -> float:
         """The mean log density, weighted towards the runs that matter."""
-        return float(np.average(self.merits, weights=self.examples.weights))
+        return float(np.average(self.merits, weights=self.training_data.weights))
 
     @property
     def error(self) -> float:
         """The root mean squared error on the user's scale."""
-        misses = self.transform.inverse(self.mean) - self.examples.outputs
-        return float(np.sqrt(np.mean(misses[self.examples.judged] ** 2))) + 1e-300
+        misses = self.transform.inverse(self.mean) - self.training_data.outputs
+        return float(np.sqrt(np.mean(misses[self.training_data.judged] ** 2))) + 1e-300
 
     def displaces(self, other: "LeftOut", errors: float = 1) -> bool:
         """Tell whether `merit` exceeds another's by more than so many standard `errors`.
 
         A density forgives a few gross errors, so any rise in `error` must be paid for too.
         """
-        gains, weights = self.merits - other.merits, self.examples.weights
+        gains, weights = self.merits - other.merits, self.training_data.weights
         gain = np.average(gains, weights=weights)
         doubt = np.linalg.norm(weights * (gains - gain)) / weights.sum()
         return bool(gain > errors * doubt + max(math.log(self.error) - math.log(other.error), 0))
@@ -180,7 +182,7 @@ class LeftOut:
     @property
     def ample(self) -> bool:
         """Whether the errors that matter are so far below the focus's width that none can."""
-        examples = self.examples
-        errors = self.transform.inverse(self.mean) - examples.outputs
-        typical = math.sqrt(np.average(errors**2, weights=examples.weights**4))
-        return bool(typical < 0.003 * np.subtract(*examples.focus[::-1]) < math.inf)
+        training_data = self.training_data
+        errors = self.transform.inverse(self.mean) - training_data.outputs
+        typical = math.sqrt(np.average(errors**2, weights=training_data.weights**4))
+        return bool(typical < 0.003 * np.subtract(*training_data.focus[::-1]) < math.inf)

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import eigh
 
 from histmatch._types import Bools, Floats
-from histmatch.emulators.process.kriging import LEAST_MISFIT, Data, Hyperparameters, Kriging
-from histmatch.emulators.process.preparation import LEAST_RUNS
+from histmatch.emulators._process.kriging import LEAST_MISFIT, Data, Hyperparameters, Kriging
+from histmatch.emulators._process.preparation import LEAST_RUNS
 from histmatch.models.transforms import Transform
 
 _LEAST_GAIN = 0.5  # in log density a run; smooth outputs rarely gain this much from a division
@@ -89,7 +89,7 @@ def _given(matrix: Floats, values: Floats, own: Bools) -> Floats:
 
     This is a `stiff` process, whose correlation `matrix` serves every division of the runs.
     """
-    from histmatch.emulators.process import linear
+    from histmatch.emulators._process import linear
 
     rows, found = matrix[own], np.empty((2, len(own)))
     factor = linear.cholesky(rows[:, own])

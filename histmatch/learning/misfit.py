@@ -11,18 +11,18 @@ from histmatch.learning.calibration import rarely_above
 from histmatch.learning.checks import Latent
 from histmatch.learning.training import Training
 from histmatch.models.components import Components
+from histmatch.models.emulator_set import OutputGroup
 from histmatch.models.misfit import Misfit
-from histmatch.models.panel import Block
 
 _STEPS = 20
 _WIDEST = 10.0  # a score that the observations hardly see stays within so many of the runs' sds
 
 
 def fit_misfit(
-    training: Training, block: Block, model: Components, latent: Latent
+    training: Training, group: OutputGroup, model: Components, latent: Latent
 ) -> Misfit | None:
     """Return None if the targets are intervals, or their errors are related to others'."""
-    table, values, columns = training.in_full(block.columns)
+    table, values, columns = training.in_full(group.columns)
     errors, transform = table.covariance(columns), model.transform
     if errors is None or (table.low < table.high)[columns].any():
         return None
@@ -31,12 +31,14 @@ def fit_misfit(
     rows = np.flatnonzero(np.isin(training.runs.ids, latent.ids))
     weights, scatter = training.weights[rows], None
     centre, loadings, behind = model.centre, model.loadings, latent.behind
-    if len(columns) > len(block.columns):
+    if len(columns) > len(group.columns):
         centre, loadings, behind = _regress(transform.forward(values[rows]), latent.scores, weights)
-    if any(block.noises):
+    if any(group.noises):
         near = rows[np.argsort(training.distance[rows], kind="stable")[: max(len(rows) // 10, 3)]]
         usual = values[near].mean(axis=0)
-        sd = np.sqrt(block.leeway(training.runs.features[near], generous=True).mean(axis=0))
+        sd = np.sqrt(
+            group.replicate_variance(training.runs.features[near], generous=True).mean(axis=0)
+        )
         sd, scatter = sd * table.slope(usual, columns), _correlation(latent.misses)
         errors = errors.plus(
             model.truncation * (table.slope(usual, columns) / transform.slope(usual)) ** 2
@@ -81,7 +83,7 @@ def fit_misfit(
         _placed(squares + 2 * dropped @ residual, rows, len(values)),
         rarely_above(np.linalg.norm(latent.errors, axis=1), weights, len(table.arrays)),
         scatter,
-        bent and len(columns) == len(block.columns) and scatter is None,
+        bent and len(columns) == len(group.columns) and scatter is None,
     )
 
 

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.special import fdtri
 
 from histmatch._types import Floats
-from histmatch.emulators.process.fitted import Process
-from histmatch.emulators.process.fitting import fit_process
-from histmatch.emulators.process.gaussian_process import GaussianProcess
-from histmatch.emulators.process.preparation import LEAST_RUNS
+from histmatch.emulators._process.fitted import Process
+from histmatch.emulators._process.fitting import fit_process
+from histmatch.emulators._process.gaussian_process import GaussianProcess
+from histmatch.emulators._process.preparation import LEAST_RUNS
 from histmatch.models.noise import Noise
 from histmatch.models.transforms import Transform
 

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from histmatch._types import Ints
-from histmatch.emulators.process.gaussian_process import is_builtin
-from histmatch.emulators.process.preparation import LEAST_RUNS
+from histmatch.emulators._process.gaussian_process import is_builtin
+from histmatch.emulators._process.preparation import LEAST_RUNS
 from histmatch.learning.checks import Check, Latent
 from histmatch.learning.components import fit_components, fit_joint
-from histmatch.learning.drafts import redraft, tamed
-from histmatch.learning.fits import Examples, Policy
+from histmatch.learning.fits import Policy, TrainingData
 from histmatch.learning.noise import Tangents, about, fit_noise, floor_of
+from histmatch.learning.pilot_fits import refit_pilot, without_outliers
 from histmatch.learning.regimes import Split, split
 from histmatch.learning.scales import noisy_scales
 from histmatch.learning.single import fit_single
@@ -48,7 +48,7 @@ class Task:
 
     training: Training
     columns: Ints
-    examples: list[Examples]
+    training_data: list[TrainingData]
     noises: tuple[Noise | None, ...]
     before: Model | None
     tangents: tuple[Tangents, ...] = ()
@@ -64,7 +64,7 @@ class Task:
         if not having.all() and len(ids) < max(inputs.shape[1] + 2, LEAST_RUNS):
             raise NotReadyError(f"only {len(ids)} runs have it")
         weights = training.weights[rows], training.nearness[rows]
-        examples, noises, tangents = [], [], []
+        training_data, noises, tangents = [], [], []
         remoteness = training.remote(training.outputs[rows]) if sharpen else None
         for k in columns:
             means, noise, of_means = runs.means[rows, k], None, None
@@ -74,9 +74,11 @@ class Task:
                 given = inputs, means, runs.scatter[rows, k], counts.astype(float)
                 noise, of_means, own = fit_noise(*given, scales)
                 tangents.append(own)
-            examples.append(Examples(ids, inputs, means, *weights, focus, of_means, remoteness))
+            training_data.append(
+                TrainingData(ids, inputs, means, *weights, focus, of_means, remoteness)
+            )
             noises.append(noise)
-        return cls(training, columns, examples, tuple(noises), before, tuple(tangents))
+        return cls(training, columns, training_data, tuple(noises), before, tuple(tangents))
 
     @property
     def rows(self) -> Ints:
@@ -98,30 +100,34 @@ class Task:
 @singledispatch
 def learn(emulator: object, task: Task) -> Learned:
     """Fit a model. A new kind of emulator may register a way of its own."""
-    policy, before, examples = task.policy, task.before, task.examples[0]
+    policy, before, training_data = task.policy, task.before, task.training_data[0]
     tolerances = task.training.tolerances[task.columns]
     if len(task.columns) > 1 and getattr(emulator, "correlated", False):
-        return task.learned(*fit_joint(policy, task.examples))
+        return task.learned(*fit_joint(policy, task.training_data))
     earlier = before if isinstance(before, Components) else None
     memory, whole = before.memory if isinstance(before, Scaled) else None, None
     if task.tangents and is_builtin(emulator) and not policy.textbook:
         return task.learned(*_on_tangents(task, earlier, memory))
     if len(task.columns) > 1:
-        return task.learned(*fit_components(policy, task.examples, tolerances, earlier))
-    exact = not policy.textbook and examples.noise is None
+        return task.learned(*fit_components(policy, task.training_data, tolerances, earlier))
+    exact = not policy.textbook and training_data.noise is None
     if exact and is_builtin(emulator):
         regimes = before if isinstance(before, Regimes) else None
-        whole = redraft(emulator, examples, policy.transform, regimes.rival if regimes else memory)
+        whole = refit_pilot(
+            emulator, training_data, policy.transform, regimes.rival if regimes else memory
+        )
         found = split(policy, emulator, whole, regimes)
         # A wild run and a few neighbours can pass for a small regime.
         small = found and min(found.sides.mean(), 1 - found.sides.mean()) < 0.15
-        if found and not (small and tamed(emulator, whole, policy.transform) is not whole):
+        if found and not (
+            small and without_outliers(emulator, whole, policy.transform) is not whole
+        ):
             return Learned(found.model, _both_sides(task, found))
-    outputs = examples.outputs
+    outputs = training_data.outputs
     if exact and 0 < (outputs != np.median(outputs)).sum() < min(LEAST_RUNS, len(outputs) / 4):
         raise NotReadyError(NEARLY_FLAT)
-    model, tested = fit_single(policy, examples, memory, whole)
-    if exact and outputs.std() > tolerances[0] and not _has_skill(examples, tested):
+    model, tested = fit_single(policy, training_data, memory, whole)
+    if exact and outputs.std() > tolerances[0] and not _has_skill(training_data, tested):
         raise NotReadyError("its emulator predicts no better than a constant yet")
     return task.learned(model, tested)
 
@@ -134,12 +140,12 @@ def _on_tangents(
     transform, slopes = each[0].transform, np.column_stack([own.slopes for own in each])
     scaled = [
         replace(
-            examples,
-            outputs=own.values(examples.outputs),
-            focus=tuple(transform.forward(np.clip(examples.focus, -1e140, 1e140)).tolist()),
-            noise=None if examples.noise is None else examples.noise * own.slopes**2,
+            training_data,
+            outputs=own.values(training_data.outputs),
+            focus=tuple(transform.forward(np.clip(training_data.focus, -1e140, 1e140)).tolist()),
+            noise=None if training_data.noise is None else training_data.noise * own.slopes**2,
         )
-        for examples, own in zip(task.examples, each, strict=True)
+        for training_data, own in zip(task.training_data, each, strict=True)
     ]
     model: Scaled | Components
     if len(scaled) == 1:
@@ -155,7 +161,7 @@ def _on_tangents(
         earlier = replace(earlier, transform=Transform()) if earlier and same else None
         model, tested = fit_components(policy, scaled, sizes, earlier)
     actual, values = (
-        np.column_stack([e.outputs for e in part]) for part in (task.examples, scaled)
+        np.column_stack([e.outputs for e in part]) for part in (task.training_data, scaled)
     )
     blind = Branch(
         actual + (tested.blind.mean - values) / slopes, tested.blind.variance / slopes**2
@@ -168,26 +174,26 @@ def _common_tangents(task: Task) -> list[Tangents]:
     """Put all of an array on the scale that most of its elements chose."""
     if len(task.columns) == 1:
         return list(task.tangents)
-    outputs = np.column_stack([each.outputs for each in task.examples])
-    ends = np.array([each.focus for each in task.examples])
+    outputs = np.column_stack([each.outputs for each in task.training_data])
+    ends = np.array([each.focus for each in task.training_data])
     votes = Counter(own.transform.name for own in task.tangents)
     scales = noisy_scales(task.policy.transform, outputs.ravel(), (ends.min(), ends.max()))
     scale, pivots = max(scales, key=lambda each: votes[each.name]), iter(task.tangents)
     return [
         about(scale, values if each.noise is None else next(pivots).pivots, floor_of(outputs))
-        for each, values in zip(task.examples, outputs.T, strict=True)
+        for each, values in zip(task.training_data, outputs.T, strict=True)
     ]
 
 
-def _has_skill(examples: Examples, tested: Check) -> bool:
+def _has_skill(training_data: TrainingData, tested: Check) -> bool:
     """Tell whether the errors are below a constant's, by more than the standard error of that."""
-    tame = slice(None) if tested.wild is None else ~tested.wild
+    tame = slice(None) if tested.outliers is None else ~tested.outliers
     values, guesses = (
-        tested.blind.transform.forward(examples.outputs)[tame],
+        tested.blind.transform.forward(training_data.outputs)[tame],
         tested.blind.mean[tame, 0],
     )
     bar = (1 - 0.8 / len(values) ** 0.5) * np.abs(values - values.mean()).mean()
-    return bool(np.abs(values - guesses)[examples.judged[tame]].mean() <= bar)
+    return bool(np.abs(values - guesses)[training_data.judged[tame]].mean() <= bar)
 
 
 def _both_sides(task: Task, found: Split) -> list[Trial]:

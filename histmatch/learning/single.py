@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from histmatch.emulators.plugin import Plugin
-from histmatch.emulators.process.fitted import Average, Process
-from histmatch.emulators.process.gaussian_process import GaussianProcess, is_builtin
-from histmatch.emulators.process.preparation import LEAST_RUNS
+from histmatch.emulators._plugin import Plugin
+from histmatch.emulators._process.fitted import Average, Process
+from histmatch.emulators._process.gaussian_process import GaussianProcess, is_builtin
+from histmatch.emulators._process.preparation import LEAST_RUNS
 from histmatch.learning.calibration import Evidence, calibrate
 from histmatch.learning.checks import Check
-from histmatch.learning.drafts import Draft, draft, redraft, tamed
-from histmatch.learning.fits import Examples, LeftOut, Policy
+from histmatch.learning.fits import LeftOut, Policy, TrainingData
+from histmatch.learning.pilot_fits import PilotFit, pilot, refit_pilot, without_outliers
 from histmatch.learning.scales import candidates
 from histmatch.learning.selection import FOLDS, Choice, choose, renew
 from histmatch.models.protocol import Branch
@@ -21,41 +21,41 @@ _MOST_JOINT = 100  # runs in the test of the errors' correlation
 
 def fit_single(
     policy: Policy,
-    examples: Examples,
+    training_data: TrainingData,
     memory: Memory | None,
-    first: Draft | None = None,
+    first: PilotFit | None = None,
     *,
     tame: bool = True,
 ) -> tuple[Scaled, Check]:
-    """Go on from `memory`, or else choose afresh, from a `first` draft if one is at hand."""
-    template, n = policy.template, len(examples)
+    """Go on from `memory`, or else choose afresh, from a `first` pilot fit if one is at hand."""
+    template, n = policy.template, len(training_data)
     emulator: Process | Average | Plugin
-    folds, wild, joint = np.arange(n) % FOLDS, np.zeros(n, dtype=bool), None
+    folds, outliers, joint = np.arange(n) % FOLDS, np.zeros(n, dtype=bool), None
     if not is_builtin(template):
         scale = "identity" if policy.transform == "auto" else policy.transform
-        (transform,) = candidates(scale, examples.outputs, examples.focus).values()
-        emulator = Plugin(template, examples.inputs, transform.forward(examples.outputs))
-        blind, memory = LeftOut(examples, transform, *emulator.leave_one_out()), None
+        (transform,) = candidates(scale, training_data.outputs, training_data.focus).values()
+        emulator = Plugin(template, training_data.inputs, transform.forward(training_data.outputs))
+        blind, memory = LeftOut(training_data, transform, *emulator.leave_one_out()), None
     elif policy.textbook:
-        first = redraft(template, examples, policy.transform, memory)
+        first = refit_pilot(template, training_data, policy.transform, memory)
         emulator, blind, memory = first.process, first.left_out, first.memory
     else:
-        choice = _choice(template, policy.transform, examples, memory, first, tame)
+        choice = _choice(template, policy.transform, training_data, memory, first, tame)
         emulator, blind, folds = choice.emulator, choice.blind, choice.folds
         rows = (folds == 0) & (np.cumsum(folds == 0) <= _MOST_JOINT)
-        memory, joint = choice.memory(examples), choice.without(rows, template)
-        wild = np.isin(examples.ids, memory.wild)
+        memory, joint = choice.memory(training_data), choice.without(rows, template)
+        outliers = np.isin(training_data.ids, memory.outliers)
 
-    learned, transform = blind.examples, blind.transform
+    learned, transform = blind.training_data, blind.transform
     noise = learned.noise_on(transform)
-    noise = blind.slack + (np.zeros(len(learned)) if noise is None else noise)
+    noise = blind.distance_nugget + (np.zeros(len(learned)) if noise is None else noise)
     own = tested = np.maximum(blind.variance - noise, 0)
     calibration, pivoted = Calibration(), np.full(len(learned), np.nan)
     # Where scatter explains the errors, their tail is the scatter's and says nothing of the fit.
     squares = np.minimum(blind.errors**2, 16)
     explained = learned.noise is not None and squares.mean() < 1 + 3 * (2 / len(squares)) ** 0.5
     if not (policy.textbook or (explained and np.median(own) < np.median(noise))):
-        nearness = learned.nearness * (1 - blind.slack / (blind.variance + 1e-300))
+        nearness = learned.nearness * (1 - blind.distance_nugget / (blind.variance + 1e-300))
         evidence = Evidence(blind.errors, blind.gaps, nearness, folds, policy.outputs)
         calibration, tested = calibrate(evidence, blind.mean, own)
     if joint is not None:
@@ -67,24 +67,24 @@ def fit_single(
     model, settled = Scaled(emulator, transform, calibration, memory), calibration(blind.mean, own)
     branch = Branch(blind.mean[:, None], (tested + noise)[:, None], transform)
     found = Check(branch, (settled + noise)[:, None], pivoted)
-    return model, found.with_wild(model, examples.inputs, wild)
+    return model, found.with_outliers(model, training_data.inputs, outliers)
 
 
 def _choice(
     template: GaussianProcess,
     scale: str | float,
-    examples: Examples,
+    training_data: TrainingData,
     memory: Memory | None,
-    first: Draft | None,
+    first: PilotFit | None,
     tame: bool,
 ) -> Choice:
     if memory is not None and memory.members[0].folds:
-        calm = examples.rows(~np.isin(examples.ids, memory.wild))
-        if (first is None or len(calm) < len(examples)) and len(calm) >= LEAST_RUNS:
-            first = redraft(template, calm, scale, memory)
+        calm = training_data.rows(~np.isin(training_data.ids, memory.outliers))
+        if (first is None or len(calm) < len(training_data)) and len(calm) >= LEAST_RUNS:
+            first = refit_pilot(template, calm, scale, memory)
         stands = first and (first.scale, first.chosen_at) == (memory.scale, memory.chosen_at)
         if first and stands and (choice := renew(template, first, memory)):
             return choice
-    if first is None or first.chosen_at != len(examples):
-        first = draft(template, examples, scale)
-    return choose(template, tamed(template, first, scale) if tame else first)
+    if first is None or first.chosen_at != len(training_data):
+        first = pilot(template, training_data, scale)
+    return choose(template, without_outliers(template, first, scale) if tame else first)

@@ -7,7 +7,7 @@ import numpy as np
 
 from histmatch._types import Floats, Ints
 from histmatch.learning.fits import Policy
-from histmatch.models.panel import PooledRuns, Remoteness
+from histmatch.models.emulator_set import PooledRuns, Remoteness
 from histmatch.problem.target_table import TargetTable
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import bdtrc, chdtrc
 
 from histmatch._types import Bools, Floats
-from histmatch.models.panel import Panel
+from histmatch.models.emulator_set import EmulatorSet
 from histmatch.models.trials import FRESH, LEFT_OUT, Trial
 
 _Z95 = 1.959964
@@ -50,11 +50,12 @@ class Verdict:
 
     @classmethod
     def of(
-        cls, output: str, errors: Floats, pivoted: Floats, wild: Bools | bool = False
+        cls, output: str, errors: Floats, pivoted: Floats, outliers: Bools | bool = False
     ) -> "Verdict":
         """Summarise standardised errors, and their independent form where that is known.
 
-        Runs that are `wild` count in the figures. They are reported apart, so not in the verdict.
+        Runs that are `outliers` count in the figures. They are reported apart, so not in the
+        verdict.
         """
         n, size = len(errors), np.abs(errors)
         rms = float(np.sqrt(np.mean(errors**2)))
@@ -62,7 +63,7 @@ class Verdict:
         distance = float(independent @ independent) if len(independent) else np.nan
         # Cuts rest on single predictions, so the verdict does too. Student-t tails and the
         # correlation between runs make a few misses ordinary.
-        misses, tame = int((size > _Z95).sum()), np.where(wild, 0, size)
+        misses, tame = int((size > _Z95).sum()), np.where(outliers, 0, size)
         counted = int((tame > _Z95).sum())
         too_many = counted > 0.1 * n and bdtrc(counted - 1, n, 0.05) < 0.01
         too_far = (tame > 5).sum() > 0.02 * n
@@ -72,22 +73,26 @@ class Verdict:
         return cls(output, verdict, *figures)
 
 
-def verdicts(panel: Panel, trials: tuple[Trial, ...], tolerances: Floats) -> tuple[Verdict, ...]:
+def verdicts(
+    emulator_set: EmulatorSet, trials: tuple[Trial, ...], tolerances: Floats
+) -> tuple[Verdict, ...]:
     """Judge each output: by new runs if there are any, else by leave-one-out."""
-    models = {k: block.model.describe() for block in panel.blocks for k in block.columns.tolist()}
-    tests, found, wild = defaultdict(list), [], wild_rows(trials)
+    models = {
+        k: group.model.describe() for group in emulator_set.groups for k in group.columns.tolist()
+    }
+    tests, found, outliers = defaultdict(list), [], outlying_rows(trials)
     for trial in trials:
         tests[trial.column, trial.basis].append(
             [trial.errors, trial.pivoted, trial.offsets[0], trial.rows]
         )
-    for k, name in enumerate(panel.names):
+    for k, name in enumerate(emulator_set.names):
         if k not in models:
-            found.append(Verdict(name, "left out", model=panel.left_out[name]))
+            found.append(Verdict(name, "left out", model=emulator_set.left_out[name]))
             continue
         basis = FRESH if (k, FRESH) in tests else LEFT_OUT
         errors, pivoted, misses, rows = np.hstack(tests[k, basis])
         verdict = replace(
-            Verdict.of(name, errors, pivoted, np.isin(rows, wild.get(k, []))),
+            Verdict.of(name, errors, pivoted, np.isin(rows, outliers.get(k, []))),
             basis=basis,
             model=models[k],
         )
@@ -98,10 +103,10 @@ def verdicts(panel: Panel, trials: tuple[Trial, ...], tolerances: Floats) -> tup
     return tuple(found)
 
 
-def wild_rows(trials: tuple[Trial, ...]) -> dict[int, list[int]]:
+def outlying_rows(trials: tuple[Trial, ...]) -> dict[int, list[int]]:
     """Return the rows that were set aside, for each output that has any."""
     found: dict[int, list[int]] = defaultdict(list)
     for trial in trials:
-        if trial.wild is not None and trial.wild.any():
-            found[trial.column] += trial.rows[trial.wild].tolist()
+        if trial.outliers is not None and trial.outliers.any():
+            found[trial.column] += trial.rows[trial.outliers].tolist()
     return found

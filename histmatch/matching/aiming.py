@@ -6,7 +6,7 @@ from scipy.special import ndtr
 from histmatch._threads import one_blas_thread
 from histmatch._types import Bools, Floats
 from histmatch.matching.scoring import Scorer
-from histmatch.samplers.chains.mixture import normal_scores
+from histmatch.samplers._chains.mixture import normal_scores
 
 _CORE = 0.25  # the share of each acceptable range, about its middle, that is aimed at
 _STEPS = 30
@@ -27,7 +27,7 @@ def _whitener(points: Floats, smooth: Bools) -> Floats:
 def aim(scorer: Scorer, around: Floats, starts: Floats, free: Bools | bool = True) -> Floats:
     """Move `starts` along their `free` axes. `around` are points that show the region's shape."""
     cube = scorer.cube
-    if not scorer.panel.blocks or not cube.continuous.any():
+    if not scorer.emulator_set.groups or not cube.continuous.any():
         return starts
     free, around = np.broadcast_to(free & cube.continuous, starts.shape), around[:_AT_ONCE]
     if len(starts) > _AT_ONCE:

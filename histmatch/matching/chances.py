@@ -12,9 +12,9 @@ from histmatch.matching.scoring import Scorer
 from histmatch.models.predictive import Predictive
 from histmatch.models.trials import LEFT_OUT, Trial
 from histmatch.problem.designs import prior_draws
-from histmatch.samplers.draws import draw
-from histmatch.samplers.protocol import Findings, with_levels
-from histmatch.samplers.subset.simulation import SubsetSimulation
+from histmatch.samplers._draws import draw
+from histmatch.samplers._protocol import Findings, with_levels
+from histmatch.samplers._subset.simulation import SubsetSimulation
 
 _FEW_DRAWS, _PAIRS = 12, 100
 _BLUR = 0.25  # in the logarithm of an error's size, so that one may pass the largest yet seen
@@ -42,9 +42,9 @@ class Chances:
         for trial in trials:
             if trial.basis == LEFT_OUT:
                 tested[trial.rows] = 1
-                wild = False if trial.wild is None else trial.wild
+                outliers = False if trial.outliers is None else trial.outliers
                 errors[trial.rows, trial.column] = np.where(
-                    wild, 0, trial.errors * trial.shares**0.5
+                    outliers, 0, trial.errors * trial.shares**0.5
                 )
         self._errors = errors
         weights = training.weights**2 * (tested if tested.any() else 1)
@@ -56,27 +56,29 @@ class Chances:
 
     def _share(self, unit: Floats, draws: Sequence[_Draw]) -> Floats:
         """Return the share of `draws` that meet the targets. Each is for one point, or for all."""
-        scorer, runs, panel = self.scorer, self.scorer.runs, self.scorer.rest.panel
+        scorer, runs, emulator_set = self.scorer, self.scorer.runs, self.scorer.rest.emulator_set
         features, passed = scorer.cube.features(unit), np.zeros(len(unit))
-        rows, ensemble = runs.index.find(features), panel.leeway(features)
+        rows, ensemble = runs.index.find(features), emulator_set.replicate_variance(features)
         known = np.ix_(rows >= 0, ~runs.noisy)
         exact = runs.means[rows[rows >= 0]][:, ~runs.noisy]
         predictions = spread(
             # A point that meets the targets is not remote from them.
-            lambda block: (block.columns, Predictive.of(block.model, features, remoteness=0.0)),
-            panel.blocks,
+            lambda group: (group.columns, Predictive.of(group.model, features, remoteness=0.0)),
+            emulator_set.groups,
             share=scorer.worth_sharing(len(unit)),
         )
-        latents = [block.model.latent(features) for block, _ in scorer.summed]
+        latents = [group.model.latent(features) for group, _ in scorer.summed]
         doubt = None  # one standard error of the scatter, as a factor
         if runs.noisy.any():
-            doubt = (panel.leeway(features, generous=True) + 1e-300) / (ensemble + 1e-300)
+            doubt = (emulator_set.replicate_variance(features, generous=True) + 1e-300) / (
+                ensemble + 1e-300
+            )
         for left_out, stretch, luck, scatter in draws:
             score = np.zeros(len(unit))
-            for (block, misfit), (mean, variance) in zip(scorer.summed, latents, strict=True):
+            for (group, misfit), (mean, variance) in zip(scorer.summed, latents, strict=True):
                 scores = mean + np.sqrt(variance) * stretch * misfit.errors[left_out]
-                own = misfit.exact(scores) + scorer.curvature(block, misfit, scores)
-                run = (rows >= 0) & (not any(block.noises))
+                own = misfit.exact(scores) + scorer.curvature(group, misfit, scores)
+                run = (rows >= 0) & (not any(group.noises))
                 score += np.where(run, misfit.at_runs[rows], own + misfit.remainders[left_out])
             if np.isfinite(scorer.unsummed).any():
                 # An output without a model is known only by its values in the runs.
@@ -85,13 +87,15 @@ class Chances:
                 for columns, predictive in predictions:
                     values[:, columns] = predictive.draw(errors[:, columns], luck)
                 values[known] = exact
-                leeway = ensemble if doubt is None else ensemble * doubt ** ndtri(scatter)
-                score += scorer.criterion.combine(values, leeway + scorer.unsummed)
+                replicate_variance = (
+                    ensemble if doubt is None else ensemble * doubt ** ndtri(scatter)
+                )
+                score += scorer.criterion.combine(values, replicate_variance + scorer.unsummed)
             passed += score <= scorer.criterion.cutoff
-        if panel.crashes is not None:
-            passed *= np.where(rows >= 0, 1, ndtr(panel.crashes.margin(features)))
-        if panel.mode is not None:
-            passed *= panel.mode.margin(features) > -panel.mode.sure
+        if emulator_set.crashes is not None:
+            passed *= np.where(rows >= 0, 1, ndtr(emulator_set.crashes.margin(features)))
+        if emulator_set.mode is not None:
+            passed *= emulator_set.mode.margin(features) > -emulator_set.mode.sure
         return passed / len(draws)
 
     def rough(self, unit: Floats, rng: np.random.Generator) -> Floats:
@@ -139,7 +143,7 @@ class Chances:
             lost, inner = lost + share * found / len(points) / volume, threshold
         return float(lost)
 
-    def shaved(self, unit: Floats, rng: np.random.Generator) -> float:
+    def edge_loss(self, unit: Floats, rng: np.random.Generator) -> float:
         """Return the share of the answer lost, if its outputs fill their ranges evenly.
 
         Where matches are rare, the shells hold too few to count. `unit` are points of the region.
@@ -150,8 +154,11 @@ class Chances:
             self.scorer.training.focus,
         )
         features, bounded = scorer.cube.features(unit), np.isfinite(high - low)
-        variance, ensemble = scorer.moments(features)[1], scorer.panel.leeway(features)
-        allowance = scorer.panel.edge * np.sqrt(ensemble + criterion.table.total_variance)
+        variance, ensemble = (
+            scorer.moments(features)[1],
+            scorer.emulator_set.replicate_variance(features),
+        )
+        allowance = scorer.emulator_set.edge * np.sqrt(ensemble + criterion.table.total_variance)
         sd = np.sqrt(np.maximum(variance - ensemble, 0) + allowance**2) - allowance
         sd[np.isinf(sd)] = 0  # an output without a model loses nothing, wherever it is guessed
         start, width = np.where(bounded, [low, high - low], [np.clip(0, low, high), 0 * bounded])

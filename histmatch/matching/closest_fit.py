@@ -105,16 +105,18 @@ def closest_fit(
     The least implausible point will not do, since it is often just where they know least. Where
     some output of `criterion` has no emulator, only the runs of the `whole` can tell.
     """
-    cube, panel, runs = scorer.cube, scorer.panel, whole.runs
+    cube, emulator_set, runs = scorer.cube, scorer.emulator_set, whole.runs
     usable = runs.having() & ((runs.unit >= 0) & (runs.unit <= 1)).all(axis=1)
     usable[usable] = cube.allowed(runs.unit[usable])
-    emulated = sum(len(block.columns) for block in panel.blocks)
+    emulated = sum(len(group.columns) for group in emulator_set.groups)
     if usable.any() and emulated < len(criterion.table):
         rows = np.flatnonzero(usable)
         gaps = np.abs(criterion.table.gap(runs.means[rows]))
         row = rows[_misfit(criterion, gaps / whole.tolerances).argmin()]
         exact = np.zeros(len(criterion.table))
-        scatter = panel.leeway(runs.features[[row]])[0] if runs.noisy.any() else exact
+        scatter = (
+            emulator_set.replicate_variance(runs.features[[row]])[0] if runs.noisy.any() else exact
+        )
         return ClosestFit(criterion, runs.unit[row], runs.means[row], exact, scatter)
 
     def moments(unit: Floats) -> tuple[Floats, Floats]:
@@ -128,7 +130,7 @@ def closest_fit(
         features = cube.features(unit)
         gaps = _worst_gaps(scorer.criterion.table, *moments(unit))
         possible = cube.allowed(unit)
-        for gate in filter(None, (panel.crashes, panel.mode)):
+        for gate in filter(None, (emulator_set.crashes, emulator_set.mode)):
             possible &= (gate.margin(features) > 0) | (runs.index.find(features) >= 0)
         misses = gaps / scorer.training.tolerances
         return np.where(possible, _misfit(scorer.criterion, misses), np.inf)
@@ -138,7 +140,7 @@ def closest_fit(
     pool = np.vstack([pool, minimise(misfit, pool, rng, 0.0)[0]])
     best = pool[[misfit(pool).argmin()]]
     mean, variance = moments(best)
-    scatter = panel.leeway(cube.features(best))
+    scatter = emulator_set.replicate_variance(cube.features(best))
     return ClosestFit(scorer.criterion, best[0], mean[0], variance[0], scatter[0])
 
 

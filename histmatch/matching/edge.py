@@ -20,13 +20,13 @@ def widened(scorer: Scorer, trials: tuple[Trial, ...], earlier: Floats | None) -
     It starts as a normal quantile grows with the number of outputs, and may reach an exponential
     one. The emulators' variance is taken at points of the `earlier` region.
     """
-    panel, criterion, rng = scorer.panel, scorer.criterion, np.random.default_rng(0)
-    most = (1 + math.log(max(min(len(panel.blocks), scorer.cube.dim) / 4, 1))) / 3
-    if not 0 < panel.edge < most or not criterion.rank or criterion.spare:
+    emulator_set, criterion, rng = scorer.emulator_set, scorer.criterion, np.random.default_rng(0)
+    most = (1 + math.log(max(min(len(emulator_set.groups), scorer.cube.dim) / 4, 1))) / 3
+    if not 0 < emulator_set.edge < most or not criterion.rank or criterion.spare:
         return scorer
     points = earlier if earlier is not None and len(earlier) else prior_draws(scorer.cube, 500, rng)
-    for edge in np.linspace(panel.edge, most, 4)[1:]:
-        if Chances(scorer, trials).shaved(points[:500], np.random.default_rng(0)) <= _SPARED:
+    for edge in np.linspace(emulator_set.edge, most, 4)[1:]:
+        if Chances(scorer, trials).edge_loss(points[:500], np.random.default_rng(0)) <= _SPARED:
             break
-        scorer = Scorer(scorer.settings, replace(panel, edge=float(edge)), scorer.outer)
+        scorer = Scorer(scorer.settings, replace(emulator_set, edge=float(edge)), scorer.outer)
     return scorer

@@ -199,7 +199,7 @@ def explain(
         unvaried,
         [names[k] for k in sorted(conflict)],
         fit.discrepancy_sd(),
-        scorer.panel.crashes is not None and can_meet(list(range(len(names)))),
+        scorer.emulator_set.crashes is not None and can_meet(list(range(len(names)))),
         fit.widening() if scorer.summed else None,
         {name: criterion.table.title(name) for name in named if criterion.table.label(name)},
         supported=True,

@@ -11,9 +11,9 @@ from histmatch.matching import emptiness
 from histmatch.matching.closest_fit import closest_fit
 from histmatch.matching.implausibility import Criterion
 from histmatch.matching.scoring import Scorer
-from histmatch.samplers.draws import draw
-from histmatch.samplers.missed_pieces import missed_pieces, with_pieces
-from histmatch.samplers.protocol import Findings
+from histmatch.samplers._draws import draw
+from histmatch.samplers._missed_pieces import missed_pieces, with_pieces
+from histmatch.samplers._protocol import Findings
 
 
 def explore(

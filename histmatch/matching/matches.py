@@ -10,46 +10,48 @@ from histmatch.matching.aiming import aim
 from histmatch.matching.chances import Chances
 from histmatch.matching.scoring import Scorer
 from histmatch.matching.settings import Settings
-from histmatch.models.panel import Panel
+from histmatch.models.emulator_set import EmulatorSet
 from histmatch.problem.cube import Cube
 from histmatch.problem.designs import distinct_rows, farthest_first
 from histmatch.problem.distributions import AbsentPrior
 from histmatch.problem.inputs import place, supports
 
 
-def matches(settings: Settings, runs: pd.DataFrame, panel: Panel | None) -> pd.DataFrame:
+def matches(
+    settings: Settings, runs: pd.DataFrame, emulator_set: EmulatorSet | None
+) -> pd.DataFrame:
     """Return the good runs in the space that meet the targets.
 
-    `panel` has a stochastic simulator's scatter. That excuses no miss if the targets are for the
-    mean, and neither does a run count that met them by luck where the mean does not.
+    `emulator_set` has a stochastic simulator's scatter. That excuses no miss if the targets are for
+    the mean, and neither does a run count that met them by luck where the mean does not.
     """
     criterion, cube = settings.criterion, settings.cube
     runs = runs[runs["status"] == "ok"] if "status" in runs else runs
     runs = runs[within_space(cube, runs)]
     values = runs[list(criterion.table.columns)].to_numpy(dtype=float)
     whole = np.isfinite(values).all(axis=1)
-    if panel is not None and panel.runs.noisy.any():
+    if emulator_set is not None and emulator_set.runs.noisy.any():
         unit = cube.place(runs)
         whole &= np.isfinite(unit).all(axis=1)
-        whole[whole] = _mean_may_fit(settings, panel, cube.features(unit[whole]))
-        ensemble = panel.leeway(cube.features(unit[whole]))
+        whole[whole] = _mean_may_fit(settings, emulator_set, cube.features(unit[whole]))
+        ensemble = emulator_set.replicate_variance(cube.features(unit[whole]))
     else:
         ensemble = np.zeros_like(values[whole])
     correlation = None
-    for block in panel.blocks if panel and not criterion.rank else ():
-        if block.misfit and block.misfit.scatter is not None and not block.of_mean:
+    for group in emulator_set.groups if emulator_set and not criterion.rank else ():
+        if group.misfit and group.misfit.scatter is not None and not group.of_mean:
             correlation = np.eye(values.shape[1]) if correlation is None else correlation
-            correlation[np.ix_(block.columns, block.columns)] = block.misfit.scatter
+            correlation[np.ix_(group.columns, group.columns)] = group.misfit.scatter
     related = None if correlation is None else lambda _: correlation
     whole[whole] = criterion.combine(values[whole], ensemble, related) <= criterion.cutoff
     return runs.iloc[np.flatnonzero(whole)]
 
 
-def _mean_may_fit(settings: Settings, panel: Panel, features: Floats) -> Bools:
+def _mean_may_fit(settings: Settings, emulator_set: EmulatorSet, features: Floats) -> Bools:
     """Tell where the emulators allow that the mean meets the targets, if they are for the mean."""
     if settings.observed != "mean" or not len(features):
         return np.ones(len(features), dtype=bool)
-    scorer = Scorer(settings, panel)
+    scorer = Scorer(settings, emulator_set)
     return scorer.criterion.combine(*scorer.moments(features)) <= scorer.criterion.cutoff
 
 
@@ -78,12 +80,12 @@ def _doubt(scorer: Scorer, unit: Floats, limit: float = np.inf) -> Floats:
         scorer.cube.features(unit),
     )
     mean, variance = scorer.moments(features, facing=False)
-    ensemble, known = scorer.panel.leeway(features), np.isfinite(variance)
+    ensemble, known = scorer.emulator_set.replicate_variance(features), np.isfinite(variance)
     if criterion.rank is None:
         known &= np.isfinite(scorer.unsummed)
         expected = criterion.combine(mean, np.where(known, ensemble, np.inf))
-        for block, misfit in scorer.summed:
-            scores, doubts = block.model.latent(features)
+        for group, misfit in scorer.summed:
+            scores, doubts = group.model.latent(features)
             expected += misfit.exact(scores) + doubts @ np.diag(np.linalg.inv(misfit.covariance))
         expected += (np.where(known, variance, 0) / (criterion.error_variance + ensemble)).sum(
             axis=1
@@ -95,8 +97,8 @@ def _doubt(scorer: Scorer, unit: Floats, limit: float = np.inf) -> Floats:
         ends = np.clip((np.array(table.reach(reach)) - mean) / sd, -1e6, 1e6)
         each = np.sort(criterion.forgive(np.where(known, -log_between(*ends), 0)), axis=1)
         doubt = each[:, : each.shape[1] - criterion.rank + 1].sum(axis=1)
-    if scorer.panel.crashes is not None:
-        margin = scorer.panel.crashes.margin(features)
+    if scorer.emulator_set.crashes is not None:
+        margin = scorer.emulator_set.crashes.margin(features)
         doubt -= log_between(-margin, np.full(len(margin), np.inf))
     return np.where(scorer.cube.allowed(unit), np.minimum(doubt, 1e100), np.inf)
 

@@ -9,9 +9,9 @@ from scipy.special import ndtr
 
 from histmatch._types import Bools, Floats
 from histmatch.learning.classifier import Classifier, fit_classifier
-from histmatch.matching.pooling import Census, TooFewRunsError, pool
+from histmatch.matching.pooling import RunCounts, TooFewRunsError, pool
 from histmatch.matching.settings import Settings
-from histmatch.models.panel import PooledRuns
+from histmatch.models.emulator_set import PooledRuns
 
 _SURE = 1.645  # the margin at which the observed mode has a chance of 5%, as three sds may have
 _DEEP, _CLEAR = 4.0, 3.0  # a valley has a quarter of the runs of either side, by three errors
@@ -20,7 +20,7 @@ _MOST_CLASSIFIED = 500
 
 
 @dataclass(frozen=True)
-class Divide:
+class ModeSplit:
     """In the observed mode, the sum of `columns` is `above` the `middle`, or else is not.
 
     `share` of the runs were in the other.
@@ -42,7 +42,7 @@ class Modes(NamedTuple):
 
     runs: PooledRuns
     chance: Classifier
-    divide: Divide
+    mode_split: ModeSplit
 
 
 def _valley(values: Floats, seen: float) -> tuple[float, float]:
@@ -71,7 +71,7 @@ def _clearest(values: Floats, seen: float) -> tuple[float, float]:
 
 
 def find_modes(
-    settings: Settings, table: pd.DataFrame, runs: PooledRuns, census: Census
+    settings: Settings, table: pd.DataFrame, runs: PooledRuns, run_counts: RunCounts
 ) -> Modes | None:
     """Return None unless runs at the same inputs may fall on either side of a gap."""
     flat = settings.criterion.table
@@ -79,7 +79,7 @@ def find_modes(
         return None
     if not (table.index.is_unique and pd.api.types.is_integer_dtype(table.index)):
         table = table.reset_index(drop=True)
-    good = table.loc[census.ok_ids].dropna(subset=list(flat.columns))
+    good = table.loc[run_counts.ok_ids].dropna(subset=list(flat.columns))
     arrays = [k for k in flat.arrays.values() if np.isfinite(flat.high - flat.low)[k].all()]
     if len(good) < 30 or not (arrays := [k for k in arrays if runs.noisy[k].any()]):
         return None
@@ -92,12 +92,12 @@ def find_modes(
         totals = good[names].to_numpy(dtype=float).sum(axis=1)
         clarity, middle = _clearest(totals, seen)
         options.append(
-            (clarity, Divide(names, float(middle), bool(seen > middle)), np.abs(totals - seen))
+            (clarity, ModeSplit(names, float(middle), bool(seen > middle)), np.abs(totals - seen))
         )
-    clarity, divide, gaps = max(options, key=lambda option: option[0])
+    clarity, mode_split, gaps = max(options, key=lambda option: option[0])
     if clarity <= _CLEAR:
         return None
-    side = divide.observed(good)
+    side = mode_split.observed(good)
     near = side & (gaps <= np.quantile(gaps, 0.15))
     rows = np.sort(np.random.default_rng(0).permutation(len(good))[:_MOST_CLASSIFIED])
     features = settings.cube.features(settings.cube.place(good))
@@ -109,7 +109,7 @@ def find_modes(
         return Modes(
             pool(settings, table.drop(good.index[~side]))[0],
             chance,
-            replace(divide, share=float(1 - side.mean())),
+            replace(mode_split, share=float(1 - side.mean())),
         )
     except TooFewRunsError:
         return None

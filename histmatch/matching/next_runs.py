@@ -6,13 +6,13 @@ from scipy.spatial.distance import cdist
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
 from histmatch.learning.outputs import NEARLY_FLAT
+from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.matches import likely
 from histmatch.matching.patterns import far_off
 from histmatch.matching.scoring import Scorer
-from histmatch.matching.state import State
 from histmatch.matching.variance_reduction import VarianceReduction
 from histmatch.problem.designs import distinct_rows, farthest_first, prior_draws
-from histmatch.samplers.pieces import label_pieces
+from histmatch.samplers._pieces import label_pieces
 
 RULES = ("even", "uniform", "variance", "maximin")
 _PROBING_FROM = 0.9  # the expected precision from which runs can be spared to look outside
@@ -23,7 +23,7 @@ _WEIGHED = 500  # how many candidates are compared by what they would teach
 
 
 def propose(
-    state: State,
+    state: FittedWave,
     n: int,
     rule: str,
     rng: np.random.Generator,
@@ -55,7 +55,7 @@ def propose(
         rows = distinct_rows(cube.features(pool))  # another replicate still teaches something
     pool = _likely_to_run(scorer, pool[rows], n)
     probes = pool[:0]
-    if probe and state.record.survey.unexplored:
+    if probe and state.record.run_diagnostics.unexplored:
         probes = _unexplored(state, -(-n // 3), used, rng)
     elif (
         probe and rule == "even" and len(pool) and state.record.progress.precision >= _PROBING_FROM
@@ -75,13 +75,13 @@ def propose(
     return np.vstack([inside, probes])
 
 
-def _worth_aiming(state: State) -> bool:
+def _worth_aiming(state: FittedWave) -> bool:
     """Tell whether even runs would seldom match, and the emulators know enough to do better.
 
     While they rule out little, runs at the best places known only hide those not yet found.
     """
     record = state.record
-    few = record.survey.matches < _ENOUGH_MATCHES * len(record.census.ok_ids)
+    few = record.run_diagnostics.matches < _ENOUGH_MATCHES * len(record.run_counts.ok_ids)
     return few and max(record.progress.precision, state.volume.value) < _AIMING_BELOW
 
 
@@ -96,14 +96,14 @@ def _aimed(scorer: Scorer, pool: Floats, n: int, used: Floats) -> Floats:
 
 def _likely_to_run(scorer: Scorer, pool: Floats, n: int) -> Floats:
     """Drop the points that are more likely to crash than not, as long as enough are left."""
-    if scorer.panel.crashes is None or len(pool) <= 2 * n:
+    if scorer.emulator_set.crashes is None or len(pool) <= 2 * n:
         return pool
-    margin = scorer.panel.crashes.margin(scorer.cube.features(pool))
+    margin = scorer.emulator_set.crashes.margin(scorer.cube.features(pool))
     return pool[margin >= min(0, np.sort(margin)[-2 * n])]
 
 
 def _choose(
-    state: State, pool: Floats, again: Floats, n: int, rule: str, rng: np.random.Generator
+    state: FittedWave, pool: Floats, again: Floats, n: int, rule: str, rng: np.random.Generator
 ) -> Ints:
     """Return rows of `pool`, or beyond it of the earlier settings that may be run `again`."""
     scorer, features = state.scorer, state.settings.cube.features(pool)
@@ -131,8 +131,8 @@ def _leads(scorer: Scorer, features: Floats, n: int, rng: np.random.Generator) -
     """
     training = scorer.training
     best = int(np.argmin(training.distance))
-    if NEARLY_FLAT not in scorer.panel.left_out.values() or np.ptp(training.distance) == 0:
-        far = np.flatnonzero(far_off(scorer.criterion, scorer.panel, features))
+    if NEARLY_FLAT not in scorer.emulator_set.left_out.values() or np.ptp(training.distance) == 0:
+        far = np.flatnonzero(far_off(scorer.criterion, scorer.emulator_set, features))
         count = min(2 * n // 3, 20 * n * len(far) // len(features))
         count *= 3 * len(far) < len(features) and not scorer.settings.textbook
         return far[farthest_first(features[far], min(count, len(far)), scorer.runs.features)]
@@ -140,7 +140,9 @@ def _leads(scorer: Scorer, features: Floats, n: int, rng: np.random.Generator) -
     return rng.permutation(np.argsort(apart, kind="stable")[: max(len(apart) // 20, n)])[:n]
 
 
-def _evenly(state: State, pool: Floats, again: Floats, n: int, rng: np.random.Generator) -> Ints:
+def _evenly(
+    state: FittedWave, pool: Floats, again: Floats, n: int, rng: np.random.Generator
+) -> Ints:
     scorer, features = state.scorer, state.settings.cube.features(pool)
     pieces = label_pieces(state.level_set, pool, rng, max(_LINKED // pool.shape[1], 100))
     cells = _cells(features, pieces, n, rng)
@@ -197,12 +199,12 @@ def _cells(features: Floats, pieces: Ints, n: int, rng: np.random.Generator) -> 
     return cells
 
 
-def _unexplored(state: State, n: int, used: Floats, rng: np.random.Generator) -> Floats:
+def _unexplored(state: FittedWave, n: int, used: Floats, rng: np.random.Generator) -> Floats:
     """Return points where some input has had no run, as far as can be from every run."""
     cube = state.settings.cube
     pool = prior_draws(cube, max(2000, 40 * n), rng)
     unit, fresh = cube.to_unit(cube.from_unit(pool)), np.zeros(len(pool), dtype=bool)
-    for stretch in state.record.survey.unexplored:
+    for stretch in state.record.run_diagnostics.unexplored:
         column = unit[:, list(cube.inputs).index(stretch.input)]
         fresh |= (stretch.low <= column) & (column <= stretch.high)
     pool = pool[fresh][distinct_rows(cube.features(pool[fresh]), used)]
@@ -216,13 +218,13 @@ def _probes(scorer: Scorer, n: int, used: Floats, rng: np.random.Generator) -> F
     scores = scorer.score(pool)
     outside = np.flatnonzero(scores > scorer.criterion.cutoff)
     pool = pool[outside[np.argsort(scores[outside], kind="stable")[: len(outside) // 10]]]
-    if scorer.panel.crashes is not None:
-        pool = pool[scorer.panel.crashes.margin(cube.features(pool)) > 0]
+    if scorer.emulator_set.crashes is not None:
+        pool = pool[scorer.emulator_set.crashes.margin(cube.features(pool)) > 0]
     pool = pool[distinct_rows(cube.features(pool), used)]
     return pool[farthest_first(cube.features(pool), n, used)]
 
 
-def _least_implausible(state: State, n: int, rng: np.random.Generator) -> Floats:
+def _least_implausible(state: FittedWave, n: int, rng: np.random.Generator) -> Floats:
     """Return the best few per cent of the space, and points from there towards the very best."""
     cube, best = state.settings.cube, state.record.draws.best
     assert best is not None

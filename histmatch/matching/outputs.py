@@ -6,8 +6,8 @@ import numpy as np
 
 from histmatch._types import Floats
 from histmatch.matching.extrapolation import Extrapolation
-from histmatch.matching.state import State
-from histmatch.models.panel import Block
+from histmatch.matching.fitted_wave import FittedWave
+from histmatch.models.emulator_set import OutputGroup
 from histmatch.problem.space import cube_of
 
 _CHUNK = 65_536
@@ -16,11 +16,11 @@ _CHUNK = 65_536
 class OutputEmulator:
     """Predicts one output from a table of inputs, in the user's units."""
 
-    def __init__(self, state: State, block: Block, column: int) -> None:
+    def __init__(self, state: FittedWave, group: OutputGroup, column: int) -> None:
         self._state = state
         self._space = state.settings.space
-        self._panel = state.panel
-        self._block = block
+        self._panel = state.emulator_set
+        self._block = group
         self._column = column
 
     def predict(self, points: Any) -> tuple[Floats, Floats]:

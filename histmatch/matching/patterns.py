@@ -7,11 +7,11 @@ import numpy as np
 
 from histmatch._types import Bools, Floats, Ints
 from histmatch._words import about
-from histmatch.learning.panels import MOST_SEPARATE
+from histmatch.learning.emulator_sets import MOST_SEPARATE
 from histmatch.learning.training import Training
 from histmatch.matching.implausibility import Criterion, usual_cutoff
 from histmatch.matching.settings import Settings
-from histmatch.models.panel import Panel, PooledRuns
+from histmatch.models.emulator_set import EmulatorSet, PooledRuns
 
 MOST_JUDGED, JUDGED = 2000, 500
 """Of an array with more elements than the first, a wave predicts as many as the second."""
@@ -125,18 +125,20 @@ def unattainable(criterion: Criterion, training: Training) -> list[str]:
     return notes
 
 
-def far_off(criterion: Criterion, panel: Panel, features: Floats) -> Bools:
+def far_off(criterion: Criterion, emulator_set: EmulatorSet, features: Floats) -> Bools:
     """Tell where the best guess at a long array misses by twice the cutoff.
 
     Its components are fitted anew near the targets in each wave, and their doubt far from there
     comes and goes. That alone must not bring back what an earlier wave has ruled out.
     """
     far = np.zeros(len(features), dtype=bool)
-    for block in (each for each in panel.blocks if len(each.columns) > MOST_SEPARATE):
-        if (misfit := block.misfit) and not criterion.rank:
+    for group in (each for each in emulator_set.groups if len(each.columns) > MOST_SEPARATE):
+        if (misfit := group.misfit) and not criterion.rank:
             room = max(criterion.cutoff - misfit.floor, 9)
-            far |= misfit.exact(block.model.latent(features)[0]) > misfit.floor + 4 * room
+            far |= misfit.exact(group.model.latent(features)[0]) > misfit.floor + 4 * room
         else:
-            each = criterion.by_output(block.guess(features), block.leeway(features), block.columns)
+            each = criterion.by_output(
+                group.guess(features), group.replicate_variance(features), group.columns
+            )
             far |= each.max(axis=1) > 2 * criterion.sigmas
     return far

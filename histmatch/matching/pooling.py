@@ -8,10 +8,10 @@ import pandas as pd
 
 from histmatch._errors import InputError, listing, suggest
 from histmatch._types import Bools, Floats
-from histmatch.emulators.process.preparation import LEAST_RUNS
-from histmatch.emulators.replicates import Groups
+from histmatch.emulators._process.preparation import LEAST_RUNS
+from histmatch.emulators._replicates import Groups
 from histmatch.matching.settings import Settings
-from histmatch.models.panel import PooledRuns
+from histmatch.models.emulator_set import PooledRuns
 from histmatch.problem.designs import initial_design
 from histmatch.problem.records import blameless, incomplete
 from histmatch.problem.space import cube_of
@@ -31,7 +31,7 @@ def least_runs(settings: Settings) -> int:
 
 
 @dataclass(frozen=True)
-class Census:
+class RunCounts:
     """The good and the failed runs that a wave used, and how many of each had `finished`."""
 
     ok_ids: list[int]
@@ -39,7 +39,7 @@ class Census:
     finished: list[int]
 
 
-def pool(settings: Settings, runs: pd.DataFrame) -> tuple[PooledRuns, Census]:
+def pool(settings: Settings, runs: pd.DataFrame) -> tuple[PooledRuns, RunCounts]:
     """Take a table of inputs and outputs. Rows that are pending or withdrawn are skipped.
 
     A run that lacks some targets' outputs teaches the others. One that lacks all is a crash.
@@ -89,7 +89,7 @@ def pool(settings: Settings, runs: pd.DataFrame) -> tuple[PooledRuns, Census]:
     places = ids[good][groups.first], unit[good][groups.first], features[groups.first]
     crashes, lacking = cube_of(space).features(unit[bad]), None if having.all() else ~having
     pooled = PooledRuns(*places, means, scatter, groups.counts, crashes, seen | untested, lacking)
-    return pooled, Census(ids[good].tolist(), ids[bad].tolist(), counts)
+    return pooled, RunCounts(ids[good].tolist(), ids[bad].tolist(), counts)
 
 
 def finished(runs: pd.DataFrame) -> pd.DataFrame:

@@ -12,14 +12,14 @@ from histmatch._errors import InputError, check_count, warn
 from histmatch._threads import spread
 from histmatch._types import Bools, Floats, Ints, Seed
 from histmatch.matching.emptiness import Explanation
+from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.matches import best
 from histmatch.matching.scoring import CHUNK
-from histmatch.matching.state import State
 from histmatch.problem.distributions import AbsentPrior
 from histmatch.problem.estimate import Estimate
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.space import Space
-from histmatch.samplers.draws import MOST_POINTS
+from histmatch.samplers._draws import MOST_POINTS
 
 _MOST_BEST = 10_000
 _ROUNDING = 1e-13
@@ -29,7 +29,7 @@ _ROWS = 32 * CHUNK  # read from a table at once
 class Region:
     """The inputs that one wave does not rule out. Get it from ``study.nroy`` or ``wave.nroy``."""
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: FittedWave) -> None:
         self._state, self._settings, self._draws = state, state.settings, state.record.draws
         self._seed = np.random.SeedSequence(
             [state.record.seed, state.record.number], spawn_key=(0,)
@@ -37,7 +37,7 @@ class Region:
 
     @cached_property
     def _labels(self) -> Ints:
-        from histmatch.samplers.pieces import label_pieces
+        from histmatch.samplers._pieces import label_pieces
 
         return label_pieces(self._state.level_set, self._draws.points, np.random.default_rng(0))
 
@@ -136,7 +136,7 @@ class Region:
         """
         if not by_output:
             return self._evaluate(points, self._state.scorer.score, np.array(np.inf))
-        table, columns = self._settings.cube.table(points), list(self._state.panel.names)
+        table, columns = self._settings.cube.table(points), list(self._state.emulator_set.names)
         each = self._evaluate(table, self._state.scorer.by_output, np.full(len(columns), np.inf))
         every = self._settings.criterion.table.columns
         return pd.DataFrame(each, table.index, columns).reindex(columns=list(every), fill_value=0.0)
@@ -208,6 +208,6 @@ class Region:
         return "<Region: empty>" if self.empty else f"<Region: {self.volume} of the prior>"
 
 
-def state_behind(region: Region) -> State:
+def state_behind(region: Region) -> FittedWave:
     """Return the wave that a region belongs to."""
     return region._state

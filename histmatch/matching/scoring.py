@@ -8,15 +8,15 @@ import numpy as np
 
 from histmatch._threads import one_blas_thread, spread, thread_count
 from histmatch._types import Bools, Floats, Ints
-from histmatch.matching.facing import Facing
+from histmatch.matching.constraints import FittedConstraints
 from histmatch.matching.patterns import far_off
 from histmatch.matching.settings import Settings
 from histmatch.matching.surfaces import Surfaces
-from histmatch.matching.walls import FittedWalls
+from histmatch.matching.target_comparison import TargetComparison
+from histmatch.models.emulator_set import EmulatorSet, OutputGroup
 from histmatch.models.misfit import Misfit
-from histmatch.models.panel import Block, Panel
 from histmatch.problem.covariance import Covariance
-from histmatch.samplers.protocol import LevelSet, Walled
+from histmatch.samplers._protocol import ConstrainedLevelSet, LevelSet
 
 CHUNK = 16_384
 _WORTH_BOUNDING = 5e7  # points × runs², below which bounds cost more in calls than they save
@@ -31,32 +31,39 @@ def _worst(worst: Floats, each: Floats) -> Floats:
 
 
 class Scorer:
-    """Scores points by a panel's models. With `outer`, what that rules out stays ruled out."""
+    """Scores points by a wave's emulators. With `outer`, what that rules out stays ruled out."""
 
-    def __init__(self, settings: Settings, panel: Panel, outer: "Scorer | None" = None) -> None:
-        settings = settings.judging(panel.names)
-        self.settings, self.panel, self.outer = settings, panel, outer
+    def __init__(
+        self, settings: Settings, emulator_set: EmulatorSet, outer: "Scorer | None" = None
+    ) -> None:
+        settings = settings.judging(emulator_set.names)
+        self.settings, self.emulator_set, self.outer = settings, emulator_set, outer
         self.cube, self.criterion = settings.cube, settings.criterion
-        self.runs, self.training = panel.runs, settings.training(panel.runs)
-        self._facing = [Facing(block, self.criterion, panel.edge) for block in panel.blocks]
-        self._work = min(len(panel.runs.ids), 2000) ** 2  # of one prediction
+        self.runs, self.training = emulator_set.runs, settings.training(emulator_set.runs)
+        self._comparisons = [
+            TargetComparison(group, self.criterion, emulator_set.edge)
+            for group in emulator_set.groups
+        ]
+        self._work = min(len(emulator_set.runs.ids), 2000) ** 2  # of one prediction
 
     def level_set(self, hints: Floats | None) -> LevelSet:
         """Describe the region to a sampler."""
         allowed = self.cube.allowed if self.cube.constraint else None
-        smooth = self.panel.native and self.panel.blocks and self.cube.continuous.any()
+        smooth = (
+            self.emulator_set.native and self.emulator_set.groups and self.cube.continuous.any()
+        )
         walls = self._walls if smooth and self.criterion.rank and self.outer is None else None
         sketch = partial(walls, sketch=True) if walls else None
-        return Walled(
+        return ConstrainedLevelSet(
             self.score, self.cube.dim, self.criterion.cutoff, allowed, hints, walls, sketch
         )
 
     def surfaces(self, points: Floats) -> Surfaces:
         """Return the smooth means that hold around `points`."""
-        return Surfaces(self.cube, self._facing, points)
+        return Surfaces(self.cube, self._comparisons, points)
 
-    def _walls(self, points: Floats, level: float, *, sketch: bool = False) -> FittedWalls:
-        return FittedWalls(self.surfaces(points), level, self.criterion.spare, sketch=sketch)
+    def _walls(self, points: Floats, level: float, *, sketch: bool = False) -> FittedConstraints:
+        return FittedConstraints(self.surfaces(points), level, self.criterion.spare, sketch=sketch)
 
     def probe(self, unit: Floats) -> Floats:
         """Return each output's implausibility and then their combination, constraint aside."""
@@ -67,7 +74,7 @@ class Scorer:
     def moments(
         self, features: Floats, *, facing: bool = True, only: list[int] | None = None
     ) -> tuple[Floats, Floats]:
-        """Return each output's mean and variance: `Facing.moments`, or else `Block.predict`.
+        """Return each output's mean and variance, as its target judges them or else as predicted.
 
         An output without a model, or not among `only`, has infinite variance. At a run of a
         deterministic simulator the run itself is the prediction, so one that meets the targets is
@@ -76,15 +83,15 @@ class Scorer:
         runs = self.runs
         mean = np.tile(runs.means.mean(axis=0), (len(features), 1))
         variance = np.full_like(mean, np.inf)
-        remoteness = 0.0 if facing else self.panel.remoteness(features)
+        remoteness = 0.0 if facing else self.emulator_set.remoteness(features)
 
-        def fill(judged: Facing) -> None:
-            block = judged.block
-            if only is None or set(only).intersection(block.columns.tolist()):
-                part = judged.moments(features) if facing else block.predict(features, remoteness)
-                mean[:, block.columns], variance[:, block.columns] = part
+        def fill(judged: TargetComparison) -> None:
+            group = judged.group
+            if only is None or set(only).intersection(group.columns.tolist()):
+                part = judged.moments(features) if facing else group.predict(features, remoteness)
+                mean[:, group.columns], variance[:, group.columns] = part
 
-        spread(fill, self._facing, share=self.worth_sharing(len(features)))
+        spread(fill, self._comparisons, share=self.worth_sharing(len(features)))
         rows = self.runs.index.find(features)
         known = np.ix_(rows >= 0, ~runs.noisy)
         mean[known], variance[known] = runs.means[rows[rows >= 0]][:, ~runs.noisy], 0
@@ -93,11 +100,11 @@ class Scorer:
     @cached_property
     def shareable(self) -> bool:
         """Whether threads may score at once. A user's code is only called on the user's thread."""
-        own = self.cube.constraint is None and self.panel.native
+        own = self.cube.constraint is None and self.emulator_set.native
         return own and (self.outer is None or self.outer.shareable)
 
     def worth_sharing(self, size: int) -> bool:
-        """Tell whether threads should each take some of the blocks, for so many points."""
+        """Tell whether threads should each take some of the groups, for so many points."""
         return size * self._work > _WORTH_A_THREAD and self.shareable
 
     def _in_chunks(self, function: Callable[[slice], None], size: int) -> None:
@@ -156,14 +163,14 @@ class Scorer:
                 score[run] = self._in_full(features[run])
             worst = np.full((len(rest), rank), 0.0 if exact else limit)
             score[rest] = self._in_turn(features[rest], limit, worst, ceilings)
-        for gate in self.panel.gates():
+        for gate in self.emulator_set.gates():
             live = np.flatnonzero((score <= limit) & ~run)
             doom = -gate.margin(features[live]) / gate.sure
             score[live] = np.maximum(
                 score[live], np.where(doom > 1, doom * self.criterion.cutoff, 0)
             )
         if self._standing and len(live := np.flatnonzero((score <= limit) & ~run)):
-            live = live[far_off(self.criterion, self.panel, features[live])]
+            live = live[far_off(self.criterion, self.emulator_set, features[live])]
             for earlier in self._standing:
                 live = live[score[live] <= limit]
                 score[live] = np.maximum(score[live], earlier._score(features[live], limit, exact))
@@ -175,38 +182,39 @@ class Scorer:
 
     @cached_property
     def _standing(self) -> list["Scorer"]:
-        bare = replace(self.panel, crashes=None, mode=None, standing=())
+        bare = replace(self.emulator_set, crashes=None, mode=None, standing=())
         return [
-            Scorer(self.settings, replace(bare, blocks=own)) for own in self.panel.standing[::-1]
+            Scorer(self.settings, replace(bare, groups=own))
+            for own in self.emulator_set.standing[::-1]
         ]
 
     def _worth_bounding(self, size: int, limit: float) -> bool:
-        criterion, blocks = self.criterion, self.panel.blocks
-        if size * self._work < _WORTH_BOUNDING or not blocks or not self.panel.native:
+        criterion, groups = self.criterion, self.emulator_set.groups
+        if size * self._work < _WORTH_BOUNDING or not groups or not self.emulator_set.native:
             return False
         if criterion.rank is None or criterion.spared:
             # A user's covariance matrix may be a little indefinite, and then nothing is a bound.
             return limit < np.inf and not (criterion.table.ties or criterion.spared or self.summed)
-        return self._tight and (limit < np.inf or len(blocks) > 2 * criterion.rank)
+        return self._tight and (limit < np.inf or len(groups) > 2 * criterion.rank)
 
     @cached_property
     def _tight(self) -> bool:
         """Whether bounds spare enough outputs their full variance, near the targets, to pay."""
         features = self.runs.features[np.argsort(self.training.distance, kind="stable")[:64]]
         features = features + 0.2 * (np.roll(features, 1, axis=0) - features)
-        ceilings = np.hstack([judged.bounds(features)[1] for judged in self._facing])
-        scores = np.hstack([judged.by_output(features) for judged in self._facing]).max(axis=1)
-        return len(self._facing) < 4 or bool(np.mean(ceilings > scores[:, None]) < 0.4)
+        ceilings = np.hstack([judged.bounds(features)[1] for judged in self._comparisons])
+        scores = np.hstack([judged.by_output(features) for judged in self._comparisons]).max(axis=1)
+        return len(self._comparisons) < 4 or bool(np.mean(ceilings > scores[:, None]) < 0.4)
 
     def _by_bounds(self, features: Floats, limit: float) -> tuple[Ints, Floats]:
-        """Return the points that may be within the limit, and the most each block can give them."""
+        """Return the points that may be within the limit, and the most each group can give them."""
         size, rank = len(features), self.criterion.rank
         # The multivariate score is at least the square of each output's; the slack is for rounding.
         bar = limit if rank else 1.001 * max(limit, 0) ** 0.5
         live, low = np.arange(size), np.zeros((size, rank or 1))
-        ceilings = np.empty((len(self.panel.blocks), size))
+        ceilings = np.empty((len(self.emulator_set.groups), size))
         for index in self._order:
-            lower, upper = self._facing[index].bounds(features)
+            lower, upper = self._comparisons[index].bounds(features)
             low = _worst(low, lower)
             keep = np.flatnonzero(low[:, 0] <= bar)
             live, features, low = live[keep], features[keep], low[keep]
@@ -216,21 +224,21 @@ class Scorer:
         return live, ceilings[:, live]
 
     @cached_property
-    def misfits(self) -> list[tuple[Block, Misfit]]:
-        """The blocks that have a `Misfit`, each with it."""
-        return [(block, block.misfit) for block in self.panel.blocks if block.misfit]
+    def misfits(self) -> list[tuple[OutputGroup, Misfit]]:
+        """The groups that have a `Misfit`, each with it."""
+        return [(group, group.misfit) for group in self.emulator_set.groups if group.misfit]
 
     @cached_property
-    def summed(self) -> list[tuple[Block, Misfit]]:
+    def summed(self) -> list[tuple[OutputGroup, Misfit]]:
         """The long arrays whose part of a multivariate score comes from their components."""
         return [] if self.criterion.rank else self.misfits
 
-    def besides(self, misfits: list[tuple[Block, Misfit]]) -> "Scorer":
-        """Return a scorer in which these blocks have no say."""
-        taken = [block for block, _ in misfits]
-        blocks = tuple(block for block in self.panel.blocks if block not in taken)
+    def besides(self, misfits: list[tuple[OutputGroup, Misfit]]) -> "Scorer":
+        """Return a scorer in which these groups have no say."""
+        taken = [group for group, _ in misfits]
+        groups = tuple(group for group in self.emulator_set.groups if group not in taken)
         return (
-            Scorer(self.settings, replace(self.panel, blocks=blocks, standing=()))
+            Scorer(self.settings, replace(self.emulator_set, groups=groups, standing=()))
             if taken
             else self
         )
@@ -244,59 +252,59 @@ class Scorer:
     def unsummed(self) -> Floats:
         """A variance to add, by which the columns that are `summed` get no further say."""
         added = np.zeros(len(self.criterion.table))
-        for block, _ in self.summed:
-            added[block.columns] = np.inf
+        for group, _ in self.summed:
+            added[group.columns] = np.inf
         return added
 
-    def curvature(self, block: Block, misfit: Misfit, scores: Floats) -> Floats:
+    def curvature(self, group: OutputGroup, misfit: Misfit, scores: Floats) -> Floats:
         """Return the true distance at some scores, less what the quadratic form makes of it."""
-        if not misfit.curved or (errors := self._errors[block]) is None:
+        if not misfit.curved or (errors := self._errors[group]) is None:
             return np.zeros(len(scores))
-        gaps = self.criterion.table.gap(block.model.at(scores), block.columns)
+        gaps = self.criterion.table.gap(group.model.at(scores), group.columns)
         return np.asarray((errors.whiten(gaps) ** 2).sum(axis=1) - misfit.exact(scores))
 
     @cached_property
-    def _errors(self) -> dict[Block, Covariance | None]:
-        return {block: self.criterion.table.covariance(block.columns) for block, _ in self.misfits}
+    def _errors(self) -> dict[OutputGroup, Covariance | None]:
+        return {group: self.criterion.table.covariance(group.columns) for group, _ in self.misfits}
 
     def _in_full(self, features: Floats) -> Floats:
         rest, score = self.rest, np.zeros(len(features))
         rows = self.runs.index.find(features)
-        for block, misfit in self.summed:
-            latent, cutoff = block.model.latent(features), self.criterion.cutoff
-            own, nearest = misfit.score(*latent, self.panel.edge, cutoff)
-            own = np.maximum(own + self.curvature(block, misfit, nearest), 0)
-            score += np.where((rows >= 0) & (not any(block.noises)), misfit.at_runs[rows], own)
+        for group, misfit in self.summed:
+            latent, cutoff = group.model.latent(features), self.criterion.cutoff
+            own, nearest = misfit.score(*latent, self.emulator_set.edge, cutoff)
+            own = np.maximum(own + self.curvature(group, misfit, nearest), 0)
+            score += np.where((rows >= 0) & (not any(group.noises)), misfit.at_runs[rows], own)
         if np.isinf(self.unsummed).all():
             return score
         mean, variance = rest.moments(features)
         correlation = (
-            partial(rest.correlation, features, variance) if rest.panel.correlated else None
+            partial(rest.correlation, features, variance) if rest.emulator_set.correlated else None
         )
         return score + self.criterion.combine(mean, variance + self.unsummed, correlation)
 
     def correlation(self, features: Floats, variance: Floats, rows: slice) -> Floats:
         """Return the correlations between the outputs' errors at some `rows`, diagonal aside."""
         matrices = np.zeros((len(features[rows]), variance.shape[1], variance.shape[1]))
-        for block in self.panel.blocks:
-            if block.model.correlated:
+        for group in self.emulator_set.groups:
+            if group.model.correlated:
                 # Only the emulator's share of the variance is correlated, not the ensemble's.
-                own = 1 - block.leeway(features[rows], generous=True) / (
-                    variance[rows][:, block.columns] + 1e-300
+                own = 1 - group.replicate_variance(features[rows], generous=True) / (
+                    variance[rows][:, group.columns] + 1e-300
                 )
                 share = np.sqrt(np.clip(own, 0, 1))
                 part = (
-                    block.model.correlation(features[rows]) * share[:, :, None] * share[:, None, :]
+                    group.model.correlation(features[rows]) * share[:, :, None] * share[:, None, :]
                 )
-                matrices[:, block.columns[:, None], block.columns] = part
+                matrices[:, group.columns[:, None], group.columns] = part
         return matrices
 
     @cached_property
     def _order(self) -> list[int]:
-        """The blocks, starting with the one whose outputs miss most often."""
+        """The groups, starting with the one whose outputs miss most often."""
         missed = np.log1p(self.training.misses).mean(axis=0)
-        blocks = self.panel.blocks
-        return sorted(range(len(blocks)), key=lambda k: -missed[blocks[k].columns].max())
+        groups = self.emulator_set.groups
+        return sorted(range(len(groups)), key=lambda k: -missed[groups[k].columns].max())
 
     def _in_turn(
         self, features: Floats, limit: float, worst: Floats, ceilings: Floats | None
@@ -315,5 +323,7 @@ class Scorer:
                     wanted &= (ceilings[index] > worst[:, 0]) & ((highest == index) == first)
                 if wanted.any():
                     rows = slice(None) if wanted.all() else np.flatnonzero(wanted)
-                    worst[rows] = _worst(worst[rows], self._facing[index].by_output(features[rows]))
+                    worst[rows] = _worst(
+                        worst[rows], self._comparisons[index].by_output(features[rows])
+                    )
         return worst[:, 0]

@@ -14,13 +14,13 @@ from histmatch.learning.fits import Policy
 from histmatch.learning.scales import check_transform
 from histmatch.learning.training import Training
 from histmatch.matching.implausibility import THREE_SIGMA, Criterion, usual_cutoff
-from histmatch.models.panel import PooledRuns
+from histmatch.models.emulator_set import PooledRuns
 from histmatch.problem.cube import Cube
 from histmatch.problem.inputs import describe
 from histmatch.problem.space import Space, as_space, cube_of
 from histmatch.problem.target_table import TargetTable
 from histmatch.problem.targets import Target
-from histmatch.samplers.protocol import Sampler
+from histmatch.samplers._protocol import Sampler
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from histmatch._types import Floats
 from histmatch.matching.surfaces import Surfaces
-from histmatch.samplers.protocol import Pull
+from histmatch.samplers._protocol import Pull
 
 _MISFIT = 1.5  # of all quadratics together, each as a share of the gap between its output's limits
 _MOST_MISFIT = 0.1
@@ -18,7 +18,7 @@ class Sketch:
     def __init__(self, whole: Surfaces, limits: Floats) -> None:
         points, count = whole.points, limits.shape[2]
         self._centre = points.mean(axis=0)
-        sizes = np.array([len(judged.block.columns) for judged in whole.facing])
+        sizes = np.array([len(judged.group.columns) for judged in whole.facing])
         single, centred = np.flatnonzero(np.repeat(sizes == 1, sizes)), points - self._centre
         # Curvature has too many numbers to learn from values, but each gradient gives a row of it.
         inverse, (means, pull) = np.linalg.pinv(centred), whole.at(points)

@@ -4,8 +4,8 @@ import numpy as np
 
 from histmatch._errors import listing
 from histmatch._types import Bools, Floats, Ints
-from histmatch.emulators.replicates import Groups
-from histmatch.models.panel import PooledRuns
+from histmatch.emulators._replicates import Groups
+from histmatch.models.emulator_set import PooledRuns
 from histmatch.problem.space import Space
 
 _MOST_STEPS_IN_A_GAP = 50

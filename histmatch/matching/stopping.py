@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from histmatch.matching.chances import Chances
-from histmatch.samplers.protocol import Findings
+from histmatch.samplers._protocol import Findings
 
 SETTLED = 0.98
 """The expected precision at which further runs would hardly change the region."""
@@ -44,7 +44,7 @@ class Progress:
         if not scorer.settings.textbook:  # no number of runs would remove it
             tolerated = tolerated + scorer.training.rounding
         ratios = {
-            scorer.panel.names[k]: float(variance[:, k].max() / tolerated[k])
+            scorer.emulator_set.names[k]: float(variance[:, k].max() / tolerated[k])
             for k in np.flatnonzero(np.isfinite(tolerated))
         }
         if np.isinf(variance).any():  # nothing is known of an output that sat the wave out
@@ -58,7 +58,7 @@ class Progress:
             lost = chances.outside(replace(draws, levels=()) if direct else draws, rng)
             recall = precision / (precision + lost)
         if largest and (direct or precision < _RARE):
-            recall = min(recall, 1 - chances.shaved(points[:300], rng))
+            recall = min(recall, 1 - chances.edge_loss(points[:300], rng))
         return cls(ratios, precision, recall)
 
     @property

@@ -8,21 +8,21 @@ import numpy as np
 
 from histmatch._threads import spread
 from histmatch._types import Floats
-from histmatch.emulators.process.fitted import Process
-from histmatch.matching.facing import Facing
+from histmatch.emulators._process.fitted import Process
+from histmatch.matching.target_comparison import TargetComparison
 from histmatch.models.protocol import Branch, Model
 from histmatch.problem.cube import Cube
-from histmatch.samplers.protocol import Pull
+from histmatch.samplers._protocol import Pull
 
 _WORTH_A_THREAD = 2e7  # operations
 
 
 @dataclass(frozen=True, eq=False)
 class Surfaces:
-    """Each block's branch that some `points` rely on most. Results have a column an output."""
+    """Each group's branch that some `points` rely on most. Results have a column an output."""
 
     cube: Cube
-    facing: list[Facing]
+    facing: list[TargetComparison]
     points: Floats
 
     @cached_property
@@ -31,26 +31,26 @@ class Surfaces:
 
     @cached_property
     def _chosen(self) -> list[tuple[int, Branch]]:
-        def choose(judged: Facing) -> tuple[int, Branch]:
-            branches = judged.block.model.branches(self._features)
+        def choose(judged: TargetComparison) -> tuple[int, Branch]:
+            branches = judged.group.model.branches(self._features)
             return max(enumerate(branches), key=lambda each: judged.support(each[1]))
 
         return spread(choose, self.facing, share=len(self.points) * self.cost > _WORTH_A_THREAD)
 
     @cached_property
     def cost(self) -> float:
-        """As in `Walls`."""
-        models = [judged.block.model for judged in self.facing]
+        """As in `Constraints`."""
+        models = [judged.group.model for judged in self.facing]
         return all(model.native for model in models) * sum(model.cost for model in models)
 
     @cached_property
     def _sources(self) -> tuple[list[Callable[[Floats], tuple[Floats, Floats]]], Floats, Floats]:
         """Functions that give values and gradients, and the loadings and centre of their sum."""
         sums, others = [], []
-        starts = np.cumsum([0, *(len(judged.block.columns) for judged in self.facing)])
+        starts = np.cumsum([0, *(len(judged.group.columns) for judged in self.facing)])
         centre = np.zeros(starts[-1])
         for k, (judged, (branch, _)) in enumerate(zip(self.facing, self._chosen, strict=True)):
-            model, (start, end) = judged.block.model, starts[k : k + 2]
+            model, (start, end) = judged.group.model, starts[k : k + 2]
             if own := model.summed(branch):
                 centre[start:end], margins = own.centre, ((0, 0), (start, len(centre) - end))
                 sums.append((own.processes, np.pad(own.loadings, margins)))

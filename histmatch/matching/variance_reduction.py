@@ -4,9 +4,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from histmatch._types import Floats, Ints
-from histmatch.emulators.process.kernels import correlation
+from histmatch.emulators._process.kernels import correlation
 from histmatch.matching.scoring import Scorer
-from histmatch.models.panel import Block
+from histmatch.models.emulator_set import OutputGroup
 
 _MOST_MODELS = 6  # those with the most doubt speak for the rest
 
@@ -27,13 +27,15 @@ class VarianceReduction:
         sd = np.sqrt(np.minimum(variance, 1e200)) + 1e-150
         meets = ndtr((high - mean) / sd) - ndtr((low - mean) / sd)
         doubt = meets * (1 - meets) + 0.01 * np.minimum(sd / scorer.training.tolerances, 1) ** 2
-        blocks = sorted(scorer.panel.blocks, key=lambda block: -doubt[:, block.columns].sum())
+        groups = sorted(
+            scorer.emulator_set.groups, key=lambda group: -doubt[:, group.columns].sum()
+        )
         self._parts, self._new = [], len(features) if new is None else new
         doubt[self._new :] = 0
-        for block in blocks[:_MOST_MODELS]:
-            covariance, noise = _covariance(block, features, mean, variance)
+        for group in groups[:_MOST_MODELS]:
+            covariance, noise = _covariance(group, features, mean, variance)
             start = np.maximum(np.diag(covariance), 1e-12)
-            weights = doubt[:, block.columns].max(axis=1) / start
+            weights = doubt[:, group.columns].max(axis=1) / start
             self._parts.append((covariance, weights, noise + 1e-6 * start))
 
     def best(self, rows: Ints) -> int:
@@ -55,16 +57,16 @@ class VarianceReduction:
 
 
 def _covariance(
-    block: Block, features: Floats, mean: Floats, variance: Floats
+    group: OutputGroup, features: Floats, mean: Floats, variance: Floats
 ) -> tuple[Floats, Floats]:
     """Return the errors' covariance at the points and a run's own noise, on a scale near one."""
-    model = block.model
+    model = group.model
     if model.native and (covariance := model.covariance(features)) is not None:
-        slope = model.branches(features[:1])[0].transform.slope(mean[:, block.columns[0]])
-        noise = block.ensemble(features)[:, 0] * slope**2
+        slope = model.branches(features[:1])[0].transform.slope(mean[:, group.columns[0]])
+        noise = group.ensemble(features)[:, 0] * slope**2
         if (size := np.diag(covariance).max()) > 1e-280:
             return covariance / size, noise / size
     # Without a covariance of its own, a model is taken to learn about each run's surroundings.
     scaled = features / (features.std(axis=0) + 1e-9) * 2 / features.shape[1] ** 0.5
-    noise = np.median(block.ensemble(features) / (variance[:, block.columns] + 1e-300), axis=1)
+    noise = np.median(group.ensemble(features) / (variance[:, group.columns] + 1e-300), axis=1)
     return correlation(scaled, scaled, "matern52"), np.minimum(noise, 1e6)

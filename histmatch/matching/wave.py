@@ -11,10 +11,10 @@ import pandas as pd
 from histmatch._errors import InputError, InputTypeError, warn
 from histmatch._notebook import card
 from histmatch._words import about, percent
+from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.outputs import OutputEmulator
 from histmatch.matching.region import Region
 from histmatch.matching.settings import Settings
-from histmatch.matching.state import State
 from histmatch.models.trials import errors_table
 from histmatch.problem.space import Space
 from histmatch.problem.targets import Target
@@ -40,7 +40,7 @@ class Wave:
         Any of the settings of `Study`, such as `emulator`, `sampler`, `measure` and `cutoff`.
     """
 
-    _state: State
+    _state: FittedWave
     _previous: "Wave | None"
 
     def __init__(
@@ -63,11 +63,13 @@ class Wave:
         chosen = Settings.of(space, targets, **settings)
         if previous is not None and repr(previous.space) != repr(chosen.space):
             raise InputError("the previous wave has other inputs or ranges; leave it out.")
-        self._hold(State.make(chosen, runs, previous._state if previous else None, seed), previous)
+        self._hold(
+            FittedWave.make(chosen, runs, previous._state if previous else None, seed), previous
+        )
         for note in self.notes:
             warn(note)
 
-    def _hold(self, state: State, previous: "Wave | None") -> None:
+    def _hold(self, state: FittedWave, previous: "Wave | None") -> None:
         object.__setattr__(self, "_state", state)
         object.__setattr__(self, "_previous", previous)
 
@@ -97,17 +99,17 @@ class Wave:
     @property
     def run_ids(self) -> list[int]:
         """The runs that the wave learned from, failed ones included."""
-        census = self._state.record.census
-        return sorted(census.ok_ids + census.failed_ids)
+        run_counts = self._state.record.run_counts
+        return sorted(run_counts.ok_ids + run_counts.failed_ids)
 
     @property
     def emulators(self) -> Mapping[str, OutputEmulator]:
         """The emulator of each output that has one."""
-        panel = self._state.scorer.panel
+        emulator_set = self._state.scorer.emulator_set
         found = {
-            name: OutputEmulator(self._state, block, j)
-            for block in panel.blocks
-            for j, name in enumerate(panel.outputs(block))
+            name: OutputEmulator(self._state, group, j)
+            for group in emulator_set.groups
+            for j, name in enumerate(emulator_set.outputs(group))
         }
         return MappingProxyType(found)
 
@@ -130,7 +132,7 @@ class Wave:
     @property
     def errors(self) -> pd.DataFrame:
         """The predictions behind `validation`, with 95% intervals and standardised errors."""
-        return errors_table(self._state.panel, self._state.models.trials)
+        return errors_table(self._state.emulator_set, self._state.models.trials)
 
     @property
     def variance_ratio(self) -> float:
@@ -169,14 +171,14 @@ class Wave:
         return ", ".join(parts)
 
 
-def wave_of(state: State, previous: Wave | None) -> Wave:
+def wave_of(state: FittedWave, previous: Wave | None) -> Wave:
     """Return the wave that users see."""
     wave = Wave.__new__(Wave)
     wave._hold(state, previous)
     return wave
 
 
-def state_of(wave: Wave) -> State:
+def state_of(wave: Wave) -> FittedWave:
     """Return what stands behind a wave."""
     return wave._state
 

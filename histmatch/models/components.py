@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from histmatch._types import Floats
-from histmatch.emulators.plugin import Plugin
+from histmatch.emulators._plugin import Plugin
 from histmatch.models.protocol import Branch, Model, Sum
 from histmatch.models.scaled import Scaled
 from histmatch.models.transforms import Transform
@@ -34,8 +34,16 @@ class Components(Model):
 
     def branches(self, features: Floats, *, rough: bool = False) -> list[Branch]:
         parts = [score.moments(features, rough=rough) for score in self.scores]
-        slack = np.array([score.slack for score in self.scores]) @ self.loadings**2
-        return [Branch(*self.combine(parts), self.transform, slack=slack * self.inflation)]
+        distance_nugget = (
+            np.array([score.distance_nugget for score in self.scores]) @ self.loadings**2
+        )
+        return [
+            Branch(
+                *self.combine(parts),
+                self.transform,
+                distance_nugget=distance_nugget * self.inflation,
+            )
+        ]
 
     def latent(self, features: Floats) -> tuple[Floats, Floats]:
         mean, variance = np.transpose([score.moments(features) for score in self.scores], (1, 2, 0))
@@ -53,8 +61,8 @@ class Components(Model):
         return total
 
     @property
-    def sharpened(self) -> bool:
-        return any(score.sharpened for score in self.scores)
+    def has_distance_nugget(self) -> bool:
+        return any(score.has_distance_nugget for score in self.scores)
 
     @property
     def native(self) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from histmatch._types import Floats
-from histmatch.emulators.process.fitted import Process
+from histmatch.emulators._process.fitted import Process
 from histmatch.models.transforms import Transform
 
 

@@ -24,7 +24,11 @@ class Predictive:
     def of(cls, model: Model, features: Floats, remoteness: Floats | float) -> "Predictive":
         """Predict at points whose outputs are expected to have this `remoteness`."""
         branches = (
-            replace(branch, variance=branch.variance + branch.slack * remoteness, slack=0.0)
+            replace(
+                branch,
+                variance=branch.variance + branch.distance_nugget * remoteness,
+                distance_nugget=0.0,
+            )
             for branch in model.branches(features)
         )
         return cls(tuple(branches))

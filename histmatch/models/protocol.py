@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from histmatch._types import Bools, Floats
-from histmatch.emulators.process.fitted import Process
+from histmatch.emulators._process.fitted import Process
 from histmatch.models.transforms import Transform
 
 
@@ -17,8 +17,8 @@ class Branch:
 
     `mean` and `variance` have a row for each point and a column for each output. Among several
     branches, Φ(`margin`) is the chance of this one, and `possible` says where it cannot be
-    dismissed; both have one column. `slack` is the further variance for each unit of a point's
-    `Remoteness`, which cuts leave out: a point that meets the targets has none.
+    dismissed; both have one column. `distance_nugget` is the further variance for each unit of a
+    point's `Remoteness`, which cuts leave out: a point that meets the targets has none.
     """
 
     mean: Floats
@@ -26,7 +26,7 @@ class Branch:
     transform: Transform = Transform()  # noqa: RUF009
     margin: Floats | float = np.inf
     possible: Bools | bool = True
-    slack: Floats | float = 0.0
+    distance_nugget: Floats | float = 0.0
 
     def unscaled(self, focus: tuple[Any, Any] | None = None) -> tuple[Floats, Floats]:
         """Return the prediction and its variance on the user's scale; see `Transform.chord`."""
@@ -93,8 +93,8 @@ class Model(ABC):
         return 1e4
 
     @property
-    def sharpened(self) -> bool:
-        """Whether any branch has `slack`."""
+    def has_distance_nugget(self) -> bool:
+        """Whether any branch has `distance_nugget`."""
         return False
 
     @property

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from histmatch._types import Floats
-from histmatch.emulators.process.fitted import Process
+from histmatch.emulators._process.fitted import Process
 from histmatch.models.protocol import Branch, Model, Sum
 from histmatch.models.scaled import Memory, Scaled
 
@@ -45,8 +45,8 @@ class Regimes(Model):
         return self.sides[branch].summed(0)
 
     @property
-    def sharpened(self) -> bool:
-        return any(side.sharpened for side in self.sides)
+    def has_distance_nugget(self) -> bool:
+        return any(side.has_distance_nugget for side in self.sides)
 
     def covariance(self, features: Floats, branch: int | None = None) -> Floats | None:
         return None if branch is None else self.sides[branch].covariance(features)

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from histmatch._types import Floats, Ints
-from histmatch.emulators.plugin import Plugin
-from histmatch.emulators.process.fitted import Average, Process
-from histmatch.emulators.process.kriging import Hyperparameters
+from histmatch.emulators._plugin import Plugin
+from histmatch.emulators._process.fitted import Average, Process
+from histmatch.emulators._process.kriging import Hyperparameters
 from histmatch.models.protocol import Branch, Model, Sum
 from histmatch.models.transforms import Transform
 
@@ -50,13 +50,13 @@ class Member:
 class Memory:
     """How a model was chosen, for the next wave to go on from. No prediction depends on it.
 
-    `order` and `wild` are ids of runs: those learned from, and those set aside.
+    `order` and `outliers` are ids of runs: those learned from, and those set aside.
     """
 
     scale: str
     members: tuple[Member, ...]
     order: Ints
-    wild: Ints
+    outliers: Ints
     chosen_at: int
 
 
@@ -76,20 +76,27 @@ class Scaled(Model):
 
     def branches(self, features: Floats, *, rough: bool = False) -> list[Branch]:
         mean, variance = self.moments(features, rough=rough)
-        return [Branch(mean[:, None], variance[:, None], self.transform, slack=self.slack)]
+        return [
+            Branch(
+                mean[:, None],
+                variance[:, None],
+                self.transform,
+                distance_nugget=self.distance_nugget,
+            )
+        ]
 
     def summed(self, branch: int) -> Sum | None:
         count = len(self._processes)
         return Sum(self._processes, np.ones((count, 1)) / count, np.zeros(1)) if count else None
 
     @cached_property
-    def slack(self) -> float:
+    def distance_nugget(self) -> float:
         """As in `Branch`."""
-        return 0.0 if isinstance(self.emulator, Plugin) else self.emulator.slack
+        return 0.0 if isinstance(self.emulator, Plugin) else self.emulator.distance_nugget
 
     @property
-    def sharpened(self) -> bool:
-        return any(process.hyper.slack for process in self._processes)
+    def has_distance_nugget(self) -> bool:
+        return any(process.hyper.distance_nugget for process in self._processes)
 
     def covariance(self, features: Floats, branch: int | None = None) -> Floats | None:
         return self.emulator.covariance(features)
@@ -125,6 +132,6 @@ class Scaled(Model):
             kind = type(self.emulator.emulator).__name__
         elif ridges := len(self._processes[0].hyper.ridges):
             kind += f" with {ridges} oblique directions"
-        kind += ", sharpened" * self.sharpened
+        kind += ", sharpened" * self.has_distance_nugget
         factor = max(self.calibration.factor, 1)
         return f"{self.transform.label}, {kind}, variance × {factor:.2g}"

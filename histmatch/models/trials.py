@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.linalg import lapack, solve_triangular
 
 from histmatch._types import Bools, Floats, Ints
-from histmatch.models.panel import Panel, PooledRuns
+from histmatch.models.emulator_set import EmulatorSet, PooledRuns
 from histmatch.models.predictive import Predictive
 from histmatch.models.protocol import Branch
 from histmatch.models.transforms import Transform
@@ -24,8 +24,8 @@ class Trial:
 
     `offsets` has three rows: how far the prediction and the ends of its 95% interval lie from the
     runs. Like the standardised `errors` they keep seven digits, which halves their size in a file.
-    `wild` marks the runs that the model set aside. Each variance was calibrated without its run,
-    and is `shares` times what the model's own calibration would give.
+    `outliers` marks the runs that the model set aside. Each variance was calibrated without its
+    run, and is `shares` times what the model's own calibration would give.
     """
 
     column: int
@@ -34,7 +34,7 @@ class Trial:
     offsets: Floats
     errors: Floats
     pivoted: Floats
-    wild: Bools | None = None
+    outliers: Bools | None = None
     shares: Floats | float = 1.0
 
     @classmethod
@@ -64,15 +64,17 @@ def _short(values: Floats) -> Floats:
     return np.asarray(np.ldexp(mantissa.astype(np.float32).astype(float), exponent))
 
 
-def errors_table(panel: Panel, trials: tuple[Trial, ...]) -> pd.DataFrame:
+def errors_table(emulator_set: EmulatorSet, trials: tuple[Trial, ...]) -> pd.DataFrame:
     """Return a row for each test of each output: the run, its prediction and its error."""
     columns: dict[str, list[Any]] = {k: [] for k in ("output", "basis", "run", "actual", *_COLUMNS)}
     for trial in trials:
-        actual = panel.runs.means[trial.rows, trial.column]
-        labels = (np.full(len(actual), x, object) for x in (panel.names[trial.column], trial.basis))
+        actual = emulator_set.runs.means[trial.rows, trial.column]
+        labels = (
+            np.full(len(actual), x, object) for x in (emulator_set.names[trial.column], trial.basis)
+        )
         figures = (actual, *(actual + trial.offsets), trial.errors, trial.pivoted)
         for parts, part in zip(
-            columns.values(), (*labels, panel.runs.ids[trial.rows], *figures), strict=True
+            columns.values(), (*labels, emulator_set.runs.ids[trial.rows], *figures), strict=True
         ):
             parts.append(part)
     return pd.DataFrame({key: np.concatenate(parts or [[]]) for key, parts in columns.items()})
@@ -114,23 +116,27 @@ def pivoted_errors(
     return pivoted
 
 
-def fresh_trials(panel: Panel, previous: Panel | None) -> list[Trial]:
+def fresh_trials(emulator_set: EmulatorSet, previous: EmulatorSet | None) -> list[Trial]:
     """Test the previous wave's models on the runs that they had not seen."""
     if previous is None:
         return []
-    runs, trials, places = panel.runs, [], {name: k for k, name in enumerate(panel.names)}
+    runs, trials, places = (
+        emulator_set.runs,
+        [],
+        {name: k for k, name in enumerate(emulator_set.names)},
+    )
     new = np.flatnonzero(~np.isin(runs.ids, previous.runs.ids))[:_MOST_FRESH]
     remoteness = previous.remoteness(runs.features[new]) if len(new) else np.empty((0, 1))
-    for block in previous.blocks if len(new) else ():
-        shared = [j for j, name in enumerate(previous.outputs(block)) if name in places]
-        columns = [places[previous.names[k]] for k in block.columns[shared]]
+    for group in previous.groups if len(new) else ():
+        shared = [j for j, name in enumerate(previous.outputs(group)) if name in places]
+        columns = [places[previous.names[k]] for k in group.columns[shared]]
         if not columns or not len(rows := new[having := runs.having(columns)[new]]):
             continue
         features, actual = runs.features[rows], runs.means[rows][:, columns]
-        noise = block.ensemble(features)[:, shared] / runs.counts[rows, None]
+        noise = group.ensemble(features)[:, shared] / runs.counts[rows, None]
         branches = [
             replace(each, mean=each.mean[:, shared], variance=each.variance[:, shared])
-            for each in Predictive.of(block.model, features, remoteness[having]).branches
+            for each in Predictive.of(group.model, features, remoteness[having]).branches
         ]
         if noise.any():  # the mean of a transformed run is not the transformed mean
             branches = [Branch(*b.unscaled(), Transform(), b.margin, b.possible) for b in branches]
@@ -139,7 +145,7 @@ def fresh_trials(panel: Panel, previous: Panel | None) -> list[Trial]:
             own, transform = chosen == k, branches[k].transform
             mean, variance = branches[k].mean[own], branches[k].variance[own]
             total = variance + noise[own] * transform.slope(transform.inverse(mean)) ** 2
-            pivoted, shape = None, block.model.covariance(features[own], int(k))
+            pivoted, shape = None, group.model.covariance(features[own], int(k))
             if shape is not None:
                 misses = (transform.forward(actual[own]) - mean)[:, 0]
                 scatter = (noise[own] * transform.slope(actual[own]) ** 2)[:, 0]

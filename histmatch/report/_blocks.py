@@ -52,7 +52,7 @@ class Picture:
     height: int
 
 
-Block: TypeAlias = Text | Table | Picture
+OutputGroup: TypeAlias = Text | Table | Picture
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Section:
     """A heading, and a function that yields what goes under it. With nothing, it is left out."""
 
     title: str
-    blocks: Callable[[Study], Iterable[Block]]
+    blocks: Callable[[Study], Iterable[OutputGroup]]
 
 
 def picture(title: str, caption: str, draw: Callable[[], Any]) -> Picture | Text:

@@ -8,7 +8,7 @@ import jinja2
 
 from histmatch._errors import InputError, InputTypeError, warn
 from histmatch._version import __version__
-from histmatch.report._blocks import Block, Section, Text, failure
+from histmatch.report._blocks import OutputGroup, Section, Text, failure
 from histmatch.report._sections import SECTIONS
 from histmatch.study.study import Study
 from histmatch.tables.drafts import replacing
@@ -54,8 +54,8 @@ def report(study: Study, path: str | os.PathLike[str], *, title: str | None = No
     return target
 
 
-def _fill(section: Section, study: Study) -> list[Block]:
-    blocks: list[Block] = []
+def _fill(section: Section, study: Study) -> list[OutputGroup]:
+    blocks: list[OutputGroup] = []
     try:
         for block in section.blocks(study):
             blocks.append(block)

@@ -28,9 +28,9 @@ from histmatch.problem.records import ended_early
 from histmatch.problem.space import Space
 from histmatch.problem.target_table import TargetTable
 from histmatch.problem.targets import axes_in
-from histmatch.report._blocks import Block, Section, Table, Text, picture
+from histmatch.report._blocks import OutputGroup, Section, Table, Text, picture
 from histmatch.study.storage.settings import encode_settings
-from histmatch.study.study import Study, ledger_of
+from histmatch.study.study import Study, store_of
 from histmatch.study.summary import details, expectations, range_rows
 
 _MOST_SERIES, _MOST_MARGINALS = 6, 30
@@ -40,7 +40,7 @@ _MOST_CANDIDATES = 24
 _MOST_SITES = 30
 
 
-def verdict(study: Study) -> Iterator[Block]:
+def verdict(study: Study) -> Iterator[OutputGroup]:
     """Say where the study stands, and what calls for caution."""
     summary = study.summary()
     yield Text(summary.reason, "lead")
@@ -61,7 +61,7 @@ def verdict(study: Study) -> Iterator[Block]:
         yield Text(warning, "warning")
 
 
-def ranges(study: Study) -> Iterator[Block]:
+def ranges(study: Study) -> Iterator[OutputGroup]:
     """Show what is left of each input."""
     if rows := range_rows(study.summary()):
         header = ["Input", "Remaining range", "Central 90%", "Started as", "Share left"]
@@ -76,7 +76,7 @@ def ranges(study: Study) -> Iterator[Block]:
             yield picture(every, caption, partial(plot.marginals, study, _MOST_MARGINALS))
 
 
-def waves(study: Study) -> Iterator[Block]:
+def waves(study: Study) -> Iterator[OutputGroup]:
     """Show how the region shrank."""
     if study.waves:
         table = analysis.progress(study).reset_index()
@@ -93,7 +93,7 @@ def waves(study: Study) -> Iterator[Block]:
         yield picture("Progress", caption, partial(plot.progress, study))
 
 
-def validation(study: Study) -> Iterator[Block]:
+def validation(study: Study) -> Iterator[OutputGroup]:
     """Show whether the emulators can be trusted."""
     if not study.waves:
         return
@@ -116,7 +116,7 @@ def validation(study: Study) -> Iterator[Block]:
         yield picture("Standardised errors", caption, partial(plot.standardised_errors, study))
 
 
-def region(study: Study) -> Iterator[Block]:
+def region(study: Study) -> Iterator[OutputGroup]:
     """Show the region's shape, and what made it."""
     if not study.waves:
         return
@@ -139,7 +139,7 @@ def region(study: Study) -> Iterator[Block]:
         yield picture("Other cutoffs", caption, partial(plot.cutoffs, study))
 
 
-def outputs(study: Study) -> Iterator[Block]:
+def outputs(study: Study) -> Iterator[OutputGroup]:
     """Show the outputs against their targets."""
     arrays = [name for name, target in study.targets.items() if np.ndim(target.low)]
     if (study.runs["status"] == "ok").any():
@@ -159,7 +159,7 @@ def outputs(study: Study) -> Iterator[Block]:
         yield picture("Before and after", caption, partial(plot.output_densities, study))
 
 
-def scenarios(study: Study) -> Iterator[Block]:
+def scenarios(study: Study) -> Iterator[OutputGroup]:
     """Put the region into a few readable boxes."""
     if study.waves and Subject.of(study).aim:
         yield Text(_SLOW.format("A description by boxes", "analysis.scenarios"))
@@ -177,7 +177,7 @@ def scenarios(study: Study) -> Iterator[Block]:
         yield from map(Text, found.notes)
 
 
-def sensitivities(study: Study) -> Iterator[Block]:
+def sensitivities(study: Study) -> Iterator[OutputGroup]:
     """Show which inputs matter to which outputs."""
     if len(study.space) > 1 and study.waves and study.waves[-1].emulators:
         found = analysis.sensitivity(study)
@@ -193,7 +193,7 @@ def sensitivities(study: Study) -> Iterator[Block]:
         yield from map(Text, found.notes)
 
 
-def observing(study: Study) -> Iterator[Block]:
+def observing(study: Study) -> Iterator[OutputGroup]:
     """Rank what could be observed next."""
     if study.waves and not study.nroy.empty and (names := untargeted(study)):
         chosen = spaced(names, _MOST_CANDIDATES)
@@ -211,7 +211,7 @@ def observing(study: Study) -> Iterator[Block]:
         yield from map(Text, found.notes)
 
 
-def failures(study: Study) -> Iterator[Block]:
+def failures(study: Study) -> Iterator[OutputGroup]:
     """List the runs that failed."""
     failed = study.runs.loc[lambda runs: runs["status"] == "failed"]
     if ended := sum(map(ended_early, failed["error"])):
@@ -226,9 +226,9 @@ def failures(study: Study) -> Iterator[Block]:
         yield Table.of("Their inputs", table.reset_index())
 
 
-def settings(study: Study) -> Iterator[Block]:
+def settings(study: Study) -> Iterator[OutputGroup]:
     """List what would reproduce the study."""
-    ledger = ledger_of(study)
+    store = store_of(study)
     priors = [
         (name, f"uniform, {k.low:.10g} to {k.high:.10g}" if isinstance(k, Uniform) else repr(k))
         for name, k in study.space.items()
@@ -242,10 +242,10 @@ def settings(study: Study) -> Iterator[Block]:
         "Discrepancy sd": [f"{sd:.10g}" for sd in np.sqrt(flat.discrepancy_variance)],
     }
     yield Table.of("Targets", pd.DataFrame(targets))
-    chosen = ledger.settings
+    chosen = store.settings
     # The constraint is left out of the encoding: a read-only study may not have it to call.
     stored = encode_settings(replace(chosen, space=Space(dict(chosen.space))))
-    rows = {key: ledger.facts[key] for key in ("seed", "design")}
+    rows = {key: store.facts[key] for key in ("seed", "design")}
     rows |= {key: value for key, value in stored.items() if key not in ("inputs", "targets")}
     rows |= {
         "constraint": chosen.space.constraint and "a function of your own",
@@ -255,10 +255,10 @@ def settings(study: Study) -> Iterator[Block]:
     }
     listed = [(key, str(value)) for key, value in rows.items() if value is not None]
     yield Table.of("Settings", pd.DataFrame(listed, columns=["Setting", "Value"]))
-    if len(ledger.versions) > 1:
+    if len(store.versions) > 1:
         yield Text("The study was revised. These are its latest targets and settings.")
     versions = {
-        "histmatch, when the study began": ledger.facts["histmatch"],
+        "histmatch, when the study began": store.facts["histmatch"],
         "histmatch": __version__,
         "Python": platform.python_version(),
         **{name: _version(name) for name in _LIBRARIES},

@@ -13,8 +13,8 @@ from pathlib import Path
 
 from histmatch._errors import InputError
 from histmatch.running.runner import Runner
-from histmatch.study.ledger import Ledger
 from histmatch.study.storage.lock import driver_sign, is_locked
+from histmatch.study.store import StudyStore
 from histmatch.tables.drafts import replacing
 
 _LOOK, _REST = 0.2, 2.0  # seconds between looks in memory, and after each write to the disk
@@ -35,10 +35,10 @@ class Activity:
     made: int
     left: int
 
-    def seconds_left(self, ledger: Ledger) -> float | None:
+    def seconds_left(self, store: StudyStore) -> float | None:
         """Estimate the time for all that is `left`, if any run has been timed."""
         now, width = time.time(), self.workers or len(self.under_way)
-        timed = [run.seconds for run in ledger.runs.values() if run.seconds]
+        timed = [run.seconds for run in store.runs.values() if run.seconds]
         if not timed or not width:
             return None
         # The first runs to end are the quick ones, so the pace means little until later.
@@ -49,12 +49,12 @@ class Activity:
         return max(usual * self.left - spent, 0) / max(min(width, self.left), 1)
 
 
-def activity_of(ledger: Ledger) -> Activity | None:
+def activity_of(store: StudyStore) -> Activity | None:
     """Return what another process is running for this study, if it is alive."""
-    if ledger.file is None or not is_locked(ledger.file.path):
+    if store.file is None or not is_locked(store.file.path):
         return None
     try:
-        return Activity(**json.loads(driver_sign(ledger.file.path).read_bytes()))
+        return Activity(**json.loads(driver_sign(store.file.path).read_bytes()))
     except (OSError, ValueError, TypeError):
         return None
 
@@ -65,13 +65,13 @@ def _write(sign: Path, activity: Activity) -> None:
 
 
 @contextmanager
-def announced(ledger: Ledger, runner: Runner, budget: int | None) -> Iterator[None]:
+def announced(store: StudyStore, runner: Runner, budget: int | None) -> Iterator[None]:
     """Keep an `Activity` beside the study's file. The study goes on if that cannot be written."""
-    if ledger.file is None:
+    if store.file is None:
         yield
         return
-    sign, began, over = driver_sign(ledger.file.path), time.time(), threading.Event()
-    room = 0 if budget is None else budget - sum(ledger.finished_counts())
+    sign, began, over = driver_sign(store.file.path), time.time(), threading.Event()
+    room = 0 if budget is None else budget - sum(store.finished_counts())
 
     def present() -> Activity:
         board = runner.board

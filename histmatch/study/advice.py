@@ -9,22 +9,22 @@ import pandas as pd
 from histmatch._errors import listing
 from histmatch._types import Floats
 from histmatch._words import about, percent
-from histmatch.emulators.process.preparation import LEAST_RUNS
+from histmatch.emulators._process.preparation import LEAST_RUNS
+from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.matches import matches, within_space
+from histmatch.matching.run_diagnostics import BestRun, Stretch
 from histmatch.matching.settings import Settings
-from histmatch.matching.state import State
 from histmatch.matching.stopping import SETTLED
-from histmatch.matching.survey import BestRun, Stretch
 from histmatch.problem.distributions import AbsentPrior
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.records import blameless
-from histmatch.study.ledger import Ledger
 from histmatch.study.storage.settings import Absent
+from histmatch.study.store import StudyStore
 
 
-def reason(status: str, wave: State, owed: int) -> str:
-    """Put a status in words, with the next step. New ground is `owed` so many runs."""
-    progress, survey = wave.record.progress, wave.record.survey
+def reason(status: str, wave: FittedWave, required_design: int) -> str:
+    """Put a status in words, with the next step. New ground is `required_design` so many runs."""
+    progress, run_diagnostics = wave.record.progress, wave.record.run_diagnostics
     ratios = progress.variance_ratios
     if status == "empty":
         return _why_empty(wave)
@@ -37,15 +37,15 @@ def reason(status: str, wave: State, owed: int) -> str:
             size = f"at most {ratio} times that of the targets' errors"
         return f"Converged: over the region, the emulators' variance is {size}."
     start = "Stopped: the budget of runs is spent." if status == "budget" else "Not converged yet."
-    if owed:
+    if required_design:
         return (
             f"{start} The revision added ground that has had too few runs, so what is ruled out "
-            f"there rests on extrapolation. The next {owed} runs go there."
+            f"there rests on extrapolation. The next {required_design} runs go there."
         )
-    if survey.opposed:
+    if run_diagnostics.opposed:
         return f"{start} No fit has been found yet. More runs may find one, or rule all out."
-    if survey.unexplored:
-        names = listing(stretch.input for stretch in survey.unexplored)
+    if run_diagnostics.unexplored:
+        names = listing(stretch.input for stretch in run_diagnostics.unexplored)
         return f"{start} Much of the range of {names} has had no run."
     if (since := _stalled_since(wave)) and wave.record.noisy:
         return (
@@ -72,7 +72,7 @@ def reason(status: str, wave: State, owed: int) -> str:
     return f"{start} The emulators are precise, and more runs would change little."
 
 
-def _why_empty(wave: State) -> str:
+def _why_empty(wave: FittedWave) -> str:
     explanation, before = wave.record.explanation, wave.previous
     if explanation is not None and explanation.verdict != "empty":
         return "Empty: no fit has been found yet, though one may exist."
@@ -82,52 +82,52 @@ def _why_empty(wave: State) -> str:
     return f"{reason} New runs have yet to confirm it."
 
 
-def outdated(ledger: Ledger) -> str | None:
+def outdated(store: StudyStore) -> str | None:
     """Say how the runs have changed since the last wave, with the next step; None if not."""
-    if ledger.last is None:
+    if store.last is None:
         return None
-    if ledger.steering is None:
-        step = "advance the study" if ledger.with_status("ok") else "make fine runs"
+    if store.steering is None:
+        step = "advance the study" if store.with_status("ok") else "make fine runs"
         return (
             "Runs of the last wave have been declared coarse, so its region is not that of the "
             f"fine simulator; {step} for a new one."
         )
-    if ledger.facts["amended"]:
+    if store.facts["amended"]:
         return (
             "Runs have been withdrawn, restored or corrected since the last wave, whose region "
             "rests on them as they were; advance the study for a new one."
         )
-    if not ledger.up_to_date():
+    if not store.up_to_date():
         return "Runs have finished since the last wave; advance the study to use them."
     return None
 
 
-def _earlier(wave: State) -> list[State]:
+def _earlier(wave: FittedWave) -> list[FittedWave]:
     """Return the waves before this one, latest first, as far back as it only added runs to them."""
-    found, runs = [], set(wave.record.census.ok_ids)
+    found, runs = [], set(wave.record.run_counts.ok_ids)
     before = wave.previous
     while before and before.settings is wave.settings and not before.empty:
-        if not runs.issuperset(before.record.census.ok_ids):
+        if not runs.issuperset(before.record.run_counts.ok_ids):
             break
         found.append(before)
         before = before.previous
     return found
 
 
-def _left_out(wave: State) -> set[str]:
+def _left_out(wave: FittedWave) -> set[str]:
     return {verdict.output for verdict in wave.record.verdicts if verdict.verdict == "left out"}
 
 
-def _stalled_since(wave: State) -> int | None:
+def _stalled_since(wave: FittedWave) -> int | None:
     """Return a number of runs since which half as many again have left a loose region as it was."""
-    runs = sum(wave.record.census.finished)
+    runs = sum(wave.record.run_counts.finished)
     for before in _earlier(wave)[1:] if wave.record.progress.precision < 0.8 else ():
-        if 1.5 * (then := sum(before.record.census.finished)) <= runs:
+        if 1.5 * (then := sum(before.record.run_counts.finished)) <= runs:
             return then if wave.volume > before.volume * 0.8 else None
     return None
 
 
-def about_the_ranges(wave: State) -> list[str]:
+def about_the_ranges(wave: FittedWave) -> list[str]:
     """Say which prior the volume refers to, if that changed, and which ends the region meets."""
     found, first, points = [], wave, wave.record.draws.points
     while first.previous and first.previous.settings.same_prior(wave.settings):
@@ -156,38 +156,38 @@ def _presses(gaps: Floats) -> bool:
     return bool(np.mean(gaps < 0.05) > 0.25 and np.mean(gaps < np.median(gaps) / 5) > 0.1)
 
 
-def about_the_matches(ledger: Ledger) -> list[str]:
+def about_the_matches(store: StudyStore) -> list[str]:
     """Say how near the runs in force have come, if that is known."""
-    wave = ledger.last
+    wave = store.last
     if wave is None:
         return []
-    count, best = wave.record.survey.matches, wave.record.survey.best
-    current = ledger.up_to_date()
+    count, best = wave.record.run_diagnostics.matches, wave.record.run_diagnostics.best
+    current = store.up_to_date()
     # Waves stored by version 0.2 counted runs outside the space, and excused misses of a mean.
-    if not current or _revised(ledger) or ledger.settings.observed == "mean":
-        if not _has_all_code(ledger.settings) or not ledger.with_status("ok"):
+    if not current or _revised(store) or store.settings.observed == "mean":
+        if not _has_all_code(store.settings) or not store.with_status("ok"):
             return []
-        count = len(current_matches(ledger))
+        count = len(current_matches(store))
     if count:
         return [f"Runs that meet the targets: {count:,}."]
-    if current and best and within_space(wave.settings.cube, ledger.table().loc[[best.id]]).all():
+    if current and best and within_space(wave.settings.cube, store.table().loc[[best.id]]).all():
         return [_describe_best(best)]
     return ["No run meets the targets yet."]
 
 
-def current_matches(ledger: Ledger) -> pd.DataFrame:
+def current_matches(store: StudyStore) -> pd.DataFrame:
     """Return the runs in force that meet the targets, with any scatter that a wave has learned."""
-    constraint = ledger.settings.space.constraint
-    if isinstance(constraint, Absent) and _revised(ledger):
+    constraint = store.settings.space.constraint
+    if isinstance(constraint, Absent) and _revised(store):
         constraint.refuse()  # only it can tell which of the earlier runs it allows
-    wave = ledger.last
-    panel = wave.panel if wave and wave.record.noisy else None
-    return matches(ledger.settings, ledger.table(), panel)
+    wave = store.last
+    emulator_set = wave.emulator_set if wave and wave.record.noisy else None
+    return matches(store.settings, store.table(), emulator_set)
 
 
-def _revised(ledger: Ledger) -> bool:
+def _revised(store: StudyStore) -> bool:
     """Tell whether the inputs or their constraint have ever been other than they are."""
-    return not all(each.same_prior(ledger.settings) for each in ledger.versions)
+    return not all(each.same_prior(store.settings) for each in store.versions)
 
 
 def _has_all_code(settings: Settings) -> bool:
@@ -207,15 +207,15 @@ def _describe_best(best: BestRun) -> str:
     )
 
 
-def describe_failures(ledger: Ledger) -> list[str]:
+def describe_failures(store: StudyStore) -> list[str]:
     """Return a sentence on the failed runs and their commonest error, if any failed."""
-    failed = ledger.with_status("failed")
+    failed = store.with_status("failed")
     if not failed:
         return []
     error, count = Counter(run.error for run in failed).most_common(1)[0]
     lead = f"{len(failed)} runs failed, {count} of them" if failed[1:] else "One run failed"
     found = [f"{lead} with: {error}"]
-    if not ledger.settings.timeouts_rule_out and any(blameless(run.error) for run in failed):
+    if not store.settings.timeouts_rule_out and any(blameless(run.error) for run in failed):
         found.append(
             "Runs that timed out or were lost rule nothing out, nor do those that ran out of "
             "memory. Repeat them with study.retry; or, if a setting that needs so much is of no "
@@ -224,7 +224,7 @@ def describe_failures(ledger: Ledger) -> list[str]:
     return found
 
 
-def _describe_stretch(stretch: Stretch, wave: State) -> str:
+def _describe_stretch(stretch: Stretch, wave: FittedWave) -> str:
     kind, where = wave.settings.space[stretch.input], ""
     if not isinstance(kind, Categorical | AbsentPrior):
         low, high = kind.from_unit(np.array([stretch.low, stretch.high]))
@@ -235,14 +235,14 @@ def _describe_stretch(stretch: Stretch, wave: State) -> str:
     )
 
 
-def warnings(ledger: Ledger) -> list[str]:
+def warnings(store: StudyStore) -> list[str]:
     """Return the reasons for caution."""
-    found, wave = describe_failures(ledger) + ledger.settings.criterion.notes(), ledger.last
+    found, wave = describe_failures(store) + store.settings.criterion.notes(), store.last
     if wave is None:
         return found
     record, title = wave.record, wave.settings.criterion.table.title
-    if ledger.facts["amended"]:  # what the wave said of its runs may no longer hold
-        return [*found, *filter(None, [outdated(ledger)])]
+    if store.facts["amended"]:  # what the wave said of its runs may no longer hold
+        return [*found, *filter(None, [outdated(store)])]
     found += [note for note in record.notes if note not in found]
     # A tiny space that has been run in full is judged by its runs, and needs no emulator.
     tiny = math.prod(float(kind.levels) for kind in wave.settings.space.values()) < LEAST_RUNS
@@ -262,22 +262,22 @@ def warnings(ledger: Ledger) -> list[str]:
         ):
             found.append(f"The emulators of {listing(names)} {meaning}.")
     if not wave.empty:
-        found += _about_the_region(wave) + _matches_beyond_the_sample(ledger, wave)
+        found += _about_the_region(wave) + _matches_beyond_the_sample(store, wave)
     if record.crashes:
         found.append("Inputs at which the simulator is all but sure to fail are ruled out.")
-    if change := outdated(ledger):
+    if change := outdated(store):
         found.append(change)
     return found
 
 
-def _matches_beyond_the_sample(ledger: Ledger, wave: State) -> list[str]:
+def _matches_beyond_the_sample(store: StudyStore, wave: FittedWave) -> list[str]:
     """Warn if the ranges of a wave stored by version 0.2 fall well short of its matching runs."""
     record = wave.record
-    if record.landmarks is not None or record.noisy or not record.survey.matches:
+    if record.landmarks is not None or record.noisy or not record.run_diagnostics.matches:
         return []
-    if not ledger.up_to_date() or not _has_all_code(ledger.settings):
+    if not store.up_to_date() or not _has_all_code(store.settings):
         return []
-    matched = current_matches(ledger)
+    matched = current_matches(store)
     cube = wave.settings.cube
     unit, points = cube.place(matched)[:, cube.continuous], record.draws.points[:, cube.continuous]
     slack = 0.1 * np.ptp(points, axis=0)
@@ -290,10 +290,10 @@ def _matches_beyond_the_sample(ledger: Ledger, wave: State) -> list[str]:
     ]
 
 
-def _about_the_region(wave: State) -> list[str]:
+def _about_the_region(wave: FittedWave) -> list[str]:
     record, volume = wave.record, wave.volume
-    found = [_describe_stretch(stretch, wave) for stretch in record.survey.unexplored[:3]]
-    if pairs := record.survey.opposed:
+    found = [_describe_stretch(stretch, wave) for stretch in record.run_diagnostics.unexplored[:3]]
+    if pairs := record.run_diagnostics.opposed:
         shown = "; ".join(f"{first!r} and {second!r}" for first, second in pairs[:3])
         if pairs[3:]:
             shown += ", and others"

@@ -7,14 +7,14 @@ import pandas as pd
 from scipy.special import betaincinv
 
 from histmatch._types import Floats
+from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.matches import matches
 from histmatch.matching.pooling import finished
-from histmatch.matching.state import State
 from histmatch.running.runner import Runner
-from histmatch.samplers.draws import draw
+from histmatch.samplers._draws import draw
 from histmatch.study import steps
 from histmatch.study.execution import execute
-from histmatch.study.ledger import Ledger
+from histmatch.study.store import StudyStore
 
 _WIDER = (1.25, 1.5, 2.0, 4.0, 16.0, 256.0, 1e6, 1e100)
 
@@ -124,7 +124,7 @@ class Audit:
         )
 
 
-def _shell(wave: State, n: int, rng: np.random.Generator) -> tuple[Floats, float]:
+def _shell(wave: FittedWave, n: int, rng: np.random.Generator) -> tuple[Floats, float]:
     """Return uniform points of the thinnest shell that is a fair part of the region's size."""
     for factor in _WIDER:
         wider = replace(wave.level_set, threshold=wave.settings.criterion.cutoff * factor)
@@ -137,55 +137,55 @@ def _shell(wave: State, n: int, rng: np.random.Generator) -> tuple[Floats, float
     return points[outside][:n], float(outside.sum() / max((~outside).sum(), 1))
 
 
-def _met(ledger: Ledger, wave: State, ids: list[int]) -> Share:
-    runs = finished(ledger.table().loc[ids])
-    if divide := wave.record.divide:
-        runs = runs.loc[divide.observed(runs) | (runs["status"] != "ok")]
-    return Share(len(matches(wave.settings, runs, wave.panel)), len(runs))
+def _met(store: StudyStore, wave: FittedWave, ids: list[int]) -> Share:
+    runs = finished(store.table().loc[ids])
+    if mode_split := wave.record.mode_split:
+        runs = runs.loc[mode_split.observed(runs) | (runs["status"] != "ok")]
+    return Share(len(matches(wave.settings, runs, wave.emulator_set)), len(runs))
 
 
-def _by_chance(ledger: Ledger, wave: State, ids: list[int]) -> float:
+def _by_chance(store: StudyStore, wave: FittedWave, ids: list[int]) -> float:
     """Return the share of runs at these settings that the emulators expect to match."""
     cube, rng = wave.settings.cube, np.random.default_rng(0)
-    runs = ledger.table().loc[ids[:500], wave.settings.space.names]
+    runs = store.table().loc[ids[:500], wave.settings.space.names]
     features = cube.features(cube.place(runs))
     mean, variance = wave.scorer.moments(features, facing=False)
-    sd = np.sqrt(np.where(np.isinf(variance), 0, variance) + wave.panel.ensemble(features))
+    sd = np.sqrt(np.where(np.isinf(variance), 0, variance) + wave.emulator_set.ensemble(features))
     rows = np.arange(1000) % max(len(runs), 1) if len(runs) else np.empty(0, dtype=np.intp)
-    drawn = pd.DataFrame(mean[rows] + rng.normal(0, sd[rows]), columns=list(wave.panel.names))
+    drawn = pd.DataFrame(
+        mean[rows] + rng.normal(0, sd[rows]), columns=list(wave.emulator_set.names)
+    )
     drawn = drawn.join(runs.iloc[rows].reset_index(drop=True))
-    return len(matches(wave.settings, drawn, wave.panel)) / 1000
+    return len(matches(wave.settings, drawn, wave.emulator_set)) / 1000
 
 
-def _begin(ledger: Ledger, wave: State, runs: int) -> None:
+def _begin(store: StudyStore, wave: FittedWave, runs: int) -> None:
     """Record an audit's runs together with their purpose, so that it can be taken up again."""
-    rng = steps.batch_rng(ledger)
+    rng = steps.batch_rng(store)
     wave.require_points()
     outside, shell = _shell(wave, runs // 2, rng)
     inside = wave.sample(runs - len(outside), rng)
-    plan = {"wave": len(ledger.waves), "runs": runs, "shell": shell, "inside": len(inside)}
-    with ledger.turn():
-        pending = steps.new_runs(ledger, np.vstack([inside, outside]))
-        ledger.commit(pending, audit=plan | {"first": pending[0].id, "count": len(pending)})
+    plan = {"wave": len(store.waves), "runs": runs, "shell": shell, "inside": len(inside)}
+    with store.turn():
+        pending = steps.new_runs(store, np.vstack([inside, outside]))
+        store.commit(pending, audit=plan | {"first": pending[0].id, "count": len(pending)})
 
 
-def audit(ledger: Ledger, runner: Runner, wave: State, runs: int) -> Audit:
+def audit(store: StudyStore, runner: Runner, wave: FittedWave, runs: int) -> Audit:
     """Run half of `runs` inside the region and half just outside it."""
-    plan = ledger.facts["audit"]
-    if plan is None or (plan["wave"], plan["runs"]) != (len(ledger.waves), runs):
-        _begin(ledger, wave, runs)
-        plan = ledger.facts["audit"]
+    plan = store.facts["audit"]
+    if plan is None or (plan["wave"], plan["runs"]) != (len(store.waves), runs):
+        _begin(store, wave, runs)
+        plan = store.facts["audit"]
     ids = list(range(plan["first"], plan["first"] + plan["count"]))
-    false_starts = ledger.facts["false_starts"]
-    due = [
-        i for i in ids if ledger.runs[i].status == ("failed" if i in false_starts else "pending")
-    ]
-    execute(ledger, runner, [ledger.runs[i] for i in due], trusted=bool(false_starts))
+    false_starts = store.facts["false_starts"]
+    due = [i for i in ids if store.runs[i].status == ("failed" if i in false_starts else "pending")]
+    execute(store, runner, [store.runs[i] for i in due], trusted=bool(false_starts))
     inside, outside = ids[: plan["inside"]], ids[plan["inside"] :]
-    found = Audit(_met(ledger, wave, inside), _met(ledger, wave, outside), plan["shell"], ids)
+    found = Audit(_met(store, wave, inside), _met(store, wave, outside), plan["shell"], ids)
     if wave.record.noisy:
         found = replace(
-            found, by_chance=(_by_chance(ledger, wave, inside), _by_chance(ledger, wave, outside))
+            found, by_chance=(_by_chance(store, wave, inside), _by_chance(store, wave, outside))
         )
-    ledger.commit(audit=None, false_starts=[i for i in false_starts if i not in ids])
+    store.commit(audit=None, false_starts=[i for i in false_starts if i not in ids])
     return found

@@ -9,8 +9,8 @@ import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError, check_count, listing, warn
 from histmatch.problem.runs import Run, Status
-from histmatch.study.ledger import Change, Ledger
 from histmatch.study.results.fill_values import set_aside
+from histmatch.study.store import Change, StudyStore
 
 _COLUMNS = ("run", "time", "action", "reason", "status", "error")
 _HELD = "result held"
@@ -22,11 +22,11 @@ def change(before: Run, action: str, reason: str = "") -> Change:
     return Change(before.id, now, action, reason, before.status, before.error, dict(before.outputs))
 
 
-def chosen(ledger: Ledger, ids: Any, reason: str = "") -> list[Run]:
+def chosen(store: StudyStore, ids: Any, reason: str = "") -> list[Run]:
     """Return the runs that a user names, fine or coarse."""
     if not isinstance(reason, str):
         raise InputTypeError(f"reason must be a text; got {reason!r}. Give the ids as one list.")
-    every = ledger.every
+    every = store.every
     given = ids if isinstance(ids, Iterable) and not isinstance(ids, str) else [ids]
     named = list(dict.fromkeys(check_count("a run id", each, least=0) for each in given))
     if unknown := [each for each in named if each not in every]:
@@ -34,43 +34,43 @@ def chosen(ledger: Ledger, ids: Any, reason: str = "") -> list[Run]:
     return [every[each] for each in named]
 
 
-def withdraw(ledger: Ledger, ids: Any, reason: str) -> list[int]:
+def withdraw(store: StudyStore, ids: Any, reason: str) -> list[int]:
     """Withdraw runs, and return the ids of those that were in force."""
-    runs = [run for run in chosen(ledger, ids, reason) if run.status != "withdrawn"]
-    ledger.correct(
+    runs = [run for run in chosen(store, ids, reason) if run.status != "withdrawn"]
+    store.correct(
         [replace(run, status="withdrawn", error=reason or None) for run in runs],
         [change(run, "withdrawn", reason) for run in runs],
     )
     return [run.id for run in runs]
 
 
-def restore(ledger: Ledger, ids: Any) -> list[int]:
+def restore(store: StudyStore, ids: Any) -> list[int]:
     """Put withdrawn runs back in force, and return their ids."""
-    runs = [run for run in chosen(ledger, ids) if run.status == "withdrawn"]
-    in_force = if_restored(ledger)
+    runs = [run for run in chosen(store, ids) if run.status == "withdrawn"]
+    in_force = if_restored(store)
     restored = {run.id: in_force[run.id] for run in runs}
     # A result whose status is not on record, as from another study's export, was never screened.
-    records = _last_records(ledger)
+    records = _last_records(store)
     unscreened = {i for i in restored if i not in records or records[i].status != "ok"}
-    columns = ledger.settings.criterion.table.columns
-    aside, notes = set_aside(ledger.every | restored, unscreened, columns)
+    columns = store.settings.criterion.table.columns
+    aside, notes = set_aside(store.every | restored, unscreened, columns)
     restored |= {run.id: run for run in aside}
-    ledger.correct(list(restored.values()), [change(run, "restored") for run in runs])
+    store.correct(list(restored.values()), [change(run, "restored") for run in runs])
     warn(*notes)
     return [run.id for run in runs]
 
 
-def _last_records(ledger: Ledger) -> dict[int, Change]:
+def _last_records(store: StudyStore) -> dict[int, Change]:
     """Return, by run, the last record of what it would be but for its withdrawal."""
-    return {each.run: each for each in ledger.changes if each.action in ("withdrawn", _HELD)}
+    return {each.run: each for each in store.changes if each.action in ("withdrawn", _HELD)}
 
 
-def if_restored(ledger: Ledger) -> dict[int, Run]:
+def if_restored(store: StudyStore) -> dict[int, Run]:
     """Return each withdrawn run as it would be in force, with all that has come for it since."""
-    records = _last_records(ledger)
-    required = ledger.settings.criterion.table.columns
+    records = _last_records(store)
+    required = store.settings.criterion.table.columns
     found = {}
-    for run in ledger.every.values():
+    for run in store.every.values():
         if run.status != "withdrawn":
             continue
         status, error = _implied(run.outputs, required)
@@ -106,12 +106,12 @@ def overwritten(known: Mapping[int, Run], told: Iterable[Run]) -> list[Change]:
     ]
 
 
-def history(ledger: Ledger) -> pd.DataFrame:
+def history(store: StudyStore) -> pd.DataFrame:
     """Tabulate the changes, with each run's status, error and outputs as they were before."""
     rows = [
         {key: getattr(each, key) for key in _COLUMNS}
         | {f"{k} (output)" if k in _COLUMNS else k: value for k, value in each.outputs.items()}
-        for each in ledger.changes
+        for each in store.changes
     ]
     table = pd.DataFrame(rows) if rows else pd.DataFrame(columns=list(_COLUMNS))
     return table.assign(time=pd.to_datetime(table["time"], utc=True))

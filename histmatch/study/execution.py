@@ -20,9 +20,9 @@ from histmatch.problem.records import ended_early
 from histmatch.problem.runs import Run
 from histmatch.running.runner import OPTIONS, More, Runner, lacks_outputs
 from histmatch.study.activity import announced
-from histmatch.study.ledger import Ledger
 from histmatch.study.results.fill_values import set_aside, take_back
 from histmatch.study.steps import run_seed
+from histmatch.study.store import StudyStore
 
 FALSE_START = 8  # this many failures before any success mean a fault, not a bad corner
 _LEAST_FAILURES = 3  # the same, for a batch that is smaller than that
@@ -32,14 +32,14 @@ _ALL_SHORT = (
 )
 
 
-def open_runner(ledger: Ledger, simulator: Any, **options: Any) -> Runner:
+def open_runner(store: StudyStore, simulator: Any, **options: Any) -> Runner:
     """Check a simulator against the problem, and prepare to run it."""
     for name in options:
         if name not in OPTIONS:
             raise InputTypeError(
                 f"the options are {listing(OPTIONS)}; got {name!r}.{suggest(name, OPTIONS)}"
             )
-    settings = ledger.settings
+    settings = store.settings
     bare_name = next(iter(settings.targets)) if len(settings.targets) == 1 else None
     columns = settings.criterion.table.columns
     return Runner(
@@ -48,26 +48,26 @@ def open_runner(ledger: Ledger, simulator: Any, **options: Any) -> Runner:
         required=columns,
         bare_name=bare_name,
         targets=settings.targets,
-        study=ledger.facts["identity"],
+        study=store.facts["identity"],
         **options,
     )
 
 
 @contextmanager
 def driving(
-    ledger: Ledger, simulator: Any, budget: int | None = None, /, **options: Any
+    store: StudyStore, simulator: Any, budget: int | None = None, /, **options: Any
 ) -> Iterator[Runner]:
     """Take a step that runs a simulator, up to a `budget` for the whole study."""
     with (
-        ledger.working(),
-        open_runner(ledger, simulator, **options) as runner,
-        announced(ledger, runner, budget),
+        store.working(),
+        open_runner(store, simulator, **options) as runner,
+        announced(store, runner, budget),
     ):
         yield runner
 
 
 def execute(
-    ledger: Ledger,
+    store: StudyStore,
     runner: Runner,
     runs: Sequence[Run],
     *,
@@ -81,27 +81,27 @@ def execute(
     The crashes of a `trusted` simulator are taken as results, even if it has yet to succeed.
     `more` is as in `Runner.run`.
     """
-    columns = ledger.settings.criterion.table.columns
+    columns = store.settings.criterion.table.columns
     if runner.missing is not None:
-        with ledger.turn():
-            if judged := take_back(ledger.every, runner.missing, columns):
-                ledger.commit(judged)
-    first = ledger.next_id
+        with store.turn():
+            if judged := take_back(store.every, runner.missing, columns):
+                store.commit(judged)
+    first = store.next_id
 
     def given() -> list[Run]:
-        added = (ledger.runs[i] for i in range(first, ledger.next_id))
+        added = (store.runs[i] for i in range(first, store.next_id))
         return [*runs, *(run for run in added if run.seconds is not None)]
 
     try:
-        _record_all(ledger, runner, runs, strict, trusted, tick, more)
+        _record_all(store, runner, runs, strict, trusted, tick, more)
     except (KeyboardInterrupt, SimulatorError, InputError):
-        screen(ledger, runner, given())
+        screen(store, runner, given())
         raise
-    screen(ledger, runner, given(), strict=strict)
+    screen(store, runner, given(), strict=strict)
 
 
 def screen(
-    ledger: Ledger,
+    store: StudyStore,
     runner: Runner,
     runs: Sequence[Run],
     *,
@@ -117,22 +117,22 @@ def screen(
     fresh = {run.id for run in runs}
     fresh.update(
         run.id
-        for run in ledger.of(coarse=coarse).values()
-        if run.seconds is not None and run.wave == len(ledger.waves)
+        for run in store.of(coarse=coarse).values()
+        if run.seconds is not None and run.wave == len(store.waves)
     )
-    judge = partial(set_aside, fresh=fresh, columns=ledger.settings.criterion.table.columns)
-    if not judge(ledger.of(coarse=coarse))[0]:
+    judge = partial(set_aside, fresh=fresh, columns=store.settings.criterion.table.columns)
+    if not judge(store.of(coarse=coarse))[0]:
         return
-    with ledger.turn():  # a teller may have changed the runs since
-        aside, notes = judge(ledger.of(coarse=coarse))
-        ledger.commit(aside)
+    with store.turn():  # a teller may have changed the runs since
+        aside, notes = judge(store.of(coarse=coarse))
+        store.commit(aside)
     warn(*notes)
     if aside and strict:
         raise SimulatorError(f"stopped at a failure, as strict=True asks. {account(aside[0])}")
 
 
 def _record_all(
-    ledger: Ledger,
+    store: StudyStore,
     runner: Runner,
     runs: Sequence[Run],
     strict: bool,
@@ -140,22 +140,22 @@ def _record_all(
     tick: Callable[[], object],
     more: More | None,
 ) -> None:
-    seed, columns = ledger.facts["seed"], ledger.settings.criterion.table.columns
+    seed, columns = store.facts["seed"], store.settings.criterion.table.columns
     # Runs that were told, or made for other targets, say nothing of this simulator.
     worked = any(
         run.seconds is not None and all(column in run.outputs for column in columns)
-        for run in ledger.with_status("ok")
+        for run in store.with_status("ok")
     )
     blank = [Run(r.id, r.inputs, r.wave, seed=r.seed or run_seed(seed, r.id)) for r in runs]
     if not worked:
         blank = _distinct_first(blank)
     # Only the first runs to start count, so that the verdict does not depend on which end first.
     opening = {run.id for run in blank[:FALSE_START]}
-    unproven = _never_required(ledger)
+    unproven = _never_required(store)
     if blank:
-        ledger.upgrade()
+        store.upgrade()
     for run in runner.run(blank, more):
-        ledger.record(run)
+        store.record(run)
         tick()
         opening.discard(run.id)
         if run.status == "ok":
@@ -163,28 +163,28 @@ def _record_all(
             continue
         misnamed = lacks_outputs(run, columns)
         if worked and misnamed and unproven.issuperset(set(columns) - run.outputs.keys()):
-            _stop_misfit(ledger, run, [run])
+            _stop_misfit(store, run, [run])
         if worked and misnamed and not runner.has_worked:  # it may have been edited since
             misfits = [each for each in runner.opening_failures if lacks_outputs(each, columns)]
             if len(misfits) >= FALSE_START:
-                _stop_misfit(ledger, run, misfits)
+                _stop_misfit(store, run, misfits)
         if not worked and (misnamed or not (opening or trusted)):
-            _stop_false_start(ledger, run if misnamed else None)
+            _stop_false_start(store, run if misnamed else None)
         if strict:
             raise SimulatorError(
                 f"stopped at the first failure, as strict=True asks. {account(run)}"
             )
 
 
-def _never_required(ledger: Ledger) -> set[str]:
+def _never_required(store: StudyStore) -> set[str]:
     """Return the columns that have gained a target since the simulator last made a good run.
 
     The runs so far may have been told these, so they are no proof that the simulator gives them.
     """
-    made = [run.wave for run in ledger.with_status("ok") if run.seconds is not None]
+    made = [run.wave for run in store.with_status("ok") if run.seconds is not None]
     latest = max(made, default=0)
-    then = state_of(ledger.waves[latest - 1]).settings if latest else ledger.versions[0]
-    return set(ledger.settings.criterion.table.columns) - set(then.criterion.table.columns)
+    then = state_of(store.waves[latest - 1]).settings if latest else store.versions[0]
+    return set(store.settings.criterion.table.columns) - set(then.criterion.table.columns)
 
 
 def _distinct_first(runs: list[Run]) -> list[Run]:
@@ -193,25 +193,25 @@ def _distinct_first(runs: list[Run]) -> list[Run]:
     return sorted(runs, key=lambda run: first[tuple(run.inputs.values())] != run.id)
 
 
-def _stop_misfit(ledger: Ledger, run: Run, repeated: Sequence[Run]) -> NoReturn:
+def _stop_misfit(store: StudyStore, run: Run, repeated: Sequence[Run]) -> NoReturn:
     """Stop at a run that lacks a targeted output. The next call makes the `repeated` ones again."""
-    ledger.commit(false_starts=[each.id for each in repeated])
+    store.commit(false_starts=[each.id for each in repeated])
     raise InputError(f"run {run.id} does not fit the targets: {run.error}")
 
 
-def _stop_false_start(ledger: Ledger, misnamed: Run | None) -> None:
-    failed = [run for run in ledger.with_status("failed") if run.seconds is not None]
+def _stop_false_start(store: StudyStore, misnamed: Run | None) -> None:
+    failed = [run for run in store.with_status("failed") if run.seconds is not None]
     if misnamed is not None:
-        _stop_misfit(ledger, misnamed, failed)
+        _stop_misfit(store, misnamed, failed)
     if len(failed) < _LEAST_FAILURES:
         return
     if short := [run for run in failed if ended_early(run.error)]:
         # A curve that ends at an event does so at other times for other inputs.
         if len(short) < FALSE_START or len({run.error for run in short}) > 1:
             return
-        _stop_misfit(ledger, replace(short[0], error=f"{short[0].error}. {_ALL_SHORT}"), failed)
+        _stop_misfit(store, replace(short[0], error=f"{short[0].error}. {_ALL_SHORT}"), failed)
     # These failures say nothing about their inputs, so the next call repeats them.
-    ledger.commit(false_starts=[run.id for run in failed])
+    store.commit(false_starts=[run.id for run in failed])
     raise SimulatorError(
         f"the first {len(failed)} runs all failed. Mend the simulator and run again; they will be "
         "repeated. If it is sound but crashes this often, first add runs with ask(n). "
@@ -219,9 +219,9 @@ def _stop_false_start(ledger: Ledger, misnamed: Run | None) -> None:
     )
 
 
-def retry(ledger: Ledger, runner: Runner, ids: Any) -> list[int]:
+def retry(store: StudyStore, runner: Runner, ids: Any) -> list[int]:
     """Run failed runs again, and return their ids. Each stays as it was until it has ended."""
-    failed = {run.id: run for run in ledger.with_status("failed")}
+    failed = {run.id: run for run in store.with_status("failed")}
     given = failed if ids is None else ids if isinstance(ids, Iterable) else [ids]
     chosen = list(dict.fromkeys(check_count("a run id", i, least=0) for i in given))
     if others := [i for i in chosen if i not in failed]:
@@ -229,7 +229,7 @@ def retry(ledger: Ledger, runner: Runner, ids: Any) -> list[int]:
             f"only failed runs can be retried, and {listing(others)} did not fail. The failed "
             f"runs are: {listing(failed) or 'none'}."
         )
-    execute(ledger, runner, [failed[i] for i in chosen], trusted=bool(ledger.with_status("ok")))
+    execute(store, runner, [failed[i] for i in chosen], trusted=bool(store.with_status("ok")))
     return chosen
 
 

@@ -19,8 +19,8 @@ from histmatch.problem.cube import Cube
 from histmatch.problem.designs import cube_design, distinct_rows
 from histmatch.problem.inputs import Input
 from histmatch.problem.space import Space, cube_of
-from histmatch.study.ledger import Ledger
 from histmatch.study.storage.settings import Absent
+from histmatch.study.store import StudyStore
 
 _FINISHED = ("ok", "failed")
 _TRIED = 4096
@@ -53,14 +53,14 @@ def _margin(old: Input, new: Input | None) -> float:
 
 
 def lay_out(
-    ledger: Ledger,
+    store: StudyStore,
     new: Space,
     previously: Mapping[str, Any],
     runs: Floats,
     rng: np.random.Generator,
 ) -> dict[str, Any] | None:
     """Return the settings that `new` is owed, as a fact to store. `runs` are in its cube."""
-    old, cube = ledger.settings.space, cube_of(new)
+    old, cube = store.settings.space, cube_of(new)
     pool = cube_design(_TRIED, cube.dim, "sobol", rng)
     pool = pool[cube.allowed(pool)]
     fresh = pool[~_known(old, new, pool, previously, runs)]
@@ -70,13 +70,11 @@ def lay_out(
     needed = min(math.floor(due), len(points))
     within = runs[((runs >= 0) & (runs <= 1)).all(axis=1)]
     needed = max(needed - int((~_known(old, new, within, previously, runs)).sum()), 0)
-    table = old.from_unit(owed(ledger)).assign(**previously)
+    table = old.from_unit(required_design(store)).assign(**previously)
     still = cube.place(table) if len(table) and set(new) <= set(table) else points[:0]
     still = still[((still >= 0) & (still <= 1)).all(axis=1)]
     still = still[cube.allowed(still)]
-    needed += min(
-        len(still), _lacking(ledger.facts.get("new_ground"), cube_of(old), ledger.table())
-    )
+    needed += min(len(still), _lacking(store.facts.get("new_ground"), cube_of(old), store.table()))
     points = np.vstack([still, points])
     if not len(points):
         return None
@@ -86,16 +84,16 @@ def lay_out(
         "points": points.tolist(),
         "reach": (apart.min(axis=1) / 2 + 1e-9).tolist(),
         "needed": needed,
-        "first_run": ledger.next_id,
+        "first_run": store.next_id,
     }
 
 
-def owed(ledger: Ledger, statuses: Iterable[str] = _FINISHED) -> Floats:
+def required_design(store: StudyStore, statuses: Iterable[str] = _FINISHED) -> Floats:
     """Return the settings on new ground that have no run nearby with one of the `statuses`."""
-    cube = ledger.settings.cube
-    if not (plan := ledger.facts.get("new_ground")):
+    cube = store.settings.cube
+    if not (plan := store.facts.get("new_ground")):
         return np.empty((0, cube.dim))
-    return _not_run(plan, cube, ledger.table(), statuses)
+    return _not_run(plan, cube, store.table(), statuses)
 
 
 def unvisited(plan: Mapping[str, Any] | None, cube: Cube, table: pd.DataFrame) -> Floats | None:

@@ -15,22 +15,22 @@ from histmatch.running.command import Command, recipe_of
 from histmatch.running.folders import run_label
 from histmatch.running.runner import Runner
 from histmatch.study.corrections import held, if_restored, overwritten
-from histmatch.study.ledger import Ledger
 from histmatch.study.results.fill_values import set_aside, take_back
 from histmatch.study.results.kept_arrays import own_columns
 from histmatch.study.run_folders import RunFolders, fields_of, seed_of
+from histmatch.study.store import StudyStore
 
 
 def prepare(
-    ledger: Ledger, command: Command, problem: Path, *, failed: bool
+    store: StudyStore, command: Command, problem: Path, *, failed: bool
 ) -> tuple[Path, list[int]]:
     """Make a folder for each pending run, and if asked each `failed` one; return their list."""
-    folders = RunFolders(ledger, command)
-    identity = ledger.facts["identity"]
+    folders = RunFolders(store, command)
+    identity = store.facts["identity"]
     way = tasks.way_to(problem, command.folder)
-    runs = ledger.with_status("pending")
+    runs = store.with_status("pending")
     if failed:
-        runs += ledger.with_status("failed")
+        runs += store.with_status("failed")
     made, earlier = [], []
     for run in runs:
         finished = folders.finished(run)
@@ -38,7 +38,7 @@ def prepare(
             continue
         if run.status == "pending" and folders.of(run):
             earlier.append(run.id)
-        fields = fields_of(ledger, run)
+        fields = fields_of(store, run)
         folder = recipe_of(command).prepare(fields, run_label(run.id), identity)
         before = [attempt.name for attempt in finished]
         made.append(tasks.Task(identity, run.id, fields, folder.name, before, way))
@@ -57,11 +57,11 @@ def prepare(
     return tasks.write_list(command, made), [task.run for task in made]
 
 
-def survey(ledger: Ledger, command: Command) -> tuple[list[int], dict[int, float]]:
+def survey(store: StudyStore, command: Command) -> tuple[list[int], dict[int, float]]:
     """Return the pending runs that tasks have finished, and when they began the others."""
-    folders = RunFolders(ledger, command)
+    folders = RunFolders(store, command)
     finished, begun = [], {}
-    for run in ledger.with_status("pending"):
+    for run in store.with_status("pending"):
         if folders.finished(run):
             finished.append(run.id)
         elif (own := folders.of(run)) and (start := tasks.started(own[-1])):
@@ -70,12 +70,12 @@ def survey(ledger: Ledger, command: Command) -> tuple[list[int], dict[int, float
     return finished, begun
 
 
-def _read(ledger: Ledger, runner: Runner, command: Command, run: Run, folder: Path) -> Run:
-    return runner.judge(run, lambda: recipe_of(command).read(fields_of(ledger, run), folder))
+def _read(store: StudyStore, runner: Runner, command: Command, run: Run, folder: Path) -> Run:
+    return runner.judge(run, lambda: recipe_of(command).read(fields_of(store, run), folder))
 
 
 def _result(
-    ledger: Ledger, runner: Runner, command: Command, run: Run, ends: dict[Path, tasks.Ending]
+    store: StudyStore, runner: Runner, command: Command, run: Run, ends: dict[Path, tasks.Ending]
 ) -> Run | None:
     """Return the first good attempt, or else the last. One that the disk withholds can wait."""
     result = None
@@ -87,10 +87,10 @@ def _result(
                 continue
             result = copy
         elif ending.error is None:
-            result = _read(ledger, runner, command, run, folder)
+            result = _read(store, runner, command, run, folder)
         else:
             result = runner.judge(run, Outcome(error=ending.error, traceback=ending.log))
-        result = replace(result, seconds=ending.seconds, seed=seed_of(ledger, run))
+        result = replace(result, seconds=ending.seconds, seed=seed_of(store, run))
         if result.status == "ok":
             break
         if cut_off(result.error):
@@ -100,14 +100,14 @@ def _result(
 
 
 def _with_gains(
-    ledger: Ledger, runner: Runner, command: Command, run: Run, folders: Sequence[Path]
+    store: StudyStore, runner: Runner, command: Command, run: Run, folders: Sequence[Path]
 ) -> Run | None:
     """Return a good run with all that a folder holds, if one still gives the values on record."""
     # Files of format 2 hold some values that were paired without their labels.
-    mending = not ledger.keeps_labels and all(change.run != run.id for change in ledger.changes)
-    required = set(ledger.settings.criterion.table.columns)
+    mending = not store.keeps_labels and all(change.run != run.id for change in store.changes)
+    required = set(store.settings.criterion.table.columns)
     for folder in folders:
-        read = _read(ledger, runner, command, run, folder)
+        read = _read(store, runner, command, run, folder)
         mended = _mended(run, read) if mending and read.status == "ok" else run
         shared = (c for c, value in mended.outputs.items() if c in read.outputs and value == value)
         targeted = required.intersection(shared)
@@ -149,7 +149,7 @@ def _gaining(run: Run, read: Run) -> Run:
 
 
 def _results(
-    ledger: Ledger,
+    store: StudyStore,
     runner: Runner,
     command: Command,
     runs: Mapping[int, Run],
@@ -157,17 +157,17 @@ def _results(
     reread: bool,
     trust: bool,
 ) -> Iterator[Run]:
-    folders = RunFolders(ledger, command, trust=trust)
-    corrected = {change.run for change in ledger.changes}
+    folders = RunFolders(store, command, trust=trust)
+    corrected = {change.run for change in store.changes}
     unread = []
     for run in (runs[number] for number in folders.ids() if number in runs):
         if run.status != "ok":
             afresh = run.status == "pending" or (reread and run.id not in corrected)
             ends = folders.finished(run, after=None if afresh else run.seconds)
-            if result := _result(ledger, runner, command, run, ends):
+            if result := _result(store, runner, command, run, ends):
                 yield result
         elif reread:
-            fuller = _with_gains(ledger, runner, command, run, folders.likeliest_first(run))
+            fuller = _with_gains(store, runner, command, run, folders.likeliest_first(run))
             if fuller is None:
                 unread.append(run.id)
             elif fuller is not run:
@@ -191,51 +191,51 @@ def _merged(now: Run, result: Run, seen: Run) -> Run | None:
     return result if better and seen.status != "ok" else None
 
 
-def _in_force(ledger: Ledger) -> dict[int, Run]:
+def _in_force(store: StudyStore) -> dict[int, Run]:
     """Return the fine runs, each withdrawn one as it would be if it were restored."""
-    restored = if_restored(ledger)
-    return {number: restored.get(number, run) for number, run in ledger.runs.items()}
+    restored = if_restored(store)
+    return {number: restored.get(number, run) for number, run in store.runs.items()}
 
 
-def _record(ledger: Ledger, runs: Iterable[Run]) -> list[Run]:
+def _record(store: StudyStore, runs: Iterable[Run]) -> list[Run]:
     """Commit the runs that change, and return them. A withdrawn one holds its result."""
-    before = _in_force(ledger)
+    before = _in_force(store)
     changed, records = [], []
     for run in runs:
         if repr(run) == repr(before[run.id]) and run.arrays.keys() == before[run.id].arrays.keys():
             continue
-        stored = ledger.runs[run.id]
+        stored = store.runs[run.id]
         if stored.status == "withdrawn":
             records.append(held(run))
             changed.append(replace(run, status="withdrawn", error=stored.error))
         else:
             records += overwritten(before, [run]) if stored.status == "ok" else []
             changed.append(run)
-    ledger.correct(changed, records)
+    store.correct(changed, records)
     return changed
 
 
 def collect(
-    ledger: Ledger, runner: Runner, command: Command, *, reread: bool, trust: bool = False
+    store: StudyStore, runner: Runner, command: Command, *, reread: bool, trust: bool = False
 ) -> list[Run]:
     """Record finished folders, and return the runs that changed. Repeating it changes nothing.
 
     `trust` is as in `RunFolders`.
     """
-    seen = _in_force(ledger)
-    columns = ledger.settings.criterion.table.columns
+    seen = _in_force(store)
+    columns = store.settings.criterion.table.columns
     # Thousands of folders take a while, so other writers are not kept waiting for that.
-    results = list(_results(ledger, runner, command, seen, reread=reread, trust=trust))
-    with ledger.telling():
-        now = _in_force(ledger)
+    results = list(_results(store, runner, command, seen, reread=reread, trust=trust))
+    with store.telling():
+        now = _in_force(store)
         merged = (_merged(now[run.id], run, seen[run.id]) for run in results)
         runs = {run.id: run for run in merged if run is not None}
         fresh = [i for i in runs if runs[i].status == "ok" and now[i].status != "ok"]
         if runner.missing is None:
-            judged, notes = set_aside(ledger.runs | runs, fresh, columns)
+            judged, notes = set_aside(store.runs | runs, fresh, columns)
         else:
-            judged, notes = take_back(ledger.runs | runs, runner.missing, columns), []
+            judged, notes = take_back(store.runs | runs, runner.missing, columns), []
         runs |= {run.id: run for run in judged}
-        changed = _record(ledger, runs.values())
+        changed = _record(store, runs.values())
     warn(*notes)
     return changed

@@ -16,10 +16,10 @@ from histmatch.study import steps
 from histmatch.study.advice import describe_failures
 from histmatch.study.execution import execute
 from histmatch.study.job_arrays import collect
-from histmatch.study.ledger import Ledger
 from histmatch.study.overlap import Feed
 from histmatch.study.plan import Plan
 from histmatch.study.resolutions import run_coarse
+from histmatch.study.store import StudyStore
 
 _LEAST_POOL = 4
 
@@ -49,32 +49,32 @@ class _Idleness:
 
 
 def run(
-    ledger: Ledger, runner: Runner, plan: Plan, *, progress: bool, coarse: Runner | None = None
+    store: StudyStore, runner: Runner, plan: Plan, *, progress: bool, coarse: Runner | None = None
 ) -> None:
     """Carry the study on from wherever it is, and record why it stopped.
 
-    Each turn depends on the ledger alone, so a study that was killed goes on as if it had not been.
+    Each turn depends on the store alone, so a study that was killed goes on as if it had not been.
     """
     if plan.overlap and runner.width is None:
         raise InputError(
             "overlap=True must know how many runs the executor makes at once. Use workers, a pool "
             "of threads or processes, or a Dask client."
         )
-    if runner.command is not None and ledger.with_status("pending"):
-        collect(ledger, runner, runner.command, reread=False)  # they may have outlived a driver
-    done, idleness = sum(ledger.finished_counts()), _Idleness()
-    if ledger.waves and ledger.spent > done > plan.max_runs:
+    if runner.command is not None and store.with_status("pending"):
+        collect(store, runner, runner.command, reread=False)  # they may have outlived a driver
+    done, idleness = sum(store.finished_counts()), _Idleness()
+    if store.waves and store.spent > done > plan.max_runs:
         return  # a later call with a larger budget was interrupted: its wave is not due yet
-    if false_starts := ledger.facts["false_starts"]:
-        with ledger.turn():
-            again = [ledger.runs[i] for i in false_starts if ledger.runs[i].status == "failed"]
+    if false_starts := store.facts["false_starts"]:
+        with store.turn():
+            again = [store.runs[i] for i in false_starts if store.runs[i].status == "failed"]
             blank = [Run(r.id, r.inputs, r.wave, seed=r.seed) for r in again]
-            ledger.commit(blank, false_starts=[])
+            store.commit(blank, false_starts=[])
     if runner.takes_seed or plan.replicates > 1:
-        steps.mark_stochastic(ledger)
+        steps.mark_stochastic(store)
     # Given good runs from elsewhere, a simulator that fails again may really crash in the region.
-    trusted = bool(false_starts and ledger.with_status("ok"))
-    done = sum(ledger.finished_counts())
+    trusted = bool(false_starts and store.with_status("ok"))
+    done = sum(store.finished_counts())
     # The time left depends on waves to come and on when the study converges, so none is shown.
     layout, total = "{l_bar}{bar}| {n_fmt}/{total_fmt} runs [{elapsed}]", max(plan.max_runs, done)
     with tqdm(
@@ -82,54 +82,54 @@ def run(
     ) as bar:
         while True:
             if coarse is not None:
-                run_coarse(ledger, coarse, plan)
-            pending = ledger.with_status("pending")
+                run_coarse(store, coarse, plan)
+            pending = store.with_status("pending")
             # If those were a false start only by bad luck, the others get their turn first.
             pending.sort(key=lambda run: run.id in false_starts)
-            room = max(plan.max_runs - sum(ledger.finished_counts()), 0)
+            room = max(plan.max_runs - sum(store.finished_counts()), 0)
             due = pending[:room]
-            feed = Feed(ledger, runner, plan, partial(_show, bar)) if plan.overlap and due else None
+            feed = Feed(store, runner, plan, partial(_show, bar)) if plan.overlap and due else None
             execute(
-                ledger, runner, due, strict=plan.strict, trusted=trusted, tick=bar.update, more=feed
+                store, runner, due, strict=plan.strict, trusted=trusted, tick=bar.update, more=feed
             )
             if feed is not None:
                 feed.finish()
             elif not runner.vectorized:
-                idleness.note([ledger.runs[run.id] for run in due], runner.width)
-            size = plan.next_batch(ledger)
-            if ledger.steering or not plan.designing(ledger.spent) or size <= 0:
-                _learn(ledger, bar, last=size <= 0)
-                size = plan.next_batch(ledger) if coarse else size
-            status = plan.status(ledger, spent=size <= 0)
+                idleness.note([store.runs[run.id] for run in due], runner.width)
+            size = plan.next_batch(store)
+            if store.steering or not plan.designing(store.spent) or size <= 0:
+                _learn(store, bar, last=size <= 0)
+                size = plan.next_batch(store) if coarse else size
+            status = plan.status(store, spent=size <= 0)
             if status is None:
                 points = steps.next_points(
-                    ledger, size, plan.rule, probe=True, repeat=plan.repeating
+                    store, size, plan.rule, probe=True, repeat=plan.repeating
                 )
                 if len(points):
-                    steps.add_pending(ledger, points, plan.replicates)
+                    steps.add_pending(store, points, plan.replicates)
                     continue
-                if not ledger.steering:  # the first design took in the whole space
-                    _learn(ledger, bar, last=True)
+                if not store.steering:  # the first design took in the whole space
+                    _learn(store, bar, last=True)
                     continue
                 # Every setting that is left has been run, so nothing more can be learned.
-                status = "empty" if ledger.waves[-1].nroy.empty else "exhausted"
-            ledger.commit(status=status)
-            if progress and done == sum(ledger.finished_counts()):
+                status = "empty" if store.waves[-1].nroy.empty else "exhausted"
+            store.commit(status=status)
+            if progress and done == sum(store.finished_counts()):
                 bar.write(
                     f"The simulator was not called: the study's {done} runs stand.", sys.stderr
                 )
             return
 
 
-def _learn(ledger: Ledger, bar: tqdm, *, last: bool) -> None:  # type: ignore[type-arg]
-    if ledger.up_to_date():
+def _learn(store: StudyStore, bar: tqdm, *, last: bool) -> None:  # type: ignore[type-arg]
+    if store.up_to_date():
         return
     try:
-        with shown(None if bar.disable else f"Wave {len(ledger.waves) + 1}"):
-            wave = steps.make_wave(ledger)
+        with shown(None if bar.disable else f"Wave {len(store.waves) + 1}"):
+            wave = steps.make_wave(store)
     except TooFewRunsError as error:
         if last:
-            raise TooFewRunsError(" ".join([str(error), *describe_failures(ledger)])) from None
+            raise TooFewRunsError(" ".join([str(error), *describe_failures(store)])) from None
         return
     _show(bar, wave)
 

@@ -13,7 +13,6 @@ from histmatch.problem.distributions import AbsentPrior
 from histmatch.problem.labels import meaningful
 from histmatch.problem.space import Space
 from histmatch.problem.targets import labels_of
-from histmatch.study.ledger import Ledger
 from histmatch.study.storage.differences import as_in_earlier_format, differences
 from histmatch.study.storage.file import StudyFile
 from histmatch.study.storage.lock import turn
@@ -26,11 +25,12 @@ from histmatch.study.storage.settings import (
     settings_document,
     stored_settings,
 )
+from histmatch.study.store import StudyStore
 
 
 def start(
     settings: Settings, seed: int | None, design: str, path: str | os.PathLike[str] | None
-) -> Ledger:
+) -> StudyStore:
     """Begin a study, or take up the same one if `path` already holds it."""
     own = {role: getattr(settings, role) for role in PLUGINS} | {"spaces": [settings.space]}
     facts = {
@@ -45,9 +45,9 @@ def start(
         "keeps_labels": True,
     }
     if path is None:
-        ledger = Ledger(None, own)
-        ledger.facts, ledger.versions = facts, [settings]
-        return ledger
+        store = StudyStore(None, own)
+        store.facts, store.versions = facts, [settings]
+        return store
     file, given = StudyFile(path), encode_settings(settings)
     if not file.exists():
         with turn(file.path):
@@ -68,14 +68,14 @@ def start(
             f"{file.path} holds a different study: {'; '.join(found)}. Use another path, or keep "
             "its runs under the new values with Study.open(path).revise(...)."
         )
-    ledger = Ledger(file, own)
-    ledger.load(contents)
-    _require_own_objects(ledger.settings)
-    _check_last_wave(ledger)
+    store = StudyStore(file, own)
+    store.load(contents)
+    _require_own_objects(store.settings)
+    _check_last_wave(store)
     if revised:
         warn(f"{file.path} was revised, and the revision stands: {'; '.join(revised)}.")
     for name in (n for n, data in given["targets"].items() if data is not last["targets"][n]):
-        stored, target = ledger.settings.targets[name], settings.targets[name]
+        stored, target = store.settings.targets[name], settings.targets[name]
         if meaningful(labels_of(target)) and not meaningful(labels_of(stored)):
             warn(
                 f"{file.path} has no labels for {name!r}, so its outputs are paired with the "
@@ -86,16 +86,16 @@ def start(
                 f"{file.path} lacks the periods, further coordinates or units of {name!r}, so its "
                 "outputs are paired without them. study.revise(targets) takes them on."
             )
-    return ledger
+    return store
 
 
-def reopen(path: str | os.PathLike[str], own: Mapping[str, Any], readonly: bool) -> Ledger:
+def reopen(path: str | os.PathLike[str], own: Mapping[str, Any], readonly: bool) -> StudyStore:
     """Take up a stored study, with the user's `own` space, constraint, emulator and sampler."""
     file = StudyFile(path)
     spaces = [] if own["space"] is None else [own["space"]]
-    ledger, contents = Ledger(file, {**own, "spaces": spaces}, readonly), file.read()
-    ledger.load(contents)
-    settings = ledger.settings
+    store, contents = StudyStore(file, {**own, "spaces": spaces}, readonly), file.read()
+    store.load(contents)
+    settings = store.settings
     if spaces or own["constraint"] is not None:
         given = encode_space(own["space"] or Space(dict(settings.space), own["constraint"]))
         stored = stored_settings(contents)[-1]
@@ -114,8 +114,8 @@ def reopen(path: str | os.PathLike[str], own: Mapping[str, Any], readonly: bool)
                 f"it has, and call revise({role}=...)."
             )
     if not readonly:
-        _check_last_wave(ledger)
-    return ledger
+        _check_last_wave(store)
+    return store
 
 
 def _require_own_objects(settings: Settings) -> None:
@@ -129,7 +129,7 @@ def _require_own_objects(settings: Settings) -> None:
             part.refuse()
 
 
-def _check_last_wave(ledger: Ledger) -> None:
+def _check_last_wave(store: StudyStore) -> None:
     """Work goes on from this wave, so it is checked at once. The others are when first used."""
-    if ledger.last is not None:
-        ledger.last.scorer  # noqa: B018
+    if store.last is not None:
+        store.last.scorer  # noqa: B018

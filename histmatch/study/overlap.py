@@ -9,23 +9,23 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from histmatch._types import Floats
+from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.pooling import TooFewRunsError
-from histmatch.matching.state import State
 from histmatch.matching.wave import Wave
 from histmatch.problem.runs import Run
 from histmatch.running.runner import Runner
 from histmatch.study import steps
 from histmatch.study.execution import screen
-from histmatch.study.ground import owed
-from histmatch.study.ledger import Ledger
+from histmatch.study.ground import required_design
 from histmatch.study.plan import Plan
+from histmatch.study.store import StudyStore
 
 _LEAST_STEERING = 15  # runs: a wave from fewer rules out too little to be worth making early
 
 
-def _in_background(make: Callable[[], State]) -> "Future[State]":
+def _in_background(make: Callable[[], FittedWave]) -> "Future[FittedWave]":
     """Unlike a pool's thread, this one does not hold up a process that was told to stop."""
-    future: Future[State] = Future()
+    future: Future[FittedWave] = Future()
 
     def work() -> None:
         try:
@@ -53,19 +53,19 @@ class Feed:
     """
 
     def __init__(
-        self, ledger: Ledger, runner: Runner, plan: Plan, show: Callable[[Wave], object]
+        self, store: StudyStore, runner: Runner, plan: Plan, show: Callable[[Wave], object]
     ) -> None:
-        self._ledger, self._runner, self._plan, self._show = ledger, runner, plan, show
-        self._stock = np.empty((0, ledger.settings.cube.dim))
-        self._fitting: tuple[steps.Fit, Future[State]] | None = None
-        self._tried = sum(ledger.last.record.census.finished) if ledger.last else 0
-        self._open = plan.status(ledger, spent=False) is None
+        self._store, self._runner, self._plan, self._show = store, runner, plan, show
+        self._stock = np.empty((0, store.settings.cube.dim))
+        self._fitting: tuple[steps.Fit, Future[FittedWave]] | None = None
+        self._tried = sum(store.last.record.run_counts.finished) if store.last else 0
+        self._open = plan.status(store, spent=False) is None
 
     def __call__(self, free: int) -> list[Run]:
-        ledger, plan = self._ledger, self._plan
+        store, plan = self._store, self._plan
         if self._fitting is not None and self._fitting[1].done():
             self.finish()
-        room = (plan.max_runs - ledger.spent) // plan.replicates
+        room = (plan.max_runs - store.spent) // plan.replicates
         if not self._open or room <= 0:
             return []
         wanted, runs = min(-(-free // plan.replicates), room), []
@@ -73,45 +73,45 @@ class Feed:
             self._restock(wanted, room)
         if wanted and len(self._stock):
             points, self._stock = self._stock[:wanted], self._stock[wanted:]
-            runs = steps.add_pending(ledger, points, plan.replicates)
+            runs = steps.add_pending(store, points, plan.replicates)
         if self._fitting is None and len(runs) < room * plan.replicates:
             self._begin_fit()
         return runs
 
     def _unseen(self) -> list[Run]:
         """Return the runs of which the last wave knows nothing, newest first."""
-        census = self._ledger.last and self._ledger.last.record.census
-        seen = {*census.ok_ids, *census.failed_ids} if census else set()
-        runs = reversed(self._ledger.runs.values())
+        run_counts = self._store.last and self._store.last.record.run_counts
+        seen = {*run_counts.ok_ids, *run_counts.failed_ids} if run_counts else set()
+        runs = reversed(self._store.runs.values())
         return [run for run in runs if run.id not in seen and run.status in ("pending", "ok")]
 
     def _restock(self, wanted: int, room: int) -> None:
         """Choose settings for the runs under way as well, and leave out those that they cover."""
-        ledger, plan, cube = self._ledger, self._plan, self._ledger.settings.cube
+        store, plan, cube = self._store, self._plan, self._store.settings.cube
         count = max(wanted, min(plan.between_waves(self._tried) // plan.replicates, room))
         ids = [run.id for run in self._unseen()[: 2 * max(self._runner.width or 0, count)]]
-        unit = cube.place(ledger.table().loc[ids])
+        unit = cube.place(store.table().loc[ids])
         claims = np.unique(cube.features(unit[np.isfinite(unit).all(axis=1)]), axis=0)
         points = steps.next_points(
-            ledger, count + len(claims), plan.rule, probe=True, repeat=plan.repeating
+            store, count + len(claims), plan.rule, probe=True, repeat=plan.repeating
         )
-        first = len(owed(ledger, ("ok", "failed", "pending"))) if ledger.last else 0
-        rest, rng = points[first:], steps.batch_rng(ledger)
+        first = len(required_design(store, ("ok", "failed", "pending"))) if store.last else 0
+        rest, rng = points[first:], steps.batch_rng(store)
         rows = unclaimed(cube.features(rest), rng.permutation(claims), count) if len(rest) else []
         # In random order, since the next wave may replace the stock before it is used up.
         self._stock = np.vstack([points[:first], rng.permutation(rest[rows])])
         self._open = bool(len(self._stock))
 
     def _begin_fit(self) -> None:
-        ledger, plan = self._ledger, self._plan
-        done = sum(ledger.finished_counts())
+        store, plan = self._store, self._plan
+        done = sum(store.finished_counts())
         # The runs under way complete the first design, so whatever begins next should be steered.
         first = max(plan.initial_runs - (self._runner.width or 0), plan.initial_runs // 3)
         first = max(first, min(plan.initial_runs, _LEAST_STEERING))
         due = self._tried + plan.between_waves(done) if self._tried else first
         if done >= due:
-            screen(ledger, self._runner, self._unseen(), strict=plan.strict)
-            fit, self._tried = steps.Fit(ledger), done
+            screen(store, self._runner, self._unseen(), strict=plan.strict)
+            fit, self._tried = steps.Fit(store), done
             self._fitting = fit, _in_background(fit.make)
 
     def finish(self) -> None:
@@ -122,7 +122,7 @@ class Feed:
         if (error := future.exception()) is None:
             self._show(fit.record(future.result()))
             self._stock = self._stock[:0]
-            self._open = self._plan.status(self._ledger, spent=False) is None
+            self._open = self._plan.status(self._store, spent=False) is None
         elif not isinstance(error, TooFewRunsError):
             # The runs under way may finish first. A lasting fault shows again in the next fit.
             self._open = False

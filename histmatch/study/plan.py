@@ -10,8 +10,8 @@ from histmatch.matching.next_runs import RULES
 from histmatch.matching.pooling import least_runs
 from histmatch.matching.settings import Settings
 from histmatch.problem.designs import MOST_POINTS
-from histmatch.study.ground import owed
-from histmatch.study.ledger import Ledger
+from histmatch.study.ground import required_design
+from histmatch.study.store import StudyStore
 
 _FIRST_SHARE = 0.35
 _WAVES = 6
@@ -115,35 +115,35 @@ class Plan:
         trial = int(np.clip(_TRIAL_SHARE * first / cost, dim + 4, 15 * dim + 10))
         return replace(plan, initial_runs=few, coarse_cost=cost, first_coarse=trial)
 
-    def _left(self, ledger: Ledger) -> float:
-        coarse = sum(run.status != "withdrawn" for run in ledger.coarse.values())
-        return self.max_runs - ledger.spent - self.coarse_cost * coarse
+    def _left(self, store: StudyStore) -> float:
+        coarse = sum(run.status != "withdrawn" for run in store.coarse.values())
+        return self.max_runs - store.spent - self.coarse_cost * coarse
 
-    def next_batch(self, ledger: Ledger) -> int:
+    def next_batch(self, store: StudyStore) -> int:
         """Return how many fine settings to run next, with room for the coarse ones beside them."""
-        wave = ledger.steering
+        wave = store.steering
         if not self.coarse_cost:
-            return self.batch(ledger.spent, wave is not None)
-        left, helps = self._left(ledger), wave is not None and wave.record.assistance.gains
-        owing = 0 if ledger.coarse else self.coarse_cost * self.first_coarse
-        room = max(int(left - owing), min(int(left), self.initial_runs - ledger.spent), 0)
-        size = replace(self, max_runs=ledger.spent + room).batch(ledger.spent, wave is not None)
+            return self.batch(store.spent, wave is not None)
+        left, helps = self._left(store), wave is not None and wave.record.coarse_gain.gains
+        owing = 0 if store.coarse else self.coarse_cost * self.first_coarse
+        room = max(int(left - owing), min(int(left), self.initial_runs - store.spent), 0)
+        size = replace(self, max_runs=store.spent + room).batch(store.spent, wave is not None)
         size = min(size, room // self.replicates)
         return max(size // 2, 3) if helps and size > 5 else size
 
-    def coarse_batch(self, ledger: Ledger, fine: int) -> int:
+    def coarse_batch(self, store: StudyStore, fine: int) -> int:
         """Return how many coarse runs go with so many `fine` settings.
 
         Each simulator gets a share of the cost like its share of the emulators' variance.
         """
-        wave, count = ledger.steering, 0.0
-        if wave is None or not (found := wave.record.assistance).tested:
+        wave, count = store.steering, 0.0
+        if wave is None or not (found := wave.record.coarse_gain).tested:
             count = max(self.first_coarse, 2 * fine)
         elif found.gains:
             share = min(found.share, 0.9)
             wanted = share / (1 - share) * fine * self.replicates / self.coarse_cost
             count = max(min(wanted, self.first_coarse / 2), 2 * fine)
-        return max(int(min(count, self._left(ledger) / self.coarse_cost + 1e-9)), 0)
+        return max(int(min(count, self._left(store) / self.coarse_cost + 1e-9)), 0)
 
     def designing(self, spent: int) -> bool:
         """Tell whether the first design has room for another setting."""
@@ -165,15 +165,15 @@ class Plan:
         """Return how many runs must finish between overlapping waves, which cost no waiting."""
         return max(self.runs_per_wave, done // 10 * self.growing)
 
-    def status(self, ledger: Ledger, *, spent: bool) -> str | None:
+    def status(self, store: StudyStore, *, spent: bool) -> str | None:
         """Return why the study should stop, if it should."""
-        if (wave := ledger.steering) is None:
+        if (wave := store.steering) is None:
             return None
-        if len(owed(ledger)):
+        if len(required_design(store)):
             return "budget" if spent else None
         if wave.empty:
             # One wrong cut must not end a study: runs where it came closest may yet undo it.
-            return "empty" if spent or wave.surely_empty() or ledger.settings.textbook else None
+            return "empty" if spent or wave.surely_empty() or store.settings.textbook else None
         if wave.converged(self.variance_ratio):
             return "converged"
         return "budget" if spent else None

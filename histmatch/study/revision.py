@@ -15,10 +15,10 @@ from histmatch.problem.runs import Run, runs_table
 from histmatch.problem.space import Space, as_space, cube_of
 from histmatch.problem.targets import Target
 from histmatch.study import corrections, ground, relabelling, steps
-from histmatch.study.ledger import Ledger
 from histmatch.study.results import fill_values
 from histmatch.study.storage.differences import differences
 from histmatch.study.storage.settings import PLUGINS, encode_plugin, encode_settings
+from histmatch.study.store import StudyStore
 from histmatch.tables.cells import Missing
 
 _CODE = "a code for a missing value"
@@ -35,19 +35,19 @@ class UnknownEarlierValueError(InputError):
 
 
 def revise(
-    ledger: Ledger, targets: Mapping[str, Target] | None, changes: Mapping[str, Any]
+    store: StudyStore, targets: Mapping[str, Target] | None, changes: Mapping[str, Any]
 ) -> None:
     """Put new settings in force, with a new wave if the study has any."""
     for name in changes.keys() & {"seed", "design", "path"}:
         raise InputError(f"a study's {name} cannot be revised; its runs were chosen by it.")
-    old, changes = ledger.settings, dict(changes)
+    old, changes = store.settings, dict(changes)
     previously = changes.pop("previously", None) or {}
     missing = changes.pop("missing", None)
     space = old.space if (given := changes.pop("space", None)) is None else as_space(given)
     if "constraint" in changes:
         space = Space(dict(space), changes.pop("constraint"))
-    runs = _with_added_inputs(ledger, space, previously)
-    every = list((ledger.every | {run.id: run for run in runs}).values())
+    runs = _with_added_inputs(store, space, previously)
+    every = list((store.every | {run.id: run for run in runs}).values())
     space = _with_held_inputs(old.space, space, every)
     kept = {f.name: getattr(old, f.name) for f in dataclasses.fields(old) if f.init and f.kw_only}
     if (old.measure == "multivariate") != (changes.get("measure", old.measure) == "multivariate"):
@@ -60,12 +60,12 @@ def revise(
     targeted = {*old.targets, *new.targets}
     for name in retargeted:
         targets_of = old.targets.get(name), new.targets.get(name)
-        change = relabelling.Retargeting(name, *targets_of, codes, ledger.keeps_labels, targeted)
+        change = relabelling.Retargeting(name, *targets_of, codes, store.keeps_labels, targeted)
         current |= change.applied(current)
     cleared = _without_fill_values(current, new, retargeted, codes)
     records = [corrections.change(current[i], "replaced", _CODE) for i in cleared]
     current |= cleared
-    stored = ledger.every
+    stored = store.every
     required = new.criterion.table.columns
     changed = (run for run in current.values() if run is not stored[run.id])
     runs = [relabelling.judged_again(run, required) for run in changed]
@@ -78,13 +78,13 @@ def revise(
         return
     facts: dict[str, Any] = {"changes": records}
     if differences({key: before[key] for key in ("inputs", "constraint")}, after):
-        facts["new_ground"] = _new_ground(ledger, space, previously, every)
+        facts["new_ground"] = _new_ground(store, space, previously, every)
         if old.space.constraint and not space.constraint and not isinstance(given, Space | None):
             warn("the new space has no constraint; to keep it, pass hm.Space(inputs, constraint).")
-    if not ledger.waves:
-        return ledger.commit(runs, settings=new, **facts)
+    if not store.waves:
+        return store.commit(runs, settings=new, **facts)
     try:
-        steps.make_wave(ledger, new, runs, **facts)
+        steps.make_wave(store, new, runs, **facts)
     except TooFewRunsError as error:
         raise TooFewRunsError(f"nothing was revised, since that would leave {error}") from None
 
@@ -110,7 +110,7 @@ def _without_fill_values(
 
 
 def _new_ground(
-    ledger: Ledger, space: Space, previously: Mapping[str, Any], every: list[Run]
+    store: StudyStore, space: Space, previously: Mapping[str, Any], every: list[Run]
 ) -> dict[str, Any] | None:
     finished = [run for run in every if run.status in ("ok", "failed") and not run.coarse]
     unit = cube_of(space).place(runs_table(finished, space.names, ()))
@@ -121,11 +121,11 @@ def _new_ground(
             f"the runs {listing(ids)} are kept, but teach nothing in the new space: it has no "
             "scale for their inputs, such as a choice that was removed."
         )
-    rng = steps.batch_rng(ledger)
-    return ground.lay_out(ledger, space, previously, unit[placed], rng) if finished else None
+    rng = steps.batch_rng(store)
+    return ground.lay_out(store, space, previously, unit[placed], rng) if finished else None
 
 
-def _with_added_inputs(ledger: Ledger, space: Space, previously: Any) -> list[Run]:
+def _with_added_inputs(store: StudyStore, space: Space, previously: Any) -> list[Run]:
     """Return the runs that lack an input of `space`, each with the value that it had."""
     if not isinstance(previously, Mapping):
         raise InputTypeError(f"previously takes a dict like {{'depth': 0.5}}; got {previously!r}.")
@@ -139,7 +139,7 @@ def _with_added_inputs(ledger: Ledger, space: Space, previously: Any) -> list[Ru
         elif not isinstance(space[name], Fixed):
             Space({name: kind}).to_unit({name: value})
         values[name] = Fixed(value).value
-    lacking = [run for run in ledger.every.values() if space.keys() - run.inputs.keys()]
+    lacking = [run for run in store.every.values() if space.keys() - run.inputs.keys()]
     if unknown := [n for n in space if n not in values and any(n not in r.inputs for r in lacking)]:
         kind = space[unknown[0]]
         raise UnknownEarlierValueError(unknown, kind.value if isinstance(kind, Fixed) else None)
@@ -163,13 +163,13 @@ def _with_held_inputs(old: Space, new: Space, runs: list[Run]) -> Space:
     return Space(dict(new) | same | held, new.constraint)
 
 
-def space_of_runs(ledger: Ledger) -> Space:
+def space_of_runs(store: StudyStore) -> Space:
     """Return the space in which to read results: wide enough for runs from before any revision."""
-    space = ledger.settings.space
+    space = store.settings.space
     inputs = {name: axis_of(kind) for name, kind in space.items()}
     for name, kind in inputs.items():
-        if isinstance(kind, Categorical) and len(ledger.versions) > 1:
-            seen = (run.inputs[name] for run in ledger.every.values())
+        if isinstance(kind, Categorical) and len(store.versions) > 1:
+            seen = (run.inputs[name] for run in store.every.values())
             inputs[name] = Categorical(list(dict.fromkeys([*kind.choices, *seen])))
     return Space(inputs, space.constraint)
 

@@ -10,7 +10,7 @@ from histmatch.running import tasks
 from histmatch.running.command import Command, recipe_of
 from histmatch.running.stamps import Stamp, as_stored
 from histmatch.study import steps
-from histmatch.study.ledger import Ledger
+from histmatch.study.store import StudyStore
 
 _TRUST = "If those results are still right, `histmatch collect --trust` records them."
 _OTHER_INPUTS = (
@@ -24,14 +24,14 @@ _UNKNOWN_RUNS = (
 )
 
 
-def seed_of(ledger: Ledger, run: Run) -> int:
+def seed_of(store: StudyStore, run: Run) -> int:
     """Return the seed that a run had, or will have."""
-    return run.seed or steps.run_seed(ledger.facts["seed"], run.id)
+    return run.seed or steps.run_seed(store.facts["seed"], run.id)
 
 
-def fields_of(ledger: Ledger, run: Run) -> dict[str, Any]:
+def fields_of(store: StudyStore, run: Run) -> dict[str, Any]:
     """Return what a program can be told of a run."""
-    return {"run": run.id, "seed": seed_of(ledger, run), **run.inputs}
+    return {"run": run.id, "seed": seed_of(store, run), **run.inputs}
 
 
 class RunFolders:
@@ -41,9 +41,9 @@ class RunFolders:
     that shows other inputs.
     """
 
-    def __init__(self, ledger: Ledger, command: Command, *, trust: bool = False) -> None:
-        self._ledger = ledger
-        self._identity: str = ledger.facts["identity"]
+    def __init__(self, store: StudyStore, command: Command, *, trust: bool = False) -> None:
+        self._store = store
+        self._identity: str = store.facts["identity"]
         self._recipe = recipe_of(command)
         self._trust = trust
         self._folders = tasks.attempts(command)
@@ -98,7 +98,7 @@ class RunFolders:
     def notes(self) -> list[str]:
         """Return a sentence for each reason that a finished folder was passed over."""
         passed_over = dict(self._passed_over)
-        for number in sorted(self._folders.keys() - self._ledger.every.keys()):
+        for number in sorted(self._folders.keys() - self._store.every.keys()):
             for folder in tasks.endings(self._folders[number], self._identity, number):
                 passed_over.setdefault(_UNKNOWN_RUNS, []).append(folder.name)
         return [
@@ -110,27 +110,27 @@ class RunFolders:
         """Return why a folder's result cannot be taken for a run's, if it cannot."""
         stamp = self._origins.of(folder)
         if stamp is None:
-            shown = self._recipe.shows_inputs(folder, fields_of(self._ledger, run), run.inputs)
+            shown = self._recipe.shows_inputs(folder, fields_of(self._store, run), run.inputs)
             return None if shown or self._trust else _UNKNOWN_INPUTS
         if not self._is_for(run, stamp):
             return _OTHER_INPUTS
         # To add an input is to change the simulator, and to say what the old one stood for.
-        revised = any(name not in stamp.fields for name in self._ledger.settings.space)
+        revised = any(name not in stamp.fields for name in self._store.settings.space)
         changed = stamp.changes(self._present, folder)
         if changed and not revised and not self._trust:
             return f"were made by a simulator that differs in {', '.join(changed)}. {_TRUST}"
         return None
 
     def _is_for(self, run: Run, stamp: Stamp) -> bool:
-        expected = as_stored(fields_of(self._ledger, run))
+        expected = as_stored(fields_of(self._store, run))
         if stamp.study != self._identity or not stamp.fields.items() <= expected.items():
             return False
         return all(self._was_implied(run, name) for name in run.inputs if name not in stamp.fields)
 
     def _was_implied(self, run: Run, name: str) -> bool:
         """Tell whether a run's value of an input is the one that a revision gave to older runs."""
-        if name not in self._ledger.settings.space:  # it was dropped, and no longer sent
+        if name not in self._store.settings.space:  # it was dropped, and no longer sent
             return True
-        first = self._ledger.runs[min(self._ledger.runs)]
-        added = any(name not in settings.space for settings in self._ledger.versions)
+        first = self._store.runs[min(self._store.runs)]
+        added = any(name not in settings.space for settings in self._store.versions)
         return added and first.inputs.get(name) == run.inputs[name]

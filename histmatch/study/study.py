@@ -24,9 +24,9 @@ from histmatch.study import arrays, corrections, loop, opening, resolutions, rev
 from histmatch.study.advice import current_matches
 from histmatch.study.audit import Audit, audit
 from histmatch.study.execution import driving, open_runner, retry
-from histmatch.study.ledger import Ledger
 from histmatch.study.plan import AS_NEEDED, Plan
 from histmatch.study.results import reconcile
+from histmatch.study.store import StudyStore
 from histmatch.study.summary import Summary, summarise
 from histmatch.tables import write_table
 
@@ -121,7 +121,7 @@ class Study:
             observed=observed,
         )
         seed = None if seed is None else check_count("seed", seed, least=0)
-        self._ledger = opening.start(settings, seed, check_choice("design", design, METHODS), path)
+        self._store = opening.start(settings, seed, check_choice("design", design, METHODS), path)
 
     @classmethod
     @hinted
@@ -144,28 +144,28 @@ class Study:
         space = None if space is None else Space(space, constraint)
         own = {"emulator": emulator, "sampler": sampler, "constraint": constraint, "space": space}
         study = cls.__new__(cls)
-        study._ledger = opening.reopen(path, own, readonly)
+        study._store = opening.reopen(path, own, readonly)
         return study
 
     @property
     def space(self) -> Space:
         """The inputs."""
-        return self._ledger.settings.space
+        return self._store.settings.space
 
     @property
     def targets(self) -> Mapping[str, Target]:
         """The targets, by output."""
-        return MappingProxyType(self._ledger.settings.targets)
+        return MappingProxyType(self._store.settings.targets)
 
     @property
     def seed(self) -> int:
         """The source of all the study's randomness."""
-        return int(self._ledger.facts["seed"])
+        return int(self._store.facts["seed"])
 
     @property
     def path(self) -> Path | None:
         """The study's file, if it has one."""
-        return self._ledger.file.path if self._ledger.file else None
+        return self._store.file.path if self._store.file else None
 
     @property
     def runs(self) -> pd.DataFrame:
@@ -174,19 +174,19 @@ class Study:
         The status is ``"pending"``, ``"ok"``, ``"failed"`` or ``"withdrawn"``. An array has a
         column for each element, unless it has labels and over 10,000 elements.
         """
-        return arrays.gathered(self._ledger.table(), self.targets)
+        return arrays.gathered(self._store.table(), self.targets)
 
     def array(self, name: str) -> pd.DataFrame:
         """Return one array output: a row for each run, with its target's labels as the columns.
 
         An output without a target has its own labels, and NaN where a run lacks one of them.
         """
-        return arrays.labelled(self._ledger.table(), self._ledger.runs, self.targets, name)
+        return arrays.labelled(self._store.table(), self._store.runs, self.targets, name)
 
     @property
     def coarse_runs(self) -> pd.DataFrame:
         """The runs of a coarse simulator, laid out as `runs`. They are never judged."""
-        return arrays.gathered(self._ledger.table(coarse=True), self.targets)
+        return arrays.gathered(self._store.table(coarse=True), self.targets)
 
     @property
     def matches(self) -> pd.DataFrame:
@@ -195,36 +195,36 @@ class Study:
         A stochastic simulator's scatter counts among the errors, once a wave has learned it,
         unless the targets are for its mean.
         """
-        return arrays.gathered(current_matches(self._ledger), self.targets)
+        return arrays.gathered(current_matches(self._store), self.targets)
 
     @property
     def run_details(self) -> pd.DataFrame:
         """Every run's `seed`, the `seconds` it took, and its `traceback`; coarse runs too."""
-        return details_table(run for _, run in sorted(self._ledger.every.items()))
+        return details_table(run for _, run in sorted(self._store.every.items()))
 
     @property
     def history(self) -> pd.DataFrame:
         """Every correction: `run`, `time`, `action` and `reason`, then what the run was before."""
-        return corrections.history(self._ledger)
+        return corrections.history(self._store)
 
     @property
     def waves(self) -> tuple[Wave, ...]:
         """The waves so far, each as it was recorded."""
-        return tuple(self._ledger.waves)
+        return tuple(self._store.waves)
 
     @property
     def nroy(self) -> Region:
         """The last wave's region."""
-        if not self._ledger.waves:
+        if not self._store.waves:
             raise InputError(
                 "there is no region before the first wave. Call run(simulator), or tell(results) "
                 "and then advance()."
             )
-        return self._ledger.waves[-1].nroy
+        return self._store.waves[-1].nroy
 
     def summary(self) -> Summary:
         """Return where the study stands."""
-        return summarise(self._ledger)
+        return summarise(self._store)
 
     @hinted
     def ask(
@@ -266,16 +266,16 @@ class Study:
         check_choice("next_runs", next_runs, RULES)
         if seeds and "seed" in self.space:
             raise InputError("an input is named 'seed'; take the seeds from run_details instead.")
-        with self._ledger.writing():
+        with self._store.writing():
             choose = resolutions.coarse_points if coarse else steps.next_points
-            points = choose(self._ledger, n, next_runs, probe=probe)
-            runs = steps.add_pending(self._ledger, points, replicates, coarse=bool(coarse))
+            points = choose(self._store, n, next_runs, probe=probe)
+            runs = steps.add_pending(self._store, points, replicates, coarse=bool(coarse))
         if len(points) < n:
             warn(
                 f"only {len(points)} of the {n} settings asked for could be found that have not "
                 "been run or asked for."
             )
-        design = self._ledger.table(coarse=coarse).loc[[run.id for run in runs], self.space.names]
+        design = self._store.table(coarse=coarse).loc[[run.id for run in runs], self.space.names]
         return design.assign(seed=details_table(runs)["seed"].astype("int64")) if seeds else design
 
     def tell(
@@ -319,29 +319,29 @@ class Study:
             ``ignore_ids=True`` is for another study's runs. The rest are options of `read_table`,
             such as ``transpose=True`` where each run is a column.
         """
-        ledger = self._ledger
+        store = self._store
         if isinstance(results, pd.Series) and results.index.name == "run":
             bare = results.name is None and len(self.targets) == 1
             results = results.to_frame(next(iter(self.targets)) if bare else results.name)
-        with ledger.telling(), resolutions.naming_the_other_kind(ledger, coarse=coarse):
+        with store.telling(), resolutions.naming_the_other_kind(store, coarse=coarse):
             told = reconcile(
                 results,
-                space=revision.space_of_runs(ledger),
-                required=ledger.settings.criterion.table.columns,
-                targets=ledger.settings.targets,
-                known=ledger.of(coarse=coarse),
-                if_restored=corrections.if_restored(ledger),
-                next_id=ledger.next_id,
-                wave=len(ledger.waves),
+                space=revision.space_of_runs(store),
+                required=store.settings.criterion.table.columns,
+                targets=store.settings.targets,
+                known=store.of(coarse=coarse),
+                if_restored=corrections.if_restored(store),
+                next_id=store.next_id,
+                wave=len(store.waves),
                 inputs=inputs,
                 by_position=by_position,
                 missing=missing,
                 correct=replace,
                 **options,
             )
-            runs = resolutions.kept_apart(ledger, list(told.runs), coarse=bool(coarse))
-            records = corrections.overwritten(ledger.every, runs)
-            ledger.correct(runs, [*records, *map(corrections.held, told.held)])
+            runs = resolutions.kept_apart(store, list(told.runs), coarse=bool(coarse))
+            records = corrections.overwritten(store.every, runs)
+            store.correct(runs, [*records, *map(corrections.held, told.held)])
         for note in told.notes:
             warn(note)
         return [run.id for run in told.runs]
@@ -351,9 +351,9 @@ class Study:
 
         If no run has finished since the last wave, that wave is returned.
         """
-        ledger = self._ledger
-        with ledger.working():
-            return ledger.waves[-1] if ledger.up_to_date() else steps.make_wave(ledger)
+        store = self._store
+        with store.working():
+            return store.waves[-1] if store.up_to_date() else steps.make_wave(store)
 
     @hinted
     def run(
@@ -415,21 +415,21 @@ class Study:
             A cheaper version of the simulator, and the cost of one run of it as a share of a fine
             one's. `max_runs` is then the cost of both together, counted in fine runs.
         """
-        ledger = self._ledger
+        store = self._store
         sizes = (max_runs, initial_runs, runs_per_wave, replicates)
         if (coarse is None) != (coarse_cost is None):
             raise InputError("give coarse and coarse_cost together, as in coarse_cost=0.02.")
         manner = {"strict": strict, "overlap": overlap}
         plan = Plan.of(
-            ledger.settings, *sizes, variance_ratio, next_runs, **manner, coarse_cost=coarse_cost
+            store.settings, *sizes, variance_ratio, next_runs, **manner, coarse_cost=coarse_cost
         )
         how = {"workers": workers, "executor": executor, "timeout": timeout, "retries": retries}
         how |= {"vectorized": vectorized, "missing": missing}
         with (
-            nullcontext() if coarse is None else open_runner(ledger, coarse, **how) as cheap,
-            driving(ledger, simulator, plan.max_runs, **how) as runner,
+            nullcontext() if coarse is None else open_runner(store, coarse, **how) as cheap,
+            driving(store, simulator, plan.max_runs, **how) as runner,
         ):
-            loop.run(ledger, runner, plan, progress=progress, coarse=cheap)
+            loop.run(store, runner, plan, progress=progress, coarse=cheap)
         return self.summary()
 
     def retry(
@@ -439,9 +439,9 @@ class Study:
 
         `options` are `workers`, `executor`, `timeout`, `retries`, `vectorized` and `missing`.
         """
-        ledger = self._ledger
-        with driving(ledger, simulator, **options) as runner:
-            chosen = retry(ledger, runner, ids)
+        store = self._store
+        with driving(store, simulator, **options) as runner:
+            chosen = retry(store, runner, ids)
         return self.runs.loc[chosen]
 
     def audit(self, simulator: Any, runs: int = 40, **options: Any) -> Audit:
@@ -451,21 +451,21 @@ class Study:
         again. `options` are as in `retry`.
         """
         runs = check_count("runs", runs, least=2, most=100_000)
-        with driving(self._ledger, simulator, **options) as runner:
-            return audit(self._ledger, runner, state_behind(self.nroy), runs)
+        with driving(self._store, simulator, **options) as runner:
+            return audit(self._store, runner, state_behind(self.nroy), runs)
 
     def withdraw(self, ids: Iterable[int] | int, reason: str = "") -> list[int]:
         """Stop learning from runs, or cancel pending ones; return the ids that were in force.
 
         They stay on record, and earlier waves stay as they were. Call `advance` for a new one.
         """
-        with self._ledger.writing():
-            return corrections.withdraw(self._ledger, ids, reason)
+        with self._store.writing():
+            return corrections.withdraw(self._store, ids, reason)
 
     def restore(self, ids: Iterable[int] | int) -> list[int]:
         """Undo `withdraw`, and return the ids that were withdrawn."""
-        with self._ledger.writing():
-            return corrections.restore(self._ledger, ids)
+        with self._store.writing():
+            return corrections.restore(self._store, ids)
 
     def declare_coarse(
         self, ids: Iterable[int] | int | None = None, reason: str = "", *, undo: bool = False
@@ -474,8 +474,8 @@ class Study:
 
         Runs from before a change to the simulator then go on helping. `undo` moves runs back.
         """
-        with self._ledger.writing():
-            return resolutions.declare(self._ledger, ids, reason, coarse=not undo)
+        with self._store.writing():
+            return resolutions.declare(self._store, ids, reason, coarse=not undo)
 
     def revise(self, targets: Mapping[str, Target] | None = None, **settings: Any) -> None:
         """Replace the targets or the `space`, or change settings such as `cutoff`. Runs are kept.
@@ -484,17 +484,17 @@ class Study:
         `space` adds, `previously` gives the value that the earlier runs had. `missing` is as in
         `tell`, for outputs that gain a target.
         """
-        with self._ledger.writing():
-            revision.revise(self._ledger, targets, settings)
+        with self._store.writing():
+            revision.revise(self._store, targets, settings)
 
     def export(self, path: str | os.PathLike[str], *, coarse: bool = False) -> None:
         """Write `runs`, or the `coarse` ones, as .csv, .tsv, .json, .xlsx, .parquet or .nc."""
         if Path(path).expanduser().resolve() == self.path:
             raise InputError(f"{path} is the study's own file; export to another.")
-        table = self._ledger.table(coarse=coarse)
+        table = self._store.table(coarse=coarse)
         if Path(path).suffix.lower() == ".nc":
             return arrays.export_netcdf(
-                table, self._ledger.every, self.targets, Path(path).expanduser()
+                table, self._store.every, self.targets, Path(path).expanduser()
             )
         write_table(table, path)
 
@@ -504,10 +504,10 @@ class Study:
     def __repr__(self) -> str:
         return (
             f"<Study: {len(self.space)} inputs, {len(self.targets)} targets, "
-            f"{len(self._ledger.runs)} runs, {len(self._ledger.waves)} waves>"
+            f"{len(self._store.runs)} runs, {len(self._store.waves)} waves>"
         )
 
 
-def ledger_of(study: Study) -> Ledger:
+def store_of(study: Study) -> StudyStore:
     """Return the state behind a study."""
-    return study._ledger
+    return study._store

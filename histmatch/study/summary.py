@@ -17,9 +17,9 @@ from histmatch.problem.estimate import Estimate
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.space import Space
 from histmatch.study import advice
-from histmatch.study.ground import owed
-from histmatch.study.ledger import Ledger
+from histmatch.study.ground import required_design
 from histmatch.study.resolutions import describe_help
+from histmatch.study.store import StudyStore
 
 RANGE_COLUMNS = ("input", "remaining range", "central 90%", "started as", "share")
 
@@ -120,46 +120,46 @@ def details(summary: Summary) -> tuple[str, ...]:
     return summary._details
 
 
-def summarise(ledger: Ledger) -> Summary:
+def summarise(store: StudyStore) -> Summary:
     """Say where a study stands."""
-    ok, failed = ledger.finished_counts()
-    wave = ledger.waves[-1] if ledger.waves else None
+    ok, failed = store.finished_counts()
+    wave = store.waves[-1] if store.waves else None
     region = wave.nroy if wave else None
-    status = "unfinished" if wave is None else ledger.facts["status"] or _status(ledger, wave)
-    unexplored = len(owed(ledger)) if wave else 0
+    status = "unfinished" if wave is None else store.facts["status"] or _status(store, wave)
+    unexplored = len(required_design(store)) if wave else 0
     status = "unfinished" if unexplored and status != "budget" else status
-    criterion = ledger.settings.criterion
-    said = advice.about_the_matches(ledger)
-    said += advice.about_the_ranges(ledger.last) if ledger.last else []
-    said += describe_help(ledger)
-    if ledger.last and (divide := ledger.last.record.divide):
+    criterion = store.settings.criterion
+    said = advice.about_the_matches(store)
+    said += advice.about_the_ranges(store.last) if store.last else []
+    said += describe_help(store)
+    if store.last and (mode_split := store.last.record.mode_split):
         said.append(
-            f"The runs have two modes. The {percent(divide.share)} that are not of the observed "
-            "one only teach its chance; an input is ruled out where that is below 5%."
+            f"The runs have two modes. The {percent(mode_split.share)} that are not of the "
+            "observed one only teach its chance; an input is ruled out where that is below 5%."
         )
     if criterion.cutoff != THREE_SIGMA:
-        usual = ledger.settings.cutoff is None
+        usual = store.settings.cutoff is None
         why = f", the default for {criterion.observations} observations with errors" * usual
         said.append(f"The cutoff is {criterion.cutoff:.3g}{why}.")
     return Summary(
         # A discrete region whose every setting has been run has nothing more to teach.
         status="converged" if status == "exhausted" else status,
-        reason=_reason(ledger, status, unexplored),
+        reason=_reason(store, status, unexplored),
         runs=ok + failed,
         failed=failed,
-        pending=ledger.spent - ok - failed,
-        withdrawn=len(ledger.runs) - ledger.spent,
-        waves=len(ledger.waves),
+        pending=store.spent - ok - failed,
+        withdrawn=len(store.runs) - store.spent,
+        waves=len(store.waves),
         volume=region.volume if region else None,
         ranges=region.ranges if region else None,
         variance_ratio=wave.variance_ratio if wave else math.nan,
         precision=wave.precision if wave else math.nan,
-        warnings=advice.warnings(ledger),
+        warnings=advice.warnings(store),
         explanation=region.explanation if region else None,
         recall=wave.recall if wave and not unexplored else math.nan,
-        _space=ledger.settings.space,
+        _space=store.settings.space,
         _details=tuple(said),
-        _amended=ledger.facts["amended"],
+        _amended=store.facts["amended"],
     )
 
 
@@ -190,18 +190,18 @@ def _span(low: float, high: float) -> str:
     return f"{low:.{digits}g} to {high:.{digits}g}"
 
 
-def _status(ledger: Ledger, wave: Wave) -> str:
+def _status(store: StudyStore, wave: Wave) -> str:
     """Judge a study that is being taken step by step."""
-    if not ledger.up_to_date():
+    if not store.up_to_date():
         return "unfinished"
     if wave.nroy.empty:
         return "empty"
     return "converged" if state_of(wave).converged(1.0) else "unfinished"
 
 
-def _reason(ledger: Ledger, status: str, owed: int) -> str:
-    if ledger.last is None:
+def _reason(store: StudyStore, status: str, required_design: int) -> str:
+    if store.last is None:
         return "No wave has been made yet."
-    if status == "unfinished" and not ledger.up_to_date():
+    if status == "unfinished" and not store.up_to_date():
         return "Out of date: the runs have changed since the last wave, which is described below."
-    return advice.reason(status, ledger.last, owed)
+    return advice.reason(status, store.last, required_design)

@@ -53,7 +53,7 @@ def transformed():
     return fitted(lambda t: t.assign(y=np.exp(6 * t.a - 3 * t.b + 0.3 * np.sin(5 * t.b))), 24)
 
 
-def sharpened():
+def has_distance_nugget():
     space = hm.Space(dict.fromkeys("abcd", (0, 1)))
     targets = {"y": hm.Target(2.05, sd=0.01)}
     runs = space.sample(160, seed=1)
@@ -103,16 +103,16 @@ def informed():
 
 
 KINDS = {
-    "plain": (lambda: fitted(smooth, 16), lambda block: block.model.native),
-    "transformed": (transformed, lambda block: block.model.transform.name != "identity"),
-    "sharpened": (sharpened, lambda block: block.model.sharpened),
-    "regimes": (regimes, lambda block: "two regimes" in block.model.describe()),
-    "noise": (noise, lambda block: any(block.noises)),
-    "components": (components, lambda block: "components" in block.model.describe()),
-    "joint": (joint, lambda block: "joint" in block.model.describe()),
-    "cells": (cells, lambda block: block.model.emulator.cut is not None),
-    "informed": (informed, lambda block: "coarse" in block.model.describe()),
-    "own": (lambda: fitted(smooth, 16, emulator=Plane()), lambda block: not block.model.native),
+    "plain": (lambda: fitted(smooth, 16), lambda group: group.model.native),
+    "transformed": (transformed, lambda group: group.model.transform.name != "identity"),
+    "sharpened": (has_distance_nugget, lambda group: group.model.has_distance_nugget),
+    "regimes": (regimes, lambda group: "two regimes" in group.model.describe()),
+    "noise": (noise, lambda group: any(group.noises)),
+    "components": (components, lambda group: "components" in group.model.describe()),
+    "joint": (joint, lambda group: "joint" in group.model.describe()),
+    "cells": (cells, lambda group: group.model.emulator.cut is not None),
+    "informed": (informed, lambda group: "coarse" in group.model.describe()),
+    "own": (lambda: fitted(smooth, 16, emulator=Plane()), lambda group: not group.model.native),
 }
 
 
@@ -120,7 +120,7 @@ KINDS = {
 def wave_with(kind):
     build, is_of_kind = KINDS[kind]
     wave = build()
-    assert is_of_kind(state_of(wave).panel.blocks[0])
+    assert is_of_kind(state_of(wave).emulator_set.groups[0])
     return wave
 
 
@@ -196,7 +196,7 @@ def test_a_forecast_near_a_jump_lands_on_one_side_or_the_other():
 
 def test_a_forecast_at_a_run_is_that_run():
     wave = wave_with("sharpened")
-    runs = state_of(wave).panel.runs
+    runs = state_of(wave).emulator_set.runs
     forecast = hm.analysis.propagate(wave, over=wave.space.from_unit(runs.unit))
     np.testing.assert_allclose(forecast.outputs["y"], runs.means[:, 0])
 

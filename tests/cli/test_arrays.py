@@ -9,7 +9,7 @@ import pytest
 
 import histmatch as hm
 from histmatch.running.tasks import Ending, leave_ending
-from histmatch.study.study import ledger_of
+from histmatch.study.study import store_of
 
 MODEL = """
 [ -e "$1/hang" ] && touch "$1/hanging" && echo "y = 7" > out.txt && sleep 60
@@ -144,9 +144,9 @@ def test_mistakes_add_no_run(cli, problem):
 def test_run_takes_up_results_that_no_driver_received(cli):
     cli("prepare -n 8")
     cli("task runs/tasks-1.json 1")
-    ledger = ledger_of(hm.Study.open("problem.db"))
+    store = store_of(hm.Study.open("problem.db"))
     for run, y in [(1, 0.25), (2, math.nan)]:
-        ending = Ending(ledger.facts["identity"], run, 1.0, outputs={"y": y})
+        ending = Ending(store.facts["identity"], run, 1.0, outputs={"y": y})
         leave_ending(Path(f"runs/run-0000{run}"), ending)
     assert cli("run --max-runs 8 --json").data["failed"] == 0
     assert Path("calls").read_text().split() == list("0234567")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import blas
 
-from histmatch.emulators.process.warping import STRAIGHT, curved
+from histmatch.emulators._process.warping import STRAIGHT, curved
 
 
 def loss(model):
@@ -34,8 +34,12 @@ def gradient(model):
     data, hyper = model.data, model.hyper
     variance = model.misfit / model.dof if data.noise is None else model.variance
     weights = blas.dsyr(-1 / variance, model.alpha, a=model.precision(), lower=1, overwrite_a=1)
-    slack = 0 * model.diagonal if data.remoteness is None else hyper.slack * data.remoteness
-    by_nugget, by_slack = np.array([model.diagonal - slack, slack]) @ np.diag(weights) / 2
+    distance_nugget = (
+        0 * model.diagonal if data.remoteness is None else hyper.distance_nugget * data.remoteness
+    )
+    by_nugget, by_slack = (
+        np.array([model.diagonal - distance_nugget, distance_nugget]) @ np.diag(weights) / 2
+    )
     if data.noise is not None:
         by_nugget += (model.misfit / variance - model.dof) / 2
     weights *= model.slopes.T

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import histmatch as hm
-from histmatch.emulators.process.activity import confined
-from histmatch.emulators.process.fitting import fit_process
-from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
-from histmatch.emulators.process.likelihood import Search
-from histmatch.emulators.process.newton import prior
-from histmatch.emulators.process.predictor import Pack
+from histmatch.emulators._process.activity import confined
+from histmatch.emulators._process.fitting import fit_process
+from histmatch.emulators._process.kriging import Data, Hyperparameters, Kriging
+from histmatch.emulators._process.likelihood import Search
+from histmatch.emulators._process.newton import prior
+from histmatch.emulators._process.predictor import Pack
 
 X, NEW = np.split(np.random.default_rng(0).random((500, 24)), [200])
 FORM = hm.GaussianProcess(restarts=0)

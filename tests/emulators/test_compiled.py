@@ -16,15 +16,15 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import histmatch as hm
 from histmatch import _threads as threads
 from histmatch._errors import InputError
-from histmatch.emulators.process import likelihood
-from histmatch.emulators.process.derivatives import differentiate
-from histmatch.emulators.process.kernels import KERNELS, correlation
-from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
-from histmatch.emulators.process.newton import advance, prior
-from histmatch.emulators.process.objective import arguments, restricted
-from histmatch.emulators.process.predictor import Pack
-from histmatch.emulators.process.warping import warp
-from histmatch.emulators.protocol import FitError
+from histmatch.emulators._process import likelihood
+from histmatch.emulators._process.derivatives import differentiate
+from histmatch.emulators._process.kernels import KERNELS, correlation
+from histmatch.emulators._process.kriging import Data, Hyperparameters, Kriging
+from histmatch.emulators._process.newton import advance, prior
+from histmatch.emulators._process.objective import arguments, restricted
+from histmatch.emulators._process.predictor import Pack
+from histmatch.emulators._process.warping import warp
+from histmatch.emulators._protocol import FitError
 
 FORMS = {
     "plain": {},
@@ -163,13 +163,13 @@ def test_the_compiled_loss_and_gradient_match_numpy(
     hyper = model.hyper
     arrays = arguments(model.data, len(hyper.ridges), len(hyper.shrinkage))
     assessed(arrays, packed(hyper) + 0.3, 0.1, 0.1)  # it must leave nothing behind
-    loss, gradient, _ = assessed(arrays, packed(hyper), hyper.nugget, hyper.slack)
+    loss, gradient, _ = assessed(arrays, packed(hyper), hyper.nugget, hyper.distance_nugget)
     assert loss == pytest.approx(restricted_loss(model), rel=1e-9)
     np.testing.assert_allclose(gradient, restricted_gradient(model), rtol=1e-6, atol=1e-6)
 
 
-def assessed(arrays, x, nugget, slack):
-    loss = restricted(x, nugget, slack, *arrays[0])
+def assessed(arrays, x, nugget, distance_nugget):
+    loss = restricted(x, nugget, distance_nugget, *arrays[0])
     differentiate(x, *arrays[1])
     return loss, *arrays[1][-2:]
 
@@ -189,7 +189,7 @@ def test_the_information_is_the_average_information_of_dense_algebra():
             hyper.nugget * np.exp(y[6]),
             y[7:10][None],
             np.exp(y[11:]),
-            hyper.slack * np.exp(y[10]),
+            hyper.distance_nugget * np.exp(y[10]),
         )
         moved = Kriging(data, Hyperparameters(np.exp(y[:3]), y[3:6], *scales))
         terms = moved.basis(moved.warped.T - 0.5)[1:]
@@ -199,7 +199,7 @@ def test_the_information_is_the_average_information_of_dense_algebra():
     steps = np.delete(1e-5 * np.eye(len(x)), [3, 4, 5], axis=0)  # bends keep only the main term
     changes = np.array([(covariance(step) - covariance(-step)) @ a / 2e-5 for step in steps])
     profiled = model.precision() - np.outer(a, a) / model.dof
-    information = assessed(arguments(data, 1, 6), x, hyper.nugget, hyper.slack)[2]
+    information = assessed(arguments(data, 1, 6), x, hyper.nugget, hyper.distance_nugget)[2]
     kept = np.ix_(*[steps.any(axis=0)] * 2)
     expected = np.triu(changes @ profiled @ changes.T / 2)
     np.testing.assert_allclose(information[kept], expected, rtol=1e-3, atol=1e-5)
@@ -343,7 +343,7 @@ def test_narrow_vectors_and_no_place_for_a_cache_give_the_same_answers():
         "answer = np.ravel(hm.GaussianProcess().fit(x, y).predict(x[1:] - 0.02))\n"
     )
     report = (
-        "from histmatch.emulators.process import compiled\n"
+        "from histmatch.emulators._process import compiled\n"
         "assert compiled.LANES == 8 and compiled.predict.stats.cache_path is None\n"
         "print(*answer)"
     )

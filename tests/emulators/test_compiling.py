@@ -5,11 +5,11 @@ import runpy
 import numba
 import pytest
 
-from histmatch.emulators.process import compiler
+from histmatch.emulators._process import compiler
 
 SOURCE = """
 from numba import types
-from histmatch.emulators.process.compiler import compiled, inlined
+from histmatch.emulators._process.compiler import compiled, inlined
 
 @inlined
 def times(x):

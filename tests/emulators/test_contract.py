@@ -89,9 +89,9 @@ def is_forest(emulator):
 
 def assert_agree(got, expected, sds):
     """Means and standard deviations agree to a share of the typical standard deviation."""
-    slack = sds * np.sqrt(expected[1].mean())
-    np.testing.assert_allclose(got[0], expected[0], rtol=0, atol=slack)
-    np.testing.assert_allclose(np.sqrt(got[1]), np.sqrt(expected[1]), rtol=0, atol=slack)
+    distance_nugget = sds * np.sqrt(expected[1].mean())
+    np.testing.assert_allclose(got[0], expected[0], rtol=0, atol=distance_nugget)
+    np.testing.assert_allclose(np.sqrt(got[1]), np.sqrt(expected[1]), rtol=0, atol=distance_nugget)
 
 
 @pytest.mark.parametrize("rows", [1, 2, 400])

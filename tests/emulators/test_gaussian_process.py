@@ -7,9 +7,9 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern
 
 import histmatch as hm
-from histmatch.emulators.process.kernels import KERNELS, correlation
-from histmatch.emulators.process.kriging import Data, Hyperparameters, Kriging
-from histmatch.emulators.process.warping import warp
+from histmatch.emulators._process.kernels import KERNELS, correlation
+from histmatch.emulators._process.kriging import Data, Hyperparameters, Kriging
+from histmatch.emulators._process.warping import warp
 
 LENGTHS = np.array([0.5, 0.9, 0.7])
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from histmatch.emulators.replicates import Groups
+from histmatch.emulators._replicates import Groups
 
 VALUES = st.sampled_from([0.0, -0.0, 1.0, np.nextafter(1.0, 2), -3.5])
 

@@ -217,13 +217,13 @@ def test_correlations_feed_the_multivariate_measure():
         return dict(zip(names, outputs(np.array([[a, b]]))[0], strict=True))
 
     study.run(simulate, 30, initial_runs=20, runs_per_wave=10, variance_ratio=0, progress=False)
-    (block,) = state_of(study.waves[-1]).panel.blocks
-    raw = block.model.plugin.emulator.predict(NEW)[1]
-    calibrated = raw * block.model.inflation
+    (group,) = state_of(study.waves[-1]).panel.groups
+    raw = group.model.plugin.emulator.predict(NEW)[1]
+    calibrated = raw * group.model.inflation
     stretch = np.sqrt((calibrated + 2 / 3 * np.sqrt(calibrated) * sd) / raw)  # with the edge
-    covariance = block.model.plugin.emulator.output_covariance(NEW)
+    covariance = group.model.plugin.emulator.output_covariance(NEW)
     covariance *= stretch[:, :, None] * stretch[:, None, :]
-    gap = block.model.plugin.emulator.predict(NEW)[0] - observed
+    gap = group.model.plugin.emulator.predict(NEW)[0] - observed
 
     def distance(covariance):
         return np.einsum("ni,nij,nj->n", gap, np.linalg.inv(covariance + np.diag(sd**2)), gap)

@@ -44,7 +44,7 @@ def test_a_gap_that_the_inputs_decide_leaves_no_run_out():
 
     study = hm.Study(SPACE | {"size": (500, 700)}, {"y": hm.Target(600, sd=10)}, **ROUGH)
     study.run(step, 150, initial_runs=150, progress=False)
-    assert not state_of(study.waves[-1]).record.divide
+    assert not state_of(study.waves[-1]).record.mode_split
 
 
 @pytest.mark.parametrize(("options", "repeats"), [({}, True), ({"replicates": 1}, False)])

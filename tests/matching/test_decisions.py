@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 
 import histmatch as hm
 from histmatch import _threads as threads
-from histmatch.learning.panels import fit_panel
+from histmatch.learning.emulator_sets import fit_emulator_set
 from histmatch.matching import scoring
-from histmatch.matching.facing import Facing
 from histmatch.matching.implausibility import MEASURES
 from histmatch.matching.pooling import pool
 from histmatch.matching.region import state_behind
 from histmatch.matching.scoring import Scorer
 from histmatch.matching.settings import Settings
+from histmatch.matching.target_comparison import TargetComparison
 from histmatch.models.components import Components
 from histmatch.models.regimes import Regimes
 from histmatch.study.storage.packing import pack
@@ -70,7 +70,7 @@ def setting(case, n=60):
 
 
 def panel_of(settings, runs):
-    return fit_panel(settings.training(pool(settings, runs)[0]), None)[0]
+    return fit_emulator_set(settings.training(pool(settings, runs)[0]), None)[0]
 
 
 @cache
@@ -87,11 +87,11 @@ def scorer_of(case, measure):
 
 def in_full(scorer, unit):
     """Every output's whole variance at every point, and a plain search for the runs."""
-    features, panel = scorer.cube.features(unit), scorer.panel
+    features, emulator_set = scorer.cube.features(unit), scorer.emulator_set
     score = scorer._in_full(features)
-    if panel.crashes is not None:
-        run = np.abs(features[:, None] - panel.runs.features).max(axis=2).min(axis=1) < 1e-12
-        doom = -panel.crashes.margin(features) / 2
+    if emulator_set.crashes is not None:
+        run = np.abs(features[:, None] - emulator_set.runs.features).max(axis=2).min(axis=1) < 1e-12
+        doom = -emulator_set.crashes.margin(features) / 2
         score = np.maximum(score, np.where((doom > 1) & ~run, doom * scorer.criterion.cutoff, 0))
     if scorer.outer is not None:
         score = np.maximum(score, in_full(scorer.outer, unit))
@@ -99,9 +99,9 @@ def in_full(scorer, unit):
 
 
 def test_the_cases_have_the_models_that_they_are_named_for():
-    assert any(isinstance(block.model, Regimes) for block in fitted("jump").blocks)
-    assert any(isinstance(block.model, Components) for block in fitted("components").blocks)
-    assert any(block.noises[0] for block in fitted("noise").blocks)
+    assert any(isinstance(group.model, Regimes) for group in fitted("jump").groups)
+    assert any(isinstance(group.model, Components) for group in fitted("components").groups)
+    assert any(group.noises[0] for group in fitted("noise").groups)
     assert fitted("crashes").crashes is not None
     assert not scorer_of("foreign", "max").shareable
     assert not scorer_of("discrete", "max").shareable
@@ -117,7 +117,7 @@ def test_the_cases_have_the_models_that_they_are_named_for():
 def test_decisions_are_those_of_the_full_computation(case, measure, seed, share, bounding, outer):
     scorer = scorer_of(case, measure)
     if outer and case in TRANSFORMS:
-        scorer = Scorer(scorer.settings, scorer.panel, scorer_of("crashes", measure))
+        scorer = Scorer(scorer.settings, scorer.emulator_set, scorer_of("crashes", measure))
     runs = scorer.cube.to_unit(setting(case)[2])
     unit = np.vstack([np.random.default_rng(seed).random((500, 3)), runs[::3]])
     full = in_full(scorer, unit)
@@ -135,9 +135,9 @@ def test_decisions_are_those_of_the_full_computation(case, measure, seed, share,
 def test_bounds_hold_and_settle_many_points(case):
     scorer = scorer_of(case, "max")
     features = scorer.cube.features(np.random.default_rng(0).random((3000, 3)))
-    for block in scorer.panel.blocks:
-        low, high = Facing(block, scorer.criterion).bounds(features)
-        each = Facing(block, scorer.criterion).by_output(features)
+    for group in scorer.emulator_set.groups:
+        low, high = TargetComparison(group, scorer.criterion).bounds(features)
+        each = TargetComparison(group, scorer.criterion).by_output(features)
         assert ((low <= each) & (each <= high)).all()
     kept, ceilings = scorer._by_bounds(features, 3.0)
     assert len(kept) < 0.7 * len(features)
@@ -147,7 +147,7 @@ def test_bounds_hold_and_settle_many_points(case):
 
 def test_runs_are_recognised_through_rounding_and_their_neighbours_are_not():
     scorer = scorer_of("log", "max")
-    features = scorer.panel.runs.features
+    features = scorer.emulator_set.runs.features
     np.testing.assert_array_equal(
         scorer.runs.index.find(features * (1 + 4e-16)), np.arange(len(features))
     )
@@ -187,7 +187,7 @@ def test_outputs_fitted_on_several_threads_are_the_same(monkeypatch):
 def test_a_transform_chosen_on_some_runs_is_fitted_to_all():
     space, _, runs, _ = setting("log", 400)
     runs["f"] = np.exp(4 * runs["a"] + 3 * np.sin(4 * runs["b"] * runs["c"]))
-    panel = panel_of(Settings(space, {"f": hm.Target(20, sd=1)}), runs)
-    model = panel.blocks[0].model
+    emulator_set = panel_of(Settings(space, {"f": hm.Target(20, sd=1)}), runs)
+    model = emulator_set.groups[0].model
     assert model.transform.name == "log"
-    assert len(model.emulator.data.outputs) == len(panel.runs.ids) > 360
+    assert len(model.emulator.data.outputs) == len(emulator_set.runs.ids) > 360

@@ -8,14 +8,14 @@ import pytest
 from scipy import stats
 
 import histmatch as hm
-from histmatch.emulators.process import cells
-from histmatch.emulators.process.fitted import Process
-from histmatch.emulators.process.fitting import fit_process
+from histmatch.emulators._process import cells
+from histmatch.emulators._process.fitted import Process
+from histmatch.emulators._process.fitting import fit_process
 from histmatch.matching import aiming, next_runs
 from histmatch.matching.next_runs import propose
 from histmatch.matching.wave import state_of
 from histmatch.models.components import Components
-from histmatch.samplers.draws import draw
+from histmatch.samplers._draws import draw
 from histmatch.study.storage.packing import pack, unpack
 
 ROUGH = {"sampler": hm.samplers.SubsetSimulation(chains=200, correlation=0.5), "samples": 300}
@@ -81,7 +81,7 @@ def test_the_walls_bound_the_level(mixed, level):
 def test_the_few_points_far_from_a_long_array_get_a_third_of_the_runs(mixed, monkeypatch):
     cube, rng = mixed.settings.cube, np.random.default_rng(0)
     least = np.quantile(cube.features(mixed.record.draws.points)[:, 0], 0.95)
-    monkeypatch.setattr(next_runs, "far_off", lambda criterion, panel, x: x[:, 0] > least)
+    monkeypatch.setattr(next_runs, "far_off", lambda criterion, emulator_set, x: x[:, 0] > least)
     chosen = propose(mixed, 18, "even", rng, mixed.scorer.runs.unit, probe=False)
     assert 6 <= (cube.features(chosen)[:, 0] > least).sum() <= 9
 
@@ -115,7 +115,7 @@ def test_a_third_of_the_runs_aim_at_a_match_while_few_would_by_chance():
     runs = problem.space.sample(28, seed=0)
     state = state_of(hm.Wave(problem.space, problem.targets, runs.join(problem.evaluate(runs))))
     assert state.record.progress.precision < 0.2
-    rng, taken = np.random.default_rng(0), state.panel.runs.unit
+    rng, taken = np.random.default_rng(0), state.emulator_set.runs.unit
     points = propose(state, 30, "even", rng, taken, probe=False)
     assert state.scorer.inside(points).all()
     chances = state.chances.probability(points)

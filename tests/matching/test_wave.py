@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import histmatch as hm
-from histmatch.emulators.process.fitted import processes_in
+from histmatch.emulators._process.fitted import processes_in
 from histmatch.matching.wave import state_of
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
@@ -108,7 +108,9 @@ def test_an_earlier_wave_frees_its_factors_and_scores_as_before(wave_of):
     targets = {"y": hm.Target(4, sd=0.3), "z": hm.Target(0, sd=0.1)}
     first = wave_of(SQUARE, targets, smooth, 16)
     scores = first.nroy.implausibility(POINTS)
-    factors = [weakref.ref(each._prepared[0]) for each in processes_in(state_of(first).panel)]
+    factors = [
+        weakref.ref(each._prepared[0]) for each in processes_in(state_of(first).emulator_set)
+    ]
     assert len(factors) >= len(targets)
     wave_of(SQUARE, targets, smooth, 32, previous=first)
     gc.collect()

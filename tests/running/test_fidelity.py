@@ -9,7 +9,7 @@ import histmatch as hm
 from histmatch._errors import InputError, SimulatorError
 from histmatch.running.runner import Runner
 from histmatch.study.execution import execute, open_runner
-from histmatch.study.study import ledger_of
+from histmatch.study.study import store_of
 
 
 @pytest.fixture(autouse=True)
@@ -100,10 +100,10 @@ def test_errors_lose_zero_bytes_and_terminal_codes(kit):
 
 def finish(study, code, **options):
     """Make the pending runs, without a wave."""
-    ledger = ledger_of(study)
+    store = store_of(study)
     strict = options.pop("strict", False)
-    with open_runner(ledger, lambda a: code if a > 0.7 else a, **options) as runner:
-        execute(ledger, runner, ledger.with_status("pending"), strict=strict)
+    with open_runner(store, lambda a: code if a > 0.7 else a, **options) as runner:
+        execute(store, runner, store.with_status("pending"), strict=strict)
     return study.runs[study.runs["a"] > 0.7]
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from histmatch.samplers.draws import draw
-from histmatch.samplers.protocol import Walled, with_levels
+from histmatch.samplers._draws import draw
+from histmatch.samplers._protocol import ConstrainedLevelSet, with_levels
 
 
 class Sheets:
@@ -38,7 +38,9 @@ class Sheets:
         return np.abs(self.misses(points)).max(axis=1)
 
     def region(self):
-        return Walled(self.score, self.dim, 1.0, None, None, lambda *_: self, lambda *_: self)
+        return ConstrainedLevelSet(
+            self.score, self.dim, 1.0, None, None, lambda *_: self, lambda *_: self
+        )
 
 
 @pytest.mark.parametrize(("dim", "tied", "reach"), [(100, 12, 1), (24, 10, 0.9), (24, 10, 1.1)])

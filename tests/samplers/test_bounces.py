@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from histmatch.samplers.chains.bounces import Cushion, Frame
-from histmatch.samplers.chains.driver import Chains, region_rule
-from histmatch.samplers.draws import draw
-from histmatch.samplers.protocol import Walled
+from histmatch.samplers._chains.bounces import Frame, Potential
+from histmatch.samplers._chains.driver import Chains, region_rule
+from histmatch.samplers._draws import draw
+from histmatch.samplers._protocol import ConstrainedLevelSet
 
 TIED, DIM, HALF = 6, 13, 0.02
 
@@ -33,7 +33,9 @@ class Bands:
 
 
 def bands(walls):
-    return Walled(lambda u, limit=0: np.abs(offsets(u)).max(axis=1) / HALF, DIM, 1.0, walls=walls)
+    return ConstrainedLevelSet(
+        lambda u, limit=0: np.abs(offsets(u)).max(axis=1) / HALF, DIM, 1.0, walls=walls
+    )
 
 
 def uniformity(points):
@@ -50,9 +52,9 @@ def test_bounces_keep_exact_draws_uniform_and_carry_them_far(error):
     region, walls = bands(None), Bands(1.0, error)
     chains, rule = Chains(start, region.score(start)), region_rule(region, 1.0)
     frame = Frame.of(start, walls, walls.at(start)[0])
-    cushion = Cushion(walls, 1 / (0.12 * frame.slopes))
+    potential = Potential(walls, 1 / (0.12 * frame.slopes))
     for _ in range(25):
-        chains, _ = rule(chains, cushion.bounce(chains.points, frame, 0.1, rng)[0], rng)
+        chains, _ = rule(chains, potential.bounce(chains.points, frame, 0.1, rng)[0], rng)
     assert uniformity(chains.points) > 0.001 / DIM
     assert np.abs(chains.points - start)[:, TIED].mean() > 3 * HALF
     np.testing.assert_array_equal(chains.points[:, -1], start[:, -1])
@@ -83,8 +85,8 @@ def test_chains_travel_in_pieces_to_the_same_places_on_any_threads(monkeypatch):
         sizes = set()
         walls.at = lambda points, sizes=sizes: sizes.add(len(points)) or at(points)
         monkeypatch.setattr("histmatch._threads.thread_count", lambda count=count: count)
-        cushion = Cushion(walls, 1 / (0.12 * frame.slopes))
-        proposal, ends = cushion.bounce(start, frame, 0.1, np.random.default_rng(1))
+        potential = Potential(walls, 1 / (0.12 * frame.slopes))
+        proposal, ends = potential.bounce(start, frame, 0.1, np.random.default_rng(1))
         found.append(np.column_stack([proposal.points, proposal.log_ratio, ends]))
         assert sizes == pieces
     np.testing.assert_allclose(found[0], found[1], atol=1e-6)

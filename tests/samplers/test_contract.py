@@ -16,7 +16,7 @@ from histmatch.samplers import (
     Rejection,
     SubsetSimulation,
 )
-from histmatch.samplers.draws import draw
+from histmatch.samplers._draws import draw
 
 SAMPLERS = [
     SubsetSimulation(),

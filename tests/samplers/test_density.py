@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import histmatch as hm
-from histmatch.samplers.chains.driver import Chains, Driver, Move
-from histmatch.samplers.chains.moves import differential, gaussian_walk, snooker
-from histmatch.samplers.density.coordinates import Coordinates, open_space
-from histmatch.samplers.density.targets import (
+from histmatch.samplers._chains.driver import Chains, Driver, Move
+from histmatch.samplers._chains.moves import differential, gaussian_walk, snooker
+from histmatch.samplers._density.coordinates import Coordinates, open_space
+from histmatch.samplers._density.targets import (
     OpenGuide,
     delayed_rule,
     metropolis_rule,

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from histmatch.samplers import LevelSet
-from histmatch.samplers.chains import moves
-from histmatch.samplers.chains.clustering import fit_mixture
-from histmatch.samplers.chains.driver import Chains, region_rule
+from histmatch.samplers._chains import moves
+from histmatch.samplers._chains.clustering import fit_mixture
+from histmatch.samplers._chains.driver import Chains, region_rule
 
 MOVES = {
     "modified Metropolis": moves.modified_metropolis,

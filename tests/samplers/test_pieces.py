@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from histmatch.samplers import LevelSet
-from histmatch.samplers.pieces import label_pieces
+from histmatch.samplers._pieces import label_pieces
 
 
 def label(function, points):

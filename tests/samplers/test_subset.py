@@ -3,8 +3,8 @@ import pytest
 from scipy import special, stats
 
 from histmatch.samplers import LevelSet, SubsetSimulation
-from histmatch.samplers.draws import draw
-from histmatch.samplers.subset.levels import next_threshold
+from histmatch.samplers._draws import draw
+from histmatch.samplers._subset.levels import next_threshold
 
 
 def run(function, dim, threshold, *, n=1000, seed=0, hints=None, **options):

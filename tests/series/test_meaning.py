@@ -14,7 +14,7 @@ import xarray as xr
 import histmatch as hm
 from histmatch.cli import main
 from histmatch.study.execution import execute, open_runner
-from histmatch.study.study import ledger_of
+from histmatch.study.study import store_of
 
 KINDS = ("series", "monthly", "stations", "sites", "grid")
 ROUTES = ("function", "program", "objects", "files", "collect")
@@ -180,9 +180,9 @@ def collected(example, path, folder, first):
 
 def run_pending(study, simulator):
     """Make runs as `Study.run` does, without the wave that it would go on to fit."""
-    ledger = ledger_of(study)
-    with ledger.writing(), open_runner(ledger, simulator) as runner:
-        execute(ledger, runner, list(ledger.runs.values()))
+    store = store_of(study)
+    with store.writing(), open_runner(store, simulator) as runner:
+        execute(store, runner, list(store.runs.values()))
 
 
 def deliver(example, route, output, targets, folder):

@@ -7,7 +7,7 @@ import pytest
 import histmatch as hm
 from histmatch._errors import InputError, SimulatorError
 from histmatch.cli import main
-from histmatch.study.study import ledger_of
+from histmatch.study.study import store_of
 from histmatch.tables.netcdf import xarray_module
 
 xarray_module()
@@ -124,11 +124,11 @@ def test_reading_folders_again_restores_labels_that_a_study_lost(folder, tmp_pat
     )
     study = hm.Study({"a": (0, 1)}, {"peak": hm.Target(7, sd=1)}, path="problem.db")
     one_run(study, copying(["out.csv", "y.json"]))
-    ledger = ledger_of(study)
-    with ledger.writing():
+    store = store_of(study)
+    with store.writing():
         positional = {f"flow[{k}]": value for k, value in enumerate(FLOW)}
-        old = replace(ledger.runs[0], outputs={"peak": 7.0, **positional}, arrays={})
-        ledger.commit([old], keeps_labels=False)
+        old = replace(store.runs[0], outputs={"peak": 7.0, **positional}, arrays={})
+        store.commit([old], keeps_labels=False)
     assert main(["collect", "--reread"]) == 0
     study = hm.Study.open("problem.db")
     assert "flow[0]" not in study.runs

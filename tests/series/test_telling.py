@@ -9,7 +9,7 @@ from histmatch.problem.labelling import labelled
 from histmatch.problem.records import ended_early
 from histmatch.running.recording import record
 from histmatch.study.results.recorder import Recorder
-from histmatch.study.study import ledger_of
+from histmatch.study.study import store_of
 
 DAYS = pd.date_range("2020-03-05", periods=12, name="date")
 SEEN = DAYS[2:6]
@@ -195,7 +195,7 @@ def test_declared_codes_are_missing_in_the_kept_array():
     table = long(design)
     table.loc[0, "flow"] = -999
     study.tell(table, missing=[-999])
-    assert np.isnan(ledger_of(study).runs[0].arrays["flow"].values[0])
+    assert np.isnan(store_of(study).runs[0].arrays["flow"].values[0])
     assert np.isnan(study.runs.loc[0, "flow[2020-03-05]"])
 
 

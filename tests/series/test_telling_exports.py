@@ -5,7 +5,7 @@ import xarray as xr
 
 import histmatch as hm
 from histmatch.problem.cf import with_coordinates
-from histmatch.study.study import ledger_of
+from histmatch.study.study import store_of
 from histmatch.tables.netcdf import read_netcdf, xarray_module
 
 xarray_module()
@@ -68,7 +68,7 @@ def test_an_export_told_to_a_new_study_gives_the_same_runs_and_labels(kind, tmp_
     assert study.tell(tmp_path / "runs.nc") == []
     other.tell(tmp_path / "runs.nc")
     pd.testing.assert_frame_equal(other.runs, study.runs, check_like=True)
-    own, told = (ledger_of(each).runs[0].arrays["z"] for each in (study, other))
+    own, told = (store_of(each).runs[0].arrays["z"] for each in (study, other))
     assert (told.axes, told.units) == (own.axes, own.units)
 
 

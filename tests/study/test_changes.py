@@ -200,7 +200,7 @@ def test_a_run_that_lacks_one_output_teaches_the_others_and_is_no_crash():
     study = begun(targets=TARGETS | {"z": hm.Target(0, sd=0.2)}, n=30, simulate=gappy)
     wave = study.waves[-1]
     assert wave.validation["runs"].tolist() == [30, 18]
-    assert state_of(wave).panel.crashes is None
+    assert state_of(wave).emulator_set.crashes is None
     assert study.nroy.contains({"a": 0.75, "b": 0.5})
     study.tell(gappy(study.ask(10)))
     assert study.advance().errors["actual"].isin(study.runs[["y", "z"]].stack()).all()
@@ -271,7 +271,7 @@ def test_any_sequence_of_changes_loses_nothing_and_leaves_earlier_waves_alone(st
                 assert seen.setdefault(wave.number, state) == state
         runs, history = study.runs, study.history.reindex(columns=["run", "y"])
         assert told <= {*runs["y"].items(), *history.itertuples(index=False, name=None)}
-        good, learned = runs[runs["status"] == "ok"], state_of(study.waves[-1]).panel.runs
+        good, learned = runs[runs["status"] == "ok"], state_of(study.waves[-1]).emulator_set.runs
         assert study.waves[-1].run_ids == good.index.tolist()
         np.testing.assert_array_equal(learned.means[:, 0], good["y"])
 

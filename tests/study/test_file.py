@@ -311,7 +311,7 @@ def test_sqlite_gets_its_options_by_keyword(kit, path, monkeypatch):
     assert len(hm.Study.open(path).runs) == 3
 
 
-@pytest.mark.parametrize("place", ["sqlite3.connect", "histmatch.study.ledger.load_settings"])
+@pytest.mark.parametrize("place", ["sqlite3.connect", "histmatch.study.store.load_settings"])
 def test_a_fault_of_our_own_is_not_called_damage(stored, path, monkeypatch, place):
     monkeypatch.setattr(place, lambda: None)
     with pytest.raises(TypeError):

@@ -71,7 +71,7 @@ def assert_as_stored(study, expected):
 def change_learning(monkeypatch):
     """Double every constant of learning and of the search, and remove learning's functions."""
     names = [m.name for m in pkgutil.iter_modules(hm.learning.__path__, "histmatch.learning.")]
-    search = [f"histmatch.emulators.process.{n}" for n in ("fitting", "likelihood", "preparation")]
+    search = [f"histmatch.emulators._process.{n}" for n in ("fitting", "likelihood", "preparation")]
     changed = 0
     for module in map(importlib.import_module, names + search):
         for key, value in list(vars(module).items()):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import histmatch as hm
-from histmatch.matching.state import State
+from histmatch.matching.fitted_wave import FittedWave
 from histmatch.study.overlap import unclaimed
 
 
@@ -40,7 +40,7 @@ def test_waves_do_not_wait_for_a_slow_run_but_the_verdict_does(kit, path):
 
 @pytest.mark.parametrize("replicates", [1, 2])
 def test_runs_go_on_during_a_fit_and_end_at_the_budget(kit, monkeypatch, replicates):
-    study, make, spent, calls = kit.make(), State.make, threading.Event(), []
+    study, make, spent, calls = kit.make(), FittedWave.make, threading.Event(), []
 
     def slow_fit(*given, **options):
         assert spent.wait(60)
@@ -52,7 +52,7 @@ def test_runs_go_on_during_a_fit_and_end_at_the_budget(kit, monkeypatch, replica
             spent.set()
         return a + b
 
-    monkeypatch.setattr(State, "make", slow_fit)
+    monkeypatch.setattr(FittedWave, "make", slow_fit)
     summary = run(kit, study, simulate, 30, initial_runs=16, replicates=replicates)
     assert (summary.status, summary.runs, summary.waves, len(calls)) == ("budget", 30, 2, 30)
     assert len(set(calls)) == 30 // replicates
@@ -60,7 +60,7 @@ def test_runs_go_on_during_a_fit_and_end_at_the_budget(kit, monkeypatch, replica
 
 def test_a_fit_that_fails_costs_no_run(kit, monkeypatch):
     study = kit.make()
-    monkeypatch.setattr(State, "make", lambda *given, **options: 1 / 0)
+    monkeypatch.setattr(FittedWave, "make", lambda *given, **options: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         run(kit, study, lambda a, b: time.sleep(0.02) or a, 100)
     assert set(study.runs.status) == {"ok"}

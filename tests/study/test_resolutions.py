@@ -86,8 +86,8 @@ def test_a_series_is_informed_with_its_correlations_and_gradients():
     times = np.linspace(1, 2, 14)[:, None]
     models = (lambda a, b: fine(a, b) * times + a * times**2, lambda a, b: fine(a, b) * times)
     study = told(models=models, targets={"y": hm.Target(models[0](0.5, 0.5)[:, 0], sd=0.1)})
-    (block,), points = state_of(study.waves[-1]).panel.blocks, GRID[:5].to_numpy()
-    model, weights = block.model, np.ones((5, 14))
+    (group,), points = state_of(study.waves[-1]).emulator_set.groups, GRID[:5].to_numpy()
+    model, weights = group.model, np.ones((5, 14))
     assert "coarse" in model.describe()
     np.testing.assert_allclose(np.einsum("ijj->ij", model.correlation(points)), 1, atol=1e-6)
     step = np.array([1e-5, 0])
@@ -128,7 +128,7 @@ def test_the_runs_of_an_earlier_simulator_go_on_helping(tmp_path):
 def test_coarse_runs_can_be_withdrawn_and_gain_an_input():
     study = told()
     assert study.withdraw([20]) == [20]
-    assert len(state_of(study.advance()).panel.coarse.runs.ids) == 69
+    assert len(state_of(study.advance()).emulator_set.coarse.runs.ids) == 69
     study.revise(space={**SPACE, "c": (0, 1)}, previously={"c": 0.5})
     assert set(study.coarse_runs.c) == {0.5}
 

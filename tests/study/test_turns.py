@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import histmatch as hm
-from histmatch.matching.state import State
+from histmatch.matching.fitted_wave import FittedWave
 from histmatch.study.storage import lock
 from histmatch.study.storage.file import StudyFileError
 
@@ -58,7 +58,7 @@ def test_a_step_waits_for_another_but_not_for_ever(kit, path, monkeypatch, held)
 
 @pytest.mark.parametrize("correcting", [False, True])
 def test_results_told_during_a_fit_go_to_the_next_wave(kit, path, monkeypatch, correcting):
-    study, make = kit.make(path=path), State.make
+    study, make = kit.make(path=path), FittedWave.make
     results = kit.results(study.ask(12))
     study.tell(results[:10])
     late = results[:1] + 0.001 if correcting else results[10:]
@@ -68,7 +68,7 @@ def test_results_told_during_a_fit_go_to_the_next_wave(kit, path, monkeypatch, c
         assert hm.Study.open(path).tell(late, replace=correcting) == late.index.tolist()
         return make(*given, **options)
 
-    monkeypatch.setattr(State, "make", interrupted)
+    monkeypatch.setattr(FittedWave, "make", interrupted)
     assert len(study.advance().run_ids) == 10
     assert study.runs.y[late.index].equals(late.y)
     kit.assert_same(study, hm.Study.open(path))

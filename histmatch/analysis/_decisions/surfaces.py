@@ -7,7 +7,7 @@ import pandas as pd
 
 from histmatch._errors import InputError
 from histmatch._types import Floats, Ints
-from histmatch.emulators.process.gaussian_process import GaussianProcess
+from histmatch.emulators._process.gaussian_process import GaussianProcess
 from histmatch.problem.designs import farthest_first, initial_design
 from histmatch.problem.space import Space, cube_of
 

@@ -20,17 +20,17 @@ from histmatch.matching.region import state_behind
 from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.space import Space, cube_of
 from histmatch.samplers import Dram, Dream
-from histmatch.samplers.chains.driver import Chains, join
-from histmatch.samplers.density.coordinates import Coordinates, Flat, open_space
-from histmatch.samplers.density.targets import Density
-from histmatch.samplers.density.walks import (
+from histmatch.samplers._chains.driver import Chains, join
+from histmatch.samplers._density.coordinates import Coordinates, Flat, open_space
+from histmatch.samplers._density.targets import Density
+from histmatch.samplers._density.walks import (
     DensitySampler,
     anneal,
     around,
     burn_in,
     coordinates_for,
 )
-from histmatch.samplers.standalone import one_each
+from histmatch.samplers._standalone import one_each
 from histmatch.study.study import Study
 
 _POOL = 2000  # points that are annealed
@@ -208,7 +208,7 @@ def _from_region(
         unit = np.vstack([unit, state_behind(region).sample(_POOL - len(unit), rng)])
     # A piece that is well emulated can be too small for the sample, yet hold much of the mass.
     # Its runs stand in for it, nudged off the spots at which the emulators have no variance.
-    runs, strays = state_of(wave).panel.runs.unit, state_behind(region).record.draws.strays
+    runs, strays = state_of(wave).emulator_set.runs.unit, state_behind(region).record.draws.strays
     runs = runs[((runs >= 0) & (runs <= 1)).all(axis=1)]
     runs = np.clip(runs + 1e-6 * rng.standard_normal(runs.shape), 0, 1)
     leads = [

@@ -23,19 +23,22 @@ def log_likelihood(scorer: Scorer, unit: Floats) -> Floats:
     density of outputs that lie at the targets.
     """
     # The allowance that keeps the region's edge is no part of a likelihood.
-    scorer = Scorer(scorer.settings, replace(scorer.panel, edge=0.0), scorer.outer)
+    scorer = Scorer(scorer.settings, replace(scorer.emulator_set, edge=0.0), scorer.outer)
     features, rest = scorer.cube.features(unit), scorer.besides(scorer.misfits)
-    logs, columns = np.zeros(len(unit)), [k for block in rest.panel.blocks for k in block.columns]
+    logs, columns = (
+        np.zeros(len(unit)),
+        [k for group in rest.emulator_set.groups for k in group.columns],
+    )
     ties = (np.isin(tie.columns, columns).any() for tie in rest.criterion.table.ties)
-    tied = (rest.panel.correlated or any(ties)) and not scorer.criterion.spared
+    tied = (rest.emulator_set.correlated or any(ties)) and not scorer.criterion.spared
     step = max(MATRIX_ENTRIES // len(scorer.criterion.table) ** 2, 1) if tied else CHUNK
     for rows in (slice(start, start + step) for start in range(0, len(unit), step)):
-        for block, misfit in scorer.misfits:
-            own, nearest = misfit.log_likelihood(*block.model.latent(features[rows]))
-            logs[rows] += own - scorer.curvature(block, misfit, nearest) / 2
+        for group, misfit in scorer.misfits:
+            own, nearest = misfit.log_likelihood(*group.model.latent(features[rows]))
+            logs[rows] += own - scorer.curvature(group, misfit, nearest) / 2
         if columns:
             logs[rows] += _of_targets(rest, features[rows], np.sort(columns), tied=tied)
-    for gate in scorer.panel.gates():
+    for gate in scorer.emulator_set.gates():
         margin = gate.margin(features)
         logs += np.where(margin < -gate.sure, -np.inf, log_ndtr(margin))
     if scorer.outer is not None:

@@ -129,7 +129,7 @@ def _emulate(wave: Wave, draws: pd.DataFrame, rng: np.random.Generator, *, noisy
     values = np.full((len(draws), len(table)), np.nan)
     if emulated.any():
         model = Emulated(wave, [name for name in table.columns if name in having], near=True)
-        scatter = noisy and not any(block.of_mean for block in scorer.panel.blocks)
+        scatter = noisy and not any(group.of_mean for group in scorer.emulator_set.groups)
         values[:, emulated] = model.draw(wave.space.to_unit(draws), rng, scatter=scatter)[0]
     if not noisy:
         return values

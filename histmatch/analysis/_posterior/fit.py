@@ -17,10 +17,10 @@ from histmatch.problem.inputs import Input
 from histmatch.problem.space import Space
 from histmatch.problem.target_table import TargetTable
 from histmatch.problem.targets import Target
-from histmatch.samplers.chains.driver import Chains, join
-from histmatch.samplers.density.coordinates import Columns, Flat
-from histmatch.samplers.density.targets import Density
-from histmatch.samplers.density.walks import scatter
+from histmatch.samplers._chains.driver import Chains, join
+from histmatch.samplers._density.coordinates import Columns, Flat
+from histmatch.samplers._density.targets import Density
+from histmatch.samplers._density.walks import scatter
 
 _STARTS = 6
 

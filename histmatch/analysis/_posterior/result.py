@@ -21,11 +21,11 @@ from histmatch.analysis._shared.subject import choose_inputs, constriction
 from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.inputs import Categorical, Input
 from histmatch.problem.space import Space
-from histmatch.samplers.chains.driver import Chains
-from histmatch.samplers.density.coordinates import Flat
-from histmatch.samplers.density.walks import Walk
+from histmatch.samplers._chains.driver import Chains
+from histmatch.samplers._density.coordinates import Flat
+from histmatch.samplers._density.walks import Walk
 from histmatch.study.execution import open_runner
-from histmatch.study.study import Study, ledger_of
+from histmatch.study.study import Study, store_of
 
 MOST_DRAWS = 2_000_000
 _LEAST_LENGTH = 24  # draws of each chain, for R-hat to mean something
@@ -101,7 +101,7 @@ class Posterior:
         rows = far_from_runs(
             features / size, scorer.runs.features / size, shares.max(axis=1) + 0.01, runs
         )
-        with open_runner(ledger_of(study), simulator, **options) as runner:
+        with open_runner(store_of(study), simulator, **options) as runner:
             run_in_study(study, runner, table.iloc[rows])
         study.advance()
         return self._again(study, n=self._n, sampler=self._walk.sampler, seed=self._seed)

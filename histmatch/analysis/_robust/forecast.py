@@ -10,8 +10,8 @@ from histmatch._normal import log_between
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
 from histmatch.analysis._shared.sources import criterion_of
-from histmatch.emulators.process.preparation import LEAST_RUNS
-from histmatch.learning.panels import fit_panel
+from histmatch.emulators._process.preparation import LEAST_RUNS
+from histmatch.learning.emulator_sets import fit_emulator_set
 from histmatch.matching.patterns import MOST_JUDGED
 from histmatch.matching.wave import Wave, state_of
 from histmatch.models.predictive import Predictive
@@ -65,7 +65,7 @@ class Forecast:
     def __init__(self, wave: Wave) -> None:
         state_of(wave).require_visited()
         scorer = state_of(wave).scorer
-        criterion, panel = scorer.criterion, scorer.panel
+        criterion, emulator_set = scorer.criterion, scorer.emulator_set
         self.table = table = criterion.table
         if table.shares or table.log.any() or table is not criterion_of(wave).table:
             raise InputError(
@@ -79,33 +79,39 @@ class Forecast:
                 f"the target for {listing(exact)} has no tolerance, so no design can meet it. "
                 "Give it sd=, or use Target.between(low, high)."
             )
-        if panel.left_out and scorer.settings.max_outputs is not None:
+        if emulator_set.left_out and scorer.settings.max_outputs is not None:
             # A wave may skip outputs and only lose sharpness, but a design must meet them all.
             with one_blas_thread():
-                whole = fit_panel(replace(scorer.training, max_outputs=None), panel)[0]
-            panel = replace(whole, mode=panel.mode)
-        self.panel, self.runs, self.tolerances = panel, panel.runs, scorer.training.tolerances
-        self.settings, failed = scorer.settings, panel.runs.failed
+                whole = fit_emulator_set(replace(scorer.training, max_outputs=None), emulator_set)[
+                    0
+                ]
+            emulator_set = replace(whole, mode=emulator_set.mode)
+        self.emulator_set, self.runs, self.tolerances = (
+            emulator_set,
+            emulator_set.runs,
+            scorer.training.tolerances,
+        )
+        self.settings, failed = scorer.settings, emulator_set.runs.failed
         repeatable = len(failed) and not scorer.settings.stochastic
         self._failures = RunIndex(failed) if repeatable else None
         self.targets = {
             name: np.flatnonzero(np.array(table.parents) == name) for name in wave.targets
         }
-        self._idle = np.flatnonzero([name in panel.left_out for name in table.columns])
+        self._idle = np.flatnonzero([name in emulator_set.left_out for name in table.columns])
 
     def _sides(self, features: Floats, discrepancy: bool) -> list[tuple[Ints, list[Side]]]:
         """Return groups of outputs, each with its possibilities."""
         n, runs = len(features), self.runs
         added, sure = self.table.discrepancy_variance * discrepancy, np.zeros((n, 1))
-        remoteness = self.panel.remoteness(features)
+        remoteness = self.emulator_set.remoteness(features)
         groups = []
-        for block in self.panel.blocks:
-            extra = block.ensemble(features) + added[block.columns]
+        for group in self.emulator_set.groups:
+            extra = group.ensemble(features) + added[group.columns]
             sides = [
                 Side(sure + log_ndtr(each.margin), each.mean, each.variance, extra, each.transform)
-                for each in Predictive.of(block.model, features, remoteness).branches
+                for each in Predictive.of(group.model, features, remoteness).branches
             ]
-            groups.append((block.columns, sides))
+            groups.append((group.columns, sides))
         if len(self._idle):
             # With no emulator, an output is known only by its spread over the runs.
             values, ones = runs.means[:, self._idle], np.ones((n, 1))
@@ -123,14 +129,14 @@ class Forecast:
 
     def log_runs(self, features: Floats) -> Floats:
         """Return the log chance that the simulator does not crash, and gives the observed mode."""
-        chance, crashes = np.zeros(len(features)), self.panel.crashes
+        chance, crashes = np.zeros(len(features)), self.emulator_set.crashes
         if crashes is not None:
             chance = log_ndtr(crashes.margin(features))
         if self._failures is not None:
             chance[self._failures.find(features) >= 0] = NEVER
             chance[self.runs.index.find(features) >= 0] = 0
-        if self.panel.mode is not None:
-            chance += log_ndtr(self.panel.mode.margin(features))
+        if self.emulator_set.mode is not None:
+            chance += log_ndtr(self.emulator_set.mode.margin(features))
         return chance
 
     def log_chances(
@@ -181,10 +187,10 @@ class Forecast:
         # In a space so small that every setting has been run, the runs leave nothing to guess.
         if len(self._idle) and len(self.runs.ids) >= LEAST_RUNS:
             notes.append(
-                f"{listing(self.panel.left_out)} has no emulator, so its chance comes from its "
-                "spread over the runs and is the same for every design. Add runs."
+                f"{listing(self.emulator_set.left_out)} has no emulator, so its chance comes from "
+                "its spread over the runs and is the same for every design. Add runs."
             )
-        if len(self.runs.failed) and self.panel.crashes is None:
+        if len(self.runs.failed) and self.emulator_set.crashes is None:
             notes.append(
                 f"{len(self.runs.failed)} of the runs failed, too few to learn where. The "
                 "probabilities leave crashes out; confirm() counts them."

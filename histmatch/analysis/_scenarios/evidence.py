@@ -19,7 +19,7 @@ from histmatch.problem.distributions import Distribution
 from histmatch.problem.estimate import Estimate
 from histmatch.problem.inputs import Categorical, Integer
 from histmatch.problem.space import RESERVED, Space, as_space, cube_of
-from histmatch.samplers.protocol import is_inside
+from histmatch.samplers._protocol import is_inside
 
 Limits = dict[str, Limit]
 Measures = tuple[pd.DataFrame, list[tuple[Estimate, Estimate]]]

@@ -29,7 +29,7 @@ from histmatch.running.command import Command
 from histmatch.running.recording import bare
 from histmatch.running.runner import Runner, lacks_outputs
 from histmatch.running.values import named
-from histmatch.samplers.density.coordinates import Columns
+from histmatch.samplers._density.coordinates import Columns
 
 
 @cache

@@ -9,14 +9,14 @@ from scipy.special import ndtr
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
 from histmatch._words import percent
+from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.scoring import Scorer
-from histmatch.matching.state import State
 
 POOR = 0.25
 """The share at which the user must be told."""
 
 
-def region_doubt(state: State) -> tuple[float, tuple[str, ...]]:
+def region_doubt(state: FittedWave) -> tuple[float, tuple[str, ...]]:
     """Return the share of a region that is expected not to meet the targets, and any warning."""
     share = 1 - state.record.progress.precision
     if share <= POOR:
@@ -33,7 +33,7 @@ def likelihood_doubt(scorer: Scorer, unit: Floats) -> Floats:
     table, features = scorer.criterion.table, scorer.cube.features(unit)
     with one_blas_thread():
         mean, variance = scorer.moments(features, facing=False)
-        errors = scorer.criterion.error_variance + scorer.panel.leeway(features)
+        errors = scorer.criterion.error_variance + scorer.emulator_set.replicate_variance(features)
         shares = 1 - errors / (variance + errors)
         sd = np.sqrt(np.minimum(variance, 1e200) + errors)
         meets = ndtr((table.high - mean) / sd) - ndtr((table.low - mean) / sd)

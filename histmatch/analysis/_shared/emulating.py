@@ -14,13 +14,13 @@ from histmatch.analysis._shared.checks import Outputs, choose_outputs
 from histmatch.analysis._shared.doubt import POOR
 from histmatch.analysis._shared.simulator import comparable, own_labels
 from histmatch.analysis._shared.sources import as_wave, recorded, runs_with_outputs
-from histmatch.learning.panels import fit_panel
+from histmatch.learning.emulator_sets import fit_emulator_set
 from histmatch.matching.extrapolation import Extrapolation
 from histmatch.matching.pooling import TooFewRunsError, pool
 from histmatch.matching.scoring import CHUNK, Scorer
 from histmatch.matching.settings import Settings
 from histmatch.matching.wave import Wave, state_of
-from histmatch.models.panel import Block
+from histmatch.models.emulator_set import OutputGroup
 from histmatch.models.predictive import Predictive
 from histmatch.problem.elements import array_name, arrays_among
 from histmatch.problem.space import cube_of
@@ -42,8 +42,10 @@ class _Part:
     names: list[str]
 
     @property
-    def blocks(self) -> list[Block]:
-        return [b for b in self.scorer.panel.blocks if np.isin(b.columns, self.columns).any()]
+    def groups(self) -> list[OutputGroup]:
+        return [
+            b for b in self.scorer.emulator_set.groups if np.isin(b.columns, self.columns).any()
+        ]
 
     def moments(self, features: Floats) -> tuple[Floats, Floats]:
         mean, variance = self.scorer.moments(features, facing=False, only=self.columns.tolist())
@@ -53,16 +55,16 @@ class _Part:
 
     def mean(self, features: Floats) -> Floats:
         """Return the mean of `moments` without the variance, which is most of the cost."""
-        blocks = self.blocks
-        if not blocks:
+        groups = self.groups
+        if not groups:
             return self.moments(features)[0]
         mean = np.tile(self.scorer.runs.means.mean(axis=0), (len(features), 1))
-        for block in blocks:
-            mean[:, block.columns] = block.guess(features)
+        for group in groups:
+            mean[:, group.columns] = group.guess(features)
         return mean[:, self.columns]
 
     def scatter(self, features: Floats) -> Floats:
-        return self.scorer.panel.ensemble(features)[:, self.columns]
+        return self.scorer.emulator_set.ensemble(features)[:, self.columns]
 
     def draw(
         self, features: Floats, rng: np.random.Generator, scatter: bool
@@ -74,10 +76,13 @@ class _Part:
         mean, variance = self.moments(features)
         values = np.zeros((len(features), len(table)))
         values[:, self.columns] = mean + np.sqrt(variance) * errors[:, self.columns]
-        choice, remoteness = rng.random((len(features), 1)), self.scorer.panel.remoteness(features)
-        for block in self.blocks:
-            predictive = Predictive.of(block.model, features, remoteness)
-            values[:, block.columns] = predictive.draw(errors[:, block.columns], choice)
+        choice, remoteness = (
+            rng.random((len(features), 1)),
+            self.scorer.emulator_set.remoteness(features),
+        )
+        for group in self.groups:
+            predictive = Predictive.of(group.model, features, remoteness)
+            values[:, group.columns] = predictive.draw(errors[:, group.columns], choice)
         # Where a deterministic simulator has run, its output is known.
         values = np.where(variance > 0, values[:, self.columns], mean)
         if not scatter:
@@ -89,9 +94,9 @@ class _Part:
 
     def blur(self, features: Floats) -> Floats:
         """Return one standard error of the scatter's variance."""
-        doubt = np.zeros((len(features), len(self.scorer.panel.names)))
-        for block in self.blocks:
-            doubt[:, block.columns] = block.ensemble(features, generous=True) - block.ensemble(
+        doubt = np.zeros((len(features), len(self.scorer.emulator_set.names)))
+        for group in self.groups:
+            doubt[:, group.columns] = group.ensemble(features, generous=True) - group.ensemble(
                 features
             )
         return doubt[:, self.columns]
@@ -108,15 +113,19 @@ class Emulated:
         self.space, self.names = wave.space, list(outputs)
         state = self._state = state_of(wave)
         self._title = state.settings.criterion.table.title
-        columns, having = list(state.panel.names), wave.emulators
+        columns, having = list(state.emulator_set.names), wave.emulators
         own = [name for name in outputs if name in having]
         at = np.array([columns.index(name) for name in own], dtype=np.intp)
         self._parts = [_Part(state.scorer, at, own)] if own else []
-        self._failed = len(state.record.census.failed_ids)
+        self._failed = len(state.record.run_counts.failed_ids)
         rest = [name for name in outputs if name not in having]
         inputs, values = recorded(source) if rest else (pd.DataFrame(), pd.DataFrame())
-        if (divide := state.record.divide) and set(divide.columns) <= set(values.columns):
-            seen = divide.observed(values)  # as for the targets, only the observed mode is meant
+        if (mode_split := state.record.mode_split) and set(mode_split.columns) <= set(
+            values.columns
+        ):
+            seen = mode_split.observed(
+                values
+            )  # as for the targets, only the observed mode is meant
             inputs, values = inputs[seen], values[seen]
         self._partial: list[str] = []
         for parent in dict.fromkeys(map(array_name, rest)):
@@ -139,7 +148,7 @@ class Emulated:
     @property
     def cost(self) -> float:
         """Roughly the operations that `mean` takes at one point."""
-        return 30.0 * len(self.names) + sum(b.model.cost for p in self._parts for b in p.blocks)
+        return 30.0 * len(self.names) + sum(b.model.cost for p in self._parts for b in p.groups)
 
     def _gather(self, unit: Floats, method: str, *arguments: object) -> Floats:
         chunks = []
@@ -187,7 +196,7 @@ class Emulated:
         cube = cube_of(self.space)
         if cube.constraint is None or isinstance(cube.constraint, Absent):
             return
-        run = self._state.panel.runs.index.find(cube.features(unit)) >= 0
+        run = self._state.emulator_set.runs.index.find(cube.features(unit)) >= 0
         forbidden = ~cube.ask_constraint(points[self.space.names]) & ~run
         if forbidden.any():
             raise InputError(
@@ -309,5 +318,5 @@ def _fit(wave: Wave, inputs: pd.DataFrame, values: pd.DataFrame, near: bool) -> 
             "out of outputs=, or make more runs."
         ) from None
     with one_blas_thread():
-        panel = fit_panel(settings.training(runs), None)[0]
-    return _Part(Scorer(settings, panel), np.arange(len(names)), names)
+        emulator_set = fit_emulator_set(settings.training(runs), None)[0]
+    return _Part(Scorer(settings, emulator_set), np.arange(len(names)), names)

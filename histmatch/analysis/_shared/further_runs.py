@@ -11,33 +11,31 @@ from histmatch.problem.runs import Run
 from histmatch.running.runner import Runner
 from histmatch.study.execution import execute
 from histmatch.study.steps import run_seed
-from histmatch.study.study import Study, ledger_of
+from histmatch.study.study import Study, store_of
 
 
 def run_in_study(study: Study, runner: Runner, table: pd.DataFrame) -> list[Run]:
     """Run each row as a run of the study. One that it already has is not paid for again."""
-    ledger, names = ledger_of(study), study.space.names
-    with ledger.writing():
-        columns, held = ledger.settings.criterion.table.columns, defaultdict(list)
-        false_starts = ledger.facts["false_starts"]
-        for run in ledger.runs.values():
+    store, names = store_of(study), study.space.names
+    with store.writing():
+        columns, held = store.settings.criterion.table.columns, defaultdict(list)
+        false_starts = store.facts["false_starts"]
+        for run in store.runs.values():
             # A run that lacks an output is of no use, and a crash may have been mended since.
             whole = run.status == "ok" and all(column in run.outputs for column in columns)
             if whole or run.status == "pending" or run.id in false_starts:
                 held[tuple(run.inputs[name] for name in names)].append(run)
-        runs, new, first = [], list[Run](), ledger.next_id
+        runs, new, first = [], list[Run](), store.next_id
         for inputs in settings_of(table):
             if same := held.get(tuple(inputs.values())):
                 runs.append(same.pop(0))
             else:
                 number = first + len(new)
-                new.append(
-                    Run(number, inputs, len(ledger.waves), seed=run_seed(study.seed, number))
-                )
+                new.append(Run(number, inputs, len(store.waves), seed=run_seed(study.seed, number)))
                 runs.append(new[-1])
-        ledger.commit(new)
-        execute(ledger, runner, [run for run in runs if run.status != "ok"])
-        return [ledger.runs[run.id] for run in runs]
+        store.commit(new)
+        execute(store, runner, [run for run in runs if run.status != "ok"])
+        return [store.runs[run.id] for run in runs]
 
 
 def far_from_runs(features: Floats, runs: Floats, doubt: Floats, n: int) -> list[int]:

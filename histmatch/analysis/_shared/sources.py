@@ -15,7 +15,7 @@ from histmatch.problem.records import ended_early
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space, as_space, cube_of
 from histmatch.running.command import Command
-from histmatch.study.study import Study, ledger_of
+from histmatch.study.study import Study, store_of
 
 
 def as_wave(source: Study | Wave | Region) -> Wave:
@@ -38,25 +38,25 @@ def lineage(source: Study | Wave) -> list[Wave]:
 
 def criterion_of(source: Study | Wave) -> Criterion:
     """Return the targets and the rule in force, even before the first wave."""
-    holder = ledger_of(source) if isinstance(source, Study) else state_of(as_wave(source))
+    holder = store_of(source) if isinstance(source, Study) else state_of(as_wave(source))
     return holder.settings.criterion
 
 
 def is_noisy(source: Study | Wave) -> bool:
     """Tell whether the last wave, if there is one, found any output stochastic."""
-    state = ledger_of(source).last if isinstance(source, Study) else state_of(as_wave(source))
+    state = store_of(source).last if isinstance(source, Study) else state_of(as_wave(source))
     return bool(state and state.record.noisy)
 
 
 def good_runs(source: Study | Wave) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the inputs and the outputs of the successful runs. A wave has only its targets."""
     if isinstance(source, Wave):
-        panel = state_of(source).panel
-        runs, unit = panel.runs, panel.runs.unit
+        emulator_set = state_of(source).emulator_set
+        runs, unit = emulator_set.runs, emulator_set.runs.unit
         rows = runs.having() & (np.abs(unit - 0.5) < 0.5 + 1e-9).all(axis=1)
         inputs = source.space.from_unit(unit[rows]).set_axis(runs.ids[rows])
-        return inputs, pd.DataFrame(runs.means[rows], inputs.index, list(panel.names))
-    table, names = ledger_of(source).table(), source.space.names
+        return inputs, pd.DataFrame(runs.means[rows], inputs.index, list(emulator_set.names))
+    table, names = store_of(source).table(), source.space.names
     placed = np.asarray(np.isfinite(cube_of(source.space).place(table)).all(axis=1))
     table = table.loc[(table["status"] == "ok") & placed].drop(columns=["wave", "status", "error"])
     return table[names], table.drop(columns=names).dropna(axis=1, how="all")
@@ -64,7 +64,7 @@ def good_runs(source: Study | Wave) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 def runs_with_outputs(study: Study) -> list[Run]:
     """Return the runs that succeeded, and those in which a curve merely ended early."""
-    runs = ledger_of(study).runs.values()
+    runs = store_of(study).runs.values()
     return [run for run in runs if run.status == "ok" or ended_early(run.error)]
 
 
@@ -75,7 +75,7 @@ def recorded(source: Study | Wave) -> tuple[pd.DataFrame, pd.DataFrame]:
     """
     if isinstance(source, Wave):
         return good_runs(source)
-    table, names = ledger_of(source).table(), source.space.names
+    table, names = store_of(source).table(), source.space.names
     inside = np.isfinite(cube_of(source.space).place(table)).all(axis=1)
     placed = set(table.index[np.flatnonzero(inside)])
     outputs = {run.id: run.outputs for run in runs_with_outputs(source) if run.id in placed}

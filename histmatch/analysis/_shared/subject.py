@@ -15,9 +15,9 @@ from histmatch.matching.aiming import aim
 from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.estimate import Estimate
 from histmatch.problem.space import Space
-from histmatch.samplers.draws import MOST_POINTS, draw
-from histmatch.samplers.protocol import Findings, LevelSet, Sampler
-from histmatch.samplers.standalone import RegionSample, findings_of
+from histmatch.samplers._draws import MOST_POINTS, draw
+from histmatch.samplers._protocol import Findings, LevelSet, Sampler
+from histmatch.samplers._standalone import RegionSample, findings_of
 from histmatch.study.study import Study
 
 Source: TypeAlias = Study | Wave | RegionSample
@@ -49,10 +49,13 @@ class Subject:
             return cls(source.space, *findings_of(source), source.volume, None, -np.inf)
         wave = as_wave(source)
         state, volume = state_of(wave), wave.nroy.volume
-        draws, cost = state.record.draws, sum(block.model.cost for block in state.panel.blocks)
+        draws, cost = (
+            state.record.draws,
+            sum(group.model.cost for group in state.emulator_set.groups),
+        )
         found = cls(wave.space, state.level_set, draws, volume, state.settings.sampler, 0.0)
         wide = cost * len(wave.space) >= _COSTLY and len(wave.space) > ALL_UP_TO
-        long = len(state.panel.names) * min(len(wave.space), 5) ** 2 > _LONG
+        long = len(state.emulator_set.names) * min(len(wave.space), 5) ** 2 > _LONG
         if state.empty or not (wide or long):
             return found
         return replace(found, aim=partial(aim, state.scorer, draws.points[: 4 * len(wave.space)]))

@@ -66,10 +66,10 @@ def compare(source: Study | Wave, output: str | None, *, dimensions: int = 1) ->
     distance = np.log1p((table.gap(values) / (3 * sd + 1e-140)) ** 2).sum(axis=1)
     row, scatter = int(np.argmin(np.nan_to_num(distance, nan=np.inf))), np.zeros(len(table))
     wave = source if isinstance(source, Wave) else (*[None], *source.waves)[-1]
-    if wave and state_of(wave).record.noisy and state_of(wave).panel.names == table.columns:
+    if wave and state_of(wave).record.noisy and state_of(wave).emulator_set.names == table.columns:
         scorer = state_of(wave).scorer
         near = np.argsort(scorer.training.distance, kind="stable")[:5]
-        scatter = scorer.panel.leeway(scorer.runs.features[near]).mean(axis=0)
+        scatter = scorer.emulator_set.replicate_variance(scorer.runs.features[near]).mean(axis=0)
     errors = np.sqrt(table.total_variance + scatter)
     misses = table.gap(values[row]) / (np.where(errors > 0, errors, sd) + 1e-140)
     spread = np.full((3, *np.shape(target.low)), np.nan)

@@ -13,9 +13,9 @@ from histmatch.analysis._shared.subject import Source, Subject
 from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.designs import MOST_POINTS, prior_draws
 from histmatch.problem.space import cube_of
-from histmatch.samplers.draws import draw
-from histmatch.samplers.protocol import Level, with_levels
-from histmatch.samplers.subset.simulation import SubsetSimulation
+from histmatch.samplers._draws import draw
+from histmatch.samplers._protocol import Level, with_levels
+from histmatch.samplers._subset.simulation import SubsetSimulation
 from histmatch.study.study import Study
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from histmatch._types import Bools, Ints
 from histmatch.analysis._shared.subject import Subject
 from histmatch.analysis._views.cells import Cells
-from histmatch.samplers.protocol import is_inside
+from histmatch.samplers._protocol import is_inside
 
 SAMPLED, FAINT, RULED_OUT = "sampled", "below resolution", "ruled out"
 _TRIES = 100

@@ -16,7 +16,7 @@ from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.designs import MOST_POINTS, prior_draws
 from histmatch.problem.space import Space, cube_of
 from histmatch.problem.titles import titles_of
-from histmatch.study.study import Study, ledger_of
+from histmatch.study.study import Study, store_of
 
 
 def output_names(source: Study | Wave, outputs: Outputs) -> list[str]:
@@ -37,7 +37,7 @@ def finished_runs(source: Study | Wave) -> pd.DataFrame:
     """Return the outputs of the good runs, with the `wave` that first learned from each."""
     names = list(criterion_of(source).table.columns)
     if isinstance(source, Study):
-        runs = ledger_of(source).table().loc[lambda table: table["status"] == "ok"]
+        runs = store_of(source).table().loc[lambda table: table["status"] == "ok"]
         if not len(runs):
             raise InputError("the study has no finished run yet. Call run(simulator), or tell.")
         return runs[names].astype(float).assign(wave=runs["wave"] + 1)
@@ -54,7 +54,7 @@ def output_samples(
     The first level of the index is ``"prior"`` or ``"region"``.
     """
     wave = as_wave(source)
-    names, columns = emulated(wave, outputs), state_of(wave).panel.names
+    names, columns = emulated(wave, outputs), state_of(wave).emulator_set.names
     n = check_count("n", n, most=MOST_POINTS)
     prior = prior_draws(cube_of(wave.space), n, np.random.default_rng(seed))
     parts = {}
@@ -96,7 +96,7 @@ def slices(
     centre = known[np.argmin(((known - known.mean(axis=0)) ** 2).sum(axis=1))]
     if at is not None:
         centre = unit_point(space, at, "at")
-    parts, columns = [], state_of(wave).panel.names
+    parts, columns = [], state_of(wave).emulator_set.names
     for name in subject.choose(inputs):
         axis = space.names.index(name)
         bins = Bins.of(name, space[name], n, centre[[axis]], False)

@@ -24,7 +24,7 @@ from histmatch.problem.designs import METHODS
 from histmatch.problem.space import Space, check_name
 from histmatch.running import Command
 from histmatch.running.jobqueue import JobQueue
-from histmatch.samplers.draws import BUILT_IN
+from histmatch.samplers._draws import BUILT_IN
 
 _FILES = (str, list, dict)
 _ANY = (*_FILES, float, bool)

@@ -14,7 +14,7 @@ from histmatch.study.storage.differences import as_in_earlier_format, difference
 from histmatch.study.storage.file import StudyFile
 from histmatch.study.storage.lock import locked, turn
 from histmatch.study.storage.settings import encode_settings, stored_settings
-from histmatch.study.study import Study, ledger_of
+from histmatch.study.study import Study, store_of
 
 
 def _is_study(file: Path) -> bool:
@@ -154,7 +154,7 @@ class Project:
             return self.open(), []
         study = Study.open(self.path, readonly=True)
         # The file holds no constraint, and the problem file no longer has the old one.
-        ledger_of(study).unlock(settings.space)
+        store_of(study).unlock(settings.space)
         names = encode_settings(settings).keys() - {"inputs", "constraint", "targets"}
         names -= set() if settings.stochastic else {"stochastic"}
         options = {name: getattr(settings, name) for name in names}

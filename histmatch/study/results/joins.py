@@ -19,7 +19,7 @@ from histmatch.study.results.names import near_miss
 from histmatch.study.results.positions import check_pending
 from histmatch.study.results.roles import Roles
 from histmatch.study.results.row_matches import COARSE, already_told, pair_by_inputs
-from histmatch.study.results.updates import Ledger
+from histmatch.study.results.updates import RunUpdates
 from histmatch.tables.table import Column
 
 
@@ -60,17 +60,17 @@ def lacks_inputs(table: Roles, space: Space) -> InputError:
 class Telling:
     """One call of `reconcile`, which takes its tables one after another."""
 
-    def __init__(self, space: Space, ledger: Ledger, next_id: int, wave: int) -> None:
-        self.space, self.ledger, self.next_id, self.wave = space, ledger, next_id, wave
-        self.notes = ledger.notes
+    def __init__(self, space: Space, updates: RunUpdates, next_id: int, wave: int) -> None:
+        self.space, self.updates, self.next_id, self.wave = space, updates, next_id, wave
+        self.notes = updates.notes
         self.origins: dict[int, tuple[Roles, int]] = {}
 
     def check_outputs(self, table: Roles, *, adding: bool = False) -> None:
         """Refuse a table that misspells a targeted output or, unless `adding` others, has none."""
-        lacking = [name for name in self.ledger.required if name not in table.outputs]
+        lacking = [name for name in self.updates.required if name not in table.outputs]
         if not lacking:
             return
-        familiar = self.ledger.extra_names() if table.outputs or adding else set()
+        familiar = self.updates.extra_names() if table.outputs or adding else set()
         strangers = sorted(set(table.others) - familiar)
         for name in lacking[:200]:
             if not (close := near_miss(name, strangers)):
@@ -104,13 +104,13 @@ class Telling:
         naming = table.labels is not None and len(table.others) == 1
         finished = any(run is not None and run.status != "pending" for run in runs)
         ended = bool((batch.flagged | batch.withdrawn).any())
-        known = all(run is not None and run.id in self.ledger.runs for run in runs)
+        known = all(run is not None and run.id in self.updates.runs for run in runs)
         adding = known and (naming or ended or (finished and bool(table.extras or table.arrays)))
         self.check_outputs(table, adding=adding)
 
     def by_label(self, batch: Batch, column: Column) -> list[Run | None]:
         """Return the run that was told with each label. A new label goes by the row's inputs."""
-        labels, held = read_labels(column), holders(self.ledger.runs, column.name)
+        labels, held = read_labels(column), holders(self.updates.runs, column.name)
         whole = len(batch.inputs) == len(self.space)
         firsts: dict[Label, int] = {}
         for row, label in enumerate(labels):
@@ -124,7 +124,7 @@ class Telling:
                     f"have the label {label!r}. Add the inputs, or a 'run' column, to tell them "
                     "apart."
                 )
-            elif held or label not in self.ledger.known:
+            elif held or label not in self.updates.known:
                 raise InputError(
                     f"{column.where(row)}: no run has the {'label' if held else 'id or label'} "
                     f"{label!r}.{suggest(label, held) if isinstance(label, str) else ''} The first "
@@ -141,8 +141,8 @@ class Telling:
 
     def by_id(self, batch: Batch, ids: list[int]) -> list[Run | None]:
         """Return the run that each id names. Only a study without runs adopts unknown ids."""
-        known, runs = self.ledger.known, self.ledger.runs
-        found = [self.ledger.changed.get(number) or known.get(number) for number in ids]
+        known, runs = self.updates.known, self.updates.runs
+        found = [self.updates.changed.get(number) or known.get(number) for number in ids]
         strange = [row for row, run in enumerate(found) if run is None]
         if strange and (known or len(batch.inputs) < len(self.space)):
             lacking = [name for name in self.space if name not in batch.inputs]
@@ -172,8 +172,8 @@ class Telling:
         """Return the run that has each (`chosen`) row's inputs, or a new one; none of `others`."""
         rows = np.arange(len(batch)) if chosen is None else np.array(chosen, dtype=np.intp)
         rows = self._complete_rows(batch, rows)
-        runs = [run for number, run in sorted(self.ledger.runs.items()) if number not in others]
-        pairing = pair_by_inputs(batch, rows, runs, self.space, correct=self.ledger.correct)
+        runs = [run for number, run in sorted(self.updates.runs.items()) if number not in others]
+        pairing = pair_by_inputs(batch, rows, runs, self.space, correct=self.updates.correct)
         self.notes += pairing.notes
         found, speaks = pairing.runs, np.asarray(batch.told.any(axis=1))
         rows = np.array([r for r in rows.tolist() if found[r] is None and speaks[r]], dtype=np.intp)
@@ -195,7 +195,7 @@ class Telling:
 
     def by_position(self, batches: Sequence[Batch]) -> list[list[Run | None]]:
         """Return the pending runs in order, unless these results were told before."""
-        runs = sorted(self.ledger.runs.values(), key=lambda run: run.id)
+        runs = sorted(self.updates.runs.values(), key=lambda run: run.id)
         pending: list[Run | None] = [run for run in runs if run.status == "pending"]
         count = sum(map(len, batches))
         # Small counts and failures recur by chance, so they are no sign of a repeated table.
@@ -279,7 +279,7 @@ class Telling:
 
     def finish(self) -> Told:
         """Check what the tables add up to."""
-        changed, required = self.ledger.changed, self.ledger.required
+        changed, required = self.updates.changed, self.updates.required
         partial = [run for run in changed.values() if run.status == "pending" and run.outputs]
         for run in partial:
             lacking = [name for name in required if name not in run.outputs]
@@ -307,7 +307,7 @@ class Telling:
             )
         self._note_outside([changed[number] for number in self.origins if number in changed])
         runs = [changed[number] for number in sorted(changed)]
-        return Told(runs, self.notes, list(self.ledger.held.values()))
+        return Told(runs, self.notes, list(self.updates.held.values()))
 
     def _note_outside(self, runs: list[Run]) -> None:
         if not runs:

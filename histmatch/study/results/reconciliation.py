@@ -25,7 +25,7 @@ from histmatch.study.results.names import Renaming, key_of, near_miss
 from histmatch.study.results.positions import side_by_side
 from histmatch.study.results.roles import Roles, assign_roles
 from histmatch.study.results.sources import load
-from histmatch.study.results.updates import Ledger
+from histmatch.study.results.updates import RunUpdates
 from histmatch.tables.cells import Missing
 from histmatch.tables.layout import NoHeaderError
 from histmatch.tables.read import Reader
@@ -87,7 +87,7 @@ def _unjoinable(table: Roles, space: Space, *, foreign: bool) -> InputError:
 
 def _note_extras(telling: Telling, tables: Sequence[Roles], *, foreign: bool) -> None:
     """Speak of untargeted columns that may not be what they seem."""
-    familiar = set(map(key_of, telling.ledger.extra_names())) if foreign else set()
+    familiar = set(map(key_of, telling.updates.extra_names())) if foreign else set()
     new: dict[str, None] = {}
     for table in tables:
         for name, column in table.extras.items():
@@ -116,12 +116,12 @@ def _record(
     ignore_ids: bool,
 ) -> None:
     """Find the run of every row, and apply the row to it."""
-    space, ledger, positional = telling.space, telling.ledger, []
+    space, updates, positional = telling.space, telling.updates, []
     # Added outputs come last, since their runs may be new in this call.
     for given in sorted(tables, key=lambda table: not table.outputs):
         table = recording_labels(given)
         table = replace(table, ids=None) if ignore_ids else table
-        batch = read_batch(table, space, ledger.known, missing, check=check)
+        batch = read_batch(table, space, updates.known, missing, check=check)
         if table.ids is not None:
             runs = telling.by_id(batch, read_ids(table.ids))
         elif table.labels is not None and not ignore_ids:
@@ -135,11 +135,11 @@ def _record(
             raise _unjoinable(table, space, foreign=ignore_ids)
         if not table.outputs:
             telling.check_additions(batch, runs)
-        ledger.record(batch, runs)
+        updates.record(batch, runs)
     if positional:
         for batch, runs in zip(positional, telling.by_position(positional), strict=True):
             telling.check_outputs(batch.roles)
-            ledger.record(batch, runs)
+            updates.record(batch, runs)
 
 
 def reconcile(
@@ -202,11 +202,11 @@ def reconcile(
     reader, renaming = _reader(missing, read_options), Renaming(rename)
     on = _heading(on, [*space, *required], renaming)
     failures = Failures.of(failed, count_from, on or "run", renaming)
-    ledger = Ledger(known, required, correct, if_restored or {}, targets or {})
-    telling = Telling(space, ledger, next_id, wave)
+    updates = RunUpdates(known, required, correct, if_restored or {}, targets or {})
+    telling = Telling(space, updates, next_id, wave)
     codes = None if missing is None else reader.missing
     ids = [on or "run", "run"]
-    layout = Layout(ids, space.names, required, targets or {}, codes, ledger.extra_names)
+    layout = Layout(ids, space.names, required, targets or {}, codes, updates.extra_names)
 
     def tables_of(given: Any, what: str, reader: Reader) -> list[Roles]:
         found = load(given, what, reader, layout, renaming)

@@ -64,7 +64,7 @@ class _Row:
         return {n: v for n, v in given.items() if _differs(run, n, v, self.margins.get(n, 0))}
 
 
-class Ledger:
+class RunUpdates:
     """The known runs with the changes made so far, which touch nothing of the caller's.
 
     `if_restored` has each withdrawn run as it would be if it were put back in force. A result for

@@ -14,21 +14,21 @@ import pandas as pd
 from scipy.special import digamma, polygamma
 
 from histmatch._types import Bools, Floats, Ints
-from histmatch.emulators.plugin import Plugin
-from histmatch.emulators.process.fitted import Process
-from histmatch.emulators.process.fitting import fit_process
-from histmatch.emulators.process.gaussian_process import GaussianProcess, is_builtin
-from histmatch.emulators.process.kriging import Data, Hyperparameters
-from histmatch.emulators.replicates import Groups
+from histmatch.emulators._plugin import Plugin
+from histmatch.emulators._process.fitted import Process
+from histmatch.emulators._process.fitting import fit_process
+from histmatch.emulators._process.gaussian_process import GaussianProcess, is_builtin
+from histmatch.emulators._process.kriging import Data, Hyperparameters
+from histmatch.emulators._replicates import Groups
 from histmatch.learning.validation import Verdict
 from histmatch.matching.emptiness import Explanation
-from histmatch.matching.pooling import Census
+from histmatch.matching.fitted_wave import FittedWave, WaveModels, WaveRecord, earlier_emulators
+from histmatch.matching.pooling import RunCounts
 from histmatch.matching.settings import Settings
-from histmatch.matching.state import Models, Record, State, earlier_panel
 from histmatch.matching.stopping import Progress
 from histmatch.models.components import Components, Joint
+from histmatch.models.emulator_set import EmulatorSet, OutputGroup, PooledRuns
 from histmatch.models.noise import Noise
-from histmatch.models.panel import Block, Panel, PooledRuns
 from histmatch.models.protocol import Model
 from histmatch.models.regimes import Classifier, Regimes
 from histmatch.models.scaled import Calibration, Scaled
@@ -36,14 +36,14 @@ from histmatch.models.transforms import Transform
 from histmatch.models.trials import LEFT_OUT, Trial, fresh_trials, pivoted_errors
 from histmatch.problem.designs import farthest_first
 from histmatch.problem.estimate import Estimate
-from histmatch.samplers.protocol import Findings
+from histmatch.samplers._protocol import Findings
 
 Json = Mapping[str, Any]
 
 
 def read_wave(
-    data: Json, settings: Settings, previous: State | None, runs: Callable[[], pd.DataFrame]
-) -> State:
+    data: Json, settings: Settings, previous: FittedWave | None, runs: Callable[[], pd.DataFrame]
+) -> FittedWave:
     """Take a wave's record. Its models are rebuilt from the `runs` when they are first needed."""
     draws, recipe, dim = data["draws"], data["recipe"], len(settings.space)
     points, best, strays = (
@@ -54,11 +54,11 @@ def read_wave(
     )
     assert points is not None
     found = Findings(points, Estimate(*draws["volume"]), None if best is None else best[0])
-    quiet = [block for block in recipe["blocks"] if not any(block["noises"])]
-    record = Record(
+    quiet = [group for group in recipe["blocks"] if not any(group["noises"])]
+    record = WaveRecord(
         data["number"],
         data["seed"],
-        Census(data["ok_ids"], data["failed_ids"], data["finished"]),
+        RunCounts(data["ok_ids"], data["failed_ids"], data["finished"]),
         replace(found, effective_size=draws["effective_size"], strays=strays),
         data["explanation"] and Explanation(**data["explanation"]),
         Progress(**data["progress"]),
@@ -70,22 +70,24 @@ def read_wave(
             b["outputs"][0] for b in quiet if (b["model"].get("process") or {}).get("nugget")
         ),
     )
-    return State(settings, record, partial(_models, data, settings, previous, runs), previous)
+    return FittedWave(settings, record, partial(_models, data, settings, previous, runs), previous)
 
 
 def _models(
-    data: Json, settings: Settings, previous: State | None, table: Callable[[], pd.DataFrame]
-) -> Models:
+    data: Json, settings: Settings, previous: FittedWave | None, table: Callable[[], pd.DataFrame]
+) -> WaveModels:
     names, recipe, cube = settings.criterion.table.columns, data["recipe"], settings.cube
     good, bad = table().loc[data["ok_ids"]], table().loc[data["failed_ids"]]
     unit = np.ascontiguousarray(cube.to_unit(good))
-    groups = Groups.of(cube.features(unit))
-    moments = np.array([groups.moments(good[name].to_numpy(dtype=float)) for name in names])
-    means, scatter, unit = moments[:, 0].T, moments[:, 1].T, unit[groups.first]
+    replicates = Groups.of(cube.features(unit))
+    moments = np.array([replicates.moments(good[name].to_numpy(dtype=float)) for name in names])
+    means, scatter, unit = moments[:, 0].T, moments[:, 1].T, unit[replicates.first]
     noisy = (scatter > 1e-20 * means.var(axis=0)).any(axis=0)
-    noisy |= settings.stochastic and (groups.counts > 1).sum() < 4
-    ids, failed = good.index.to_numpy(np.intp)[groups.first], cube.features(cube.to_unit(bad))
-    runs = PooledRuns(ids, unit, cube.features(unit), means, scatter, groups.counts, failed, noisy)
+    noisy |= settings.stochastic and (replicates.counts > 1).sum() < 4
+    ids, failed = good.index.to_numpy(np.intp)[replicates.first], cube.features(cube.to_unit(bad))
+    runs = PooledRuns(
+        ids, unit, cube.features(unit), means, scatter, replicates.counts, failed, noisy
+    )
 
     low, high = settings.criterion.focus
     spread = np.quantile(means, 0.75, axis=0) - np.quantile(means, 0.25, axis=0)
@@ -106,14 +108,15 @@ def _models(
     weights = np.maximum(np.exp(-((nearer / max(len(rows) / 3, 12)) ** 2)), 0.1)
 
     rebuilder = _Rebuilder(template, runs, rows, weights / weights.sum(), settings.textbook, [])
-    blocks = tuple(rebuilder.block(part, names) for part in recipe["blocks"])
+    groups = tuple(rebuilder.group(part, names) for part in recipe["blocks"])
     ran = runs.features[np.sort(np.argsort(distance, kind="stable")[:300])]
     crashes = recipe["crashes"] and _classifier(
         np.vstack([ran, failed[-300:]]), recipe["crashes"], 2
     )
-    panel = Panel(names, runs, blocks, crashes, recipe["left_out"])
-    return Models(
-        panel, (*rebuilder.trials, *fresh_trials(panel, earlier_panel(settings, previous)))
+    emulator_set = EmulatorSet(names, runs, groups, crashes, recipe["left_out"])
+    return WaveModels(
+        emulator_set,
+        (*rebuilder.trials, *fresh_trials(emulator_set, earlier_emulators(settings, previous))),
     )
 
 
@@ -161,7 +164,7 @@ class _Rebuilder:
     textbook: bool
     trials: list[Trial]
 
-    def block(self, part: Json, names: tuple[str, ...]) -> Block:
+    def group(self, part: Json, names: tuple[str, ...]) -> OutputGroup:
         columns, recipe = np.array([names.index(name) for name in part["outputs"]]), part["model"]
         inputs, counts = self.runs.features[self.rows], self.runs.counts[self.rows]
         noises = tuple(noise and _noise(inputs, noise) for noise in part["noises"])
@@ -178,7 +181,7 @@ class _Rebuilder:
             model = Regimes(both, _classifier(inputs, recipe["gate"], 2.5))
         else:
             model = self._one(columns[0], recipe, np.ones(len(inputs), bool), of_means[0])
-        return Block(columns, model, noises)
+        return OutputGroup(columns, model, noises)
 
     def _scaled(self, recipe: Json, own: Any, outputs: Floats, noise: Any) -> Scaled:
         transform, inputs = Transform(**recipe["transform"]), self.runs.features[self.rows[own]]

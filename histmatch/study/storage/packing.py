@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from histmatch._messages import Argument, Message, Phrase, Step, Term
-from histmatch.emulators.protocol import Emulator
+from histmatch.emulators._protocol import Emulator
 from histmatch.problem.estimate import Estimate
 from histmatch.study.storage.file import Packed, newer
 from histmatch.study.storage.schema import KINDS

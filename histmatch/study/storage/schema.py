@@ -6,28 +6,28 @@ freely, along with its entry here. A new field needs a default, which earlier fi
 
 from typing import NamedTuple
 
-from histmatch.emulators.plugin import Plugin
-from histmatch.emulators.process.cells import Cut
-from histmatch.emulators.process.fitted import Average, Process
-from histmatch.emulators.process.kriging import Data, Hyperparameters
+from histmatch.emulators._plugin import Plugin
+from histmatch.emulators._process.cells import Cut
+from histmatch.emulators._process.fitted import Average, Process
+from histmatch.emulators._process.kriging import Data, Hyperparameters
 from histmatch.learning.validation import Verdict
-from histmatch.matching.assistance import Assistance
+from histmatch.matching.coarse_gain import CoarseGain
 from histmatch.matching.emptiness import Explanation
-from histmatch.matching.modes import Divide
-from histmatch.matching.pooling import Census
-from histmatch.matching.state import Models, Record
+from histmatch.matching.fitted_wave import WaveModels, WaveRecord
+from histmatch.matching.modes import ModeSplit
+from histmatch.matching.pooling import RunCounts
+from histmatch.matching.run_diagnostics import BestRun, RunDiagnostics, Stretch
 from histmatch.matching.stopping import Progress
-from histmatch.matching.survey import BestRun, Stretch, Survey
 from histmatch.models.components import Components, Joint
-from histmatch.models.informed import Informed
+from histmatch.models.emulator_set import EmulatorSet, OutputGroup, PooledRuns, Remoteness
 from histmatch.models.misfit import Misfit
+from histmatch.models.multi_fidelity import MultiFidelity
 from histmatch.models.noise import Noise
-from histmatch.models.panel import Block, Panel, PooledRuns, Remoteness
 from histmatch.models.regimes import Classifier, Regimes
 from histmatch.models.scaled import Calibration, Member, Memory, Scaled
 from histmatch.models.transforms import Transform
 from histmatch.models.trials import Trial
-from histmatch.samplers.protocol import Findings
+from histmatch.samplers._protocol import Findings
 
 
 class Kind(NamedTuple):
@@ -49,10 +49,10 @@ def stored(working: type, /, **attributes: str) -> Kind:
 KINDS = {
     # What a wave found
     "record": stored(
-        Record,
+        WaveRecord,
         number="number",
         seed="seed",
-        census="census",
+        census="run_counts",
         draws="draws",
         explanation="explanation",
         progress="progress",
@@ -61,13 +61,13 @@ KINDS = {
         noisy="noisy",
         crashes="crashes",
         rough="rough",
-        survey="survey",
-        assistance="assistance",
-        divide="divide",
+        survey="run_diagnostics",
+        assistance="coarse_gain",
+        divide="mode_split",
         landmarks="landmarks",
         unvisited="unvisited",
     ),
-    "census": stored(Census, ok_ids="ok_ids", failed_ids="failed_ids", finished="finished"),
+    "census": stored(RunCounts, ok_ids="ok_ids", failed_ids="failed_ids", finished="finished"),
     "draws": stored(
         Findings,
         points="points",
@@ -117,14 +117,16 @@ KINDS = {
         model="model",
     ),
     "survey": stored(
-        Survey, best="best", opposed="opposed", unexplored="unexplored", matches="matches"
+        RunDiagnostics, best="best", opposed="opposed", unexplored="unexplored", matches="matches"
     ),
     "best_run": stored(BestRun, id="id", meets="meets", output="output", gap="gap", sd="sd"),
     "stretch": stored(Stretch, input="input", low="low", high="high", share="share"),
-    "assistance": stored(Assistance, runs="runs", tested="tested", gains="gains", share="share"),
-    "divide": stored(Divide, columns="columns", middle="middle", above="above", share="share"),
+    "assistance": stored(CoarseGain, runs="runs", tested="tested", gains="gains", share="share"),
+    "divide": stored(ModeSplit, columns="columns", middle="middle", above="above", share="share"),
     # Its models, and their tests
-    "models": stored(Models, panel="panel", trials="trials", probes="probes", scores="scores"),
+    "models": stored(
+        WaveModels, panel="emulator_set", trials="trials", probes="probes", scores="scores"
+    ),
     "trial": stored(
         Trial,
         column="column",
@@ -133,14 +135,14 @@ KINDS = {
         offsets="offsets",
         errors="errors",
         pivoted="pivoted",
-        wild="wild",
+        wild="outliers",
         shares="shares",
     ),
     "panel": stored(
-        Panel,
+        EmulatorSet,
         names="names",
         runs="runs",
-        blocks="blocks",
+        blocks="groups",
         crashes="crashes",
         left_out="left_out",
         edge="edge",
@@ -163,7 +165,7 @@ KINDS = {
         lacking="lacking",
     ),
     "block": stored(
-        Block,
+        OutputGroup,
         columns="columns",
         model="model",
         noises="noises",
@@ -227,7 +229,7 @@ KINDS = {
     ),
     "joint": stored(Joint, plugin="plugin", inflation="inflation"),
     "informed": stored(
-        Informed,
+        MultiFidelity,
         coarse="coarse",
         factor="factor",
         difference="difference",
@@ -254,7 +256,12 @@ KINDS = {
         by_level="by_level",
     ),
     "memory": stored(
-        Memory, scale="scale", members="members", order="order", wild="wild", chosen_at="chosen_at"
+        Memory,
+        scale="scale",
+        members="members",
+        order="order",
+        wild="outliers",
+        chosen_at="chosen_at",
     ),
     "member": stored(Member, form="form", hyper="hyper", folds="folds"),
     # Gaussian processes, and users' own emulators
@@ -285,7 +292,7 @@ KINDS = {
         nugget="nugget",
         ridges="ridges",
         shrinkage="shrinkage",
-        slack="slack",
+        slack="distance_nugget",
     ),
     "cut": stored(Cut, axis="axis", at="at", parts="parts"),
     "plugin": Kind(Plugin, {"inputs": "inputs", "outputs": "outputs"}, emulator="template"),

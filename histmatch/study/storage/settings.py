@@ -18,7 +18,7 @@ from histmatch.problem.inputs import describe
 from histmatch.problem.space import Space, cube_of
 from histmatch.problem.target_table import TargetTable, covariance_matrix
 from histmatch.problem.targets import target_data, target_from
-from histmatch.samplers.draws import BUILT_IN
+from histmatch.samplers._draws import BUILT_IN
 from histmatch.study.storage.file import Contents, newer
 
 PLUGINS = ("emulator", "sampler")

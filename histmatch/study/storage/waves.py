@@ -7,8 +7,8 @@ from functools import partial
 import pandas as pd
 
 from histmatch._errors import HistmatchError
+from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.settings import Settings
-from histmatch.matching.state import State
 from histmatch.matching.wave import Wave, state_of, wave_of
 from histmatch.study.storage import format_1, packing
 from histmatch.study.storage.file import Contents, Packed, StudyFile
@@ -32,15 +32,15 @@ def load_waves(
             if not isinstance(stored, Packed):
                 raise file.damaged(f"the models of wave {number} are missing")
             models = partial(packing.unpack, stored, settings.emulator)
-            state = State(settings, record, models, state)
+            state = FittedWave(settings, record, models, state)
         elif "record" not in data:
             raise file.damaged(f"the arrays of wave {number} are missing")
         else:
             outdated[number], settings = data["settings"], versions[data["settings"]]
             table = partial(as_first_told, settings)
             state = format_1.read_wave(data["record"], settings, state, table)
-        census = state.record.census
-        if lost := {*census.ok_ids, *census.failed_ids} - ids:
+        run_counts = state.record.run_counts
+        if lost := {*run_counts.ok_ids, *run_counts.failed_ids} - ids:
             raise file.damaged(f"run {min(lost)} is missing")
         waves.append(wave_of(state, waves[-1] if waves else None))
     return waves, outdated

@@ -1,0 +1,138 @@
+"""Learning an output from a coarse simulator's model of it, and testing whether that helps."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from histmatch._types import Floats, Ints
+from histmatch.learning.checks import Check
+from histmatch.learning.components import fit_components
+from histmatch.learning.fits import TrainingData
+from histmatch.learning.jumps import stiff
+from histmatch.learning.outputs import Learned, Task
+from histmatch.learning.single import fit_single
+from histmatch.models.emulator_set import EmulatorSet, OutputGroup
+from histmatch.models.multi_fidelity import MultiFidelity, on_one_scale
+from histmatch.models.protocol import Branch, Model
+from histmatch.models.transforms import Transform
+from histmatch.models.trials import LEFT_OUT, Trial, explaining
+
+_LEAST_GAIN = 0.1  # in log density: errors a tenth smaller would not repay the coarse runs
+_EXPLAINED = 0.4  # of the fine outputs' roughness
+_SKILL = 0.5  # the error, over the output's sd, of a model that is worth having without a rival
+
+
+class Coarse(NamedTuple):
+    """The models of a coarse simulator, and their tests."""
+
+    emulator_set: EmulatorSet
+    trials: tuple[Trial, ...]
+
+
+def _at_runs(group: OutputGroup, inputs: Floats, actual: Floats) -> tuple[Branch, bool]:
+    """Predict by the branch that best explains each run, and tell whether there are several."""
+    branches = on_one_scale(group.model.branches(inputs))
+    chosen = explaining(branches, actual)[:, None]
+    mean, variance = (
+        np.choose(chosen, [getattr(each, key) for each in branches]) for key in ("mean", "variance")
+    )
+    return Branch(mean, variance, branches[0].transform), len(branches) > 1
+
+
+def _unseen(coarse: Coarse, group: OutputGroup, inputs: Floats, seen: Branch) -> Floats:
+    """Return the coarse mean and variance as if no coarse run shared a setting with a fine one."""
+    runs, found = coarse.emulator_set.runs, np.array([seen.mean, seen.variance])
+    twins, places = runs.index.find(inputs), {k: j for j, k in enumerate(group.columns.tolist())}
+    for trial in coarse.trials:
+        if trial.basis == LEFT_OUT and trial.column in places and not runs.noisy[trial.column]:
+            _, own, theirs = np.intersect1d(twins, trial.rows, return_indices=True)
+            mean, low, high = seen.transform.forward(
+                runs.means[trial.rows[theirs], trial.column] + trial.offsets[:, theirs]
+            )
+            found[:, own, places[trial.column]] = mean, ((high - low) / 3.92) ** 2
+    return found
+
+
+def _factor(inputs: Floats, coarse: Floats, fine: Floats) -> float | None:
+    """Return the multiple of the coarse outputs that leaves the smoothest difference.
+
+    If that is hardly smoother than the fine outputs, any gain would be chance: return None.
+    """
+    precision = stiff(inputs, fine[:, 0]).precision()
+    coarse, fine = coarse - coarse.mean(axis=0), fine - fine.mean(axis=0)
+    own, shared, whole = (
+        (a * (precision @ b)).sum() for a, b in ((coarse, coarse), (coarse, fine), (fine, fine))
+    )
+    return float(shared / own) if shared**2 > _EXPLAINED * own * whole > 0 else None
+
+
+def _difference(
+    training_data: TrainingData, transform: Transform, guess: Floats, size: float
+) -> TrainingData:
+    left = transform.forward(training_data.outputs) - guess
+    middle = float(np.average(left, weights=training_data.weights))
+    focus = middle - 3 * size, middle + 3 * size
+    noise = training_data.noise_on(transform)
+    return replace(training_data, outputs=left, focus=focus, noise=noise, remoteness=None)
+
+
+def _densities(trials: list[Trial], rows: Ints) -> Floats:
+    """Return each run's log density, as Student-t on the user's scale, summed over the outputs."""
+    total = np.zeros(rows.max() + 1)
+    for trial in trials:
+        width = np.abs(trial.offsets[2] - trial.offsets[1]) + 1e-300
+        total[trial.rows] -= np.log(width) + 2.5 * np.log1p(trial.errors**2 / 4)
+    return total[rows]
+
+
+def inform(
+    task: Task, coarse: Coarse, group: OutputGroup, alone: Learned | None
+) -> tuple[Learned, float] | None:
+    """Return a model that beats the one of the fine runs `alone`, and by what factor in error.
+
+    The factor is NaN if those gave no model.
+    """
+    first, actual = (
+        task.training_data[0],
+        np.column_stack([each.outputs for each in task.training_data]),
+    )
+    seen, branched = _at_runs(group, first.inputs, actual)
+    transform, policy = seen.transform, replace(task.policy, transform="identity")
+    usual = np.array([np.clip(np.median(each.outputs), *each.focus) for each in task.training_data])
+    sizes = task.training.tolerances[task.columns] * transform.slope(usual)
+    factor = _factor(first.inputs, seen.mean / sizes, transform.forward(actual) / sizes)
+    if factor is None:
+        return None
+    parts = zip(task.training_data, factor * seen.mean.T, sizes, strict=True)
+    left = [
+        _difference(training_data, transform, guess, size) for training_data, guess, size in parts
+    ]
+    difference: Model
+    counted = np.zeros_like(actual)
+    if len(left) > 1:
+        difference, tested = fit_components(policy, left, sizes, None)
+    else:
+        if (coarse.emulator_set.runs.index.find(first.inputs) < 0).mean() > 0.5:
+            # Away from the coarse runs, their emulator's errors are noise in the differences.
+            counted = factor**2 * seen.variance + (1e-6 * sizes) ** 2
+            own = 0 if left[0].noise is None else left[0].noise
+            left[0] = replace(left[0], noise=own + counted[:, 0])
+        difference, tested = fit_single(policy, left[0], None, tame=False)
+    model = MultiFidelity(group.model, factor, difference, branched, alone.model if alone else None)
+    mean, variance = _unseen(coarse, group, first.inputs, seen)
+    mean, variance = (
+        tested.blind.mean + factor * mean,
+        np.maximum(factor**2 * variance - counted, 0),
+    )
+    settled = None if tested.settled is None else tested.settled + variance
+    blind = Branch(mean, tested.blind.variance + variance, transform)
+    learned = task.learned(model, Check(blind, settled, None, tested.outliers))
+    if alone is None:
+        misses = (transform.inverse(mean) - actual).std(axis=0) / (actual.std(axis=0) + 1e-300)
+        return (learned, np.nan) if np.median(misses) < _SKILL else None
+    gains = _densities(learned.trials, task.rows) - _densities(alone.trials, task.rows)
+    gains, weights = gains / len(left), first.weights / first.weights.sum()
+    gain = float(weights @ gains)
+    doubt = np.linalg.norm(weights * (gains - gain))
+    return (learned, float(np.exp(min(gain, 50)))) if gain > doubt + _LEAST_GAIN else None

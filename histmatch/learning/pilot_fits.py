@@ -1,0 +1,178 @@
+"""A first fit to all the runs, which proposes a scale and finds the runs that are wild.
+
+Its hyperparameters have seen the runs that score it, so it only proposes. `selection` decides.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from histmatch._types import Bools
+from histmatch.emulators._process.fitted import Process
+from histmatch.emulators._process.gaussian_process import GaussianProcess
+from histmatch.emulators._process.kriging import Hyperparameters
+from histmatch.learning.fits import LeftOut, TrainingData
+from histmatch.learning.scales import candidates
+from histmatch.models.scaled import Member, Memory
+from histmatch.models.transforms import Transform
+
+_REGROWTH = 1.4  # a choice stands until there are this many times the runs
+_MOST_SCALES = 5  # that get a fit of their own
+_PROPOSING = 120  # runs, or five an input: enough to rank the scales
+_OUTLYING = 10.0  # times the usual error: under one run in a thousand, even with the tails of t₄
+_MOST_OUTLIERS = 0.05
+_SPOILT = 0.2  # in log density a run: errors a fifth larger
+
+
+@dataclass(frozen=True, eq=False)
+class PilotFit:
+    """A process on the scale that `scales.candidates` calls `scale`, chosen from so many runs.
+
+    `narrowly` says that it beat the user's own scale by too little to be sure.
+    """
+
+    scale: str
+    chosen_at: int
+    process: Process
+    left_out: LeftOut
+    narrowly: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        form: GaussianProcess,
+        training_data: TrainingData,
+        scale: str,
+        transform: Transform,
+        start: Hyperparameters | None = None,
+    ) -> "PilotFit":
+        """Fit on one scale."""
+        process = training_data.fit(
+            form if start is None else replace(form, restarts=0), transform, start
+        )
+        left_out = LeftOut(training_data, transform, *process.leave_one_out())
+        return cls(scale, len(training_data), process, left_out)
+
+    @property
+    def memory(self) -> Memory:
+        """What `refit_pilot` needs."""
+        member, none = Member("flexible", self.process.hyper, ()), np.empty(0, dtype=np.intp)
+        return Memory(self.scale, (member,), none, none, self.chosen_at)
+
+
+def pilot(form: GaussianProcess, training_data: TrainingData, choice: str | float) -> PilotFit:
+    """Climb among the scales: the leader's lengths screen all, and the most promising is fitted."""
+    form, options = (
+        replace(form, ridges=0),
+        candidates(choice, training_data.outputs, training_data.focus),
+    )
+    some, first = (
+        training_data.some(max(_PROPOSING, 5 * training_data.inputs.shape[1])),
+        next(iter(options)),
+    )
+    some = some if len(options) > 1 else training_data
+    leader = plain = PilotFit.of(form, some, first, options.pop(first))
+    for turn in range(min(_MOST_SCALES - 1, len(options))):
+        screened = _screen(leader, options)
+        scale = max(screened, key=screened.__getitem__)
+        # The lengths favour their own scale, so the first rivals get a fit whatever they promise.
+        if (
+            turn > (len(some) == len(training_data))
+            and screened[scale] < leader.left_out.merit - 0.1
+        ):
+            break
+        rival = PilotFit.of(form, some, scale, options.pop(scale), leader.process.hyper)
+        leader = max(leader, rival, key=lambda each: each.left_out.merit)
+    narrowly = leader is not plain and not leader.left_out.displaces(plain.left_out, errors=3)
+    if some is not training_data:
+        transform, start = leader.left_out.transform, leader.process.hyper
+        leader = PilotFit.of(form, training_data, leader.scale, transform, start)
+    return replace(leader, narrowly=narrowly)
+
+
+def _screen(leader: PilotFit, options: dict[str, Transform]) -> dict[str, float]:
+    """Return each scale's merit under the leader's hyperparameters."""
+    training_data, precision, screened = (
+        leader.left_out.training_data,
+        leader.process.kriging.precision(),
+        {},
+    )
+    share = 1 / np.maximum(np.diag(precision), 1e-12)
+    for scale, transform in options.items():
+        values = transform.forward(training_data.outputs)
+        misses = share * (precision @ (values - np.median(values)))
+        variance = share * np.mean(misses**2 / share)
+        screened[scale] = LeftOut(training_data, transform, values - misses, variance).merit
+    return screened
+
+
+def refit_pilot(
+    form: GaussianProcess, training_data: TrainingData, choice: str | float, memory: Memory | None
+) -> PilotFit:
+    """Refit on the scale in `memory`, unless it is time to choose again."""
+    options = candidates(choice, training_data.outputs, training_data.focus)
+    if memory is None or memory.scale not in options:
+        return pilot(form, training_data, choice)
+    start, form = memory.members[0].hyper, replace(form, ridges=0)
+    kept = PilotFit.of(form, training_data, memory.scale, options[memory.scale], start)
+    if len(training_data) >= _REGROWTH * memory.chosen_at and not kept.left_out.ample:
+        return pilot(form, training_data, choice)
+    return replace(kept, chosen_at=memory.chosen_at)
+
+
+def _usual(left_out: LeftOut) -> float:
+    return float(np.median(np.abs(left_out.errors)) / 0.6745)
+
+
+def outlying_runs(left_out: LeftOut, room: int) -> Bools:
+    """Find up to `room` runs that may be wild: they miss their prediction grossly.
+
+    A run that errs towards the target, or is among the nearest to it, may be the only clue to the
+    answer, and is never wild.
+    """
+    training_data, size = left_out.training_data, np.abs(left_out.errors)
+    values = left_out.transform.forward(training_data.outputs)
+    outliers = size > 3.5
+    misses = np.abs(values - left_out.mean) / (
+        values[~outliers].std() + 1e-300 if (~outliers).any() else 1
+    )
+    # The lengths may have shrunk to suit a spike, and then its miss is gross in size alone.
+    outliers &= (misses > 2) | ((misses > 0.5) & (size > _OUTLYING * _usual(left_out)))
+    both = np.array([training_data.outputs, left_out.transform.inverse(left_out.mean)])
+    beyond, expected = both - np.clip(both, *training_data.focus)
+    outliers &= np.abs(beyond) > np.quantile(np.abs(beyond), 0.25)
+    outliers &= (np.sign(beyond) != np.sign(expected)) | (np.abs(beyond) > np.abs(expected))
+    # A wild run drags its neighbours' predictions with it, so only the clearest go at once.
+    outliers &= size >= size[outliers].max(initial=0) / 1.5
+    return np.asarray(outliers & (outliers.sum() <= room))
+
+
+def without_outliers(form: GaussianProcess, whole: PilotFit, choice: str | float) -> PilotFit:
+    """Return the pilot fit without the wild runs, if they spoil the prediction of the others.
+
+    A run that is merely extreme spoils nothing, and is the only witness of its surroundings.
+    """
+    before, rest = whole.left_out, whole
+    form, room = replace(form, ridges=0), max(int(_MOST_OUTLIERS * len(before.training_data)), 1)
+    while (
+        len(rest.left_out.training_data) > 10
+        and (outliers := outlying_runs(rest.left_out, room)).any()
+    ):
+        training_data, transform = rest.left_out.training_data, before.transform
+        without = PilotFit.of(form, training_data.rows(~outliers), whole.scale, transform)
+        blind = without.process.predict(training_data.inputs[outliers])
+        errors = np.abs(LeftOut(training_data.rows(outliers), transform, *blind).errors)
+        if not (confirmed := errors > max(_OUTLYING * _usual(without.left_out), 4)).any():
+            break
+        if not confirmed.all():
+            outliers[outliers.copy()] = confirmed
+            without = PilotFit.of(form, training_data.rows(~outliers), whole.scale, transform)
+        rest, room = without, room - int(outliers.sum())
+    if rest is whole:
+        return whole
+    rest = pilot(form, rest.left_out.training_data, choice)
+    kept = np.isin(before.training_data.ids, rest.left_out.training_data.ids)
+    spoilt = LeftOut(
+        rest.left_out.training_data, before.transform, before.mean[kept], before.variance[kept]
+    )
+    return rest if rest.left_out.merit > spoilt.merit + _SPOILT else whole

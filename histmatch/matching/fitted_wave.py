@@ -1,0 +1,313 @@
+"""What stands behind a `Wave` and its `Region`: how it is made, and all that it found."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from histmatch._errors import HistmatchError, InputError, listing, warn
+from histmatch._threads import one_blas_thread
+from histmatch._types import Floats
+from histmatch.emulators._process.fitted import processes_in
+from histmatch.learning.emulator_sets import fit_emulator_set
+from histmatch.learning.validation import Verdict, verdicts
+from histmatch.matching.chances import Chances
+from histmatch.matching.coarse_gain import CoarseGain, fit_coarse
+from histmatch.matching.edge import widened
+from histmatch.matching.emptiness import Explanation
+from histmatch.matching.exploration import explore, include_matches
+from histmatch.matching.extrapolation import nearer
+from histmatch.matching.matches import matches
+from histmatch.matching.modes import ModeSplit, find_modes
+from histmatch.matching.patterns import judged_part, unattainable
+from histmatch.matching.pooling import RunCounts, finished, pool
+from histmatch.matching.run_diagnostics import RunDiagnostics
+from histmatch.matching.scoring import Scorer
+from histmatch.matching.settings import Settings
+from histmatch.matching.stopping import Progress
+from histmatch.matching.suspect_runs import suspect_runs
+from histmatch.models.emulator_set import EmulatorSet
+from histmatch.models.trials import FRESH, Trial
+from histmatch.problem.designs import prior_draws
+from histmatch.problem.estimate import Estimate
+from histmatch.samplers._draws import draw
+from histmatch.samplers._protocol import Findings, LevelSet
+
+_PROBES = 8  # from the region, and as many from the prior
+
+
+class EmptyRegionError(HistmatchError, ValueError):
+    """Points were asked of a region that has none."""
+
+
+@dataclass(frozen=True, eq=False)
+class WaveRecord:
+    """What a wave found, which can be read without its models.
+
+    `rough` names the outputs whose runs were taken as exact, yet scatter. `mode_split` tells the
+    runs of the observed mode from those that were left out. `landmarks` are points of the region
+    that its ranges must hold besides the sample: the matching runs, and the ends of their small
+    pieces. `unvisited` has the settings still to be run on ground that a revision added, if that
+    has had too few runs for the emulators to judge it.
+    """
+
+    number: int
+    seed: int
+    run_counts: RunCounts
+    draws: Findings
+    explanation: Explanation | None
+    progress: Progress
+    verdicts: tuple[Verdict, ...]
+    notes: tuple[str, ...]
+    noisy: bool
+    crashes: bool
+    rough: tuple[str, ...]
+    run_diagnostics: RunDiagnostics = RunDiagnostics()  # noqa: RUF009
+    coarse_gain: CoarseGain = CoarseGain()  # noqa: RUF009
+    mode_split: ModeSplit | None = None
+    landmarks: Floats | None = None
+    unvisited: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class WaveModels:
+    """A wave's models with their tests. In a file, also the `scores` that they gave at `probes`."""
+
+    emulator_set: EmulatorSet
+    trials: tuple[Trial, ...]
+    probes: Floats | None = None
+    scores: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class FittedWave:
+    """`source` is the models, or a function that rebuilds them when they are first needed."""
+
+    settings: Settings
+    record: WaveRecord
+    source: WaveModels | Callable[[], WaveModels]
+    previous: "FittedWave | None"
+
+    @classmethod
+    def make(
+        cls,
+        settings: Settings,
+        table: pd.DataFrame,
+        previous: "FittedWave | None",
+        seed: int,
+        *,
+        afresh: bool = False,
+        coarse: pd.DataFrame | None = None,
+    ) -> "FittedWave":
+        """Fit, validate, cut, sample. Unless `afresh`, go on from the previous wave's choices."""
+        number = previous.record.number + 1 if previous else 1
+        rng = np.random.default_rng([seed, number])
+        runs, run_counts = pool(settings, table)
+        afresh |= previous is not None and not previous.settings.same_learning(settings)
+        with one_blas_thread():
+            modes = find_modes(settings, table, runs, run_counts)
+            runs = modes.runs if modes else runs
+            before, training = earlier_emulators(settings, previous), judged_part(settings, runs)
+            whole, judged = training.whole or training, settings.judging(training.table.columns)
+            summed = training.whole and not settings.criterion.rank  # which takes no such help
+            aid = fit_coarse(judged, None if summed else coarse, before, afresh=afresh)
+            emulator_set, trials = fit_emulator_set(training, before, afresh=afresh, coarse=aid)
+            emulator_set = replace(emulator_set, mode=modes.chance) if modes else emulator_set
+            same = previous is not None and previous.settings.same_inputs(settings)
+            earlier = previous.record.draws.points if previous and same else None
+            scorer = widened(
+                Scorer(settings, emulator_set, _outer(settings, previous)), trials, earlier
+            )
+            emulator_set = scorer.emulator_set
+            draws, explanation = explore(scorer, earlier, rng, settings.criterion, whole)
+            matched = settings.cube.place(matches(settings, finished(table), emulator_set))
+            draws, landmarks = include_matches(scorer, draws, matched, rng.spawn(1)[0])
+            progress = Progress.of(Chances(scorer, trials), draws, rng)
+            run_diagnostics = RunDiagnostics.of(scorer, settings, whole, finished(table))
+            beyond = unattainable(settings.criterion, whole)
+            coarse_gain = CoarseGain.of(
+                emulator_set, coarse, settings.cube.features(draws.points[:300])
+            )
+        if not settings.textbook:  # whose earlier emulators stay in use
+            for process in processes_in(before) - processes_in(emulator_set):
+                process.shed()
+        notes = [
+            *settings.criterion.notes(),
+            *beyond,
+            *_failed_fits(emulator_set),
+            *suspect_runs(settings.space, runs, emulator_set, trials),
+        ]
+        record = WaveRecord(
+            number,
+            seed,
+            run_counts,
+            replace(draws, levels=(), state=None),
+            explanation,
+            progress,
+            verdicts(emulator_set, trials, training.tolerances),
+            (*notes, *draws.notes * bool(len(draws.points))),
+            noisy=any(any(group.noises) for group in emulator_set.groups),
+            crashes=emulator_set.crashes is not None,
+            rough=tuple(
+                emulator_set.outputs(b)[0] for b in emulator_set.groups if b.model.scatters
+            ),
+            run_diagnostics=run_diagnostics,
+            coarse_gain=coarse_gain,
+            mode_split=modes.mode_split if modes else None,
+            landmarks=landmarks,
+        )
+        return cls(settings, record, WaveModels(emulator_set, trials), previous)
+
+    @cached_property
+    def models(self) -> WaveModels:
+        """The models and their tests."""
+        with one_blas_thread():
+            return self.source if isinstance(self.source, WaveModels) else self.source()
+
+    @property
+    def emulator_set(self) -> EmulatorSet:
+        """The models."""
+        return self.models.emulator_set
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        """The implausibility. Models from a file must first reproduce their stored scores."""
+        models = self.models
+        scorer = Scorer(self.settings, models.emulator_set, _outer(self.settings, self.previous))
+        if models.probes is not None and models.scores is not None:
+            # Another machine rounds differently, and far outside the region that decides nothing.
+            most = 10 * self.settings.criterion.cutoff
+            then, now = np.minimum([models.scores, scorer.probe(models.probes)], most)
+            if not np.allclose(now, then, rtol=0.02, atol=0.01):
+                warn(self._unreproduced(float(np.abs(now - then).max())))
+        return scorer
+
+    def _unreproduced(self, gap: float) -> str:
+        cause = (
+            "Use the versions of histmatch and numpy that wrote it, and report this"
+            if self.emulator_set.native
+            else "Its emulator is fitted again on opening: give it the same options and seed"
+        )
+        return (
+            f"wave {self.record.number} does not reproduce the scores stored with it: they differ "
+            f"by up to {gap:.2g}, so its region is not the one that was recorded. {cause}. The "
+            "runs are unaffected, and the next wave is fitted afresh."
+        )
+
+    def probed(self) -> WaveModels:
+        """Return the models with their scores at a few points, to be stored."""
+        space, inside = self.settings.cube, self.record.draws.points[:_PROBES]
+        probes = np.vstack([inside, prior_draws(space, _PROBES, np.random.default_rng(0))])
+        return WaveModels(self.emulator_set, self.models.trials, probes, self.scorer.probe(probes))
+
+    @cached_property
+    def chances(self) -> Chances:
+        """The chance of meeting the targets."""
+        return Chances(self.scorer, self.models.trials)
+
+    @property
+    def empty(self) -> bool:
+        """Whether no point of the region was found."""
+        return not len(self.record.draws.points)
+
+    @property
+    def volume(self) -> Estimate:
+        """The region's share of the prior."""
+        assert self.record.draws.volume is not None
+        return self.record.draws.volume
+
+    @cached_property
+    def level_set(self) -> LevelSet:
+        """The region as a sampler sees it."""
+        draws = self.record.draws
+        hints = [part for part in (draws.points[:200], draws.strays) if part is not None]
+        return self.scorer.level_set(np.vstack(hints))
+
+    def sample(self, n: int, rng: np.random.Generator) -> Floats:
+        """Draw new uniform points of the region."""
+        self.require_points()
+        draws = draw(self.settings.sampler, self.level_set, n, rng, need_volume=False)
+        for note in draws.notes:
+            warn(note)
+        return draws.points
+
+    def require_points(self, remedy: str = "") -> None:
+        """Refuse an empty region."""
+        if self.empty:
+            raise EmptyRegionError(
+                f"there are no points to draw. {self.record.explanation}{remedy}"
+            )
+
+    def require_visited(self, unit: Floats | None = None) -> None:
+        """Refuse to speak of ground that has had too few runs: at `unit`, or of the whole space."""
+        planned, cube = self.record.unvisited, self.settings.cube
+        if planned is None:
+            return
+        if unit is not None:
+            runs = np.vstack([self.emulator_set.runs.features, self.emulator_set.runs.failed])
+            if not nearer(cube.features(unit), cube.features(planned), runs).any():
+                return
+        raise InputError(
+            f"the revised space has new ground that wave {self.record.number} had too few runs "
+            "on, so the emulators cannot know what lies there. Run the study further: its next "
+            f"{len(planned)} runs go there. Then advance the study."
+        )
+
+    def confirmed(self) -> bool:
+        """Tell whether new runs have tested the previous wave's emulators, and found no fault."""
+        tested = [v for v in self.record.verdicts if v.verdict != "left out"]
+        faults = sum(v.basis != FRESH or v.verdict == "overconfident" for v in tested)
+        return faults <= len(tested) // 20  # among many outputs, some fail by chance
+
+    def surely_empty(self) -> bool:
+        """Tell whether runs where the last wave came closest have left the region empty again.
+
+        An output that is flat in most runs gives no clue to where it is not.
+        """
+        if not (self.empty and self.previous and self.previous.empty):
+            return False
+        means, misses = self.emulator_set.runs.means, self.scorer.training.misses
+        flat = (means == np.median(means, axis=0)).mean(axis=0) > 0.5
+        return self.confirmed() and not (flat & (np.median(misses, axis=0) > 0)).any()
+
+    def converged(self, variance_ratio: float) -> bool:
+        """Tell whether the stopping rule holds, and new runs have confirmed it."""
+        progress, before = self.record.progress, self.previous
+        if not variance_ratio or self.empty or not progress.precise(variance_ratio):
+            return False
+        if self.settings.textbook:
+            return bool(progress.variance_ratios) or progress.settled(variance_ratio)
+        if self.record.run_diagnostics.unexplored:
+            return False
+        if before is None or not before.settings.same_inputs(self.settings):
+            return False
+        if before.empty or not before.record.progress.precise(variance_ratio):
+            return False
+        return self.confirmed() and progress.settled(variance_ratio, noisy=self.record.noisy)
+
+
+def earlier_emulators(settings: Settings, previous: FittedWave | None) -> EmulatorSet | None:
+    """Return the previous wave's models, unless they have other inputs, labels or emulator."""
+    if previous is None or type(previous.settings.emulator) is not type(settings.emulator):
+        return None
+    ours, theirs = (each.criterion.table.axes for each in (settings, previous.settings))
+    moved = any(theirs.get(name, axes) != axes for name, axes in ours.items())
+    return previous.emulator_set if previous.settings.same_inputs(settings) and not moved else None
+
+
+def _outer(settings: Settings, previous: FittedWave | None) -> Scorer | None:
+    """Under the textbook's final cuts, return the scorer whose cuts still stand."""
+    if previous is not None and settings.textbook and previous.settings.same_rule(settings):
+        return previous.scorer if previous.settings.same_inputs(settings) else None
+    return None
+
+
+def _failed_fits(emulator_set: EmulatorSet) -> list[str]:
+    return [
+        f"{listing(n for n, w in emulator_set.left_out.items() if w == why)} sat this wave out, "
+        f"and rules nothing out: {why}."
+        for why in dict.fromkeys(emulator_set.left_out.values())
+        if "fit failed" in why
+    ]

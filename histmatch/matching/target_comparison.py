@@ -1,0 +1,103 @@
+"""A group's predictions as the targets judge them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from histmatch._types import Floats
+from histmatch.matching.implausibility import Criterion
+from histmatch.models.emulator_set import OutputGroup
+from histmatch.models.protocol import Branch
+
+
+@dataclass(frozen=True, eq=False)
+class TargetComparison:
+    """Results have a row for each point and a column for each of the group's outputs."""
+
+    group: OutputGroup
+    criterion: Criterion
+    edge: float = 0.0
+
+    @cached_property
+    def _focus(self) -> tuple[Floats, Floats]:
+        low, high = self.criterion.focus
+        return low[self.group.columns], high[self.group.columns]
+
+    def _score(self, mean: Floats, variance: Floats) -> Floats:
+        return self.criterion.by_output(mean, variance, self.group.columns)
+
+    def _judged(self, branch: Branch, replicate_variances: Floats | None) -> tuple[Floats, Floats]:
+        """Added in quadrature, a small error would widen the edge by less than it can move it.
+
+        The errors of the mean and of the scatter are independent, so their allowances are too.
+        """
+        value, variance = branch.unscaled(self._focus)
+        stated = self.criterion.table.total_variance[self.group.columns]
+        edge = self.edge * self.group.allowance
+        if replicate_variances is None:
+            return value, variance + 2 * edge * np.sqrt(variance * stated)
+        if not edge:
+            return value, variance + replicate_variances[1]
+        others, generous = np.sqrt(replicate_variances + stated)
+        allowance = edge * np.sqrt(variance + (3 * (generous - others)) ** 2)
+        return value, variance + replicate_variances[0] + 2 * allowance * others
+
+    def _replicate_variances(self, features: Floats) -> Floats | None:
+        return self.group.replicate_variances(features) if any(self.group.noises) else None
+
+    def moments(self, features: Floats) -> tuple[Floats, Floats]:
+        """Return the mean and the whole variance by which the targets judge each point.
+
+        The variance is that of the side facing the target, plus the ensemble's. Of several
+        possible branches, the one that comes closest to the target is taken.
+        """
+        ensemble = self._replicate_variances(features)
+        first, *others = self.group.model.branches(features)
+        (mean, variance), possible = self._judged(first, ensemble), first.possible
+        for branch in others:
+            guess, doubt = self._judged(branch, ensemble)
+            closer = self._score(guess, doubt) < self._score(mean, variance)
+            taken = np.where(possible, closer & branch.possible, True)
+            mean, variance = np.where(taken, guess, mean), np.where(taken, doubt, variance)
+            possible = possible | branch.possible
+        return mean, variance
+
+    def by_output(self, features: Floats) -> Floats:
+        """Return the implausibilities."""
+        return self._score(*self.moments(features))
+
+    def support(self, branch: Branch) -> float:
+        """Return the share of a branch's points at which it is possible and near the targets."""
+        score = self._score(*branch.unscaled(self._focus)).max(axis=1, keepdims=True)
+        return float(np.mean(branch.possible / (1 + score / self.criterion.sigmas)))
+
+    def limits(self, branch: Branch, features: Floats, level: float) -> Floats:
+        """Return roughly the least and the greatest means that would score `level`."""
+        table, columns, transform = self.criterion.table, self.group.columns, branch.transform
+        ensemble, found = self._replicate_variances(features), []
+        scatter = 0 if ensemble is None else ensemble[1]
+        for sign, ends in ((-1, table.low[columns]), (1, table.high[columns])):
+            end = np.where(np.isfinite(ends), ends, 0)
+            errors = (scatter + self.criterion.error_variance[columns]) * transform.slope(end) ** 2
+            reach, start = level * np.sqrt(branch.variance + errors), transform.forward(end)
+            for _ in range(4):  # the score is nearly in proportion to the distance
+                score = self._score(
+                    *self._judged(replace(branch, mean=start + sign * reach), ensemble)
+                )
+                reach = reach * np.clip(level / (score + 1e-9), 1 / 3, 3)
+            found.append(np.where(np.isfinite(ends), start + sign * reach, ends))
+        return np.array(found)
+
+    def bounds(self, features: Floats) -> tuple[Floats, Floats]:
+        """Return implausibilities below and above those of `by_output`, more cheaply.
+
+        They take the same steps with a larger variance and with none. Every step is monotone, even
+        as rounded, so the bounds hold to the last bit.
+        """
+        ensemble, lows, highs = self._replicate_variances(features), [], []
+        for branch in self.group.model.branches(features, rough=True):
+            value, variance = self._judged(branch, ensemble)
+            lows.append(self._score(value, variance))
+            highs.append(self._score(value, np.zeros(()) if ensemble is None else ensemble[0]))
+        return np.minimum.reduce(lows), np.maximum.reduce(highs)

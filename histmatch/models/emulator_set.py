@@ -1,0 +1,188 @@
+"""All that a wave knows of the simulator: its runs, and the models fitted to them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+
+from histmatch._types import Bools, Floats, Ints
+from histmatch.models.misfit import Misfit
+from histmatch.models.noise import Noise
+from histmatch.models.predictive import Predictive
+from histmatch.models.protocol import Model
+from histmatch.models.regimes import Classifier
+from histmatch.models.run_index import RunIndex
+
+
+@dataclass(frozen=True, eq=False)
+class PooledRuns:
+    """A row for each distinct setting that ran, and the features of those that only `failed`.
+
+    `ids` holds the first run at each setting. `means` and `scatter` are each output's mean and
+    sample variance over the `counts` replicates, and `noisy` tells which outputs are stochastic.
+    Where a setting is `lacking` an output, `means` holds a stand-in that nothing may learn from.
+    """
+
+    ids: Ints
+    unit: Floats
+    features: Floats
+    means: Floats
+    scatter: Floats
+    counts: Ints
+    failed: Floats
+    noisy: Bools
+    lacking: Bools | None = None
+
+    def having(self, columns: Ints | list[int] | slice = slice(None)) -> Bools:
+        """Tell which settings have all of these outputs."""
+        if self.lacking is None:
+            return np.ones(len(self.ids), dtype=bool)
+        return np.asarray(~self.lacking[:, columns].any(axis=1))
+
+    @cached_property
+    def index(self) -> RunIndex:
+        """Finds the row at which a point has been run, with all its outputs."""
+        return RunIndex(np.where(self.having()[:, None], self.features, -1.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Remoteness:
+    """How far outputs are from the acceptable ranges, `low` to `high`, in their `tolerances`.
+
+    Runs that were `predicted` to be so remote, when left out, were on average `found` to be so.
+    """
+
+    low: Floats
+    high: Floats
+    tolerances: Floats
+    predicted: Floats | float = 0.0
+    found: Floats | float = 0.0
+
+    def expected(self, guesses: Floats) -> Floats:
+        """Return the remoteness to expect of runs with these predictions."""
+        own = self(guesses)
+        usual = np.interp(own, np.ravel(self.predicted), np.ravel(self.found))
+        return np.asarray(np.maximum(own, usual))
+
+    def __call__(self, outputs: Floats) -> Floats:
+        """Return 0 for a row that meets all, and a steeply rising number for one that does not."""
+        misses = np.abs(outputs - np.clip(outputs, self.low, self.high)) / self.tolerances
+        return np.asarray(np.log1p(misses / 3).mean(axis=1) ** 4)
+
+
+@dataclass(frozen=True, eq=False)
+class OutputGroup:
+    """The model of the outputs in `columns`, and the noise of each that is stochastic.
+
+    Results are on the user's scale, with a row for each point and a column for each output.
+    `of_mean` says that the observations are of the simulator's mean, and not of one run. A long
+    array's `misfit` gives its whole distance from them, by the model's `latent` scores.
+    The group gets the share `allowance` of its emulator set's `edge`.
+    """
+
+    columns: Ints
+    model: Model
+    noises: tuple[Noise | None, ...]
+    of_mean: bool = False
+    misfit: Misfit | None = None
+    allowance: float = 1.0
+
+    def predict(self, features: Floats, remoteness: Floats | float = 0.0) -> tuple[Floats, Floats]:
+        """Return the likeliest branch's guess, and the mean squared error of that."""
+        return Predictive.of(self.model, features, remoteness).moments()
+
+    def guess(self, features: Floats) -> Floats:
+        """Return the mean of `predict` without the variance, which is most of the cost."""
+        first, *others = self.model.branches(features[:1], rough=True)
+        if others:
+            return self.predict(features)[0]
+        return first.transform.inverse(self.model.mean(features, 0))
+
+    def ensemble(self, features: Floats, *, generous: bool = False) -> Floats:
+        """Return the variance between runs at the same inputs.
+
+        Cuts use the `generous` estimate, because too low a one rules out good inputs.
+        """
+        return np.asarray(self._ensembles(features)[int(generous)])
+
+    def _ensembles(self, features: Floats) -> Floats:
+        both = np.zeros((2, len(features), len(self.columns)))
+        for k, noise in enumerate(self.noises):
+            if noise is not None:
+                both[..., k] = noise.both(features)
+        return both
+
+    def replicate_variance(self, features: Floats, *, generous: bool = False) -> Floats:
+        """Return the part of `ensemble` that counts among the observations' errors."""
+        return np.asarray(self.replicate_variances(features)[int(generous)])
+
+    def replicate_variances(self, features: Floats) -> Floats:
+        """Return the usual and the generous `replicate_variance`."""
+        if self.of_mean:
+            return np.zeros((2, len(features), len(self.columns)))
+        return self._ensembles(features)
+
+
+@dataclass(frozen=True, eq=False)
+class EmulatorSet:
+    """Models of the outputs `names`, of where the simulator runs, and why any output has none.
+
+    In a cut, the emulators' error counts as having the correlation `edge` with the other errors.
+    `coarse` has a coarse simulator's models, which shrink some outputs' errors by their `gains`.
+    With the chance of the observed `mode`, the runs and the models are those of that mode alone.
+    `standing` has the models of long arrays from a few earlier waves, whose cuts partly stand.
+    """
+
+    names: tuple[str, ...]
+    runs: PooledRuns
+    groups: tuple[OutputGroup, ...]
+    crashes: Classifier | None
+    left_out: dict[str, str]
+    edge: float = 0.0
+    remote: Remoteness | None = None
+    coarse: "EmulatorSet | None" = None
+    gains: dict[str, float] = field(default_factory=dict)
+    mode: Classifier | None = None
+    standing: tuple[tuple[OutputGroup, ...], ...] = ()
+
+    def remoteness(self, features: Floats) -> Floats:
+        """Return that to be expected at each point, as a column; 0 if no model has any slack."""
+        if self.remote is None:
+            return np.zeros((len(features), 1))
+        guesses = np.tile(np.clip(0, self.remote.low, self.remote.high), (len(features), 1))
+        for group in self.groups:
+            guesses[:, group.columns] = group.guess(features)
+        return self.remote.expected(guesses)[:, None]
+
+    def gates(self) -> list[Classifier]:
+        """Return the models of whether a run ends, and whether it does so in the observed mode."""
+        return [gate for gate in (self.crashes, self.mode) if gate is not None]
+
+    def outputs(self, group: OutputGroup) -> tuple[str, ...]:
+        """Return the names of a group's columns."""
+        return tuple(self.names[k] for k in group.columns)
+
+    def _gathered(self, features: Floats, ask: Callable[[OutputGroup, Floats], Floats]) -> Floats:
+        variance = np.zeros((len(features), len(self.names)))
+        for group in self.groups:
+            variance[:, group.columns] = ask(group, features)
+        return variance
+
+    def ensemble(self, features: Floats) -> Floats:
+        """Return each output's variance between runs at the same inputs."""
+        return self._gathered(features, OutputGroup.ensemble)
+
+    def replicate_variance(self, features: Floats, *, generous: bool = False) -> Floats:
+        """As in `OutputGroup`, for every output."""
+        return self._gathered(features, partial(OutputGroup.replicate_variance, generous=generous))
+
+    @property
+    def native(self) -> bool:
+        """Whether none of the user's code predicts."""
+        return all(group.model.native for group in self.groups)
+
+    @property
+    def correlated(self) -> bool:
+        """Whether the errors of any two outputs are related."""
+        return any(group.model.correlated for group in self.groups)
