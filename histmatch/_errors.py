@@ -64,9 +64,11 @@ class HistmatchWarning(UserWarning):
 def warn(*messages: str) -> None:
     """Issue each message as a `HistmatchWarning` that points at the user's own code."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = currentframe(), 1
+    frame = currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     for message in messages:
         warnings.warn(HistmatchWarning(message), stacklevel=level)
 

@@ -88,7 +88,8 @@ def spread(
         return [function(item) for item in items]
     results: dict[int, _Result] = {}
     errors: dict[int, BaseException] = {}
-    waiting, interrupted = list(reversed(range(len(items)))), threading.Event()
+    waiting = list(reversed(range(len(items))))
+    interrupted = threading.Event()
 
     def work() -> None:
         _sharing.set(interrupted)

@@ -54,7 +54,8 @@ class Observations:
 
 def untargeted(study: Study) -> list[str]:
     """Return the recorded numbers that vary, and have no target."""
-    targeted, values = criterion_of(study).table.positions, recorded(study)[1]
+    targeted = criterion_of(study).table.positions
+    values = recorded(study)[1]
     names = [name for name in emulated_names(study, None, quiet=True) if name not in targeted]
     return [name for name in names if values[name].nunique() > 1]
 
@@ -96,8 +97,10 @@ def next_observations(
     over, n, seed
         The distribution of the inputs, and how many points are drawn from it, as in `propagate`.
     """
-    wave, rng = as_wave(study), np.random.default_rng(seed)
-    together, n = check_count("together", together), check_count("n", n, least=100, most=20_000)
+    wave = as_wave(study)
+    rng = np.random.default_rng(seed)
+    together = check_count("together", together)
+    n = check_count("n", n, least=100, most=20_000)
     if forecast is not None:
         if len(meant := emulated_names(study, forecast)) > 1:
             raise InputError(f"forecast must be one number, such as {meant[0]!r}.")
@@ -119,7 +122,8 @@ def next_observations(
     # Best guesses vary less than the outputs do, so each point has a draw of the emulators' error.
     outputs, mean, variance = model.draw(unit, rng, scatter=False)
     scatter = model.scatter(unit)
-    count, luck = min(_TRUTHS, len(unit)), rng.standard_normal((len(stated), _TRUTHS))
+    count = min(_TRUTHS, len(unit))
+    luck = rng.standard_normal((len(stated), _TRUTHS))
     sds = {name: _sd(name, stated[name], outputs[:count, k]) for k, name in enumerate(stated)}
 
     def kept(k: int) -> Bools:
@@ -147,7 +151,8 @@ def next_observations(
                 np.inf if k in chosen else remaining(mask & kept(k)) for k in range(len(stated))
             ]
         best = int(np.argmin(shares))
-        chosen[best], mask = shares[best], mask & kept(best)
+        chosen[best] = shares[best]
+        mask = mask & kept(best)
     share = model.share(mean, variance)
     notes = (*drawn.notes, *extrapolated, *model.notes(share, prior=False))
     warn(*notes)

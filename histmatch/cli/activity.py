@@ -55,7 +55,8 @@ def _with_tasks(result: Result, study: Study, project: Project) -> Result:
 
 def with_activity(result: Result, study: Study, project: Project) -> Result:
     """Add to a summary what another process is running."""
-    store, now = store_of(study), time.time()
+    store = store_of(study)
+    now = time.time()
     if (activity := activity_of(store)) is None:
         return _with_tasks(replace(result, data={**result.data, "running": None}), study, project)
     ages = {run: now - start for run, start in activity.under_way}

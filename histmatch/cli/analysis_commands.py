@@ -173,7 +173,8 @@ def design(
         "maximise": maximise,
         "seed": seed,
     }
-    errors, how = _by_name("--scatter", scatter or []), _running(project, workers)
+    errors = _by_name("--scatter", scatter or [])
+    how = _running(project, workers)
     result = robust_design(
         project.open() if simulator else study, scatter=errors, noise=noise, **goal
     )
@@ -211,6 +212,7 @@ def observe(
     """
     from histmatch.analysis import next_observations
 
-    study, errors = _opened(file, output, force)[1], _by_name("--error", error or []) or "5%"
+    study = _opened(file, output, force)[1]
+    errors = _by_name("--error", error or []) or "5%"
     result = next_observations(study, errors, forecast=forecast, together=together, seed=seed)
     return _shown(result, result.table, output, together=result.together.to_dict())

@@ -52,7 +52,8 @@ def prepare(
     from histmatch.study.study import store_of
 
     command = _program(project := project_at(file))
-    script, study = ArrayScript(project.problem.file, scheduler), project.open()
+    script = ArrayScript(project.problem.file, scheduler)
+    study = project.open()
     store = store_of(study)
     with _checked(project, store, command) as runner, store.working():
         if runner.takes_seed:
@@ -79,7 +80,8 @@ def task(
     from histmatch.running.tasks import check_task, perform, read_task
 
     command = _program(project := project_at(file))
-    chosen, options = read_task(tasks, number), project.problem.run_options
+    chosen = read_task(tasks, number)
+    options = project.problem.run_options
     check_task(chosen, tasks, command, project.problem.file, project.problem.inputs.keys())
     timeout = options.get("timeout")
     timeout = None if timeout is None else check_number("timeout", timeout, above=0)

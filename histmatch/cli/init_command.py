@@ -22,7 +22,8 @@ def init(
     """
     path = path.expanduser()
     problem = path if path.suffix.lower() == ".toml" else path / PROBLEM
-    starter, model = Path(__file__).with_name("starter"), problem.with_name(_MODEL)
+    starter = Path(__file__).with_name("starter")
+    model = problem.with_name(_MODEL)
     files = {problem: (starter / PROBLEM).read_bytes(), model: (starter / _MODEL).read_bytes()}
     if model.is_file() and model.read_bytes() == files[model]:
         del files[model]

@@ -93,7 +93,8 @@ def reword(message: str, *, toml: bool = False) -> str:
     own = _OWN_ERROR.search(message)
     ours, theirs = (message[: own.start()], message[own.start() :]) if own else (message, "")
     # The rules match on punctuation, so in quotations it is hidden from them.
-    hide, show = str.maketrans("= (.", _HIDDEN), str.maketrans(_HIDDEN, "= (.")
+    hide = str.maketrans("= (.", _HIDDEN)
+    show = str.maketrans(_HIDDEN, "= (.")
     ours = _QUOTED.sub(lambda found: found[0].translate(hide) if found[1] else found[0], ours)
     for pattern, replacement in (*_COMMON, *(_KEYS if toml else _FLAGS)):
         ours = re.sub(pattern, replacement, ours)

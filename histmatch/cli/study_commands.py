@@ -26,7 +26,8 @@ def _simulate(file: Path, step: str, keys: tuple[str, ...] | None, **flags: Any)
     project = project_at(file)
     options = {k: v for k, v in project.run_options.items() if keys is None or k in keys}
     options |= project.problem.coarse() if step == "run" else {}
-    simulator, study = project.problem.simulator(), project.open()
+    simulator = project.problem.simulator()
+    study = project.open()
     # A function finds the files beside the problem, wherever the command was given.
     with chdir(project.problem.file.parent), terminable(), ExitStack() as stack:
         if flags["workers"] is None and (cluster := project.problem.cluster()) is not None:

@@ -32,7 +32,8 @@ class Plugin:
 
     def predict(self, points: Floats, *, rough: bool = False) -> tuple[Floats, Floats]:
         """Call `predict`, and refuse an answer that would decide anything wrongly."""
-        answer, who = self.emulator.predict(points), f"{type(self.emulator).__name__}.predict"
+        answer = self.emulator.predict(points)
+        who = f"{type(self.emulator).__name__}.predict"
         shape = (len(points), *self.outputs.shape[1:])
         try:
             mean, variance = (np.asarray(part, dtype=float).reshape(shape) for part in answer)

@@ -57,7 +57,8 @@ def as_points(X: ArrayLike, dim: int | None = None) -> Floats:
 
 def as_runs(X: ArrayLike, y: ArrayLike, *, several: bool = False) -> tuple[Floats, Floats]:
     """Check training data. `y` may have a column for each of `several` outputs."""
-    inputs, outputs = as_points(X), _floats("y", y)
+    inputs = as_points(X)
+    outputs = _floats("y", y)
     if outputs.ndim == 2 and outputs.shape[1] == 1 and not several:
         outputs = outputs[:, 0]
     if outputs.ndim not in ((1, 2) if several else (1,)) or len(outputs) != len(inputs):

@@ -60,7 +60,9 @@ class ScikitLearn:
         model.set_params(**dict.fromkeys(unseeded, 0))
         model.fit(inputs.copy(), outputs.copy())  # steps with copy=False write to their arguments
         _check_gives_spread(_unwrap(model)[1])  # a search may have chosen another regressor
-        self._model, self._dim, self._floor = model, inputs.shape[1], 0.0
+        self._model = model
+        self._dim = inputs.shape[1]
+        self._floor = 0.0
         if _is_bagged(_unwrap(model)[1]):
             # Near a run every tree may give that run's value, which does not make it exact.
             pairs = np.random.default_rng(0).integers(len(inputs), size=(2, _PROBES))
@@ -74,7 +76,8 @@ class ScikitLearn:
         points = as_points(X, self._dim)
         check_finite("X", points)
         steps, last = _unwrap(self._model)
-        mean, variance = np.empty(len(points)), np.empty(len(points))
+        mean = np.empty(len(points))
+        variance = np.empty(len(points))
         for start in range(0, len(points), _BLOCK):
             rows = slice(start, start + _BLOCK)
             features = points[rows].copy()

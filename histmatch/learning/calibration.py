@@ -48,7 +48,8 @@ def _size(errors: Floats, gaps: Floats, nearness: Floats, outputs: int) -> float
     """Return the sd that keeps both promises."""
     sizes = np.abs(errors)
     middle = np.median(sizes) / 0.7 + 0.05 * np.sqrt(np.mean(sizes**2)) + 1e-3
-    logs, dof = _LOGS + np.log(middle), _DEGREES[..., None]
+    logs = _LOGS + np.log(middle)
+    dof = _DEGREES[..., None]
     peak = gammaln((dof + 1) / 2) - gammaln(dof / 2) - np.log(dof) / 2 - logs[:, None]
     fits = peak - (dof + 1) / 2 * np.log1p((sizes / np.exp(logs)[:, None]) ** 2 / dof)
     overall = fits.sum(axis=2)
@@ -59,7 +60,8 @@ def _size(errors: Floats, gaps: Floats, nearness: Floats, outputs: int) -> float
     belief = fits @ near + prior
     belief = np.exp(belief - belief.max(axis=1, keepdims=True))
     belief *= np.exp(overall.max(axis=1) - overall.max())[:, None] / belief.sum(axis=1)[:, None]
-    limits, (grid, survival) = logs[0] + np.linspace(0, 9, 61), _survival()
+    limits = logs[0] + np.linspace(0, 9, 61)
+    grid, survival = _survival()
     beyond = sum(
         weights @ np.interp(limits - logs[:, None], grid, own)
         for weights, own in zip(belief / belief.sum(), survival, strict=True)
@@ -78,7 +80,8 @@ def _interval(sizes: Floats, runs: int) -> float:
 
 
 def _calibration(evidence: Evidence, rows: Bools, mean: Floats, variance: Floats) -> Calibration:
-    errors, mean = evidence.errors[rows], mean[rows]
+    errors = evidence.errors[rows]
+    mean = mean[rows]
     variance = np.maximum(variance[rows], 1e-12 * variance.max() + 1e-300)
     pivot = float(np.exp(np.log(variance).mean()))
     levels = np.quantile(mean, np.linspace(0, 1, 9))
@@ -98,7 +101,8 @@ def _calibration(evidence: Evidence, rows: Bools, mean: Floats, variance: Floats
         evidence.nearness[rows],
         evidence.outputs,
     )
-    low, high = float(variance.min() / pivot), float(variance.max() / pivot)
+    low = float(variance.min() / pivot)
+    high = float(variance.max() / pivot)
     by_level = np.exp(2 * slopes[2] * ranks)
     return Calibration(size**2, pivot, low, high, float(2 * slopes[1]), levels, by_level)
 
@@ -116,7 +120,8 @@ def calibrate(evidence: Evidence, mean: Floats, variance: Floats) -> tuple[Calib
 
 def rarely_above(sizes: Floats, weights: Floats, outputs: int) -> float:
     """Return what the size of a further run's error seldom exceeds, taking sizes as log-normal."""
-    logs, runs = np.log(sizes + 1e-3), weights.sum() ** 2 / (weights**2).sum()
+    logs = np.log(sizes + 1e-3)
+    runs = weights.sum() ** 2 / (weights**2).sum()
     middle = np.quantile(logs, 0.5, weights=weights, method="inverted_cdf")
     # How small the smaller half are says nothing of the tail.
     spread = np.sqrt(

@@ -43,10 +43,8 @@ class Check:
         """Put back the runs that were set aside, as the model predicts them."""
         if not outliers.any():
             return self
-        (aside,), order = (
-            model.branches(inputs[outliers]),
-            np.argsort(np.argsort(outliers, kind="stable")),
-        )
+        (aside,) = model.branches(inputs[outliers])
+        order = np.argsort(np.argsort(outliers, kind="stable"))
         settled = self.blind.variance if self.settled is None else self.settled
         mean, variance, settled = (
             np.vstack(pair)[order]
@@ -66,11 +64,13 @@ class Check:
         self, runs: PooledRuns, columns: Ints, rows: Ints, own: Bools | slice = slice(None)
     ) -> list[Trial]:
         """Compare with the runs in `rows`, or with the `own` ones among those."""
-        blind, found = self.blind, []
+        blind = self.blind
+        found = []
         pivoted = None if self.pivoted is None else self.pivoted[own]
         outliers = None if self.outliers is None else self.outliers[own]
         for j, column in enumerate(columns.tolist()):
-            mean, variance = blind.mean[own, j], blind.variance[own, j]
+            mean = blind.mean[own, j]
+            variance = blind.variance[own, j]
             trial = Trial.of(
                 runs, column, LEFT_OUT, rows[own], blind.transform, mean, variance, pivoted
             )

@@ -32,7 +32,8 @@ def fit_components(
     policy: Policy, training_data: list[TrainingData], tolerances: Floats, before: Components | None
 ) -> tuple[Components, Check]:
     """Keep as many components as the outputs' `tolerances` (as sd) can notice."""
-    template, first = policy.template, training_data[0]
+    template = policy.template
+    first = training_data[0]
     outliers = np.zeros(len(first), dtype=bool)
     # A stochastic series may well begin with an element that is the same in every run.
     exact = all(each.noise is None for each in training_data)
@@ -53,19 +54,19 @@ def _basis(
 ) -> tuple[Transform, Floats]:
     """Take the scale on which one stiff process predicts the elements best, each run left out."""
     focus = min(e.focus[0] for e in training_data), max(e.focus[1] for e in training_data)
-    noisy, outputs = any(e.noise is not None for e in training_data), _outputs(training_data)
+    noisy = any(e.noise is not None for e in training_data)
+    outputs = _outputs(training_data)
     choice = "identity" if noisy and policy.transform == "auto" else policy.transform
     transform, *others = candidates(choice, outputs.ravel(), focus).values()
     if others:
         rows = np.sort(np.argsort(-training_data[0].weights, kind="stable")[:_MOST_COMPARED])
         precision = stiff(training_data[0].inputs[rows], outputs[rows, 0]).precision()
-        share, weights = (
-            1 / np.maximum(np.diag(precision), 1e-12)[:, None],
-            training_data[0].weights[rows],
-        )
+        share = 1 / np.maximum(np.diag(precision), 1e-12)[:, None]
+        weights = training_data[0].weights[rows]
 
         def merit(scale: Transform) -> float:
-            values, slopes = scale.forward(outputs[rows]), scale.slope(outputs[rows])
+            values = scale.forward(outputs[rows])
+            slopes = scale.slope(outputs[rows])
             # Errors far below the tolerance count alike, or an exact zero would decide.
             least = (0.01 * tolerances * slopes) ** 2
             squares = (share * (precision @ (values - np.median(values, axis=0)))) ** 2
@@ -95,7 +96,8 @@ def _score(
     training_data: list[TrainingData], transform: Transform, direction: Floats
 ) -> TrainingData:
     """Return one component's examples. Its unit is the outputs' tolerance."""
-    values, first = transform.forward(_outputs(training_data)), training_data[0]
+    values = transform.forward(_outputs(training_data))
+    first = training_data[0]
     centre = np.average(values, axis=0, weights=_near(first))
     aim = float((transform.forward(_usual(training_data)) - centre) @ direction)
     return replace(
@@ -115,17 +117,18 @@ def _usual(training_data: list[TrainingData]) -> Floats:
 def _fit(
     policy: Policy, training_data: list[TrainingData], tolerances: Floats, before: Components | None
 ) -> tuple[Components, Check]:
-    (transform, (projection, loadings)), first = (
-        _basis(policy, training_data, tolerances),
-        training_data[0],
-    )
-    values, weights = transform.forward(_outputs(training_data)), _near(first)
-    centre, noise = weights @ values, _noise(training_data, transform)
+    transform, (projection, loadings) = _basis(policy, training_data, tolerances)
+    first = training_data[0]
+    values = transform.forward(_outputs(training_data))
+    weights = _near(first)
+    centre = weights @ values
+    noise = _noise(training_data, transform)
     scores = [_score(training_data, transform, direction) for direction in projection]
     dropped = weights @ noise
     if dropped.any():
         scores = _with_noise(scores)
-        projection, loadings = projection[: len(scores)], loadings[: len(scores)]
+        projection = projection[: len(scores)]
+        loadings = loadings[: len(scores)]
         kept = np.array([weights @ score.noise for score in scores if score.noise is not None])
         dropped -= kept @ loadings**2
     behind = _left_behind(training_data, transform, tolerances, len(scores))
@@ -152,7 +155,8 @@ def _fit(
     factors, tested = _calibrate(policy, training_data, Branch(mean, variance + noise, transform))
     # Only our own exact components have been widened so far that there may be room to spare.
     if dropped.any() or policy.textbook or not model.native:
-        factors, tested = np.maximum(factors, 1), np.maximum(tested, 1)
+        factors = np.maximum(factors, 1)
+        tested = np.maximum(tested, 1)
     blind = Branch(mean, tested * variance + noise, transform)
     actual = np.column_stack([score.outputs for score in scores])
     guesses, doubts = np.transpose(parts, (1, 2, 0))
@@ -167,8 +171,10 @@ def _left_behind(
     training_data: list[TrainingData], transform: Transform, tolerances: Floats, count: int
 ) -> Floats:
     """Return what `count` components miss of each run, when they are found without its fold."""
-    values, weights = transform.forward(_outputs(training_data)), _near(training_data[0])
-    folds, behind = np.arange(len(values)) % FOLDS, np.empty_like(values)
+    values = transform.forward(_outputs(training_data))
+    weights = _near(training_data[0])
+    folds = np.arange(len(values)) % FOLDS
+    behind = np.empty_like(values)
     for out in (folds == fold for fold in np.unique(folds)):
         axes = _decompose([each.rows(~out) for each in training_data], transform, tolerances)[0]
         centred = values[out] - np.average(values[~out], axis=0, weights=weights[~out])
@@ -196,7 +202,8 @@ def _calibrate(
     errors = standardised(
         blind.transform.forward(_outputs(training_data)), blind.mean, blind.variance
     )
-    folds, others = np.arange(len(errors)) % FOLDS, policy.outputs - len(training_data)
+    folds = np.arange(len(errors)) % FOLDS
+    others = policy.outputs - len(training_data)
     return calibrate_together(errors, _near(training_data[0]), folds, policy.sigmas, others + 1)
 
 
@@ -230,7 +237,8 @@ def _towards(seen: Floats, variances: Floats, dropped: Floats) -> Floats | None:
     Without it, the inputs that match them would be ruled out (Salter and others 2019).
     """
     real = variances > _TRUNCATION
-    variances, places = variances[real], dropped[real] @ seen
+    variances = variances[real]
+    places = dropped[real] @ seen
     if not real.any() or chdtrc(real.sum(), (places**2 / (1 + variances)).sum()) > 0.001:
         return None
     direction = places * variances / (1 + variances) @ dropped[real]
@@ -250,11 +258,13 @@ def _decompose(
     beyond = np.cumsum(((sizes[:, None] * directions) ** 2)[::-1], axis=0)[::-1]
     most = min(_MOST_COMPONENTS, max(len(values) // 2, 1))
     count = int(np.clip((beyond.max(axis=1) > _TRUNCATION).sum(), 1, most))
-    usual, ends = _usual(training_data), np.array([each.focus for each in training_data])
+    usual = _usual(training_data)
+    ends = np.array([each.focus for each in training_data])
     middle = np.where(bounded := np.isfinite(ends).all(axis=1), ends.T, usual).mean(axis=0)
     seen = (transform.forward(usual) - weights @ values) / scale + (middle - usual) / tolerances
     if (towards := _towards(seen * bounded, sizes[count:] ** 2, directions[count:])) is not None:
-        directions, count = np.vstack([directions[:count], towards]), count + 1
+        directions = np.vstack([directions[:count], towards])
+        count = count + 1
     directions = directions[: _MOST_COMPONENTS + 1]
     axes = np.stack([directions / scale, directions * scale])
     return axes, count

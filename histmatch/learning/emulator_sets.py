@@ -46,7 +46,9 @@ def fit_emulator_set(
 
     Unless `afresh`, the fits go on from the choices behind those models.
     """
-    names, runs, policy = training.table.columns, training.runs, training.policies[0]
+    names = training.table.columns
+    runs = training.runs
+    policy = training.policies[0]
     if len(runs.ids) < LEAST_RUNS:  # so small a space has been run in full
         return EmulatorSet(
             names, runs, (), None, dict.fromkeys(names, "its runs cover the whole space")
@@ -54,7 +56,8 @@ def fit_emulator_set(
     earlier = {}
     if previous is not None and not afresh and np.array_equal(previous.runs.noisy, runs.noisy):
         earlier = {_key(previous.outputs(b)): _unaided(b.model) for b in previous.groups}
-    chosen, sharpen = _informative(training), False
+    chosen = _informative(training)
+    sharpen = False
     if previous and sharpening and not policy.textbook:  # once runs have been chosen by a region
         sharpen = previous.remote is not None or not np.isin(runs.ids, previous.runs.ids).all()
     left_out = {names[k]: "other outputs were more informative" for k in np.flatnonzero(~chosen)}
@@ -84,7 +87,10 @@ def fit_emulator_set(
             gains.update(dict.fromkeys(outputs, gain))
         return group, learned
 
-    column_sets, groups, trials, failures = _groups(training, chosen), [], [], []
+    column_sets = _groups(training, chosen)
+    groups = []
+    trials = []
+    failures = []
     share = len(runs.ids) >= SHARED_FROM and is_builtin(policy.template)
     with stage("fitting emulators", "outputs", int(chosen.sum())) as count:
         results = spread(attempt, column_sets, share=share)
@@ -163,11 +169,13 @@ def _edge(meeting: int) -> float:
 
 def _remoteness(training: Training, trials: list[Trial]) -> Remoteness:
     """Predictions lean towards the targets, so learn how remote the runs behind them really are."""
-    remote, means = training.remote, training.outputs
+    remote = training.remote
+    means = training.outputs
     guesses = np.tile(np.clip(0, *training.focus), (len(means), 1))
     for trial in trials:
         guesses[trial.rows, trial.column] = means[trial.rows, trial.column] + trial.offsets[0]
-    predicted, actual = remote(guesses), remote(means)
+    predicted = remote(guesses)
+    actual = remote(means)
     bins = np.array_split(
         np.argsort(predicted, kind="stable"), int(np.clip(len(means) // 25, 1, 10))
     )
@@ -177,14 +185,16 @@ def _remoteness(training: Training, trials: list[Trial]) -> Remoteness:
 
 def _informative(training: Training) -> Bools:
     """Choose `max_outputs` outputs, each rejecting the most runs that those before it accept."""
-    misses, most = training.misses, training.max_outputs
+    misses = training.misses
+    most = training.max_outputs
     chosen = np.full(misses.shape[1], most is None or most >= misses.shape[1])
     rejected = np.zeros(len(misses))
     while most is not None and chosen.sum() < min(most, len(chosen)):
         # A soft count, so that runs which all miss still tell the outputs apart.
         gain = training.weights @ np.maximum(np.log1p(misses) - rejected[:, None], 0)
         best = int(np.argmax(np.where(chosen, -1, gain)))
-        chosen[best], rejected = True, np.maximum(rejected, np.log1p(misses[:, best]))
+        chosen[best] = True
+        rejected = np.maximum(rejected, np.log1p(misses[:, best]))
     return chosen
 
 

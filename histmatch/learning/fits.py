@@ -86,7 +86,8 @@ class TrainingData:
         search: bool = True,
     ) -> Process:
         """Fit a process, from `start` or, without `search`, exactly to it."""
-        values, noise = transform.forward(self.outputs), self.noise_on(transform)
+        values = transform.forward(self.outputs)
+        noise = self.noise_on(transform)
         return fit_process(
             form,
             self.inputs,
@@ -137,7 +138,8 @@ class LeftOut:
     @property
     def gaps(self) -> Floats:
         """How far each run lies from the acceptable range, in standard deviations."""
-        outputs, forward = self.training_data.outputs, self.transform.forward
+        outputs = self.training_data.outputs
+        forward = self.transform.forward
         nearest = forward(np.clip(outputs, *self.training_data.focus))
         return np.abs(standardised(forward(outputs), nearest, self.variance))
 
@@ -152,7 +154,8 @@ class LeftOut:
     @property
     def merits(self) -> Floats:
         """`log_density` at the size that fits best, since calibration will set that anyway."""
-        squares, weights = self.errors**2, self.training_data.weights
+        squares = self.errors**2
+        weights = self.training_data.weights
         size = np.median(squares) + 1e-4
         for _ in range(6):
             size = weights @ (5 * squares / (4 + squares / size)) / weights.sum() + 1e-4
@@ -174,7 +177,8 @@ class LeftOut:
 
         A density forgives a few gross errors, so any rise in `error` must be paid for too.
         """
-        gains, weights = self.merits - other.merits, self.training_data.weights
+        gains = self.merits - other.merits
+        weights = self.training_data.weights
         gain = np.average(gains, weights=weights)
         doubt = np.linalg.norm(weights * (gains - gain)) / weights.sum()
         return bool(gain > errors * doubt + max(math.log(self.error) - math.log(other.error), 0))

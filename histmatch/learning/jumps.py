@@ -14,7 +14,9 @@ from histmatch.models.transforms import Transform
 
 _LEAST_GAIN = 0.5  # in log density a run; smooth outputs rarely gain this much from a division
 _NUGGET = 1e-6
-_SCREENED, _MOST_RUNS = 120, 700  # a jump that matters shows among this many, or five an input
+# a jump that matters shows among this many, or five an input
+_SCREENED = 120
+_MOST_RUNS = 700
 
 
 def propose_sides(inputs: Floats, outputs: Floats, transform: Transform) -> list[Bools]:
@@ -42,7 +44,8 @@ def propose_sides(inputs: Floats, outputs: Floats, transform: Transform) -> list
 
 def _divide(inputs: Floats, outputs: Floats, scale: Transform) -> tuple[float, float, Bools]:
     """Return the best division from several guesses, after the log density with it and without."""
-    dim, values = inputs.shape[1], scale.forward(outputs)
+    dim = inputs.shape[1]
+    values = scale.forward(outputs)
     jacobian = float(np.log(scale.slope(outputs) / values.std()).sum())
     values = (values - values.mean()) / values.std()
     whole = stiff(inputs, values)
@@ -91,14 +94,19 @@ def _given(matrix: Floats, values: Floats, own: Bools) -> Floats:
     """
     from histmatch.emulators._process import linear
 
-    rows, found = matrix[own], np.empty((2, len(own)))
+    rows = matrix[own]
+    found = np.empty((2, len(own)))
     factor = linear.cholesky(rows[:, own])
     assert factor is not None  # the nugget sees to that
     root = linear.inverse(factor)
-    ones, whitened, across = root.sum(axis=1), root @ values[own], root @ rows[:, ~own]
-    size, count = ones @ ones, len(root)
+    ones = root.sum(axis=1)
+    whitened = root @ values[own]
+    across = root @ rows[:, ~own]
+    size = ones @ ones
+    count = len(root)
     residual = whitened - (level := ones @ whitened / size) * ones
-    misfit, alpha = residual @ residual + LEAST_MISFIT, residual @ root
+    misfit = residual @ residual + LEAST_MISFIT
+    alpha = residual @ root
     diagonal = np.maximum(np.einsum("ij,ij->j", root, root) - (ones @ root) ** 2 / size, 1e-12)
     without = np.maximum(misfit - alpha**2 / diagonal, LEAST_MISFIT)
     found[:, own] = values[own] - alpha / diagonal, without / max(count - 4, 1) / diagonal
@@ -131,7 +139,8 @@ class _Steps:
     """How much of a fit's misfit a step s removes: (sᵀPy)² / sᵀPs."""
 
     def __init__(self, whole: Kriging) -> None:
-        self.precision, self.pull = whole.precision(), whole.alpha
+        self.precision = whole.precision()
+        self.pull = whole.alpha
 
     def cut(self, position: Floats) -> tuple[float, Bools]:
         """Find the best threshold on `position`."""
@@ -152,5 +161,6 @@ class _Steps:
             for axis in (*axes, *-axes):
                 trial = normal / (np.linalg.norm(normal) + 1e-300) + size * axis
                 if (cut := self.cut(inputs @ trial))[0] > best[0]:
-                    best, normal = cut, trial
+                    best = cut
+                    normal = trial
         return best[1]

@@ -23,14 +23,18 @@ def fit_misfit(
 ) -> Misfit | None:
     """Return None if the targets are intervals, or their errors are related to others'."""
     table, values, columns = training.in_full(group.columns)
-    errors, transform = table.covariance(columns), model.transform
+    errors = table.covariance(columns)
+    transform = model.transform
     if errors is None or (table.low < table.high)[columns].any():
         return None
     if not (table.total_variance[columns] > 0).all() or table.parents[columns[0]] in table.shares:
         return None
     rows = np.flatnonzero(np.isin(training.runs.ids, latent.ids))
-    weights, scatter = training.weights[rows], None
-    centre, loadings, behind = model.centre, model.loadings, latent.behind
+    weights = training.weights[rows]
+    scatter = None
+    centre = model.centre
+    loadings = model.loadings
+    behind = latent.behind
     if len(columns) > len(group.columns):
         centre, loadings, behind = _regress(transform.forward(values[rows]), latent.scores, weights)
     if any(group.noises):
@@ -39,11 +43,13 @@ def fit_misfit(
         sd = np.sqrt(
             group.replicate_variance(training.runs.features[near], generous=True).mean(axis=0)
         )
-        sd, scatter = sd * table.slope(usual, columns), _correlation(latent.misses)
+        sd = sd * table.slope(usual, columns)
+        scatter = _correlation(latent.misses)
         errors = errors.plus(
             model.truncation * (table.slope(usual, columns) / transform.slope(usual)) ** 2
         )
-        errors, behind = errors.plus(scatter * np.outer(sd, sd)), 0 * behind
+        errors = errors.plus(scatter * np.outer(sd, sd))
+        behind = 0 * behind
     at_runs = (errors.whiten(table.gap(values, columns)) ** 2).sum(axis=1)
     best = start = latent.scores[np.argmin(at_runs[rows])]
     prior = 1 / (_WIDEST * latent.scores.std(axis=0) + 1e-9) ** 2
@@ -63,11 +69,14 @@ def fit_misfit(
         size, found = next(((size, new) for size, new in tries if new[2] < loss - 0.01), (0, None))
         if found is None:
             break
-        best, (residual, slope, loss) = best + size * step, found
-    covariance, dropped = np.linalg.inv(precision), errors.whiten(behind * slope)
+        best = best + size * step
+        residual, slope, loss = found
+    covariance = np.linalg.inv(precision)
+    dropped = errors.whiten(behind * slope)
     shifts = dropped @ jacobian.T @ covariance
     dropped -= shifts @ jacobian
-    squares, near_weights = (dropped**2).sum(axis=1), weights**2 / (weights**2).sum()
+    squares = (dropped**2).sum(axis=1)
+    near_weights = weights**2 / (weights**2).sum()
     # The truth has dropped parts too, which the floor counts as misfit, along with the noise's
     # share in them: 2 √most for one sd.
     most = float(np.quantile(squares, 0.9, weights=near_weights, method="inverted_cdf"))
@@ -95,9 +104,11 @@ def _placed(part: Floats, rows: Ints, size: int) -> Floats:
 
 def _regress(values: Floats, scores: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
     """Return every element's centre and loadings, and what those miss of each run left out."""
-    terms, root = np.column_stack([np.ones(len(scores)), scores]), np.sqrt(weights)
+    terms = np.column_stack([np.ones(len(scores)), scores])
+    root = np.sqrt(weights)
     solver = np.linalg.pinv(terms * root[:, None]) * root
-    slopes, leverage = solver @ values, np.einsum("ik,ki->i", terms, solver)
+    slopes = solver @ values
+    leverage = np.einsum("ik,ki->i", terms, solver)
     return slopes[0], slopes[1:], (values - terms @ slopes) / np.maximum(1 - leverage, 0.1)[:, None]
 
 

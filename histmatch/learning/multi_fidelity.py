@@ -42,8 +42,10 @@ def _at_runs(group: OutputGroup, inputs: Floats, actual: Floats) -> tuple[Branch
 
 def _unseen(coarse: Coarse, group: OutputGroup, inputs: Floats, seen: Branch) -> Floats:
     """Return the coarse mean and variance as if no coarse run shared a setting with a fine one."""
-    runs, found = coarse.emulator_set.runs, np.array([seen.mean, seen.variance])
-    twins, places = runs.index.find(inputs), {k: j for j, k in enumerate(group.columns.tolist())}
+    runs = coarse.emulator_set.runs
+    found = np.array([seen.mean, seen.variance])
+    twins = runs.index.find(inputs)
+    places = {k: j for j, k in enumerate(group.columns.tolist())}
     for trial in coarse.trials:
         if trial.basis == LEFT_OUT and trial.column in places and not runs.noisy[trial.column]:
             _, own, theirs = np.intersect1d(twins, trial.rows, return_indices=True)
@@ -60,7 +62,8 @@ def _factor(inputs: Floats, coarse: Floats, fine: Floats) -> float | None:
     If that is hardly smoother than the fine outputs, any gain would be chance: return None.
     """
     precision = stiff(inputs, fine[:, 0]).precision()
-    coarse, fine = coarse - coarse.mean(axis=0), fine - fine.mean(axis=0)
+    coarse = coarse - coarse.mean(axis=0)
+    fine = fine - fine.mean(axis=0)
     own, shared, whole = (
         (a * (precision @ b)).sum() for a, b in ((coarse, coarse), (coarse, fine), (fine, fine))
     )
@@ -93,12 +96,11 @@ def inform(
 
     The factor is NaN if those gave no model.
     """
-    first, actual = (
-        task.training_data[0],
-        np.column_stack([each.outputs for each in task.training_data]),
-    )
+    first = task.training_data[0]
+    actual = np.column_stack([each.outputs for each in task.training_data])
     seen, branched = _at_runs(group, first.inputs, actual)
-    transform, policy = seen.transform, replace(task.policy, transform="identity")
+    transform = seen.transform
+    policy = replace(task.policy, transform="identity")
     usual = np.array([np.clip(np.median(each.outputs), *each.focus) for each in task.training_data])
     sizes = task.training.tolerances[task.columns] * transform.slope(usual)
     factor = _factor(first.inputs, seen.mean / sizes, transform.forward(actual) / sizes)
@@ -121,10 +123,8 @@ def inform(
         difference, tested = fit_single(policy, left[0], None, tame=False)
     model = MultiFidelity(group.model, factor, difference, branched, alone.model if alone else None)
     mean, variance = _unseen(coarse, group, first.inputs, seen)
-    mean, variance = (
-        tested.blind.mean + factor * mean,
-        np.maximum(factor**2 * variance - counted, 0),
-    )
+    mean = tested.blind.mean + factor * mean
+    variance = np.maximum(factor**2 * variance - counted, 0)
     settled = None if tested.settled is None else tested.settled + variance
     blind = Branch(mean, tested.blind.variance + variance, transform)
     learned = task.learned(model, Check(blind, settled, None, tested.outliers))
@@ -132,7 +132,8 @@ def inform(
         misses = (transform.inverse(mean) - actual).std(axis=0) / (actual.std(axis=0) + 1e-300)
         return (learned, np.nan) if np.median(misses) < _SKILL else None
     gains = _densities(learned.trials, task.rows) - _densities(alone.trials, task.rows)
-    gains, weights = gains / len(left), first.weights / first.weights.sum()
+    gains = gains / len(left)
+    weights = first.weights / first.weights.sum()
     gain = float(weights @ gains)
     doubt = np.linalg.norm(weights * (gains - gain))
     return (learned, float(np.exp(min(gain, 50)))) if gain > doubt + _LEAST_GAIN else None

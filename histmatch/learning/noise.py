@@ -77,7 +77,8 @@ def _scatter(inputs: Floats, squares: Floats, dof: Floats, mean: _Mean, floor: f
         return Noise(None, level)
     sizes = np.log(np.abs(mean.tangents.pivots) + floor)
     centre = float(np.average(sizes, weights=dof))
-    terms, slopes = np.column_stack([np.ones(len(sizes)), sizes - centre]), np.array([0.0, 0.0])
+    terms = np.column_stack([np.ones(len(sizes)), sizes - centre])
+    slopes = np.array([0.0, 0.0])
     signed = mean.tangents.pivots.min() * mean.tangents.pivots.max() < -((10 * floor) ** 2)
     prior = np.diag([1e-9, 1e9 if signed else 1.0])
     step = np.linalg.inv(terms.T * dof / 2 @ terms + prior)
@@ -85,7 +86,8 @@ def _scatter(inputs: Floats, squares: Floats, dof: Floats, mean: _Mean, floor: f
         ratios = squares / level / np.exp(terms @ slopes)
         slopes += np.clip(step @ (terms.T @ (dof / 2 * (ratios - 1)) - prior @ slopes), -0.5, 0.5)
     usual = level * np.exp(terms @ slopes)
-    logs, process = np.zeros(len(squares)), None
+    logs = np.zeros(len(squares))
+    process = None
     for _ in range(3):
         ratios = np.minimum(squares / usual / np.exp(logs), 100)
         spread = max(float(np.mean(dof * (ratios - 1) ** 2)), 2.0)  # 2 for normal scatter
@@ -95,9 +97,11 @@ def _scatter(inputs: Floats, squares: Floats, dof: Floats, mean: _Mean, floor: f
     # A process that predicts no better than the power alone has only taken up some of the noise.
     ratios = np.minimum(squares / usual, 100)
     if dof @ (ratios - logs - np.minimum(ratios / np.exp(logs), 100)) < 2 * _CLEARLY:
-        logs, process = 0 * logs, None
+        logs = 0 * logs
+        process = None
     law = mean.process, mean.tangents.transform, float(slopes[1]), floor, centre
-    doubts, most = np.diag(step) * spread / 2, float(_BEYOND * (usual * np.exp(logs)).max())
+    doubts = np.diag(step) * spread / 2
+    most = float(_BEYOND * (usual * np.exp(logs)).max())
     unseen = doubts[0] * (inputs.shape[1] + 1)  # as if it had a slope in each input
     return Noise(process, level * float(np.exp(slopes[0])), *law, doubts[1], most, unseen)
 
@@ -137,12 +141,16 @@ def fit_noise(
     for turn in range(2):
         misses = counts * (means - best.tangents.pivots) ** 2
         if replicated:
-            rows, squares, dof = counts > 1, scatter, counts - 1
+            rows = counts > 1
+            squares = scatter
+            dof = counts - 1
         else:  # a run's distance from what the others predict is a replicate too, less their doubt
             share = variance / (variance + counts * best.doubt)
             misses *= np.maximum(share, 0.25 if turn else 0.75)  # the first doubt is rough
             misses *= _scatter_share(misses, scatter, counts, variance)
-            rows, squares, dof = counts > 0, (misses + (counts - 1) * scatter) / counts, counts
+            rows = counts > 0
+            squares = (misses + (counts - 1) * scatter) / counts
+            dof = counts
         own = best._replace(tangents=best.tangents._replace(pivots=best.tangents.pivots[rows]))
         noise = _scatter(inputs[rows], squares[rows], dof[rows], own, floor)
         variance = noise(inputs) + 1e-300

@@ -58,17 +58,25 @@ class Task:
         cls, training: Training, columns: Ints, before: Model | None, *, sharpen: bool = False
     ) -> "Task":
         """Gather each output's runs, and learn the noise of those that are stochastic."""
-        runs, (low, high) = training.runs, training.focus
+        runs = training.runs
+        low, high = training.focus
         rows = slice(None) if (having := runs.having(columns)).all() else having
-        inputs, counts, ids = runs.features[rows], runs.counts[rows], runs.ids[rows]
+        inputs = runs.features[rows]
+        counts = runs.counts[rows]
+        ids = runs.ids[rows]
         if not having.all() and len(ids) < max(inputs.shape[1] + 2, LEAST_RUNS):
             raise NotReadyError(f"only {len(ids)} runs have it")
         weights = training.weights[rows], training.nearness[rows]
-        training_data, noises, tangents = [], [], []
+        training_data = []
+        noises = []
+        tangents = []
         remoteness = training.remote(training.outputs[rows]) if sharpen else None
         for k in columns:
-            means, noise, of_means = runs.means[rows, k], None, None
-            focus, policy = (float(low[k]), float(high[k])), training.policies[k]
+            means = runs.means[rows, k]
+            noise = None
+            of_means = None
+            focus = (float(low[k]), float(high[k]))
+            policy = training.policies[k]
             if runs.noisy[k]:
                 scales = noisy_scales(policy.transform, means, focus)
                 given = inputs, means, runs.scatter[rows, k], counts.astype(float)
@@ -100,12 +108,15 @@ class Task:
 @singledispatch
 def learn(emulator: object, task: Task) -> Learned:
     """Fit a model. A new kind of emulator may register a way of its own."""
-    policy, before, training_data = task.policy, task.before, task.training_data[0]
+    policy = task.policy
+    before = task.before
+    training_data = task.training_data[0]
     tolerances = task.training.tolerances[task.columns]
     if len(task.columns) > 1 and getattr(emulator, "correlated", False):
         return task.learned(*fit_joint(policy, task.training_data))
     earlier = before if isinstance(before, Components) else None
-    memory, whole = before.memory if isinstance(before, Scaled) else None, None
+    memory = before.memory if isinstance(before, Scaled) else None
+    whole = None
     if task.tangents and is_builtin(emulator) and not policy.textbook:
         return task.learned(*_on_tangents(task, earlier, memory))
     if len(task.columns) > 1:
@@ -136,8 +147,10 @@ def _on_tangents(
     task: Task, earlier: Components | None, memory: Memory | None
 ) -> tuple[Model, Check]:
     """Fit the means of stochastic outputs, and test them on the user's scale."""
-    each, policy = _common_tangents(task), replace(task.policy, transform="identity")
-    transform, slopes = each[0].transform, np.column_stack([own.slopes for own in each])
+    each = _common_tangents(task)
+    policy = replace(task.policy, transform="identity")
+    transform = each[0].transform
+    slopes = np.column_stack([own.slopes for own in each])
     scaled = [
         replace(
             training_data,
@@ -178,7 +191,8 @@ def _common_tangents(task: Task) -> list[Tangents]:
     ends = np.array([each.focus for each in task.training_data])
     votes = Counter(own.transform.name for own in task.tangents)
     scales = noisy_scales(task.policy.transform, outputs.ravel(), (ends.min(), ends.max()))
-    scale, pivots = max(scales, key=lambda each: votes[each.name]), iter(task.tangents)
+    scale = max(scales, key=lambda each: votes[each.name])
+    pivots = iter(task.tangents)
     return [
         about(scale, values if each.noise is None else next(pivots).pivots, floor_of(outputs))
         for each, values in zip(task.training_data, outputs.T, strict=True)
@@ -188,17 +202,17 @@ def _common_tangents(task: Task) -> list[Tangents]:
 def _has_skill(training_data: TrainingData, tested: Check) -> bool:
     """Tell whether the errors are below a constant's, by more than the standard error of that."""
     tame = slice(None) if tested.outliers is None else ~tested.outliers
-    values, guesses = (
-        tested.blind.transform.forward(training_data.outputs)[tame],
-        tested.blind.mean[tame, 0],
-    )
+    values = tested.blind.transform.forward(training_data.outputs)[tame]
+    guesses = tested.blind.mean[tame, 0]
     bar = (1 - 0.8 / len(values) ** 0.5) * np.abs(values - values.mean()).mean()
     return bool(np.abs(values - guesses)[training_data.judged[tame]].mean() <= bar)
 
 
 def _both_sides(task: Task, found: Split) -> list[Trial]:
     """Test each run on its own side, or on the other if the classifier would dismiss its own."""
-    runs, rows, trials = task.training.runs, task.rows, []
+    runs = task.training.runs
+    rows = task.rows
+    trials = []
     for k, own in enumerate((~found.sides, found.sides)):
         if (kept := ~found.dismissed[own]).any():
             trials += found.tested[k].trials(runs, task.columns, rows[own], kept)

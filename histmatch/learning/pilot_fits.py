@@ -56,20 +56,17 @@ class PilotFit:
     @property
     def memory(self) -> Memory:
         """What `refit_pilot` needs."""
-        member, none = Member("flexible", self.process.hyper, ()), np.empty(0, dtype=np.intp)
+        member = Member("flexible", self.process.hyper, ())
+        none = np.empty(0, dtype=np.intp)
         return Memory(self.scale, (member,), none, none, self.chosen_at)
 
 
 def pilot(form: GaussianProcess, training_data: TrainingData, choice: str | float) -> PilotFit:
     """Climb among the scales: the leader's lengths screen all, and the most promising is fitted."""
-    form, options = (
-        replace(form, ridges=0),
-        candidates(choice, training_data.outputs, training_data.focus),
-    )
-    some, first = (
-        training_data.some(max(_PROPOSING, 5 * training_data.inputs.shape[1])),
-        next(iter(options)),
-    )
+    form = replace(form, ridges=0)
+    options = candidates(choice, training_data.outputs, training_data.focus)
+    some = training_data.some(max(_PROPOSING, 5 * training_data.inputs.shape[1]))
+    first = next(iter(options))
     some = some if len(options) > 1 else training_data
     leader = plain = PilotFit.of(form, some, first, options.pop(first))
     for turn in range(min(_MOST_SCALES - 1, len(options))):
@@ -85,18 +82,17 @@ def pilot(form: GaussianProcess, training_data: TrainingData, choice: str | floa
         leader = max(leader, rival, key=lambda each: each.left_out.merit)
     narrowly = leader is not plain and not leader.left_out.displaces(plain.left_out, errors=3)
     if some is not training_data:
-        transform, start = leader.left_out.transform, leader.process.hyper
+        transform = leader.left_out.transform
+        start = leader.process.hyper
         leader = PilotFit.of(form, training_data, leader.scale, transform, start)
     return replace(leader, narrowly=narrowly)
 
 
 def _screen(leader: PilotFit, options: dict[str, Transform]) -> dict[str, float]:
     """Return each scale's merit under the leader's hyperparameters."""
-    training_data, precision, screened = (
-        leader.left_out.training_data,
-        leader.process.kriging.precision(),
-        {},
-    )
+    training_data = leader.left_out.training_data
+    precision = leader.process.kriging.precision()
+    screened = {}
     share = 1 / np.maximum(np.diag(precision), 1e-12)
     for scale, transform in options.items():
         values = transform.forward(training_data.outputs)
@@ -113,7 +109,8 @@ def refit_pilot(
     options = candidates(choice, training_data.outputs, training_data.focus)
     if memory is None or memory.scale not in options:
         return pilot(form, training_data, choice)
-    start, form = memory.members[0].hyper, replace(form, ridges=0)
+    start = memory.members[0].hyper
+    form = replace(form, ridges=0)
     kept = PilotFit.of(form, training_data, memory.scale, options[memory.scale], start)
     if len(training_data) >= _REGROWTH * memory.chosen_at and not kept.left_out.ample:
         return pilot(form, training_data, choice)
@@ -130,7 +127,8 @@ def outlying_runs(left_out: LeftOut, room: int) -> Bools:
     A run that errs towards the target, or is among the nearest to it, may be the only clue to the
     answer, and is never wild.
     """
-    training_data, size = left_out.training_data, np.abs(left_out.errors)
+    training_data = left_out.training_data
+    size = np.abs(left_out.errors)
     values = left_out.transform.forward(training_data.outputs)
     outliers = size > 3.5
     misses = np.abs(values - left_out.mean) / (
@@ -152,13 +150,16 @@ def without_outliers(form: GaussianProcess, whole: PilotFit, choice: str | float
 
     A run that is merely extreme spoils nothing, and is the only witness of its surroundings.
     """
-    before, rest = whole.left_out, whole
-    form, room = replace(form, ridges=0), max(int(_MOST_OUTLIERS * len(before.training_data)), 1)
+    before = whole.left_out
+    rest = whole
+    form = replace(form, ridges=0)
+    room = max(int(_MOST_OUTLIERS * len(before.training_data)), 1)
     while (
         len(rest.left_out.training_data) > 10
         and (outliers := outlying_runs(rest.left_out, room)).any()
     ):
-        training_data, transform = rest.left_out.training_data, before.transform
+        training_data = rest.left_out.training_data
+        transform = before.transform
         without = PilotFit.of(form, training_data.rows(~outliers), whole.scale, transform)
         blind = without.process.predict(training_data.inputs[outliers])
         errors = np.abs(LeftOut(training_data.rows(outliers), transform, *blind).errors)
@@ -167,7 +168,8 @@ def without_outliers(form: GaussianProcess, whole: PilotFit, choice: str | float
         if not confirmed.all():
             outliers[outliers.copy()] = confirmed
             without = PilotFit.of(form, training_data.rows(~outliers), whole.scale, transform)
-        rest, room = without, room - int(outliers.sum())
+        rest = without
+        room = room - int(outliers.sum())
     if rest is whole:
         return whole
     rest = pilot(form, rest.left_out.training_data, choice)

@@ -23,7 +23,8 @@ from histmatch.models.trials import explaining
 _SURE = 2.5  # the classifier's margin, in standard deviations, at which a side is dismissed
 # The sides are chosen after seeing the runs, which flatters a split by up to about one unit of
 # log density a run. Real jumps gain five to ten.
-_GAIN_EACH, _GAIN_BESIDES = 1.5, 30.0
+_GAIN_EACH = 1.5
+_GAIN_BESIDES = 30.0
 
 
 class Split(NamedTuple):
@@ -42,7 +43,8 @@ def split(
     policy: Policy, form: GaussianProcess, whole: PilotFit, before: Regimes | None
 ) -> Split | None:
     """Look for a jump, and return two regimes if they predict left-out runs far better."""
-    training_data, transform = whole.left_out.training_data, whole.left_out.transform
+    training_data = whole.left_out.training_data
+    transform = whole.left_out.transform
     # A rounded or counted output is a staircase, which a nugget describes better than two sides.
     stairs = (np.unique(training_data.outputs, return_counts=True)[1] > 1).sum() > 2
     if stairs or (before is None and whole.left_out.ample):
@@ -63,7 +65,8 @@ def split(
 
 def _promising(form: GaussianProcess, whole: PilotFit, sides: Bools) -> bool:
     """Tell whether the sides gain anything on the whole's own scale, before each seeks another."""
-    training_data, given = whole.left_out.training_data, (whole.scale, whole.left_out.transform)
+    training_data = whole.left_out.training_data
+    given = (whole.scale, whole.left_out.transform)
     if len(training_data) <= 150 or min(sides.sum(), (~sides).sum()) < LEAST_RUNS:
         return True
     form = replace(form, ridges=0)
@@ -84,7 +87,8 @@ def _score(pilot: PilotFit) -> float:
 
 def _affinity(pilot: PilotFit, training_data: TrainingData, own: Bools) -> Floats:
     """Return the log density of every run under a pilot fit that has learned from `own`."""
-    density, others = np.empty(len(own)), training_data.rows(~own)
+    density = np.empty(len(own))
+    others = training_data.rows(~own)
     density[own] = pilot.left_out.log_density()
     strangers = LeftOut(others, pilot.left_out.transform, *pilot.process.predict(others.inputs))
     density[~own] = strangers.log_density()
@@ -99,7 +103,8 @@ def _settle(
     earlier: list[Memory | None],
 ) -> Split | None:
     """Fit both sides, moving each run to the one that explains it, unless little is gained."""
-    training_data, starts = whole.left_out.training_data, earlier
+    training_data = whole.left_out.training_data
+    starts = earlier
     bar = _score(whole) + _GAIN_EACH * len(training_data) + _GAIN_BESIDES
     for turn in range(3):
         if min(sides.sum(), (~sides).sum()) < LEAST_RUNS:
@@ -111,7 +116,8 @@ def _settle(
         score = _score(low) + _score(high)
         if not strays.any() or turn == 2 or score < _score(whole):
             break
-        sides, starts = sides ^ strays, [low.memory, high.memory]
+        sides = sides ^ strays
+        starts = [low.memory, high.memory]
     if score < bar:
         return None
     gate, margins = fit_classifier(training_data.inputs, sides, _SURE, sharp=True)

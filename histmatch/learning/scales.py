@@ -21,7 +21,8 @@ def _build(name: str | float, y: Floats, ends: Floats, origin: float = 0.0) -> T
     """Suit a transform to outputs and to the `ends` that matter, or None if it cannot hold them."""
     if name == "identity":
         return Transform()
-    y, ends = y - origin, ends - origin
+    y = y - origin
+    ends = ends - origin
     largest = float(np.abs(np.append(y, ends)).max()) or 1.0
     if name == "asinh":
         size = np.abs(ends).max(initial=0) or (np.median(np.abs(y[y != 0])) if y.any() else 1.0)
@@ -64,13 +65,15 @@ def candidates(choice: str | float, y: Floats, focus: tuple[float, float]) -> di
                 f"{y.max():g}; choose another transform, or 'auto'."
             )
         return {str(choice): chosen}
-    middle, tried = float(np.median(y)), {"identity": ("identity", 0.0)}
+    middle = float(np.median(y))
+    tried = {"identity": ("identity", 0.0)}
     # The runs only suggest a bound. A focus beyond it says that there is none.
     one_sign = (y.min() >= 0 and focus[1] > 0) or (y.max() <= 0 and focus[0] < 0)
     top = 1.0 if y.max() <= 1 else 100.0  # a score is a share or a percentage
     capped = top - 2 * np.ptp(y) < y.max() <= top and focus[0] < top
     for bound in [0.0] * bool(one_sign) + [top] * bool(capped):
-        names, distance = ["log", "sqrt"], np.abs(y - bound)
+        names = ["log", "sqrt"]
+        distance = np.abs(y - bound)
         if distance.min() > 1e-3 * distance.max():
             names.append("reciprocal")
         tried |= {f"{name} from {bound:g}": (name, bound) for name in names}

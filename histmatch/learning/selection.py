@@ -73,7 +73,8 @@ class Choice:
 
     def without(self, rows: Bools, template: GaussianProcess) -> Average | None:
         """Return the emulator that knows nothing of some `rows` of the first fold, if it can be."""
-        training_data, members = self.blind.training_data, [each.member for each in self.candidates]
+        training_data = self.blind.training_data
+        members = [each.member for each in self.candidates]
         rest = training_data.rows(~rows)
         if not training_data.inputs.shape[1] + 6 <= len(rest) < len(training_data):
             return None
@@ -106,7 +107,8 @@ def _tested(
     Those errors size the variance of `whole`. If its search ended so badly that it does worse even
     at the runs that it saw, they do not speak for it, and the best fold's takes its place.
     """
-    training_data, found = left_out.training_data, np.empty((3, len(folds)))
+    training_data = left_out.training_data
+    found = np.empty((3, len(folds)))
     fit = partial(training_data.fit, form, left_out.transform, search=False)
     for fold, hyper in enumerate(member.folds):
         found[:, folds == fold] = fit(hyper).leave_one_out(folds == fold)
@@ -140,9 +142,12 @@ class _ModelSelection:
     ) -> Candidate:
         """Search without each fold: from nothing, or from `starts` that never saw that fold."""
         form = _form(self.template, name, len(whole.hyper.ridges))
-        training_data, transform, found = self.left_out.training_data, self.left_out.transform, []
+        training_data = self.left_out.training_data
+        transform = self.left_out.transform
+        found = []
         for fold in range(self.folds.max() + 1):
-            rest, start = training_data.rows(self.folds != fold), starts[fold] if starts else None
+            rest = training_data.rows(self.folds != fold)
+            start = starts[fold] if starts else None
             if first_fold and not fold:
                 found.append(first_fold)
             elif len(rest) >= LEAST_RUNS + rest.inputs.shape[1] * (form.trend == "linear"):
@@ -169,7 +174,8 @@ class _ModelSelection:
 
     def oblique(self, best: Candidate, ridges: int) -> Candidate:
         """Add up to so many directions, if they are earned."""
-        form, blind = _form(self.template, "flexible", ridges), best.blind
+        form = _form(self.template, "flexible", ridges)
+        blind = best.blind
         first_fold, early = self.first_fold(form, blind, best.member.folds[0])
         if first_fold and early and not (len(first_fold.ridges) and early.merit > blind.merit):
             return best
@@ -194,8 +200,10 @@ class _ModelSelection:
 
 def choose(template: GaussianProcess, pilot: PilotFit) -> Choice:
     """Start from the pilot fit's form, and add what the blind errors show to be earned."""
-    training_data, scale = pilot.left_out.training_data, pilot.scale
-    (n, dim), order = training_data.inputs.shape, training_data.ids
+    training_data = pilot.left_out.training_data
+    scale = pilot.scale
+    n, dim = training_data.inputs.shape
+    order = training_data.ids
     selection = _ModelSelection(template, pilot.left_out)
     best = selection.tried("flexible", pilot.process)
     if best.blind.ample or n < _LEAST_COMPARED:
@@ -205,11 +213,14 @@ def choose(template: GaussianProcess, pilot: PilotFit) -> Choice:
         whole = training_data.fit(_form(template, "flexible"), Transform(), best.process.hyper)
         same = unscaled.tried("flexible", whole)
         if not best.blind.displaces(same.blind, errors=training_data.noise is not None):
-            scale, selection, best = "identity", unscaled, same
+            scale = "identity"
+            selection = unscaled
+            best = same
     if ridges := _RIDGES * (n >= _FEW * dim) if template.ridges is None else template.ridges:
         best = selection.oblique(best, ridges)
     alone = Choice(scale, (best,), order, n)
-    few, rough = n <= _FEW * dim, best.process.hyper.nugget > 0
+    few = n <= _FEW * dim
+    rough = best.process.hyper.nugget > 0
     own_form = any(getattr(template, key) != getattr(GaussianProcess(), key) for key in _FORM)
     if own_form or not (few or rough) or not (plain := selection.plain(best.blind, 2 * few)):
         return alone
@@ -228,11 +239,13 @@ def renew(template: GaussianProcess, pilot: PilotFit, memory: Memory) -> Choice 
 
     The folds' hyperparameters stay as they were, and are as blind to the new runs as to their own.
     """
-    left_out, training_data = pilot.left_out, pilot.left_out.training_data
+    left_out = pilot.left_out
+    training_data = pilot.left_out.training_data
     new = ~np.isin(training_data.ids, memory.order)
     if (outlying_runs(left_out, len(training_data)) & new).any():
         return None
-    order, found = np.append(memory.order, training_data.ids[new]), []
+    order = np.append(memory.order, training_data.ids[new])
+    found = []
     for k, member in enumerate(memory.members):
         form = _form(template, member.form)
         whole = training_data.fit(form, left_out.transform, member.hyper) if k else pilot.process

@@ -28,29 +28,40 @@ def fit_single(
     tame: bool = True,
 ) -> tuple[Scaled, Check]:
     """Go on from `memory`, or else choose afresh, from a `first` pilot fit if one is at hand."""
-    template, n = policy.template, len(training_data)
+    template = policy.template
+    n = len(training_data)
     emulator: Process | Average | Plugin
-    folds, outliers, joint = np.arange(n) % FOLDS, np.zeros(n, dtype=bool), None
+    folds = np.arange(n) % FOLDS
+    outliers = np.zeros(n, dtype=bool)
+    joint = None
     if not is_builtin(template):
         scale = "identity" if policy.transform == "auto" else policy.transform
         (transform,) = candidates(scale, training_data.outputs, training_data.focus).values()
         emulator = Plugin(template, training_data.inputs, transform.forward(training_data.outputs))
-        blind, memory = LeftOut(training_data, transform, *emulator.leave_one_out()), None
+        blind = LeftOut(training_data, transform, *emulator.leave_one_out())
+        memory = None
     elif policy.textbook:
         first = refit_pilot(template, training_data, policy.transform, memory)
-        emulator, blind, memory = first.process, first.left_out, first.memory
+        emulator = first.process
+        blind = first.left_out
+        memory = first.memory
     else:
         choice = _choice(template, policy.transform, training_data, memory, first, tame)
-        emulator, blind, folds = choice.emulator, choice.blind, choice.folds
+        emulator = choice.emulator
+        blind = choice.blind
+        folds = choice.folds
         rows = (folds == 0) & (np.cumsum(folds == 0) <= _MOST_JOINT)
-        memory, joint = choice.memory(training_data), choice.without(rows, template)
+        memory = choice.memory(training_data)
+        joint = choice.without(rows, template)
         outliers = np.isin(training_data.ids, memory.outliers)
 
-    learned, transform = blind.training_data, blind.transform
+    learned = blind.training_data
+    transform = blind.transform
     noise = learned.noise_on(transform)
     noise = blind.distance_nugget + (np.zeros(len(learned)) if noise is None else noise)
     own = tested = np.maximum(blind.variance - noise, 0)
-    calibration, pivoted = Calibration(), np.full(len(learned), np.nan)
+    calibration = Calibration()
+    pivoted = np.full(len(learned), np.nan)
     # Where scatter explains the errors, their tail is the scatter's and says nothing of the fit.
     squares = np.minimum(blind.errors**2, 16)
     explained = learned.noise is not None and squares.mean() < 1 + 3 * (2 / len(squares)) ** 0.5
@@ -64,7 +75,8 @@ def fit_single(
         misses = transform.forward(learned.outputs[rows]) - guess
         shape = joint.covariance(learned.inputs[rows])
         pivoted[rows] = pivoted_errors(misses, calibration(guess, doubt), noise[rows], shape)
-    model, settled = Scaled(emulator, transform, calibration, memory), calibration(blind.mean, own)
+    model = Scaled(emulator, transform, calibration, memory)
+    settled = calibration(blind.mean, own)
     branch = Branch(blind.mean[:, None], (tested + noise)[:, None], transform)
     found = Check(branch, (settled + noise)[:, None], pivoted)
     return model, found.with_outliers(model, training_data.inputs, outliers)

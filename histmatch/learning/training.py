@@ -39,7 +39,8 @@ class Training:
     def tolerances(self) -> Floats:
         """For each output, the size of an error that matters, as a standard deviation."""
         low, high = self.focus
-        sizes, unstated = (high - low) / 6, ~(np.isfinite(high - low) & (high > low))
+        sizes = (high - low) / 6
+        unstated = ~(np.isfinite(high - low) & (high > low))
         spread = np.subtract(*np.quantile(self.runs.means[:, unstated], [0.75, 0.25], axis=0))
         sizes[unstated] = np.where(spread > 0, spread / 20, 1.0)
         return sizes
@@ -59,7 +60,8 @@ class Training:
     @cached_property
     def outputs(self) -> Floats:
         """The runs' outputs, with any that is lacking taken to meet its target."""
-        means, lacking = self.runs.means, self.runs.lacking
+        means = self.runs.means
+        lacking = self.runs.lacking
         return means if lacking is None else np.where(lacking, np.clip(means, *self.focus), means)
 
     @cached_property

@@ -57,13 +57,15 @@ class Verdict:
         Runs that are `outliers` count in the figures. They are reported apart, so not in the
         verdict.
         """
-        n, size = len(errors), np.abs(errors)
+        n = len(errors)
+        size = np.abs(errors)
         rms = float(np.sqrt(np.mean(errors**2)))
         independent = pivoted[np.isfinite(pivoted)]
         distance = float(independent @ independent) if len(independent) else np.nan
         # Cuts rest on single predictions, so the verdict does too. Student-t tails and the
         # correlation between runs make a few misses ordinary.
-        misses, tame = int((size > _Z95).sum()), np.where(outliers, 0, size)
+        misses = int((size > _Z95).sum())
+        tame = np.where(outliers, 0, size)
         counted = int((tame > _Z95).sum())
         too_many = counted > 0.1 * n and bdtrc(counted - 1, n, 0.05) < 0.01
         too_far = (tame > 5).sum() > 0.02 * n
@@ -80,7 +82,9 @@ def verdicts(
     models = {
         k: group.model.describe() for group in emulator_set.groups for k in group.columns.tolist()
     }
-    tests, found, outliers = defaultdict(list), [], outlying_rows(trials)
+    tests = defaultdict(list)
+    found = []
+    outliers = outlying_rows(trials)
     for trial in trials:
         tests[trial.column, trial.basis].append(
             [trial.errors, trial.pivoted, trial.offsets[0], trial.rows]

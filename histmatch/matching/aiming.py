@@ -29,7 +29,8 @@ def aim(scorer: Scorer, around: Floats, starts: Floats, free: Bools | bool = Tru
     cube = scorer.cube
     if not scorer.emulator_set.groups or not cube.continuous.any():
         return starts
-    free, around = np.broadcast_to(free & cube.continuous, starts.shape), around[:_AT_ONCE]
+    free = np.broadcast_to(free & cube.continuous, starts.shape)
+    around = around[:_AT_ONCE]
     if len(starts) > _AT_ONCE:
         parts = (slice(start, start + _AT_ONCE) for start in range(0, len(starts), _AT_ONCE))
         return np.vstack([aim(scorer, around, starts[rows], free[rows]) for rows in parts])
@@ -38,7 +39,8 @@ def aim(scorer: Scorer, around: Floats, starts: Floats, free: Bools | bool = Tru
         low, high = np.median(surfaces.limits(scorer.criterion.sigmas, exact=True), axis=1)
         spread = 2 * surfaces.at(around)[0].std(axis=0) + 1e-100
         width = np.where(np.isfinite(high - low) & (high > low), high - low, spread)
-        low, high = low + (1 - _CORE) / 2 * width, high - (1 - _CORE) / 2 * width
+        low = low + (1 - _CORE) / 2 * width
+        high = high - (1 - _CORE) / 2 * width
         factor = _whitener(around, cube.continuous)
 
         def assess(scores: Floats, moving: Bools) -> tuple[Floats, Floats]:
@@ -58,9 +60,12 @@ def aim(scorer: Scorer, around: Floats, starts: Floats, free: Bools | bool = Tru
             moved = np.clip(scores[rows] + step @ factor.T, -4, 4)
             tried = np.where(free[rows], moved, scores[rows])
             after, ahead = assess(tried, free[rows])
-            curve, taken = ((ahead - slope[rows]) * step).sum(axis=1), after < 1.5 * loss[rows]
+            curve = ((ahead - slope[rows]) * step).sum(axis=1)
+            taken = after < 1.5 * loss[rows]
             natural = (step**2).sum(axis=1) / (np.abs(curve) + 1e-30)
             sizes[rows] = np.where(curve > 0, natural, 3 * sizes[rows]) / np.where(taken, 1, 2)
             rows = rows[taken]
-            scores[rows], loss[rows], slope[rows] = tried[taken], after[taken], ahead[taken]
+            scores[rows] = tried[taken]
+            loss[rows] = after[taken]
+            slope[rows] = ahead[taken]
     return np.where(free, ndtr(scores), starts)

@@ -16,7 +16,8 @@ from histmatch.samplers._draws import draw
 from histmatch.samplers._protocol import Findings, with_levels
 from histmatch.samplers._subset.simulation import SubsetSimulation
 
-_FEW_DRAWS, _PAIRS = 12, 100
+_FEW_DRAWS = 12
+_PAIRS = 100
 _BLUR = 0.25  # in the logarithm of an error's size, so that one may pass the largest yet seen
 
 
@@ -37,8 +38,10 @@ class Chances:
     """
 
     def __init__(self, scorer: Scorer, trials: Sequence[Trial]) -> None:
-        self.scorer, training = scorer, scorer.training
-        errors, tested = np.zeros_like(scorer.runs.means), np.zeros(len(scorer.runs.ids))
+        self.scorer = scorer
+        training = scorer.training
+        errors = np.zeros_like(scorer.runs.means)
+        tested = np.zeros(len(scorer.runs.ids))
         for trial in trials:
             if trial.basis == LEFT_OUT:
                 tested[trial.rows] = 1
@@ -56,9 +59,13 @@ class Chances:
 
     def _share(self, unit: Floats, draws: Sequence[_Draw]) -> Floats:
         """Return the share of `draws` that meet the targets. Each is for one point, or for all."""
-        scorer, runs, emulator_set = self.scorer, self.scorer.runs, self.scorer.rest.emulator_set
-        features, passed = scorer.cube.features(unit), np.zeros(len(unit))
-        rows, ensemble = runs.index.find(features), emulator_set.replicate_variance(features)
+        scorer = self.scorer
+        runs = self.scorer.runs
+        emulator_set = self.scorer.rest.emulator_set
+        features = scorer.cube.features(unit)
+        passed = np.zeros(len(unit))
+        rows = runs.index.find(features)
+        ensemble = emulator_set.replicate_variance(features)
         known = np.ix_(rows >= 0, ~runs.noisy)
         exact = runs.means[rows[rows >= 0]][:, ~runs.noisy]
         predictions = spread(
@@ -105,7 +112,8 @@ class Chances:
 
     def probability(self, unit: Floats) -> Floats:
         """Return each point's chance, from draws that are the same for all points and all calls."""
-        rng, evenly = np.random.default_rng(0), (np.arange(_PAIRS) + 0.5) / _PAIRS
+        rng = np.random.default_rng(0)
+        evenly = (np.arange(_PAIRS) + 0.5) / _PAIRS
         rows, stretch, luck, scatter = self._draw(
             np.searchsorted(np.cumsum(self._weights), evenly), rng
         )
@@ -122,12 +130,15 @@ class Chances:
 
         Subset simulation's nested levels hold points of ever wider shells around the region.
         """
-        scorer, levels = self.scorer, draws.levels
+        scorer = self.scorer
+        levels = draws.levels
         assert draws.volume is not None
         if not levels and draws.volume.value < 0.02:
             region = with_levels(scorer.level_set(None))
             levels = draw(SubsetSimulation(chains=200), region, 50, rng).levels
-        inner, volume, lost = scorer.criterion.cutoff, draws.volume.value, 0.0
+        inner = scorer.criterion.cutoff
+        volume = draws.volume.value
+        lost = 0.0
         shares = np.cumprod([level.share for level in levels])
         shells = [
             (level.threshold, share, level.points)
@@ -140,7 +151,8 @@ class Chances:
             found = self.rough(shell, rng).sum() if len(shell) else 0.0
             if not found and len(shell) > len(points) / 3:
                 break
-            lost, inner = lost + share * found / len(points) / volume, threshold
+            lost = lost + share * found / len(points) / volume
+            inner = threshold
         return float(lost)
 
     def edge_loss(self, unit: Floats, rng: np.random.Generator) -> float:
@@ -148,16 +160,13 @@ class Chances:
 
         Where matches are rare, the shells hold too few to count. `unit` are points of the region.
         """
-        scorer, criterion, (low, high) = (
-            self.scorer,
-            self.scorer.criterion,
-            self.scorer.training.focus,
-        )
-        features, bounded = scorer.cube.features(unit), np.isfinite(high - low)
-        variance, ensemble = (
-            scorer.moments(features)[1],
-            scorer.emulator_set.replicate_variance(features),
-        )
+        scorer = self.scorer
+        criterion = self.scorer.criterion
+        low, high = self.scorer.training.focus
+        features = scorer.cube.features(unit)
+        bounded = np.isfinite(high - low)
+        variance = scorer.moments(features)[1]
+        ensemble = scorer.emulator_set.replicate_variance(features)
         allowance = scorer.emulator_set.edge * np.sqrt(ensemble + criterion.table.total_variance)
         sd = np.sqrt(np.maximum(variance - ensemble, 0) + allowance**2) - allowance
         sd[np.isinf(sd)] = 0  # an output without a model loses nothing, wherever it is guessed

@@ -105,7 +105,9 @@ def closest_fit(
     The least implausible point will not do, since it is often just where they know least. Where
     some output of `criterion` has no emulator, only the runs of the `whole` can tell.
     """
-    cube, emulator_set, runs = scorer.cube, scorer.emulator_set, whole.runs
+    cube = scorer.cube
+    emulator_set = scorer.emulator_set
+    runs = whole.runs
     usable = runs.having() & ((runs.unit >= 0) & (runs.unit <= 1)).all(axis=1)
     usable[usable] = cube.allowed(runs.unit[usable])
     emulated = sum(len(group.columns) for group in emulator_set.groups)

@@ -14,14 +14,17 @@ class FittedConstraints:
     def __init__(
         self, surfaces: Surfaces, level: float, spare: int, *, sketch: bool = False
     ) -> None:
-        limits, self.spare = surfaces.limits(level), spare
+        limits = surfaces.limits(level)
+        self.spare = spare
         self._surfaces = Sketch(surfaces, limits) if sketch else surfaces
         self.cost = self._surfaces.cost
         self.smooth: Bools = surfaces.cube.continuous
-        limits, basis = np.hstack([*limits]), _terms(surfaces.points)
+        limits = np.hstack([*limits])
+        basis = _terms(surfaces.points)
         self._real = np.flatnonzero(np.isfinite(limits).all(axis=0))
         self._signs = np.repeat([-1.0, 1.0], limits.shape[1] // 2)[self._real]
-        limits, centred = limits[:, self._real], basis - basis.mean(axis=0)
+        limits = limits[:, self._real]
+        centred = basis - basis.mean(axis=0)
         gram = centred.T @ centred
         gram[np.diag_indices_from(gram)] = (
             gram.diagonal() * (1 + 0.1 * len(gram) / len(basis)) + 1e-30
@@ -31,13 +34,16 @@ class FittedConstraints:
 
     def at(self, points: Floats) -> tuple[Floats, Pull]:
         """As in `Constraints`."""
-        (means, by_means), basis = self._surfaces.at(points), _terms(points)
-        count, dim = means.shape[1], points.shape[1]
+        means, by_means = self._surfaces.at(points)
+        basis = _terms(points)
+        count = means.shape[1]
+        dim = points.shape[1]
 
         def pull(weights: Floats) -> Floats:
             both = np.zeros((*weights.shape[:-1], 2 * count))
             both[..., self._real] = signed = weights * self._signs
-            moving, own = signed @ self._slopes.T, by_means(both[..., :count] + both[..., count:])
+            moving = signed @ self._slopes.T
+            own = by_means(both[..., :count] + both[..., count:])
             return np.asarray(own - moving[..., :dim] - 2 * moving[..., dim:] * basis[:, :dim])
 
         beyond = means[:, self._real % count] - self._middle - basis @ self._slopes

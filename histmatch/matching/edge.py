@@ -20,7 +20,9 @@ def widened(scorer: Scorer, trials: tuple[Trial, ...], earlier: Floats | None) -
     It starts as a normal quantile grows with the number of outputs, and may reach an exponential
     one. The emulators' variance is taken at points of the `earlier` region.
     """
-    emulator_set, criterion, rng = scorer.emulator_set, scorer.criterion, np.random.default_rng(0)
+    emulator_set = scorer.emulator_set
+    criterion = scorer.criterion
+    rng = np.random.default_rng(0)
     most = (1 + math.log(max(min(len(emulator_set.groups), scorer.cube.dim) / 4, 1))) / 3
     if not 0 < emulator_set.edge < most or not criterion.rank or criterion.spare:
         return scorer

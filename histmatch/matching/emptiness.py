@@ -135,8 +135,10 @@ def explain(
     scorer: Scorer, fit: ClosestFit, points: Floats, scores: Floats, rng: np.random.Generator
 ) -> Explanation:
     """Explain an empty region from its closest `fit` and the results of `search`."""
-    criterion, cube = scorer.criterion, scorer.cube
-    names, sigmas = criterion.table.columns, criterion.sigmas
+    criterion = scorer.criterion
+    cube = scorer.cube
+    names = criterion.table.columns
+    sigmas = criterion.sigmas
     strict = bool(criterion.rank) and not criterion.spare
     pool = np.vstack(
         [

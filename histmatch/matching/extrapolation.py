@@ -73,7 +73,8 @@ class Extrapolation:
 def _excess(kind: Input, runs: Floats, unit: Floats) -> Floats:
     """Return how far values lie beyond an input's range and its runs, as the emulators see it."""
     known = features(kind, np.concatenate([[_TAIL, 1 - _TAIL], runs]))
-    low, high = known.min(axis=0), known.max(axis=0)
+    low = known.min(axis=0)
+    high = known.max(axis=0)
     placed = np.isfinite(unit)
     asked = features(kind, np.where(placed, unit, 0.5))
     gaps = np.abs(asked - np.clip(asked, low, high))

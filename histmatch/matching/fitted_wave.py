@@ -109,8 +109,10 @@ class FittedWave:
         with one_blas_thread():
             modes = find_modes(settings, table, runs, run_counts)
             runs = modes.runs if modes else runs
-            before, training = earlier_emulators(settings, previous), judged_part(settings, runs)
-            whole, judged = training.whole or training, settings.judging(training.table.columns)
+            before = earlier_emulators(settings, previous)
+            training = judged_part(settings, runs)
+            whole = training.whole or training
+            judged = settings.judging(training.table.columns)
             summed = training.whole and not settings.criterion.rank  # which takes no such help
             aid = fit_coarse(judged, None if summed else coarse, before, afresh=afresh)
             emulator_set, trials = fit_emulator_set(training, before, afresh=afresh, coarse=aid)
@@ -198,7 +200,8 @@ class FittedWave:
 
     def probed(self) -> WaveModels:
         """Return the models with their scores at a few points, to be stored."""
-        space, inside = self.settings.cube, self.record.draws.points[:_PROBES]
+        space = self.settings.cube
+        inside = self.record.draws.points[:_PROBES]
         probes = np.vstack([inside, prior_draws(space, _PROBES, np.random.default_rng(0))])
         return WaveModels(self.emulator_set, self.models.trials, probes, self.scorer.probe(probes))
 
@@ -242,7 +245,8 @@ class FittedWave:
 
     def require_visited(self, unit: Floats | None = None) -> None:
         """Refuse to speak of ground that has had too few runs: at `unit`, or of the whole space."""
-        planned, cube = self.record.unvisited, self.settings.cube
+        planned = self.record.unvisited
+        cube = self.settings.cube
         if planned is None:
             return
         if unit is not None:
@@ -268,13 +272,15 @@ class FittedWave:
         """
         if not (self.empty and self.previous and self.previous.empty):
             return False
-        means, misses = self.emulator_set.runs.means, self.scorer.training.misses
+        means = self.emulator_set.runs.means
+        misses = self.scorer.training.misses
         flat = (means == np.median(means, axis=0)).mean(axis=0) > 0.5
         return self.confirmed() and not (flat & (np.median(misses, axis=0) > 0)).any()
 
     def converged(self, variance_ratio: float) -> bool:
         """Tell whether the stopping rule holds, and new runs have confirmed it."""
-        progress, before = self.record.progress, self.previous
+        progress = self.record.progress
+        before = self.previous
         if not variance_ratio or self.empty or not progress.precise(variance_ratio):
             return False
         if self.settings.textbook:

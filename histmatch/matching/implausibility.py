@@ -61,7 +61,8 @@ class Criterion:
 
     def take(self, columns: Ints) -> "Criterion":
         """Return the rule for some of the columns. Of a sample, a share is met less surely."""
-        table, shares = self.table.take(columns), dict(self.table.shares)
+        table = self.table.take(columns)
+        shares = dict(self.table.shares)
         for name, share in shares.items():
             if 0 < (size := len(table.arrays.get(name, ()))) < len(self.table.arrays[name]):
                 shares[name] = max(share - 3 * (share * (1 - share) / size) ** 0.5, 0)
@@ -141,14 +142,13 @@ class Criterion:
         self, mean: Floats, variance: Floats | float, columns: Any = slice(None)
     ) -> tuple[Floats, Floats]:
         """Return each gap over its whole sd, and the variance as it counts beside the errors'."""
-        table, gaps = self.table, self.table.gap(mean, columns)
+        table = self.table
+        gaps = self.table.gap(mean, columns)
         if table.log[columns].any():
             # Like a transform's chord, this keeps the number of sds to the acceptable range.
             edge = np.clip(mean, *(end[columns] for end in self.focus))
-            slope, far = (
-                table.slope(mean, columns),
-                table.log[columns] & ~np.isclose(mean, edge, atol=0),
-            )
+            slope = table.slope(mean, columns)
+            far = table.log[columns] & ~np.isclose(mean, edge, atol=0)
             np.divide(gaps - table.gap(edge, columns), mean - edge, out=slope, where=far)
             variance = variance * slope**2
         return gaps / np.sqrt(variance + self.error_variance[columns]), np.asarray(variance)
@@ -173,7 +173,8 @@ class Criterion:
             return self._jointly(signed, variance, slice(None), self.table.matrix, correlation)
         score = np.zeros(len(mean))
         for columns, errors in self.table.ties:
-            own, doubt = signed[:, columns], variance[:, columns]
+            own = signed[:, columns]
+            doubt = variance[:, columns]
             signed[:, columns] = 0
             if np.isinf(doubt).all():
                 continue
@@ -193,7 +194,8 @@ class Criterion:
         errors: Floats,
         correlation: Callable[[slice], Floats] | None = None,
     ) -> Floats:
-        score, step = np.empty(len(signed)), max(MATRIX_ENTRIES // errors.size, 1)
+        score = np.empty(len(signed))
+        step = max(MATRIX_ENTRIES // errors.size, 1)
         for start in range(0, len(signed), step):
             rows = slice(start, start + step)
             # Dividing by each output's total sd leaves a matrix with unit diagonal, in any units.

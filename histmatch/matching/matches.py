@@ -25,7 +25,8 @@ def matches(
     `emulator_set` has a stochastic simulator's scatter. That excuses no miss if the targets are for
     the mean, and neither does a run count that met them by luck where the mean does not.
     """
-    criterion, cube = settings.criterion, settings.cube
+    criterion = settings.criterion
+    cube = settings.cube
     runs = runs[runs["status"] == "ok"] if "status" in runs else runs
     runs = runs[within_space(cube, runs)]
     values = runs[list(criterion.table.columns)].to_numpy(dtype=float)
@@ -74,13 +75,12 @@ def within_space(cube: Cube, runs: pd.DataFrame) -> Bools:
 
 def _doubt(scorer: Scorer, unit: Floats, limit: float = np.inf) -> Floats:
     """Return about minus the log chance of a match. Unlike `Chances`, it has a slope everywhere."""
-    criterion, table, features = (
-        scorer.criterion,
-        scorer.criterion.table,
-        scorer.cube.features(unit),
-    )
+    criterion = scorer.criterion
+    table = scorer.criterion.table
+    features = scorer.cube.features(unit)
     mean, variance = scorer.moments(features, facing=False)
-    ensemble, known = scorer.emulator_set.replicate_variance(features), np.isfinite(variance)
+    ensemble = scorer.emulator_set.replicate_variance(features)
+    known = np.isfinite(variance)
     if criterion.rank is None:
         known &= np.isfinite(scorer.unsummed)
         expected = criterion.combine(mean, np.where(known, ensemble, np.inf))
@@ -106,7 +106,8 @@ def _doubt(scorer: Scorer, unit: Floats, limit: float = np.inf) -> Floats:
 def likely(scorer: Scorer, inside: Floats, starts: int) -> Floats:
     """Return distinct points of the region, likeliest to match first, given some `inside` it."""
     with one_blas_thread():
-        points, runs = inside[: max(starts, 4 * inside.shape[1])], scorer.runs.unit
+        points = inside[: max(starts, 4 * inside.shape[1])]
+        runs = scorer.runs.unit
         # Most of a wide region is its edge, where the emulators know least. So start further in.
         near = runs[np.argsort(scorer.training.distance, kind="stable")[: max(len(runs) // 10, 3)]]
         turns = np.arange(len(points))

@@ -14,7 +14,9 @@ from histmatch.matching.settings import Settings
 from histmatch.models.emulator_set import PooledRuns
 
 _SURE = 1.645  # the margin at which the observed mode has a chance of 5%, as three sds may have
-_DEEP, _CLEAR = 4.0, 3.0  # a valley has a quarter of the runs of either side, by three errors
+# a valley has a quarter of the runs of either side, by three errors
+_DEEP = 4.0
+_CLEAR = 3.0
 _BY_CHANCE = 0.05
 _MOST_CLASSIFIED = 500
 
@@ -48,12 +50,14 @@ class Modes(NamedTuple):
 def _valley(values: Floats, seen: float) -> tuple[float, float]:
     """Return how clearly the values have a gap that does not hold `seen`, and its middle."""
     low, high = np.quantile(values, [0.01, 0.99])
-    step, best = np.diff(np.unique(values)).min(initial=np.inf), (0.0, 0.0)
+    step = np.diff(np.unique(values)).min(initial=np.inf)
+    best = (0.0, 0.0)
     for width in (w for w in (high - low) / np.array([4, 8]) if w >= 3 * step):
         starts = low + width * np.arange(-3, 4 * round((high - low) / width)) / 4
         counts = np.subtract(*np.searchsorted(np.sort(values), [starts + width, starts]))
         for k in range(4, len(starts) - 4):
-            side, middle = min(counts[: k - 3].max(), counts[k + 4 :].max()), starts[k] + width / 2
+            side = min(counts[: k - 3].max(), counts[k + 4 :].max())
+            middle = starts[k] + width / 2
             if side >= _DEEP * counts[k] and abs(seen - middle) > width:
                 best = max(best, ((side - counts[k]) / (side + counts[k] + 1) ** 0.5, middle))
     return best
@@ -85,10 +89,8 @@ def find_modes(
         return None
     options = []
     for columns in arrays:
-        names, seen = (
-            [flat.columns[k] for k in columns],
-            (flat.low[columns] + flat.high[columns]).sum() / 2,
-        )
+        names = [flat.columns[k] for k in columns]
+        seen = (flat.low[columns] + flat.high[columns]).sum() / 2
         totals = good[names].to_numpy(dtype=float).sum(axis=1)
         clarity, middle = _clearest(totals, seen)
         options.append(

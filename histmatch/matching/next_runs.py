@@ -38,7 +38,9 @@ def propose(
     nearly settled. An empty region then gives the least implausible points instead of an error.
     With `repeat`, a stochastic simulator gets an earlier setting again where that teaches more.
     """
-    cube, scorer, draws = state.settings.cube, state.scorer, state.record.draws
+    cube = state.settings.cube
+    scorer = state.scorer
+    draws = state.record.draws
     used = cube.features(taken)
     if state.empty and probe:
         pool = _least_implausible(state, n, rng)
@@ -65,7 +67,8 @@ def propose(
         probes = _aimed(scorer, pool, n // 3, used)
         pool = pool[distinct_rows(cube.features(pool), cube.features(probes))]
     with one_blas_thread():
-        count, again = n - len(probes), pool[:0]
+        count = n - len(probes)
+        again = pool[:0]
         if repeat and scorer.runs.noisy.any() and rule == "even":
             again = scorer.runs.unit[(np.abs(scorer.runs.unit - 0.5) <= 0.5).all(axis=1)]
             again = rng.permutation(again[scorer.inside(again)])[: _WEIGHED // 2]
@@ -89,7 +92,8 @@ def _aimed(scorer: Scorer, pool: Floats, n: int, used: Floats) -> Floats:
     """Return points that are likely to match, and spread over all the ground where that is so."""
     if not n or scorer.settings.textbook:
         return pool[:0]
-    cube, pool = scorer.cube, likely(scorer, pool[: max(8 * n, 300)], 4 * n)
+    cube = scorer.cube
+    pool = likely(scorer, pool[: max(8 * n, 300)], 4 * n)
     pool = pool[distinct_rows(cube.features(pool), used)][: 2 * n]
     return pool[farthest_first(cube.features(pool), n, used)]
 
@@ -106,7 +110,8 @@ def _choose(
     state: FittedWave, pool: Floats, again: Floats, n: int, rule: str, rng: np.random.Generator
 ) -> Ints:
     """Return rows of `pool`, or beyond it of the earlier settings that may be run `again`."""
-    scorer, features = state.scorer, state.settings.cube.features(pool)
+    scorer = state.scorer
+    features = state.settings.cube.features(pool)
     if n >= len(pool) or rule == "uniform":
         return rng.permutation(len(pool))[:n]
     if rule == "maximin":
@@ -143,7 +148,8 @@ def _leads(scorer: Scorer, features: Floats, n: int, rng: np.random.Generator) -
 def _evenly(
     state: FittedWave, pool: Floats, again: Floats, n: int, rng: np.random.Generator
 ) -> Ints:
-    scorer, features = state.scorer, state.settings.cube.features(pool)
+    scorer = state.scorer
+    features = state.settings.cube.features(pool)
     pieces = label_pieces(state.level_set, pool, rng, max(_LINKED // pool.shape[1], 100))
     cells = _cells(features, pieces, n, rng)
     each = max(_WEIGHED // n, 2 * (len(again) > 0 and n <= _WEIGHED))
@@ -152,10 +158,8 @@ def _evenly(
     rows = np.concatenate([cell[:each] for cell in cells])
     options = np.split(np.arange(len(rows)), np.cumsum([len(cell[:each]) for cell in cells])[:-1])
     repeats = scorer.cube.features(again)
-    learning, chosen = (
-        VarianceReduction(scorer, np.vstack([features[rows], repeats]), len(rows)),
-        [],
-    )
+    learning = VarianceReduction(scorer, np.vstack([features[rows], repeats]), len(rows))
+    chosen = []
     if len(again):  # each is an option in the cell that it lies in
         homes = np.searchsorted(
             [own[-1] for own in options], cdist(repeats, features[rows]).argmin(axis=1)
@@ -203,7 +207,8 @@ def _unexplored(state: FittedWave, n: int, used: Floats, rng: np.random.Generato
     """Return points where some input has had no run, as far as can be from every run."""
     cube = state.settings.cube
     pool = prior_draws(cube, max(2000, 40 * n), rng)
-    unit, fresh = cube.to_unit(cube.from_unit(pool)), np.zeros(len(pool), dtype=bool)
+    unit = cube.to_unit(cube.from_unit(pool))
+    fresh = np.zeros(len(pool), dtype=bool)
     for stretch in state.record.run_diagnostics.unexplored:
         column = unit[:, list(cube.inputs).index(stretch.input)]
         fresh |= (stretch.low <= column) & (column <= stretch.high)
@@ -226,7 +231,8 @@ def _probes(scorer: Scorer, n: int, used: Floats, rng: np.random.Generator) -> F
 
 def _least_implausible(state: FittedWave, n: int, rng: np.random.Generator) -> Floats:
     """Return the best few per cent of the space, and points from there towards the very best."""
-    cube, best = state.settings.cube, state.record.draws.best
+    cube = state.settings.cube
+    best = state.record.draws.best
     assert best is not None
     draws = prior_draws(cube, max(100 * n, 2000), rng)
     if state.record.explanation is not None and state.record.explanation.unvaried:

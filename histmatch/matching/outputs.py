@@ -30,7 +30,8 @@ class OutputEmulator:
         ranges and the runs are refused, as is a value of a `Fixed` input that no run had.
         """
         unit = self._placed(points)
-        mean, variance = np.empty(len(unit)), np.empty(len(unit))
+        mean = np.empty(len(unit))
+        variance = np.empty(len(unit))
         for start in range(0, len(unit), _CHUNK):
             rows = slice(start, start + _CHUNK)
             features = cube_of(self._space).features(unit[rows])

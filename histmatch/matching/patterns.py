@@ -13,11 +13,14 @@ from histmatch.matching.implausibility import Criterion, usual_cutoff
 from histmatch.matching.settings import Settings
 from histmatch.models.emulator_set import EmulatorSet, PooledRuns
 
-MOST_JUDGED, JUDGED = 2000, 500
+MOST_JUDGED = 2000
+JUDGED = 500
 """Of an array with more elements than the first, a wave predicts as many as the second."""
 
 _EVENLY = 100
-_LEAST_BLENDED, _MOST_BLENDED = 30, 400  # fewer runs often lack a pattern that more would give
+# fewer runs often lack a pattern that more would give
+_LEAST_BLENDED = 30
+_MOST_BLENDED = 400
 _REACH = 5.0  # how far a blend may go beyond the runs, in their sds
 _RAYS = 600
 
@@ -33,12 +36,14 @@ class _Blend(NamedTuple):
 def _blend(training: Training, columns: Ints) -> _Blend:
     order = np.argsort(np.log1p(training.misses[:, columns]).sum(axis=1), kind="stable")
     order = order[training.runs.having(columns)[order]][:_MOST_BLENDED]
-    values, unit = training.runs.means[np.ix_(order, columns)], training.tolerances[columns]
+    values = training.runs.means[np.ix_(order, columns)]
+    unit = training.tolerances[columns]
     offsets = np.clip((values[1:] - values[0]) / unit, -1e6, 1e6)
     gram = offsets @ offsets.T
     ridge = len(values) / _REACH**2 + 1e-12 * np.trace(gram)
     inverse = np.linalg.inv(gram + ridge * np.eye(len(gram)))
-    solved, best = inverse @ offsets, values[0]
+    solved = inverse @ offsets
+    best = values[0]
     for turn in range(15):  # Huber's fit, which a few wrong observations do not drag along
         aim = np.clip(best, training.table.low[columns], training.table.high[columns])
         if turn:
@@ -58,7 +63,8 @@ def _deciding(training: Training, columns: Ints) -> Ints:
     count = min(2 * training.runs.unit.shape[1] + 2, len(sizes))
     axes = (turns[:, ::-1][:, :count].T @ offsets).astype("f")
     # From the runs' own proportions, to all directions alike as in a small region.
-    rng, sizes = np.random.default_rng(0), np.maximum(sizes[::-1][:count], 1e-9)
+    rng = np.random.default_rng(0)
+    sizes = np.maximum(sizes[::-1][:count], 1e-9)
     mixes = rng.normal(size=(_RAYS, count)) / sizes ** rng.uniform(0, 0.5, (_RAYS, 1))
     hits = np.zeros(len(columns), dtype=np.intp)
     for part in np.array_split(mixes.astype("f"), _RAYS // 20):
@@ -69,7 +75,8 @@ def _deciding(training: Training, columns: Ints) -> Ints:
 
 def judged_part(settings: Settings, runs: PooledRuns) -> Training:
     """Leave out most elements of very long arrays. That can only widen the region."""
-    whole, table = settings.training(runs), settings.criterion.table
+    whole = settings.training(runs)
+    table = settings.criterion.table
     kept = np.ones(len(table), dtype=bool)
     for name, columns in table.arrays.items():
         if len(columns) <= MOST_JUDGED or not _reducible(settings, runs, columns):
@@ -87,7 +94,8 @@ def judged_part(settings: Settings, runs: PooledRuns) -> Training:
 
 
 def _reducible(settings: Settings, runs: PooledRuns, columns: Ints) -> bool:
-    criterion, table = settings.criterion, settings.criterion.table
+    criterion = settings.criterion
+    table = settings.criterion.table
     plain = settings.textbook or getattr(settings.emulator, "correlated", False)
     if plain or runs.noisy.any() or runs.having(columns).sum() < 3:
         return False
@@ -98,7 +106,8 @@ def _reducible(settings: Settings, runs: PooledRuns, columns: Ints) -> bool:
 
 def unattainable(criterion: Criterion, training: Training) -> list[str]:
     """Say where the observations have a pattern that no blend of the runs has."""
-    table, notes = criterion.table, []
+    table = criterion.table
+    notes = []
     for name, columns in table.arrays.items():
         met = (training.misses[:, columns] == 0).all(axis=1).any()
         few = training.runs.having(columns).sum() < _LEAST_BLENDED

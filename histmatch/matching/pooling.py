@@ -44,7 +44,8 @@ def pool(settings: Settings, runs: pd.DataFrame) -> tuple[PooledRuns, RunCounts]
 
     A run that lacks some targets' outputs teaches the others. One that lacks all is a crash.
     """
-    space, columns = settings.space, list(settings.criterion.table.columns)
+    space = settings.space
+    columns = list(settings.criterion.table.columns)
     for name in columns:
         if name not in runs.columns:
             spare = [column for column in runs.columns if column not in (*space, *columns)]
@@ -56,9 +57,12 @@ def pool(settings: Settings, runs: pd.DataFrame) -> tuple[PooledRuns, RunCounts]
         values = runs[columns].to_numpy(dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"the outputs {listing(columns)} must be numbers: {error}.") from None
-    unit, ids = np.ascontiguousarray(cube_of(space).place(runs)), runs.index.to_numpy(dtype=np.intp)
-    placed, known = np.isfinite(unit).all(axis=1), _known(settings, values)
-    usable, crashed = known.any(axis=1), ~known.any(axis=1)
+    unit = np.ascontiguousarray(cube_of(space).place(runs))
+    ids = runs.index.to_numpy(dtype=np.intp)
+    placed = np.isfinite(unit).all(axis=1)
+    known = _known(settings, values)
+    usable = known.any(axis=1)
+    crashed = ~known.any(axis=1)
     counts = [int(usable.sum()), int(crashed.sum())]
     if "status" in runs.columns:
         failed = (runs["status"] == "failed").to_numpy()
@@ -67,7 +71,8 @@ def pool(settings: Settings, runs: pd.DataFrame) -> tuple[PooledRuns, RunCounts]
         excused = np.array([blameless(error) for error in errors], dtype=bool)
         crashed = failed & ~usable & (~excused | settings.timeouts_rule_out)
         counts = [int((~failed).sum()), int(failed.sum())]
-    good, bad = placed & usable, placed & crashed
+    good = placed & usable
+    bad = placed & crashed
     features = cube_of(space).features(unit[good])
     groups = Groups.of(features)
     # A space of a few settings may have been run in full, with some of them failing.
@@ -87,7 +92,8 @@ def pool(settings: Settings, runs: pd.DataFrame) -> tuple[PooledRuns, RunCounts]
     seen = (scatter > 1e-20 * means.var(axis=0)).any(axis=0)
     untested = settings.stochastic and (groups.counts > 1).sum() < 4
     places = ids[good][groups.first], unit[good][groups.first], features[groups.first]
-    crashes, lacking = cube_of(space).features(unit[bad]), None if having.all() else ~having
+    crashes = cube_of(space).features(unit[bad])
+    lacking = None if having.all() else ~having
     pooled = PooledRuns(*places, means, scatter, groups.counts, crashes, seen | untested, lacking)
     return pooled, RunCounts(ids[good].tolist(), ids[bad].tolist(), counts)
 

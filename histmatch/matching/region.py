@@ -30,7 +30,9 @@ class Region:
     """The inputs that one wave does not rule out. Get it from ``study.nroy`` or ``wave.nroy``."""
 
     def __init__(self, state: FittedWave) -> None:
-        self._state, self._settings, self._draws = state, state.settings, state.record.draws
+        self._state = state
+        self._settings = state.settings
+        self._draws = state.record.draws
         self._seed = np.random.SeedSequence(
             [state.record.seed, state.record.number], spawn_key=(0,)
         )
@@ -136,7 +138,8 @@ class Region:
         """
         if not by_output:
             return self._evaluate(points, self._state.scorer.score, np.array(np.inf))
-        table, columns = self._settings.cube.table(points), list(self._state.emulator_set.names)
+        table = self._settings.cube.table(points)
+        columns = list(self._state.emulator_set.names)
         each = self._evaluate(table, self._state.scorer.by_output, np.full(len(columns), np.inf))
         every = self._settings.criterion.table.columns
         return pd.DataFrame(each, table.index, columns).reindex(columns=list(every), fill_value=0.0)
@@ -157,7 +160,8 @@ class Region:
         """
         n = check_count("n", n, most=_MOST_BEST)
         self._state.require_points()
-        rng, inside = np.random.default_rng(seed), self._draws.points
+        rng = np.random.default_rng(seed)
+        inside = self._draws.points
         if len(inside) < n:
             inside = np.vstack([inside, self._state.sample(n, rng)])
         found = best(self._state.chances, rng.permutation(inside), n)

@@ -57,7 +57,8 @@ class RunDiagnostics:
         cls, scorer: Scorer, settings: Settings, training: Training, finished: pd.DataFrame
     ) -> "RunDiagnostics":
         """Look at a wave's runs, failed ones included, with every output of the `settings`."""
-        runs, criterion = training.runs, settings.criterion
+        runs = training.runs
+        criterion = settings.criterion
         best = _best_run(scorer, settings, training)
         met = best is not None and best.meets
         opposed = () if met or runs.lacking is not None or criterion.spare else _opposed(scorer)
@@ -71,7 +72,8 @@ class RunDiagnostics:
 
 def _best_run(scorer: Scorer, settings: Settings, training: Training) -> BestRun | None:
     """Return the nearest of the runs that lie in the space and have every output, if any does."""
-    runs, criterion = training.runs, settings.criterion
+    runs = training.runs
+    criterion = settings.criterion
     usable = runs.having() & ((runs.unit >= -1e-9) & (runs.unit <= 1 + 1e-9)).all(axis=1)
     usable[usable] = scorer.cube.allowed(runs.unit[usable].clip(0, 1))
     if not usable.any():
@@ -95,7 +97,9 @@ def _best_run(scorer: Scorer, settings: Settings, training: Training) -> BestRun
 
 def _opposed(scorer: Scorer) -> tuple[tuple[str, str], ...]:
     """Find targets that the runs reach singly, and never come near together."""
-    means, misses, (low, high) = scorer.runs.means, scorer.training.misses, scorer.criterion.focus
+    means = scorer.runs.means
+    misses = scorer.training.misses
+    low, high = scorer.criterion.focus
     reached = (low <= means.max(axis=0)) & (high >= means.min(axis=0))
     order = np.argsort(-misses[np.argmin(scorer.training.distance)], kind="stable")
     found: dict[tuple[str, str], None] = {}
@@ -103,7 +107,8 @@ def _opposed(scorer: Scorer) -> tuple[tuple[str, str], ...]:
     for i, j in permutations(order[reached[order]][:_MOST_COMPARED].tolist(), 2):
         # Among the runs nearest one target, follow the other output to where the first is met.
         near = np.argsort(misses[:, i], kind="stable")[:count]
-        x, y = means[near, i], means[near, j]
+        x = means[near, i]
+        y = means[near, j]
         if len(means) < 2 * count or not np.ptp(x) or (misses[:, [i, j]] == 0).all(axis=1).any():
             continue
         terms = np.column_stack([np.ones(count), (x - x.mean()) / x.std()])
@@ -122,7 +127,8 @@ def _opposed(scorer: Scorer) -> tuple[tuple[str, str], ...]:
 
 
 def _unexplored(cube: Cube, visited: Floats) -> tuple[Stretch, ...]:
-    prior, found = prior_draws(cube, 2000, np.random.default_rng(0)), []
+    prior = prior_draws(cube, 2000, np.random.default_rng(0))
+    found = []
     for (name, kind), drawn, seen in zip(cube.inputs.items(), prior.T, visited.T, strict=True):
         if kind.discrete:
             drawn = kind.to_unit(kind.from_unit(drawn))

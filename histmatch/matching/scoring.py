@@ -37,9 +37,13 @@ class Scorer:
         self, settings: Settings, emulator_set: EmulatorSet, outer: "Scorer | None" = None
     ) -> None:
         settings = settings.judging(emulator_set.names)
-        self.settings, self.emulator_set, self.outer = settings, emulator_set, outer
-        self.cube, self.criterion = settings.cube, settings.criterion
-        self.runs, self.training = emulator_set.runs, settings.training(emulator_set.runs)
+        self.settings = settings
+        self.emulator_set = emulator_set
+        self.outer = outer
+        self.cube = settings.cube
+        self.criterion = settings.criterion
+        self.runs = emulator_set.runs
+        self.training = settings.training(emulator_set.runs)
         self._comparisons = [
             TargetComparison(group, self.criterion, emulator_set.edge)
             for group in emulator_set.groups
@@ -94,7 +98,8 @@ class Scorer:
         spread(fill, self._comparisons, share=self.worth_sharing(len(features)))
         rows = self.runs.index.find(features)
         known = np.ix_(rows >= 0, ~runs.noisy)
-        mean[known], variance[known] = runs.means[rows[rows >= 0]][:, ~runs.noisy], 0
+        mean[known] = runs.means[rows[rows >= 0]][:, ~runs.noisy]
+        variance[known] = 0
         return mean, variance
 
     @cached_property
@@ -148,8 +153,10 @@ class Scorer:
     def _score(self, features: Floats, limit: float, exact: bool) -> Floats:
         if not len(features):
             return np.empty(0)
-        run, rank = self.runs.index.find(features) >= 0, self.criterion.rank
-        score, ceilings = np.full(len(features), np.inf), None
+        run = self.runs.index.find(features) >= 0
+        rank = self.criterion.rank
+        score = np.full(len(features), np.inf)
+        ceilings = None
         rest = np.flatnonzero(~run)
         if self._worth_bounding(len(rest), limit):
             kept, ceilings = self._by_bounds(features[rest] if run.any() else features, limit)
@@ -189,7 +196,8 @@ class Scorer:
         ]
 
     def _worth_bounding(self, size: int, limit: float) -> bool:
-        criterion, groups = self.criterion, self.emulator_set.groups
+        criterion = self.criterion
+        groups = self.emulator_set.groups
         if size * self._work < _WORTH_BOUNDING or not groups or not self.emulator_set.native:
             return False
         if criterion.rank is None or criterion.spared:
@@ -208,16 +216,20 @@ class Scorer:
 
     def _by_bounds(self, features: Floats, limit: float) -> tuple[Ints, Floats]:
         """Return the points that may be within the limit, and the most each group can give them."""
-        size, rank = len(features), self.criterion.rank
+        size = len(features)
+        rank = self.criterion.rank
         # The multivariate score is at least the square of each output's; the slack is for rounding.
         bar = limit if rank else 1.001 * max(limit, 0) ** 0.5
-        live, low = np.arange(size), np.zeros((size, rank or 1))
+        live = np.arange(size)
+        low = np.zeros((size, rank or 1))
         ceilings = np.empty((len(self.emulator_set.groups), size))
         for index in self._order:
             lower, upper = self._comparisons[index].bounds(features)
             low = _worst(low, lower)
             keep = np.flatnonzero(low[:, 0] <= bar)
-            live, features, low = live[keep], features[keep], low[keep]
+            live = live[keep]
+            features = features[keep]
+            low = low[keep]
             ceilings[index, live] = upper[keep].max(axis=1)
             if not len(live):
                 break
@@ -268,10 +280,12 @@ class Scorer:
         return {group: self.criterion.table.covariance(group.columns) for group, _ in self.misfits}
 
     def _in_full(self, features: Floats) -> Floats:
-        rest, score = self.rest, np.zeros(len(features))
+        rest = self.rest
+        score = np.zeros(len(features))
         rows = self.runs.index.find(features)
         for group, misfit in self.summed:
-            latent, cutoff = group.model.latent(features), self.criterion.cutoff
+            latent = group.model.latent(features)
+            cutoff = self.criterion.cutoff
             own, nearest = misfit.score(*latent, self.emulator_set.edge, cutoff)
             own = np.maximum(own + self.curvature(group, misfit, nearest), 0)
             score += np.where((rows >= 0) & (not any(group.noises)), misfit.at_runs[rows], own)

@@ -103,13 +103,15 @@ class Settings:
         table = self.criterion.table
         if len(names) == len(table):
             return self
-        part, columns = copy(self), np.array([table.positions[name] for name in names])
+        part = copy(self)
+        columns = np.array([table.positions[name] for name in names])
         object.__setattr__(part, "criterion", self.criterion.take(columns))
         return part
 
     def same_rule(self, other: "Settings") -> bool:
         """Tell whether two settings accept the same outputs."""
-        ours, theirs = self.criterion, other.criterion
+        ours = self.criterion
+        theirs = other.criterion
         return (
             dict(self.targets) == dict(other.targets)
             and (ours.measure, ours.cutoff) == (theirs.measure, theirs.cutoff)
@@ -147,7 +149,8 @@ class Settings:
 
     def training(self, runs: PooledRuns) -> Training:
         """Return what learning needs to know of the runs and the settings."""
-        table, policies = self.criterion.table, {name: self._policy(name) for name in self.targets}
+        table = self.criterion.table
+        policies = {name: self._policy(name) for name in self.targets}
         each = tuple(policies[parent] for parent in table.parents)
         return Training(
             runs, table, self.criterion.focus, each, self.max_outputs, self.observed == "mean"

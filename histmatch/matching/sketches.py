@@ -16,14 +16,18 @@ class Sketch:
     """`Surfaces`, with a quadratic for each output that one follows closely between `limits`."""
 
     def __init__(self, whole: Surfaces, limits: Floats) -> None:
-        points, count = whole.points, limits.shape[2]
+        points = whole.points
+        count = limits.shape[2]
         self._centre = points.mean(axis=0)
         sizes = np.array([len(judged.group.columns) for judged in whole.facing])
-        single, centred = np.flatnonzero(np.repeat(sizes == 1, sizes)), points - self._centre
+        single = np.flatnonzero(np.repeat(sizes == 1, sizes))
+        centred = points - self._centre
         # Curvature has too many numbers to learn from values, but each gradient gives a row of it.
-        inverse, (means, pull) = np.linalg.pinv(centred), whole.at(points)
+        inverse = np.linalg.pinv(centred)
+        means, pull = whole.at(points)
         rows = [inverse @ pull(1.0 * (np.arange(count) == k)) for k in single]
-        curves, means = np.reshape(rows, (-1, len(inverse), len(inverse))), means[:, single]
+        curves = np.reshape(rows, (-1, len(inverse), len(inverse)))
+        means = means[:, single]
         self._curves = ((curves + curves.transpose(0, 2, 1)) / 4).astype(np.float32)
         rest = means - self._bent(centred)[0]
         basis = np.column_stack([centred, centred**2, np.ones(len(points))])
@@ -34,7 +38,9 @@ class Sketch:
         misfits = (rest - basis @ slopes).std(axis=0) * spare**0.5 / gaps
         best = np.argsort(misfits)
         best = best[(misfits[best].cumsum() <= _MISFIT) & (misfits[best] <= _MOST_MISFIT)]
-        self._own, self._curves, self._level = single[best], self._curves[best], slopes[-1, best]
+        self._own = single[best]
+        self._curves = self._curves[best]
+        self._level = slopes[-1, best]
         self._slopes, squares = np.split(slopes[:-1, best], 2)
         self._curves[:, *np.diag_indices(len(inverse))] += squares.T
         self._exact = ~np.isin(np.arange(count), self._own)
@@ -44,13 +50,15 @@ class Sketch:
 
     def _bent(self, centred: Floats) -> tuple[Floats, Floats]:
         """Return the quadratic parts, and half their gradients on a third axis."""
-        centred, shape = centred.astype(np.float32), self._curves.shape
+        centred = centred.astype(np.float32)
+        shape = self._curves.shape
         turned = (centred @ self._curves.reshape(-1, shape[2]).T).reshape(len(centred), *shape[:2])
         return (turned @ centred[..., None])[..., 0], turned
 
     def at(self, unit: Floats) -> tuple[Floats, Pull]:
         """As in `Surfaces`."""
-        means, exact = np.empty((len(unit), len(self._exact))), None
+        means = np.empty((len(unit), len(self._exact)))
+        exact = None
         bent, turned = self._bent(centred := unit - self._centre)
         means[:, self._own] = bent + centred @ self._slopes + self._level
         if self._rest.facing:

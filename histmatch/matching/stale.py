@@ -19,7 +19,9 @@ def stale_results(runs: PooledRuns, space: Space) -> list[str]:
     single = ~runs.scatter.any(axis=1) & runs.having()
     if not single.any():
         return []
-    values, unit, ids = runs.means[single], runs.unit[single], runs.ids[single]
+    values = runs.means[single]
+    unit = runs.unit[single]
+    ids = runs.ids[single]
     groups = Groups.of(values)
     smooth = [not kind.discrete for kind in space.values()]
     plain = _round(values)

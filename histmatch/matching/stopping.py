@@ -38,7 +38,8 @@ class Progress:
         """Measure on uniform points of the region and of its surroundings."""
         if not len(draws.points):
             return cls({}, math.nan)
-        scorer, points = chances.scorer, draws.points[:2000]
+        scorer = chances.scorer
+        points = draws.points[:2000]
         variance = scorer.moments(scorer.cube.features(points), facing=False)[1]
         tolerated = scorer.criterion.tolerated_variance(apart=scorer.settings.textbook)
         if not scorer.settings.textbook:  # no number of runs would remove it
@@ -50,7 +51,8 @@ class Progress:
         if np.isinf(variance).any():  # nothing is known of an output that sat the wave out
             return cls(ratios, math.nan)
         precision = float(chances.rough(points[:1000], rng).mean())
-        largest, recall = scorer.criterion.rank and not scorer.criterion.spare, 1.0
+        largest = scorer.criterion.rank and not scorer.criterion.spare
+        recall = 1.0
         if not (precision or largest):
             return cls(ratios, precision)
         direct = len(draws.levels) == 1 and draws.levels[0].share < 0.02  # no shells were passed

@@ -46,11 +46,13 @@ class Surfaces:
     @cached_property
     def _sources(self) -> tuple[list[Callable[[Floats], tuple[Floats, Floats]]], Floats, Floats]:
         """Functions that give values and gradients, and the loadings and centre of their sum."""
-        sums, others = [], []
+        sums = []
+        others = []
         starts = np.cumsum([0, *(len(judged.group.columns) for judged in self.facing)])
         centre = np.zeros(starts[-1])
         for k, (judged, (branch, _)) in enumerate(zip(self.facing, self._chosen, strict=True)):
-            model, (start, end) = judged.group.model, starts[k : k + 2]
+            model = judged.group.model
+            start, end = starts[k : k + 2]
             if own := model.summed(branch):
                 centre[start:end], margins = own.centre, ((0, 0), (start, len(centre) - end))
                 sums.append((own.processes, np.pad(own.loadings, margins)))
@@ -64,7 +66,8 @@ class Surfaces:
 
     def at(self, unit: Floats) -> tuple[Floats, Pull]:
         """Return the means, each on its emulator's scale, and their `Pull`."""
-        (sources, loadings, centre), features = self._sources, self.cube.features(unit)
+        sources, loadings, centre = self._sources
+        features = self.cube.features(unit)
         (values, slopes), *rest = found = [source(features) for source in sources]
         if rest:
             values, slopes = (np.concatenate(part, axis=1) for part in zip(*found, strict=True))

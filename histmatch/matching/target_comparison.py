@@ -54,12 +54,14 @@ class TargetComparison:
         """
         ensemble = self._replicate_variances(features)
         first, *others = self.group.model.branches(features)
-        (mean, variance), possible = self._judged(first, ensemble), first.possible
+        mean, variance = self._judged(first, ensemble)
+        possible = first.possible
         for branch in others:
             guess, doubt = self._judged(branch, ensemble)
             closer = self._score(guess, doubt) < self._score(mean, variance)
             taken = np.where(possible, closer & branch.possible, True)
-            mean, variance = np.where(taken, guess, mean), np.where(taken, doubt, variance)
+            mean = np.where(taken, guess, mean)
+            variance = np.where(taken, doubt, variance)
             possible = possible | branch.possible
         return mean, variance
 
@@ -74,13 +76,17 @@ class TargetComparison:
 
     def limits(self, branch: Branch, features: Floats, level: float) -> Floats:
         """Return roughly the least and the greatest means that would score `level`."""
-        table, columns, transform = self.criterion.table, self.group.columns, branch.transform
-        ensemble, found = self._replicate_variances(features), []
+        table = self.criterion.table
+        columns = self.group.columns
+        transform = branch.transform
+        ensemble = self._replicate_variances(features)
+        found = []
         scatter = 0 if ensemble is None else ensemble[1]
         for sign, ends in ((-1, table.low[columns]), (1, table.high[columns])):
             end = np.where(np.isfinite(ends), ends, 0)
             errors = (scatter + self.criterion.error_variance[columns]) * transform.slope(end) ** 2
-            reach, start = level * np.sqrt(branch.variance + errors), transform.forward(end)
+            reach = level * np.sqrt(branch.variance + errors)
+            start = transform.forward(end)
             for _ in range(4):  # the score is nearly in proportion to the distance
                 score = self._score(
                     *self._judged(replace(branch, mean=start + sign * reach), ensemble)
@@ -95,7 +101,9 @@ class TargetComparison:
         They take the same steps with a larger variance and with none. Every step is monotone, even
         as rounded, so the bounds hold to the last bit.
         """
-        ensemble, lows, highs = self._replicate_variances(features), [], []
+        ensemble = self._replicate_variances(features)
+        lows = []
+        highs = []
         for branch in self.group.model.branches(features, rough=True):
             value, variance = self._judged(branch, ensemble)
             lows.append(self._score(value, variance))

@@ -30,7 +30,8 @@ class VarianceReduction:
         groups = sorted(
             scorer.emulator_set.groups, key=lambda group: -doubt[:, group.columns].sum()
         )
-        self._parts, self._new = [], len(features) if new is None else new
+        self._parts = []
+        self._new = len(features) if new is None else new
         doubt[self._new :] = 0
         for group in groups[:_MOST_MODELS]:
             covariance, noise = _covariance(group, features, mean, variance)

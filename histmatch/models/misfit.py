@@ -54,7 +54,8 @@ class Misfit:
         # With hundreds of observations the cut lies at a `radius` of ten or more. The emulators'
         # errors do not reach so far, so they count only in proportion.
         radius = max(cutoff - floor, 9) ** 0.5
-        sharpest, sd = np.diag(np.linalg.inv(self.covariance)) ** -0.5, np.sqrt(variance) / radius
+        sharpest = np.diag(np.linalg.inv(self.covariance)) ** -0.5
+        sd = np.sqrt(variance) / radius
         squares, nearest, _ = self._doubted(mean, (self.reach * sd) ** 2 + 6 * edge * sd * sharpest)
         return floor + squares, nearest
 

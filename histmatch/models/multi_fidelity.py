@@ -45,7 +45,8 @@ class MultiFidelity(Model):
     def summed(self, branch: int) -> Sum | None:
         if self.branched:
             return None
-        coarse, own = self.coarse.summed(0), self.difference.summed(0)
+        coarse = self.coarse.summed(0)
+        own = self.difference.summed(0)
         return coarse.times(self.factor).plus(own) if coarse and own else None
 
     @property
@@ -68,7 +69,8 @@ class MultiFidelity(Model):
         return np.asarray((matrices * shares[..., :, None] * shares[..., None, :]).sum(axis=0))
 
     def covariance(self, features: Floats, branch: int | None = None) -> Floats | None:
-        coarse, own = self.coarse.covariance(features), self.difference.covariance(features)
+        coarse = self.coarse.covariance(features)
+        own = self.difference.covariance(features)
         return None if coarse is None or own is None else self.factor**2 * coarse + own
 
     def describe(self) -> str:

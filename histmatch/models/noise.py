@@ -35,13 +35,15 @@ class Noise:
 
     def both(self, points: Floats) -> Floats:
         """Return the variance, and that one error higher, a row each."""
-        logs, variance = np.zeros(len(points)), np.full(len(points), self.level_doubt)
+        logs = np.zeros(len(points))
+        variance = np.full(len(points), self.level_doubt)
         if self.process is not None:
             logs, variance = self.process.predict(points)
         if self.mean is not None:
             mean = self.scale.inverse(self.mean.mean(points))
             size = np.log(np.abs(mean) + self.floor) - self.centre
-            logs, variance = logs + self.power * size, variance + self.doubt * size**2
+            logs = logs + self.power * size
+            variance = variance + self.doubt * size**2
         variance = np.minimum(variance, 4)
         logs = logs + variance / 2 + np.outer([0, 1], variance**0.5)
         return np.asarray(np.minimum(self.level * np.exp(logs), self.most))

@@ -13,7 +13,8 @@ from histmatch.models.predictive import Predictive
 from histmatch.models.protocol import Branch
 from histmatch.models.transforms import Transform
 
-FRESH, LEFT_OUT = "new runs", "leave-one-out"
+FRESH = "new runs"
+LEFT_OUT = "leave-one-out"
 _MOST_FRESH = 300
 _COLUMNS = ("predicted", "low", "high", "error", "pivoted_error")
 
@@ -111,7 +112,8 @@ def pivoted_errors(
     pivoted = np.full(len(misses), np.nan)
     if sd.max(initial=0) > 0:
         factor, order, rank, _ = lapack.dpstrf(covariance, lower=1, tol=1e-8 * sd.max() ** 2)
-        order, misses = order[:rank] - 1, np.clip(misses, -1e6 * sd, 1e6 * sd)
+        order = order[:rank] - 1
+        misses = np.clip(misses, -1e6 * sd, 1e6 * sd)
         pivoted[order] = solve_triangular(factor[:rank, :rank], misses[order], lower=True)
     return pivoted
 
@@ -120,11 +122,9 @@ def fresh_trials(emulator_set: EmulatorSet, previous: EmulatorSet | None) -> lis
     """Test the previous wave's models on the runs that they had not seen."""
     if previous is None:
         return []
-    runs, trials, places = (
-        emulator_set.runs,
-        [],
-        {name: k for k, name in enumerate(emulator_set.names)},
-    )
+    runs = emulator_set.runs
+    trials = []
+    places = {name: k for k, name in enumerate(emulator_set.names)}
     new = np.flatnonzero(~np.isin(runs.ids, previous.runs.ids))[:_MOST_FRESH]
     remoteness = previous.remoteness(runs.features[new]) if len(new) else np.empty((0, 1))
     for group in previous.groups if len(new) else ():
@@ -132,7 +132,8 @@ def fresh_trials(emulator_set: EmulatorSet, previous: EmulatorSet | None) -> lis
         columns = [places[previous.names[k]] for k in group.columns[shared]]
         if not columns or not len(rows := new[having := runs.having(columns)[new]]):
             continue
-        features, actual = runs.features[rows], runs.means[rows][:, columns]
+        features = runs.features[rows]
+        actual = runs.means[rows][:, columns]
         noise = group.ensemble(features)[:, shared] / runs.counts[rows, None]
         branches = [
             replace(each, mean=each.mean[:, shared], variance=each.variance[:, shared])
@@ -142,10 +143,13 @@ def fresh_trials(emulator_set: EmulatorSet, previous: EmulatorSet | None) -> lis
             branches = [Branch(*b.unscaled(), Transform(), b.margin, b.possible) for b in branches]
         chosen = explaining(branches, actual)
         for k in np.unique(chosen):
-            own, transform = chosen == k, branches[k].transform
-            mean, variance = branches[k].mean[own], branches[k].variance[own]
+            own = chosen == k
+            transform = branches[k].transform
+            mean = branches[k].mean[own]
+            variance = branches[k].variance[own]
             total = variance + noise[own] * transform.slope(transform.inverse(mean)) ** 2
-            pivoted, shape = None, group.model.covariance(features[own], int(k))
+            pivoted = None
+            shape = group.model.covariance(features[own], int(k))
             if shape is not None:
                 misses = (transform.forward(actual[own]) - mean)[:, 0]
                 scatter = (noise[own] * transform.slope(actual[own]) ** 2)[:, 0]

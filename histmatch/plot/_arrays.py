@@ -58,7 +58,8 @@ def series(
     keys = _runs(ax, found, curves, list(sites.values()))
     marks: list[Any] = []
     for (site, rows), own in zip(sites.items(), colormaps["Dark2"](range(8)), strict=False):
-        x, best = curves.axis.places[rows], found.runs[found.row].ravel()[rows]
+        x = curves.axis.places[rows]
+        best = found.runs[found.row].ravel()[rows]
         look: dict[str, Any] = {"lw": 1} if curves.joined else {"ls": "", "marker": "_", "ms": 14}
         ax.plot(x, best, color=own if several else INK, zorder=3, **look)
         marks = _target(ax, found, x, rows, own if several else TARGET, span if long else None)
@@ -99,7 +100,8 @@ def _observed_sites(found: Comparison, curves: Curves) -> tuple[dict[str, Ints],
 
 def _runs(ax: Axes, found: Comparison, curves: Curves, sites: list[Ints]) -> list[Any]:
     """Draw some runs of each wave, and those that ended early. Return the legend's entries."""
-    count, x = sum(map(len, sites)), curves.axis.places
+    count = sum(map(len, sites))
+    x = curves.axis.places
     most = int(np.clip(_MOST_DRAWN // count, 3, 100))
     waves = np.unique(found.waves).astype(int)
     colours = ordered(int(waves.max()))

@@ -128,7 +128,8 @@ def target_band(ax: Axes, side: Side, criterion: Criterion, output: str) -> None
     seen = [*getattr(ax.dataLim, f"interval{side}"), low, high, *ends]
     seen = [value for value in seen if math.isfinite(value)]
     margin = 0.06 * (max(seen) - min(seen) or abs(seen[0]) or 1)
-    start, stop = min(seen) - margin, max(seen) + margin
+    start = min(seen) - margin
+    stop = max(seen) + margin
     band(max(low, start), min(high, stop), color=TARGET, alpha=0.16, lw=0, zorder=0)
     for end in filter(math.isfinite, ends):
         line(end, color=TARGET, lw=1, zorder=1.5)
@@ -153,7 +154,8 @@ class _Roomy(MaxNLocator):
 
 def value_axis(ax: Axes, side: str, most: int | None = None) -> None:
     """Give an output's axis a few ticks, written in full so that no offset floats beside it."""
-    axis, most = getattr(ax, f"{side}axis"), most or (3 if side == "x" else 5)
+    axis = getattr(ax, f"{side}axis")
+    most = most or (3 if side == "x" else 5)
 
     def write(value: float, _: object) -> str:
         return _precise(value, *sorted(axis.get_view_interval()))
@@ -183,7 +185,8 @@ def tuck(axis: Any) -> None:
     """Keep the labels of ticks at the ends within their panel, clear of the next one's."""
     if not axis.get_visible():
         return
-    ticks, texts = axis.get_majorticklocs(), axis.get_majorticklabels()
+    ticks = axis.get_majorticklocs()
+    texts = axis.get_majorticklabels()
     ends, spots = (axis.get_transform().transform(v) for v in (axis.get_view_interval(), ticks))
     for text, spot in zip(texts, (spots - ends[0]) / (ends[1] - ends[0]), strict=True):
         if axis.axis_name == "y" and abs(spot - 0.5) > 0.44:
@@ -238,7 +241,8 @@ def _in_matplotlibs_days(axis: Axis) -> bool:
 
 def _model_ticks(axis: Axis, most: int) -> tuple[Floats, list[str]]:
     """Return a few ticks in a model's calendar: at whole years or months, or else at labels."""
-    first, last = int(axis.dates.month.min()), int(axis.dates.month.max())
+    first = int(axis.dates.month.min())
+    last = int(axis.dates.month.max())
     if last - first < 3:
         distinct = np.unique(axis.places, return_index=True)[1]
         rows = distinct[:: math.ceil(len(distinct) / (most - 2))]
@@ -252,7 +256,8 @@ def _model_ticks(axis: Axis, most: int) -> tuple[Floats, list[str]]:
 
 def calm_span(values: Floats, shown: Iterable[float]) -> tuple[float, float]:
     """Return limits that hold all that must be `shown`, and all `values` but far outliers."""
-    values, kept = values[np.isfinite(values)], [x for x in shown if math.isfinite(x)]
+    values = values[np.isfinite(values)]
+    kept = [x for x in shown if math.isfinite(x)]
     core = [*np.quantile(values, [0.05, 0.95], method="nearest"), *kept] if len(values) else kept
     reach = 1.5 * (max(core) - min(core)) or np.inf
     core += list(values[(min(core) - reach <= values) & (values <= max(core) + reach)])

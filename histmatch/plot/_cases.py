@@ -48,7 +48,9 @@ def _canvas(ax: Axes | None, solid: bool = False) -> Any:
         made.set_box_aspect(None, zoom=0.85)
         made.tick_params(labelsize="small")
         made.zaxis.set_tick_params(pad=6)
-        made.xaxis.labelpad, made.yaxis.labelpad, made.zaxis.labelpad = 8, 10, 16
+        made.xaxis.labelpad = 8
+        made.yaxis.labelpad = 10
+        made.zaxis.labelpad = 16
         return made
     return axes(ax)
 
@@ -73,7 +75,8 @@ def _placed(ax: Any, side: Any, result: Propagation, column: "pd.Series[Any]") -
     if pd.api.types.is_numeric_dtype(column):
         kind = result.space.get(str(column.name))
         if kind is not None and kind.log and ax.name != "3d":
-            low, high = float(column.min()), float(column.max())
+            low = float(column.min())
+            high = float(column.max())
             margin = (high / low) ** 0.05 if high > low else 1.1
             input_axis(ax, side, str(column.name), kind, (low / margin, high * margin), width=40)
         elif not pd.api.types.is_integer_dtype(column):
@@ -115,8 +118,10 @@ def histogram(
 
     `highlight` is a case's number, several of them, or a mask.
     """
-    marked, column = _marked(result, highlight), _column(result, x)
-    bins, ax = check_count("bins", bins, most=10_000), _canvas(ax)
+    marked = _marked(result, highlight)
+    column = _column(result, x)
+    bins = check_count("bins", bins, most=10_000)
+    ax = _canvas(ax)
     values = _placed(ax, "x", result, column)
     sample = values[counted(result)].dropna().to_numpy()
     distinct, counts = np.unique(sample, return_counts=True)
@@ -134,7 +139,8 @@ def ecdf(
     result: Propagation, x: str | None = None, *, highlight: Any = None, ax: Axes | None = None
 ) -> Axes:
     """Draw the share of cases at or below each value. The arguments are as in `histogram`."""
-    marked, column = _marked(result, highlight), _column(result, x)
+    marked = _marked(result, highlight)
+    column = _column(result, x)
     ax = _canvas(ax)
     values = _placed(ax, "x", result, column)
     sample = values[counted(result)].dropna()
@@ -201,7 +207,8 @@ def _by_labels(
     most: int,
 ) -> Axes:
     """Draw a labelled array: a curve for each case and site, or a dot for each station."""
-    curves, values = curves_of((axis,)), result.outputs[columns].astype(float)
+    curves = curves_of((axis,))
+    values = result.outputs[columns].astype(float)
     usable = values.index[counted(result) & values.notna().any(axis=1)]
     cases = _evenly(usable.to_numpy(), most)
     palette = colormaps["Dark2"](range(8))
@@ -209,7 +216,8 @@ def _by_labels(
     form = "-" if curves.joined else "."
     keys = [Line2D([], [], color=colour, label=words) for _, colour, words in marked]
     for k, (site, rows) in enumerate(curves.rows.items()):
-        x, own = curves.axis.places[rows], values.iloc[:, rows]
+        x = curves.axis.places[rows]
+        own = values.iloc[:, rows]
         ax.plot(x, own.loc[cases].T, form, color=palette[k] if named else BLUE, lw=0.6, alpha=0.25)
         for ids, colour, _ in marked:
             ax.plot(x, own.loc[ids].T, form, color=colour, lw=1.4, zorder=3)
@@ -234,7 +242,8 @@ def spaghetti(
     One array is drawn against `times`, its labels or its positions. Two or three are the
     coordinates of a path. Two with `times` are a path through time, in three dimensions.
     """
-    marked, most = _marked(result, highlight), check_count("max_cases", max_cases)
+    marked = _marked(result, highlight)
+    most = check_count("max_cases", max_cases)
     uneven = own_labels(result.outputs)
     known = [*arrays_among(result.outputs.columns), *uneven]
     if not known:
@@ -254,7 +263,8 @@ def spaghetti(
     if len(parts) > 3 or len({part.shape[1] for part in parts}) > 1:
         sizes = ", ".join(f"{n} has {p.shape[1]}" for n, p in zip(names, parts, strict=True))
         raise InputError(f"curves need two or three coordinates of one length; {sizes}.")
-    curves, ax = np.stack(np.broadcast_arrays(*parts), axis=1), _canvas(ax, len(parts) == 3)
+    curves = np.stack(np.broadcast_arrays(*parts), axis=1)
+    ax = _canvas(ax, len(parts) == 3)
 
     def draw(rows: Any, **style: Any) -> Any:
         # NaN between the curves makes them one line, which is quick to draw.

@@ -5,9 +5,17 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
-BLUE, SKY, GREEN, ORANGE, RED = "#0072B2", "#56B4E9", "#009E73", "#E69F00", "#D55E00"
-INK, GREY, PALE = "#222222", "#8A8A8A", "#DADADA"
-REGION, PRIOR, TARGET = BLUE, GREY, RED
+BLUE = "#0072B2"
+SKY = "#56B4E9"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+RED = "#D55E00"
+INK = "#222222"
+GREY = "#8A8A8A"
+PALE = "#DADADA"
+REGION = BLUE
+PRIOR = GREY
+TARGET = RED
 """What each colour means, in every plot."""
 
 

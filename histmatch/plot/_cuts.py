@@ -23,7 +23,8 @@ def progress(source: Study | Wave, *, fig: Figure | None = None) -> Figure:
     """Draw the region's volume (± 2 standard errors) and the variance ratio, wave by wave."""
     table = analysis.progress(source)
     fig, (left, right) = panels(fig, 2, size=(3.6, 2.6))
-    waves, volume = table.index.to_numpy(), table["volume"].where(table["volume"] > 0).to_numpy()
+    waves = table.index.to_numpy()
+    volume = table["volume"].where(table["volume"] > 0).to_numpy()
     errors = 2 * table["standard_error"].to_numpy()
     reach = np.array([np.minimum(errors, 0.9 * volume), errors])
     priors = table["prior"].to_numpy() if "prior" in table else np.ones(len(table), dtype=int)
@@ -64,7 +65,8 @@ def ruled_out(
     most = check_count("max_outputs", max_outputs)
     whole = analysis.ruled_out(source, n=n, seed=seed)
     table = whole.head(most)
-    ax, rows = axes(ax, 6.2, 1.4 + 0.26 * len(table)), np.arange(len(table))
+    ax = axes(ax, 6.2, 1.4 + 0.26 * len(table))
+    rows = np.arange(len(table))
     share = ax.barh(rows, table["share"], 0.7, color=SKY, label="by this target")
     only = ax.barh(rows, table["only"], 0.7, color=REGION, label="by no other")
     texts = [f"{s:.1%}" if s < 0.9995 else "> 99.9%" for s in table["share"]]
@@ -88,8 +90,10 @@ def cutoffs(
 ) -> Axes:
     """Draw the volume that each cutoff would leave, and so the space that it would remove."""
     check_canvas(ax=ax)
-    table, region = analysis.cutoffs(source, values, seed=seed).sort_index(), as_wave(source).nroy
-    ax, volume = axes(ax), table["volume"].where(table["volume"] > 0).to_numpy()
+    table = analysis.cutoffs(source, values, seed=seed).sort_index()
+    region = as_wave(source).nroy
+    ax = axes(ax)
+    volume = table["volume"].where(table["volume"] > 0).to_numpy()
     ax.plot(table.index, volume, color=REGION, marker="o" if len(table) < 20 else "", ms=4)
     result = "nothing" if region.empty else number(region.volume.value)
     text = f"cutoff {region.cutoff:.3g} leaves {result}"

@@ -27,14 +27,17 @@ def decision(result: Decision, *, fig: Figure | None = None) -> Figure:
         if name == objective:
             keys["criterion"] = ax.axvline(result.value, color=INK, lw=1.2, label=goal.words)
         if name in limited:
-            k, words = limited.index(name), f"limit (met for {result.probability:.1%})"
+            k = limited.index(name)
+            words = f"limit (met for {result.probability:.1%})"
             for end in filter(np.isfinite, (goal.low[k], goal.high[k])):
                 keys["limit"] = ax.axvline(end, color=TARGET, lw=1.2, label=words)
         value_axis(ax, "x")
     for ax, name in zip(grid[len(outputs) :], varied, strict=True):
-        optima, best = result.optima[name], result.best[name]
+        optima = result.optima[name]
+        best = result.best[name]
         if optima.dtype.kind not in "if":
-            optima, best = optima.map(label), label(best)
+            optima = optima.map(label)
+            best = label(best)
         elif optima.dtype.kind == "f":
             value_axis(ax, "x")
         ax.plot(optima, optima.index, "o", color=REGION, ms=4)

@@ -42,7 +42,8 @@ def validation(
             ax.vlines(rows["actual"], rows["low"], rows["high"], style["color"], lw=0.7, alpha=0.6)
             ax.plot(rows["actual"], rows["predicted"], **style)
         both = errors[["actual", "predicted"]].to_numpy(float)
-        low, high = both[np.isfinite(both)].min(), both[np.isfinite(both)].max()
+        low = both[np.isfinite(both)].min()
+        high = both[np.isfinite(both)].max()
         margin = 0.1 * (high - low or abs(high) or 1)
         span = low - margin, high + margin
         ax.plot(span, span, color=GREY, lw=0.8, zorder=0)
@@ -72,7 +73,9 @@ def _tests(
 ) -> tuple[Figure, list[tuple[Axes, pd.DataFrame, Any]]]:
     """Lay out a titled panel for each output, with the errors behind its verdict."""
     wave = as_wave(source)
-    names, verdicts, note = emulated(wave, outputs), wave.validation, None
+    names = emulated(wave, outputs)
+    verdicts = wave.validation
+    note = None
     if outputs is None and len(names) > FEW:
         worst = set(verdicts.loc[names, "rms_error"].nlargest(FEW).index)
         note = f"The {FEW} of {len(names)} outputs with the largest standardised errors"
@@ -81,7 +84,8 @@ def _tests(
     fig, cells = panels(fig, len(names), size=(2.5, 2.45))
     tests = []
     for ax, name in zip(cells, names, strict=True):
-        verdict, basis = verdicts["verdict"][name], verdicts["basis"][name]
+        verdict = verdicts["verdict"][name]
+        basis = verdicts["basis"][name]
         errors = groups.get_group((name, basis))
         ax.set_title(
             f"{label(criterion_of(wave).table.title(name), 28, 2)}\n{verdict} ({basis})", fontsize=9
@@ -119,11 +123,11 @@ def slices(
     grid = fig.subplots(len(shown), len(names), sharey="row", squeeze=False)
     for row, output in zip(grid, shown, strict=True):
         for ax, name in zip(row, names, strict=True):
-            kind, part = (
-                wave.space[name],
-                table[(table["output"] == output) & (table["input"] == name)],
-            )
-            x, mean, reach = place(kind, part["value"]), part["mean"], 2 * part["sd"]
+            kind = wave.space[name]
+            part = table[(table["output"] == output) & (table["input"] == name)]
+            x = place(kind, part["value"])
+            mean = part["mean"]
+            reach = 2 * part["sd"]
             if kind.discrete:
                 ax.errorbar(x, mean, reach, fmt="o", ms=3.5, color=REGION, ecolor=SKY)
             else:

@@ -68,7 +68,8 @@ def field(source: Study | Wave, output: str | None = None, *, fig: Figure | None
 
 def _draw(ax: Axes, chart: _Map, values: Floats, look: dict[str, Any]) -> ScalarMappable:
     if chart.elements.ndim == 2:
-        x, y = _corners(chart.x), _corners(chart.y)
+        x = _corners(chart.x)
+        y = _corners(chart.y)
         return ax.pcolormesh(x, y, values, rasterized=True, **look)
     few = len(values) <= _FEW_POINTS
     size = float(np.clip(30_000 / len(values), 1, 70))
@@ -101,7 +102,8 @@ def _map(axes: tuple[Axis, ...], worst: int) -> _Map:
             own = level.places[entries(shape, rows)[elements]]
             elements = elements[own == level.places[index[rows[0]]]]
             at.append(level.say(index[rows[0]]))
-    x, y = across.places[entries(shape, columns)], down.places[entries(shape, rows)]
+    x = across.places[entries(shape, columns)]
+    y = down.places[entries(shape, rows)]
     x = _unwrapped(x) if across.key == "lon" else x
     if rows != columns and elements.ndim == 2:
         elements = elements if rows < columns else elements.T

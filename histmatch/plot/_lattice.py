@@ -72,8 +72,10 @@ def nroy(
         The figure to draw on; by default a new one.
     """
     check_canvas(fig=fig)
-    subject, rng = Subject.of(source), np.random.default_rng(seed)
-    names, star = _choose(subject, inputs), locate(subject.space, truth)
+    subject = Subject.of(source)
+    rng = np.random.default_rng(seed)
+    names = _choose(subject, inputs)
+    star = locate(subject.space, truth)
     subject = subject.with_points(n, rng)
     axes = lay_bins([subject], names, bins, zoom)
     note = f"Volume {subject.volume} of the prior" if len(subject.points) else "The region is empty"
@@ -81,7 +83,8 @@ def nroy(
     if len(names) == 1:
         return _single(fig, layers, axes[0], star, note, rng)
     found = project(subject, axes, rng, "depth")
-    lower, upper = (Depth([found]), found), (Minimum([found]), found)
+    lower = (Depth([found]), found)
+    upper = (Minimum([found]), found)
     return _lattice(fig, lower, upper, layers, star, note)
 
 
@@ -104,12 +107,14 @@ def compare_waves(
     """
     check_canvas(fig=fig)
     check_choice("kind", kind, ("optical_depth", "minimum_implausibility"))
-    waves, rng = (as_wave(first), as_wave(second)), np.random.default_rng(seed)
+    waves = (as_wave(first), as_wave(second))
+    rng = np.random.default_rng(seed)
     if list(waves[0].space.items()) != list(waves[1].space.items()):
         raise InputError("the two waves have different inputs or ranges; draw each with nroy.")
     if kind != "optical_depth" and waves[0].nroy.cutoff != waves[1].nroy.cutoff:
         raise InputError("the two waves have different cutoffs; use kind='optical_depth'.")
-    names, star = _choose(Subject.of(waves[1]), inputs), locate(waves[0].space, truth)
+    names = _choose(Subject.of(waves[1]), inputs)
+    star = locate(waves[0].space, truth)
     subjects = [Subject.of(wave).with_points(n, rng) for wave in waves]
     axes = lay_bins(subjects, names, bins, zoom)
     titles = [f"wave {wave.number}" for wave in waves]
@@ -203,7 +208,8 @@ def _single(
     subjects = [layer[0] for layer in layers]
     fine = lay_bins(subjects, [bins.name], 400, bins.zoomed)
     bins = lay_bins(subjects, [bins.name], min(4 * len(bins), 400), bins.zoomed)[0]
-    cutoff, lowest = subjects[-1].region.threshold, np.inf
+    cutoff = subjects[-1].region.threshold
+    lowest = np.inf
     for subject, colour, _ in layers:
         values = project(subject, fine, rng, "minimum").table["minimum"].to_numpy()
         style: dict[str, Any] = {"marker": "o", "ls": "", "ms": 4} if bins.kind.discrete else {}
@@ -236,7 +242,8 @@ def _lattice(
     axes = list(bins_of(lower[1]).values())
     count = len(axes)
     cell = max(0.85, min(2.3, 6.2 / count))
-    letters, most = int(cell * 12.5), 3 if cell < 1.3 else 4
+    letters = int(cell * 12.5)
+    most = 3 if cell < 1.3 else 4
     # Long names and categories get room of their own, so that the panels stay square.
     margin = 0.15 * max(label(b.name, letters, 5).count("\n") + b.zoomed for b in axes)
     margin += 1.05 if any(isinstance(b.kind, Categorical) for b in axes) else 0.65
@@ -246,7 +253,9 @@ def _lattice(
         engine.set(w_pad=0.03, h_pad=0.03, wspace=0, hspace=0)
     grid = fig.add_gridspec(count + 1, count, height_ratios=[cell] * count + [0.24])
     for row, column in np.ndindex(count, count):
-        ax, x, y = fig.add_subplot(grid[row, column]), axes[column], axes[row]
+        ax = fig.add_subplot(grid[row, column])
+        x = axes[column]
+        y = axes[row]
         if row == column:
             _histogram(ax, layers, x, star)
         else:

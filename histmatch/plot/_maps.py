@@ -76,7 +76,8 @@ class Minimum:
 
     def __init__(self, projections: Sequence[Projection]) -> None:
         values = np.concatenate([p.table["minimum"] for p in projections])
-        values, cutoff = values[np.isfinite(values)], projections[0].cutoff
+        values = values[np.isfinite(values)]
+        cutoff = projections[0].cutoff
         low = values.min(initial=0 if cutoff > 0 else cutoff - 1e-9)
         high = cutoff + 2 * (cutoff - low)
         if len(values) and np.quantile(values, 0.25) > high:  # or nearly all would be one colour
@@ -84,17 +85,21 @@ class Minimum:
         stops = ["#1F6CAB", "#79B4D8", "#F7F4EC", "#F3B775", "#C4621A"]
         colours = LinearSegmentedColormap.from_list("", stops).with_extremes(bad=PALE)
         self.scale = ScalarMappable(TwoSlopeNorm(cutoff, low, high), colours)
-        self._ticks, self._dotted = [low, cutoff, (cutoff + high) / 2, high], False
+        self._ticks = [low, cutoff, (cutoff + high) / 2, high]
+        self._dotted = False
         self._forbidden = len(values) < sum(len(p.table) for p in projections)
 
     def paint(self, ax: Axes, projection: Projection, x: str, y: str) -> None:
         """Colour one panel, and draw the cutoff's contour."""
-        values, cutoff = projection.grid(x, y, "minimum").to_numpy(), projection.cutoff
+        values = projection.grid(x, y, "minimum").to_numpy()
+        cutoff = projection.cutoff
         _mesh(ax, projection, x, y, np.ma.masked_invalid(values), self.scale)
-        across, up = bins_of(projection)[x], bins_of(projection)[y]
+        across = bins_of(projection)[x]
+        up = bins_of(projection)[y]
         inside = values <= cutoff
         if inside.any() and not inside.all():
-            (at_x, columns), (at_y, rows) = _nodes(across), _nodes(up)
+            at_x, columns = _nodes(across)
+            at_y, rows = _nodes(up)
             finite = np.minimum(values, 100 * self._ticks[-1] - 99 * cutoff)[np.ix_(rows, columns)]
             ax.contour(at_x, at_y, finite, [cutoff], colors=INK, linewidths=0.9, linestyles="-")
         if "state" in projection.table:

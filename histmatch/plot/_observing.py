@@ -17,7 +17,8 @@ def next_observations(result: Observations, *, most: int = 12, ax: Axes | None =
     """Draw what each of the best observations would leave, alone and as the best set grows."""
     check_canvas(ax=ax)
     check_result(result, Observations, "next_observations")
-    table, together = result.table.head(check_count("most", most)), result.together
+    table = result.table.head(check_count("most", most))
+    together = result.together
     names = [f"{label(name, 28, 1)} ± {number(sd, 2)}" for name, sd in table["sd"].items()]
     names += [label(" + ".join(together.index[: k + 1]), 44, 2) for k in range(1, len(together))]
     colours = [BLUE] * len(table) + [ORANGE] * (len(together) - 1)

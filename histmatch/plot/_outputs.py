@@ -47,11 +47,13 @@ def outputs(source: Study | Wave, outputs: Outputs = None, *, fig: Figure | None
     spots = waves + np.random.default_rng(0).uniform(-0.27, 0.27, len(runs))
     fig, cells = panels(fig, len(names))
     for ax, name in zip(cells, names, strict=True):
-        values, table = runs[name].to_numpy(), criterion_of(source).table
+        values = runs[name].to_numpy()
+        table = criterion_of(source).table
         aims = [end[table.positions[name]] for end in criterion_of(source).focus]
         shown = np.clip(values, *calm_span(values, aims))
         for marker, own in (("o", shown == values), ("^", shown < values), ("v", shown > values)):
-            size, many = 11 if marker == "o" else 30, len(runs) > 2000
+            size = 11 if marker == "o" else 30
+            many = len(runs) > 2000
             if own.any():
                 ax.scatter(
                     spots[own],

@@ -72,8 +72,10 @@ def subset_levels(
     check_canvas(ax=ax)
     subject = Subject.of(source)
     names = subject.space.names if len(subject.space) == 1 and not y else _pair(subject, x, y)
-    table, ax = analysis.subset_levels(source, seed=seed), axes(ax, 6.8, 4.2)
-    groups, jitter = table.groupby(level=[0, 1, 2]), np.random.default_rng(0)
+    table = analysis.subset_levels(source, seed=seed)
+    ax = axes(ax, 6.8, 4.2)
+    groups = table.groupby(level=[0, 1, 2])
+    jitter = np.random.default_rng(0)
     handles = []
     for (key, points), colour in zip(groups, ordered(len(groups)), strict=False):
         level, threshold, volume = np.array(key, dtype=float)
@@ -116,9 +118,11 @@ def _draw(
 ) -> Axes:
     check_canvas(ax=ax)
     subject = Subject.of(source)
-    (x, y), star = _pair(subject, *pair), locate(subject.space, truth)
+    x, y = _pair(subject, *pair)
+    star = locate(subject.space, truth)
     found = analysis.optical_depth(source, [x, y], **options)
-    ax, painter = axes(ax, 5.4, 4.5), kind([found])
+    ax = axes(ax, 5.4, 4.5)
+    painter = kind([found])
     painter.paint(ax, found, x, y)
     if star:
         ax.plot(star[x], star[y], **STAR)

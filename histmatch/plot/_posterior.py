@@ -22,7 +22,8 @@ _SHARES = (0.5, 0.95)
 
 
 def _span(kind: Input, values: Floats) -> tuple[float, float]:
-    low, high = float(values.min()), float(values.max())
+    low = float(values.min())
+    high = float(values.max())
     if kind.discrete:
         return low - 0.5, high + 0.5
     margin = 0 if high > low else abs(low) / 100 or 1
@@ -40,7 +41,8 @@ def trace(
 
     `inputs` are names, or how many of the most constrained: by default all of up to 60.
     """
-    chosen, chains = chains_of(result, inputs, 60), check_count("max_chains", max_chains)
+    chosen = chains_of(result, inputs, 60)
+    chains = check_count("max_chains", max_chains)
     fig, grid = panels(fig, len(chosen), across=2 + len(chosen) // 12, size=(4.2, 1.9))
     for ax, (name, (kind, values)) in zip(grid, chosen.items(), strict=True):
         shown = values[:: -(-len(values) // chains)]
@@ -92,7 +94,8 @@ def posterior(result: Posterior, inputs: Inputs = None, *, fig: Figure | None = 
     grid = fig.add_gridspec(count, count)
     for row, column in np.transpose(np.tril_indices(count)).tolist():
         ax = plain(fig.add_subplot(grid[row, column]))
-        (name, kind, x), (other, other_kind, y) = chosen[column], chosen[row]
+        name, kind, x = chosen[column]
+        other, other_kind, y = chosen[row]
         span = _span(kind, x)
         if row == column:
             bins = min(round(span[1] - span[0]), 200) if kind.discrete else 36
@@ -120,7 +123,8 @@ def posterior(result: Posterior, inputs: Inputs = None, *, fig: Figure | None = 
 
 
 def _pair(ax: Axes, x_kind: Input, x: Floats, y_kind: Input, y: Floats) -> None:
-    step, kinds = 1 + len(x) // 3000, (x_kind, y_kind)
+    step = 1 + len(x) // 3000
+    kinds = (x_kind, y_kind)
     spread = np.random.default_rng(0).uniform(-0.3, 0.3, (2, len(x)))
     dots = [
         (v + kind.discrete * s)[::step] for v, kind, s in zip((x, y), kinds, spread, strict=True)

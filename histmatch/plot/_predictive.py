@@ -38,7 +38,8 @@ def predictive(result: pd.DataFrame, *, times: Any = None, fig: Figure | None = 
     for ax, (name, part, curves, rows) in zip(grid, groups, strict=True):
         lone = len(part) == 1
         at = curves.axis.places[rows]
-        band, wide = part, at
+        band = part
+        wide = at
         if lone or not curves.joined:
             # Each value has a box of its own, and NaN parts it from the next.
             band = part.iloc[np.repeat(np.arange(len(part)), 3)]
@@ -85,7 +86,8 @@ def _panels(result: pd.DataFrame, times: Any) -> Iterator[tuple[str, pd.DataFram
             if len(axes[0]) <= elements.max():
                 count = elements.max() + 1
                 raise InputError(f"times needs a value for all {count} elements of {name!r}.")
-        curves, part = curves_of(axes), part.set_axis(elements)
+        curves = curves_of(axes)
+        part = part.set_axis(elements)
         sites = {site: rows[np.isin(rows, elements)] for site, rows in curves.rows.items()}
         shown = [site for site, rows in sites.items() if len(rows)]
         for site in shown[:: -(-len(shown) // _MOST_SITES)]:

@@ -36,7 +36,8 @@ def trade_off(
     ax.axhline(0, color=TARGET, lw=1, ls="--")
     ax.update_datalim([(0, 0)])
     ax.margins(0.12)
-    left, bottom = ax.get_xlim()[0], ax.get_ylim()[0]
+    left = ax.get_xlim()[0]
+    bottom = ax.get_ylim()[0]
     words = f"each met at {100 * result.level:g}%"
     ax.add_artist(
         Rectangle((left, bottom), -left, -bottom, color=GREEN, alpha=0.15, lw=0, label=words)
@@ -55,7 +56,8 @@ def probability_map(
     check_result(result, RobustDesign, "robust_design")
     space = design_space(result)
     names = choose_pair(space.names, space.names, x, y)
-    table, ax = result.probability_map(*names), axes(ax, 5.8, 4.4)
+    table = result.probability_map(*names)
+    ax = axes(ax, 5.8, 4.4)
     spots = [place(space[name], own) for name, own in zip(names, table.axes[::-1], strict=True)]
     mesh = ax.pcolormesh(*spots, table, cmap="Blues", vmin=0, vmax=1, shading="nearest")
     keys = []

@@ -19,12 +19,14 @@ from histmatch.plot._figures import axes, check_canvas, figure, finish, legend, 
 from histmatch.plot._text import label
 from histmatch.problem.inputs import Input
 
-_MOST_ROWS, _MOST_POINTS = 20, 3000
+_MOST_ROWS = 20
+_MOST_POINTS = 3000
 
 
 def _colours(result: Scenarios) -> list[Any]:
     check_result(result, Scenarios, "scenarios, prim or cart")
-    few, count = [BLUE, ORANGE, GREEN, RED, SKY, INK], len(result.boxes)
+    few = [BLUE, ORANGE, GREEN, RED, SKY, INK]
+    count = len(result.boxes)
     return few[:count] if count <= len(few) else ordered(count)
 
 
@@ -62,7 +64,8 @@ def scenarios(result: Scenarios, *, fig: Figure | None = None) -> Figure:
     names = [name for name in limits if limits[name].terms]
     names += [name for name in result.ranking.index if name in limits and name not in names]
     names = names[:_MOST_ROWS] or list(result.ranking.index[:1])
-    count, across = len(colours), 2 if len(names) > 3 else 1
+    count = len(colours)
+    across = 2 if len(names) > 3 else 1
     rows = -(-len(names) // across)
     fig = figure(fig, 7, rows * (0.6 + 0.17 * count) + 0.4 + 0.12 * count)
     grid = fig.add_gridspec(rows, across)
@@ -98,11 +101,14 @@ def boxes(
     `x` and `y` default to the first two of ``result.ranking``. `zoom` is as in `nroy`.
     """
     check_canvas(ax=ax)
-    colours, space = _colours(result), result.space
+    colours = _colours(result)
+    space = result.space
     names = choose_pair(space.names, result.ranking.index, x, y)
     if any(limit.terms for box in result.boxes for limit in box.limits.values()):
         raise InputError("rotated boxes are not rectangles in the inputs. Use hm.plot.scenarios.")
-    ax, (x, y), points = axes(ax, 5.8, 4.6), names, result.points.iloc[:_MOST_POINTS]
+    ax = axes(ax, 5.8, 4.6)
+    x, y = names
+    points = result.points.iloc[:_MOST_POINTS]
     rng = np.random.default_rng(0)
     ax.plot(*(jittered(space[name], points[name], rng) for name in names), ".", color=GREY, ms=2)
     for side, name in zip("xy", names, strict=True):
@@ -123,7 +129,8 @@ def peeling(result: Scenarios, *, ax: Axes | None = None) -> Axes:
     colours = _colours(result)
     if result.trajectory is None:
         raise InputError("only the result of hm.analysis.prim has a peeling trajectory.")
-    ax, keys = axes(ax), []
+    ax = axes(ax)
+    keys = []
     for k, (end, colour) in enumerate(
         zip(result.trajectory.attrs["pasted"], colours, strict=True), 1
     ):

@@ -55,7 +55,8 @@ def sensitivity(
         return finish(fig)
     fig, cells = panels(fig, matrix.shape[1], across=3, size=(3.0, height))
     measures = [name for name in _NAMES if name in result.table]
-    colours, width = dict(zip(measures, (BLUE, SKY), strict=False)), 0.8 / len(measures)
+    colours = dict(zip(measures, (BLUE, SKY), strict=False))
+    width = 0.8 / len(measures)
     for ax, output in zip(cells, matrix.columns, strict=True):
         table = result.table.loc[[(output, name) for name in inputs]]
         for k, measure in enumerate(measures):

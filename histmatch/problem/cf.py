@@ -13,7 +13,9 @@ from histmatch.problem.dates import FIXED_CALENDARS, Dates, month_start, shorten
 from histmatch.problem.indexes import as_months, axis_of
 from histmatch.problem.labels import Axes, Axis, Periods, positions
 
-_START, _END = "{} (start)", "{} (end)"  # the coordinates that carry a time's bounds
+# the coordinates that carry a time's bounds
+_START = "{} (start)"
+_END = "{} (end)"
 _BOUND = "bound_of"
 _SINCE = re.compile(r"\s*(\w+?)s?\s+since\s+(\d+)-(\d+)(?:-(\d+))?(.*)", re.IGNORECASE)
 _ZONE = re.compile(r"(?:(UTC|GMT|Z)|[\d\s]([+-][\d:]+))\s*$")

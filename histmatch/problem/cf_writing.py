@@ -61,7 +61,8 @@ class DatasetParts:
         self, name: str, array: Labelled, j: int, dimensions: Sequence[str]
     ) -> dict[str, dict[str, object]]:
         """Add the coordinates of one dimension, and return what they leave unsaid."""
-        axis, names = array.axes[j], [each.name for each in array.axes]
+        axis = array.axes[j]
+        names = [each.name for each in array.axes]
         written = {dimensions[j]: axis}
         for k, each in enumerate(axis.coordinates):
             written[self._free(each.name, f"{name}_{each.name or k}")] = each

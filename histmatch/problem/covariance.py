@@ -29,7 +29,8 @@ class Covariance:
 
     def among(self, rows: Ints) -> Floats:
         """Return the matrix of some errors; for a table of them, one for each of its rows."""
-        down, across = rows[..., :, None], rows[..., None, :]
+        down = rows[..., :, None]
+        across = rows[..., None, :]
         total = np.zeros((*rows.shape, rows.shape[-1]))
         if self.given is not None:
             total += self.given[down, across]
@@ -83,7 +84,8 @@ class Covariance:
         from scipy.sparse import csr_array
         from scipy.spatial import KDTree
 
-        size, start = len(self), 0
+        size = len(self)
+        start = 0
         # numpy promises that the raw stream, unlike a Generator's methods, will never change.
         order = np.argsort(np.random.PCG64(0).random_raw(size))
         columns, weights = np.empty((2, size, _NEIGHBOURS + 1))
@@ -99,7 +101,8 @@ class Covariance:
                 matrix = self.among(rows) * scale[:, :, None] * scale[:, None, :]
                 np.einsum("ijj->ij", matrix)[:] = 1 + _LEAST
                 last = np.linalg.solve(matrix, np.eye(_NEIGHBOURS + 1)[-1])
-                columns[order[own]], weights[order[own]] = rows, last / np.sqrt(last[:, -1:])
+                columns[order[own]] = rows
+                weights[order[own]] = last / np.sqrt(last[:, -1:])
             start = end
         starts = np.arange(size + 1) * (_NEIGHBOURS + 1)
         return csr_array((weights.ravel(), columns.ravel().astype(int), starts), (size, size))

@@ -27,7 +27,9 @@ class Cube:
     def __init__(
         self, inputs: dict[str, Input], constraint: Callable[[pd.DataFrame], Any] | None
     ) -> None:
-        self.inputs, self.constraint, self.dim = inputs, constraint, len(inputs)
+        self.inputs = inputs
+        self.constraint = constraint
+        self.dim = len(inputs)
         self.continuous = np.array([not kind.discrete for kind in inputs.values()])
         self._plain = all(isinstance(kind, Uniform | LogUniform) for kind in inputs.values())
 
@@ -67,7 +69,8 @@ class Cube:
 
     def locate(self, columns: list[NDArray[Any]]) -> tuple[Bools, Floats]:
         """From each input's `column`, tell which rows lie within every range, and where."""
-        within, unit = np.ones(len(columns[0]), dtype=bool), np.empty((self.dim, len(columns[0])))
+        within = np.ones(len(columns[0]), dtype=bool)
+        unit = np.empty((self.dim, len(columns[0])))
         for row, values, (name, kind) in zip(unit, columns, self.inputs.items(), strict=True):
             with naming(name):
                 within &= supports(kind, values)

@@ -35,7 +35,10 @@ def cube_design(n: int, dim: int, method: str, rng: np.random.Generator) -> Floa
 
 def prior_draws(cube: Cube, n: int, rng: np.random.Generator) -> Floats:
     """Return `n` independent points of the cube that meet the space's constraint."""
-    found, count, tried, size = [], 0, 0, n
+    found = []
+    count = 0
+    tried = 0
+    size = n
     while count < n:
         if tried >= _MOST_TRIES and count * _MOST_TRIES < 20 * tried:
             raise InputError(
@@ -44,7 +47,9 @@ def prior_draws(cube: Cube, n: int, rng: np.random.Generator) -> Floats:
             )
         points = rng.random((size, cube.dim))
         found.append(points[cube.allowed(points)])
-        count, tried, size = count + len(found[-1]), tried + size, min(4 * size, 250_000)
+        count = count + len(found[-1])
+        tried = tried + size
+        size = min(4 * size, 250_000)
     return np.vstack(found)[:n]
 
 

@@ -39,7 +39,8 @@ class Distribution(Input):
 
     @cached_property
     def discrete(self) -> bool:
-        prior, middle = self.prior, self._quantile(0.5)
+        prior = self.prior
+        middle = self._quantile(0.5)
         # Random variables have both methods, and the pmf of a truncated one recurses without end.
         if hasattr(prior, "pdf") and np.isfinite(prior.pdf(middle)):
             return False
@@ -90,7 +91,8 @@ class Distribution(Input):
         return np.where(self._supports(values), unit, np.nan)
 
     def _place(self, values: NDArray[Any]) -> Floats:
-        unit, (low, high) = self.to_unit(values), self.bounds
+        unit = self.to_unit(values)
+        low, high = self.bounds
         if self.discrete or not math.isfinite(high - low):
             return unit
         return np.where(

@@ -91,7 +91,8 @@ def fixed_along(value: Any, varied: Input | None) -> Fixed:
 
 def fixed_among(value: Any, seen: Sequence[Any], before: Input | None) -> Fixed:
     """Return a fixed input whose axis spans the values `seen` in runs, as it was `before`."""
-    values, before = list(dict.fromkeys([value, *seen])), axis_of(before) if before else None
+    values = list(dict.fromkeys([value, *seen]))
+    before = axis_of(before) if before else None
     if len(values) == 1:
         return Fixed(value)
     if isinstance(before, Categorical) or any(isinstance(each, str | bool) for each in values):

@@ -73,7 +73,8 @@ class _Range(Input):
     high: float
 
     def __post_init__(self) -> None:
-        low, high = check_number("a bound", self.low), check_number("a bound", self.high)
+        low = check_number("a bound", self.low)
+        high = check_number("a bound", self.high)
         if low > high:
             raise InputError(f"the bounds ({low:g}, {high:g}) are reversed; give (low, high).")
         if low == high:
@@ -117,11 +118,13 @@ class LogUniform(_Range):
         return True
 
     def from_unit(self, unit: Floats) -> Floats:
-        low, high = math.log(self.low), math.log(self.high)
+        low = math.log(self.low)
+        high = math.log(self.high)
         return np.clip(np.exp(low + unit * (high - low)), self.low, self.high)
 
     def to_unit(self, values: NDArray[Any]) -> Floats:
-        low, high = math.log(self.low), math.log(self.high)
+        low = math.log(self.low)
+        high = math.log(self.high)
         return (np.log(np.where(values > 0, values, np.nan)) - low) / (high - low)
 
 

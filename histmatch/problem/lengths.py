@@ -106,14 +106,17 @@ def places(lengths: Lengths, axes: Axes) -> Floats | None:
     """Return a point for each element, such that their distances are in correlation lengths."""
     if not lengths:
         return None
-    shape, measured = tuple(map(len, axes)), _measured(axes)
+    shape = tuple(map(len, axes))
+    measured = _measured(axes)
     sizes = [*lengths, *[0.0] * (len(measured) - len(lengths))]
     spanned = {j for (_, own), size in zip(measured, sizes, strict=True) if size for j in own}
-    parts, globe = [], {}
+    parts = []
+    globe = {}
     for k, ((axis, dimensions), size) in enumerate(zip(measured, sizes, strict=True)):
         rows = entries(shape, dimensions)
         if isinstance(size, str):
-            globe[axis.key], radius = np.radians(axis.places[rows]), _EARTH / float(size[:-3])
+            globe[axis.key] = np.radians(axis.places[rows])
+            radius = _EARTH / float(size[:-3])
         elif size:
             parts.append((axis.places[rows] - axis.places[0]) / size)
         elif k < len(axes) and k not in spanned:
@@ -121,7 +124,8 @@ def places(lengths: Lengths, axes: Axes) -> Floats | None:
         elif k >= len(axes) and dimensions[0] in spanned and _separates(axis, measured, sizes):
             parts.append(_APART * np.unique(axis.labels, return_inverse=True)[1][rows])
     if globe:  # straight lines through the globe, along which the correlation is a valid one
-        lat, lon = globe["lat"], globe["lon"]
+        lat = globe["lat"]
+        lon = globe["lon"]
         unit = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
         parts += [radius * part for part in unit]
     return np.column_stack(parts)

@@ -15,7 +15,8 @@ class Layout:
     """The names of some outputs. Runs with the same names share one."""
 
     def __init__(self, names: tuple[str, ...]) -> None:
-        self.names, self.places = names, {name: k for k, name in enumerate(names)}
+        self.names = names
+        self.places = {name: k for k, name in enumerate(names)}
 
 
 layout_of = lru_cache(maxsize=16)(Layout)
@@ -25,7 +26,9 @@ class PackedOutputs(Mapping[str, float | str]):
     """Reads like a dict. `numbers` has NaN in the places of the `texts`."""
 
     def __init__(self, layout: Layout, numbers: Floats, texts: dict[str, str]) -> None:
-        self.layout, self.numbers, self.texts = layout, numbers, texts
+        self.layout = layout
+        self.numbers = numbers
+        self.texts = texts
 
     @classmethod
     def of(cls, outputs: Mapping[str, float | str]) -> "PackedOutputs":

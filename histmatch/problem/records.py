@@ -11,7 +11,8 @@ MOST_EXTRA_ELEMENTS = 10_000
 MOST_KEPT = 500_000
 """Of the arrays that a run gave, no more values are kept beside its columns."""
 
-TIMED_OUT, LOST = "timed out", "lost"
+TIMED_OUT = "timed out"
+LOST = "lost"
 """How the error of a run begins if the simulator is not to blame."""
 
 _LACKING = re.compile(r"no finite value for |output '.*' is -?(nan|inf), not ")

@@ -54,7 +54,9 @@ class TargetTable:
         if not targets:
             raise InputError(f"at least one target is needed, as in {example}.")
         columns: list[str] = []
-        parents, blocks, ties = [], [], []
+        parents = []
+        blocks = []
+        ties = []
         for name, target in targets.items():
             check_name("a target", name)
             if not isinstance(target, Target):
@@ -62,7 +64,8 @@ class TargetTable:
                     f"target {name!r} must be hm.Target(value, sd=...) or "
                     f"hm.Target.between(low, high); got {target!r}."
                 )
-            seen, unit = observed(target).ravel(), target.low**2 if target.log else 1
+            seen = observed(target).ravel()
+            unit = target.low**2 if target.log else 1
             parts = (
                 target.low,
                 target.high,

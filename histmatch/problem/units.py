@@ -43,8 +43,10 @@ def conversion(source: str, destination: str) -> Conversion | None:
 
 def _converted(registry: Any, value: float, source: str, destination: str) -> float:
     """Convert one value. Either unit may begin with a factor, as ``1e-3`` and ``1e3 m3`` do."""
-    given, wanted = registry(source), registry(destination)
-    given, wanted = registry.Quantity(given), registry.Quantity(wanted)
+    given = registry(source)
+    wanted = registry(destination)
+    given = registry.Quantity(given)
+    wanted = registry.Quantity(wanted)
     quantity = registry.Quantity(value * float(given.magnitude), given.units)
     return float(quantity.to(wanted.units).magnitude) / float(wanted.magnitude)
 

@@ -33,7 +33,8 @@ from histmatch.study.storage.settings import encode_settings
 from histmatch.study.study import Study, store_of
 from histmatch.study.summary import details, expectations, range_rows
 
-_MOST_SERIES, _MOST_MARGINALS = 6, 30
+_MOST_SERIES = 6
+_MOST_MARGINALS = 30
 _SLOW = "{} takes minutes for so large a study, and is left out. hm.{}(study) gives it."
 _LIBRARIES = ("numpy", "scipy", "pandas", "scikit-learn", "numba", "matplotlib")
 _MOST_CANDIDATES = 24

@@ -24,7 +24,8 @@ class Board:
 
     def start(self, waiting: Collection[int], width: int | None, *, together: bool) -> None:
         """Give free workers the next of the runs that are `waiting`, or all of them `together`."""
-        self.width, self.open = width, len(waiting)
+        self.width = width
+        self.open = len(waiting)
         room = len(waiting) if together or width is None else width
         while self.queue and len(self.started) < room:
             if (run := self.queue.popleft()) in waiting:
@@ -37,4 +38,6 @@ class Board:
 
     def clear(self) -> None:
         """Forget the runs of a batch that is over."""
-        self.started, self.queue, self.open = {}, deque(), 0
+        self.started = {}
+        self.queue = deque()
+        self.open = 0

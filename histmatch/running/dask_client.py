@@ -52,7 +52,9 @@ class DaskLink:
                 self.copies: dict[int, Any] = {}
 
         self.shipped = Shipped(f"histmatch-{uuid.uuid4().hex}")
-        self._client, self._threads, self._counted = client, 0, -float("inf")
+        self._client = client
+        self._threads = 0
+        self._counted = -float("inf")
         for left in reversed(range(_TRIES)):  # a worker may be leaving just now
             try:
                 client.register_plugin(Carrier(parcel.pack()), name=self.shipped.name)

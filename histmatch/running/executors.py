@@ -77,7 +77,9 @@ class Executing:
         if _is(executor, "distributed", "Client"):
             executor = executor.get_executor(pure=False)
         _check(executor)
-        self._job, self._executor, self._owned = job, executor, owned
+        self._job = job
+        self._executor = executor
+        self._owned = owned
         self._parcel = Parcel(job)
         self._local = isinstance(executor, futures.ProcessPoolExecutor) or _is(
             executor, "loky", "ProcessPoolExecutor"
@@ -171,7 +173,8 @@ class Executing:
         """Carry on without a pool that has lost a process; any other fault stops the batch."""
         # Our own workers would lack whatever an initializer sets up.
         replaceable = self._broken() and getattr(self._executor, "_initializer", None) is None
-        fault, self._fault = self._fault, None
+        fault = self._fault
+        self._fault = None
         if isinstance(fault, HistmatchError):
             raise fault
         if not replaceable:
@@ -186,7 +189,8 @@ class Executing:
 
     def cancel(self) -> list[tuple[Call, Outcome]]:
         ended = self._gather(0) if self._rescue is None else self._rescue.cancel()
-        lease, self._lease = self._lease, None
+        lease = self._lease
+        self._lease = None
         if lease is not None:
             lease.release()
         running = [future for future in self._flying if not future.cancel()]

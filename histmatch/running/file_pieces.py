@@ -25,7 +25,8 @@ Record = dict[str, Any]
 
 def join_files(files: Sequence[Record]) -> bool:
     """Move the pieces of each series into the first file that has one; return whether any moved."""
-    variables, tables = defaultdict(list), defaultdict(list)
+    variables = defaultdict(list)
+    tables = defaultdict(list)
     for outputs in files:
         if any(map(is_xarray, outputs.values())):
             for name in outputs:
@@ -46,7 +47,8 @@ def _continued(name: str, pieces: Sequence[Labelled]) -> Labelled | None:
     times = [time[1].places for piece in pieces if (time := time_in(piece.axes))]
     if len(times) < len(pieces):
         return None
-    start, end = min(map(np.min, times)), max(map(np.max, times))
+    start = min(map(np.min, times))
+    end = max(map(np.max, times))
     if any(own.min() == start and own.max() == end for own in times):
         return None
     return joined(name, pieces)
@@ -59,7 +61,8 @@ def _join_variable(name: str, files: Sequence[Record]) -> bool:
     whole = _continued(name, [piece for piece in map(labelled, arrays) if piece is not None])
     if whole is None:
         return False
-    parts, xarray = DatasetParts([name]), xarray_module()
+    parts = DatasetParts([name])
+    xarray = xarray_module()
     parts.add(name, whole)
     dataset = xarray.Dataset(parts.variables, parts.coordinates)
     files[0][name] = with_coordinates(dataset)[name]

@@ -11,7 +11,8 @@ from histmatch._words import about
 from histmatch.problem.inputs import Input
 from histmatch.running.templates import Template
 
-_REFUSED, _DOUBTFUL = 1e-2, 1e-3
+_REFUSED = 1e-2
+_DOUBTFUL = 1e-3
 """How far rounding may move an input, as a share of its prior."""
 
 # Steps of the golden ratio never fall in with a format's round numbers.

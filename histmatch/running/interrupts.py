@@ -65,7 +65,8 @@ class Interrupts:
 
     def _handle(self, number: int, _: object) -> None:
         # A scheduler's SIGTERM often comes twice: directly, and passed on by the job's shell.
-        again, self.pending = self.pending and number == signal.SIGINT, True
+        again = self.pending and number == signal.SIGINT
+        self.pending = True
         self._terminated |= number == signal.SIGTERM
         if again or self._allowed:
             self._allowed = False
@@ -98,5 +99,7 @@ class Interrupts:
     def deliver(self) -> None:
         """Raise the signal that was held back, if there is one."""
         if self.pending:
-            terminated, self.pending, self._terminated = self._terminated, False, False
+            terminated = self._terminated
+            self.pending = False
+            self._terminated = False
             raise Terminated(TERMINATED) if terminated else KeyboardInterrupt

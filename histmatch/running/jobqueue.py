@@ -76,7 +76,8 @@ class JobQueue(Executor):
 
     def __init__(self, kind: str, jobs: int, cores: int = 1, **options: Any) -> None:
         name = _CLUSTERS[check_choice("kind", kind, _CLUSTERS)]
-        self._jobs, cores = check_count("jobs", jobs), check_count("cores", cores)
+        self._jobs = check_count("jobs", jobs)
+        cores = check_count("cores", cores)
         try:
             import dask_jobqueue
             from distributed import Client

@@ -109,7 +109,8 @@ def _once_each(name: str, axis: Axis, values: Floats) -> tuple[Ints, Floats]:
         first = firsts.setdefault(identity, entry)
         if first == entry:
             continue
-        earlier, later = values[first], values[entry]
+        earlier = values[first]
+        later = values[entry]
         equal = np.isclose(earlier, later, rtol=_SINGLE_PRECISION, atol=0)
         if not (equal | np.isnan(earlier) | np.isnan(later)).all():
             raise OverlapError(

@@ -121,7 +121,8 @@ class Group:
             if alive():
                 subprocess.run(["taskkill", "/F", "/T", "/PID", str(pid)], capture_output=True)
             return
-        guard, self._guard = self._guard, None
+        guard = self._guard
+        self._guard = None
         if guard is None:
             return
         groups = {guard.pid}

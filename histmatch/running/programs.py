@@ -22,7 +22,8 @@ from histmatch.running.disks import passing, patiently
 from histmatch.running.processes import Group, describe_exit, excuse_for_exit
 from histmatch.running.shortages import shortage_in_log, shortage_on_disk
 
-STDOUT, STDERR = "stdout.log", "stderr.log"
+STDOUT = "stdout.log"
+STDERR = "stderr.log"
 
 _POLL = 0.1
 _TAIL = 20  # lines of a log that are kept with a failure
@@ -170,7 +171,8 @@ def execute(
             reason = f"{error.strerror}{_script_fault(args, folder, error)}"
             raise failure(f"{name} could not be started: {reason}", folder) from None
         raise
-    start, next_look = time.monotonic(), _LOOKS[0]
+    start = time.monotonic()
+    next_look = _LOOKS[0]
     try:
         while process.poll() is None:
             seconds = time.monotonic() - start

@@ -79,7 +79,8 @@ def name_values(text: str) -> Any:
                 if _numbers(rest) is None:
                     continue
             if key := key.strip().strip("'\""):
-                name, values[key] = key, _value(rest)
+                name = key
+                values[key] = _value(rest)
         last = None if name is None else values[name]
         continues = isinstance(last, list) or last == "" or line.endswith(",")
         open_list = name if continues else None

@@ -50,7 +50,8 @@ def record(
         columns = _untargeted(name, output, np.ones(output.values.shape, dtype=bool))
         complete = len(columns) == output.values.size and not meaningful(output.axes)
         return Recorded(columns, None if complete and not output.units else output)
-    operator, needed = operator_of(target), observed(target)
+    operator = operator_of(target)
+    needed = observed(target)
     try:
         found = operator(output, needed)
     except PairingError as error:
@@ -114,7 +115,8 @@ def within_limit(
     arrays: Mapping[str, Labelled], targets: Mapping[str, Target]
 ) -> dict[str, Labelled]:
     """Return the arrays that one run can keep: those with a target first, and then the smallest."""
-    kept, room = {}, MOST_KEPT
+    kept = {}
+    room = MOST_KEPT
     for name in sorted(arrays, key=lambda name: (name not in targets, arrays[name].values.size)):
         size = arrays[name].values.size
         if size <= room:

@@ -49,7 +49,8 @@ def lacks_outputs(run: Run, required: Iterable[str]) -> bool:
 
 def _array(name: str, table: Mapping[str, Labelled | Axis], expected: Expected) -> Recorded:
     """Return the columns of one array output."""
-    output, target = table[name], expected.targets.get(name)
+    output = table[name]
+    target = expected.targets.get(name)
     assert isinstance(output, Labelled)
     if target is None and _positions_required(name, output, expected.required):
         return _by_position(name, output, expected.required)

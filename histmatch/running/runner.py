@@ -121,7 +121,8 @@ class Runner:
         self._job = Job(
             simulator, wanted, bare_name, vectorized, timeout, thread_limits(workers), study
         )
-        self._interrupts, self.board = Interrupts(), Board()
+        self._interrupts = Interrupts()
+        self.board = Board()
         self.has_worked = False
         self.opening_failures: list[Run] = []
         self._backend = self._choose_backend(workers, executor)

@@ -26,7 +26,8 @@ from histmatch.running.processes import GRACE
 from histmatch.running.stamps import STAMP, Stamp
 from histmatch.tables.drafts import replacing
 
-_STARTED, _FINISHED = ".started", ".finished"
+_STARTED = ".started"
+_FINISHED = ".finished"
 _ATTEMPT = re.compile(r"run-(\d+)(?:-(\d+))?")
 _LIST = re.compile(r"tasks-(\d+)\.json")
 

@@ -33,7 +33,9 @@ class Template:
         """Put in the values, in one pass, so that braces in a value stay text."""
 
         def replace(match: re.Match[str]) -> str:
-            escaped, name, spec = match["escaped"], match["name"], match["spec"]
+            escaped = match["escaped"]
+            name = match["name"]
+            spec = match["spec"]
             word = (escaped or "").strip("{ }")
             if word in values or word.isidentifier():
                 return escaped

@@ -54,7 +54,8 @@ def storable(text: str) -> str:
 def named(returned: Any) -> dict[Any, Any] | None:
     """Return the parts of a dict, table or record by name; None for anything else."""
     # A library that is not loaded made no object, and a worker starts faster without it.
-    pandas, np = sys.modules.get("pandas"), sys.modules.get("numpy")
+    pandas = sys.modules.get("pandas")
+    np = sys.modules.get("numpy")
     if hasattr(returned, "data_vars"):
         from histmatch.problem.cf import with_coordinates
 

@@ -102,7 +102,8 @@ class Workers:
         wait([worker.pipe for worker in self._workers], patience)
         for worker in list(self._workers):
             self._check(worker)
-        ended, self._ended = self._ended, []
+        ended = self._ended
+        self._ended = []
         return ended
 
     def _dispatch(self) -> None:
@@ -110,7 +111,8 @@ class Workers:
             if self._queue and worker.ready and worker.call is None and worker.process.is_alive():
                 with suppress(ConnectionError):
                     worker.pipe.send(self._queue[0])
-                    worker.call, worker.since = self._queue.popleft(), time.perf_counter()
+                    worker.call = self._queue.popleft()
+                    worker.since = time.perf_counter()
         busy = sum(worker.call is not None for worker in self._workers)
         while len(self._workers) < min(self._count, busy + len(self._queue)):
             self._workers.append(_Worker(self._parcel, self._job.environment))
@@ -124,7 +126,8 @@ class Workers:
         if isinstance(message, SimulatorError):
             raise message
         if message == _READY:
-            worker.ready, self._false_starts = True, 0
+            worker.ready = True
+            self._false_starts = 0
         elif isinstance(message, Outcome) and worker.call is not None:
             self._ended.append((worker.call, self._job.judged(message)))
             worker.call = None
@@ -163,7 +166,8 @@ class Workers:
                 self._receive(worker)
             if worker.call is not None:
                 self._dismiss(worker)
-        ended, self._ended = self._ended, []
+        ended = self._ended
+        self._ended = []
         return ended
 
     def close(self) -> None:

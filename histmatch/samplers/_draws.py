@@ -28,7 +28,8 @@ class _Tally:
     """Stands in for a region's score, counting the calls and keeping the best point."""
 
     def __init__(self, region: LevelSet) -> None:
-        self._region, self._lowest = region, np.inf
+        self._region = region
+        self._lowest = np.inf
         self.evaluations = self.inside = 0
         self.best: Floats | None = None
 
@@ -40,7 +41,8 @@ class _Tally:
         if np.isnan(scores[best]):
             raise InputError(f"the score is NaN at {points[best]} in the unit cube.")
         if self.best is None or scores[best] < self._lowest:
-            self.best, self._lowest = np.array(points[best], dtype=float), scores[best]
+            self.best = np.array(points[best], dtype=float)
+            self._lowest = scores[best]
         self.evaluations += len(scores)
         self.inside += int(np.count_nonzero(scores <= self._region.threshold))
         return scores
@@ -80,8 +82,10 @@ def draw(
     also supplies the points if the sampler finds none in a region that is known not to be empty.
     `resume` continues the chains of an earlier draw from the same region.
     """
-    sampler, n = check_sampler(sampler), check_count("n", n, most=MOST_POINTS)
-    tally, name = _Tally(region), type(sampler).__name__
+    sampler = check_sampler(sampler)
+    n = check_count("n", n, most=MOST_POINTS)
+    tally = _Tally(region)
+    name = type(sampler).__name__
     region = replace(region, score=tally)
     if resume is None:
         draws = Findings.of(sampler.sample(region, n, rng))
@@ -155,7 +159,8 @@ def _checked(
             f"{name}.sample returned {outside} of {len(points)} points outside the region. Keep "
             "only those with region.score(points) <= region.threshold."
         )
-    volume, notes = draws.volume, tuple(draws.notes)
+    volume = draws.volume
+    notes = tuple(draws.notes)
     if volume is not None:
         if np.shape(volume) != (2,) or not (0 <= volume[0] <= 1 and volume[1] >= 0):
             raise InputError(

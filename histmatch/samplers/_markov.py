@@ -84,9 +84,11 @@ class _ChainSampler(DensitySampler):
 
     def _burn_in(self, region: LevelSet, pool: Chains, rng: np.random.Generator) -> Chains:
         """Walk downhill from the best of `pool`, until the chains are inside or make no headway."""
-        goal, rule = region.threshold, region_rule(region, region.threshold)
+        goal = region.threshold
+        rule = region_rule(region, region.threshold)
         chains = pool.take(np.argsort(np.maximum(pool.scores, goal), kind="stable")[: self.chains])
-        driver, history = Driver(self._moves(), [Guide(pool.points)]), self._history()
+        driver = Driver(self._moves(), [Guide(pool.points)])
+        history = self._history()
         gaps: deque[Floats] = deque(maxlen=_PATIENCE)
         for _ in range(-(-self.max_burn_in // _EPOCH)):
             gaps.append(np.clip(chains.scores - goal, 0, 1e300))
@@ -105,7 +107,8 @@ class _ChainSampler(DensitySampler):
         self, region: LevelSet, chains: Chains, leads: list[Chains], rng: np.random.Generator
     ) -> _State:
         """Tune the moves inside the region, and find how many steps make a fresh point."""
-        rule, history = region_rule(region, region.threshold), self._history()
+        rule = region_rule(region, region.threshold)
+        history = self._history()
         # Few chains cannot span many inputs, so the archive starts with the whole space as well.
         spanning = rng.random((max(3 * region.dim - self.chains, 0), region.dim))
         driver = Driver(self._moves(), [Guide(np.vstack([chains.points, spanning]))])
@@ -115,13 +118,15 @@ class _ChainSampler(DensitySampler):
             history.append(chains.points)
             if len(history) * self.chains > 3 * region.dim:
                 driver.guides = [Guide(np.vstack(history))]
-        guide, outposts = Guide(np.vstack(list(history)[len(history) // 2 :])), None
+        guide = Guide(np.vstack(list(history)[len(history) // 2 :]))
+        outposts = None
         if self.leaps:
             driver = Driver([*self._moves(), Move(leap, 0.25, None)], [guide])
             outposts = outposts_for(region, leads, chains, guide.mixture, rng)
             guide = replace(guide, outposts=outposts)
         for _ in range(3):
-            driver.guides, steps = [guide], []
+            driver.guides = [guide]
+            steps = []
             for _ in range(min(-(-_ARCHIVE // (3 * self.chains)), 20)):
                 mixed = mix(driver, chains, rule, rng, correlation=0.1, most=self.max_thinning)
                 chains = mixed.chains
@@ -130,7 +135,8 @@ class _ChainSampler(DensitySampler):
             thinning = round(float(np.mean(steps)))
             guide = Guide(np.vstack(history), outposts, thorough=thinning > _SLOW)
         # From here on nothing adapts, so the chains' target is exactly uniform.
-        driver.guides, driver.tuning = [guide], False
+        driver.guides = [guide]
+        driver.tuning = False
         return _State(self, region.threshold, driver, chains, thinning)
 
     def _collect(

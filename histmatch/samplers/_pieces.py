@@ -46,9 +46,11 @@ def label_pieces(
 
 
 def _link(region: LevelSet, points: Floats, places: Floats, rng: np.random.Generator) -> Ints:
-    n, distance = len(points), cdist(places, places)
+    n = len(points)
+    distance = cdist(places, places)
     np.fill_diagonal(distance, np.inf)
-    edges, labels = np.empty((0, 2), dtype=np.intp), np.arange(n)
+    edges = np.empty((0, 2), dtype=np.intp)
+    labels = np.arange(n)
     # In many inputs further neighbours are hardly farther, and cost less than bending a path.
     for partners in np.argsort(distance).T[: min(max(_NEIGHBOURS, region.dim // 3), n - 1)]:
         pairs = np.column_stack([np.arange(n), partners])[labels != labels[partners]]
@@ -57,7 +59,8 @@ def _link(region: LevelSet, points: Floats, places: Floats, rng: np.random.Gener
         labels = _groups(edges, n)
     failures = 0
     while failures < _PATIENCE and len(pairs := _closest_across(distance, labels)):
-        starts, ends = points[pairs[:, 0]], points[pairs[:, 1]]
+        starts = points[pairs[:, 0]]
+        ends = points[pairs[:, 1]]
         joined = _straight(region, starts, ends)
         joined[~joined] = _bent(region, starts[~joined], ends[~joined], rng)
         if joined.any():
@@ -99,17 +102,21 @@ def _straight(region: LevelSet, starts: Floats, ends: Floats) -> Bools:
 
 def _bent(region: LevelSet, starts: Floats, ends: Floats, rng: np.random.Generator) -> Bools:
     """Tell which paths can be bent inside, by halving them and pulling each middle in."""
-    clear, path = np.ones(len(starts), dtype=bool), np.arange(len(starts))
+    clear = np.ones(len(starts), dtype=bool)
+    path = np.arange(len(starts))
     for _ in range(6):
         if not len(path):
             break
         middles, inside = _pull_in(region, starts, ends, rng)
         clear[path[~inside]] = False
-        starts, ends = np.vstack([starts, middles]), np.vstack([middles, ends])
+        starts = np.vstack([starts, middles])
+        ends = np.vstack([middles, ends])
         path = np.tile(path, 2)
         left = clear[path]
         left[left] = ~_straight(region, starts[left], ends[left])
-        starts, ends, path = starts[left], ends[left], path[left]
+        starts = starts[left]
+        ends = ends[left]
+        path = path[left]
     clear[path] = False
     return clear
 
@@ -118,9 +125,12 @@ def _pull_in(
     region: LevelSet, starts: Floats, ends: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Bools]:
     """Search downhill from each segment's middle, across the segment and not far from it."""
-    line, centres = ends - starts, (starts + ends) / 2
+    line = ends - starts
+    centres = (starts + ends) / 2
     length = np.maximum(np.linalg.norm(line, axis=1, keepdims=True), 1e-300)
-    line, middles, reach = line / length, centres.copy(), 0.1 * length
+    line = line / length
+    middles = centres.copy()
+    reach = 0.1 * length
     scores = region.score(middles)
     for _ in range(12):
         rows = np.flatnonzero(scores > region.threshold)
@@ -135,7 +145,8 @@ def _pull_in(
         found = np.where(near, found.reshape(near.shape), np.inf)
         best = found.argmin(axis=0), np.arange(len(rows))
         better = found[best] < scores[rows]
-        middles[rows[better]], scores[rows[better]] = tried[best][better], found[best][better]
+        middles[rows[better]] = tried[best][better]
+        scores[rows[better]] = found[best][better]
         reach[rows] = np.where(
             better[:, None], np.sqrt(reach[rows] * sizes[best]), 0.4 * reach[rows]
         )

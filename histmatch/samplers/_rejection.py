@@ -17,18 +17,21 @@ class Prior:
     """Draws allowed points of the cube from Latin hypercubes, and counts what share is allowed."""
 
     def __init__(self, region: LevelSet, rng: np.random.Generator) -> None:
-        self._region, self._rng = region, rng
+        self._region = region
+        self._rng = rng
         self.tried = self.kept = 0
 
     def block(self, size: int) -> Floats:
         """Return the allowed points, at least one, of a hypercube of at most `size` points."""
-        dim, allowed = self._region.dim, self._region.allowed
+        dim = self._region.dim
+        allowed = self._region.allowed
         size = min(size, max(_BLOCK // dim, 1))
         while True:
             cells = self._rng.permuted(np.broadcast_to(np.arange(size), (dim, size)), axis=1)
             points = ((cells + self._rng.random((dim, size))) / size).T.copy()
             points = points if allowed is None else points[allowed(points)]
-            self.tried, self.kept = self.tried + size, self.kept + len(points)
+            self.tried = self.tried + size
+            self.kept = self.kept + len(points)
             if self.tried >= _MOST_FORBIDDEN and self.kept * _MOST_FORBIDDEN < 20 * self.tried:
                 raise InputError(
                     f"the constraint allowed only {self.kept} of {self.tried:,} random settings. "
@@ -62,12 +65,14 @@ def reject(
     region: LevelSet, n: int, prior: Prior, budget: int, *, found: Floats, tries: int
 ) -> tuple[Floats, int]:
     """Add to the points `found` in `tries` tries until there are `n`, or `budget` is spent."""
-    parts, hits = [found], len(found)
+    parts = [found]
+    hits = len(found)
     while hits < n and tries < budget:
         wanted = max(1.1 * (n - hits) * (tries + 1) / (hits + 1), 2000)
         points = prior.block(prior.size_for(min(wanted, budget - tries)))[: budget - tries]
         parts.append(points[is_inside(region, points)])
-        hits, tries = hits + len(parts[-1]), tries + len(points)
+        hits = hits + len(parts[-1])
+        tries = tries + len(points)
     return np.vstack(parts), tries
 
 

@@ -105,7 +105,8 @@ def sample_region(
         raise InputTypeError(f"score must be a function of a table of inputs; got {score!r}.")
     if resume is not None and not isinstance(resume, RegionSample):
         raise InputTypeError(f"resume must be a result of sample_region; got {type(resume)}.")
-    space, rng = as_space(space), np.random.default_rng(seed)
+    space = as_space(space)
+    rng = np.random.default_rng(seed)
     region = _level_set(score, space, check_number("threshold", threshold))
     if resume is None:
         draws = draw(sampler, region, n, rng)
@@ -135,7 +136,8 @@ def sample_region(
 
 def _level_set(score: Callable[[pd.DataFrame], Any], space: Space, threshold: float) -> LevelSet:
     def on_cube(points: Floats, limit: float = np.inf) -> Floats:
-        scores, allowed = np.full(len(points), np.inf), cube_of(space).allowed(points)
+        scores = np.full(len(points), np.inf)
+        allowed = cube_of(space).allowed(points)
         if allowed.any():
             scores[allowed] = _ask(score, space.from_unit(points[allowed]))
         return scores

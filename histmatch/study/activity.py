@@ -17,7 +17,9 @@ from histmatch.study.storage.lock import driver_sign, is_locked
 from histmatch.study.store import StudyStore
 from histmatch.tables.drafts import replacing
 
-_LOOK, _REST = 0.2, 2.0  # seconds between looks in memory, and after each write to the disk
+# seconds between looks in memory, and after each write to the disk
+_LOOK = 0.2
+_REST = 2.0
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,8 @@ class Activity:
 
     def seconds_left(self, store: StudyStore) -> float | None:
         """Estimate the time for all that is `left`, if any run has been timed."""
-        now, width = time.time(), self.workers or len(self.under_way)
+        now = time.time()
+        width = self.workers or len(self.under_way)
         timed = [run.seconds for run in store.runs.values() if run.seconds]
         if not timed or not width:
             return None
@@ -70,7 +73,9 @@ def announced(store: StudyStore, runner: Runner, budget: int | None) -> Iterator
     if store.file is None:
         yield
         return
-    sign, began, over = driver_sign(store.file.path), time.time(), threading.Event()
+    sign = driver_sign(store.file.path)
+    began = time.time()
+    over = threading.Event()
     room = 0 if budget is None else budget - sum(store.finished_counts())
 
     def present() -> Activity:

@@ -24,7 +24,8 @@ from histmatch.study.store import StudyStore
 
 def reason(status: str, wave: FittedWave, required_design: int) -> str:
     """Put a status in words, with the next step. New ground is `required_design` so many runs."""
-    progress, run_diagnostics = wave.record.progress, wave.record.run_diagnostics
+    progress = wave.record.progress
+    run_diagnostics = wave.record.run_diagnostics
     ratios = progress.variance_ratios
     if status == "empty":
         return _why_empty(wave)
@@ -73,7 +74,8 @@ def reason(status: str, wave: FittedWave, required_design: int) -> str:
 
 
 def _why_empty(wave: FittedWave) -> str:
-    explanation, before = wave.record.explanation, wave.previous
+    explanation = wave.record.explanation
+    before = wave.previous
     if explanation is not None and explanation.verdict != "empty":
         return "Empty: no fit has been found yet, though one may exist."
     reason = "Empty: no input seems able to meet the targets."
@@ -104,7 +106,8 @@ def outdated(store: StudyStore) -> str | None:
 
 def _earlier(wave: FittedWave) -> list[FittedWave]:
     """Return the waves before this one, latest first, as far back as it only added runs to them."""
-    found, runs = [], set(wave.record.run_counts.ok_ids)
+    found = []
+    runs = set(wave.record.run_counts.ok_ids)
     before = wave.previous
     while before and before.settings is wave.settings and not before.empty:
         if not runs.issuperset(before.record.run_counts.ok_ids):
@@ -129,7 +132,9 @@ def _stalled_since(wave: FittedWave) -> int | None:
 
 def about_the_ranges(wave: FittedWave) -> list[str]:
     """Say which prior the volume refers to, if that changed, and which ends the region meets."""
-    found, first, points = [], wave, wave.record.draws.points
+    found = []
+    first = wave
+    points = wave.record.draws.points
     while first.previous and first.previous.settings.same_prior(wave.settings):
         first = first.previous
     if first.previous:
@@ -161,7 +166,8 @@ def about_the_matches(store: StudyStore) -> list[str]:
     wave = store.last
     if wave is None:
         return []
-    count, best = wave.record.run_diagnostics.matches, wave.record.run_diagnostics.best
+    count = wave.record.run_diagnostics.matches
+    best = wave.record.run_diagnostics.best
     current = store.up_to_date()
     # Waves stored by version 0.2 counted runs outside the space, and excused misses of a mean.
     if not current or _revised(store) or store.settings.observed == "mean":
@@ -225,7 +231,8 @@ def describe_failures(store: StudyStore) -> list[str]:
 
 
 def _describe_stretch(stretch: Stretch, wave: FittedWave) -> str:
-    kind, where = wave.settings.space[stretch.input], ""
+    kind = wave.settings.space[stretch.input]
+    where = ""
     if not isinstance(kind, Categorical | AbsentPrior):
         low, high = kind.from_unit(np.array([stretch.low, stretch.high]))
         where = f", from about {low:.3g} to {high:.3g}"
@@ -237,10 +244,12 @@ def _describe_stretch(stretch: Stretch, wave: FittedWave) -> str:
 
 def warnings(store: StudyStore) -> list[str]:
     """Return the reasons for caution."""
-    found, wave = describe_failures(store) + store.settings.criterion.notes(), store.last
+    found = describe_failures(store) + store.settings.criterion.notes()
+    wave = store.last
     if wave is None:
         return found
-    record, title = wave.record, wave.settings.criterion.table.title
+    record = wave.record
+    title = wave.settings.criterion.table.title
     if store.facts["amended"]:  # what the wave said of its runs may no longer hold
         return [*found, *filter(None, [outdated(store)])]
     found += [note for note in record.notes if note not in found]
@@ -279,7 +288,8 @@ def _matches_beyond_the_sample(store: StudyStore, wave: FittedWave) -> list[str]
         return []
     matched = current_matches(store)
     cube = wave.settings.cube
-    unit, points = cube.place(matched)[:, cube.continuous], record.draws.points[:, cube.continuous]
+    unit = cube.place(matched)[:, cube.continuous]
+    points = record.draws.points[:, cube.continuous]
     slack = 0.1 * np.ptp(points, axis=0)
     beyond = ((unit < points.min(axis=0) - slack) | (unit > points.max(axis=0) + slack)).any(axis=1)
     if not beyond.any():
@@ -291,7 +301,8 @@ def _matches_beyond_the_sample(store: StudyStore, wave: FittedWave) -> list[str]
 
 
 def _about_the_region(wave: FittedWave) -> list[str]:
-    record, volume = wave.record, wave.volume
+    record = wave.record
+    volume = wave.volume
     found = [_describe_stretch(stretch, wave) for stretch in record.run_diagnostics.unexplored[:3]]
     if pairs := record.run_diagnostics.opposed:
         shown = "; ".join(f"{first!r} and {second!r}" for first, second in pairs[:3])

@@ -123,7 +123,8 @@ def labelled(
                 "with another kind than the rest, so their rows are empty. Tell it again with "
                 "replace=True."
             )
-        values, axes = stack.array.values, stack.array.axes
+        values = stack.array.values
+        axes = stack.array.axes
     columns = _index(axes)
     return pd.DataFrame(values.reshape(len(table), len(columns)), table.index, columns)
 
@@ -151,7 +152,8 @@ def _variables(
     table: pd.DataFrame, runs: Mapping[int, Run], targets: Mapping[str, Target]
 ) -> tuple[dict[str, Labelled], set[str]]:
     """Return the array outputs of all runs, and the columns that these stand for."""
-    variables, covered = {}, set()
+    variables = {}
+    covered = set()
     elements = _elements(table)
     for name, target in targets.items():
         if np.ndim(target.low):
@@ -159,7 +161,8 @@ def _variables(
             variables[name] = Labelled(values, axes_in(target), target.units or "")
             covered |= {name, *names}
     for name in dict.fromkeys([*_kept_names(table, runs), *elements]):
-        columns, stack = [c for c in elements.get(name, ()) if c not in covered], None
+        columns = [c for c in elements.get(name, ()) if c not in covered]
+        stack = None
         try:
             if name in variables:
                 arrays = [runs[number].arrays.get(name) for number in table.index]

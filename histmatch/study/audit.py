@@ -92,7 +92,8 @@ class Audit:
     @property
     def recall_interval(self) -> tuple[float, float]:
         """Its limits, from the ends of the two 95% intervals."""
-        inside, outside = self.precision, self.excluded
+        inside = self.precision
+        outside = self.excluded
         return self._recall(inside.low, outside.high), self._recall(inside.high, outside.low)
 
     def __str__(self) -> str:
@@ -146,7 +147,8 @@ def _met(store: StudyStore, wave: FittedWave, ids: list[int]) -> Share:
 
 def _by_chance(store: StudyStore, wave: FittedWave, ids: list[int]) -> float:
     """Return the share of runs at these settings that the emulators expect to match."""
-    cube, rng = wave.settings.cube, np.random.default_rng(0)
+    cube = wave.settings.cube
+    rng = np.random.default_rng(0)
     runs = store.table().loc[ids[:500], wave.settings.space.names]
     features = cube.features(cube.place(runs))
     mean, variance = wave.scorer.moments(features, facing=False)
@@ -181,7 +183,8 @@ def audit(store: StudyStore, runner: Runner, wave: FittedWave, runs: int) -> Aud
     false_starts = store.facts["false_starts"]
     due = [i for i in ids if store.runs[i].status == ("failed" if i in false_starts else "pending")]
     execute(store, runner, [store.runs[i] for i in due], trusted=bool(false_starts))
-    inside, outside = ids[: plan["inside"]], ids[plan["inside"] :]
+    inside = ids[: plan["inside"]]
+    outside = ids[plan["inside"] :]
     found = Audit(_met(store, wave, inside), _met(store, wave, outside), plan["shell"], ids)
     if wave.record.noisy:
         found = replace(

@@ -79,7 +79,8 @@ def if_restored(store: StudyStore) -> dict[int, Run]:
             # Files of format 2 keep a late result for a run that had crashed, but not its status.
             overtaken = record.status == "failed" and not record.outputs and status == "ok"
             if not overtaken:
-                status, error = record.status, record.error
+                status = record.status
+                error = record.error
         found[run.id] = replace(run, status=status, error=error)
     return found
 

@@ -140,7 +140,8 @@ def _record_all(
     tick: Callable[[], object],
     more: More | None,
 ) -> None:
-    seed, columns = store.facts["seed"], store.settings.criterion.table.columns
+    seed = store.facts["seed"]
+    columns = store.settings.criterion.table.columns
     # Runs that were told, or made for other targets, say nothing of this simulator.
     worked = any(
         run.seconds is not None and all(column in run.outputs for column in columns)
@@ -159,7 +160,8 @@ def _record_all(
         tick()
         opening.discard(run.id)
         if run.status == "ok":
-            worked, unproven = True, set()
+            worked = True
+            unproven = set()
             continue
         misnamed = lacks_outputs(run, columns)
         if worked and misnamed and unproven.issuperset(set(columns) - run.outputs.keys()):

@@ -31,7 +31,8 @@ def _known(
     old: Space, new: Space, unit: Floats, previously: Mapping[str, Any], runs: Floats
 ) -> Bools:
     """Tell which points of the new cube the old space held."""
-    table, known = new.from_unit(unit), np.ones(len(unit), dtype=bool)
+    table = new.from_unit(unit)
+    known = np.ones(len(unit), dtype=bool)
     for name in new.keys() - old.keys():
         known &= (table[name] == previously.get(name)).to_numpy()
     for name in old.keys() - new.keys():
@@ -42,7 +43,8 @@ def _known(
     if not isinstance(old.constraint, Absent):
         known[known] = cube_of(old).allowed(placed[known])
     elif len(runs) and len(unit):  # all that is known of the old constraint is where it let runs go
-        features, seen = cube_of(new).features(unit), cube_of(new).features(runs[:2000])
+        features = cube_of(new).features(unit)
+        seen = cube_of(new).features(runs[:2000])
         gaps = cdist(features, seen).min(axis=1)
         known &= gaps <= 2 * np.median(gaps)
     return known
@@ -60,7 +62,8 @@ def lay_out(
     rng: np.random.Generator,
 ) -> dict[str, Any] | None:
     """Return the settings that `new` is owed, as a fact to store. `runs` are in its cube."""
-    old, cube = store.settings.space, cube_of(new)
+    old = store.settings.space
+    cube = cube_of(new)
     pool = cube_design(_TRIED, cube.dim, "sobol", rng)
     pool = pool[cube.allowed(pool)]
     fresh = pool[~_known(old, new, pool, previously, runs)]

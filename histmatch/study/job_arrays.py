@@ -31,7 +31,8 @@ def prepare(
     runs = store.with_status("pending")
     if failed:
         runs += store.with_status("failed")
-    made, earlier = [], []
+    made = []
+    earlier = []
     for run in runs:
         finished = folders.finished(run)
         if run.status == "pending" and any(end.outputs is None for end in finished.values()):
@@ -60,7 +61,8 @@ def prepare(
 def survey(store: StudyStore, command: Command) -> tuple[list[int], dict[int, float]]:
     """Return the pending runs that tasks have finished, and when they began the others."""
     folders = RunFolders(store, command)
-    finished, begun = [], {}
+    finished = []
+    begun = {}
     for run in store.with_status("pending"):
         if folders.finished(run):
             finished.append(run.id)
@@ -118,7 +120,8 @@ def _with_gains(
 
 def _mended(run: Run, read: Run) -> Run:
     """Take each labelled array in place of columns that have its values and lost its labels."""
-    outputs, arrays = dict(run.outputs), dict(run.arrays)
+    outputs = dict(run.outputs)
+    arrays = dict(run.arrays)
     for name in read.arrays.keys() - run.arrays.keys():
         own = own_columns(run.outputs, name)
         values = [value for value in own.values() if isinstance(value, float) and value == value]
@@ -136,7 +139,8 @@ def _gaining(run: Run, read: Run) -> Run:
 
     An array that contradicts the run's columns, as after a correction, is left out.
     """
-    outputs, arrays = dict(read.outputs), dict(read.arrays)
+    outputs = dict(read.outputs)
+    arrays = dict(read.arrays)
     for name in read.arrays:
         own = own_columns(run.outputs, name)
         if any(value == value and outputs.get(c) != value for c, value in own.items()):
@@ -200,7 +204,8 @@ def _in_force(store: StudyStore) -> dict[int, Run]:
 def _record(store: StudyStore, runs: Iterable[Run]) -> list[Run]:
     """Commit the runs that change, and return them. A withdrawn one holds its result."""
     before = _in_force(store)
-    changed, records = [], []
+    changed = []
+    records = []
     for run in runs:
         if repr(run) == repr(before[run.id]) and run.arrays.keys() == before[run.id].arrays.keys():
             continue
@@ -234,7 +239,8 @@ def collect(
         if runner.missing is None:
             judged, notes = set_aside(store.runs | runs, fresh, columns)
         else:
-            judged, notes = take_back(store.runs | runs, runner.missing, columns), []
+            judged = take_back(store.runs | runs, runner.missing, columns)
+            notes = []
         runs |= {run.id: run for run in judged}
         changed = _record(store, runs.values())
     warn(*notes)

@@ -28,7 +28,10 @@ class _Idleness:
     """Says once if batches leave most of a pool idle, however well their runs were shared out."""
 
     def __init__(self) -> None:
-        self._batches, self._work, self._offered, self._length = 0, 0.0, 0.0, 0.0
+        self._batches = 0
+        self._work = 0.0
+        self._offered = 0.0
+        self._length = 0.0
         self._said = False
 
     def note(self, runs: list[Run], width: int | None) -> None:
@@ -36,8 +39,10 @@ class _Idleness:
         if self._said or not seconds or width is None or width < _LEAST_POOL:
             return
         length = max(*seconds, sum(seconds) / width)
-        self._batches, self._length = self._batches + 1, self._length + length
-        self._work, self._offered = self._work + sum(seconds), self._offered + width * length
+        self._batches = self._batches + 1
+        self._length = self._length + length
+        self._work = self._work + sum(seconds)
+        self._offered = self._offered + width * length
         if self._batches > 1 and self._length > 1 and self._work < self._offered / 2:
             self._said = True
             warn(
@@ -62,7 +67,8 @@ def run(
         )
     if runner.command is not None and store.with_status("pending"):
         collect(store, runner, runner.command, reread=False)  # they may have outlived a driver
-    done, idleness = sum(store.finished_counts()), _Idleness()
+    done = sum(store.finished_counts())
+    idleness = _Idleness()
     if store.waves and store.spent > done > plan.max_runs:
         return  # a later call with a larger budget was interrupted: its wave is not due yet
     if false_starts := store.facts["false_starts"]:
@@ -76,7 +82,8 @@ def run(
     trusted = bool(false_starts and store.with_status("ok"))
     done = sum(store.finished_counts())
     # The time left depends on waves to come and on when the study converges, so none is shown.
-    layout, total = "{l_bar}{bar}| {n_fmt}/{total_fmt} runs [{elapsed}]", max(plan.max_runs, done)
+    layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} runs [{elapsed}]"
+    total = max(plan.max_runs, done)
     with tqdm(
         total=total, initial=done, bar_format=layout, disable=not progress, leave=False
     ) as bar:

@@ -46,9 +46,11 @@ def start(
     }
     if path is None:
         store = StudyStore(None, own)
-        store.facts, store.versions = facts, [settings]
+        store.facts = facts
+        store.versions = [settings]
         return store
-    file, given = StudyFile(path), encode_settings(settings)
+    file = StudyFile(path)
+    given = encode_settings(settings)
     if not file.exists():
         with turn(file.path):
             if not file.exists():
@@ -75,7 +77,8 @@ def start(
     if revised:
         warn(f"{file.path} was revised, and the revision stands: {'; '.join(revised)}.")
     for name in (n for n, data in given["targets"].items() if data is not last["targets"][n]):
-        stored, target = store.settings.targets[name], settings.targets[name]
+        stored = store.settings.targets[name]
+        target = settings.targets[name]
         if meaningful(labels_of(target)) and not meaningful(labels_of(stored)):
             warn(
                 f"{file.path} has no labels for {name!r}, so its outputs are paired with the "
@@ -93,7 +96,8 @@ def reopen(path: str | os.PathLike[str], own: Mapping[str, Any], readonly: bool)
     """Take up a stored study, with the user's `own` space, constraint, emulator and sampler."""
     file = StudyFile(path)
     spaces = [] if own["space"] is None else [own["space"]]
-    store, contents = StudyStore(file, {**own, "spaces": spaces}, readonly), file.read()
+    store = StudyStore(file, {**own, "spaces": spaces}, readonly)
+    contents = file.read()
     store.load(contents)
     settings = store.settings
     if spaces or own["constraint"] is not None:

@@ -55,24 +55,30 @@ class Feed:
     def __init__(
         self, store: StudyStore, runner: Runner, plan: Plan, show: Callable[[Wave], object]
     ) -> None:
-        self._store, self._runner, self._plan, self._show = store, runner, plan, show
+        self._store = store
+        self._runner = runner
+        self._plan = plan
+        self._show = show
         self._stock = np.empty((0, store.settings.cube.dim))
         self._fitting: tuple[steps.Fit, Future[FittedWave]] | None = None
         self._tried = sum(store.last.record.run_counts.finished) if store.last else 0
         self._open = plan.status(store, spent=False) is None
 
     def __call__(self, free: int) -> list[Run]:
-        store, plan = self._store, self._plan
+        store = self._store
+        plan = self._plan
         if self._fitting is not None and self._fitting[1].done():
             self.finish()
         room = (plan.max_runs - store.spent) // plan.replicates
         if not self._open or room <= 0:
             return []
-        wanted, runs = min(-(-free // plan.replicates), room), []
+        wanted = min(-(-free // plan.replicates), room)
+        runs = []
         if wanted > len(self._stock):
             self._restock(wanted, room)
         if wanted and len(self._stock):
-            points, self._stock = self._stock[:wanted], self._stock[wanted:]
+            points = self._stock[:wanted]
+            self._stock = self._stock[wanted:]
             runs = steps.add_pending(store, points, plan.replicates)
         if self._fitting is None and len(runs) < room * plan.replicates:
             self._begin_fit()
@@ -87,7 +93,9 @@ class Feed:
 
     def _restock(self, wanted: int, room: int) -> None:
         """Choose settings for the runs under way as well, and leave out those that they cover."""
-        store, plan, cube = self._store, self._plan, self._store.settings.cube
+        store = self._store
+        plan = self._plan
+        cube = self._store.settings.cube
         count = max(wanted, min(plan.between_waves(self._tried) // plan.replicates, room))
         ids = [run.id for run in self._unseen()[: 2 * max(self._runner.width or 0, count)]]
         unit = cube.place(store.table().loc[ids])
@@ -96,14 +104,16 @@ class Feed:
             store, count + len(claims), plan.rule, probe=True, repeat=plan.repeating
         )
         first = len(required_design(store, ("ok", "failed", "pending"))) if store.last else 0
-        rest, rng = points[first:], steps.batch_rng(store)
+        rest = points[first:]
+        rng = steps.batch_rng(store)
         rows = unclaimed(cube.features(rest), rng.permutation(claims), count) if len(rest) else []
         # In random order, since the next wave may replace the stock before it is used up.
         self._stock = np.vstack([points[:first], rng.permutation(rest[rows])])
         self._open = bool(len(self._stock))
 
     def _begin_fit(self) -> None:
-        store, plan = self._store, self._plan
+        store = self._store
+        plan = self._plan
         done = sum(store.finished_counts())
         # The runs under way complete the first design, so whatever begins next should be steered.
         first = max(plan.initial_runs - (self._runner.width or 0), plan.initial_runs // 3)
@@ -111,14 +121,16 @@ class Feed:
         due = self._tried + plan.between_waves(done) if self._tried else first
         if done >= due:
             screen(store, self._runner, self._unseen(), strict=plan.strict)
-            fit, self._tried = steps.Fit(store), done
+            fit = steps.Fit(store)
+            self._tried = done
             self._fitting = fit, _in_background(fit.make)
 
     def finish(self) -> None:
         """Wait for the wave that is being fitted, if any, and record it."""
         if self._fitting is None:
             return
-        (fit, future), self._fitting = self._fitting, None
+        fit, future = self._fitting
+        self._fitting = None
         if (error := future.exception()) is None:
             self._show(fit.record(future.result()))
             self._stock = self._stock[:0]

@@ -58,10 +58,8 @@ class Plan:
         coarse_cost: float | None = None,
     ) -> "Plan":
         """Check a user's sizes, and choose those left out."""
-        dim, each = (
-            len(settings.space),
-            check_count("replicates", replicates),
-        )
+        dim = len(settings.space)
+        each = check_count("replicates", replicates)
         least = least_runs(settings) * each
         budget = max(20 * dim, 60) * each if max_runs is None else check_count("max_runs", max_runs)
         if initial_runs is None:
@@ -124,7 +122,8 @@ class Plan:
         wave = store.steering
         if not self.coarse_cost:
             return self.batch(store.spent, wave is not None)
-        left, helps = self._left(store), wave is not None and wave.record.coarse_gain.gains
+        left = self._left(store)
+        helps = wave is not None and wave.record.coarse_gain.gains
         owing = 0 if store.coarse else self.coarse_cost * self.first_coarse
         room = max(int(left - owing), min(int(left), self.initial_runs - store.spent), 0)
         size = replace(self, max_runs=store.spent + room).batch(store.spent, wave is not None)
@@ -136,7 +135,8 @@ class Plan:
 
         Each simulator gets a share of the cost like its share of the emulators' variance.
         """
-        wave, count = store.steering, 0.0
+        wave = store.steering
+        count = 0.0
         if wave is None or not (found := wave.record.coarse_gain).tested:
             count = max(self.first_coarse, 2 * fine)
         elif found.gains:

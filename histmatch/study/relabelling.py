@@ -59,7 +59,9 @@ class Retargeting:
 
     def applied(self, runs: Mapping[int, Run]) -> dict[int, Run]:
         """Return the runs whose columns change. Refuse a target that none of them fits."""
-        changed, refusals, fitting = {}, {}, 0
+        changed = {}
+        refusals = {}
+        fitting = 0
         for run in runs.values():
             own = self._columns(run)
             found = self._read_again(run, own)
@@ -182,7 +184,8 @@ class Retargeting:
         self, values: Floats, others: Mapping[str, float | str], new: Target
     ) -> Recorded:
         """Fill the gaps in the new target's `values` from columns named by their labels."""
-        flat, spare = values.ravel().copy(), _numbers(others)
+        flat = values.ravel().copy()
+        spare = _numbers(others)
         for axes in () if new.aggregate else (axes_in(new), _seven_digits(axes_in(new))):
             for k, title in enumerate(titles(self.name, axes)):
                 if title in spare and math.isnan(flat[k]):

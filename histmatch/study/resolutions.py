@@ -24,11 +24,14 @@ from histmatch.study.store import StudyStore
 
 def coarse_points(store: StudyStore, n: int, rule: str, *, probe: bool = False) -> Floats:
     """Choose up to `n` settings. Up to half repeat the latest fine runs, to show the difference."""
-    cube, rng = store.settings.cube, steps.batch_rng(store)
+    cube = store.settings.cube
+    rng = steps.batch_rng(store)
     taken, fine = (steps.taken_points(store, coarse=each) for each in (True, False))
     fine = fine[((fine >= 0) & (fine <= 1)).all(axis=1)][::-1]
     twins = fine[distinct_rows(cube.features(fine), cube.features(taken))][: (n + 1) // 2]
-    taken, n, wave = np.vstack([taken, twins]), n - len(twins), store.steering
+    taken = np.vstack([taken, twins])
+    n = n - len(twins)
+    wave = store.steering
     if not n:
         return twins
     if wave is None:
@@ -38,7 +41,8 @@ def coarse_points(store: StudyStore, n: int, rule: str, *, probe: bool = False) 
 
 def _order(store: StudyStore, plan: Plan) -> None:
     """Add the coarse runs that go with the pending fine ones, once for each wave."""
-    waiting, now = len(store.with_status("pending")) // plan.replicates, len(store.waves)
+    waiting = len(store.with_status("pending")) // plan.replicates
+    now = len(store.waves)
     own = [run for run in store.coarse.values() if run.wave == now and run.seed is not None]
     if not waiting or any(run.status in ("pending", "ok") for run in own):
         return

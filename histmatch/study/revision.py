@@ -40,7 +40,8 @@ def revise(
     """Put new settings in force, with a new wave if the study has any."""
     for name in changes.keys() & {"seed", "design", "path"}:
         raise InputError(f"a study's {name} cannot be revised; its runs were chosen by it.")
-    old, changes = store.settings, dict(changes)
+    old = store.settings
+    changes = dict(changes)
     previously = changes.pop("previously", None) or {}
     missing = changes.pop("missing", None)
     space = old.space if (given := changes.pop("space", None)) is None else as_space(given)
@@ -73,7 +74,8 @@ def revise(
     _require_outputs([run for run in current.values() if not run.coarse], new)
     # Only the name of a user's own object is known, so passing one always counts as a change.
     own = any("own" in (encode_plugin(changes.get(role)) or {}) for role in PLUGINS)
-    before, after = encode_settings(old), encode_settings(new)
+    before = encode_settings(old)
+    after = encode_settings(new)
     if not own and not differences(before, after):
         return
     facts: dict[str, Any] = {"changes": records}
@@ -176,7 +178,8 @@ def space_of_runs(store: StudyStore) -> Space:
 
 def _require_outputs(runs: list[Run], settings: Settings) -> None:
     if any(run.status == "ok" for run in runs):
-        table, held = settings.criterion.table, runs_table(runs, (), ())
+        table = settings.criterion.table
+        held = runs_table(runs, (), ())
         lacking = held.reindex(columns=list(table.columns)).isna().all().to_numpy()
         for name in (table.title(table.columns[k]) for k in np.flatnonzero(lacking)):
             raise InputError(

@@ -49,7 +49,8 @@ def next_points(
     store: StudyStore, n: int, rule: str, *, probe: bool = False, repeat: bool = False
 ) -> Floats:
     """Choose up to `n` new settings: a design before the first wave, and the region's after it."""
-    rng, taken = batch_rng(store), taken_points(store)
+    rng = batch_rng(store)
+    taken = taken_points(store)
     if (wave := store.steering) is None:
         return initial_design(store.settings.cube, n, store.facts["design"], rng, taken)
     first = required_design(store, ("ok", "failed", "pending"))[:n]
@@ -64,8 +65,11 @@ def next_points(
 def new_runs(store: StudyStore, points: Floats, replicates: int = 1) -> list[Run]:
     """Give each setting its runs, with ids and seeds."""
     table = store.settings.space.from_unit(np.repeat(points, replicates, axis=0))
-    names, columns = list(table.columns), [table[name].tolist() for name in table.columns]
-    first, wave, seed = store.next_id, len(store.waves), store.facts["seed"]
+    names = list(table.columns)
+    columns = [table[name].tolist() for name in table.columns]
+    first = store.next_id
+    wave = len(store.waves)
+    seed = store.facts["seed"]
     return [
         Run(first + k, dict(zip(names, row, strict=True)), wave, seed=run_seed(seed, first + k))
         for k, row in enumerate(zip(*columns, strict=True))
@@ -99,8 +103,11 @@ class Fit:
                 "too few runs: there are none yet. Call run(simulator), or ask(n) and then "
                 "tell(results)."
             )
-        self._store, self._settings, self._runs = store, settings, runs
-        self._amendments, table = store.amendments, store.table()
+        self._store = store
+        self._settings = settings
+        self._runs = runs
+        self._amendments = store.amendments
+        table = store.table()
         own = settings or store.settings
         fine, coarse = (
             store.of(coarse=each) | {run.id: run for run in runs if run.coarse == each}

@@ -49,14 +49,16 @@ class StudyStore:
     def __init__(
         self, file: StudyFile | None, own: Mapping[str, Any], readonly: bool = False
     ) -> None:
-        self.file, self.readonly = file, readonly
+        self.file = file
+        self.readonly = readonly
         self.facts: dict[str, Any] = {}
         self.versions: list[Settings] = []
         self.runs: dict[int, Run] = {}
         self.coarse: dict[int, Run] = {}
         self.waves: list[Wave] = []
         self.changes: list[Change] = []
-        self._own, self._revision = dict(own), 0
+        self._own = dict(own)
+        self._revision = 0
         self._unsaved: list[Run] = []
         self._outdated: dict[int, int] = {}  # waves of format 1, and the number of their settings
         self._table: pd.DataFrame | None = None
@@ -71,7 +73,9 @@ class StudyStore:
             waves, outdated = load_waves(self.file, contents, versions, self._as_first_told)
             if not versions:
                 raise self.file.damaged("its settings are missing")
-            self._outdated, self.versions, self.waves = outdated, versions, waves
+            self._outdated = outdated
+            self.versions = versions
+            self.waves = waves
             self._load_runs(contents)
 
     def _load_runs(self, contents: Contents) -> None:
@@ -88,12 +92,14 @@ class StudyStore:
         every = (runs | {run.id: run for run in unsaved}).values()
         self.runs, self.coarse = ({r.id: r for r in every if r.coarse == c} for c in (False, True))
         self._unsaved = unsaved
-        self._revision, self._table = contents.revision, None
+        self._revision = contents.revision
+        self._table = None
 
     def unlock(self, space: Space) -> None:
         """Let a study that was opened to be read be revised to `space`, whatever it now lacks."""
         assert self.file is not None
-        self.readonly, self._own["spaces"] = False, [space]
+        self.readonly = False
+        self._own["spaces"] = [space]
         self.load(self.file.read())
 
     def _catch_up(self, file: StudyFile) -> None:
@@ -177,7 +183,8 @@ class StudyStore:
         """Tell whether the last wave has seen every finished run, under the present settings."""
         if self.last is None or self.last.settings is not self.settings:
             return False
-        record, coarse = self.last.record, sum(r.status in _ENDED for r in self.coarse.values())
+        record = self.last.record
+        coarse = sum(r.status in _ENDED for r in self.coarse.values())
         seen = (
             record.run_counts.finished == self.finished_counts()
             and record.coarse_gain.runs == coarse
@@ -205,7 +212,8 @@ class StudyStore:
             with locked(self.file.path, wait=True) if self.file and alone else nullcontext():
                 yield
         finally:
-            self._writer, self._working = None, False
+            self._writer = None
+            self._working = False
 
     @contextmanager
     def turn(self) -> Iterator[None]:
@@ -262,7 +270,8 @@ class StudyStore:
             facts = {"status": None, **facts}
         if wave is not None:
             facts = {"amended": False, **facts}
-        facts, revision = {**self.facts, **facts}, self._revision
+        facts = {**self.facts, **facts}
+        revision = self._revision
         if self.file is not None:
             documents: dict[tuple[str, int], Any] = {}
             if facts != self.facts:
@@ -279,7 +288,9 @@ class StudyStore:
                 self._outdated = {}
         for run in runs:
             self._hold(run)
-        self.facts, self._unsaved, self._table = facts, [], None
+        self.facts = facts
+        self._unsaved = []
+        self._table = None
         self.changes += changes
         if settings is not None:
             self.versions.append(settings)

@@ -92,7 +92,8 @@ class Summary:
             rows = [RANGE_COLUMNS, *ranges]
             widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
             if sum(widths) + 2 * (len(widths) - 1) > width and width < 100:  # the extremes go first
-                rows, widths = [row[::2] for row in rows], widths[::2]
+                rows = [row[::2] for row in rows]
+                widths = widths[::2]
             lines += ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
         for warning in self.warnings:
             lines += ["", *textwrap.wrap(f"Warning: {warning}", width)]
@@ -176,7 +177,8 @@ def range_rows(summary: Summary) -> list[tuple[str, ...]]:
             left, whole = (", ".join(map(str, c)) for c in (row["choices"], kind.choices))
             central = ""
         elif not math.isnan(row["low"]):
-            left, central = _span(row["low"], row["high"]), _span(row["low_90"], row["high_90"])
+            left = _span(row["low"], row["high"])
+            central = _span(row["low_90"], row["high_90"])
         share = f"{row['share']:.0%}" if row["share"] >= 0.01 else "<1%"
         rows.append((name, left, central, whole, share))
     return rows

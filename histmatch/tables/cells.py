@@ -160,7 +160,9 @@ class UnreadableError(Exception):
     """A cell keeps its column from being numbers."""
 
     def __init__(self, row: int, reason: str, *, ambiguous: bool = False) -> None:
-        self.row, self.reason, self.ambiguous = row, reason, ambiguous
+        self.row = row
+        self.reason = reason
+        self.ambiguous = ambiguous
 
 
 @dataclass(frozen=True)

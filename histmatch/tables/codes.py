@@ -22,7 +22,8 @@ def _stands_out(code: float, count: int, others: Floats) -> bool:
     """Tell whether `code` is unlike the other values of its column."""
     if not len(others):
         return code in _USUAL
-    low, high = float(others.min()), float(others.max())
+    low = float(others.min())
+    high = float(others.max())
     gap = max(low - code, code - high)
     if code in _RARER:
         apart = gap > 10 * (high - low) and abs(code) > 5 * max(abs(low), abs(high))

@@ -68,7 +68,9 @@ def _rows(lines: Sequence[str], separator: str, source: str) -> Iterator[tuple[i
 
 
 def _grid(lines: Sequence[str], separator: str, source: str, *, sample: bool = False) -> Grid:
-    rows, numbers, cells = [], [], 0
+    rows = []
+    numbers = []
+    cells = 0
     # Quotes pair up wrongly under a wrong separator; under the right one, the full pass reports it.
     with suppress(*([InputError] if sample else [])):
         for number, row in islice(_rows(lines, separator, source), SAMPLE if sample else None):
@@ -147,5 +149,6 @@ def split_text(
     lines = io.StringIO(_mark_texts(text), newline="").readlines()
     lines[:skip] = ["\n"] * min(skip, len(lines))
     if lines and (hint := _HINT.fullmatch(lines[0])):
-        lines[0], separator = "\n", separator or hint[1]
+        lines[0] = "\n"
+        separator = separator or hint[1]
     return _grid(lines, separator or _detect(lines, source, names, expected, turned), source)

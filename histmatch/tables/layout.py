@@ -246,7 +246,8 @@ def cut_table(
     header, start = find_header(grid, layout)
     if names is not None:
         if header is not None and any(kind_of(cell) == "number" for cell in header):
-            header, start = None, start if layout.header is None else layout.header
+            header = None
+            start = start if layout.header is None else layout.header
         own = [fold(cell) for cell in header or () if not is_blank(cell)]
         # A header with the same names knows their order better.
         if header is not None and sorted(own) == sorted(map(fold, names)):
@@ -264,12 +265,14 @@ def cut_table(
 def _body(
     grid: Grid, names: list[str], header: Row | None, start: int, numeric: frozenset[int]
 ) -> Grid:
-    width, least = len(names), extent(names)
+    width = len(names)
+    least = extent(names)
     stop = len(grid.rows)
     while stop > start + 1 and least > 1 and numeric and _is_footer(grid.rows[stop - 1], numeric):
         stop -= 1
     again = [header, header[1:] if is_blank(header[0]) else header] if header and numeric else []
-    rows, lines = [], []
+    rows = []
+    lines = []
     for i in range(start, stop):
         row = grid.rows[i]
         first = row[0]

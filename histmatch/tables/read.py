@@ -64,8 +64,11 @@ class Reader:
 
     def load(self, path: FilePath, expected: Collection[str] = ()) -> Table:
         """Read a file; `expected` are names that help to tell its header from other text."""
-        data, source, suffix = read_bytes(path), str(path), as_path(path).suffix.lower()
-        folded, skip = {fold(name) for name in expected}, self.skip or 0
+        data = read_bytes(path)
+        source = str(path)
+        suffix = as_path(path).suffix.lower()
+        folded = {fold(name) for name in expected}
+        skip = self.skip or 0
         if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or suffix == ".parquet"):
             return self.wrap(read_parquet(data, source), source, file=True)
         if is_numpy(data):

@@ -34,7 +34,9 @@ def _documents(text: str, source: str) -> list[Any]:
             raise InputError(f"{source} has the key {twice!r} twice in one object; keep one.")
         return made
 
-    decoder, found, at = json.JSONDecoder(object_pairs_hook=unique), [], 0
+    decoder = json.JSONDecoder(object_pairs_hook=unique)
+    found = []
+    at = 0
     while (space := _SPACE.match(text, at)) and space.end() < len(text):
         try:
             value, at = decoder.raw_decode(text, space.end())
@@ -61,7 +63,8 @@ def from_records(records: Sequence[Mapping[Any, Any]], expected: Collection[str]
             else:
                 paths[key,] = None
     check_size("the table", len(paths) * len(records), MOST_CELLS, "cells")
-    counts, names = Counter(path[-1] for path in paths), {}
+    counts = Counter(path[-1] for path in paths)
+    names = {}
     taken = {path[0] for path in paths if len(path) == 1}
     for path in (path for path in paths if len(path) == 2):
         group, field = path
@@ -113,7 +116,8 @@ def _frame(data: Any, names: Sequence[str] | None, expected: Collection[str]) ->
     if isinstance(data, dict):
         inner = [value for value in data.values() if _is_records(value)]
         if {"columns", "data"} <= set(data):
-            frame, rows = pd.DataFrame(data["data"], columns=data["columns"]), data.get("index")
+            frame = pd.DataFrame(data["data"], columns=data["columns"])
+            rows = data.get("index")
             return frame.set_axis(rows) if rows else frame
         if len(inner) == 1:
             return _frame(inner[0], names, expected)

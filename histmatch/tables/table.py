@@ -110,7 +110,8 @@ def from_frame(
     """Wrap a DataFrame, whose named index becomes a column."""
     rows: Sequence[Any] = range(1, len(frame) + 1) if file else frame.index.tolist()
     parts = list(frame.items())
-    keys, worded = None, frame.index.nlevels == 1 and frame.index.dtype.kind == "O"
+    keys = None
+    worded = frame.index.nlevels == 1 and frame.index.dtype.kind == "O"
     if frame.index.name == KEYS or (frame.index.name is None and worded and len(frame)):
         rows = frame.index.tolist()
         keys = Column("key", frame.index.to_numpy(), f"{source}, row", rows, notation)
@@ -178,7 +179,8 @@ def from_grid(names: list[str], grid: Grid, notation: Notation) -> Table:
         unnamed = _UNNAMED.fullmatch(name)
         if unnamed and all(map(is_blank, cells)):
             continue
-        name, doubt = f"column {j + 1}" if unnamed else name, None
+        name = f"column {j + 1}" if unnamed else name
+        doubt = None
         try:
             values = _typed(cells, notation, text=grid.separator is not None)
         except UnreadableError as error:

@@ -52,5 +52,6 @@ def turn_frame(frame: pd.DataFrame) -> pd.DataFrame:
     first = frame.iloc[:, 0] if len(frame.columns) > 1 else None
     heading = frame.columns.name
     if frame.index.dtype.kind in "iu" and first is not None and first.dtype.kind == "O":
-        frame, heading = frame.iloc[:, 1:].set_axis(first.tolist()), first.name
+        frame = frame.iloc[:, 1:].set_axis(first.tolist())
+        heading = first.name
     return frame.T.infer_objects().rename_axis(KEYS if heading is None else str(heading))

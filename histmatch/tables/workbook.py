@@ -16,7 +16,9 @@ from histmatch.tables.cells import fold, kind_of, looks_typed, unsafe
 from histmatch.tables.layout import SAMPLE, Grid, extent
 from histmatch.tables.text import MOST_BYTES, MOST_CELLS, check_size
 
-MOST_ROWS, MOST_COLUMNS, MOST_CHARACTERS = 1_048_575, 16_384, 32_767
+MOST_ROWS = 1_048_575
+MOST_COLUMNS = 16_384
+MOST_CHARACTERS = 32_767
 
 CALCULATE = "Open the workbook in a spreadsheet, recalculate it and save it, or write plain values."
 
@@ -54,7 +56,9 @@ def _grid(sheet: Any, formulas: Any, source: str, skip: int, deferred: bool) -> 
     sheet.reset_dimensions()
     if formulas is not None:
         formulas.reset_dimensions()
-    rows, lines, cells = [], [], 0
+    rows = []
+    lines = []
+    cells = 0
     twins = repeat(()) if formulas is None else formulas.iter_rows()
     for line, (found, twin) in enumerate(zip(sheet.iter_rows(), twins, strict=False), 1):
         cells += len(found) + 1

@@ -97,7 +97,8 @@ def write_table(table: pd.DataFrame, path: FilePath, *, bare: bool = False) -> N
         if suffix == ".parquet":
             write_parquet(flat, draft)
         else:
-            names, columns = list(flat.columns), [_plain(column) for _, column in flat.items()]
+            names = list(flat.columns)
+            columns = [_plain(column) for _, column in flat.items()]
             if suffix in (".csv", ".tsv"):
                 _write_text(names, columns, draft, "," if suffix == ".csv" else "\t", bare=bare)
             else:

@@ -9,7 +9,8 @@ from histmatch.testbed._problem import Problem, planted
 
 
 def _projectile(speed: Floats, angle: Floats, height: Floats) -> dict[str, Floats]:
-    across, up = speed * np.cos(np.radians(angle)), speed * np.sin(np.radians(angle))
+    across = speed * np.cos(np.radians(angle))
+    up = speed * np.sin(np.radians(angle))
     return {"distance": across * (up + np.sqrt(up**2 + 2 * 9.81 * height)) / 9.81}
 
 
@@ -28,7 +29,8 @@ def _film(
     thickness: Floats, index: Floats, extinction: Floats, substrate: Floats
 ) -> dict[str, Floats]:
     film = index + 1j * extinction
-    top, bottom = (1 - film) / (1 + film), (film - substrate) / (film + substrate)
+    top = (1 - film) / (1 + film)
+    bottom = (film - substrate) / (film + substrate)
     passage = np.exp(2j * np.pi * film * thickness / 633)
     echoes = 1 + top * bottom * passage**2
     return {

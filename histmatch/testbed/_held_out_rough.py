@@ -26,15 +26,20 @@ def _catchment(
     recession: Floats,
     **gauges: Floats,
 ) -> dict[str, Floats]:
-    soil, snow, ground, flows = wetness * capacity, 0 * capacity, 0 * capacity + 40, []
+    soil = wetness * capacity
+    snow = 0 * capacity
+    ground = 0 * capacity + 40
+    flows = []
     for gauge, usual, demand, degrees in zip(_GAUGES, _RAIN, _DEMAND, _TEMPERATURE, strict=True):
         rain = usual * gauges[gauge]
         frozen = rain * np.clip(0.5 + (freezing - degrees) / 6, 0, 1)
         melt = np.minimum(snow + frozen, melting * np.maximum(degrees - freezing, 0))
-        snow, soil = snow + frozen - melt, soil + rain - frozen + melt
+        snow = snow + frozen - melt
+        soil = soil + rain - frozen + melt
         soil = soil - np.minimum(soil, crop * demand * np.minimum(soil / (stress * capacity), 1))
         spill = np.maximum(soil - capacity, 0)
-        soil, ground = soil - spill, ground + recharge * spill
+        soil = soil - spill
+        ground = ground + recharge * spill
         flows.append((1 - recharge) * spill + recession * ground)
         ground = (1 - recession) * ground
     seasons = np.reshape(flows, (4, 3, -1)).sum(axis=1)

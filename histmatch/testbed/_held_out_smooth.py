@@ -11,7 +11,8 @@ from histmatch.testbed._problem import Problem, observe, planted
 
 
 def _torsions(phi: Floats, psi: Floats) -> dict[str, Floats]:
-    a, b = np.radians(phi), np.radians(psi)
+    a = np.radians(phi)
+    b = np.radians(psi)
     karplus = np.cos(a - np.pi / 3)
     return {
         "coupling": 6.5 * karplus**2 - 1.8 * karplus + 1.6,
@@ -39,7 +40,8 @@ def _warming(
     # Greenhouse forcing rises steadily for 150 years; aerosols act in the last 60.
     half = ((feedback + uptake) / upper + uptake / deep) / 2
     gap = np.sqrt(half**2 - feedback * uptake / (upper * deep))
-    fast, slow = half + gap, half - gap
+    fast = half + gap
+    slow = half - gap
     share = (feedback / upper - slow) / (fast - slow)
     response = sum(
         weight * (0.02 * (150 + np.expm1(-150 * rate) / rate) - aerosol * np.expm1(-60 * rate))

@@ -19,9 +19,12 @@ def _weeks(growth: Floats, cut: Floats, turn: Floats, season: Floats) -> Floats:
 
 
 def _weekly_moments(imported: Floats, reported: Floats, **rates: Floats) -> tuple[Floats, Floats]:
-    mean, variance, found = 20.0 + 0 * imported, 0 * imported, []
+    mean = 20.0 + 0 * imported
+    variance = 0 * imported
+    found = []
     for rate in _weeks(**rates):
-        mean, variance = rate * mean + imported, rate**2 * variance + rate * mean + imported
+        variance = rate**2 * variance + rate * mean + imported
+        mean = rate * mean + imported
         found.append([reported * mean, reported**2 * variance + reported * (1 - reported) * mean])
     means, variances = np.transpose(found, (1, 2, 0))
     return means, variances
@@ -38,7 +41,8 @@ def _weekly_variance(**given: Floats) -> dict[str, Floats]:
 def _weekly_run(
     rng: np.random.Generator, imported: Floats, reported: Floats, **rates: Floats
 ) -> dict[str, Floats]:
-    cases, counts = np.full(len(imported), 20), []
+    cases = np.full(len(imported), 20)
+    counts = []
     for rate in _weeks(**rates):
         cases = rng.poisson(rate * cases + imported)
         counts.append(rng.binomial(cases, reported))
@@ -73,7 +77,8 @@ def _outbreak(
     contacts: Floats, immune: Floats, seeds: Floats, severe: Floats
 ) -> tuple[Floats, ...]:
     """Return the chance of an outbreak, and its size's mean and variance in a large town."""
-    spread, share = contacts * (1 - immune), np.ones(len(contacts))
+    spread = contacts * (1 - immune)
+    share = np.ones(len(contacts))
     for _ in range(200):
         share = 1 - np.exp(-spread * share)
     open_ = _TOWN * (1 - immune)
@@ -89,7 +94,8 @@ def _outbreak_mean(**given: Floats) -> dict[str, Floats]:
 
 
 def _outbreak_variance(**given: Floats) -> dict[str, Floats]:
-    (chance, size, variance), severe = _outbreak(**given), given["severe"]
+    chance, size, variance = _outbreak(**given)
+    severe = given["severe"]
     variance = np.where(chance < _RAREST, 0, variance)
     return {"infected": variance, "admitted": severe**2 * variance + severe * (1 - severe) * size}
 
@@ -126,7 +132,8 @@ def dying_outbreak() -> Problem:
 
 
 def _clinic_mean(**given: Floats) -> dict[str, Floats]:
-    exposure, seeking = stacked(given, "exposure"), stacked(given, "seeking")
+    exposure = stacked(given, "exposure")
+    seeking = stacked(given, "seeking")
     force = given["force"] * (
         given["mixing"] * exposure.mean(axis=0) + (1 - given["mixing"]) * exposure
     )
@@ -204,21 +211,24 @@ def _pool_steps(**given: Floats) -> tuple[Floats, Floats]:
 
 
 def _pool_mean(**given: Floats) -> dict[str, Floats]:
-    (inflows, stays), levels = _pool_steps(**given), [np.full(len(given["inflow"]), 20.0)]
+    inflows, stays = _pool_steps(**given)
+    levels = [np.full(len(given["inflow"]), 20.0)]
     for inflow in inflows:
         levels.append(stays * levels[-1] + inflow)
     return {"level": np.transpose(levels[1:])}
 
 
 def _pool_variance(**given: Floats) -> dict[str, Floats]:
-    (inflows, stays), variances = _pool_steps(**given), [np.zeros(len(given["inflow"]))]
+    inflows, stays = _pool_steps(**given)
+    variances = [np.zeros(len(given["inflow"]))]
     for inflow in inflows:
         variances.append(stays**2 * variances[-1] + inflow**2 / 16)
     return {"level": np.transpose(variances[1:])}
 
 
 def _pool_run(rng: np.random.Generator, **given: Floats) -> dict[str, Floats]:
-    (inflows, stays), levels = _pool_steps(**given), [np.full(len(given["inflow"]), 20.0)]
+    inflows, stays = _pool_steps(**given)
+    levels = [np.full(len(given["inflow"]), 20.0)]
     for inflow in inflows:
         levels.append(stays * levels[-1] + rng.gamma(16, inflow / 16))
     return {"level": np.transpose(levels[1:])}

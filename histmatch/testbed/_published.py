@@ -7,16 +7,16 @@ from histmatch.problem.inputs import LogUniform
 from histmatch.problem.space import Space
 from histmatch.testbed._problem import Problem, numbered, planted_inside, stacked
 
-_AGEING, _DYING = (1 / 15, 1 / 20, 1 / 25, 0.0), (0.004, 0.003, 0.01, 0.07)
+_AGEING = (1 / 15, 1 / 20, 1 / 25, 0.0)
+_DYING = (0.004, 0.003, 0.01, 0.07)
 
 
 def _endemic(**given: Floats) -> dict[str, Floats]:
     exposure = np.insert(stacked(given, "exposure"), 2, 1, axis=0) * given["transmission"]
-    progress, waking = stacked(given, "progress"), stacked(given, "waking")[[0, 0, 1, 1]]
-    found, fatal = (
-        stacked(given, "detection")[[0, 1, 1, 2]],
-        stacked(given, "fatality")[[0, 0, 0, 1]],
-    )
+    progress = stacked(given, "progress")
+    waking = stacked(given, "waking")[[0, 0, 1, 1]]
+    found = stacked(given, "detection")[[0, 1, 1, 2]]
+    fatal = stacked(given, "fatality")[[0, 0, 0, 1]]
     cure = given["recovery"] + given["success"] * found
     people, latent, ill = np.empty((3, *progress.shape))
     force = np.full(progress.shape, 0.03)
@@ -29,11 +29,14 @@ def _endemic(**given: Floats) -> dict[str, Floats]:
             relapse = waking[age] + progress[age] * given["reinfection"] * force[age]
             first = young_latent + (1 - progress[age]) * infected
             second = young_ill + progress[age] * infected
-            stay, end = relapse + leaving, cure[age] + fatal[age] + leaving
+            stay = relapse + leaving
+            end = cure[age] + fatal[age] + leaving
             ill[age] = (stay * second + relapse * first) / (stay * end - relapse * cure[age])
             latent[age] = (first + cure[age] * ill[age]) / stay
             people[age] = well + latent[age] + ill[age]
-            born, young_latent, young_ill = ageing * well, ageing * latent[age], ageing * ill[age]
+            born = ageing * well
+            young_latent = ageing * latent[age]
+            young_ill = ageing * ill[age]
         spreading = np.vstack([given["child_spread"] * ill[0], ill[1:]])
         everyone = spreading.sum(axis=0) / people.sum(axis=0)
         force = exposure * (everyone + given["own_age"] * (spreading / people - everyone))
@@ -186,7 +189,8 @@ def _circulation(**given: Floats) -> dict[str, Floats]:
         stacked(given, kind) for kind in kinds
     )
     oxygen = given["haemoglobin"] * given["saturation"]
-    flow, pressure = demand / 2, np.ones(demand.shape[1])
+    flow = demand / 2
+    pressure = np.ones(demand.shape[1])
     for _ in range(10):  # each organ widens its arteries as it runs short of oxygen
         used = 1 - np.exp(-0.2 * demand / (oxygen * flow))
         arteries = given["viscosity"] * length / radius**4 * (1 + tone) / (1 + reserve * used)

@@ -46,7 +46,10 @@ def _drug(**given: Floats) -> dict[str, Floats]:
         stacked(given, kind) for kind in ("flow", "volume", "partition", "clearance")
     )
     flow = flow * given["output"]
-    gut, blood, tissues, seen = given["absorbed"], 0 * given["blood"], 0 * flow, []
+    gut = given["absorbed"]
+    blood = 0 * given["blood"]
+    tissues = 0 * flow
+    seen = []
     for step in np.diff(np.geomspace(0.1, 24, 18), prepend=0):  # implicit steps, in hours
         gut = gut / (1 + step * given["uptake"])
         free = given["unbound"] + blood / (given["binding"] + blood) * (1 - given["unbound"])

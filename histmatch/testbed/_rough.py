@@ -11,7 +11,8 @@ from histmatch.testbed._problem import Problem, observe, planted
 def _pipe(
     speed: Floats, diameter: Floats, viscosity: Floats, roughness: Floats
 ) -> dict[str, Floats]:
-    reynolds, prandtl = 1000 * speed * diameter / viscosity, 7 * viscosity
+    reynolds = 1000 * speed * diameter / viscosity
+    prandtl = 7 * viscosity
     turbulent = reynolds > 2300
     # The correlations of Haaland and Gnielinski when turbulent; of Poiseuille and Lévêque when not.
     rough = (1.8 * np.log10((roughness / diameter / 3.7) ** 1.11 + 6.9 / reynolds)) ** -2
@@ -92,7 +93,8 @@ def solute_transport() -> Problem:
 
 
 def _catches(abundance: Floats, capture: Floats, survival: Floats) -> dict[str, Floats]:
-    marked, second = abundance * capture, survival * capture
+    marked = abundance * capture
+    second = survival * capture
     return {
         "marked": marked,
         "recaptured": marked * second,

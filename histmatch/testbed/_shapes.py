@@ -29,7 +29,9 @@ _MIXTURE = (
 def _mixture(x1: Floats, x2: Floats) -> dict[str, Floats]:
     density = np.zeros(len(x1))
     for weight, mean1, mean2, c11, c12, c22 in _MIXTURE:
-        u, v, determinant = x1 - mean1, x2 - mean2, c11 * c22 - c12**2
+        u = x1 - mean1
+        v = x2 - mean2
+        determinant = c11 * c22 - c12**2
         distance = (c22 * u**2 - 2 * c12 * u * v + c11 * v**2) / determinant
         density += weight * np.exp(-distance / 2) / (2 * np.pi * np.sqrt(determinant))
     return {"g": density}
@@ -64,7 +66,9 @@ def _second_axes(inputs: int) -> list[str]:
 
 
 def _barrels(name: str, /, **inputs: Floats) -> dict[str, Floats]:
-    x, y, z = inputs["x1"], inputs["x2"], inputs["x3"]
+    x = inputs["x1"]
+    y = inputs["x2"]
+    z = inputs["x3"]
     a, b, c = (inputs[axis] for axis in _second_axes(len(inputs)))
     if name == "upright":
         return {"form": 16 * x**2 + 16 * y**2 + z**2}

@@ -60,7 +60,9 @@ def draw_truth(
     space: Space, boxes: Sequence[Box], meets: Test, n: int, rng: np.random.Generator
 ) -> pd.DataFrame:
     """Return `n` independent draws from the prior where `meets` is true."""
-    batches, found, count = _hits(space, boxes, meets, rng), [], 0
+    batches = _hits(space, boxes, meets, rng)
+    found = []
+    count = 0
     while count < n:
         found.append(next(batches))
         count += len(found[-1])
@@ -70,9 +72,12 @@ def draw_truth(
 def count_volume(space: Space, boxes: Sequence[Box], meets: Test) -> Estimate:
     """Return the share of the allowed prior where `meets` is true, with its binomial error."""
     rng = np.random.default_rng(0)
-    batches, hits, draws = _hits(space, boxes, meets, rng), 0, 0
+    batches = _hits(space, boxes, meets, rng)
+    hits = 0
+    draws = 0
     while hits < _HITS:
-        hits, draws = hits + len(next(batches)), draws + _BATCH
+        hits = hits + len(next(batches))
+        draws = draws + _BATCH
     low, high = corners(space, boxes)
     volume = float((high - low).prod(axis=1).sum()) * hits / draws
     relative_variance = 1 / hits - 1 / draws

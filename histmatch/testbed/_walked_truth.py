@@ -22,13 +22,19 @@ def walk_to_truth(
     The volume's error takes each level's points as independent, so it is too small.
     """
     normal = rng.standard_normal((max(n, _CHAINS), dim))
-    scores, level, volume, variance, step = score(ndtr(normal)), math.inf, 1.0, 0.0, 0.5
+    scores = score(ndtr(normal))
+    level = math.inf
+    volume = 1.0
+    variance = 0.0
+    step = 0.5
     while level > cutoff:
         level = max(float(np.quantile(scores, _SHARE)), cutoff)
         kept = np.flatnonzero(scores <= level)
-        volume, variance = volume * len(kept) / len(scores), variance + 1 / len(kept)
+        volume = volume * len(kept) / len(scores)
+        variance = variance + 1 / len(kept)
         rows = kept[np.arange(len(scores)) * len(kept) // len(scores)]
-        normal, scores = normal[rows], scores[rows]
+        normal = normal[rows]
+        scores = scores[rows]
         for _ in range((2 + dim // 10) * (1 if level > cutoff else 12)):
             for half, other in permutations(np.array_split(np.arange(len(rows)), 2)):
                 normal[half], scores[half], step = _walk(
@@ -47,9 +53,11 @@ def _walk(
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats, float]:
     """Take ten Crank-Nicolson steps about a Gaussian fitted to the `others`, in normal scores."""
-    dim, centre = normal.shape[1], others.mean(axis=0)
+    dim = normal.shape[1]
+    centre = others.mean(axis=0)
     factor = np.linalg.cholesky(np.cov(others.T) + 1e-4 * np.eye(dim))
-    white, taken = np.linalg.solve(factor, (normal - centre).T).T, 0.0
+    white = np.linalg.solve(factor, (normal - centre).T).T
+    taken = 0.0
     for _ in range(10):
         ahead = math.sqrt(1 - step**2) * white + step * rng.standard_normal(white.shape)
         tried = centre + ahead @ factor.T
@@ -57,6 +65,8 @@ def _walk(
         rows = np.flatnonzero(odds > -rng.standard_exponential(len(odds)))
         found = score(ndtr(tried[rows]))
         rows = rows[found <= level]
-        normal[rows], white[rows], scores[rows] = tried[rows], ahead[rows], found[found <= level]
+        normal[rows] = tried[rows]
+        white[rows] = ahead[rows]
+        scores[rows] = found[found <= level]
         taken += len(rows) / len(odds) / 10
     return normal, scores, min(step * math.exp(taken - 0.25), 1)

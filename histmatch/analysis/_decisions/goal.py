@@ -92,7 +92,8 @@ def search(
     """
     from scipy.optimize import NonlinearConstraint, differential_evolution
 
-    dim, known = len(space), dict[bytes, Floats]()
+    dim = len(space)
+    known = dict[bytes, Floats]()
     size = max(12, 8 * dim)
     first = prior_draws(cube_of(space), 3 * size, rng)
     scale = outcomes(first, rows[:4])[:, :, 1:].std(axis=(0, 1))
@@ -105,7 +106,8 @@ def search(
         new: Mapping[bytes, int] = {key: k for k, key in enumerate(keys) if key not in known}
         if new:
             fresh = unit[list(new.values())]
-            results, allowed = np.full((len(new), 2), 1e100), cube_of(space).allowed(fresh)
+            results = np.full((len(new), 2), 1e100)
+            allowed = cube_of(space).allowed(fresh)
             if allowed.any():
                 results[allowed] = in_parts(
                     outcomes,

@@ -90,25 +90,26 @@ def decide(
     **options
         `workers`, `executor`, `timeout`, `retries` and `vectorized`, as in `Study.run`.
     """
-    rng, space = np.random.default_rng(seed), as_space(decisions)
+    rng = np.random.default_rng(seed)
+    space = as_space(decisions)
     goal = _goal(minimise, maximise, criterion, penalty, subject_to, level)
     if share is not None:
         if criterion not in ("quantile", "cvar"):
             raise InputError("share only applies with criterion='quantile' or 'cvar'.")
         goal = replace(goal, share=check_share("share", share))
-    names, sample = goal.names, _sample(source, model, space, n, rng)
-    subsets, rows = check_count("subsets", subsets, 0, len(sample) // 2), np.arange(len(sample))
+    names = goal.names
+    sample = _sample(source, model, space, n, rng)
+    subsets = check_count("subsets", subsets, 0, len(sample) // 2)
+    rows = np.arange(len(sample))
     if runs is not None and surface is None:
         raise InputError("runs is the budget of a response surface; give surface='emulator' too.")
     wanted = [name for name in dict.fromkeys(names) if name not in space]
     if not wanted:
         raise InputError("neither the objective nor a limit names an output of the model.")
     inputs = {name: sample[name].to_numpy() for name in sample.columns}
-    calls, notes, errors = (
-        Model(model, [*space, *inputs], wanted, options),
-        list(doubt_of(source)[1]),
-        None,
-    )
+    calls = Model(model, [*space, *inputs], wanted, options)
+    notes = list(doubt_of(source)[1])
+    errors = None
 
     def simulate(unit: Floats, rows: Ints) -> Floats:
         columns = {name: kind.from_unit(unit[:, j]) for j, (name, kind) in enumerate(space.items())}
@@ -143,7 +144,8 @@ def decide(
                     f"The surface predicts {listing(poor)} poorly at the decision. Give it more "
                     "runs, narrow the ranges, or use surface='emulator'."
                 )
-    values, chances = goal.sign * goal.value(outputs), goal.chance(outputs)
+    values = goal.sign * goal.value(outputs)
+    chances = goal.chance(outputs)
     feasible = bool(chances[0] >= goal.level - 1e-12)
     if not feasible:
         notes.append(
@@ -200,7 +202,8 @@ def _goal(
     """Check what is asked."""
     if minimise is not None and maximise is not None:
         raise InputError("give minimise or maximise, not both; put the other in subject_to.")
-    objective, sign = minimise or maximise or BARE, 1.0 if maximise is None else -1.0
+    objective = minimise or maximise or BARE
+    sign = 1.0 if maximise is None else -1.0
     if not isinstance(objective, str):
         raise InputTypeError(f"name the objective, as in maximise='profit'; got {objective!r}.")
     if check_choice("criterion", criterion, CRITERIA) != "mean_sd" and penalty is not None:

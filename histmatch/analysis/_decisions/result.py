@@ -54,7 +54,8 @@ class Decision:
         )
 
     def __repr__(self) -> str:
-        goal, objective = self._goal, self._goal.names[0]
+        goal = self._goal
+        objective = self._goal.names[0]
         chosen = (
             f"{k} = {f'{v:.5g}' if isinstance(v, float) else v}" for k, v in self.best.items()
         )

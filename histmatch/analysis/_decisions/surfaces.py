@@ -28,7 +28,9 @@ class Surface:
     def __init__(
         self, kind: str, model: Paired, space: Space, sample: pd.DataFrame, runs: int | None
     ) -> None:
-        self._kind, self._model, self._space = kind, model, space
+        self._kind = kind
+        self._model = model
+        self._space = space
         numbers = pd.get_dummies(sample, drop_first=True) if sample.shape[1] else sample
         values = numbers.to_numpy(dtype=float)
         values = values[:, np.ptp(values, axis=0) > 0]

@@ -84,7 +84,8 @@ def posterior(
         For a model: `vectorized`, `workers`, `executor`, `timeout` and `retries`, as in
         `Study.run`.
     """
-    n, rng = check_count("n", n, most=MOST_DRAWS), np.random.default_rng(seed)
+    n = check_count("n", n, most=MOST_DRAWS)
+    rng = np.random.default_rng(seed)
     thinning = None if thinning is None else check_count("thinning", thinning, most=100_000)
     sampler = _check_sampler(sampler, Dream() if data is None else Dram(chains=20))
     origin: Wave | Fit | None = None
@@ -110,7 +111,8 @@ def posterior(
             raise InputError(f"{listing(extra)} does not apply to a study; leave it out.")
         space = origin.space
 
-    fit, best = origin if isinstance(origin, Fit) else None, None
+    fit = origin if isinstance(origin, Fit) else None
+    best = None
     with one_blas_thread(), fit.model if fit else nullcontext():
         if isinstance(origin, Wave):
             density, pool = _from_region(origin, sampler, rng)
@@ -131,7 +133,8 @@ def posterior(
         walk = burn_in(sampler, density, pool, rng, annealed=start is None and not fit)
     walk = replace(walk, thinning=thinning or walk.thinning)
     trace = Chains(walk.chains.points[None][:0], walk.chains.scores[None][:0])
-    onward, failures = int(rng.integers(2**63)), fit.failures if fit else 0
+    onward = int(rng.integers(2**63))
+    failures = fit.failures if fit else 0
     study = source if isinstance(source, Study) else None
     empty = Posterior(space, best, origin, walk, trace, 0, onward, failures, study, posterior)
     return empty.extend(n)
@@ -200,7 +203,8 @@ def _from_region(
     wave: Wave, sampler: DensitySampler, rng: np.random.Generator
 ) -> tuple[Density, Chains]:
     """Anneal from the prior on the region, which holds all the pieces, to the posterior."""
-    region, axes = wave.nroy, coordinates_for(sampler, wave.space)
+    region = wave.nroy
+    axes = coordinates_for(sampler, wave.space)
     state_behind(region).require_visited()
     state_behind(region).require_points()
     unit = state_behind(region).record.draws.points
@@ -208,7 +212,8 @@ def _from_region(
         unit = np.vstack([unit, state_behind(region).sample(_POOL - len(unit), rng)])
     # A piece that is well emulated can be too small for the sample, yet hold much of the mass.
     # Its runs stand in for it, nudged off the spots at which the emulators have no variance.
-    runs, strays = state_of(wave).emulator_set.runs.unit, state_behind(region).record.draws.strays
+    runs = state_of(wave).emulator_set.runs.unit
+    strays = state_behind(region).record.draws.strays
     runs = runs[((runs >= 0) & (runs <= 1)).all(axis=1)]
     runs = np.clip(runs + 1e-6 * rng.standard_normal(runs.shape), 0, 1)
     leads = [

@@ -7,7 +7,8 @@ import numpy as np
 from histmatch._types import Floats
 from histmatch.problem.designs import farthest_first
 
-_CELLS, _SHAPES = 256, 40
+_CELLS = 256
+_SHAPES = 40
 
 
 def contours(
@@ -22,21 +23,26 @@ def contours(
     from scipy.spatial import KDTree
 
     pairs = np.column_stack([x, y])[:: 1 + len(x) // 20_000]
-    centre, root = pairs.mean(axis=0), np.linalg.cholesky(np.cov(pairs.T))
+    centre = pairs.mean(axis=0)
+    root = np.linalg.cholesky(np.cov(pairs.T))
     white = np.linalg.solve(root, (pairs - centre).T).T
     low, high = np.quantile(white, [0.001, 0.999], axis=0)
-    low, step = low - 0.15 * (high - low), 1.3 * (high - low) / _CELLS
+    step = 1.3 * (high - low) / _CELLS
+    low = low - 0.15 * (high - low)
     cells = (white - low) / step
     cells = cells[((cells > 0) & (cells < _CELLS - 1)).all(axis=1)]
-    rows, tree = np.round(cells).astype(int), KDTree(cells)
+    rows = np.round(cells).astype(int)
+    tree = KDTree(cells)
     anchors = cells[farthest_first(cells, min(_SHAPES, len(cells)))]
-    homes, count = KDTree(anchors).query(cells)[1], min(int(7 * len(cells) ** 0.5), len(cells))
+    homes = KDTree(anchors).query(cells)[1]
+    count = min(int(7 * len(cells) ** 0.5), len(cells))
     waves = (
         2 * np.pi * np.stack(np.meshgrid(fft.fftfreq(_CELLS), fft.rfftfreq(_CELLS), indexing="ij"))
     )
     spectrum = np.zeros(waves.shape[1:], dtype=complex)
     for k in np.unique(homes):
-        counts, own = np.zeros((_CELLS, _CELLS)), homes == k
+        counts = np.zeros((_CELLS, _CELLS))
+        own = homes == k
         np.add.at(counts, tuple(rows[own].T), 1)
         # Far out, the nearest draws are mostly those of the middle, and the nearer few must do.
         near = tree.query(cells[own].mean(axis=0), min(count, max(4 * own.sum(), 30)))[1]

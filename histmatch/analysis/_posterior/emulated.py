@@ -24,11 +24,10 @@ def log_likelihood(scorer: Scorer, unit: Floats) -> Floats:
     """
     # The allowance that keeps the region's edge is no part of a likelihood.
     scorer = Scorer(scorer.settings, replace(scorer.emulator_set, edge=0.0), scorer.outer)
-    features, rest = scorer.cube.features(unit), scorer.besides(scorer.misfits)
-    logs, columns = (
-        np.zeros(len(unit)),
-        [k for group in rest.emulator_set.groups for k in group.columns],
-    )
+    features = scorer.cube.features(unit)
+    rest = scorer.besides(scorer.misfits)
+    logs = np.zeros(len(unit))
+    columns = [k for group in rest.emulator_set.groups for k in group.columns]
     ties = (np.isin(tie.columns, columns).any() for tie in rest.criterion.table.ties)
     tied = (rest.emulator_set.correlated or any(ties)) and not scorer.criterion.spared
     step = max(MATRIX_ENTRIES // len(scorer.criterion.table) ** 2, 1) if tied else CHUNK
@@ -48,7 +47,8 @@ def log_likelihood(scorer: Scorer, unit: Floats) -> Floats:
 
 
 def _of_targets(scorer: Scorer, features: Floats, columns: Ints, *, tied: bool) -> Floats:
-    criterion, table = scorer.criterion, scorer.criterion.table
+    criterion = scorer.criterion
+    table = scorer.criterion.table
     mean, own = scorer.moments(features)
     signed, variance = criterion.standardised(mean, own)
     order = columns[np.argsort((table.low < table.high)[columns], kind="stable")]  # observed first
@@ -63,7 +63,8 @@ def _of_targets(scorer: Scorer, features: Floats, columns: Ints, *, tied: bool) 
         costs[:, order[:seen]] = low[:, :seen] ** 2 / 2
         costs[:, order[seen:]] = -log_between(low[:, seen:], high[:, seen:])
         return np.asarray(logs - criterion.forgive(costs).sum(axis=1))
-    cells, share = np.ix_(order, order), np.sqrt(variance[:, order]) / sd
+    cells = np.ix_(order, order)
+    share = np.sqrt(variance[:, order]) / sd
     matrix = scorer.correlation(features, own, slice(None))[:, cells[0], cells[1]]
     matrix *= share[:, :, None] * share[:, None, :]
     matrix += table.matrix[cells] / sd[:, :, None] / sd[:, None, :]
@@ -79,7 +80,8 @@ def correlated(low: Floats, high: Floats, matrix: Floats, seen: int) -> Floats:
     """
     factor = np.linalg.cholesky(matrix[:, :seen, :seen])
     white = np.linalg.solve(factor, np.dstack([low[:, :seen, None], matrix[:, :seen, seen:]]))
-    errors, links = white[:, :, 0], white[:, :, 1:]
+    errors = white[:, :, 0]
+    links = white[:, :, 1:]
     logs = -(errors**2 / 2 + np.log(factor.diagonal(axis1=1, axis2=2))).sum(axis=1)
     mean = np.einsum("ns,nsk->nk", errors, links)
     rest = matrix[:, seen:, seen:] - links.transpose(0, 2, 1) @ links

@@ -70,7 +70,8 @@ def predictive(
     """
     check_result(source, Posterior, "posterior")
     prior = check_choice("over", over, ("posterior", "prior")) == "prior"
-    n, rng = check_count("n", n, 2, MOST_DRAWS), np.random.default_rng(seed)
+    n = check_count("n", n, 2, MOST_DRAWS)
+    rng = np.random.default_rng(seed)
     origin, draws = origin_of(source)
     shares = np.unique(np.asarray(levels, dtype=float))
     if not len(shares) or not ((shares > 0) & (shares < 1)).all():
@@ -87,14 +88,17 @@ def predictive(
         # An error's improper prior has no draws, so such an sd keeps its posterior.
         fresh = source.space.sample(n, seed=rng)
         draws = draws.iloc[np.arange(n) % len(draws)].reset_index(drop=True).assign(**fresh)
-    columns, targets = {name: draws[name].to_numpy() for name in draws.columns}, None
+    columns = {name: draws[name].to_numpy() for name in draws.columns}
+    targets = None
     if model is None and isinstance(origin, Wave):
         targets = state_of(origin).scorer.criterion.table
-        names, values = targets.columns, _emulate(origin, draws, rng, noisy=noisy)
+        names = targets.columns
+        values = _emulate(origin, draws, rng, noisy=noisy)
     elif model is None and isinstance(origin, Fit):
         with origin.model as runs:
             values = runs(columns, rng.integers(2**31, size=len(draws)))
-        names, failed = runs.outputs, np.isnan(values).any(axis=1)
+        names = runs.outputs
+        failed = np.isnan(values).any(axis=1)
         if failed.all():
             raise SimulatorError(f"the model failed for every draw: {runs.error}.")
         if failed.any():
@@ -111,7 +115,8 @@ def predictive(
             )
         else:
             warn(*partly_missing(outputs))
-        names, values = tuple(outputs.columns), outputs.to_numpy(float)
+        names = tuple(outputs.columns)
+        values = outputs.to_numpy(float)
     warn(*(() if prior else doubt_of(source)[1]))
     table = _envelopes(names, values, shares, targets)
     how = "emulated" if model is None and isinstance(origin, Wave) else "simulated"
@@ -123,7 +128,8 @@ def predictive(
 
 def _emulate(wave: Wave, draws: pd.DataFrame, rng: np.random.Generator, *, noisy: bool) -> Floats:
     """Return a draw of the targets at each row; NaN for one without an emulator."""
-    scorer, having = state_of(wave).scorer, wave.emulators
+    scorer = state_of(wave).scorer
+    having = wave.emulators
     table = scorer.criterion.table
     emulated = np.array([name in having for name in table.columns])
     values = np.full((len(draws), len(table)), np.nan)

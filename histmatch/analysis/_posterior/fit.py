@@ -48,7 +48,8 @@ class Fit:
         )
         for name in sds:
             check_choice("a name in sd", name, data)
-        targets, priors = {}, {}
+        targets = {}
+        priors = {}
         for name, values in data.items():
             error = sds.get(name)
             if (own := isinstance(values, Target)) or covariance is not None:
@@ -57,7 +58,8 @@ class Fit:
                 targets[name] = values if own else Target(values, sd=0)
                 continue
             if error is None or isinstance(error, Input) or hasattr(error, "cdf"):
-                priors[name], error = error or Flat(0, np.inf, logarithm=True), 1.0
+                priors[name] = error or Flat(0, np.inf, logarithm=True)
+                error = 1.0
             try:
                 targets[name] = Target(values, sd=error)
             except (InputError, InputTypeError) as fault:
@@ -78,7 +80,8 @@ class Fit:
         if any(self.space[title].bounds[0] < 0 for title in titles.values()):
             raise InputError("the prior of an error's sd must not allow negative values.")
         self.sampled = {titles[name]: np.array(table.parents) == name for name in priors}
-        self.table, self.failures = table, 0
+        self.table = table
+        self.failures = 0
         self.model = Model(function, space, table.columns, options, targets)
 
     def errors(self, outputs: Floats, columns: Columns, rng: np.random.Generator) -> Floats:
@@ -123,7 +126,8 @@ class Fit:
         return starts[good].assign(**sds)
 
     def _best_sd(self, name: str, residuals: Floats) -> Floats:
-        data, kind = self.sampled[name], self.space[name]
+        data = self.sampled[name]
+        kind = self.space[name]
         sd = np.sqrt((np.clip(residuals[:, data], -1e100, 1e100) ** 2).mean(axis=1))
         if isinstance(kind, Flat):
             return np.asarray(np.maximum(sd, 1e-12 * (np.abs(self.table.low[data]).max() or 1)))
@@ -142,7 +146,8 @@ class Fit:
         scores = density.score(np.array([point for point, _ in fits]))
         kept: list[tuple[Floats, Floats]] = []
         for k in np.argsort(scores):
-            point, dim = fits[k][0], len(self.space)
+            point = fits[k][0]
+            dim = len(self.space)
             new = all(np.linalg.norm(np.linalg.solve(f, point - p)) > 2 for p, f in kept)
             if new and scores[k] < scores.min() + 10 + dim:
                 kept.append(fits[k])
@@ -153,7 +158,9 @@ class Fit:
         """Return the least-squares point near `point`, and a factor of its covariance."""
         from scipy.optimize import least_squares
 
-        axes, dim, point = density.coordinates, len(self.model.inputs), point.copy()
+        axes = density.coordinates
+        dim = len(self.model.inputs)
+        point = point.copy()
         box = axes.box()[:, :dim]
 
         def raw(values: Floats) -> Floats:
@@ -168,7 +175,8 @@ class Fit:
 
         # Sampled sds weigh the outputs, and are estimated from the fit in turn.
         for _ in range(3 if self.sampled else 1):
-            sd, first = self.sd(axes.columns(point[None]))[0], np.clip(point[:dim], *box)
+            sd = self.sd(axes.columns(point[None]))[0]
+            first = np.clip(point[:dim], *box)
             found = least_squares(weighted, first, bounds=box, args=(sd,), max_nfev=30 * dim + 30)
             residuals = raw(found.x) - self.table.low
             if np.isnan(residuals).any():

@@ -29,7 +29,8 @@ from histmatch.study.study import Study, store_of
 
 MOST_DRAWS = 2_000_000
 _LEAST_LENGTH = 24  # draws of each chain, for R-hat to mean something
-_WORST_R_HAT, _LEAST_SIZE = 1.05, 100
+_WORST_R_HAT = 1.05
+_LEAST_SIZE = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,17 +87,17 @@ class Posterior:
         The runs are draws at which the emulators are in doubt, far from any other run. `options`
         are `workers`, `executor`, `timeout`, `retries` and `vectorized`, as in `Study.run`.
         """
-        runs, study = check_count("runs", runs, most=2000), self._study
+        runs = check_count("runs", runs, most=2000)
+        study = self._study
         if study is None or self.wave is None or self._again is None:
             raise InputError("refine adds runs, so it needs posterior(study).")
         if repr(study.space) != repr(self.space):
             raise InputError("the study's inputs have changed; call posterior(study) again.")
-        scorer, table = (
-            state_of(self.wave).scorer,
-            self._table[self.space.names].tail(max(1000, 5 * runs)),
-        )
+        scorer = state_of(self.wave).scorer
+        table = self._table[self.space.names].tail(max(1000, 5 * runs))
         unit = self.space.to_unit(table)
-        features, shares = scorer.cube.features(unit), doubt.likelihood_doubt(scorer, unit)
+        features = scorer.cube.features(unit)
+        shares = doubt.likelihood_doubt(scorer, unit)
         size = features.std(axis=0) + 1e-12
         rows = far_from_runs(
             features / size, scorer.runs.features / size, shares.max(axis=1) + 0.01, runs
@@ -132,7 +133,8 @@ class Posterior:
     def _summary(self) -> pd.DataFrame:
         from arviz_stats.base import array_stats
 
-        values, space = self._numbers, self._walk.density.coordinates.space
+        values = self._numbers
+        space = self._walk.density.coordinates.space
         flat = values.reshape(len(values), -1)
         quantiles = np.quantile(flat, [0.025, 0.5, 0.975], axis=1)
         columns = {"mean": flat.mean(axis=1), "sd": flat.std(axis=1, ddof=1)}
@@ -142,10 +144,8 @@ class Posterior:
         scores = (values - columns["mean"][:, None, None]) / scale[:, None, None]
         with np.errstate(divide="ignore", invalid="ignore"):
             columns["standard_error"] = array_stats.mcse(scores) * columns["sd"]
-            columns["effective_size"], columns["r_hat"] = (
-                array_stats.ess(scores),
-                array_stats.rhat(scores),
-            )
+            columns["effective_size"] = array_stats.ess(scores)
+            columns["r_hat"] = array_stats.rhat(scores)
         table = pd.DataFrame(columns, index=pd.Index(space.names, name="input"))
         for name, kind, row in zip(space, space.values(), flat, strict=True):
             if kind.discrete and not np.ptp(row):
@@ -202,7 +202,8 @@ class Posterior:
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """Whatever needs attention. Each was also given as a warning."""
-        notes, origin = [], self._origin
+        notes = []
+        origin = self._origin
         if not self.converged:
             worst = self._summary.sort_values("r_hat", ascending=False).index[:3]
             notes.append(
@@ -239,7 +240,8 @@ class Posterior:
 
     def to_dict(self) -> dict[str, dict[str, Any]]:
         """Return arrays shaped (chain, draw), by group. A choice is given by its position."""
-        shape, table = self._trace.scores.shape, self._table.copy()
+        shape = self._trace.scores.shape
+        table = self._table.copy()
         for name, kind in self.space.items():
             if isinstance(kind, Categorical):
                 table[name] = [kind.choices.index(choice) for choice in table[name]]
@@ -262,11 +264,13 @@ class Posterior:
 
     def extend(self, n: int) -> "Posterior":
         """Continue the chains, and return these draws with `n` more."""
-        n, (length, chains) = check_count("n", n), self._trace.scores.shape
+        n = check_count("n", n)
+        length, chains = self._trace.scores.shape
         if self._n + n > MOST_DRAWS:
             raise InputError(f"a posterior holds at most {MOST_DRAWS:,} draws; ask for fewer.")
         lacking = max(-(-(self._n + n) // chains), _LEAST_LENGTH) - length
-        longer, fit = replace(self, _n=self._n + n), self._origin
+        longer = replace(self, _n=self._n + n)
+        fit = self._origin
         if lacking > 0:
             rng = np.random.default_rng([self._seed, length])
             before = fit.failures if isinstance(fit, Fit) else 0

@@ -74,7 +74,8 @@ def propagate(
                 "give a study first, and pass this as over=."
             )
         source, simulator, over = simulator, None, source
-    space, studied = space_of(source, space, over), isinstance(source, Study | Wave)
+    space = space_of(source, space, over)
+    studied = isinstance(source, Study | Wave)
     if not studied and not isinstance(source, Mapping):
         if simulator is not None:
             raise InputError("the source is already a simulator; give the inputs as space=.")
@@ -87,7 +88,8 @@ def propagate(
     if outputs is not None and not emulate:
         raise InputError("outputs= chooses what to emulate; all of a simulator's outputs are kept.")
     over = ("region" if studied else "prior") if over is None else over
-    prior, rng = is_prior(over), np.random.default_rng(seed)
+    prior = is_prior(over)
+    rng = np.random.default_rng(seed)
     wave = as_wave(source) if emulate or (studied and isinstance(over, str) and not prior) else None
     names = emulated_names(source, outputs) if emulate else []
     if n is None and isinstance(over, str | Region | Study | Wave):
@@ -112,7 +114,8 @@ def propagate(
     notes += model.notes(share, prior=prior) + model.scatter_notes(unit, values)
     warn(*notes)
     labels = [f"{name} (output)" if name in RESERVED else name for name in names]
-    table, details = pd.DataFrame(values, inputs.index, labels), details.assign(status="ok")
+    table = pd.DataFrame(values, inputs.index, labels)
+    details = details.assign(status="ok")
     return Propagation(
         space,
         inputs,

@@ -50,12 +50,15 @@ def runs_needed(
     kind
         ``"tolerance"`` or ``"percentile"``: the method of `Propagation` that is to be called.
     """
-    share, confidence = check_share("share", share), check_share("confidence", confidence)
+    share = check_share("share", share)
+    confidence = check_share("confidence", confidence)
     check_choice("side", side, SIDES)
     check_choice("kind", kind, ("tolerance", "percentile"))
-    few, enough = 0, 1
+    few = 0
+    enough = 1
     while ranks(enough, share, confidence, side, kind) is None:
-        few, enough = enough, 2 * enough
+        few = enough
+        enough = 2 * enough
         if few > _MOST:
             raise InputError(f"that needs over {_MOST:.0e} runs; ask for a less extreme share.")
     while enough - few > 1:

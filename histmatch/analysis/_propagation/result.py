@@ -130,7 +130,9 @@ class Propagation:
             raise InputTypeError(f"function must be a function, such as np.mean; got {function!r}.")
         confidence = check_share("confidence", confidence)
         resamples = check_count("resamples", resamples, least=100, most=1_000_000)
-        values, rng, rows = _numbers(self, outputs), np.random.default_rng(seed), {}
+        values = _numbers(self, outputs)
+        rng = np.random.default_rng(seed)
+        rows = {}
         if missing := int(values.dropna(axis=1, how="all").isna().sum().to_numpy().max(initial=0)):
             warn(
                 f"{missing} of {len(values)} cases have no result. The statistic describes only "
@@ -220,7 +222,8 @@ class Propagation:
             if not runs:
                 raise
             warn(f"stopped by {error!r} after {len(runs)} of {len(chosen)} cases; rerun finishes.")
-        ids, details = [run.id for run in runs], self._details.copy()
+        ids = [run.id for run in runs]
+        details = self._details.copy()
         details.loc[ids, "status"] = [run.status for run in runs]
         details.loc[ids, "error"] = np.array([run.error for run in runs], dtype=object)
         kept = self.outputs.drop(index=ids).dropna(how="all")
@@ -234,7 +237,8 @@ class Propagation:
                 raise SimulatorError(message)
             warn(message)
         result = replace(self, outputs=outputs, _details=details)
-        earlier, remarks = _remarks(self), _remarks(result)
+        earlier = _remarks(self)
+        remarks = _remarks(result)
         warn(*remarks)
         return replace(result, notes=(*(n for n in self.notes if n not in earlier), *remarks))
 
@@ -311,7 +315,8 @@ def chosen_outputs(result: Propagation, outputs: Outputs) -> list[str]:
 
 def along(result: Propagation, name: str) -> tuple[list[str], Axis | None]:
     """Return an array's columns, and their dates or coordinates if they have any."""
-    columns, titles = chosen_outputs(result, name), titles_in(result)
+    columns = chosen_outputs(result, name)
+    titles = titles_in(result)
     named = [titles.get(column, column) for column in columns]
     if any(map(element_index, named)):
         return columns, None

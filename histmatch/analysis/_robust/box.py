@@ -27,7 +27,9 @@ class _Box:
     ) -> None:
         # The box bounds the inputs as they are built, so it takes the place of the scatter.
         self.judge = replace(judge, variation=replace(judge.variation, scatter={}))
-        self.centre, self.rng, self.floor = centre, rng, np.log(level)
+        self.centre = centre
+        self.rng = rng
+        self.floor = np.log(level)
         self.draws = self.judge.variation.draws(256, rng)
         kinds = judge.variation.design.values()
         self.free = np.array([not kind.discrete for kind in kinds])
@@ -43,7 +45,8 @@ class _Box:
 
     def axes(self) -> Floats:
         """Return how far each input can move alone."""
-        steps, reach = np.geomspace(1e-6, 1, 80), np.zeros_like(self.most)
+        steps = np.geomspace(1e-6, 1, 80)
+        reach = np.zeros_like(self.most)
         for side, axis in zip(*np.nonzero(self.most), strict=True):
             probes = np.zeros((len(steps), len(self.centre)))
             probes[:, axis] = steps * (2 * side - 1)
@@ -53,7 +56,8 @@ class _Box:
 
     def weakest(self, reach: Floats, known: Floats) -> tuple[Floats, bool]:
         """Search corners, faces and the inside for weak spots, and tell whether all hold."""
-        rng, dim = self.rng, len(self.centre)
+        rng = self.rng
+        dim = len(self.centre)
         probes = rng.uniform(-1, 1, (_PROBES * (1 if len(self.draws) > 1 else 16), dim))
         pushed = rng.random(probes.shape) < rng.choice([0, 0.5, 1], (len(probes), 1))
         probes = np.vstack([known, np.where(pushed, np.sign(probes), probes)])
@@ -61,19 +65,24 @@ class _Box:
         values = self.test(reach, probes)
         # Some descents start anywhere, as the weakest probes may all face the same limit.
         rows = np.append(np.argsort(values)[:_DESCENTS], rng.integers(len(probes), size=_DESCENTS))
-        probes, values, own = probes[rows], values[rows], np.arange(len(rows))
+        probes = probes[rows]
+        values = values[rows]
+        own = np.arange(len(rows))
         for step in (2.0, 0.5, 0.12):
             for axis in np.flatnonzero(self.free):
                 trials = np.stack([probes, probes])
                 trials[:, :, axis] = np.clip(trials[:, :, axis] + [[-step], [step]], -1, 1)
                 found = self.test(reach, trials.reshape(-1, dim)).reshape(2, -1)
-                best, lower = found.argmin(axis=0), found.min(axis=0) < values
-                probes[lower], values[lower] = trials[best, own][lower], found[best, own][lower]
+                best = found.argmin(axis=0)
+                lower = found.min(axis=0) < values
+                probes[lower] = trials[best, own][lower]
+                values[lower] = found[best, own][lower]
         return np.unique(probes, axis=0), bool(values.min() >= 0)
 
     def shrink(self, reach: Floats, probes: Floats) -> Floats:
         """Scale a box down until the probes hold."""
-        low, high = 0.0, 1.0
+        low = 0.0
+        high = 1.0
         if self.test(reach, probes).min() >= 0:
             return reach
         while high - low > 0.01 * high and high > 1e-9:

@@ -43,7 +43,8 @@ def trade_off(
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """Return the designs on the front between two targets' shortfalls."""
-    forecast, variation = judge.forecast, judge.variation
+    forecast = judge.forecast
+    variation = judge.variation
     names = list(forecast.targets)
     both, held = ([names.index(name) for name in some] for some in (pair, holding))
     sizes = np.array([forecast.tolerances[k].mean() for k in forecast.targets.values()])
@@ -58,7 +59,8 @@ def trade_off(
     def follow(corners: Floats) -> Floats:
         """Return designs along the stretch of the front that these points span."""
         corners = corners[_front(corners)]
-        ideal, span = corners.min(axis=0), np.maximum(np.ptp(corners, axis=0), sizes[both])
+        ideal = corners.min(axis=0)
+        span = np.maximum(np.ptp(corners, axis=0), sizes[both])
 
         def merit(found: Floats) -> Floats:
             # Each climber heads for the front along a diagonal of its own, which also finds the

@@ -66,22 +66,28 @@ def robust_design(
     seed
         The source of all randomness.
     """
-    level, size = check_share("level", level), check_count("max_designs", max_designs, most=100)
+    level = check_share("level", level)
+    size = check_count("max_designs", max_designs, most=100)
     n = check_count("n", n, least=16, most=_MOST_DRAWS)
     if minimise is not None and maximise is not None:
         raise InputError("give minimise or maximise, not both; make the other a target.")
     if not isinstance(seed, int):
         seed = int(np.random.default_rng(seed).integers(2**63))
-    seed, wave = check_count("seed", seed, least=0), as_wave(source)
+    seed = check_count("seed", seed, least=0)
+    wave = as_wave(source)
     source = source if isinstance(source, Study) else wave
     variation = Variation.of(wave.space, scatter, noise)
-    judge, design = Judge(Forecast(wave), variation), variation.design
+    judge = Judge(Forecast(wave), variation)
+    design = variation.design
     judge.require_known()
-    forecast, rng = judge.forecast, stream(seed, "search")
+    forecast = judge.forecast
+    rng = stream(seed, "search")
     pool = search.candidates(wave, design, rng)
     found, scores = search.improve(judge, pool, max(32, 3 * size), level, rng)
     designs = design.from_unit(found[search.shortlist(design, found, scores, size, level)])
-    name, sign, notes = minimise or maximise, 1 if maximise is None else -1, forecast.notes()
+    name = minimise or maximise
+    sign = 1 if maximise is None else -1
+    notes = forecast.notes()
     value = None if name is None else objective_of(source, judge, name)
     if value and scores[0] >= level:
         cheap = design.from_unit(
@@ -106,7 +112,8 @@ def robust_design(
         if value
         else 0 * fresh.overall
     )
-    order, ranks = np.lexsort((-fresh.overall, costs)), pd.RangeIndex(len(designs))
+    order = np.lexsort((-fresh.overall, costs))
+    ranks = pd.RangeIndex(len(designs))
     designs, chances = (t.iloc[order].set_axis(ranks.rename("design")) for t in (designs, chances))
     pool = np.vstack([found, pool])
     doubt, said = _doubt(judge, designs, chances["probability"].to_numpy(), pool, level, seed)
@@ -140,11 +147,13 @@ def _doubt(
     judge: Judge, designs: pd.DataFrame, chances: Floats, pool: Floats, level: float, seed: int
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return how far the emulators' errors could move the probabilities, and any warning."""
-    rng, unit = stream(seed, "doubt"), judge.variation.design.to_unit(designs)
+    rng = stream(seed, "doubt")
+    unit = judge.variation.design.to_unit(designs)
     draws = judge.variation.draws(1024, rng)
     low, middle, high = (np.exp(judge.score(unit, draws, lean=lean)[0]) for lean in (-2, 0, 2))
     low, high = np.clip(chances + np.array([low - middle, high - middle]), 0, 1)
-    table, hope = pd.DataFrame({"low": low, "high": high}, designs.index), high[0]
+    table = pd.DataFrame({"low": low, "high": high}, designs.index)
+    hope = high[0]
     if chances[0] < level:  # some other design may be the one that is underrated
         leaders = np.argsort(-judge.score(pool, draws[:64], lean=2)[0])[:20]
         hope = max(hope, float(np.exp(judge.score(pool[leaders], draws, lean=2)[0].max())))

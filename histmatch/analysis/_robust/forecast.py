@@ -37,7 +37,8 @@ class Side:
 
     def sigmas(self, limit: Floats, blur: Floats | float, lean: float = 0.0) -> Floats:
         """Return how many sds `limit` lies above the prediction, if that errs high by `lean`."""
-        finite, value = np.isfinite(limit), self.transform.inverse(self.mean)
+        finite = np.isfinite(limit)
+        value = self.transform.inverse(self.mean)
         if not finite.any():
             return np.broadcast_to(limit, value.shape)
         edge = np.where(finite, limit, value)
@@ -53,7 +54,8 @@ class Side:
         self, low: Floats, high: Floats, blur: Floats | float, lean: float = 0.0
     ) -> Floats:
         """Return the log chance of lying within the limits, accurate far into either tail."""
-        below, above = self.sigmas(low, blur, -lean), self.sigmas(high, blur, lean)
+        below = self.sigmas(low, blur, -lean)
+        above = self.sigmas(high, blur, lean)
         below = np.where(np.isnan(below), -np.inf, below)
         above = np.where(np.isnan(above), np.inf, above)
         return log_between(np.minimum(below, above), above)
@@ -65,7 +67,8 @@ class Forecast:
     def __init__(self, wave: Wave) -> None:
         state_of(wave).require_visited()
         scorer = state_of(wave).scorer
-        criterion, emulator_set = scorer.criterion, scorer.emulator_set
+        criterion = scorer.criterion
+        emulator_set = scorer.emulator_set
         self.table = table = criterion.table
         if table.shares or table.log.any() or table is not criterion_of(wave).table:
             raise InputError(
@@ -86,12 +89,11 @@ class Forecast:
                     0
                 ]
             emulator_set = replace(whole, mode=emulator_set.mode)
-        self.emulator_set, self.runs, self.tolerances = (
-            emulator_set,
-            emulator_set.runs,
-            scorer.training.tolerances,
-        )
-        self.settings, failed = scorer.settings, emulator_set.runs.failed
+        self.emulator_set = emulator_set
+        self.runs = emulator_set.runs
+        self.tolerances = scorer.training.tolerances
+        self.settings = scorer.settings
+        failed = emulator_set.runs.failed
         repeatable = len(failed) and not scorer.settings.stochastic
         self._failures = RunIndex(failed) if repeatable else None
         self.targets = {
@@ -101,8 +103,10 @@ class Forecast:
 
     def _sides(self, features: Floats, discrepancy: bool) -> list[tuple[Ints, list[Side]]]:
         """Return groups of outputs, each with its possibilities."""
-        n, runs = len(features), self.runs
-        added, sure = self.table.discrepancy_variance * discrepancy, np.zeros((n, 1))
+        n = len(features)
+        runs = self.runs
+        added = self.table.discrepancy_variance * discrepancy
+        sure = np.zeros((n, 1))
         remoteness = self.emulator_set.remoteness(features)
         groups = []
         for group in self.emulator_set.groups:
@@ -114,7 +118,8 @@ class Forecast:
             groups.append((group.columns, sides))
         if len(self._idle):
             # With no emulator, an output is known only by its spread over the runs.
-            values, ones = runs.means[:, self._idle], np.ones((n, 1))
+            values = runs.means[:, self._idle]
+            ones = np.ones((n, 1))
             moments = values.mean(axis=0), values.var(axis=0), added[self._idle]
             mean, variance, extra = (ones * part for part in moments)
             groups.append((self._idle, [Side(sure, mean, variance, extra, Transform())]))
@@ -123,13 +128,15 @@ class Forecast:
             known = (rows >= 0)[:, None] & ~runs.noisy[columns]
             exact = runs.means[rows][:, columns]
             sides[:] = [replace(s, weight=np.where(known, NEVER, s.weight)) for s in sides]
-            weight, extra = np.where(known, 0, NEVER), sides[0].extra
+            weight = np.where(known, 0, NEVER)
+            extra = sides[0].extra
             sides.append(Side(weight, exact, np.zeros_like(exact), extra, Transform()))
         return groups
 
     def log_runs(self, features: Floats) -> Floats:
         """Return the log chance that the simulator does not crash, and gives the observed mode."""
-        chance, crashes = np.zeros(len(features)), self.emulator_set.crashes
+        chance = np.zeros(len(features))
+        crashes = self.emulator_set.crashes
         if crashes is not None:
             chance = log_ndtr(crashes.margin(features))
         if self._failures is not None:
@@ -152,7 +159,8 @@ class Forecast:
         chances = np.full((len(features), len(self.table)), -np.inf)
         room = np.full_like(chances, np.inf)
         for columns, sides in self._sides(features, discrepancy):
-            low, high = self.low[columns], self.high[columns]
+            low = self.low[columns]
+            high = self.high[columns]
             for side in sides:
                 value, stretch = side.transform.chord(side.mean, None)
                 spread = value.reshape(-1, blur_over, len(columns)).var(axis=1)
@@ -171,9 +179,12 @@ class Forecast:
         `luck` holds three uniform numbers for each point.
         """
         misses = np.zeros((len(features), len(self.table)))
-        pick, own, other = luck[:, :1], ndtri(luck[:, 1:2]), ndtri(luck[:, 2:])
+        pick = luck[:, :1]
+        own = ndtri(luck[:, 1:2])
+        other = ndtri(luck[:, 2:])
         for columns, sides in self._sides(features, True):
-            values, before = np.zeros((len(features), len(columns))), np.zeros((1, 1))
+            values = np.zeros((len(features), len(columns)))
+            before = np.zeros((1, 1))
             for side in sides:
                 drawn = side.transform.inverse(side.mean + own * np.sqrt(side.variance))
                 values = np.where(pick >= before, drawn + other * np.sqrt(side.extra), values)

@@ -55,7 +55,8 @@ class Judge:
         self, designs: pd.DataFrame, draws: Floats
     ) -> Iterator[tuple[slice, Floats, Floats, Bools]]:
         """Yield rows of `designs` with each draw's features, log chance of a result, and range."""
-        step, variation = max(_CHUNK // len(draws), 1), self.variation
+        step = max(_CHUNK // len(draws), 1)
+        variation = self.variation
         with one_blas_thread():
             for start in range(0, len(designs), step):
                 rows = slice(start, start + step)
@@ -79,7 +80,9 @@ class Judge:
 
         `toll` is taken from the log chance of each case that lies beyond the ranges.
         """
-        scores, rooms, n = np.empty(len(unit)), np.empty(len(unit)), len(draws)
+        scores = np.empty(len(unit))
+        rooms = np.empty(len(unit))
+        n = len(draws)
         wanted = slice(None) if columns is None else columns
         designs = self.variation.design.from_unit(unit)
         for rows, features, runs, outside in self._cases(designs, draws):
@@ -95,8 +98,10 @@ class Judge:
         """Estimate the probabilities from at least `n` draws."""
         parts = _REPLICATES if self.variation.size else 1
         draws = np.vstack([self.variation.draws(-(-n // parts), rng) for _ in range(parts)])
-        targets, count = self.forecast.targets.values(), len(designs)
-        overall, by_target = np.empty((count, parts)), np.empty((count, len(targets)))
+        targets = self.forecast.targets.values()
+        count = len(designs)
+        overall = np.empty((count, parts))
+        by_target = np.empty((count, len(targets)))
         beyond = np.empty(count)
         for rows, features, runs, outside in self._cases(designs, draws):
             each = self.forecast.log_chances(features, discrepancy=discrepancy)[0]
@@ -114,7 +119,8 @@ class Judge:
 
         It is infinite if crashes or the constraint alone keep the design below `level`.
         """
-        targets, n = self.forecast.targets.values(), len(luck)
+        targets = self.forecast.targets.values()
+        n = len(luck)
         found = np.empty((len(unit), len(targets)))
         draws = np.broadcast_to(draws, (n, draws.shape[1]))
         for rows, features, runs, _ in self._cases(self.variation.design.from_unit(unit), draws):

@@ -25,10 +25,8 @@ def objective_of(source: Study | Wave, judge: Judge, name: str) -> Objective:
     meant = emulated_names(source, name)
     if len(meant) > 1:
         raise InputError(f"the objective must be one number, such as {meant[0]!r}.")
-    model, draws = (
-        Emulated(source, meant, near=True),
-        variation.draws(16, np.random.default_rng(0)),
-    )
+    model = Emulated(source, meant, near=True)
+    draws = variation.draws(16, np.random.default_rng(0))
 
     def mean(designs: pd.DataFrame) -> Floats:
         unit = variation.place(variation.realise(designs, draws))[0]
@@ -41,7 +39,8 @@ def cheapest(
     judge: Judge, cost: Objective, found: Floats, level: float, rng: np.random.Generator
 ) -> Floats:
     """From designs of which the first reaches `level`, return some that do, cheapest first."""
-    design, starts = judge.variation.design, found[:12]
+    design = judge.variation.design
+    starts = found[:12]
     scale = float(np.ptp(cost(design.from_unit(rng.random((64, len(design))))))) or 1.0
 
     def merit(size: int, steepness: float) -> Callable[[Floats], Floats]:

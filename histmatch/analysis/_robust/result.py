@@ -90,7 +90,8 @@ class RobustDesign:
 
         There is a column for each of `n` values of `x`, and a row for each of `y`.
         """
-        design, n = self._judge.variation.design, check_count("n", n, least=2, most=200)
+        design = self._judge.variation.design
+        n = check_count("n", n, least=2, most=200)
         check_names("design input", [x, y], design.names)
         across, down = (
             pd.Index(design[name].from_unit((np.arange(n) + 0.5) / n), name=name).unique()
@@ -135,7 +136,8 @@ class RobustDesign:
             self._require_same_targets(study)
         with trials.runner_for(self._judge, simulator, options) as runner:
             found = trials.confirm(self._judge, study, runner, table, n, self._rng("confirm"))
-        draws, rng = self._options["n"], self._rng("assess")
+        draws = self._options["n"]
+        rng = self._rng("assess")
         found.insert(
             0, "predicted", self._judge.assess(table, draws, rng, discrepancy=False).overall
         )
@@ -147,7 +149,8 @@ class RobustDesign:
         The runs go where scatter and noise take the best designs, which a study's own runs, all in
         its region, may not cover. `options` are as in `confirm`.
         """
-        runs, study = check_count("runs", runs, most=2000), self._source
+        runs = check_count("runs", runs, most=2000)
+        study = self._source
         if not isinstance(study, Study):
             raise InputError("refine adds runs, so it needs robust_design(study), not a Wave.")
         self._require_same_targets(study)
@@ -210,7 +213,8 @@ class RobustDesign:
         )
 
     def __str__(self) -> str:
-        best, level = self.chances["probability"].iloc[0], f"{100 * self.level:g}%"
+        best = self.chances["probability"].iloc[0]
+        level = f"{100 * self.level:g}%"
         low, high = self.doubt.iloc[0]
         lines = [
             f"The best design meets every target with probability {best:.1%} ({low:.1%} to "

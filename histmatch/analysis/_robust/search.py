@@ -17,7 +17,8 @@ _EDGE = 1e-4  # keeps designs out of the far tails of an unbounded prior
 
 def candidates(wave: Wave, design: Space, rng: np.random.Generator) -> Floats:
     """Return designs from the region, the runs nearest the targets, and the whole space."""
-    draws, training = state_of(wave).record.draws, state_of(wave).scorer.training
+    draws = state_of(wave).record.draws
+    training = state_of(wave).scorer.training
     parts = [
         rng.permutation(draws.points)[:600],
         training.runs.unit[np.argsort(training.distance, kind="stable")[:100]],
@@ -40,8 +41,10 @@ def climb(
 
     `objective` gets blocks of points, each block with one point for each start, in order.
     """
-    points, values = starts.copy(), objective(starts)
-    (count, dim), own = points.shape, np.arange(len(points))
+    points = starts.copy()
+    values = objective(starts)
+    count, dim = points.shape
+    own = np.arange(len(points))
     sizes = np.full((count, 1), 0.3)
     for _ in range(steps):
         # Differences between climbers follow a thin region; moves along axes reach the bounds.
@@ -53,7 +56,8 @@ def climb(
         scores = objective(trials.reshape(-1, dim)).reshape(_TRIES, count)
         best = scores.argmax(axis=0)
         better = scores[best, own] > values
-        points[better], values[better] = trials[best, own][better], scores[best, own][better]
+        points[better] = trials[best, own][better]
+        values[better] = scores[best, own][better]
         sizes = np.minimum(sizes * np.where(better, 1.2, 0.6)[:, None], 0.5)
     return points
 
@@ -78,7 +82,8 @@ def improve(
     columns: Ints | None = None,
 ) -> tuple[Floats, Floats]:
     """Return good designs for the targets in `columns`, best first, and their probabilities."""
-    variation, design = judge.variation, judge.variation.design
+    variation = judge.variation
+    design = judge.variation.design
     # Of two designs that are otherwise as good, prefer the one whose scatter stays in the ranges.
     score = partial(judge.score, columns=columns, toll=(1 - level) / 10)
 
@@ -103,7 +108,8 @@ def improve(
 
 def shortlist(design: Space, found: Floats, chances: Floats, size: int, level: float) -> Ints:
     """Choose the best design, then those least like it among the nearly as good."""
-    best, features = chances[0], cube_of(design).features(found)
+    best = chances[0]
+    features = cube_of(design).features(found)
     if best < 1e-6:  # the nearest miss is of interest, but not a list of others
         return np.zeros(1, dtype=np.intp)
     floors = [(best + level) / 2, level] if best >= level else []

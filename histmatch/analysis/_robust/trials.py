@@ -18,8 +18,10 @@ from histmatch.study.study import Study
 
 def runner_for(judge: Judge, simulator: Any, options: dict[str, Any]) -> Runner:
     """Check a simulator against the targets that `judge` knows, and prepare to run it."""
-    names, columns = list(judge.forecast.targets), judge.forecast.table.columns
-    bare_name, inputs = names[0] if len(names) == 1 else None, judge.variation.space.names
+    names = list(judge.forecast.targets)
+    columns = judge.forecast.table.columns
+    bare_name = names[0] if len(names) == 1 else None
+    inputs = judge.variation.space.names
     return open_runner(
         simulator,
         inputs,
@@ -39,7 +41,8 @@ def confirm(
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """Count how often each design meets the targets. With a `study`, the runs are its own."""
-    variation, forecast = judge.variation, judge.forecast
+    variation = judge.variation
+    forecast = judge.forecast
     exact = not (variation.size or runner.takes_seed or forecast.runs.noisy.any())
     n = 1 if exact else n
     seed = int(rng.integers(2**31))
@@ -49,7 +52,8 @@ def confirm(
     if study is not None:
         runs = run_in_study(study, runner, table.iloc[rows])
     else:
-        runs, seeds = [], [run_seed(seed, k % n) for k in rows.tolist()]
+        runs = []
+        seeds = [run_seed(seed, k % n) for k in rows.tolist()]
         for run in run_rows(runner, table.iloc[rows], seeds):
             if lacks_outputs(run, forecast.table.columns):
                 raise InputError(f"the simulator does not fit the targets: {run.error}")
@@ -77,10 +81,12 @@ def telling_cases(
     judge: Judge, designs: pd.DataFrame, n: int, rng: np.random.Generator
 ) -> pd.DataFrame:
     """Choose up to `n` cases of the designs where the outcome is in doubt, far from any run."""
-    variation, training = judge.variation, judge.forecast.runs
+    variation = judge.variation
+    training = judge.forecast.runs
     table = variation.realise(designs, variation.draws(max(128, 8 * n // len(designs)), rng))
     unit, possible = variation.place(table)
-    table, features = table[possible], cube_of(variation.space).features(unit[possible])
+    table = table[possible]
+    features = cube_of(variation.space).features(unit[possible])
     if table.empty:
         return table
     chance = np.exp(judge.forecast.log_chances(features, discrepancy=False)[0].sum(axis=1))

@@ -45,7 +45,8 @@ class Variation:
             raise InputError("every input is noise, so there is nothing to design; leave one out.")
         if not isinstance(scatter, Mapping | None):
             raise InputTypeError(f"scatter must be a dict like {{'area': 2.5}}; got {scatter!r}.")
-        errors, relative = {}, set()
+        errors = {}
+        relative = set()
         for name, given in (scatter or {}).items():
             check_choice("an input in scatter", name, space)
             if name in noises:
@@ -134,7 +135,8 @@ def _noises(space: Space, noise: Any) -> dict[str, Input]:
         return {}
     given = Space(noise) if isinstance(noise, Mapping) else space
     for name in names:
-        own, kind = space[name], given[name]
+        own = space[name]
+        kind = given[name]
         values = kind.from_unit(np.linspace(0, 1, 1001)[1:-1])
         if own.discrete:
             numeric = isinstance(own, Categorical) or values.dtype != object

@@ -65,7 +65,8 @@ class Axes:
     @classmethod
     def of(cls, space: Space, table: pd.DataFrame) -> "Axes":
         """Place the rows of a table."""
-        values, categories = np.array(space.to_unit(table).T, order="C"), {}
+        values = np.array(space.to_unit(table).T, order="C")
+        categories = {}
         for axis, kind in enumerate(space.values()):
             if isinstance(kind, Categorical):
                 categories[axis] = len(kind.choices)
@@ -92,7 +93,8 @@ class Axes:
         from scipy.sparse.csgraph import connected_components
         from sklearn.decomposition import PCA
 
-        kinds, count = list(self.space.items()), int(wanted.sum())
+        kinds = list(self.space.items())
+        count = int(wanted.sum())
         axes = np.flatnonzero([not kind.discrete for _, kind in kinds])
         units = [Term(1.0, kinds[j][0], kinds[j][1].log) for j in axes]
         raw = np.array([combine([unit], self.table) for unit in units])
@@ -101,14 +103,17 @@ class Axes:
         varied = np.ptp(raw[:, wanted], axis=1) > 0
         if varied.sum() < 2:
             return self
-        axes, raw, units = axes[varied], raw[varied], [units[k] for k in np.flatnonzero(varied)]
+        axes = axes[varied]
+        raw = raw[varied]
+        units = [units[k] for k in np.flatnonzero(varied)]
         scale = np.sqrt(np.diag(np.cov(raw, aweights=weights)))
         # Inputs that depend on no other stay as they are, or chance would mix them into every sum.
         inverse = np.linalg.inv(np.corrcoef(raw[:, wanted]) + 1e-12 * np.eye(len(axes)))
         partial = inverse / np.sqrt(np.outer(np.diag(inverse), np.diag(inverse)))
         linked = np.abs(partial) > max(min(3.5 / math.sqrt(count - len(axes)), 0.8), 0.15)
         groups = connected_components(linked, directed=False)[1]
-        values, rotated = self.values.copy(), {}
+        values = self.values.copy()
+        rotated = {}
         for group in np.flatnonzero(np.bincount(groups) > 1):
             members = np.flatnonzero(groups == group)
             scaled = raw[members][:, wanted].T / scale[members]
@@ -141,12 +146,15 @@ class Axes:
         return {limit.name: limit for limit in found}
 
     def _limit(self, axis: int, side: Side, inside: Bools, rounding: float) -> Limit:
-        name, values = self.space.names[axis], self.values[axis]
-        kind, terms = self.space[name], self.rotated.get(axis, ())
+        name = self.space.names[axis]
+        values = self.values[axis]
+        kind = self.space[name]
+        terms = self.rotated.get(axis, ())
         if isinstance(side, frozenset):
             assert isinstance(kind, Categorical)
             return Limit(name, choices=tuple(kind.choices[k] for k in sorted(side)))
-        ends, slack = list(side), rounding * _SLACK * float(np.ptp(values[inside]))
+        ends = list(side)
+        slack = rounding * _SLACK * float(np.ptp(values[inside]))
         for k, sign in enumerate((-1, 1)):
             if math.isinf(side[k]):
                 continue

@@ -21,7 +21,9 @@ class Fitter:
     """
 
     def __init__(self, axes: Axes) -> None:
-        self.axes, self.values, self.cells = axes, axes.values, axes.cells()
+        self.axes = axes
+        self.values = axes.values
+        self.cells = axes.cells()
         self.dim, self.count = self.values.shape
         self._order = np.argsort(self.values, axis=1)
 
@@ -51,7 +53,8 @@ class Fitter:
             worth = -gains[dropped].sum() > _CHANCE
             return frozenset(np.flatnonzero(~dropped).tolist()) if worth else None
         order: Ints = self._order[axis][rows[self._order[axis]]]
-        middles, half = self.values[axis][order], self.cells[axis][order] / 2
+        middles = self.values[axis][order]
+        half = self.cells[axis][order] / 2
         ranks = np.arange(len(order))
         starts = price * (middles - half) - ranks
         stops = ranks + 1 - price * (middles + half)
@@ -82,7 +85,8 @@ class Fitter:
         misses = np.where(free, 0, 2)
         for axis, side in box.items():
             misses += ~holds(side, self.values[axis])
-        inside, volume = misses == 0, self.volume(box)
+        inside = misses == 0
+        volume = self.volume(box)
         for axis in range(self.dim):
             if not (held := np.count_nonzero(inside)):
                 return
@@ -100,14 +104,16 @@ class Fitter:
     def reach(self, boxes: list[Sides], coverage: float, rung: int = 4) -> list[Sides] | None:
         """Return the tightest fit with this `coverage`, or None if these boxes cannot reach it."""
         rows = np.ones(self.count, dtype=bool)
-        best, rising = None, None
+        best = None
+        rising = None
         while 0 <= rung < len(_THRIFTS):
             boxes = self.fit(boxes, rows, _THRIFTS[rung], 3)
             enough = bool(self.covered(boxes).mean() >= coverage)
             best = boxes if enough else best
             if rising is not None and enough != rising:
                 break
-            rising, rung = enough, rung + (-1 if enough else 1)
+            rising = enough
+            rung = rung + (-1 if enough else 1)
         return best
 
     def simplify(self, box: Sides, volume: Callable[[list[Sides]], float]) -> Sides:

@@ -36,7 +36,8 @@ class Cases:
     def judge(self, box: Sides, left: Bools) -> Step:
         """Measure a box on the cases that are `left`."""
         inside = within(box, self.axes.values) & left
-        hits, mass = self.weights @ (inside & self.wanted), self.weights @ inside
+        hits = self.weights @ (inside & self.wanted)
+        mass = self.weights @ inside
         return Step(box, float(hits / (self.weights @ self.wanted)), float(hits / (mass or 1)))
 
     def limits(self, box: Sides, least: float) -> dict[str, Limit]:
@@ -60,7 +61,8 @@ class Cases:
         """
         values = self.axes.values
         while box:
-            inside, density = within(box, values) & left, self.judge(box, left).density
+            inside = within(box, values) & left
+            density = self.judge(box, left).density
             doubts = []
             for wider in _opened(box):
                 slab = within(wider, values) & left & ~inside

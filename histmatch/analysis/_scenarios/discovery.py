@@ -27,7 +27,8 @@ from histmatch.problem.inputs import Categorical
 from histmatch.problem.space import Space
 from histmatch.study.study import Study
 
-MOST_BOXES, MOST_DRAWS = 30, 100_000
+MOST_BOXES = 30
+MOST_DRAWS = 100_000
 _RETRIES = 3
 _LEAST_RAISE = 0.02  # of the density aimed at: about the error of measuring it
 
@@ -115,10 +116,8 @@ def prim(
         Whether to peel along the principal components of the cases of interest. Limits are then
         on weighted sums of inputs.
     """
-    density, coverage = (
-        check_share("density", density, whole=True),
-        check_share("coverage", coverage, whole=True),
-    )
+    density = check_share("density", density, whole=True)
+    coverage = check_share("coverage", coverage, whole=True)
     max_boxes = check_count("max_boxes", max_boxes, most=MOST_BOXES)
     if not 0.01 <= check_number("patience", patience) <= 0.3:
         raise InputError(f"patience must be from 0.01 to 0.3; got {patience:g}.")
@@ -229,7 +228,9 @@ def _evidence(
 def _ranking(evidence: Labelled | Scored) -> pd.Series:
     from scipy import stats
 
-    points, reference, found = evidence.points(), evidence.reference(), {}
+    points = evidence.points()
+    reference = evidence.reference()
+    found = {}
     for name, kind in evidence.space.items():
         if isinstance(kind, Categorical):
             # The greatest KS distance over all orders of the categories.
@@ -263,7 +264,8 @@ def _result(
         columns = ["scenario", "step", "coverage", "density", "description"]
         trajectory = pd.DataFrame(rows, columns=columns)
         trajectory.attrs["pasted"] = [(paths[k][-1].coverage, paths[k][-1].density) for k in order]
-    fresh, notes = isinstance(evidence, Scored), []
+    fresh = isinstance(evidence, Scored)
+    notes = []
     if not fresh:
         notes.append(
             "There is no score to test fresh draws with. The figures come from the runs that the "
@@ -280,5 +282,6 @@ def _result(
         notes.append(
             "Most settings of interest lie outside these boxes. Lower density, or raise coverage."
         )
-    ranking, notes = _ranking(evidence), [*notes, *doubt_of(source)[1]]
+    ranking = _ranking(evidence)
+    notes = [*notes, *doubt_of(source)[1]]
     return Scenarios(boxes, coverage, density, fresh, ranking, trajectory, points, space, (*notes,))

@@ -32,7 +32,8 @@ def _share(flags: Bools, worth: float | None = None) -> Estimate:
     """Return a share. Its error is Agresti and Coull's, which is not zero at 0 or 1."""
     if not len(flags):
         return Estimate(math.nan, math.nan)
-    count, value = min(worth or math.inf, len(flags)), float(flags.mean())
+    count = min(worth or math.inf, len(flags))
+    value = float(flags.mean())
     middle = (value * count + 2) / (count + 4)
     return Estimate(value, math.sqrt(middle * (1 - middle) / (count + 4)))
 
@@ -211,7 +212,9 @@ class Scored:
 
     def cases(self) -> Cases:
         """Label draws from the prior; if few would be inside, add weighted draws nearer by."""
-        space, size, volume = self.space, 5 * self.n, self.subject.volume.value
+        space = self.space
+        size = 5 * self.n
+        volume = self.subject.volume.value
         unit = prior_draws(cube_of(space), size, self.rng)
         if volume >= 0.05:
             weights = np.full(size, 1 / size)
@@ -226,7 +229,8 @@ class Scored:
                 if np.ptp(ends, axis=0).prod() > 0.5:
                     break
                 shells.append(ends)
-        each, own = 2 * size // max(len(shells), 1), self.subject.points[: self.n]
+        each = 2 * size // max(len(shells), 1)
+        own = self.subject.points[: self.n]
         near = [self.rng.uniform(low, high, (each, len(space))) for low, high in shells]
         unit = np.vstack([unit, own, *near])
         unit = unit[cube_of(space).allowed(unit)]
@@ -242,14 +246,20 @@ class Scored:
 
     def _fill(self, box: Limits) -> tuple[Floats, float]:
         """Return up to `n` draws from the prior within a box, and its share of the cube."""
-        space, (low, high) = self.space, _stretches(self.space, box)
-        parts, kept, tried, size = [], 0, 0, self.n
+        space = self.space
+        low, high = _stretches(self.space, box)
+        parts = []
+        kept = 0
+        tried = 0
+        size = self.n
         while kept < self.n and tried * len(space) < _MOST_NUMBERS:
             unit = self.rng.uniform(low, high, (size, len(space)))
             parts.append(
                 unit[meets(box.values(), space.from_unit(unit)) & cube_of(space).allowed(unit)]
             )
-            kept, tried, size = kept + len(parts[-1]), tried + size, min(2 * size, 100_000)
+            kept = kept + len(parts[-1])
+            tried = tried + size
+            size = min(2 * size, 100_000)
         return np.vstack(parts)[: self.n], float(np.prod(high - low)) * kept / tried
 
     def measure(self, boxes: list[Limits]) -> Measures:
@@ -258,7 +268,8 @@ class Scored:
         fresh = draw_again(subject.sampler, subject.region, self.n, self.rng)
         points = self.space.from_unit(fresh.points)
         coverages = [_share(m, fresh.effective_size) for m in _members(boxes, points)]
-        densities, parts = [], []
+        densities = []
+        parts = []
         for k, box in enumerate(boxes):
             unit, volume = self._fill(box)
             hits = self._inside(unit)

@@ -27,17 +27,21 @@ def _peel(cases: Cases, box: Sides, left: Bools, patience: float) -> list[Step]:
     path = [cases.judge(box, left)]
     while path[-1].density < 1 - 1e-12 and len(path) < 2000:
         options: list[tuple[float, int, Side]] = []
-        mass, hits = cases.weights[orders[0]].sum(), good[orders[0]].sum()
+        mass = cases.weights[orders[0]].sum()
+        hits = good[orders[0]].sum()
         for axis, order in enumerate(orders):
-            weights, goods = cases.weights[order], good[order]
+            weights = cases.weights[order]
+            goods = good[order]
             slabs: list[tuple[float, float, Side]] = []
             if axis in axes.categories:
-                masses, found = axes.counts(axis, order, weights), axes.counts(axis, order, goods)
+                masses = axes.counts(axis, order, weights)
+                found = axes.counts(axis, order, goods)
                 allowed = box.get(axis, frozenset(range(len(masses))))
                 assert isinstance(allowed, frozenset)
                 slabs = [(masses[k], found[k], allowed - {k}) for k in sorted(allowed)]
             else:
-                values, (low, high) = axes.values[axis][order], _ends(box, axis)
+                values = axes.values[axis][order]
+                low, high = _ends(box, axis)
                 marks = np.searchsorted(weights.cumsum(), [patience * mass, (1 - patience) * mass])
                 # Equal values go together, and a cut lies midway between two cases.
                 a = int(np.searchsorted(values, values[marks[0]], "right"))
@@ -57,7 +61,8 @@ def _peel(cases: Cases, box: Sides, left: Bools, patience: float) -> list[Step]:
             break
         _, axis, side = max(options, key=lambda option: option[0])
         kept = holds(side, axes.values[axis])
-        box, orders = box | {axis: side}, [order[kept[order]] for order in orders]
+        box = box | {axis: side}
+        orders = [order[kept[order]] for order in orders]
         step = cases.judge(box, left)
         if len(orders[0]) < _FEWEST or step.coverage < LEAST_COVERAGE / 2:
             break
@@ -99,7 +104,8 @@ def _paste(cases: Cases, step: Step, left: Bools, asked: float, patience: float)
     if not goal:
         return step
     while True:
-        best, best_density = None, goal / 2
+        best = None
+        best_density = goal / 2
         for box in _widened(cases, step.box, left, patience):
             wider = cases.judge(box, left)
             if wider.coverage > step.coverage and wider.density >= goal:
@@ -107,7 +113,8 @@ def _paste(cases: Cases, step: Step, left: Bools, asked: float, patience: float)
                 if (
                     density := (wider.coverage - step.coverage) / max(added, 1e-300)
                 ) > best_density:
-                    best, best_density = wider, density
+                    best = wider
+                    best_density = density
         if best is None:
             break
         step = best
@@ -117,22 +124,26 @@ def _paste(cases: Cases, step: Step, left: Bools, asked: float, patience: float)
 def _halved(cases: Cases, box: Sides, left: Bools, among: Sides) -> Sides | None:
     """Return the better side of a box's widest gap, on an axis that `among` limits, if any."""
     rows = np.flatnonzero(within(box, cases.axes.values) & left)
-    weights, wanted = cases.weights[rows], cases.wanted[rows]
+    weights = cases.weights[rows]
+    wanted = cases.wanted[rows]
     good = weights * wanted
     density = good.sum() / weights.sum()
     # A gap must lack a tenth of the box's wanted cases, and more of them than chance would.
-    best, half = good.sum() * max(0.1, 6 / max(int(wanted.sum()), 1)), None
+    best = good.sum() * max(0.1, 6 / max(int(wanted.sum()), 1))
+    half = None
     for axis in sorted(set(among) - set(cases.axes.categories)):
         values = cases.axes.values[axis, rows]
         order = np.argsort(values)
-        values, held = values[order], good[order].cumsum()
+        values = values[order]
+        held = good[order].cumsum()
         lack = density * weights[order].cumsum() - 3 * held
         ends = np.flatnonzero((np.diff(values) > 0) & (abs(held[:-1] / held[-1] - 0.5) < 0.4))
         if not len(ends):
             continue
         gaps = lack[ends] - np.minimum.accumulate(lack[ends])
         if gaps.max() > best:
-            best, stop = gaps.max(), int(ends[gaps.argmax()])
+            best = gaps.max()
+            stop = int(ends[gaps.argmax()])
             low, high = _ends(box, axis)
             cut = float(values[stop] + values[stop + 1]) / 2
             half = box | {axis: (low, cut) if held[stop] > held[-1] / 2 else (cut, high)}
@@ -146,7 +157,8 @@ def _search(cases: Cases, left: Bools, density: float, patience: float) -> tuple
         reaches = step.density >= density and step.coverage >= LEAST_COVERAGE
         return reaches, step.density >= 0.9 * density, step.coverage * step.density
 
-    path, done = _peel(cases, {}, left, patience), 0
+    path = _peel(cases, {}, left, patience)
+    done = 0
     tries: list[tuple[Step, list[Step]]] = []
     while True:
         usable = [step for step in path if step.coverage >= LEAST_COVERAGE] or path
@@ -163,7 +175,8 @@ def _search(cases: Cases, left: Bools, density: float, patience: float) -> tuple
         at, half = next(((k, half) for k, half in halves if half is not None), (0, None))
         if half is None or len(tries) > 12:
             return max(tries, key=lambda option: merit(option[0]))
-        path, done = path[: at + 1] + _peel(cases, half, left, patience), at + 1
+        path = path[: at + 1] + _peel(cases, half, left, patience)
+        done = at + 1
 
 
 def cover(
@@ -173,7 +186,8 @@ def cover(
 
     A path ends with its box after pasting.
     """
-    left, held = np.ones(len(cases.wanted), dtype=bool), 0.0
+    left = np.ones(len(cases.wanted), dtype=bool)
+    held = 0.0
     found: list[tuple[Sides, list[Step]]] = []
     while len(found) < most and held < coverage and (left & cases.wanted).any():
         step, path = _search(cases, left, density, patience)
@@ -182,5 +196,6 @@ def cover(
             if not cases.adds(step.box, left) or step.density < first.density / 2:
                 break
         found.append((step.box, [*path, step]))
-        left, held = left & ~within(step.box, cases.axes.values), held + step.coverage
+        left = left & ~within(step.box, cases.axes.values)
+        held = held + step.coverage
     return found

@@ -83,7 +83,8 @@ class Limit:
     def __str__(self) -> str:
         if self.choices is not None:
             return f"{self.name} is {_series([repr(c) for c in self.choices], 'or')}"
-        low, high = f"{self.low:.15g}", f"{self.high:.15g}"
+        low = f"{self.low:.15g}"
+        high = f"{self.high:.15g}"
         if self.low == self.high:
             return f"{self.name} is {low}"
         if math.isinf(self.low):

@@ -31,7 +31,8 @@ class _Group:
 
 class _Search:
     def __init__(self, axes: Axes, rng: np.random.Generator) -> None:
-        self.axes, self.fitter = axes, Fitter(axes)
+        self.axes = axes
+        self.fitter = Fitter(axes)
         # Spreading discrete values over their cells makes every prior exactly uniform.
         self.unit = axes.values + (rng.random(axes.values.shape) - 0.5) * self.fitter.cells
         for axis, count in axes.categories.items():
@@ -78,7 +79,8 @@ class _Search:
     def group(self, rows: Bools) -> _Group:
         """Fit one box to some of the points."""
         (box,) = self.fitter.fit([{}], rows, _THRIFT)
-        count, held = int(rows.sum()), max(int((within(box, self.axes.values) & rows).sum()), 1)
+        count = int(rows.sum())
+        held = max(int((within(box, self.axes.values) & rows).sum()), 1)
         volume = max(self.fitter.volume(box), 1e-300)
         return _Group(
             rows, box, count * (math.log(count / volume) + math.log(held / count) / _THRIFT)
@@ -86,7 +88,8 @@ class _Search:
 
     def split(self, group: _Group) -> tuple[float, list[_Group]]:
         """Return the gain of the best way found to part a group in two, and the parts."""
-        rows, values = group.rows, self.axes.values
+        rows = group.rows
+        values = self.axes.values
         cuts = []
         if steps := list(self.condition(rows)):
             core = self.fitter.fit(steps[-1:], rows, 0.5)
@@ -105,7 +108,8 @@ class _Search:
 
     def volume(self, boxes: list[Sides]) -> float:
         """Estimate the share of the cube that is allowed and in at least one box."""
-        total, space = 0.0, self.axes.space
+        total = 0.0
+        space = self.axes.space
         for k, box in enumerate(boxes):
             share = 1.0
             if k or space.constraint is not None:
@@ -117,7 +121,8 @@ class _Search:
                     else:
                         low = max(side[0], 0)
                         unit[:, axis] = low + unit[:, axis] * (min(side[1], 1) - low)
-                new, values = cube_of(space).allowed(unit), unit.T
+                new = cube_of(space).allowed(unit)
+                values = unit.T
                 for axis, count in self.axes.categories.items():
                     values[axis] = np.floor(values[axis] * count)
                 for earlier in boxes[:k]:

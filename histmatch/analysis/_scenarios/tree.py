@@ -12,14 +12,16 @@ def leaves(cases: Cases, most: int, density: float, seed: int) -> list[Sides]:
     """Grow a tree of at most `most` leaves, and return the branches with at least `density`."""
     from sklearn.tree import DecisionTreeClassifier
 
-    axes, everything = cases.axes, np.ones(len(cases.wanted), dtype=bool)
+    axes = cases.axes
+    everything = np.ones(len(cases.wanted), dtype=bool)
     # Categories have no order, so each gets a column of its own.
     columns = [
         (axis, code)
         for axis in range(len(axes.values))
         for code in (range(axes.categories[axis]) if axis in axes.categories else [None])
     ]
-    levels, features = {}, []
+    levels = {}
+    features = []
     for axis, code in columns:
         if code is None:
             # Ranks survive the tree's single precision, however narrow the region.

@@ -29,7 +29,9 @@ def deviance(logs: Floats, apart: Floats, y: Floats) -> tuple[float, Floats]:
     """Return log|R| + n log(eᵀR⁻¹e) and its gradient, given log φ and the log of a nugget."""
     from scipy.linalg import cho_factor, cho_solve
 
-    n, pairs, nugget = len(y), np.tril_indices(len(y), -1), np.exp(logs[-1])
+    n = len(y)
+    pairs = np.tril_indices(len(y), -1)
+    nugget = np.exp(logs[-1])
     factors = np.maximum(1 - np.exp(logs[:-1, None]) * apart, 1e-300)
     product = factors.prod(axis=0)
     matrix = np.eye(n) * (1 + nugget)
@@ -56,7 +58,8 @@ def ratios(apart: Floats, y: Floats) -> Floats:
     from scipy.optimize import minimize
 
     varies = apart.any(axis=1)
-    dim, y = int(varies.sum()), (y - y.mean()) / y.std()
+    dim = int(varies.sum())
+    y = (y - y.mean()) / y.std()
     # The nugget lets replicates and noisy runs in; for a smooth simulator it falls to its bound.
     bounds = [(np.log(1e-7), np.log(50))] * dim + [(np.log(1e-9), np.log(10))]
     fits = [

@@ -92,7 +92,8 @@ def sensitivity(
             "the source must be a study, a simulator or runs; got only inputs, which have no "
             "outputs. Pass them as over=."
         )
-    space, rng = space_of(source, space, over), np.random.default_rng(seed)
+    space = space_of(source, space, over)
+    rng = np.random.default_rng(seed)
     confidence = check_share("confidence", confidence)
     n = None if n is None else check_count("n", n, least=_LEAST, most=MOST_POINTS)
     studied = isinstance(source, Study | Wave)
@@ -135,7 +136,9 @@ def _sobol_of_function(
     rng: np.random.Generator,
     options: Mapping[str, Any],
 ) -> Sensitivity:
-    size, dim, tables = _batch_size(n), len(space), []
+    size = _batch_size(n)
+    dim = len(space)
+    tables = []
     left_out: dict[str, str] = {}
     with open_runner(simulator, space, options) as runner:
         for _ in range(variance.BATCHES):
@@ -176,15 +179,15 @@ def _of_emulators(
     confidence: float,
     rng: np.random.Generator,
 ) -> Sensitivity:
-    wave, prior = as_wave(source), is_prior(over)
-    space, targets, having = (
-        wave.space,
-        state_of(wave).settings.criterion.table.columns,
-        wave.emulators,
-    )
+    wave = as_wave(source)
+    prior = is_prior(over)
+    space = wave.space
+    targets = state_of(wave).settings.criterion.table.columns
+    having = wave.emulators
     usual = [name for name in targets if name in having] or list(targets)
     names = usual if outputs is None else emulated_names(source, outputs)
-    model, dim = Emulated(source, names, near=not prior), len(space)
+    model = Emulated(source, names, near=not prior)
+    dim = len(space)
     affordable = _EFFORT / model.cost
     count = n if method != "sobol" else 500
     count = count or (int(np.clip(affordable / 4, 1000, 20_000)) if prior else None)
@@ -224,10 +227,15 @@ def _of_runs(
     confidence: float,
     rng: np.random.Generator,
 ) -> Sensitivity:
-    worth, share, over, notes = 1.0, None, None, list[str]()
+    worth = 1.0
+    share = None
+    over = None
+    notes = list[str]()
     if isinstance(source, Propagation):
         points, values, worth = sample_of(source, outputs)
-        share, over, notes = source.emulator_share, source.over, list(source.notes)
+        share = source.emulator_share
+        over = source.over
+        notes = list(source.notes)
     else:
         if isinstance(source, pd.DataFrame):
             points = cube_of(space).table(source).reset_index(drop=True)
@@ -312,7 +320,8 @@ def _dvars(space: Space, points: pd.DataFrame, y: Floats, notes: list[str]) -> F
             "those by Sobol indices or correlation ratios."
         )
         warn(notes[-1])
-    apart, ratios = dvars.distances(space, unit), np.full((y.shape[1], len(space)), np.nan)
+    apart = dvars.distances(space, unit)
+    ratios = np.full((y.shape[1], len(space)), np.nan)
     with one_blas_thread():
         for k in np.flatnonzero(~variance.constant(y) & apart.any()):
             ratios[k] = dvars.ratios(apart, y[:, k])

@@ -43,7 +43,9 @@ def sobol(batch: Callable[[int], Floats], confidence: float) -> dict[str, Bounde
     """
     from scipy.stats import sobol_indices, t
 
-    parts, variances, flat = [], [], []
+    parts = []
+    variances = []
+    flat = []
     for k in range(BATCHES):
         pages = batch(k)
         _, size, count = pages.shape
@@ -56,7 +58,8 @@ def sobol(batch: Callable[[int], Floats], confidence: float) -> dict[str, Bounde
         parts.append(indices * variances[-1])
         flat.append(constant(base))
     # Variances are pooled before dividing, since a mean of ratios is biased for skewed outputs.
-    part, variance = np.array(parts), np.array(variances)[:, None]
+    part = np.array(parts)
+    variance = np.array(variances)[:, None]
     value = part.sum(axis=0) / (variance.sum(axis=0) + 1e-300)
     left_out = (part.sum(axis=0) - part) / (variance.sum(axis=0) - variance + 1e-300)
     reach = t.isf((1 - confidence) / 2, BATCHES - 1) * np.sqrt((BATCHES - 1) * left_out.var(axis=0))
@@ -75,7 +78,8 @@ def correlation_ratio(
     from scipy.sparse import csr_array
     from scipy.stats import rankdata, t
 
-    n, flat = len(points), constant(values)
+    n = len(points)
+    flat = constant(values)
     y = (values - values.mean(axis=0)) / np.where(flat, 1, values.std(axis=0))
     size = n * worth
     slices = max(round(np.sqrt(size) * 0.5), 2)

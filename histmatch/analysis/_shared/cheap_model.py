@@ -69,8 +69,12 @@ class Model:
         targets: Mapping[str, Target] | None = None,
     ) -> None:
         self._targets = dict(targets or {})
-        self.function, self.inputs, self.outputs = function, list(inputs), tuple(outputs)
-        self.options, self.calls, self.error = dict(options), 0, ""
+        self.function = function
+        self.inputs = list(inputs)
+        self.outputs = tuple(outputs)
+        self.options = dict(options)
+        self.calls = 0
+        self.error = ""
         parents = {parent_name(column) for column in outputs}
         self._bare = parents.pop() if len(parents) == 1 else BARE
         self._runner: Runner | None = None
@@ -96,7 +100,8 @@ class Model:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        runner, self._runner = self._runner, None
+        runner = self._runner
+        self._runner = None
         if runner is not None:
             runner.__exit__(*exception)
 
@@ -115,7 +120,8 @@ class Model:
             failed = ~np.isfinite(values).all(axis=1)
             where = {name: column[failed][:1].tolist()[0] for name, column in columns.items()}
             cause = self._causes.get(int(failed.argmax()), "an output is not a finite number")
-            values[failed], self.error = np.nan, f"{cause}, at {where}"
+            values[failed] = np.nan
+            self.error = f"{cause}, at {where}"
         return values
 
     def _directly(self, columns: Columns, count: int) -> Floats:
@@ -127,7 +133,8 @@ class Model:
             given = [part for part in parts.values() if not isinstance(part, pd.Series)]
             given += [x for part in given if isinstance(part, list | tuple) for x in part]
         else:
-            results, given = [], []
+            results = []
+            given = []
             for row in settings_of(columns):
                 result = self.function(**row)
                 if not isinstance(result, float):

@@ -90,7 +90,8 @@ def _labels(name: str) -> list[str]:
 
 def _has_labels(title: str, wanted: list[str]) -> bool:
     """Tell whether an element has these labels, each given with or without its axis's name."""
-    named, bare = _labels(title), _labels(f"{array_name(title)}[{bare_label(title)}]")
+    named = _labels(title)
+    bare = _labels(f"{array_name(title)}[{bare_label(title)}]")
     if not len(named) == len(bare) == len(wanted):
         return False
     triples = zip(wanted, named, bare, strict=True)

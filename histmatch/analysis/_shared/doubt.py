@@ -30,7 +30,8 @@ def region_doubt(state: FittedWave) -> tuple[float, tuple[str, ...]]:
 
 def likelihood_doubt(scorer: Scorer, unit: Floats) -> Floats:
     """Return the emulators' share of the errors, for each point and target."""
-    table, features = scorer.criterion.table, scorer.cube.features(unit)
+    table = scorer.criterion.table
+    features = scorer.cube.features(unit)
     with one_blas_thread():
         mean, variance = scorer.moments(features, facing=False)
         errors = scorer.criterion.error_variance + scorer.emulator_set.replicate_variance(features)

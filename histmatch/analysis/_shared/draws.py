@@ -116,7 +116,9 @@ def _prior(space: Space, n: int, method: str, scramble: bool, rng: np.random.Gen
         return prior_draws(cube_of(space), n, rng)
     from scipy.stats import qmc
 
-    size, dim, seed = n, len(space), int(rng.integers(2**63))
+    size = n
+    dim = len(space)
+    seed = int(rng.integers(2**63))
     while True:
         if method == "lhs":
             unit = qmc.LatinHypercube(dim, rng=seed).random(size)

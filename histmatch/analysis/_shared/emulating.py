@@ -76,10 +76,8 @@ class _Part:
         mean, variance = self.moments(features)
         values = np.zeros((len(features), len(table)))
         values[:, self.columns] = mean + np.sqrt(variance) * errors[:, self.columns]
-        choice, remoteness = (
-            rng.random((len(features), 1)),
-            self.scorer.emulator_set.remoteness(features),
-        )
+        choice = rng.random((len(features), 1))
+        remoteness = self.scorer.emulator_set.remoteness(features)
         for group in self.groups:
             predictive = Predictive.of(group.model, features, remoteness)
             values[:, group.columns] = predictive.draw(errors[:, group.columns], choice)
@@ -110,10 +108,12 @@ class Emulated:
 
     def __init__(self, source: Study | Wave, outputs: Sequence[str], *, near: bool) -> None:
         wave = as_wave(source)
-        self.space, self.names = wave.space, list(outputs)
+        self.space = wave.space
+        self.names = list(outputs)
         state = self._state = state_of(wave)
         self._title = state.settings.criterion.table.title
-        columns, having = list(state.emulator_set.names), wave.emulators
+        columns = list(state.emulator_set.names)
+        having = wave.emulators
         own = [name for name in outputs if name in having]
         at = np.array([columns.index(name) for name in own], dtype=np.intp)
         self._parts = [_Part(state.scorer, at, own)] if own else []
@@ -126,7 +126,8 @@ class Emulated:
             seen = mode_split.observed(
                 values
             )  # as for the targets, only the observed mode is meant
-            inputs, values = inputs[seen], values[seen]
+            inputs = inputs[seen]
+            values = values[seen]
         self._partial: list[str] = []
         for parent in dict.fromkeys(map(array_name, rest)):
             names = [name for name in rest if array_name(name) == parent]
@@ -256,7 +257,8 @@ def emulated_names(source: Study | Wave, outputs: Outputs, *, quiet: bool = Fals
     remarks = [remark for name, remark in large.items() if given is None or name in given]
     remarks += map(differing, own_labels(values[names]))
     values = comparable(values[names], named=given is not None)
-    counts, rare = values.notna().sum(), list[str]()
+    counts = values.notna().sum()
+    rare = list[str]()
     for name, columns in arrays_among(values.columns).items():
         if given is None or name in given:
             own = counts[columns]
@@ -295,8 +297,10 @@ def _fit(wave: Wave, inputs: pd.DataFrame, values: pd.DataFrame, near: bool) -> 
     names = list(values.columns)
     values = values[np.isfinite(values.to_numpy(dtype=float)).all(axis=1)].astype(float)
     values = _without_codes(values)
-    scorer, focus = state_of(wave).scorer, values
-    ids, given = scorer.runs.ids, scorer.settings
+    scorer = state_of(wave).scorer
+    focus = values
+    ids = scorer.runs.ids
+    given = scorer.settings
     nearest = ids[np.argsort(scorer.training.distance)[: max(len(ids) // 3, 12)]]
     if near and values.index.isin(nearest).sum() >= 5:
         focus = values[values.index.isin(nearest)]

@@ -16,16 +16,20 @@ from histmatch.study.study import Study, store_of
 
 def run_in_study(study: Study, runner: Runner, table: pd.DataFrame) -> list[Run]:
     """Run each row as a run of the study. One that it already has is not paid for again."""
-    store, names = store_of(study), study.space.names
+    store = store_of(study)
+    names = study.space.names
     with store.writing():
-        columns, held = store.settings.criterion.table.columns, defaultdict(list)
+        columns = store.settings.criterion.table.columns
+        held = defaultdict(list)
         false_starts = store.facts["false_starts"]
         for run in store.runs.values():
             # A run that lacks an output is of no use, and a crash may have been mended since.
             whole = run.status == "ok" and all(column in run.outputs for column in columns)
             if whole or run.status == "pending" or run.id in false_starts:
                 held[tuple(run.inputs[name] for name in names)].append(run)
-        runs, new, first = [], list[Run](), store.next_id
+        runs = []
+        new = list[Run]()
+        first = store.next_id
         for inputs in settings_of(table):
             if same := held.get(tuple(inputs.values())):
                 runs.append(same.pop(0))
@@ -40,7 +44,8 @@ def run_in_study(study: Study, runner: Runner, table: pd.DataFrame) -> list[Run]
 
 def far_from_runs(features: Floats, runs: Floats, doubt: Floats, n: int) -> list[int]:
     """Choose up to `n` rows by their `doubt` times their distance from the runs and each other."""
-    nearest, rows = np.full(len(features), np.inf), list[int]()
+    nearest = np.full(len(features), np.inf)
+    rows = list[int]()
     for point in runs:
         nearest = np.minimum(nearest, np.linalg.norm(features - point, axis=1))
     while len(rows) < n and nearest.max() > 1e-9:

@@ -52,11 +52,13 @@ def good_runs(source: Study | Wave) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the inputs and the outputs of the successful runs. A wave has only its targets."""
     if isinstance(source, Wave):
         emulator_set = state_of(source).emulator_set
-        runs, unit = emulator_set.runs, emulator_set.runs.unit
+        runs = emulator_set.runs
+        unit = emulator_set.runs.unit
         rows = runs.having() & (np.abs(unit - 0.5) < 0.5 + 1e-9).all(axis=1)
         inputs = source.space.from_unit(unit[rows]).set_axis(runs.ids[rows])
         return inputs, pd.DataFrame(runs.means[rows], inputs.index, list(emulator_set.names))
-    table, names = store_of(source).table(), source.space.names
+    table = store_of(source).table()
+    names = source.space.names
     placed = np.asarray(np.isfinite(cube_of(source.space).place(table)).all(axis=1))
     table = table.loc[(table["status"] == "ok") & placed].drop(columns=["wave", "status", "error"])
     return table[names], table.drop(columns=names).dropna(axis=1, how="all")
@@ -75,7 +77,8 @@ def recorded(source: Study | Wave) -> tuple[pd.DataFrame, pd.DataFrame]:
     """
     if isinstance(source, Wave):
         return good_runs(source)
-    table, names = store_of(source).table(), source.space.names
+    table = store_of(source).table()
+    names = source.space.names
     inside = np.isfinite(cube_of(source.space).place(table)).all(axis=1)
     placed = set(table.index[np.flatnonzero(inside)])
     outputs = {run.id: run.outputs for run in runs_with_outputs(source) if run.id in placed}

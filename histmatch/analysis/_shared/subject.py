@@ -21,8 +21,10 @@ from histmatch.samplers._standalone import RegionSample, findings_of
 from histmatch.study.study import Study
 
 Source: TypeAlias = Study | Wave | RegionSample
-ALL_UP_TO, FEW = 10, 8
-POINTS, BINS = 10_000, 20
+ALL_UP_TO = 10
+FEW = 8
+POINTS = 10_000
+BINS = 20
 _COSTLY = 5e5  # operations in a gradient by differences, from which a lattice would take minutes
 _LONG = 2000  # outputs times the square of a few inputs, from which it would too
 
@@ -48,11 +50,10 @@ class Subject:
         if isinstance(source, RegionSample):
             return cls(source.space, *findings_of(source), source.volume, None, -np.inf)
         wave = as_wave(source)
-        state, volume = state_of(wave), wave.nroy.volume
-        draws, cost = (
-            state.record.draws,
-            sum(group.model.cost for group in state.emulator_set.groups),
-        )
+        state = state_of(wave)
+        volume = wave.nroy.volume
+        draws = state.record.draws
+        cost = sum(group.model.cost for group in state.emulator_set.groups)
         found = cls(wave.space, state.level_set, draws, volume, state.settings.sampler, 0.0)
         wide = cost * len(wave.space) >= _COSTLY and len(wave.space) > ALL_UP_TO
         long = len(state.emulator_set.names) * min(len(wave.space), 5) ** 2 > _LONG

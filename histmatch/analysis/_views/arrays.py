@@ -50,7 +50,8 @@ def geographic(axes: Axes) -> tuple[Coordinate, Coordinate] | None:
 
 def compare(source: Study | Wave, output: str | None, *, dimensions: int = 1) -> Comparison:
     """Take the named array, or else the first that has so many `dimensions` or lies on a map."""
-    criterion, runs = criterion_of(source), finished_runs(source)
+    criterion = criterion_of(source)
+    runs = finished_runs(source)
     arrays = [
         name
         for name, t in source.targets.items()
@@ -60,11 +61,13 @@ def compare(source: Study | Wave, output: str | None, *, dimensions: int = 1) ->
         kind = "an array" if dimensions == 1 else "a field"
         raise InputError(f"no target is {kind}; hm.plot.outputs shows single numbers.")
     name = check_names("array output", [arrays[0] if output is None else output], arrays)[0]
-    table, target = criterion.table, source.targets[name]
+    table = criterion.table
+    target = source.targets[name]
     values = runs[list(table.columns)].to_numpy()
     sd = np.sqrt(np.where(table.total_variance > 0, table.total_variance, np.var(values, 0) / 100))
     distance = np.log1p((table.gap(values) / (3 * sd + 1e-140)) ** 2).sum(axis=1)
-    row, scatter = int(np.argmin(np.nan_to_num(distance, nan=np.inf))), np.zeros(len(table))
+    row = int(np.argmin(np.nan_to_num(distance, nan=np.inf)))
+    scatter = np.zeros(len(table))
     wave = source if isinstance(source, Wave) else (*[None], *source.waves)[-1]
     if wave and state_of(wave).record.noisy and state_of(wave).emulator_set.names == table.columns:
         scorer = state_of(wave).scorer

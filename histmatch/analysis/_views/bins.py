@@ -65,7 +65,8 @@ class Bins:
         elif isinstance(kind, Distribution) and not kind.whole:
             edges = _around_values(kind, count)
         else:
-            low, high = math.floor(low), math.ceil(high)
+            low = math.floor(low)
+            high = math.ceil(high)
             step = math.ceil((high - low + 1) / count)
             edges = np.append(np.arange(low, high + 1, step), high + 1) - 0.5
         below = kind.prior.cdf(edges) if isinstance(kind, Distribution) else kind.to_unit(edges)
@@ -77,7 +78,8 @@ class Bins:
     @property
     def centres(self) -> Floats:
         """The middle of each cell on the axis."""
-        low, high = self.edges[:-1], self.edges[1:]
+        low = self.edges[:-1]
+        high = self.edges[1:]
         return np.sqrt(low) * np.sqrt(high) if self.kind.log else (low + high) / 2
 
     @property

@@ -44,13 +44,13 @@ class Cells:
     @classmethod
     def of(cls, subject: Subject, panels: Sequence[tuple[Bins, ...]]) -> "Cells":
         """Lay out the cells of panels, each in row-major order."""
-        parts, first, known = [], 0, subject.landmarks
+        parts = []
+        first = 0
+        known = subject.landmarks
         reach = _reach(subject)
         for emulator_set in panels:
-            shape, axes = (
-                [len(b) for b in emulator_set],
-                [subject.space.names.index(b.name) for b in emulator_set],
-            )
+            shape = [len(b) for b in emulator_set]
+            axes = [subject.space.names.index(b.name) for b in emulator_set]
             index = np.indices(shape).reshape(len(shape), -1)
             size = index.shape[1]
             low, high, centres = (np.full((size, known.shape[1]), v) for v in (*reach, np.nan))
@@ -63,7 +63,8 @@ class Cells:
             near = [np.ravel_multi_index(tuple(index + m[:, None]), shape, "clip") for m in moves]
             where = np.array([b.cell(known[:, k]) for b, k in zip(emulator_set, axes, strict=True)])
             shown = np.flatnonzero((where >= 0).all(axis=0))
-            cell, members = np.ravel_multi_index(tuple(where[:, shown]), shape), np.full(size, -1)
+            cell = np.ravel_multi_index(tuple(where[:, shown]), shape)
+            members = np.full(size, -1)
             members[cell] = shown
             counts = np.bincount(cell[shown < len(subject.points)], minlength=size)
             coarse = (index % 4 == np.minimum(np.array(shape)[:, None] - 1, 1)).all(axis=0)
@@ -86,12 +87,14 @@ def minimise(subject: Subject, cells: Cells, rng: np.random.Generator) -> Search
     spread from cell to cell, which also carries a search out of a poor local minimum. A costly
     score gets one aimed point for each cell instead.
     """
-    region, known = subject.region, subject.landmarks
+    region = subject.region
+    known = subject.landmarks
     pool = np.vstack([known[:_POOL], known[len(subject.points) :]])
     scores = region.score(pool)
     scale = region.threshold - (subject.floor if np.isfinite(subject.floor) else scores.min())
     scale = abs(scale) if 0 < abs(scale) < np.inf else 1.0
-    free, rows = np.isnan(cells.centres), np.arange(len(cells.low))
+    free = np.isnan(cells.centres)
+    rows = np.arange(len(cells.low))
     searches = Searches(
         region.score,
         np.where(free, cells.low, cells.centres),
@@ -112,7 +115,8 @@ def minimise(subject: Subject, cells: Cells, rng: np.random.Generator) -> Search
     if subject.aim:
         searches.offer(rows, subject.aim(searches.points, free))
         return searches
-    coarse, prior = np.flatnonzero(cells.coarse), prior_draws(cube_of(subject.space), _POOL, rng)
+    coarse = np.flatnonzero(cells.coarse)
+    prior = prior_draws(cube_of(subject.space), _POOL, rng)
     for others in (pool, prior):
         # A rival that starts afresh can end in another basin, even if it starts out worse.
         rival = _afresh(searches)
@@ -144,7 +148,8 @@ def _afresh(searches: Searches) -> Searches:
 
 def _spread(searches: Searches, cells: Cells, changed: Bools) -> Bools:
     """Offer changed cells' points to their neighbours until none gains; tell which did."""
-    gained, rows = np.zeros(len(changed), dtype=bool), np.arange(len(changed))
+    gained = np.zeros(len(changed), dtype=bool)
+    rows = np.arange(len(changed))
     while changed.any():
         gains = np.zeros(len(rows))
         for beside in cells.neighbours.T:
@@ -188,7 +193,8 @@ def _jump(
         # Another discrete value may be better only once the smooth inputs have adjusted to it.
         free = searches.low[:, axis] < searches.high[:, axis]
         some = rows[due & free & (searches.values > searches.enough)]
-        moved, rival = searches.points[some], _afresh(searches)
+        moved = searches.points[some]
+        rival = _afresh(searches)
         moved[:, axis] = (moved[:, axis] + shift) % 1
         rival.offer(some, moved)
         rival.descend(some, rng)
@@ -219,5 +225,6 @@ def reached(subject: Subject, cells: Cells, centres: Searches, rng: np.random.Ge
             searches.offer(rows, searches.points[beside[rows]])
         if not subject.aim:
             searches.descend(rows, rng)
-        inside[rows], tried[rows] = searches.values[rows] <= threshold, True
+        inside[rows] = searches.values[rows] <= threshold
+        tried[rows] = True
     return np.asarray(inside)

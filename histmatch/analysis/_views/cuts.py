@@ -87,7 +87,8 @@ def cutoffs(
     an empty region. Small volumes come from the levels of subset simulation, and are rough: `count`
     is the number of points behind each.
     """
-    subject, rng = Subject.of(as_wave(source)), np.random.default_rng(seed)
+    subject = Subject.of(as_wave(source))
+    rng = np.random.default_rng(seed)
     region = subject.region
     if values is None:
         lowest = region.score(subject.landmarks[:1]).min(initial=np.inf)
@@ -104,13 +105,15 @@ def cutoffs(
         *((level.threshold, size, level.points) for level, size in zip(found, sizes, strict=True)),
         (region.threshold, subject.volume.value, subject.points),
     ]
-    volume, count = np.zeros(len(grid)), np.zeros(len(grid), dtype=int)
+    volume = np.zeros(len(grid))
+    count = np.zeros(len(grid), dtype=int)
     for threshold, size, points in nested:
         # Any set that holds the region at a cutoff can measure it; take the best-sampled.
         hits = np.searchsorted(np.sort(region.score(points)), grid, side="right")
         own = points is subject.points and len(points) > 0
         use = (grid <= threshold) & ((hits > count) | own)
-        volume[use], count[use] = size * hits[use] / max(len(points), 1), hits[use]
+        volume[use] = size * hits[use] / max(len(points), 1)
+        count[use] = hits[use]
     # Estimates from different levels can disagree a little, but the truth cannot fall.
     order = np.argsort(grid)
     volume[order] = np.maximum.accumulate(volume[order])

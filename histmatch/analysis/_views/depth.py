@@ -9,7 +9,9 @@ from histmatch.analysis._shared.subject import Subject
 from histmatch.analysis._views.cells import Cells
 from histmatch.samplers._protocol import is_inside
 
-SAMPLED, FAINT, RULED_OUT = "sampled", "below resolution", "ruled out"
+SAMPLED = "sampled"
+FAINT = "below resolution"
+RULED_OUT = "ruled out"
 _TRIES = 100
 _BATCH = 500
 
@@ -22,13 +24,15 @@ def depths(
     P(region | cell) = P(region) P(cell | region) / P(cell).
     """
     volume, error = subject.volume
-    total, prior = max(len(subject.points), 1), (cells.high - cells.low).prod(axis=1)
+    total = max(len(subject.points), 1)
+    prior = (cells.high - cells.low).prod(axis=1)
     allowed = 1.0
     if subject.region.allowed is not None:  # the volume is then a share of the allowed part
         allowed = float(subject.region.allowed(rng.random((200_000, len(subject.space)))).mean())
     resolution = volume * allowed / total / np.maximum(prior, 1e-300)
     # In a large region, or a prior's tail, a few draws in the cell itself resolve more.
-    direct, counts = resolution > 1 / _TRIES, cells.counts.copy()
+    direct = resolution > 1 / _TRIES
+    counts = cells.counts.copy()
     counts[direct & reached] = _hits(subject, cells, np.flatnonzero(direct & reached), rng)
     resolution[direct] = 1 / _TRIES
     probability = np.minimum(counts * resolution, 1)
@@ -47,7 +51,8 @@ def depths(
 
 
 def _hits(subject: Subject, cells: Cells, rows: Ints, rng: np.random.Generator) -> Ints:
-    region, hits = subject.region, np.zeros(len(rows), dtype=np.intp)
+    region = subject.region
+    hits = np.zeros(len(rows), dtype=np.intp)
     for start in range(0, len(rows), _BATCH):
         each = rows[start : start + _BATCH].repeat(_TRIES)
         inside = is_inside(region, rng.uniform(cells.low[each], cells.high[each]))

@@ -10,7 +10,9 @@ from histmatch._types import Bools, Floats, Ints
 _STEP = 1e-6  # for differences, on the unit cube
 _NUDGE = 5e-5  # kinks nearer than this count as reached
 _ENTRIES = 4_000_000  # of the stack of inverse Hessians held at once
-_MOST_STEPS, _MOST_TRIALS, _PATIENCE = 100, 14, 8
+_MOST_STEPS = 100
+_MOST_TRIALS = 14
+_PATIENCE = 8
 
 
 @dataclass(eq=False)
@@ -45,9 +47,11 @@ class Searches:
         if len(new):
             values = self.score(points[new])
             better = values < self.values[rows[new]]
-            new, values = new[better], values[better]
+            new = new[better]
+            values = values[better]
             gains[new] = self.values[rows[new]] - values
-            self.points[rows[new]], self.values[rows[new]] = points[new], values
+            self.points[rows[new]] = points[new]
+            self.values[rows[new]] = values
         return gains
 
     def descend(self, rows: Ints, rng: np.random.Generator) -> None:
@@ -58,11 +62,13 @@ class Searches:
             self._descend(rows[start : start + size], rng)
 
     def _descend(self, rows: Ints, rng: np.random.Generator) -> None:
-        slope, idle = self._slope(rows, rng), np.zeros(len(rows))
+        slope = self._slope(rows, rng)
+        idle = np.zeros(len(rows))
         size = np.linalg.norm(np.where(self._blocked(rows, slope), 0, slope), axis=1)
         inverse = np.eye(len(self.smooth)) * (0.1 / np.maximum(size, 1e-12))[:, None, None]
         for _ in range(_MOST_STEPS):
-            free, before = ~self._blocked(rows, slope), self.points[rows]
+            free = ~self._blocked(rows, slope)
+            before = self.points[rows]
             step = -np.einsum("nij,nj->ni", inverse, slope * free) * free
             fall = -(step * slope).sum(axis=1)
             gains = self._line(rows, step, fall)
@@ -75,25 +81,30 @@ class Searches:
             rows, idle, inverse, free, step = (a[going] for a in (rows, idle, inverse, free, step))
             # The slope just ahead is that of whatever stopped the step, even one of no length.
             ahead = _NUDGE * step / np.linalg.norm(step, axis=1, keepdims=True)
-            old, slope = slope[going], self._slope(rows, rng, ahead)
+            old = slope[going]
+            slope = self._slope(rows, rng, ahead)
             moved = self.points[rows] + ahead - before[going]
             inverse = _update(inverse, moved, (slope - old) * free)
 
     def _blocked(self, rows: Ints, slope: Floats) -> Bools:
-        points, low, high = self.points[rows], self.low[rows], self.high[rows]
+        points = self.points[rows]
+        low = self.low[rows]
+        high = self.high[rows]
         walled = ((slope >= 0) & (points <= low)) | ((slope <= 0) & (points >= high))
         return np.asarray(walled | ~self.smooth)
 
     def _slope(self, rows: Ints, rng: np.random.Generator, ahead: Floats | float = 0.0) -> Floats:
         """Take differences a little off each point: on a kink itself they give no true slope."""
-        low, high = self.low[rows], self.high[rows]
+        low = self.low[rows]
+        high = self.high[rows]
         off = ahead + 0.1 * _NUDGE * rng.standard_normal(low.shape) * self.smooth
         base = np.clip(self.points[rows] + off, low, high)
         values = self.score(base)
         row, axis = np.nonzero((high > low) & self.smooth & np.isfinite(values)[:, None])
         slope = np.zeros(low.shape)
         if len(row):
-            moved, each = base[row], np.arange(len(row))
+            moved = base[row]
+            each = np.arange(len(row))
             step = np.where(moved[each, axis] + _STEP > 1, -_STEP, _STEP)
             moved[each, axis] += step
             change = self.score(moved) - values[row]
@@ -107,8 +118,10 @@ class Searches:
         This weak Wolfe condition carries the step across a kink, which is how BFGS learns of the
         kink (Lewis and Overton 2013).
         """
-        start, first = self.points[rows], self.values[rows]
-        short, long = np.zeros(len(rows)), np.full(len(rows), np.inf)
+        start = self.points[rows]
+        first = self.values[rows]
+        short = np.zeros(len(rows))
+        long = np.full(len(rows), np.inf)
         going = np.flatnonzero(fall > 0)
         for _ in range(_MOST_TRIALS):
             if not len(going):
@@ -118,13 +131,19 @@ class Searches:
                 np.maximum(3 * short[going], 1),
                 short[going] + (long[going] - short[going]) * np.where(short[going], 0.5, 0.3),
             )
-            at, way = rows[going], step[going]
+            at = rows[going]
+            way = step[going]
             points = np.clip(start[going] + length[:, None] * way, self.low[at], self.high[at])
             values = self.score(points)
             lower = values < first[going]
-            long[going[~lower]], short[going[lower]] = length[~lower], length[lower]
-            at, way, points, values = at[lower], way[lower], points[lower], values[lower]
-            self.points[at], self.values[at] = points, values
+            long[going[~lower]] = length[~lower]
+            short[going[lower]] = length[lower]
+            at = at[lower]
+            way = way[lower]
+            points = points[lower]
+            values = values[lower]
+            self.points[at] = points
+            self.values[at] = values
             again = ~lower
             if len(at):
                 nudge = _NUDGE / np.linalg.norm(way, axis=1)

@@ -54,7 +54,8 @@ def output_samples(
     The first level of the index is ``"prior"`` or ``"region"``.
     """
     wave = as_wave(source)
-    names, columns = emulated(wave, outputs), state_of(wave).emulator_set.names
+    names = emulated(wave, outputs)
+    columns = state_of(wave).emulator_set.names
     n = check_count("n", n, most=MOST_POINTS)
     prior = prior_draws(cube_of(wave.space), n, np.random.default_rng(seed))
     parts = {}
@@ -91,12 +92,16 @@ def slices(
     if it is empty. The table's ``attrs["at"]`` gives it. `inputs` is as in `optical_depth`.
     """
     wave = as_wave(source)
-    subject, space, names = Subject.of(wave), wave.space, emulated(wave, outputs)
-    known, n = subject.landmarks, check_count("n", n, least=2, most=10_000)
+    subject = Subject.of(wave)
+    space = wave.space
+    names = emulated(wave, outputs)
+    known = subject.landmarks
+    n = check_count("n", n, least=2, most=10_000)
     centre = known[np.argmin(((known - known.mean(axis=0)) ** 2).sum(axis=1))]
     if at is not None:
         centre = unit_point(space, at, "at")
-    parts, columns = [], state_of(wave).emulator_set.names
+    parts = []
+    columns = state_of(wave).emulator_set.names
     for name in subject.choose(inputs):
         axis = space.names.index(name)
         bins = Bins.of(name, space[name], n, centre[[axis]], False)

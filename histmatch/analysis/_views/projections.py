@@ -174,7 +174,8 @@ def lay_bins(
     """Divide the named inputs into cells that suit all of some regions of one space."""
     if zoom is not None and not isinstance(zoom, bool):
         raise InputTypeError(f"zoom must be True, False or None; got {zoom!r}.")
-    space, count = subjects[0].space, check_count("bins", count, least=2, most=500)
+    space = subjects[0].space
+    count = check_count("bins", count, least=2, most=500)
     if count == BINS and subjects[-1].aim:  # it has too few points to fill more
         count //= 2
     known = np.vstack([s.landmarks if len(s.points) else s.points for s in subjects])
@@ -225,7 +226,8 @@ def project(
 
 
 def _labels(*emulator_set: Bins) -> pd.DataFrame:
-    x, y = emulator_set[-1], emulator_set[0] if emulator_set[1:] else None
+    x = emulator_set[-1]
+    y = emulator_set[0] if emulator_set[1:] else None
     across = np.tile(x.values, len(y) if y else 1)
     up = np.repeat(y.values, len(x)) if y else np.nan
     return pd.DataFrame({"x": x.name, "y": y.name if y else None, "x_value": across, "y_value": up})

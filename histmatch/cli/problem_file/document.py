@@ -138,7 +138,8 @@ def _masked(text: str) -> str:
 
 
 def _syntax_error(file: Path, text: str, error: tomllib.TOMLDecodeError) -> ProblemError:
-    lines, bare = text.rstrip().split("\n"), _masked(text).split("\n")
+    lines = text.rstrip().split("\n")
+    bare = _masked(text).split("\n")
     reason, _, place = str(error).rpartition(" (at ")
     found = re.match(r"line (\d+)", place)
     number = min(int(found[1]), len(lines)) if found else len(lines)

@@ -46,7 +46,8 @@ class Comparison:
     def __init__(self, text: str, inputs: Mapping[str, Input]) -> None:
         if len(text) > MOST_CHARACTERS:
             raise InputError(f"a test may have {MOST_CHARACTERS} characters; use a function.")
-        self._text, self._inputs = text, inputs
+        self._text = text
+        self._inputs = inputs
         self._names: dict[str, str] = {}
         try:
             plain = re.sub(r"\s", " ", _WORD.sub(self._alias, text)).strip()
@@ -99,7 +100,8 @@ class Comparison:
             return answer
         if not isinstance(node, ast.Compare) or any(type(o) not in _COMPARISONS for o in node.ops):
             raise self._refusal()
-        sides, answer = [node.left, *node.comparators], np.ones(len(table), dtype=bool)
+        sides = [node.left, *node.comparators]
+        answer = np.ones(len(table), dtype=bool)
         for left, sign, right in zip(sides, node.ops, sides[1:], strict=False):
             answer &= _COMPARISONS[type(sign)](*self._operands(left, sign, right, table))
         return answer

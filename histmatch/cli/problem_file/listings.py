@@ -197,8 +197,10 @@ def read_listing(section: Section, fields: Sequence[str]) -> dict[str, tuple[str
         raise section.error('name the table: file = "table.csv".')
     if "rows" in options and stated:
         raise section.error("give rows or columns, not both.")
-    path, ignored = section.path("file", options["file"]), options.get("ignore", [])
-    left_out, entries = set(map(fold, ignored)), {}
+    path = section.path("file", options["file"])
+    ignored = options.get("ignore", [])
+    left_out = set(map(fold, ignored))
+    entries = {}
     with section.blame():
         missing = Missing.of(options.get("missing"))
         declared = missing if "missing" in options else None

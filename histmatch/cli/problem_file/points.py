@@ -26,7 +26,8 @@ def read_points(path: Path, space: Space, options: Mapping[str, Any]) -> pd.Data
             raise InputError(f"{path} has several columns named {name!r}; keep one.")
         columns[name] = column.values
         if name in space:
-            kind, values = space[name], read_input(column, space[name])
+            kind = space[name]
+            values = read_input(column, space[name])
             if (gaps := np.flatnonzero(np.isnan(values))).size:
                 raise InputError(f"{column.where(gaps[0])}: the value is missing.")
             columns[name] = plain_values(values, kind) if isinstance(kind, Categorical) else values

@@ -116,7 +116,8 @@ class Problem:
     """
 
     def __init__(self, file: Path) -> None:
-        self.file, self._top = file, read_document(file)
+        self.file = file
+        self._top = read_document(file)
         self._top.check(dict.fromkeys(_SECTIONS, dict), _KEYS)
         given = {name: self._top.section(name).check(keys, _KEYS) for name, keys in _KEYS.items()}
         self.inputs = self._entries(
@@ -130,13 +131,15 @@ class Problem:
         observed = observed_names(self._top.section("targets").data)
         make = partial(make_target, locate=locate, observed=observed)
         self.targets = self._entries("target", TARGET_KEYS, make)
-        study, self.options = self._top.section("study"), given["study"]
+        study = self._top.section("study")
+        self.options = given["study"]
         self.path = study.path("path", self.options.pop("path", f"{file.stem}.db"))
         with study.blame():
             self.seed = check_count("seed", self.options.pop("seed", 0), least=0)
             self.design = check_choice("design", self.options.pop("design", "lhs"), METHODS)
         self.options |= {role: self._plugin(role) for role in _PLUGINS}
-        self.run_options, self.runnable = given["run"], bool(given["simulator"])
+        self.run_options = given["run"]
+        self.runnable = bool(given["simulator"])
         self._cluster = given["cluster"]
         if "vectorized" in given["simulator"]:
             self.run_options["vectorized"] = given["simulator"]["vectorized"]
@@ -145,7 +148,8 @@ class Problem:
     def _entries(
         self, what: str, fields: Sequence[str], make: Callable[[Any, str], Any]
     ) -> dict[str, Any]:
-        section, entries = self._top.section(f"{what}s"), {}
+        section = self._top.section(f"{what}s")
+        entries = {}
         if f"{what}_table" in self._top.data:
             listed = read_listing(self._top.section(f"{what}_table"), fields)
             entries = {

@@ -74,8 +74,10 @@ class Project:
 
         Labels that an earlier format could not hold are an edit only when `revising`.
         """
-        problem, file = self.problem, StudyFile(self.path)
-        contents, given = file.read(), encode_settings(settings)
+        problem = self.problem
+        file = StudyFile(self.path)
+        contents = file.read()
+        given = encode_settings(settings)
         given |= {"seed": problem.seed, "design": problem.design}
         with file.decoding():
             stored = stored_settings(contents)[-1]
@@ -86,7 +88,8 @@ class Project:
                 del stored["constraint"]
             if not settings.stochastic:  # a run may have found out that it is
                 del stored["stochastic"]
-            lasting, revisable = differences(facts, given), differences(stored, given)
+            lasting = differences(facts, given)
+            revisable = differences(stored, given)
 
         def reworded(found: list[str]) -> list[str]:
             found = [text.replace("in the file", "in the study") for text in found]
@@ -125,7 +128,8 @@ class Project:
         """Open the study for work, and unless `readonly` begin it if need be."""
         if self._problem is None:
             return Study.open(self.path, readonly=readonly)
-        settings, file = self._problem.settings(), StudyFile(self.path)
+        settings = self._problem.settings()
+        file = StudyFile(self.path)
         if file.exists() and any(changes := self._changes(settings, constrained=True)):
             if file.read().runs:
                 raise InputError(self._objection(*changes))
@@ -144,7 +148,8 @@ class Project:
 
         `missing` gives the codes for a missing value, in place of those under ``[run]``.
         """
-        settings, file = self.problem.settings(), StudyFile(self.path)
+        settings = self.problem.settings()
+        file = StudyFile(self.path)
         if not file.exists() or not file.read().runs:
             return self.open(), []
         lasting, revisable = self._changes(settings, constrained=True, revising=True)

@@ -41,10 +41,12 @@ def _or_all(active: Bools) -> Bools:
 
 def confined(hyper: Hyperparameters, active: Bools) -> Hyperparameters:
     """Return a start with these `active` inputs. Any that is new starts like the weaker ones."""
-    dim, before = len(active), hyper.active
+    dim = len(active)
+    before = hyper.active
     usual = np.quantile(hyper.lengths[before], 0.75)
     lengths = np.where(active, np.where(before, hyper.lengths, usual), np.inf)
-    linear, squares = hyper.shrinkage[:dim], np.empty(0)
+    linear = hyper.shrinkage[:dim]
+    squares = np.empty(0)
     if len(linear):
         squares = np.full(dim, np.median(hyper.shrinkage[dim:]))
         squares[before] = hyper.shrinkage[dim:]
@@ -60,8 +62,10 @@ def wanted(data: Data, hyper: Hyperparameters) -> Bools:
     """Return the active inputs, and those in which the fit lacks a length or a square term."""
     if hyper.active.all():
         return hyper.active
-    model, idle = Kriging(data, hyper), data.inputs[:, ~hyper.active] - 0.5
-    precision, slopes = model.precision(), model.slopes
+    model = Kriging(data, hyper)
+    idle = data.inputs[:, ~hyper.active] - 0.5
+    precision = model.precision()
+    slopes = model.slopes
     a = model.alpha[:, None] / model.variance**0.5
 
     def size(columns: Floats) -> Floats:
@@ -71,7 +75,8 @@ def wanted(data: Data, hyper: Hyperparameters) -> Bools:
     changes = idle**2 * (slopes @ a) - 2 * idle * (slopes @ (a * idle)) + slopes @ (a * idle**2)
     weights = (precision - a @ a.T) * slopes
     gains = 2**0.5 * ((idle * (weights @ idle)).sum(axis=0) - weights.sum(axis=0) @ idle**2)
-    scores, squares = gains / size(changes), np.abs(a.T @ idle**2)[0] / size(idle**2)
+    scores = gains / size(changes)
+    squares = np.abs(a.T @ idle**2)[0] / size(idle**2)
     lacking = np.maximum(scores, squares) > _NOTICED
     # Inputs too weak to show alone may show together. The steeper ones interact the most.
     steep = np.ones(len(gains))

@@ -9,7 +9,9 @@ from histmatch._types import Floats, Ints
 from histmatch.emulators._process.kriging import Hyperparameters
 from histmatch.emulators._process.warping import warp
 
-_OWN, _LEARNED = 1250, 1500  # a cell's most runs, and how many it has with those just outside it
+# a cell's most runs, and how many it has with those just outside it
+_OWN = 1250
+_LEARNED = 1500
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,7 +29,9 @@ from histmatch.emulators._process.lanes import (
 PANEL = 6
 """How many rows of a matrix are multiplied at once."""
 
-VECTOR, MATRIX, INDICES = types.float64[::1], types.float64[:, ::1], types.intp[::1]
+VECTOR = types.float64[::1]
+MATRIX = types.float64[:, ::1]
+INDICES = types.intp[::1]
 # Types that may be read-only, as a user's points can be, and a model sent from another process.
 _POINTS = MATRIX.copy(layout="A", readonly=True)
 _VECTOR, _MATRIX, _INDICES = (kind.copy(readonly=True) for kind in (VECTOR, MATRIX, INDICES))
@@ -37,7 +39,8 @@ _VECTOR, _MATRIX, _INDICES = (kind.copy(readonly=True) for kind in (VECTOR, MATR
 _SHIFT = 1.5 * 2.0**52 + 1023  # adding it rounds to a whole number, biased, in the lowest bits
 _EXP = np.array([1 / math.factorial(k) for k in range(13, 1, -1)])
 _LOG = np.array([2 / k for k in range(21, 0, -2)])
-_LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_LOG2_HIGH = 0.6931471803691238
+_LOG2_LOW = 1.9082149292705877e-10
 _AHEAD = 96  # rows of the panels, which for thousands of runs come from main memory
 _FAR = 300.0  # exp(-300) is as good as zero, and yet no product of two is subnormal
 
@@ -75,9 +78,12 @@ def _kernel(distance: Any, kernel: int) -> tuple[Any, Any]:
     halvings = _SHIFT - shifted
     rest = fma(halvings, _LOG2_LOW, fma(halvings, _LOG2_HIGH, s * -1.0))
     # Even and odd terms make two short chains, where Horner's rule would make a long one.
-    square, odd, even = rest * rest, fill(_EXP[0]), fill(_EXP[1])
+    square = rest * rest
+    odd = fill(_EXP[0])
+    even = fill(_EXP[1])
     for k in range(2, len(_EXP), 2):
-        odd, even = fma(odd, square, _EXP[k]), fma(even, square, _EXP[k + 1])
+        odd = fma(odd, square, _EXP[k])
+        even = fma(even, square, _EXP[k + 1])
     decay = (fma(fma(odd, rest, even), square, rest) + 1.0) * from_low_bits(shifted)
     if kernel == 0:
         return fma(fma(s, 1 / 3, 1.0), s, 1.0) * decay, (s + 1.0) * decay * (-5 / 6)
@@ -118,9 +124,12 @@ def _locate(
     work: Floats,
 ) -> None:
     """Fill `work` for a vector of points: trend terms, distances and both sets of coordinates."""
-    (count, dim), (n, coordinates) = points.shape, runs.shape
+    count, dim = points.shape
+    n, coordinates = runs.shape
     scaled = terms + n
-    centred, active, k = scaled + coordinates, coordinates - len(ridges), 0
+    centred = scaled + coordinates
+    active = coordinates - len(ridges)
+    k = 0
     for j in range(dim):
         for b in range(LANES):
             work[centred + j, b] = points[min(b, count - 1), j]
@@ -150,12 +159,15 @@ def _locate(
 
     # Two runs at a time, and the exponential in a loop of its own, keep the processor busy.
     for pair in range((n + 1) // 2):
-        one, other = np.uintp(2 * pair), np.uintp(min(2 * pair + 1, n - 1))
+        one = np.uintp(2 * pair)
+        other = np.uintp(min(2 * pair + 1, n - 1))
         w0 = w1 = fill(0.0)
         for j in range(coordinates):
             x = load(work, (scaled + j) * LANES)
-            apart, further = x - runs[one, j], x - runs[other, j]
-            w0, w1 = fma(apart, apart, w0), fma(further, further, w1)
+            apart = x - runs[one, j]
+            further = x - runs[other, j]
+            w0 = fma(apart, apart, w0)
+            w1 = fma(further, further, w1)
         store(work, (terms + 2 * pair) * LANES, sqrt(w0))
         store(work, (terms + min(2 * pair + 1, n - 1)) * LANES, sqrt(w1))
 
@@ -184,7 +196,9 @@ def predict(
     `predictor.Predictor` describes the arguments. Each row of `work` is a vector: the trend's
     terms, the correlations with the runs, the scaled coordinates, and the centred ones.
     """
-    size, n, scaled = len(points), len(runs), len(weights)
+    size = len(points)
+    n = len(runs)
+    scaled = len(weights)
     terms = scaled - n
     for tile in range((size + LANES - 1) // LANES):
         start = tile * LANES
@@ -199,17 +213,22 @@ def predict(
             mean = fma(load(work, i * LANES), weights[i], mean)
 
         # The trend adds to the variance first. Each panel of runs can then only lower it.
-        share, at = fill(1.0), 0
+        share = fill(1.0)
+        at = 0
         adding = (terms + PANEL - 1) // PANEL if depth else 0
         for panel in range(adding + (depth + PANEL - 1) // PANEL):
             first, length = (0, scaled) if panel < adding else (terms, (panel - adding) * PANEL)
             w0 = w1 = w2 = w3 = w4 = w5 = fill(0.0)
             for k in range(length):
-                x, row = load(work, (first + k) * LANES), np.uintp(at + k)
+                x = load(work, (first + k) * LANES)
+                row = np.uintp(at + k)
                 prefetch(panels, (at + k + _AHEAD) * PANEL)
-                w0, w1 = fma(x, panels[row, 0], w0), fma(x, panels[row, 1], w1)
-                w2, w3 = fma(x, panels[row, 2], w2), fma(x, panels[row, 3], w3)
-                w4, w5 = fma(x, panels[row, 4], w4), fma(x, panels[row, 5], w5)
+                w0 = fma(x, panels[row, 0], w0)
+                w1 = fma(x, panels[row, 1], w1)
+                w2 = fma(x, panels[row, 2], w2)
+                w3 = fma(x, panels[row, 3], w3)
+                w4 = fma(x, panels[row, 4], w4)
+                w5 = fma(x, panels[row, 5], w5)
             at += length
             if panel < adding:
                 share = share + (w0 * w0 + w1 * w1 + w2 * w2 + w3 * w3 + w4 * w4 + w5 * w5)
@@ -217,18 +236,22 @@ def predict(
             # Substitution, which keeps a digit more than a product with the inverse would. Each
             # step solves for the first of the sums, and moves the others up.
             for k in range(min(PANEL, n - length)):
-                place, row = (terms + length + k) * LANES, np.uintp(at + k)
+                place = (terms + length + k) * LANES
+                row = np.uintp(at + k)
                 x = (load(work, place) + w0) * panels[row, 0]
                 store(work, place, x)
                 share = share - x * x
-                w0, w1 = fma(x, panels[row, 1], w1), fma(x, panels[row, 2], w2)
-                w2, w3 = fma(x, panels[row, 3], w3), fma(x, panels[row, 4], w4)
+                w0 = fma(x, panels[row, 1], w1)
+                w1 = fma(x, panels[row, 2], w2)
+                w2 = fma(x, panels[row, 3], w3)
+                w3 = fma(x, panels[row, 4], w4)
                 w4 = fma(x, panels[row, 5], w5)
             at += PANEL
         store(work, 0, mean * units[1] + units[0])
         store(work, LANES, most(share, 0.0) * units[2] + units[3])
         for b in range(count):
-            means[start + b], variances[start + b] = work[0, b], work[1, b]
+            means[start + b] = work[0, b]
+            variances[start + b] = work[1, b]
 
 
 @inlined
@@ -243,8 +266,12 @@ def _tangent(
     work: Floats,
 ) -> None:
     """Leave a vector of means in `work[0]`, and their gradients in the centred points' rows."""
-    (size, dim), (n, coordinates), scaled = points.shape, runs.shape, len(weights)
-    terms, centred, active = scaled - n, scaled + coordinates, coordinates - len(ridges)
+    size, dim = points.shape
+    n, coordinates = runs.shape
+    scaled = len(weights)
+    terms = scaled - n
+    centred = scaled + coordinates
+    active = coordinates - len(ridges)
     shrunk = terms > 1 + len(trend)
     _locate(points, axes, ridges, trend, runs, terms, work)
     mean = total = fill(0.0)
@@ -252,17 +279,22 @@ def _tangent(
         value, x = _kernel(load(work, (terms + i) * LANES), kernel)
         weight = weights[np.uintp(terms + i)]
         store(work, (terms + i) * LANES, x * weight)
-        mean, total = fma(value, weight, mean), fma(x, weight, total)
+        mean = fma(value, weight, mean)
+        total = fma(x, weight, total)
     for i in range(terms):
         mean = fma(load(work, i * LANES), weights[i], mean)
     for pair in range((coordinates + 1) // 2):
-        one, other = np.uintp(2 * pair), np.uintp(min(2 * pair + 1, coordinates - 1))
+        one = np.uintp(2 * pair)
+        other = np.uintp(min(2 * pair + 1, coordinates - 1))
         w0 = w1 = fill(0.0)
         for i in range(n):
             x = load(work, (terms + i) * LANES)
-            w0, w1 = fma(x, runs[np.uintp(i), one], w0), fma(x, runs[np.uintp(i), other], w1)
-        first, second = (scaled + 2 * pair) * LANES, (scaled + np.intp(other)) * LANES
-        w0, w1 = load(work, first) * total - w0, load(work, second) * total - w1
+            w0 = fma(x, runs[np.uintp(i), one], w0)
+            w1 = fma(x, runs[np.uintp(i), other], w1)
+        first = (scaled + 2 * pair) * LANES
+        second = (scaled + np.intp(other)) * LANES
+        w0 = load(work, first) * total - w0
+        w1 = load(work, second) * total - w1
         store(work, first, w0 * 2.0)
         store(work, second, w1 * 2.0)
     own = 0
@@ -294,12 +326,19 @@ def tangents(
     size, dim = points.shape
     for k in range(means.shape[1]):
         n, coordinates, oblique, scaled, kernel, linear = sizes[:6]
-        trend, sizes = sizes[6 : 6 + linear], sizes[6 + linear :]
-        axes, numbers = numbers[: 5 * dim].reshape(dim, 5), numbers[5 * dim :]
-        ridges, numbers = numbers[: oblique * dim].reshape(oblique, dim), numbers[oblique * dim :]
-        runs, numbers = numbers[: n * coordinates], numbers[n * coordinates :]
-        weights, origin, width = numbers[:scaled], numbers[scaled], numbers[scaled + 1]
-        runs_by_row, numbers = runs.reshape(n, coordinates), numbers[scaled + 2 :]
+        trend = sizes[6 : 6 + linear]
+        sizes = sizes[6 + linear :]
+        axes = numbers[: 5 * dim].reshape(dim, 5)
+        numbers = numbers[5 * dim :]
+        ridges = numbers[: oblique * dim].reshape(oblique, dim)
+        numbers = numbers[oblique * dim :]
+        runs = numbers[: n * coordinates]
+        numbers = numbers[n * coordinates :]
+        weights = numbers[:scaled]
+        origin = numbers[scaled]
+        width = numbers[scaled + 1]
+        runs_by_row = runs.reshape(n, coordinates)
+        numbers = numbers[scaled + 2 :]
         for tile in range((size + LANES - 1) // LANES):
             start = tile * LANES
             some = points[start : start + LANES]

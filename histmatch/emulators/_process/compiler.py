@@ -48,7 +48,8 @@ def _fingerprint(function: Callable[..., Any]) -> str:
 @contextmanager
 def _enabled() -> Iterator[None]:
     """Compile despite NUMBA_DISABLE_JIT, set to debug a simulator: vectors have no Python form."""
-    before, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+    before = numba.config.DISABLE_JIT
+    numba.config.DISABLE_JIT = 0
     try:
         yield
     finally:

@@ -34,8 +34,11 @@ def _invert(
     shrunk: int, matrix: Floats, basis: Floats, r: Floats, work: Floats, failed: Ints
 ) -> float:
     """Leave L⁻¹ in `matrix`, and L⁻ᵀQ and then a = α/σ in `basis`. Return the misfit over σ²."""
-    (n, width), (columns, tall), terms = matrix.shape, basis.shape, len(basis) - 1
-    residual, spare = basis[terms, terms] / r[terms, terms], work[columns:]
+    n, width = matrix.shape
+    columns, tall = basis.shape
+    terms = len(basis) - 1
+    residual = basis[terms, terms] / r[terms, terms]
+    spare = work[columns:]
     _form_q((n + shrunk, columns, columns, basis, tall, work, spare, len(spare), failed))
     for i in range(n + shrunk):
         basis[terms, i] *= residual
@@ -62,8 +65,10 @@ def _change(
     Each moves the squared distance between two runs by a product of differences, Δu Δv. Summed over
     runs with the weights S a, where S is `slopes`, that is u v S(a) − u S(av) − v S(au) + S(auv).
     """
-    (dim, n), width = centred.shape, slopes.shape[1]
-    ridges, last = len(scaled) - 1 - dim, len(weighted) - 1
+    dim, n = centred.shape
+    width = slopes.shape[1]
+    ridges = len(scaled) - 1 - dim
+    last = len(weighted) - 1
     for j in range(dim):
         scale = math.exp(-2.0 * x[j])
         for i in range(n):
@@ -73,18 +78,22 @@ def _change(
                 changes[dim + j, i] += x[(2 + k) * dim + 1 + j] * scaled[dim + k, i]
                 weighted[(4 + k) * dim + j, i] = a[i] * centred[j, i] * scaled[dim + k, i]
         for i in range(n):
-            weighted[j, i], weighted[dim + j, i] = a[i] * centred[j, i], a[i] * by_bend[j, i]
+            weighted[j, i] = a[i] * centred[j, i]
+            weighted[dim + j, i] = a[i] * by_bend[j, i]
             weighted[2 * dim + j, i] = a[i] * centred[j, i] * centred[j, i]
             weighted[3 * dim + j, i] = a[i] * by_bend[j, i] * changes[dim + j, i]
     for i in range(n):
-        slopes[i, i], weighted[last, i] = 0.0, a[i]
+        slopes[i, i] = 0.0
+        weighted[last, i] = a[i]
         for k in range(ridges):
             weighted[last - 1 - k, i] = a[i] * scaled[dim + k, i]
     _symmetric_times((n, len(weighted), 1.0, slopes, width, weighted, width, 0.0, summed, width))
     for j in range(dim):
         scale = math.exp(-2.0 * x[j])
         for i in range(n):
-            u, v, bent = centred[j, i], by_bend[j, i], changes[dim + j, i]
+            u = centred[j, i]
+            v = by_bend[j, i]
+            bent = changes[dim + j, i]
             apart = u * summed[last, i] - summed[j, i]
             changes[j, i] = -2.0 * scale * (u * (apart - summed[j, i]) + summed[2 * dim + j, i])
             changes[dim + j, i] = 2.0 * (
@@ -118,10 +127,15 @@ def _inform(
 
     `r` holds R⁻¹.
     """
-    (dim, n), (columns, tall), terms = centred.shape, basis.shape, len(basis) - 1
-    count, size, width = len(changes), len(information), inverse.shape[1]
+    dim, n = centred.shape
+    columns, tall = basis.shape
+    terms = len(basis) - 1
+    count = len(changes)
+    size = len(information)
+    width = inverse.shape[1]
     for j in range(dim if shrunk else 0):
-        linear, square = r[terms, terms - 2 * dim + j], 8.0 * r[terms, terms - dim + j]
+        linear = r[terms, terms - 2 * dim + j]
+        square = 8.0 * r[terms, terms - dim + j]
         for i in range(n):
             changes[dim + j, i] -= (linear + square * centred[j, i]) * by_bend[j, i]
     for k in range(len(trend)):
@@ -156,7 +170,8 @@ def _weigh(
     This leaves the derivatives by the trend's terms in `basis`, and (W ∘ slopes) times the scaled
     runs in `sums`.
     """
-    (n, width), (columns, tall) = matrix.shape, basis.shape
+    n, width = matrix.shape
+    columns, tall = basis.shape
     _square_lower((n, matrix, width, failed))
     _add_outer((n, columns, -1.0, basis, tall, 1.0, matrix, width))
     _times_upper_transposed((n, columns, 1.0, r, columns, basis, tall))
@@ -181,12 +196,16 @@ def _gather(
     sums: Floats,
 ) -> None:
     """Finish the gradient."""
-    (dim, n), terms, ones = centred.shape, len(basis) - 1, len(scaled) - 1
+    dim, n = centred.shape
+    terms = len(basis) - 1
+    ones = len(scaled) - 1
     for j in range(ones):
         for i in range(n):
             sums[j, i] = 2.0 * (sums[ones, i] * scaled[j, i] - sums[j, i])
     for j in range(dim):
-        length, by_length, by_warp = math.exp(x[j]), 0.0, 0.0
+        length = math.exp(x[j])
+        by_length = 0.0
+        by_warp = 0.0
         for i in range(n):
             by_length -= sums[j, i] * scaled[j, i]
             pull = sums[j, i] / length
@@ -201,12 +220,14 @@ def _gather(
                 by_ridge += sums[k, i] * centred[j, i]
                 by_warp += sums[k, i] * x[at] * by_bend[j, i]
             gradient[at] = by_ridge
-        gradient[j], gradient[dim + j] = by_length, by_warp
+        gradient[j] = by_length
+        gradient[dim + j] = by_warp
     for k in range(len(trend)):
         for i in range(n):
             gradient[dim + trend[k]] += basis[1 + k, i] * by_bend[trend[k], i]
     for k in range(shrunk):
-        moment, at = 0.0, len(x) - shrunk + k
+        moment = 0.0
+        at = len(x) - shrunk + k
         for j in range(terms - shrunk + k, terms + 1):
             moment += r[j, terms - shrunk + k] * r[j, terms - shrunk + k]
         gradient[at] = (math.exp(x[at]) * moment - 1.0) / 2.0
@@ -233,9 +254,12 @@ def differentiate(
     for i in range(len(x)):
         for j in range(len(x)):
             information[i, j] = 0.0
-    (dim, n), terms, last = centred.shape, len(basis) - 1, len(changes) - 1
+    dim, n = centred.shape
+    terms = len(basis) - 1
+    last = len(changes) - 1
     misfit = _invert(shrunk, matrix, basis, r, work, failed)
-    a, dof = basis[terms], n - 1.0 - len(trend)
+    a = basis[terms]
+    dof = n - 1.0 - len(trend)
     _change(x, centred, by_bend, scaled, slopes, a, weighted, sums, changes)
     for i in range(n):
         changes[2 * dim, i] = diagonals[0, i] * a[i] - known * r[terms, terms] * outputs[i]
@@ -245,7 +269,8 @@ def differentiate(
     )
     weights = changes[0]
     _weigh(weights, matrix, slopes, scaled, basis, r, sums, failed)
-    gradient[2 * dim], gradient[last] = known * (misfit - dof) / 2.0, 0.0
+    gradient[2 * dim] = known * (misfit - dof) / 2.0
+    gradient[last] = 0.0
     for i in range(n):
         gradient[2 * dim] += weights[i] * diagonals[0, i] / 2.0
         gradient[last] += weights[i] * diagonals[1, i] / 2.0

@@ -52,7 +52,8 @@ class Process:
 
     @cached_property
     def _prepared(self) -> tuple["Predictor", float]:
-        kriging, units = self.kriging, ((self.low, self.width), (self.centre, self.spread))
+        kriging = self.kriging
+        units = ((self.low, self.width), (self.centre, self.spread))
         return kriging.predictor(*units, kriging.nugget_variance), kriging.variance
 
     def shed(self) -> None:
@@ -96,7 +97,8 @@ class Process:
 
         def cell_by_cell(points: Floats) -> tuple[Floats, Floats]:
             shape = len(points), len(processes)
-            means, slopes = np.empty(shape), np.empty((*shape, points.shape[1]))
+            means = np.empty(shape)
+            slopes = np.empty((*shape, points.shape[1]))
             for k, process in enumerate(processes):
                 for cell, rows in process._routes(points):
                     found = Pack([cell._prepared[0]])(points[rows])
@@ -123,10 +125,8 @@ class Process:
         """
         wanted = np.ones(len(self.data.outputs), dtype=bool) if rows is None else rows
         if self.cut:
-            found, routes = (
-                np.empty((3, len(wanted))),
-                self.cut.route(self.data.inputs, np.flatnonzero(wanted)),
-            )
+            found = np.empty((3, len(wanted)))
+            routes = self.cut.route(self.data.inputs, np.flatnonzero(wanted))
             for cell, learned, own in zip(self._cells, self.cut.cells(), routes, strict=True):
                 found[:, own] = cell.leave_one_out(np.isin(learned, own))
             return found[:, wanted]

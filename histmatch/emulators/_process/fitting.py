@@ -100,7 +100,8 @@ def _search(
         nugget=data.noise is not None or (form.nugget is None and free),
         caution=0.5 * form.cautious,
     )
-    starts, active = _starts(form, width, warm), np.ones(dim, dtype=bool)
+    starts = _starts(form, width, warm)
+    active = np.ones(dim, dtype=bool)
     if sparse and free and form.cautious and form.trend != "linear" and dim >= MANY_INPUTS:
         active = proposed(searched(data, dim)) if warm is None else warm.active
     if not active.all() or not starts[0].active.all():

@@ -82,7 +82,8 @@ class Kriging:
     def __init__(self, data: Data, hyper: Hyperparameters) -> None:
         from histmatch.emulators._process import linear
 
-        self.data, self.hyper = data, hyper
+        self.data = data
+        self.hyper = hyper
         self.warped = warp(data.inputs, hyper.bends)
         self.scaled = np.ascontiguousarray(hyper.scale(self.warped.T - 0.5).T)
         n = len(self.scaled)
@@ -149,12 +150,11 @@ class Kriging:
         from histmatch.emulators._process import linear
 
         own = slice(None) if rows is None else rows
-        inverse, outputs, alpha = (
-            linear.inverse(self.factor)[:, own],
-            self.data.outputs[own],
-            self.alpha[own],
-        )
-        along, whole = self.q.T @ inverse, np.einsum("ij,ij->j", inverse, inverse)
+        inverse = linear.inverse(self.factor)[:, own]
+        outputs = self.data.outputs[own]
+        alpha = self.alpha[own]
+        along = self.q.T @ inverse
+        whole = np.einsum("ij,ij->j", inverse, inverse)
         diagonal = whole - np.einsum("ij,ij->j", along, along)
         if (diagonal < 1e-6 * whole).any():  # too few digits are left of that difference
             rest = self._tall_q @ along
@@ -212,7 +212,8 @@ class Kriging:
         points[:, : len(second)] = second.T
         values = compiled.blank(len(first), len(second))
         wanted = np.empty_like(values) if slopes else values
-        runs, kernel = np.ascontiguousarray(first.T), KERNELS.index(self.data.kernel)
+        runs = np.ascontiguousarray(first.T)
+        kernel = KERNELS.index(self.data.kernel)
         compiled.correlate(runs, points, kernel, values, wanted, upper)
         return wanted[:, : len(second)]
 

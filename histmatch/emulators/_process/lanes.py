@@ -132,7 +132,8 @@ def prefetch(typing: Any, array: Any, at: Any) -> Any:
     """Ask for an entry to be brought into the cache. It may lie beyond the array's end."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        word, address = ir.IntType(32), _address(context, builder, signature, values)
+        word = ir.IntType(32)
+        address = _address(context, builder, signature, values)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [builder.bitcast(address, kind.args[0]), word(0), word(3), word(1)])

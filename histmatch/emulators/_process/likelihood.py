@@ -52,12 +52,17 @@ class Search:
         from histmatch.emulators._process.newton import descend
         from histmatch.emulators._process.objective import arguments
 
-        own, shrunk, distance_nugget = start.active, len(start.shrinkage), start.distance_nugget > 0
-        dim, order = int(own.sum()), np.argsort(own, kind="stable")
+        own = start.active
+        shrunk = len(start.shrinkage)
+        distance_nugget = start.distance_nugget > 0
+        dim = int(own.sum())
+        order = np.argsort(own, kind="stable")
         terms = np.append(order, np.arange(len(own), shrunk))[:shrunk]
         counts = [dim, dim, 1, len(start.ridges) * dim, 1, shrunk]
-        lengths, bends = start.lengths.copy(), start.bends.copy()
-        ridges, shrinkage = start.ridges.reshape(-1, len(own)).copy(), start.shrinkage.copy()
+        lengths = start.lengths.copy()
+        bends = start.bends.copy()
+        ridges = start.ridges.reshape(-1, len(own)).copy()
+        shrinkage = start.shrinkage.copy()
         free = np.repeat(
             [self.lengths, self.bends, self.nugget, self.lengths, distance_nugget, True], counts
         )
@@ -79,8 +84,10 @@ class Search:
         arrays = arguments(ordered, len(ridges), shrunk, len(own) - dim)
         # Chance alone gains half a unit for each number, so a hundredth of that is worth no step.
         enough = 0.05 + 0.005 * (free.sum() + 3 * (len(own) - dim))
-        given, state = (float(start.nugget), float(self.caution), enough, bar), np.ones(2)
-        steps, unbroken = self.steps * bool(free.any()), 1 + int(_UNBROKEN / len(data.outputs) ** 3)
+        given = (float(start.nugget), float(self.caution), enough, bar)
+        state = np.ones(2)
+        steps = self.steps * bool(free.any())
+        unbroken = 1 + int(_UNBROKEN / len(data.outputs) ** 3)
         for done in range(0, max(steps, 1), unbroken):
             check_interrupted()
             some = min(steps - done, unbroken)
@@ -92,14 +99,17 @@ class Search:
         lengths[own] = np.exp(logs) if self.lengths else lengths[own]
         nugget = math.exp(x[2 * dim]) if self.nugget else start.nugget
         eased = distance_nugget * math.exp(x[-1 - shrunk])
-        ridges[:, own], shrinkage[terms] = oblique.reshape(-1, dim), np.exp(precisions)
+        ridges[:, own] = oblique.reshape(-1, dim)
+        shrinkage[terms] = np.exp(precisions)
         return Found(loss, Hyperparameters(lengths, bends, nugget, ridges, shrinkage, eased))
 
     def with_ridge(self, data: Data, found: Found) -> Found | None:
         """Add the direction in which the fit curves most, if the likelihood then gains enough."""
-        model, hyper = Kriging(data, found.hyper), found.hyper
+        model = Kriging(data, found.hyper)
+        hyper = found.hyper
         own = hyper.active
-        dim, lengths = int(own.sum()), hyper.lengths[own]
+        dim = int(own.sum())
+        lengths = hyper.lengths[own]
         sums = model.slopes @ (
             model.alpha[:, None] * np.column_stack([np.ones(len(model.alpha)), model.scaled])
         )
@@ -128,7 +138,8 @@ class Search:
     def best(self, data: Data, starts: list[Hyperparameters]) -> Found:
         """Descend from each start, and keep a nugget or slack only if the runs ask for it."""
         each = spread(partial(self.descend, data), starts, share=len(data.outputs) >= SHARED_FROM)
-        found, search = self.widened(data, min(each, key=lambda one: one.loss)), self
+        found = self.widened(data, min(each, key=lambda one: one.loss))
+        search = self
         if self.nugget and data.noise is None:
             search = replace(self, nugget=False)
             found = search._simpler(data, found, replace(found.hyper, nugget=0.0))
@@ -138,7 +149,8 @@ class Search:
         return found
 
     def _simpler(self, data: Data, found: Found, start: Hyperparameters) -> Found:
-        simpler, bar = replace(self, steps=0).descend(data, start), found.loss + _EVIDENCE
+        simpler = replace(self, steps=0).descend(data, start)
+        bar = found.loss + _EVIDENCE
         if 0 < simpler.loss - bar < 4 * _EVIDENCE:
             simpler = self.descend(data, start, bar)
         return simpler if simpler.loss < bar else found

@@ -28,7 +28,8 @@ def invert_lower(matrix: Floats, failed: Ints) -> None:
     for back in range((n + _BLOCK - 1) // _BLOCK):
         end = n - back * _BLOCK
         size = _BLOCK if end > _BLOCK else end
-        corner, below = matrix[end - size, end - size :], matrix[end - size, end:]
+        corner = matrix[end - size, end - size :]
+        below = matrix[end - size, end:]
         _invert_block((size, corner, width, failed))
         if back:
             lower_times((n - end, size, 1.0, matrix[end, end:], width, below, width))
@@ -53,7 +54,8 @@ def _apply(job: int, matrix: Floats, other: Floats, failed: Ints) -> None:
 
 def cholesky(upper: Floats) -> Floats | None:
     """Return the lower factor of a matrix given by its upper triangle; None if it is singular."""
-    matrix, failed = np.ascontiguousarray(upper), np.zeros(1, np.int64)
+    matrix = np.ascontiguousarray(upper)
+    failed = np.zeros(1, np.int64)
     _apply(0, matrix, matrix, failed)
     return None if failed[0] or not np.isfinite(matrix[-1, -1]) else matrix.T
 

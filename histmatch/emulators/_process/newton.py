@@ -19,29 +19,34 @@ from histmatch.emulators._process.objective import FOR_LOSS, Arrays, restricted
 _solve_positive = routine("lapack", "dposv", "L")
 
 _ROUGH = 0.01  # for each input: a length of 0.01 among 50 inputs costs 25 in log density
-_REAL, _WHOLE = types.float64, types.intp
+_REAL = types.float64
+_WHOLE = types.intp
 
 
 @compiled(VECTOR, _WHOLE, _WHOLE, _REAL, MATRIX)
 def prior(x: Floats, dim: int, shrunk: int, caution: float, pulls: Floats) -> float:
     """Return the priors' penalty. Put its gradient, and a curvature for each entry, in `pulls`."""
-    penalty, first = 0.0, len(x) - shrunk
+    penalty = 0.0
+    first = len(x) - shrunk
     for j in range(len(x)):
         slope = curve = 0.0
         if j < dim:
             # The pull on a length fades below a box width. With many inputs, the pulls together
             # would shorten lengths until the process was noise.
             length = math.exp(x[j])
-            pull, short = caution * length / (1.0 + length), caution * _ROUGH * dim / length
+            pull = caution * length / (1.0 + length)
+            short = caution * _ROUGH * dim / length
             penalty += caution * math.log1p(length) + short
-            slope, curve = pull - short, pull / (1.0 + length) + short
+            slope = pull - short
+            curve = pull / (1.0 + length) + short
         elif j != 2 * dim and j < first - 1:
             # Heavy tails keep axes nearly straight and ridges sparse, unless the runs insist.
             weight, width = (2.0, 1.5) if j < 2 * dim else (0.1, 1.0)
             penalty += weight * math.log1p(x[j] * x[j] / width)
             curve = 2.0 * weight / (width + x[j] * x[j])
             slope = curve * x[j]
-        pulls[0, j], pulls[1, j] = slope, curve
+        pulls[0, j] = slope
+        pulls[1, j] = curve
     # Trend terms of one degree share their shrinkage loosely, and none is switched off.
     for degree in range(2 if shrunk else 0):
         start, end = (len(x) - dim, len(x)) if degree else (first, len(x) - dim)
@@ -49,7 +54,8 @@ def prior(x: Floats, dim: int, shrunk: int, caution: float, pulls: Floats) -> fl
         for j in range(start, end):
             mean += x[j] / (end - start)
         for j in range(start, end):
-            apart, precision = x[j] - mean, math.exp(x[j])
+            apart = x[j] - mean
+            precision = math.exp(x[j])
             penalty += apart * apart / 4.5 + 0.1 * math.log1p(precision)
             pulls[0, j] = apart / 2.25 + 0.1 * precision / (1.0 + precision)
             pulls[1, j] = (1.0 - 1.0 / (end - start)) / 2.25
@@ -73,9 +79,14 @@ def advance(
     `gradient` and the `upper` half of the Hessian leave out the priors' `pulls`. The rows of
     `limits` are each entry's least and greatest value, and its usual step.
     """
-    size, extra = len(x), 1e-9
-    matrix, work = np.empty((size, size)), np.empty((4, size))
-    step, slope, brake, moving = work[0], work[1], work[2], work[3]
+    size = len(x)
+    extra = 1e-9
+    matrix = np.empty((size, size))
+    work = np.empty((4, size))
+    step = work[0]
+    slope = work[1]
+    brake = work[2]
+    moving = work[3]
     for i in range(size):
         slope[i] = gradient[i] + pulls[0, i]
         brake[i] = damping * (abs(slope[i]) + 0.02 / limits[2, i]) / limits[2, i]
@@ -96,7 +107,8 @@ def advance(
         if moving[i] and not failed[0]:
             reach = 2.0 * limits[2, i]
             end = x[i] + (reach if step[i] > reach else -reach if step[i] < -reach else step[i])
-            low, high = limits[0, i], limits[1, i]
+            low = limits[0, i]
+            high = limits[1, i]
             moved[i] = high if end > high else low if end < low else end
         promised += (moved[i] - x[i]) * (brake[i] * (moved[i] - x[i]) - slope[i]) / 2.0
     return promised
@@ -116,9 +128,13 @@ def descend(
     and the bar that the loss must be likely to fall below. `state` holds the loss and the damping.
     The loss is left NaN if it could not be found.
     """
-    (fixed, caution, enough, bar), shrunk, failed = given, for_loss[2], for_loss[-1]
+    fixed, caution, enough, bar = given
+    shrunk = for_loss[2]
+    failed = for_loss[-1]
     gradient, information = for_derivatives[-2:]
-    moved, pulls, ahead = x.copy(), np.empty((2, len(x))), np.empty((2, len(x)))
+    moved = x.copy()
+    pulls = np.empty((2, len(x)))
+    ahead = np.empty((2, len(x)))
     loss = gain = promised = 0.0
     for step in range(steps + 1):  # the first only finds the loss
         if step:

@@ -42,14 +42,16 @@ def _place(
     basis: Floats,
 ) -> None:
     """Warp and scale the runs, and stack the trend's terms and the outputs on their prior."""
-    (dim, n), terms = inputs.shape, len(basis) - 1
+    dim, n = inputs.shape
+    terms = len(basis) - 1
     bent = False
     for j in range(dim):
         bent |= x[dim + j] != 0.0
     for j in range(dim):
         straight = abs(x[dim + j]) < STRAIGHT
         a = math.copysign(STRAIGHT, x[dim + j]) if straight else x[dim + j]
-        k, length = math.expm1(a), math.exp(x[j])
+        k = math.expm1(a)
+        length = math.exp(x[j])
         for i in range(n):
             u = inputs[j, i]
             inside = 0.0 if u < 0.0 else 1.0 if u > 1.0 else u
@@ -58,12 +60,14 @@ def _place(
             w = (math.log(stretched) + k * beyond) / a if bent else u
             exact = ((k + 1.0) * (inside + beyond) / stretched - w) / a
             by_bend[j, i] = inside * (1.0 - inside) / 2.0 if straight else exact
-            centred[j, i], scaled[j, i] = w - 0.5, (w - 0.5) / length
+            centred[j, i] = w - 0.5
+            scaled[j, i] = (w - 0.5) / length
             if shrunk:
                 basis[terms - 2 * dim + j, i] = w - 0.5
                 basis[terms - dim + j, i] = 4.0 * (w - 0.5) * (w - 0.5) - 1 / 3
     for i in range(n):
-        basis[0, i], basis[terms, i] = 1.0, outputs[i]
+        basis[0, i] = 1.0
+        basis[terms, i] = outputs[i]
         for j in range(len(trend)):
             basis[1 + j, i] = centred[trend[j], i]
         for r in range(dim, len(scaled) - 1):
@@ -96,13 +100,16 @@ def _factorise(
     One QR factorisation serves the trend and the outputs: with σ in R's corner, the last column of
     R⁻¹ is −β/σ.
     """
-    (n, width), (columns, tall), terms = matrix.shape, basis.shape, len(basis) - 1
+    n, width = matrix.shape
+    columns, tall = basis.shape
+    terms = len(basis) - 1
     factorise((n, matrix, width, failed))
     if failed[0]:
         return math.nan
     solve_lower((n, columns, 1.0, matrix, width, basis, tall))
     _qr((n + shrunk, columns, basis, tall, work, work[columns:], len(work) - columns, failed))
-    loss, dof = 0.0, n + shrunk - terms
+    loss = 0.0
+    dof = n + shrunk - terms
     for j in range(columns):
         for i in range(j + 1):
             r[j, i] = basis[j, i]
@@ -134,10 +141,8 @@ def restricted(
         _place(x, inputs, idle, outputs, trend, shrunk, centred, by_bend, scaled, basis)
         correlate(scaled[:-1], scaled[:-1], kernel, matrix, slopes, True)
         for i in range(len(matrix)):
-            diagonals[0, i], diagonals[1, i] = (
-                nugget * scatter[0, i],
-                distance_nugget * scatter[1, i],
-            )
+            diagonals[0, i] = nugget * scatter[0, i]
+            diagonals[1, i] = distance_nugget * scatter[1, i]
             matrix[i, i] = 1.0 + (jitter + diagonals[0, i] + diagonals[1, i])
         loss: float = _factorise(nugget, known, shrunk, matrix, basis, r, work, failed)
         for k in range(len(x) - shrunk, len(x)):
@@ -155,20 +160,25 @@ def arguments(data: Data, ridges: int, shrunk: int, idle: int = 0) -> tuple[Arra
     """
     inputs = np.array(data.inputs.T[idle:], dtype=float, order="C")
     linear = np.array(data.inputs.T[:idle] - 0.5, dtype=float, order="C")
-    (dim, n), known = inputs.shape, data.noise is not None
-    outputs, trend = np.array(data.outputs, dtype=float), np.array(data.trend, dtype=np.intp)
+    dim, n = inputs.shape
+    known = data.noise is not None
+    outputs = np.array(data.outputs, dtype=float)
+    trend = np.array(data.trend, dtype=np.intp)
     scatter, diagonals = np.empty((2, 2, n))
     scatter[0] = 1.0 if data.noise is None else data.noise
     scatter[1] = 0.0 if data.remoteness is None else data.remoteness
-    columns, changes = 2 + len(trend) + shrunk, (2 + ridges) * dim + 2
+    columns = 2 + len(trend) + shrunk
+    changes = (2 + ridges) * dim + 2
     if n + shrunk < columns:
         raise FitError("there are too few runs for the trend.")
     scaled = blank(dim + ridges + 1, n)
     scaled[-1] = 1  # a product with this row gives the sums of a matrix's rows
-    basis, r = blank(columns, n + shrunk), np.zeros((columns, columns))
+    basis = blank(columns, n + shrunk)
+    r = np.zeros((columns, columns))
     shared = *np.empty((2, dim, n)), scaled, basis, blank(n, n), blank(n, n), r
     sums = [blank((4 + ridges) * dim + ridges + 1, n) for _ in range(2)]
-    size, kernel = changes + shrunk, KERNELS.index(data.kernel)
+    size = changes + shrunk
+    kernel = KERNELS.index(data.kernel)
     own = *sums, blank(changes, n), np.empty((size, columns))
     work = np.empty(65 * columns), np.zeros(1, dtype=np.int64)
     return (

@@ -40,7 +40,8 @@ class Predictor:
 
         The bound stops the same sum after a sixth of the runs, so it holds to the last bit.
         """
-        n, dim = len(self.runs), len(self.axes)
+        n = len(self.runs)
+        dim = len(self.axes)
         return self._predict(points, min(n, max(n // 6, 2 * dim)) if bound else n)
 
     def mean(self, points: Floats) -> Floats:
@@ -48,11 +49,13 @@ class Predictor:
         return self._predict(points, 0)[0]
 
     def _predict(self, points: Floats, depth: int) -> tuple[Floats, Floats]:
-        n, dim = len(self.runs), len(self.axes)
+        n = len(self.runs)
+        dim = len(self.axes)
         if points.shape[1:] != (dim,):
             raise InputError(f"points must have {dim} columns; got shape {points.shape}.")
         model = self.axes, self.ridges, self.trend, self.runs, self.kernel, self.weights
-        means, variances = np.empty(len(points)), np.empty(len(points))
+        means = np.empty(len(points))
+        variances = np.empty(len(points))
 
         def fill(rows: slice) -> None:
             work = compiled.blank(self.room, LANES)
@@ -82,12 +85,14 @@ class Pack:
             sizes += [*one.runs.shape, len(one.ridges), len(one.weights), one.kernel]
             sizes += [len(one.trend), *one.trend]
         self._arrays = np.concatenate(numbers, axis=None), np.array(sizes, dtype=np.intp)
-        self._count, self._room = len(predictors), max(one.room for one in predictors)
+        self._count = len(predictors)
+        self._room = max(one.room for one in predictors)
 
     def __call__(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the means, shaped (points, predictors), and their gradients on a third axis."""
         size, dim = points.shape
-        means, slopes = np.empty((size, self._count)), np.empty((size, self._count, dim))
+        means = np.empty((size, self._count))
+        slopes = np.empty((size, self._count, dim))
 
         def fill(rows: slice) -> None:
             work = compiled.blank(self._room, LANES)
@@ -104,7 +109,8 @@ def _in_pieces(fill: Callable[[slice], None], size: int, cost: float) -> None:
 
 def panels(trend: Floats, factor: Floats) -> Floats:
     """Lay out the rows of (R⁻ᵀ, −QᵀL⁻¹) and of L as `Predictor` describes."""
-    n, size = len(factor), compiled.PANEL
+    n = len(factor)
+    size = compiled.PANEL
     parts = [trend[k : k + size] for k in range(0, len(trend), size)]
     bands = np.zeros((size, n + size))
     bands[0, :n] = 1 / np.diag(factor)
@@ -112,7 +118,8 @@ def panels(trend: Floats, factor: Floats) -> Floats:
         bands[k, : n - k] = -np.diag(factor, -k)
     for k in range(0, n, size):
         parts += [-factor[k : k + size, :k], bands[:, k : k + size]]
-    laid, at = np.zeros((sum(part.shape[1] for part in parts), size)), 0
+    laid = np.zeros((sum(part.shape[1] for part in parts), size))
+    at = 0
     for part in parts:
         laid[at : at + part.shape[1], : len(part)] = part.T
         at += part.shape[1]

@@ -46,7 +46,8 @@ def searched(data: Data, active: int) -> Data:
     def snap(values: Floats, bits: int = 26) -> Floats:
         return np.ldexp(np.round(np.ldexp(values, bits)), -bits)
 
-    inputs, outputs = snap(data.inputs), snap(data.outputs)
+    inputs = snap(data.inputs)
+    outputs = snap(data.outputs)
     rows = Groups.of(snap(np.column_stack([inputs, outputs]), 16)).first
     if len(rows) < len(data.trend) + LEAST_RUNS:
         rows = np.arange(len(outputs))

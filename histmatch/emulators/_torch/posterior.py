@@ -96,7 +96,8 @@ class Posterior:
             projected += scaled @ columns[rows]
         basis = _Basis(prior, basis.centres, basis.factor, cholesky(inner))
         weights = torch.cholesky_solve(projected, basis.inner)
-        solved, precision = torch.empty_like(columns), columns.new_empty(len(unit))
+        solved = torch.empty_like(columns)
+        precision = columns.new_empty(len(unit))
         for rows, whitened in basis.groups(unit):
             own = basis.unexplained(whitened)
             leverage = _solve(basis.inner, whitened).square().sum(0) / own
@@ -114,7 +115,8 @@ class Posterior:
         cls, basis: _Basis, weights: Tensor, columns: Tensor, solved: Tensor, precision: Tensor
     ) -> "Posterior":
         """Finish from `columns` [1, Y], `solved` C⁻¹[1, Y] and the diagonal `precision` of C⁻¹."""
-        values, ones = columns[:, 1:], solved[:, :1]
+        values = columns[:, 1:]
+        ones = solved[:, :1]
         n, k = values.shape
         level_share = 1 / float(ones.sum())
         level = (ones * values).sum(0) * level_share
@@ -132,7 +134,8 @@ class Posterior:
 
     def predict(self, unit: Floats) -> tuple[Floats, Floats]:
         """Return the means, with a column for each output, and the share of `between`."""
-        means, shares = np.empty((len(unit), len(self.level))), np.empty(len(unit))
+        means = np.empty((len(unit), len(self.level)))
+        shares = np.empty(len(unit))
         with threads_for(len(self.basis.centres)):
             for rows, whitened in self.basis.groups(unit):
                 fitted = whitened.T @ self.weights

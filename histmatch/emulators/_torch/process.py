@@ -88,8 +88,10 @@ class TorchProcess:
         inputs, outputs = as_runs(X, y, several=self.correlated)
         if len(inputs) < LEAST_RUNS:
             raise InputError(f"too few runs: got {len(inputs)}, need {LEAST_RUNS}.")
-        low, high = inputs.min(axis=0), inputs.max(axis=0)
-        middle, width = (low + high) / 2, np.where(high > low, high - low, np.inf)
+        low = inputs.min(axis=0)
+        high = inputs.max(axis=0)
+        middle = (low + high) / 2
+        width = np.where(high > low, high - low, np.inf)
         # Runs that differ only by rounding would pass for evidence that the output is smooth.
         groups = Groups.of(np.round((inputs - middle) / width, 8))
         n = len(groups.first)

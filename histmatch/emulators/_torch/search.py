@@ -94,7 +94,8 @@ def search(unit: Floats, values: Floats, device: str) -> Prior:
         ).to(device=device, dtype=torch.float64)
         tensor = Prior(kernel, 0.0).tensor
         varying = np.ptp(values, axis=0) > 0
-        inputs, outputs = tensor(unit), tensor(values[:, varying])
+        inputs = tensor(unit)
+        outputs = tensor(values[:, varying])
 
         def loss(logs: Floats) -> tuple[float, Floats]:
             kernel.raw_lengthscale.data = tensor(logs[None, :-1])

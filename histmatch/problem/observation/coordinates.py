@@ -176,7 +176,8 @@ def _at_odds(own: Axis, wanted: Axis) -> bool:
 
 def _by_elimination(own: Axes, wanted: Axes, pairs: Sequence[Pair]) -> list[Pair]:
     """Pair the axes that are left by their names, and then in their order."""
-    have, want = _open(own, pairs, "own"), _open(wanted, pairs, "wanted")
+    have = _open(own, pairs, "own")
+    want = _open(wanted, pairs, "wanted")
     matches = [(i, j) for i in have for j in want if own[i].key and own[i].key == wanted[j].key]
     have = [i for i in have if i not in dict(matches)]
     want = [j for j in want if j not in dict(matches).values()]
@@ -201,7 +202,8 @@ def _has_labels(axes: Axes, j: int) -> bool:
 
 def _last_resort(own_axes: Axes, i: int, wanted_axes: Axes, j: int) -> Pair:
     """Pair two axes by their labels if both have any, and else by position."""
-    own, wanted = own_axes[i], wanted_axes[j]
+    own = own_axes[i]
+    wanted = wanted_axes[j]
     if _has_labels(own_axes, i) and _has_labels(wanted_axes, j):
         sides = [_as_one_set(axis, other) for axis, other in ((own, wanted), (wanted, own))]
         if any(side.kind in ("points", "position") for side in sides) or _at_odds(own, wanted):

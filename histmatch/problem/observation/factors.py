@@ -51,7 +51,8 @@ def factor_of(own: Axes, wanted: Axes, pairs: Sequence[Pair], rules: Rules) -> F
     """Work out the weights along the output's dimensions that some pairs of labels share."""
     # Only the last labels can be read between; a time goes there, or else the place.
     pairs = sorted(pairs, key=lambda p: (p.own.axis.timed, p.own.axis.kind != "text"))
-    own_shape, wanted_shape = tuple(map(len, own)), tuple(map(len, wanted))
+    own_shape = tuple(map(len, own))
+    wanted_shape = tuple(map(len, wanted))
     have = sorted({j for pair in pairs for j in pair.own.dimensions})
     want = sorted({j for pair in pairs for j in pair.wanted.dimensions})
 
@@ -87,7 +88,8 @@ def _lines(pair: Pair, *, curve: bool) -> tuple[Line, Line]:
         return own, wanted
     steps = np.diff(own.places)
     if len(steps) and (steps < 0).all() and own.starts is None and wanted.starts is None:
-        own, wanted = lines.falling(own), lines.falling(wanted)
+        own = lines.falling(own)
+        wanted = lines.falling(wanted)
     elif (steps < 0).any():
         return own, wanted
     return replace(own, timed=True), wanted
@@ -99,7 +101,8 @@ def _in_groups(
     """Read along the `last` labels, within each group of entries that agree in the `exact` ones."""
     own_groups: dict[tuple[float, ...], list[int]] = {}
     wanted_groups: dict[tuple[float, ...], list[int]] = {}
-    own_keys, wanted_keys = [], []
+    own_keys = []
+    wanted_keys = []
     for own, wanted in exact:
         _, firsts, codes = np.unique(own.places, return_index=True, return_inverse=True)
         found = lines.along(own.take(firsts), wanted, Rules())
@@ -114,7 +117,8 @@ def _in_groups(
             groups.setdefault(key, []).append(k)
     parts = []
     for key in wanted_groups.keys() & own_groups.keys():
-        rows, columns = np.array(wanted_groups[key]), np.array(own_groups[key])
+        rows = np.array(wanted_groups[key])
+        columns = np.array(own_groups[key])
         within = [(own.take(columns), wanted.take(rows)) for own, wanted in last]
         parts.append((rows, columns, _read(within, rules)))
     return Weights.combined(len(last[0][1]), parts)

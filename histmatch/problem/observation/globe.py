@@ -11,7 +11,8 @@ _NEIGHBOURS = (12, 100, 1000)  # long, thin cells need more of them to surround 
 
 def on_sphere(lat: Floats, lon: Floats) -> Floats:
     """Return a point of the unit sphere for each latitude and longitude, given in degrees."""
-    lat, lon = np.radians(lat), np.radians(lon)
+    lat = np.radians(lat)
+    lon = np.radians(lon)
     return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 

@@ -48,7 +48,8 @@ def _between(own: Line, wanted: Line) -> Weights:
     """Interpolate linearly, and never beyond the output's labels."""
     order = np.argsort(own.places, kind="stable")
     order = order[np.isfinite(own.places[order])]
-    have, want = own.places[order], wanted.places
+    have = own.places[order]
+    want = wanted.places
     if own.circular:
         order, have = _unwrapped(order, have)
         want = have[0] + (want - have[0]) % 360
@@ -79,7 +80,8 @@ def _unwrapped(order: Ints, longitudes: Floats) -> tuple[Ints, Floats]:
 
 def _past_the_end(found: Weights, own: Line, wanted: Line, *, hold: bool) -> Weights:
     """Mark the labels that come after the output's last, or `hold` its last value for them."""
-    have, want = own.middles().places, wanted.middles().places
+    have = own.middles().places
+    want = wanted.middles().places
     last = len(have) - 1 - int(np.nanargmax(have[::-1]))
     later = np.flatnonzero((found.faults == Fault.ABSENT) & (want > have[last]))
     # An output that lies wholly before its target is labelled otherwise, and has not ended early.

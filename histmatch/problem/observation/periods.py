@@ -77,7 +77,8 @@ def matched(own: Line, wanted: Line, *, interpolate: bool) -> Weights:
     first = np.searchsorted(middles + _nudge(wanted), wanted.starts)
     count = np.searchsorted(middles + _nudge(wanted), wanted.ends) - first
     first = np.minimum(first, len(own) - 1)
-    found, lengths = order[first], wanted.ends - wanted.starts
+    found = order[first]
+    lengths = wanted.ends - wanted.starts
     if own.starts is None or own.ends is None:
         steps = np.diff(middles, prepend=-np.inf, append=np.inf)
         finer = np.minimum(steps[first], steps[first + 1]) < lengths / 2
@@ -163,7 +164,9 @@ def aggregated(own: Line, wanted: Line, rules: Rules) -> Weights:
         [Fault.TWICE, Fault.ENDED, Fault.ABSENT, Fault.PARTIAL],
     )
     good = faults[rows] == Fault.NONE
-    rows, members, days = rows[good], members[good], days[good]
+    rows = rows[good]
+    members = members[good]
+    days = days[good]
     weights = np.ones(len(rows))
     if rules.aggregate == "mean":
         weights = days / np.bincount(rows, days, len(wanted))[rows]
@@ -184,7 +187,8 @@ def _periods_inside(own: Line, inside: _Inside) -> tuple[Floats, Bools]:
     """Return how long each entry lasts, and whether it leaves a gap or sticks out."""
     assert own.starts is not None
     assert own.ends is not None
-    starts, ends = own.starts[inside.members], own.ends[inside.members]
+    starts = own.starts[inside.members]
+    ends = own.ends[inside.members]
     before = np.where(inside.opens, inside.starts, own.ends[inside.members - 1])
     gaps = np.abs(starts - before) > own.slack
     gaps |= inside.closes & (np.abs(ends - inside.ends) > own.slack)

@@ -67,7 +67,8 @@ class Plan:
         return ended
 
     def _worded(self, text: str, factor: Factor, rows: Ints, fault: Fault) -> str:
-        own, span = factor.pairs[-1].own.axis, "are none"
+        own = factor.pairs[-1].own.axis
+        span = "are none"
         if len(own):
             span = f"run from {factor.extreme(last=False)} to {factor.extreme(last=True)}"
         if own.calendar:
@@ -108,14 +109,19 @@ def plan_for(own: Axes, axes: Axes, at: Axes, rules: Rules) -> Plan:
         valid &= factor.weights.faults[factor.rows] == Fault.NONE
 
     elements = np.flatnonzero(valid)
-    columns, shares, days = np.zeros(len(elements), dtype=np.intp), np.ones(len(elements)), None
+    columns = np.zeros(len(elements), dtype=np.intp)
+    shares = np.ones(len(elements))
+    days = None
     periodic = next((factor for factor in factors if factor.weights.days is not None), None)
     if periodic is not None and periodic.weights.days is not None:
         owners, terms = _terms(periodic.weights, periodic.rows[elements])
-        elements, columns = elements[owners], periodic.offsets[periodic.weights.columns[terms]]
-        shares, days = periodic.weights.weights[terms], periodic.weights.days[terms]
+        elements = elements[owners]
+        columns = periodic.offsets[periodic.weights.columns[terms]]
+        shares = periodic.weights.weights[terms]
+        days = periodic.weights.days[terms]
 
-    samples, weights = np.arange(len(elements)), np.ones(len(elements))
+    samples = np.arange(len(elements))
+    weights = np.ones(len(elements))
     for factor in (each for each in factors if each is not periodic):
         owners, terms = _terms(factor.weights, factor.rows[elements[samples]])
         samples = samples[owners]

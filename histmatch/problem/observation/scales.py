@@ -135,7 +135,8 @@ def _numbers(own: Axis, wanted: Axis) -> tuple[Line, Line]:
         starts, ends, closed_right = axis.periods
         return replace(found, starts=scaled(starts), ends=scaled(ends), closed_right=closed_right)
 
-    have, want = line(own, *change), line(wanted, 1, 0)
+    have = line(own, *change)
+    want = line(wanted, 1, 0)
     both = np.append(have.places, want.places)
     size = 360.0 if circular else np.abs(want.places[np.isfinite(want.places)]).max(initial=0)
     steps = least_step(have.places), least_step(want.places)
@@ -172,7 +173,8 @@ def _dates(own: Axis, wanted: Axis) -> tuple[Line, Line]:
         starts, ends = (days(axis, Dates.of(texts), bounds=True) for texts in axis.periods[:2])
         return replace(found, starts=starts, ends=ends, closed_right=axis.periods.closed_right)
 
-    have, want = line(own), line(wanted)
+    have = line(own)
+    want = line(wanted)
     slack = min(_SECOND, 0.01 * least_step(have.places), 0.01 * least_step(want.places))
     return replace(have, slack=slack), replace(want, slack=slack)
 

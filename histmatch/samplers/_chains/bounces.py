@@ -18,7 +18,9 @@ from histmatch.samplers._chains.mixture import normal_scores
 from histmatch.samplers._chains.moves import Guide, Proposal
 from histmatch.samplers._protocol import Constraints
 
-_LENGTH, _MOST_STEPS = 1.8, 28  # of a trajectory: in the chains' standard deviations, and in steps
+# of a trajectory: in the chains' standard deviations, and in steps
+_LENGTH = 1.8
+_MOST_STEPS = 28
 _THICKNESS = 1.2  # of a wall, in steps: a thinner one would throw the chains off too hard
 _ONSET = 1.4  # how many of its thicknesses before a wall its push begins
 _MOST_WALLS = 200  # that shape a frame. More are the elements of a series, like their neighbours
@@ -44,9 +46,12 @@ class Frame(NamedTuple):
         The points' own covariance would do in few inputs. In many, kin among the chains make it
         too narrow in some directions, along which they then never spread again.
         """
-        smooth, scores, every = walls.smooth, normal_scores(points), np.arange(excess.shape[1])
+        smooth = walls.smooth
+        scores = normal_scores(points)
+        every = np.arange(excess.shape[1])
         chosen = every[:: -(-len(every) // _MOST_WALLS)]
-        count, size = len(chosen), min(max(16 * smooth.sum() // len(chosen), 8), len(points))
+        count = len(chosen)
+        size = min(max(16 * smooth.sum() // len(chosen), 8), len(points))
         some = np.linspace(0, len(points) - 1, size).astype(int)
         pulls = walls.at(points[some])[1](1.0 * (chosen[:, None, None] == every))
         pulls = np.hstack([*(pulls * _density(scores[some]))]).reshape(size * count, -1)[:, smooth]
@@ -116,7 +121,9 @@ class Potential(NamedTuple):
     def _travel(
         self, points: Floats, speed: Floats, frame: Frame, step: float
     ) -> tuple[Floats, Floats, Floats]:
-        scores, factor, count = normal_scores(points), frame.factor, steps_in(frame, step)
+        scores = normal_scores(points)
+        factor = frame.factor
+        count = steps_in(frame, step)
         before = (scores**2).sum(axis=1) + (speed**2).sum(axis=1)
         for turn in range(count + 1):
             check_interrupted()
@@ -144,7 +151,8 @@ def steps_in(frame: Frame, step: float) -> int:
 
 def hop(points: Floats, axes: Ints, rng: np.random.Generator) -> Proposal:
     """Move each point along one of the `axes` that bounces leave alone, by a step of any size."""
-    moved, cells = points.copy(), (np.arange(len(points)), rng.choice(axes, len(points)))
+    moved = points.copy()
+    cells = (np.arange(len(points)), rng.choice(axes, len(points)))
     steps = rng.uniform(-0.5, 0.5, len(points)) * np.exp(-3 * rng.random(len(points)) ** 3)
     moved[cells] = (moved[cells] + steps) % 1
     return Proposal(moved)
@@ -156,7 +164,9 @@ class Bouncer(Driver):
     def __init__(self, moves: Sequence[Move], guides: Sequence[Guide]) -> None:
         super().__init__(moves, guides)
         self._walls: Constraints | None = None
-        self._step, self._wait, self.between = 0.15, 0, 3
+        self._step = 0.15
+        self._wait = 0
+        self.between = 3
 
     @property
     def bouncing(self) -> bool:
@@ -170,7 +180,8 @@ class Bouncer(Driver):
         level: float,
     ) -> None:
         """Find the walls of a level, from `points` that are spread over it."""
-        self._walls, self._wait = (walls := find(points, level)), 0
+        self._walls = (walls := find(points, level))
+        self._wait = 0
         some = points[:: 1 + len(points) // 300]
         self._frame = Frame.of(some, walls, walls.at(some)[0])
 

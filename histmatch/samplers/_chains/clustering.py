@@ -133,7 +133,8 @@ def _cleanest_cut(views: Floats, least: int) -> tuple[Bools, float]:
     ordered = np.sort(standard, axis=1)
     left = np.arange(least, n - least + 1, 1 + n // 400)
     right = n - left
-    sums, squares = ordered.cumsum(axis=1)[:, left - 1], (ordered**2).cumsum(axis=1)[:, left - 1]
+    sums = ordered.cumsum(axis=1)[:, left - 1]
+    squares = (ordered**2).cumsum(axis=1)[:, left - 1]
     cost = np.zeros(sums.shape)
     for count, total, square in ((left, sums, squares), (right, -sums, n - squares)):
         variance = np.maximum(square / count - (total / count) ** 2, 1e-12)

@@ -80,7 +80,9 @@ class Driver:
     """
 
     def __init__(self, moves: Sequence[Move], guides: Sequence[Guide], size: float = 1.0) -> None:
-        self.moves, self.guides, self.tuning = tuple(moves), guides, True
+        self.moves = tuple(moves)
+        self.guides = guides
+        self.tuning = True
         self.proposed = self.accepted = self._turn = 0
         self._sizes = np.full(len(moves), size)
         self._credit = np.zeros(len(moves))
@@ -130,7 +132,8 @@ class Driver:
         self._credit += self.shares
         turn = self._turn = int(np.argmax(self._credit))
         self._credit[turn] -= 1
-        move, size = self.moves[turn], self.size
+        move = self.moves[turn]
+        size = self.size
         after, moved = rule(chains, self.propose(chains.points, rng), rng)
         self.proposed += len(moved)
         self.accepted += int(moved.sum())
@@ -156,7 +159,8 @@ class Driver:
 
     def propose(self, points: Floats, rng: np.random.Generator) -> Proposal:
         """Propose by the move whose turn it is. A rule that tries more than once calls this too."""
-        move, size = self.moves[self._turn], self.size
+        move = self.moves[self._turn]
+        size = self.size
         if len(self.guides) == 1:
             return move.propose(points, self.guides[0], size, rng)
         blocks = zip(np.array_split(points, len(self.guides)), self.guides, strict=True)
@@ -211,10 +215,12 @@ def mix(
     most: int,
 ) -> Mixed:
     """Step until the correlation with the start falls to `correlation`, or `most` times."""
-    memory, steps = Memory(chains), 0
+    memory = Memory(chains)
+    steps = 0
     while True:
         for _ in range(min(3 + steps // 8, most - steps)):
-            chains, steps = driver.step(chains, rule, rng), steps + 1
+            chains = driver.step(chains, rule, rng)
+            steps = steps + 1
         left = memory.correlation(chains)
         if left <= correlation or steps >= most:
             return Mixed(chains, steps, left)

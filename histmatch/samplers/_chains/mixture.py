@@ -10,7 +10,8 @@ from histmatch._types import Bools, Floats, Ints
 
 _EDGE = 2.0**-53
 # Each Gaussian has a wider twin, without which chains would stick in a region's corners.
-SCALES, SHARES = np.array([1.0, 1.8]), np.array([0.85, 0.15])
+SCALES = np.array([1.0, 1.8])
+SHARES = np.array([0.85, 0.15])
 _BLOCK = 2000
 
 
@@ -62,9 +63,12 @@ class Mixture:
 
     @cached_property
     def _stack(self) -> _Stack:
-        count, size = len(self.components), max(len(c.active) for c in self.components)
-        whitener, offset = np.zeros((count, size, 2 * self.dim)), np.zeros((count, size))
-        bent, constants = np.zeros((count, self.dim)), np.zeros((count, 2))
+        count = len(self.components)
+        size = max(len(c.active) for c in self.components)
+        whitener = np.zeros((count, size, 2 * self.dim))
+        offset = np.zeros((count, size))
+        bent = np.zeros((count, self.dim))
+        constants = np.zeros((count, 2))
         for k, c in enumerate(self.components):
             used = len(c.active)
             whitener[k, :used][:, c.active + self.dim * c.straight] = c.inverse
@@ -75,7 +79,8 @@ class Mixture:
 
     def log_terms(self, points: Floats, scores: Floats) -> Floats:
         """Return the log of weight times density on the cube: two rows for each component."""
-        stack, n = self._stack, len(points)
+        stack = self._stack
+        n = len(points)
         flat = stack.whitener.reshape(-1, 2 * self.dim) @ np.hstack([scores, points]).T
         white = flat.reshape(*stack.offset.shape, n)
         white -= stack.offset[:, :, None]

@@ -96,14 +96,16 @@ def conditional(points: Floats, guide: Guide, size: float, rng: np.random.Genera
     The component is drawn by its responsibility for the point, which makes the step reversible
     with respect to the whole mixture.
     """
-    mixture, scores = guide.mixture, normal_scores(points)
+    mixture = guide.mixture
+    scores = normal_scores(points)
     terms = mixture.log_terms(points, scores)
     before = log_sum(terms)
     below = np.exp(np.maximum(terms[:-1] - before, -50)).cumsum(axis=0)
     owner = (below < rng.random(len(points))).sum(axis=0)
     order = np.argsort(owner)
     ends = np.searchsorted(owner[order], 2 * np.arange(1, len(mixture.components) + 1))
-    keep, noise = np.sqrt(1 - size**2), size * rng.standard_normal(points.shape)
+    keep = np.sqrt(1 - size**2)
+    noise = size * rng.standard_normal(points.shape)
     moved = ndtr(keep * scores + noise)
     for c, rows in zip(mixture.components, np.split(order, ends), strict=False):
         cells = rows[:, None], c.active

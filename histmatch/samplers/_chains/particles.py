@@ -35,9 +35,14 @@ class Particles:
     def __init__(
         self, potential: Potential, points: Floats, rng: np.random.Generator, step: float = 0.4
     ) -> None:
-        self.potential, self.points, self.step, self._rng = potential, points, step, rng
-        self.excess, self.families = potential.walls.at(points)[0], np.arange(len(points))
-        self._logs, self.log_mass = -self.energy, 0.0
+        self.potential = potential
+        self.points = points
+        self.step = step
+        self._rng = rng
+        self.excess = potential.walls.at(points)[0]
+        self.families = np.arange(len(points))
+        self._logs = -self.energy
+        self.log_mass = 0.0
 
     @property
     def energy(self) -> Floats:
@@ -70,8 +75,10 @@ class Particles:
         if at == 1 or effective(self._logs) < 0.6:
             rows = by_weight(self._logs, n := len(self._logs), self._rng)
             self.log_mass += float(logsumexp(self._logs)) - math.log(n)
-            self.points, self.excess = self.points[rows], self.excess[rows]
-            self.families, self._logs = self.families[rows], np.zeros(n)
+            self.points = self.points[rows]
+            self.excess = self.excess[rows]
+            self.families = self.families[rows]
+            self._logs = np.zeros(n)
         return float(at)
 
     def glide(self, frame: Frame) -> float:

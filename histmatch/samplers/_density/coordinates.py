@@ -73,7 +73,9 @@ class Coordinates:
     """
 
     def __init__(self, space: Space, typical: pd.DataFrame | None, *, linear: bool) -> None:
-        self.space, self.names, self._kinds = space, space.names, list(space.values())
+        self.space = space
+        self.names = space.names
+        self._kinds = list(space.values())
         self._logs = np.array([k.log and not k.discrete and not linear for k in self._kinds])
         self._whole = np.array([kind.discrete for kind in self._kinds])
         self._low, self._high = np.array([kind.bounds for kind in self._kinds], dtype=float).T
@@ -90,7 +92,8 @@ class Coordinates:
             else:
                 middles[:, j] = kind.from_unit(np.array([0.25, 0.75]))
         middles[:, self._logs] = np.log(middles[:, self._logs])
-        self._origin, self.scale = middles[0], np.maximum(middles[1] - middles[0], self._whole)
+        self._origin = middles[0]
+        self.scale = np.maximum(middles[1] - middles[0], self._whole)
 
     def _numbers(self, points: Floats) -> Floats:
         numbers: Floats = self._origin + self.scale * points
@@ -153,7 +156,8 @@ class Coordinates:
         total = np.zeros(int(inside.sum()))
         for j, kind in enumerate(self._kinds):
             if isinstance(kind, Distribution):
-                prior, values = kind.prior, numbers[inside, j]
+                prior = kind.prior
+                values = numbers[inside, j]
                 total += prior.logpmf(values) if kind.discrete else prior.logpdf(values)
                 total += np.log(values) if self._logs[j] else 0
             elif isinstance(kind, LogUniform | Flat) and kind.log and not self._logs[j]:

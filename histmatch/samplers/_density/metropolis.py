@@ -144,16 +144,19 @@ class MetropolisHastings(DensitySampler):
     def _move(
         self, axes: Coordinates, points: Floats, _: Guide, size: float, rng: np.random.Generator
     ) -> Proposal:
-        drawn, moved = self.propose(axes.table(points), rng), points.copy()
+        drawn = self.propose(axes.table(points), rng)
+        moved = points.copy()
         if not isinstance(drawn, Mapping | pd.DataFrame) or set(drawn) != set(axes.names):
             raise InputError(f"propose must return a table or a dict of {listing(axes.names)}.")
         for name in axes.names:
             _place(axes, moved, name, drawn[name], "propose")
         if self.log_proposal is None:
             return Proposal(moved)
-        ratio, rows = np.full(len(points), -np.inf), axes.log_prior(moved) > -np.inf
+        ratio = np.full(len(points), -np.inf)
+        rows = axes.log_prior(moved) > -np.inf
         if rows.any():
-            old, new = axes.table(points[rows]), axes.table(moved[rows])
+            old = axes.table(points[rows])
+            new = axes.table(moved[rows])
             advice = "Return -numpy.inf for a move that cannot be proposed."
             forth = one_each("log_proposal", self.log_proposal(new, old), new, advice)
             if not np.isfinite(forth).all():
@@ -198,7 +201,8 @@ class Gibbs(DensitySampler):
         return bool(self.conditionals)
 
     def _density_moves(self, density: Density) -> list[Move]:
-        axes, moves = density.coordinates, []
+        axes = density.coordinates
+        moves = []
         for name in self.conditionals:
             check_choice("the name of a conditional", name, axes.names)
         for j, name in enumerate(axes.names):
@@ -221,7 +225,8 @@ class Gibbs(DensitySampler):
         size: float,
         rng: np.random.Generator,
     ) -> Proposal:
-        values, moved = self.conditionals[name](axes.table(points), rng), points.copy()
+        values = self.conditionals[name](axes.table(points), rng)
+        moved = points.copy()
         _place(axes, moved, name, values, "the conditional")
         # A draw out of bounds is refused, which leaves the truncated conditional invariant.
         return Proposal(moved, np.full(len(points), np.inf))

@@ -114,7 +114,8 @@ def delayed_rule(score: Score, driver: Driver, shrink: float) -> Rule:
         rows = np.flatnonzero(~moved)
         if not len(rows):
             return after, moved
-        x, y = chains.take(rows), first.take(rows)
+        x = chains.take(rows)
+        y = first.take(rows)
         points = x.points + shrink * (driver.propose(x.points, rng).points - x.points)
         z = Chains(points, score(points))
         factor = driver.guides[0].factor * (driver.size * 2.38 / np.sqrt(points.shape[1]))
@@ -141,10 +142,12 @@ def multiple_try_rule(score: Score, driver: Driver, tries: int) -> Rule:
         n = len(chains.scores)
         more = driver.propose(np.tile(chains.points, (tries - 1, 1)), rng)
         points = np.vstack([proposal.points, more.points])
-        scores, ratios = score(points), np.concatenate([_ratio(proposal), _ratio(more)])
+        scores = score(points)
+        ratios = np.concatenate([_ratio(proposal), _ratio(more)])
         forth = (ratios / 2 - scores).reshape(tries, n)
         rows = (forth + rng.gumbel(size=forth.shape)).argmax(axis=0) * n + np.arange(n)
-        chosen, viable = Chains(points, scores).take(rows), forth.max(axis=0) > -np.inf
+        chosen = Chains(points, scores).take(rows)
+        viable = forth.max(axis=0) > -np.inf
         returns = driver.propose(np.tile(chosen.points, (tries - 1, 1)), rng)
         back = (_ratio(returns) / 2 - score(returns.points)).reshape(tries - 1, n)
         home = -np.where(viable, ratios[rows], 0) / 2 - chains.scores

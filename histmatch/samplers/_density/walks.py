@@ -37,7 +37,8 @@ def by_weight(log_weights: Floats, n: int, rng: np.random.Generator) -> Ints:
 
 def _next_rise(log_likelihood: Floats, most: float) -> float:
     """Return a rise in the likelihood's power that leaves the points worth half their number."""
-    logs, rise = log_likelihood - log_likelihood.max(), most
+    logs = log_likelihood - log_likelihood.max()
+    rise = most
     while True:
         weights = np.exp(rise * logs)
         if weights.sum() ** 2 >= 0.5 * len(logs) * (weights**2).sum():
@@ -52,8 +53,10 @@ def anneal(density: Density, pool: Chains, n: int, rng: np.random.Generator) -> 
     """
     moves = [Move(partial(differential, crossover=rate)) for rate in (0.3, 1.0)]
     driver = Driver([*moves, Move(open_leap, 0.34, None)], [OpenGuide(pool.points)])
-    prior, power = density.coordinates.log_prior, 0.0
-    points, logs = pool.points, -pool.scores - prior(pool.points)
+    prior = density.coordinates.log_prior
+    power = 0.0
+    points = pool.points
+    logs = -pool.scores - prior(pool.points)
     for level in range(_MOST_LEVELS, 0, -1):
         rise = _next_rise(logs, 1 - power) if level > 1 else 1 - power
         power = 1.0 if rise == 1 - power else power + rise
@@ -68,21 +71,25 @@ def anneal(density: Density, pool: Chains, n: int, rng: np.random.Generator) -> 
         pool = mix(driver, pool, rule, rng, correlation=0.3, most=20 + 2 * points.shape[1]).chains
         if power == 1:
             break
-        points, logs = pool.points, (-pool.scores - prior(pool.points)) / power
+        points = pool.points
+        logs = (-pool.scores - prior(pool.points)) / power
     return pool
 
 
 def around(density: Density, point: Floats, n: int, rng: np.random.Generator) -> Chains:
     """Scatter points about one, as far along each axis as changes the log density by about 1."""
-    dim, centre = len(point), density.score(point[None])[0]
-    steps, factor = np.full(dim, 1e-3), np.full(dim, 8.0)
+    dim = len(point)
+    centre = density.score(point[None])[0]
+    steps = np.full(dim, 1e-3)
+    factor = np.full(dim, 8.0)
     growing = None
     for _ in range(14):
         scores = density.score(np.vstack([point + np.diag(steps), point - np.diag(steps)]))
         # The side that changes less counts, since the other may cross a bound.
         short = np.abs(scores - centre).reshape(2, dim).min(axis=0) < 1
         factor = factor if growing is None else np.where(short != growing, factor**0.5, factor)
-        steps, growing = np.where(short, steps * factor, steps / factor), short
+        steps = np.where(short, steps * factor, steps / factor)
+        growing = short
     return scatter(density, point, np.diag(steps), n, rng)
 
 
@@ -92,12 +99,14 @@ def scatter(
     """Return normal draws about `point`, pulling in those that land where the density is low."""
     offsets = rng.standard_normal((n, len(point))) @ factor.T
     centre = density.score(point[None])[0]
-    chains, rows = Chains(np.tile(point, (n, 1)), np.full(n, centre)), np.arange(n)
+    chains = Chains(np.tile(point, (n, 1)), np.full(n, centre))
+    rows = np.arange(n)
     for _ in range(30):
         scores = density.score(point + offsets[rows])
         fine = scores < centre + 10 + 2 * len(point)
         chains.points[rows[fine]] += offsets[rows[fine]]
-        chains.scores[rows[fine]], rows = scores[fine], rows[~fine]
+        chains.scores[rows[fine]] = scores[fine]
+        rows = rows[~fine]
         if not len(rows):
             break
         offsets[rows] *= rng.choice([-0.7, 0.7], (len(rows), len(point)))
@@ -161,11 +170,10 @@ class Walk:
         """Return `length` thinned states of every chain, and the walk after them."""
         # The moves may hold a user's objects, which are shared rather than copied.
         shared = {id(part): part for part in (self.driver.moves, self.driver.guides)}
-        driver, density = deepcopy(self.driver, shared), replace(self.density)
-        rule, every = (
-            self.sampler._rule(density, driver),
-            self.thinning * self.sampler._sweep(driver),
-        )
+        driver = deepcopy(self.driver, shared)
+        density = replace(self.density)
+        rule = self.sampler._rule(density, driver)
+        every = self.thinning * self.sampler._sweep(driver)
         trace, chains = driver.trace(self.chains, rule, length, every, rng)
         return trace, replace(self, driver=driver, density=density, chains=chains)
 
@@ -182,15 +190,20 @@ def burn_in(
 
     An `annealed` pool stays in the archive, so that a mode with no chain in it is not forgotten.
     """
-    count, dim = sampler.chains, pool.points.shape[1]
+    count = sampler.chains
+    dim = pool.points.shape[1]
     chains = pool.take(np.arange(count) * len(pool.scores) // count)
-    driver, steps, stretch = sampler._driver(density, pool.points), 0, 0
-    rule, sweep = sampler._rule(density, driver), sampler._sweep(driver)
+    driver = sampler._driver(density, pool.points)
+    steps = 0
+    stretch = 0
+    rule = sampler._rule(density, driver)
+    sweep = sampler._sweep(driver)
     while True:
         length = min(max(_WINDOW, steps // 2), max(sampler.max_burn_in - steps, 8))
         every = -(-length // _MOST_KEPT)
         trace, chains = driver.trace(chains, rule, length // every, every * sweep, rng)
-        steps, stretch = steps + length, stretch + 1
+        steps = steps + length
+        stretch = stretch + 1
         r_hat, delay = agreement(
             np.dstack([density.coordinates.numbers(trace.points), trace.scores])
         )
@@ -206,6 +219,8 @@ def burn_in(
             recent = rng.permutation(recent)[: max(_ARCHIVE, 50 * dim)]
             kept = [thin(pool, _ARCHIVE).points] if annealed else []
             driver.guides = [OpenGuide(np.vstack([recent, *kept]))]
-    driver.tuning, driver.proposed, driver.accepted = False, 0, 0
+    driver.tuning = False
+    driver.proposed = 0
+    driver.accepted = 0
     thinning = int(np.ceil(min(delay * every, sampler.max_thinning)))
     return Walk(sampler, density, driver, chains, thinning, steps)

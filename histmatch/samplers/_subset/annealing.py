@@ -22,7 +22,9 @@ from histmatch.samplers._subset.volume import bridge
 
 _LEAST_WALLS = 16  # with fewer, the levels are quick, and better at finding separate pieces
 _MOST_WALLS = 2000
-_KEPT, _KEPT_BY_PILOT = 0.95, 0.3  # the effective share of the chains that one stage leaves
+# the effective share of the chains that one stage leaves
+_KEPT = 0.95
+_KEPT_BY_PILOT = 0.3
 _MOST_STAGES = 1200
 _ROUNDS = 8  # of the swarm, for each batch of twice as many points as it has chains
 _LEAST_WORTH = 0.05  # of the first batch, in independent points for each chain
@@ -48,7 +50,8 @@ def _pilot(particles: Particles) -> tuple[Floats, Floats, list[Frame]]:
 
     Progress is the mean log stiffness, less its last value.
     """
-    marks, frames = [], []
+    marks = []
+    frames = []
     for _ in range(_MOST_STAGES // 16):
         path = partial(_between, particles.potential.stiffness, particles.fitting)
         done = particles.stiffen(path, 0, _KEPT_BY_PILOT) == 1
@@ -74,8 +77,10 @@ def _annealed(
     found, marks, frames = _pilot(Particles(rough, around[:: -(-2 * len(around) // width)], rng))
     if (fitted := _slack(find(found), found)) is None:
         return None
-    particles, at = Particles(fitted, rng.random((width, around.shape[1])), rng), 0.0
-    first, last = particles.fitting, Particles(particles.potential, found, rng).fitting
+    particles = Particles(fitted, rng.random((width, around.shape[1])), rng)
+    at = 0.0
+    first = particles.fitting
+    last = Particles(particles.potential, found, rng).fitting
     # From 50 inputs to 100 the stages double, which halves the volume's error. Twice the chains
     # would cost as much and gain far less, since each needs several moves to forget its energy.
     kept = _KEPT ** float(np.clip(50 / around.shape[1], 0.5, 1)) ** 2
@@ -127,8 +132,12 @@ def anneal(
     """
     if not (ended := _annealed(lambda p: find(p, region.threshold), around, width, rng)):
         return None
-    (particles, frame), rule = ended, region_rule(region, region.threshold)
-    batches, energies, worth, moves = list[Chains](), [], 0.0, np.zeros(2)
+    particles, frame = ended
+    rule = region_rule(region, region.threshold)
+    batches = list[Chains]()
+    energies = []
+    worth = 0.0
+    moves = np.zeros(2)
     while len(batches) * 2 * width < n:
         inside, logs = _harvest(region, particles, frame)
         if not len(logs):
@@ -165,10 +174,8 @@ def anneal(
 
 def _volume(particles: Particles, inside: Floats, tries: int, sample: Chains) -> Estimate | None:
     """Bridge from the swarm to the region. The fewer its families, the less sure its mass."""
-    own, size = (
-        particles.potential.energy(particles.potential.walls.at(sample.points)[0]),
-        len(sample.scores),
-    )
+    own = particles.potential.energy(particles.potential.walls.at(sample.points)[0])
+    size = len(sample.scores)
     blocks = np.arange(size) * 25 // size
     found = bridge(-inside - particles.log_mass, -own - particles.log_mass, blocks, tries, least=10)
     if found is None:

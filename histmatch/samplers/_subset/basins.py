@@ -23,7 +23,8 @@ def beyond_a_ridge(region: LevelSet, leads: Chains, known: Chains) -> Chains:
     """
     if not len(leads.scores):
         return leads
-    leads, known = thin(leads, _MOST_LEADS), thin(known, 1000)
+    leads = thin(leads, _MOST_LEADS)
+    known = thin(known, 1000)
     nearest = known.take(cdist(leads.points, known.points, "sqeuclidean").argmin(axis=1))
     limits = np.maximum(np.maximum(leads.scores, nearest.scores), region.threshold)
     middles = region.score((leads.points + nearest.points) / 2, limit=float(limits.max()))
@@ -47,9 +48,13 @@ def other_basins(
 
 def downhill(region: LevelSet, starts: Chains, rng: np.random.Generator) -> Chains:
     """Run a (1 + λ) evolution strategy from each start, and return those that reach the region."""
-    points, scores, goal = starts.points.copy(), starts.scores.copy(), region.threshold
-    steps, drift = np.full(len(scores), 0.05), np.zeros(points.shape)
-    going, earlier = scores > goal, scores.copy()
+    points = starts.points.copy()
+    scores = starts.scores.copy()
+    goal = region.threshold
+    steps = np.full(len(scores), 0.05)
+    drift = np.zeros(points.shape)
+    going = scores > goal
+    earlier = scores.copy()
     for turn in range(1, 60 + 6 * region.dim):
         rows = np.flatnonzero(going)
         if not len(rows):
@@ -65,9 +70,11 @@ def downhill(region: LevelSet, starts: Chains, rng: np.random.Generator) -> Chai
         lowest = found.reshape(sizes.shape)[best]
         better = lowest < scores[rows]
         steps[rows] = np.where(better, np.sqrt(steps[rows] * sizes[best]), 0.6 * steps[rows])
-        won, drift = rows[better], 0.7 * drift
+        won = rows[better]
+        drift = 0.7 * drift
         drift[won] += tried[best][better] - points[won]
-        points[won], scores[won] = tried[best][better], lowest[better]
+        points[won] = tried[best][better]
+        scores[won] = lowest[better]
         going &= scores > goal
         if turn % _PATIENCE == 0:
             going &= earlier - scores > 0.1 * (scores - goal)

@@ -65,11 +65,14 @@ def scout(region: LevelSet, starts: Chains, rng: np.random.Generator) -> Chains:
     """Spread chains from `starts` inside the region over their pieces, though not uniformly."""
     starts = starts.take(farthest_first(starts.points, _MOST_STARTS))
     family = np.arange(_SCOUTS) % len(starts.scores)
-    chains, rule = starts.take(family), region_rule(region, region.threshold)
+    chains = starts.take(family)
+    rule = region_rule(region, region.threshold)
     # Nothing is known of a piece's size, so each family finds its own step along each axis.
-    log_steps, rows = np.full((len(starts.scores), region.dim), -3.0), np.arange(_SCOUTS)
+    log_steps = np.full((len(starts.scores), region.dim), -3.0)
+    rows = np.arange(_SCOUTS)
     for _ in range(20 + 2 * region.dim):
-        axis, points = rng.integers(region.dim, size=_SCOUTS), chains.points.copy()
+        axis = rng.integers(region.dim, size=_SCOUTS)
+        points = chains.points.copy()
         points[rows, axis] += np.exp(log_steps[family, axis]) * rng.standard_normal(_SCOUTS)
         chains, moved = rule(chains, Proposal(points), rng)
         change = np.zeros(log_steps.shape)
@@ -81,7 +84,8 @@ def scout(region: LevelSet, starts: Chains, rng: np.random.Generator) -> Chains:
         for _ in range(8):
             chains = driver.step(chains, rule, rng)
         driver.guides = [Guide(chains.points)]
-        before, extent = extent, -driver.guides[0].mixture.log_density(chains.points).mean()
+        before = extent
+        extent = -driver.guides[0].mixture.log_density(chains.points).mean()
         if abs(extent - before) < 0.15:
             break
     return chains

@@ -61,7 +61,9 @@ def _can_descend(pool: Chains, share: float, level: float, goal: float, enough: 
 def first_pool(region: LevelSet, prior: Prior, size: int, share: float) -> Chains:
     """Score `size` points of the whole space, or more if nearly all of them tie."""
     parts: list[Chains] = []
-    count, wanted, limit = 0, size, np.inf
+    count = 0
+    wanted = size
+    limit = np.inf
     while True:
         while count < wanted:
             points = prior.block(prior.size_for(wanted - count))
@@ -72,7 +74,8 @@ def first_pool(region: LevelSet, prior: Prior, size: int, share: float) -> Chain
                     limit = max(
                         np.sort(parts[0].scores)[int((0.15 + share) * len(part))], region.threshold
                     )
-        pool, enough = join(parts), min(_ENOUGH_SEEDS, int(share * size))
+        pool = join(parts)
+        enough = min(_ENOUGH_SEEDS, int(share * size))
         if count >= _PATIENCE * size or _can_descend(pool, share, np.inf, region.threshold, enough):
             return pool
         wanted = min(2 * count, _PATIENCE * size)
@@ -91,7 +94,9 @@ def _explore(
     rng: np.random.Generator,
 ) -> tuple[Chains, Ints]:
     """Run chains within a level. Return their states, chain by chain, and each one's chain."""
-    rule, memory, n = region_rule(region, level), Memory(chains), len(chains.scores)
+    rule = region_rule(region, level)
+    memory = Memory(chains)
+    n = len(chains.scores)
     batch = int(np.ceil(1 / share))
     most = 2 * batch if _walls(region) else 30 + 2 * region.dim
     states: list[Chains] = []
@@ -101,7 +106,8 @@ def _explore(
             states.append(chains)
         if len(states) < most and memory.correlation(chains) > _CORRELATION:
             continue
-        pool, enough = join(states), min(_ENOUGH_SEEDS, n // 4)
+        pool = join(states)
+        enough = min(_ENOUGH_SEEDS, n // 4)
         if len(states) >= _PATIENCE * batch or _can_descend(
             pool, share, level, region.threshold, enough
         ):
@@ -138,7 +144,10 @@ def descend(
     observation, but saturates as families die out. The other sums over levels, looking three
     generations back, but ignores the correlation between levels.
     """
-    goal, level, volume, variance = region.threshold, np.inf, 1.0, 0.0
+    goal = region.threshold
+    level = np.inf
+    volume = 1.0
+    variance = 0.0
     slow = False
     levels: list[Level] = []
     trail: list[Chains] = []
@@ -153,10 +162,12 @@ def descend(
             )
             bound = Estimate(0.0, 3 * volume / len(lineage))
             return Descent(thin(pool, width), tuple(levels), bound, trail, failure)
-        level, kept = cut, pool.scores <= cut
+        level = cut
+        kept = pool.scores <= cut
         volume *= float(kept.mean())
         variance += relative_variance(kept.astype(float), lineage[:, 1])
-        pool, lineage = pool.take(kept), lineage[kept]
+        pool = pool.take(kept)
+        lineage = lineage[kept]
         shown = thin(pool, _SHOWN).points
         levels.append(Level(level, float(kept.mean()), shown))
         if (walls := _walls(region)) and (slow or driver.bouncing):

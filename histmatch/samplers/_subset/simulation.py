@@ -80,7 +80,8 @@ class SubsetSimulation:
         """Return `n` uniform points of `region` (none if it seems empty), and its volume."""
         prior = Prior(region, rng)
         pool = first_pool(region, prior, 10 * self.chains, self.level_share)
-        inside, tries = pool.points[pool.scores <= region.threshold], len(pool.scores)
+        inside = pool.points[pool.scores <= region.threshold]
+        tries = len(pool.scores)
         # In many inputs a chain's point costs hundreds of whole scores, and a miss a part of one.
         sketch = (
             region.sketch
@@ -89,7 +90,8 @@ class SubsetSimulation:
         )
         if len(inside) >= (0.001 if sketch else 0.02) * tries:
             points, tries = reject(region, n, prior, 10**4 * n + tries, found=inside, tries=tries)
-            volume, points = proportion(len(points), tries), rng.permutation(points)[:n]
+            volume = proportion(len(points), tries)
+            points = rng.permutation(points)[:n]
             level = Level(region.threshold, volume.value, points[:300])
             return Findings(points, volume, effective_size=float(len(points)), levels=(level,))
 
@@ -142,7 +144,8 @@ class SubsetSimulation:
         rng: np.random.Generator,
     ) -> Chains:
         """Part the copies among the chains, fill the pieces they lack, and learn good guides."""
-        rule, rough = region_rule(region, region.threshold), max(self.correlation, 0.4)
+        rule = region_rule(region, region.threshold)
+        rough = max(self.correlation, 0.4)
         driver.learn(descent.chains.points)
         driver.between = 1  # the levels needed many states, and now only the last one counts
         most = 6 if driver.bouncing else 40 + 3 * region.dim
@@ -176,11 +179,14 @@ class SubsetSimulation:
         driver.proposed = driver.accepted = 0
         rounds = -(-n // max(_WIDEST, self.chains))
         seeds = resample(chains, max(self.chains, -(-n // rounds)), rng)
-        most, enough = 80 + 6 * region.dim, self.correlation
+        most = 80 + 6 * region.dim
+        enough = self.correlation
         if driver.bouncing:  # the last of the correlation would cost more than all the rest
-            most, enough = 24, min(4 * enough, max(enough, 0.4))
+            most = 24
+            enough = min(4 * enough, max(enough, 0.4))
         mixed = mix(driver, chains.take(seeds), rule, rng, correlation=enough, most=most)
-        chains, driver.tuning = mixed.chains, False
+        chains = mixed.chains
+        driver.tuning = False
         parts = [chains.points]
         for _ in range(rounds - 1):
             for _ in range(mixed.steps):

@@ -37,7 +37,8 @@ def bridge_volume(
     stays honest where q is too thin. The sample is divided evenly among the mixtures, and each
     part must have had no hand in fitting its own.
     """
-    outer, inner = [], []
+    outer = []
+    inner = []
     for mixture, part in zip(mixtures, np.array_split(sample, len(mixtures)), strict=True):
         drawn = mixture.sample(tries // len(mixtures), rng)
         drawn = drawn[in_cube(drawn)]
@@ -61,7 +62,8 @@ def bridge(
 
     both = np.concatenate([at_drawn, at_sample])
     log_volume = brentq(imbalance, -both.max() - 40, -both.min() + 40, xtol=1e-6, maxiter=500)
-    outward, inward = expit(-at_drawn - log_volume), expit(at_sample + log_volume)
+    outward = expit(-at_drawn - log_volume)
+    inward = expit(at_sample + log_volume)
     if outward.sum() < least:
         return None
     variance = outward @ outward / outward.sum() ** 2 - 1 / tries

@@ -146,7 +146,8 @@ def read_batch(
     ended = np.array([each is not None for each in endings], dtype=bool) & ~flagged & ~waiting
     flagged |= ended
 
-    inputs, coded = {}, np.zeros(count, dtype=bool)
+    inputs = {}
+    coded = np.zeros(count, dtype=bool)
     for name, column in roles.inputs.items():
         kind = space[name]
         values = read_input(column, kind)
@@ -155,13 +156,15 @@ def read_batch(
             low, high = kind.bounds
             stray = ~((values >= low) & (values <= high) & math.isfinite(high - low))
             declared = stray & missing.among(values)
-            values[declared], coded = np.nan, coded | declared
+            values[declared] = np.nan
+            coded = coded | declared
             if check and stray.any():
                 _refuse_codes(np.where(stray, values, np.nan), column, earlier("inputs", name))
         inputs[name] = make_whole(values, column, kind)
 
     names = list(roles.outputs)
-    outputs, told = np.empty((count, len(names))), np.ones((count, len(names)), dtype=bool)
+    outputs = np.empty((count, len(names)))
+    told = np.ones((count, len(names)), dtype=bool)
     for j, (name, column) in enumerate(roles.outputs.items()):
         values = column.numbers()
         told[:, j] = ~(waiting & np.isnan(values)) & ~roles.absent.get(name, np.False_)

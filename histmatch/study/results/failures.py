@@ -28,7 +28,8 @@ def _column(cells: Sequence[Any], source: str, name: str) -> Column:
 
 def _read_file(path: FilePath, heading: str, rename: Renaming) -> Column:
     """Read the column of ids from a table, or else a plain list of them."""
-    reader, table = Reader(missing=Missing()), None
+    reader = Reader(missing=Missing())
+    table = None
     with suppress(InputError):
         table = reader.load(path, [heading, *rename.sources_of([heading])])
     for column in table.columns if table else ():
@@ -102,7 +103,8 @@ class Failures:
                 f"{source} has no ids for failed= to name. If it lists numbers of rows, say how "
                 "they are counted: pass count_from=0 or count_from=1."
             )
-        listed, present = read_labels(self.column), set(ids)
+        listed = read_labels(self.column)
+        present = set(ids)
         for row, label in enumerate(listed):
             if label not in present:
                 kind = "run" if self.start is None else f"row, counting from {self.start},"
@@ -120,10 +122,8 @@ class Failures:
         """Mark rows that follow the inputs or the pending runs, and put back any left out."""
         table = stack(tables)
         if settings is not None:
-            source, ids = (
-                settings.source,
-                labels_with_gaps(settings.join) if settings.join else None,
-            )
+            source = settings.source
+            ids = labels_with_gaps(settings.join) if settings.join else None
             failed = self._rows(len(settings), source, ids)
         else:
             pending = sorted(number for number, run in known.items() if run.status == "pending")
@@ -148,7 +148,8 @@ class Failures:
         """Mark the rows of failed runs, and add a table for those that have none."""
         if not tables and settings is None:
             raise InputError("failed= needs a table of results, or inputs=, beside it.")
-        column, model = self.column, settings or stack(tables)
+        column = self.column
+        model = settings or stack(tables)
         if model.join is None:
             if settings is not None:
                 return list(tables)  # These cannot be joined, which is reported next.
@@ -156,7 +157,8 @@ class Failures:
         if self.start is not None:
             column = model.join.take(np.flatnonzero(self._rows(len(model), model.source, None)))
         listed = read_labels(column)
-        chosen, marked = set(listed), []
+        chosen = set(listed)
+        marked = []
         seen: set[Label | None] = set()
         for table in tables:
             labels = labels_with_gaps(table.join) if table.join else [None] * len(table)

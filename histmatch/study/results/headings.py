@@ -120,7 +120,8 @@ def of_one_output(
 def from_headings(table: Table, layout: Layout) -> Table:
     """Gather columns such as ``flow[2020-03-01]``, or the bare dates of the only dated target."""
     bracketed: dict[str, list[Column]] = defaultdict(list)
-    present, by_position = set(), set()
+    present = set()
+    by_position = set()
     for column in table.columns:
         parent = array_name(column.name)
         if parent == column.name:

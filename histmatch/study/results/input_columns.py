@@ -97,7 +97,8 @@ def settings_of(runs: Sequence[Run], space: Space, names: Iterable[str]) -> Floa
     """Return the runs' inputs, a row for each run."""
     columns = []
     for name in names:
-        kind, values = space[name], [run.inputs[name] for run in runs]
+        kind = space[name]
+        values = [run.inputs[name] for run in runs]
         if isinstance(kind, Categorical):
             places = {choice: i for i, choice in enumerate(kind.choices)}
             values = [places[value] for value in values]

@@ -94,7 +94,9 @@ def join_by_id(
             "them by. Name another column that they share, as in on='ID', or pass "
             "by_position=True if their rows are in the same order."
         )
-    places, joined, used = _rows_by_id(settings, shared[1][0]), [], set()
+    places = _rows_by_id(settings, shared[1][0])
+    joined = []
+    used = set()
     for table, column in zip(results, shared[0], strict=True):
         labels = read_labels(column)
         for row, label in enumerate(labels):

@@ -61,7 +61,10 @@ class Telling:
     """One call of `reconcile`, which takes its tables one after another."""
 
     def __init__(self, space: Space, updates: RunUpdates, next_id: int, wave: int) -> None:
-        self.space, self.updates, self.next_id, self.wave = space, updates, next_id, wave
+        self.space = space
+        self.updates = updates
+        self.next_id = next_id
+        self.wave = wave
         self.notes = updates.notes
         self.origins: dict[int, tuple[Roles, int]] = {}
 
@@ -110,7 +113,8 @@ class Telling:
 
     def by_label(self, batch: Batch, column: Column) -> list[Run | None]:
         """Return the run that was told with each label. A new label goes by the row's inputs."""
-        labels, held = read_labels(column), holders(self.updates.runs, column.name)
+        labels = read_labels(column)
+        held = holders(self.updates.runs, column.name)
         whole = len(batch.inputs) == len(self.space)
         firsts: dict[Label, int] = {}
         for row, label in enumerate(labels):
@@ -141,7 +145,8 @@ class Telling:
 
     def by_id(self, batch: Batch, ids: list[int]) -> list[Run | None]:
         """Return the run that each id names. Only a study without runs adopts unknown ids."""
-        known, runs = self.updates.known, self.updates.runs
+        known = self.updates.known
+        runs = self.updates.runs
         found = [self.updates.changed.get(number) or known.get(number) for number in ids]
         strange = [row for row, run in enumerate(found) if run is None]
         if strange and (known or len(batch.inputs) < len(self.space)):
@@ -175,7 +180,8 @@ class Telling:
         runs = [run for number, run in sorted(self.updates.runs.items()) if number not in others]
         pairing = pair_by_inputs(batch, rows, runs, self.space, correct=self.updates.correct)
         self.notes += pairing.notes
-        found, speaks = pairing.runs, np.asarray(batch.told.any(axis=1))
+        found = pairing.runs
+        speaks = np.asarray(batch.told.any(axis=1))
         rows = np.array([r for r in rows.tolist() if found[r] is None and speaks[r]], dtype=np.intp)
         repeats = []
         for row, inputs in zip(rows.tolist(), self._inputs(batch, rows), strict=True):
@@ -254,7 +260,8 @@ class Telling:
         rough = []
         designs = settings_of(runs, self.space, batch.inputs).T
         for (name, values), design in zip(batch.inputs.items(), designs, strict=True):
-            kind, given = self.space[name], values[rows]
+            kind = self.space[name]
+            given = values[rows]
             if np.array_equal(given, design):
                 continue
             slack = slack_of(given, kind, COARSE)
@@ -279,7 +286,8 @@ class Telling:
 
     def finish(self) -> Told:
         """Check what the tables add up to."""
-        changed, required = self.updates.changed, self.updates.required
+        changed = self.updates.changed
+        required = self.updates.required
         partial = [run for run in changed.values() if run.status == "pending" and run.outputs]
         for run in partial:
             lacking = [name for name in required if name not in run.outputs]

@@ -62,7 +62,8 @@ class ArrayUpdate:
         """Return the run `after` with its arrays; the same object if they change nothing."""
         if not self.told and (after is before or not after.arrays):
             return after
-        outputs, arrays = dict(after.outputs), dict(after.arrays)
+        outputs = dict(after.outputs)
+        arrays = dict(after.arrays)
         taken = {name: told for name, told in self.told.items() if self._accepted(told, outputs)}
         changed = False
         for name in before.arrays.keys() - taken.keys() if after is not before else ():
@@ -85,7 +86,8 @@ class ArrayUpdate:
     def _accepted(self, told: ToldArray, outputs: Outputs) -> bool:
         """Tell whether the run has the array's targeted values, and not another attempt's."""
         for column in told.targeted:
-            held, given = outputs.get(column), self.targeted.get(column)
+            held = outputs.get(column)
+            given = self.targeted.get(column)
             if held != given and not _equal(held, given, self.margins.get(column, 0)):
                 return False
         return True

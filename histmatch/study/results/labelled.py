@@ -208,7 +208,8 @@ def _number_in(column: Column, row: int) -> float:
 
 
 def _recorded(column: Column, layout: Layout) -> list[Column]:
-    name, target = layout.spelled(column.name), layout.target(column.name)
+    name = layout.spelled(column.name)
+    target = layout.target(column.name)
     required: tuple[str, ...] = ()
     if target is not None:
         required = tuple(compress(element_names(name, np.shape(target.low)), observed(target).flat))

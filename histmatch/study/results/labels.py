@@ -67,7 +67,8 @@ def recording_labels(table: Roles) -> Roles:
         return table
 
     def kept(cell: Any) -> float | str | None:
-        label, text = as_label(cell), str(cell).strip()
+        label = as_label(cell)
+        text = str(cell).strip()
         exact = isinstance(label, int) and abs(label) < 2**53 and not re.match(r"0\d", text)
         return None if label is None else float(label) if exact else text
 

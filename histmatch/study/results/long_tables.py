@@ -53,7 +53,8 @@ class _Coded:
 
     def last_given(self, runs: Ints, firsts: Ints) -> Column:
         """Return a row for each run: its last that is no gap."""
-        rows, given = firsts.copy(), np.flatnonzero(self.codes >= 0)
+        rows = firsts.copy()
+        given = np.flatnonzero(self.codes >= 0)
         np.maximum.at(rows, runs[given], given)
         return self.column.take(rows)
 
@@ -121,7 +122,9 @@ class _Long:
     """A table, and the run of each of its rows."""
 
     def __init__(self, table: Table, layout: Layout, runs: Ints) -> None:
-        self.table, self.layout, self.runs = table, layout, runs
+        self.table = table
+        self.layout = layout
+        self.runs = runs
         order = np.argsort(runs, kind="stable")
         self.groups: list[Ints] = np.split(order, np.flatnonzero(np.diff(runs[order])) + 1)
         self.coded = {column: _Coded(column) for column in table.columns}

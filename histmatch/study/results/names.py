@@ -24,7 +24,8 @@ def key_of(name: object) -> str:
 
 def near_miss(name: str, others: Iterable[str]) -> str | None:
     """Return what looks like a misspelling of `name`. Other digits make another name."""
-    letters, digits = re.sub(r"[\W_]", "", fold(name)), re.findall(r"\d+", name)
+    letters = re.sub(r"[\W_]", "", fold(name))
+    digits = re.findall(r"\d+", name)
     alike: dict[str, str] = {}
     for other in others:
         bare = re.sub(r" ?(\(.*\)|\[\D*\])$", "", fold(other))

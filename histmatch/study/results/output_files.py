@@ -51,7 +51,8 @@ def _read(name: str, path: Any, reader: Reader, expected: Sequence[str], *, arra
 
 def _may_label(column: Column, name: str, layout: Layout) -> bool:
     """Tell whether a column holds dates or names, or is called as a time or a target's axis is."""
-    target, axis = layout.target(name), positions(0, column.name)
+    target = layout.target(name)
+    axis = positions(0, column.name)
     keys = [each.key for each, _ in every_coordinate(axes_in(target))] if target else []
     timed = replace(axis, kind="number").timed and not any(map(str.isdigit, column.name))
     return column.values.dtype == object or axis.key in keys or timed

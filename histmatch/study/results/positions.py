@@ -100,7 +100,8 @@ def take_rows(table: Roles, rows: Ints) -> Roles:
 def _first_difference(one: Column, other: Column) -> int | None:
     """Return the first row in which both columns have a value, and not the same up to rounding."""
     with suppress(InputError):
-        left, right = one.numbers(), other.numbers()
+        left = one.numbers()
+        right = other.numbers()
         slack = np.maximum(output_slack(left), output_slack(right))
         # Whole numbers are ids or counts, which nobody rounds.
         with np.errstate(invalid="ignore"):
@@ -138,7 +139,8 @@ def check_aligned(one: Roles, other: Roles) -> None:
 def check_pending(table: Roles, runs: Sequence[Run]) -> None:
     """Refuse to join rows to pending runs in order if a column shows that they are not."""
     held = {key_of(name): name for run in runs for name in run.outputs}
-    ids, seeds = [run.id for run in runs], [run.seed for run in runs]
+    ids = [run.id for run in runs]
+    seeds = [run.seed for run in runs]
     for name, column in _named(table).items():
         if name in held and column not in table.outputs.values():
             values = objects([run.outputs.get(held[name]) for run in runs])

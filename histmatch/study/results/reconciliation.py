@@ -116,7 +116,9 @@ def _record(
     ignore_ids: bool,
 ) -> None:
     """Find the run of every row, and apply the row to it."""
-    space, updates, positional = telling.space, telling.updates, []
+    space = telling.space
+    updates = telling.updates
+    positional = []
     # Added outputs come last, since their runs may be new in this call.
     for given in sorted(tables, key=lambda table: not table.outputs):
         table = recording_labels(given)
@@ -199,7 +201,8 @@ def reconcile(
     **read_options
         Options of `read_table`. Only `decimal` and `encoding` apply to `inputs` as well.
     """
-    reader, renaming = _reader(missing, read_options), Renaming(rename)
+    reader = _reader(missing, read_options)
+    renaming = Renaming(rename)
     on = _heading(on, [*space, *required], renaming)
     failures = Failures.of(failed, count_from, on or "run", renaming)
     updates = RunUpdates(known, required, correct, if_restored or {}, targets or {})
@@ -212,7 +215,8 @@ def reconcile(
         found = load(given, what, reader, layout, renaming)
         return [assign_roles(table, space.names, required, on, renaming) for table in found]
 
-    tables, settings = tables_of(results, "the table of results", reader), None
+    tables = tables_of(results, "the table of results", reader)
+    settings = None
     telling.notes += [f"{table.source} has no rows." for table in tables if not len(table)]
     tables = [table for table in tables if len(table)]
     if inputs is None and input_names is not None:

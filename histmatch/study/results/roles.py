@@ -81,7 +81,8 @@ def _claim(table: Table, wanted: Sequence[str]) -> tuple[dict[str, Column], list
     for column in (each for each in table.columns if not isinstance(each, ArrayColumn)):
         (exact[column.name] if column.name in names else loose[key_of(column.name)]).append(column)
     open_keys = Counter(key_of(name) for name in wanted if name not in exact)
-    found, used = {}, set()
+    found = {}
+    used = set()
     for name in wanted:
         key = key_of(name)
         columns = exact.get(name) or loose.get(key)
@@ -119,7 +120,8 @@ def labels_of(column: Column) -> list[Any]:
 
 def spread_over(column: Column, rows: Ints, name: str | None = None) -> Column:
     """Take rows of a column, with a gap wherever the row is -1."""
-    taken, gaps = column.take(np.maximum(rows, 0), name), rows < 0
+    taken = column.take(np.maximum(rows, 0), name)
+    gaps = rows < 0
     if not gaps.any():
         return taken
     values = taken.values.astype(object if taken.values.dtype == object else float)
@@ -161,7 +163,8 @@ def _widen(
     wide = np.empty(len(table), dtype=np.intp)
     for held in cells.values():
         wide[list(held.values())] = list(held)
-    columns, absent = [], {}
+    columns = []
+    absent = {}
     for column in table.columns:
         if column is naming or column is spare["value"]:
             continue

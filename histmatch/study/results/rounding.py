@@ -65,7 +65,8 @@ def output_slack(values: Floats) -> Floats:
     finite = values[np.isfinite(values)]
     if not len(finite):
         return np.zeros(len(values))
-    whole, largest = not (finite % 1).any(), np.abs(finite).max()
+    whole = not (finite % 1).any()
+    largest = np.abs(finite).max()
     single = not whole and largest < 1e38 and (finite.astype(np.float32) == finite).all()
     slack = np.minimum(rounding(values), (5e-4 if whole else 1e-2) * largest)
     return np.asarray(slack + _padding(values, _SINGLE if single else _PARSING))
@@ -91,7 +92,9 @@ def near_pairs(rows: Floats, slack: Floats, pool: Floats) -> tuple[Ints, Ints, F
     if not len(rows) or not len(pool):
         return none, none, np.empty(0)
     # In ranks, boxes are of like size whatever the scale of a column, and a tree finds them fast.
-    ranks, low, high = np.empty(pool.shape), np.empty(rows.shape), np.empty(rows.shape)
+    ranks = np.empty(pool.shape)
+    low = np.empty(rows.shape)
+    high = np.empty(rows.shape)
     for j in range(rows.shape[1]):
         levels, ranks[:, j] = np.unique(pool[:, j], return_inverse=True)
         with np.errstate(over="ignore"):
@@ -100,7 +103,8 @@ def near_pairs(rows: Floats, slack: Floats, pool: Floats) -> tuple[Ints, Ints, F
     live = np.flatnonzero((low <= high).all(axis=1))
     if not len(live):
         return none, none, np.empty(0)
-    low, high = low[live], high[live]
+    low = low[live]
+    high = high[live]
     reach = (high - low) / 2 + 0.25
     scale = reach.mean(axis=0)
     hits = KDTree(ranks / scale, balanced_tree=False).query_ball_point(
@@ -109,7 +113,8 @@ def near_pairs(rows: Floats, slack: Floats, pool: Floats) -> tuple[Ints, Ints, F
     i = np.repeat(np.arange(len(live)), [len(hit) for hit in hits])
     k = np.array([other for hit in hits for other in hit], dtype=np.intp)
     inside = ((low[i] <= ranks[k]) & (ranks[k] <= high[i])).all(axis=1)
-    i, k = live[i[inside]], k[inside]
+    i = live[i[inside]]
+    k = k[inside]
     differ = rows[i] != pool[k]
     gaps = np.zeros(differ.shape)
     gaps[differ] = np.abs(rows[i][differ] - pool[k][differ]) / slack[i][differ]

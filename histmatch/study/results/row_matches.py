@@ -14,7 +14,8 @@ from histmatch.study.results.batch import Batch
 from histmatch.study.results.input_columns import prior_share, settings_of, slack_of
 from histmatch.study.results.rounding import distinct_rows, near_pairs, output_slack
 
-COARSE, FINE = 0.06, 0.006
+COARSE = 0.06
+FINE = 0.006
 """The most of an input's range that rounding may explain, with and without other evidence."""
 
 _CHANCE = 0.02
@@ -54,7 +55,8 @@ def _comparable(batch: Batch, runs: Sequence[Run]) -> tuple[Floats, Floats]:
 
 def _claim(rows: Floats, slack: Floats, pool: Floats, mine: Ints, theirs: Ints) -> None:
     """Pair free rows with free rows of the pool, each once; record it in `mine` and `theirs`."""
-    free, spare = np.flatnonzero(mine < 0), np.flatnonzero(theirs < 0)
+    free = np.flatnonzero(mine < 0)
+    spare = np.flatnonzero(theirs < 0)
     if not len(free) or not len(spare):
         return
     firsts, members = distinct_rows(rows[free])
@@ -67,14 +69,16 @@ def _claim(rows: Floats, slack: Floats, pool: Floats, mine: Ints, theirs: Ints) 
         pairs += zip(members[i][:count], pool_members[k][:count], strict=True)
         del members[i][:count], pool_members[k][:count]
     left, right = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
-    mine[free[left]], theirs[spare[right]] = spare[right], free[left]
+    mine[free[left]] = spare[right]
+    theirs[spare[right]] = free[left]
 
 
 def _claim_both_ways(
     rows: Floats, slack: Floats, pool: Floats, pool_slack: Floats
 ) -> tuple[Ints, Ints]:
     """Either the table or an earlier telling of it may be the rounded copy."""
-    mine, theirs = np.full(len(rows), -1), np.full(len(pool), -1)
+    mine = np.full(len(rows), -1)
+    theirs = np.full(len(pool), -1)
     _claim(rows, slack, pool, mine, theirs)
     _claim(pool, pool_slack, rows, theirs, mine)
     return mine, theirs
@@ -168,7 +172,9 @@ def pair_by_inputs(
     keep = exact | (trusted & ~np.isin(near, near[exact]))
     for i, k in zip(near[keep].tolist(), other[keep].tolist(), strict=True):
         beside[i].append(k)
-    free, failing, news = _Free(runs, setting, theirs), batch.failing, set()
+    free = _Free(runs, setting, theirs)
+    failing = batch.failing
+    news = set()
     for i, settings in beside.items():
         for row in (int(rows[place]) for place in members[i] if mine[place] < 0):
             names = [name for name, yes in zip(batch.names, batch.told[row], strict=True) if yes]

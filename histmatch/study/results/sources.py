@@ -114,7 +114,8 @@ def _parts(
 
 def _with_datasets_read(parts: list[_Part], layout: Layout, rename: Renaming) -> list[_Part]:
     """However many datasets there are, they make one table, whose columns are checked once."""
-    others, groups = [], defaultdict(list)
+    others = []
+    groups = defaultdict(list)
     for part in parts:
         if not is_dataset(part.content):
             others.append(part)

@@ -79,7 +79,8 @@ class RunUpdates:
         if_restored: Mapping[int, Run],
         targets: Mapping[str, Target],
     ) -> None:
-        self.known, self.correct = known, correct
+        self.known = known
+        self.correct = correct
         self.required = list(required)
         self.changed: dict[int, Run] = {}
         self.runs: Mapping[int, Run] = ChainMap(self.changed, known)  # type: ignore[arg-type]

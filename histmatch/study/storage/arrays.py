@@ -42,7 +42,8 @@ def decode(text: str, data: bytes, axes: Mapping[str, Axis]) -> dict[str, Labell
     """Read what `encode` wrote."""
     planes = np.frombuffer(zlib.decompress(data), np.uint8).reshape(8, -1)
     numbers = planes.T.copy().view("<f8").ravel()
-    arrays, start = {}, 0
+    arrays = {}
+    start = 0
     for name, described in json.loads(text).items():
         own = tuple(axes[key] for key in described["axes"])
         shape = tuple(map(len, own))

@@ -316,7 +316,8 @@ class StudyFile:
 
         The same commit gives a file of an earlier format the tables that it lacks.
         """
-        bodies, arrays = [], []
+        bodies = []
+        arrays = []
         for key, body in (documents or {}).items():
             if isinstance(body, Packed):
                 arrays.append(_sealed(*key, body.arrays))

@@ -45,7 +45,9 @@ def read_wave(
     data: Json, settings: Settings, previous: FittedWave | None, runs: Callable[[], pd.DataFrame]
 ) -> FittedWave:
     """Take a wave's record. Its models are rebuilt from the `runs` when they are first needed."""
-    draws, recipe, dim = data["draws"], data["recipe"], len(settings.space)
+    draws = data["draws"]
+    recipe = data["recipe"]
+    dim = len(settings.space)
     points, best, strays = (
         None
         if draws[key] is None
@@ -76,15 +78,21 @@ def read_wave(
 def _models(
     data: Json, settings: Settings, previous: FittedWave | None, table: Callable[[], pd.DataFrame]
 ) -> WaveModels:
-    names, recipe, cube = settings.criterion.table.columns, data["recipe"], settings.cube
-    good, bad = table().loc[data["ok_ids"]], table().loc[data["failed_ids"]]
+    names = settings.criterion.table.columns
+    recipe = data["recipe"]
+    cube = settings.cube
+    good = table().loc[data["ok_ids"]]
+    bad = table().loc[data["failed_ids"]]
     unit = np.ascontiguousarray(cube.to_unit(good))
     replicates = Groups.of(cube.features(unit))
     moments = np.array([replicates.moments(good[name].to_numpy(dtype=float)) for name in names])
-    means, scatter, unit = moments[:, 0].T, moments[:, 1].T, unit[replicates.first]
+    means = moments[:, 0].T
+    scatter = moments[:, 1].T
+    unit = unit[replicates.first]
     noisy = (scatter > 1e-20 * means.var(axis=0)).any(axis=0)
     noisy |= settings.stochastic and (replicates.counts > 1).sum() < 4
-    ids, failed = good.index.to_numpy(np.intp)[replicates.first], cube.features(cube.to_unit(bad))
+    ids = good.index.to_numpy(np.intp)[replicates.first]
+    failed = cube.features(cube.to_unit(bad))
     runs = PooledRuns(
         ids, unit, cube.features(unit), means, scatter, replicates.counts, failed, noisy
     )
@@ -143,12 +151,15 @@ def _classifier(inputs: Floats, recipe: Json, sure: float) -> Classifier:
 
 def _noise(inputs: Floats, recipe: Json) -> Noise:
     squares, dof = (np.array(recipe["seen"][key]) for key in ("squares", "dof"))
-    inputs, squares, dof = inputs[dof > 0], squares[dof > 0], dof[dof > 0]
+    inputs = inputs[dof > 0]
+    squares = squares[dof > 0]
+    dof = dof[dof > 0]
     if recipe["process"] is None:
         return Noise(None, float(dof @ squares / dof.sum()))
     floor = np.quantile(squares[squares > 0], 0.1) / 4
     logs = np.log(np.maximum(squares, floor)) - digamma(dof / 2) + np.log(dof / 2)
-    spread, hyper = polygamma(1, dof / 2) + 0.02, _hyper(recipe["process"])
+    spread = polygamma(1, dof / 2) + 0.02
+    hyper = _hyper(recipe["process"])
     process = fit_process(GaussianProcess(), inputs, logs, spread, hyper, search=False)
     return Noise(process, max(float(np.mean(squares / Noise(process, 1.0)(inputs))), 1.0))
 
@@ -165,8 +176,10 @@ class _Rebuilder:
     trials: list[Trial]
 
     def group(self, part: Json, names: tuple[str, ...]) -> OutputGroup:
-        columns, recipe = np.array([names.index(name) for name in part["outputs"]]), part["model"]
-        inputs, counts = self.runs.features[self.rows], self.runs.counts[self.rows]
+        columns = np.array([names.index(name) for name in part["outputs"]])
+        recipe = part["model"]
+        inputs = self.runs.features[self.rows]
+        counts = self.runs.counts[self.rows]
         noises = tuple(noise and _noise(inputs, noise) for noise in part["noises"])
         of_means = [
             noise and (10 * noise(inputs) + (counts - 1) * own) / (counts + 9) / counts
@@ -176,7 +189,8 @@ class _Rebuilder:
         if len(columns) > 1:
             model = self._several(columns, recipe, of_means)
         elif "sides" in recipe:
-            sides, (first, second) = np.array(recipe["sides"]), recipe["experts"]
+            sides = np.array(recipe["sides"])
+            first, second = recipe["experts"]
             both = self._one(columns[0], first, ~sides), self._one(columns[0], second, sides)
             model = Regimes(both, _classifier(inputs, recipe["gate"], 2.5))
         else:
@@ -184,28 +198,31 @@ class _Rebuilder:
         return OutputGroup(columns, model, noises)
 
     def _scaled(self, recipe: Json, own: Any, outputs: Floats, noise: Any) -> Scaled:
-        transform, inputs = Transform(**recipe["transform"]), self.runs.features[self.rows[own]]
+        transform = Transform(**recipe["transform"])
+        inputs = self.runs.features[self.rows[own]]
         emulator: Process | Plugin = Plugin(self.template, inputs, transform.forward(outputs))
         if recipe["process"]:
             noise = None if noise is None else noise * transform.slope(outputs) ** 2
-            values, hyper = transform.forward(outputs), _hyper(recipe["process"])
+            values = transform.forward(outputs)
+            hyper = _hyper(recipe["process"])
             emulator = fit_process(self.template, inputs, values, noise, hyper, search=False)
         calibration = Calibration(recipe["inflation"], recipe["tested_up_to"], high=9.0)
         return Scaled(emulator, transform, calibration)
 
     def _one(self, column: int, recipe: Json, own: Bools, noise: Any = None) -> Scaled:
-        rows, kept = self.rows[own], np.arange(own.sum()) % 5 < 4
-        outputs, inputs = self.runs.means[rows, column], self.runs.features[rows]
-        model, pivoted = self._scaled(recipe, own, outputs, noise), np.full(len(rows), np.nan)
+        rows = self.rows[own]
+        kept = np.arange(own.sum()) % 5 < 4
+        outputs = self.runs.means[rows, column]
+        inputs = self.runs.features[rows]
+        model = self._scaled(recipe, own, outputs, noise)
+        pivoted = np.full(len(rows), np.nan)
         if recipe["process"] and len(rows) >= inputs.shape[1] * 1.25 + 8:
             known = None if noise is None else noise[kept]
             rest = self._scaled(recipe, np.flatnonzero(own)[kept], outputs[kept], known)
             mean, variance = rest.moments(inputs[~kept])
             scatter = 0 if noise is None else (noise * model.transform.slope(outputs) ** 2)[~kept]
-            misses, shape = (
-                model.transform.forward(outputs[~kept]) - mean,
-                rest.covariance(inputs[~kept]),
-            )
+            misses = model.transform.forward(outputs[~kept]) - mean
+            shape = rest.covariance(inputs[~kept])
             assert shape is not None
             pivoted[~kept] = pivoted_errors(misses, variance, scatter, shape)
         mean, variance = _left_out(model)
@@ -216,24 +233,26 @@ class _Rebuilder:
         return model
 
     def _several(self, columns: Ints, recipe: Json, of_means: list[Any]) -> Components | Joint:
-        outputs, weights = self.runs.means[self.rows][:, columns], self.weights
+        outputs = self.runs.means[self.rows][:, columns]
+        weights = self.weights
         transform = Transform(**recipe.get("transform", {}))
-        values, noise = transform.forward(outputs), np.zeros_like(outputs)
+        values = transform.forward(outputs)
+        noise = np.zeros_like(outputs)
         model: Components | Joint
         if recipe:
             noise += np.column_stack([0 * weights if each is None else each for each in of_means])
             noise *= transform.slope(outputs) ** 2
-            (projection, loadings), centre = np.array(recipe["axes"]), weights @ values
-            scores, known = (
-                (values - centre) @ projection.T,
-                [n and np.array(n) for n in recipe["noises"]],
-            )
+            projection, loadings = np.array(recipe["axes"])
+            centre = weights @ values
+            scores = (values - centre) @ projection.T
+            known = [n and np.array(n) for n in recipe["noises"]]
             truncation = weights @ (values - centre - scores @ loadings) ** 2
             if noise.any():
                 dropped = weights @ noise - np.array([weights @ n for n in known]) @ loadings**2
                 truncation = np.maximum(truncation - np.maximum(dropped, 0), 0)
             truncation *= 2 * len(values) / max(len(values) - len(loadings) - 1, 1)
-            parts, left_out = [], []
+            parts = []
+            left_out = []
             for each, score, own in zip(recipe["experts"], scores.T, known, strict=True):
                 parts.append(self._scaled(each, slice(None), score, own))
                 mean, variance = _left_out(parts[-1])

@@ -75,7 +75,8 @@ def _take(lock: Path) -> sqlite3.Connection | None:
 
 @contextmanager
 def _held(path: Path, ending: str, patience: float, sign: Path | None = None) -> Iterator[None]:
-    lock, start = _beside(path, ending), time.monotonic()
+    lock = _beside(path, ending)
+    start = time.monotonic()
     while (connection := _take(lock)) is None:
         waited = time.monotonic() - start
         if waited >= patience or (waited > _MOMENT and sign is not None and _identity(sign)):

@@ -30,7 +30,8 @@ def _entries(layout: Layout) -> dict[str, tuple[Ints, dict[str, Any]] | None]:
     groups = defaultdict(list)
     for k, name in enumerate(layout.names):
         groups[parent_name(name), len(element_index(name))].append(k)
-    arrays, hidden = {}, set()
+    arrays = {}
+    hidden = set()
     for (parent, _), places in groups.items():
         if len(places) <= MANY or parent in layout.places or parent in arrays:
             continue
@@ -38,8 +39,10 @@ def _entries(layout: Layout) -> dict[str, tuple[Ints, dict[str, Any]] | None]:
         shape = tuple((indices.max(axis=0) + 1).tolist())
         if np.prod(shape, dtype=float) > 100 * len(places):
             continue
-        flat, present = np.ravel_multi_index(tuple(indices.T), shape), np.zeros(shape, dtype=bool)
-        present.flat[flat], order = True, np.array(places)[np.argsort(flat)]
+        flat = np.ravel_multi_index(tuple(indices.T), shape)
+        present = np.zeros(shape, dtype=bool)
+        present.flat[flat] = True
+        order = np.array(places)[np.argsort(flat)]
         if [layout.names[k] for k in order] == [
             *compress(element_names(parent, shape), present.flat)
         ]:

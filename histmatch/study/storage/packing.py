@@ -51,7 +51,8 @@ def pack(whole: Any) -> Packed:
         # With the numbers' first bytes together, then their second, there is more to compress.
         raw = flat.view(np.uint8).reshape(-1, flat.itemsize).T.tobytes()
         if raw not in places:
-            places[raw], end = end, end + len(raw)
+            places[raw] = end
+            end = end + len(raw)
         return [places[raw], values.dtype.kind, order, *values.shape]
 
     def plain(value: Any) -> Any:

@@ -45,7 +45,10 @@ class Absent:
     def __init__(
         self, role: str, name: str, cause: HistmatchError | None = None, checksum: int | None = None
     ) -> None:
-        self.role, self.name, self._cause, self.checksum = role, name, cause, checksum
+        self.role = role
+        self.name = name
+        self._cause = cause
+        self.checksum = checksum
 
     def refuse(self, *_: Any, **__: Any) -> NoReturn:
         """Say what must be passed again, or installed."""
@@ -152,7 +155,8 @@ def load_settings(contents: Contents, own: Mapping[str, Any]) -> list[Settings]:
 
 def _space(data: Mapping[str, Any], own: Mapping[str, Any]) -> Space:
     """Rebuild a space, with whichever of the user's priors and constraints are the stored ones."""
-    spaces, inputs = own.get("spaces", ()), {}
+    spaces = own.get("spaces", ())
+    inputs = {}
     for name, stored in data["inputs"].items():
         given = (space[name] for space in spaces if name in space)
         with naming(name):

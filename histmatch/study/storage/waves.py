@@ -24,11 +24,14 @@ def load_waves(
 ) -> tuple[list[Wave], dict[int, int]]:
     """Return the waves, and for each that is of format 1, the number of its settings."""
     waves: list[Wave] = []
-    state, outdated, ids = None, {}, {run.id for run in contents.runs}
+    state = None
+    outdated = {}
+    ids = {run.id for run in contents.runs}
     for number, data in enumerate(contents.numbered("wave", first=1), 1):
         if isinstance(data, Packed):
             version, record = packing.unpack(data)
-            stored, settings = contents.documents["models", number], versions[version]
+            stored = contents.documents["models", number]
+            settings = versions[version]
             if not isinstance(stored, Packed):
                 raise file.damaged(f"the models of wave {number} are missing")
             models = partial(packing.unpack, stored, settings.emulator)
@@ -36,7 +39,8 @@ def load_waves(
         elif "record" not in data:
             raise file.damaged(f"the arrays of wave {number} are missing")
         else:
-            outdated[number], settings = data["settings"], versions[data["settings"]]
+            outdated[number] = data["settings"]
+            settings = versions[data["settings"]]
             table = partial(as_first_told, settings)
             state = format_1.read_wave(data["record"], settings, state, table)
         run_counts = state.record.run_counts
