@@ -1,4 +1,4 @@
-"""The least score in every cell of every emulator set of a lattice."""
+"""The least score in every cell of every panel of a lattice."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -48,20 +48,20 @@ class Cells:
         first = 0
         known = subject.landmarks
         reach = _reach(subject)
-        for emulator_set in panels:
-            shape = [len(b) for b in emulator_set]
-            axes = [subject.space.names.index(b.name) for b in emulator_set]
+        for panel in panels:
+            shape = [len(b) for b in panel]
+            axes = [subject.space.names.index(b.name) for b in panel]
             index = np.indices(shape).reshape(len(shape), -1)
             size = index.shape[1]
             low, high, centres = (np.full((size, known.shape[1]), v) for v in (*reach, np.nan))
-            for bins, axis, at in zip(emulator_set, axes, index, strict=True):
+            for bins, axis, at in zip(panel, axes, index, strict=True):
                 low[:, axis] = bins.unit_edges[at]
                 # The upper edge of a discrete cell belongs to the next value.
                 high[:, axis] = bins.unit_edges[at + 1] - 1e-9 * bins.prior[at]
                 centres[:, axis] = bins.unit_centres[at]
             moves = np.vstack([np.eye(len(shape), dtype=int), -np.eye(len(shape), dtype=int)])
             near = [np.ravel_multi_index(tuple(index + m[:, None]), shape, "clip") for m in moves]
-            where = np.array([b.cell(known[:, k]) for b, k in zip(emulator_set, axes, strict=True)])
+            where = np.array([b.cell(known[:, k]) for b, k in zip(panel, axes, strict=True)])
             shown = np.flatnonzero((where >= 0).all(axis=0))
             cell = np.ravel_multi_index(tuple(where[:, shown]), shape)
             members = np.full(size, -1)
@@ -155,7 +155,7 @@ def _spread(searches: Searches, cells: Cells, changed: Bools) -> Bools:
         for beside in cells.neighbours.T:
             takers = rows[changed[beside]]
             gains[takers] += searches.offer(takers, searches.points[beside[takers]])
-            # Solutions drift steadily across an emulator set, so carry the drift on.
+            # Solutions drift steadily across a panel, so carry the drift on.
             drifted = 2 * searches.points[beside[takers]] - searches.points[beside[beside[takers]]]
             gains[takers] += searches.offer(takers, drifted)
         for one, other in zip(*np.split(cells.neighbours.T, 2), strict=True):

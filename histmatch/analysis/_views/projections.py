@@ -208,26 +208,26 @@ def project(
 ) -> Projection:
     """Compute every pair's cells (or a lone input's); with `main` "depth", both kinds."""
     panels: list[tuple[Bins, ...]] = [(y, x) for x, y in combinations(axes, 2)] or [(axes[0],)]
-    sizes = [int(np.prod([len(bins) for bins in emulator_set])) for emulator_set in panels]
+    sizes = [int(np.prod([len(bins) for bins in panel])) for panel in panels]
     if sum(sizes) * len(subject.space) > _MOST_ENTRIES:
         raise InputError(f"{sum(sizes):,} cells are too many; choose fewer inputs or bins.")
     cells = Cells.of(subject, panels)
     centres = minimise(subject, cells, rng)
-    table = pd.concat([_labels(*emulator_set) for emulator_set in panels], ignore_index=True)
+    table = pd.concat([_labels(*panel) for panel in panels], ignore_index=True)
     table["minimum"] = centres.values
     if main == "depth":
         table = table.assign(**depths(subject, cells, reached(subject, cells, centres, rng), rng))
     rows = {
-        tuple(bins.name for bins in emulator_set): slice(end - size, end)
-        for emulator_set, size, end in zip(panels, sizes, np.cumsum(sizes), strict=True)
+        tuple(bins.name for bins in panel): slice(end - size, end)
+        for panel, size, end in zip(panels, sizes, np.cumsum(sizes), strict=True)
     }
     named = {bins.name: bins for bins in axes}
     return Projection(table, subject.region.threshold, subject.volume, named, rows, main)
 
 
-def _labels(*emulator_set: Bins) -> pd.DataFrame:
-    x = emulator_set[-1]
-    y = emulator_set[0] if emulator_set[1:] else None
+def _labels(*panel: Bins) -> pd.DataFrame:
+    x = panel[-1]
+    y = panel[0] if panel[1:] else None
     across = np.tile(x.values, len(y) if y else 1)
     up = np.repeat(y.values, len(x)) if y else np.nan
     return pd.DataFrame({"x": x.name, "y": y.name if y else None, "x_value": across, "y_value": up})
