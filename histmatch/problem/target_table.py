@@ -17,7 +17,7 @@ from histmatch.problem.elements import element_index, element_names
 from histmatch.problem.labels import Axes, meaningful, say
 from histmatch.problem.lengths import places
 from histmatch.problem.space import check_name
-from histmatch.problem.targets import Target, axes_in, labels_of, lengths_of, observed
+from histmatch.problem.targets import Target, observed
 
 
 class Tie(NamedTuple):
@@ -73,8 +73,10 @@ class TargetTable:
                 unit * target.discrepancy_variance,
             )
             blocks.append(np.reshape(parts, (4, -1))[:, seen])
-            if any(lengths_of(target)):
-                where = (places(lengths, axes_in(target)) for lengths in lengths_of(target))
+            if any(target.correlation_lengths):
+                where = (
+                    places(lengths, target.operator.axes) for lengths in target.correlation_lengths
+                )
                 pairs = zip(np.sqrt(blocks[-1][2:]), where, strict=True)
                 errors = Covariance(tuple((sd, x if x is None else x[seen]) for sd, x in pairs))
                 ties.append(Tie(len(columns) + np.arange(len(errors)), errors))
@@ -89,7 +91,7 @@ class TargetTable:
             np.array([targets[name].log for name in parents]),
             tuple(ties),
             {name: target.share for name, target in targets.items() if target.share < 1},
-            {name: axes_in(t) for name, t in targets.items() if meaningful(labels_of(t))},
+            {name: t.operator.axes for name, t in targets.items() if meaningful(t.operator.labels)},
         )
 
     def __len__(self) -> int:

@@ -55,7 +55,7 @@ def _numbers(name: str, given: Any) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Observations:
+class TargetValues:
     """A target's values, with the labels and units that its other arrays are brought to."""
 
     values: Floats
@@ -64,7 +64,7 @@ class Observations:
     units: str
 
     @classmethod
-    def of(cls, name: str, given: Any, units: str | None) -> "Observations":
+    def of(cls, name: str, given: Any, units: str | None) -> "TargetValues":
         """Read a user's values. `units` take the place of any that they state."""
         if units is not None and not isinstance(units, str):
             raise InputTypeError(f"units must be a text, such as 'mm/day'; got {units!r}.")
@@ -78,7 +78,7 @@ class Observations:
         return cls(_numbers(name, given), axes, at, units_of(given) if units is None else units)
 
     @classmethod
-    def of_limits(cls, low: Any, high: Any, units: str | None) -> "Observations":
+    def of_limits(cls, low: Any, high: Any, units: str | None) -> "TargetValues":
         """Read an interval's ends. Whichever has labels gives them to both."""
         name, first = ("high", high) if has_axes(high) or is_xarray(high) else ("low", low)
         name, first = ("low", low) if has_axes(low) or is_xarray(low) else (name, first)
@@ -157,7 +157,7 @@ def _with_periods(axes: Axes) -> Axes:
 
 
 def variance_of(
-    prefix: str, sd: Any, variance: Any, seen: Observations, *, log: bool = False
+    prefix: str, sd: Any, variance: Any, seen: TargetValues, *, log: bool = False
 ) -> Floats:
     """Return one of a target's two errors as a variance, however it was stated."""
     if sd is not None and variance is not None:

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from histmatch._errors import InputError, InputTypeError, check_number, hinted, listing
 from histmatch._types import Bools, Floats
-from histmatch.problem.labels import Axes, axes_data, axes_from, positions
+from histmatch.problem.labels import axes_data, axes_from, positions
 from histmatch.problem.lengths import Lengths, check_lengths
 from histmatch.problem.observation import ObservationOperator, Rules
-from histmatch.problem.target_values import Observations, variance_of
+from histmatch.problem.target_values import TargetValues, variance_of
 
 _ARRAYS = ("low", "high", "variance", "discrepancy_variance")
 
@@ -77,14 +77,17 @@ class Target:
         The ends of the interval; both equal the value for an observation.
     variance, discrepancy_variance
         The two errors as variances.
+    operator, correlation_lengths
+        How an output is read at the observations, and the lengths along its axes. Other parts of
+        histmatch use these; their members may change.
     """
 
     low: Any
     high: Any
     variance: Any
     discrepancy_variance: Any
-    _operator: ObservationOperator
-    _lengths: tuple[Lengths, Lengths] = ((), ())
+    operator: ObservationOperator
+    correlation_lengths: tuple[Lengths, Lengths] = ((), ())
     log: bool = False
     share: float = 1.0
 
@@ -117,7 +120,7 @@ class Target:
                 f"Target({value!r}) needs its error: give sd= or variance=, or use "
                 "Target.between(low, high)."
             )
-        seen = Observations.of("a target's value", value, units)
+        seen = TargetValues.of("a target's value", value, units)
         values = seen.values
         if np.isinf(values).any():
             raise InputError("a target's value must be finite; see Target.above and Target.below.")
@@ -136,14 +139,16 @@ class Target:
         if log and np.any(self.low <= 0):
             raise InputError("log=True needs values above 0; put NaN for others, or leave it out.")
         lengths = (
-            check_lengths(f"{prefix}correlation_length", length, axes_in(self))
+            check_lengths(f"{prefix}correlation_length", length, self.operator.axes)
             for prefix, length in (
                 ("", correlation_length),
                 ("discrepancy_", discrepancy_correlation_length),
             )
         )
-        object.__setattr__(self, "_lengths", tuple(lengths))
-        for prefix, length, error in zip(("", "discrepancy_"), self._lengths, errors, strict=True):
+        object.__setattr__(self, "correlation_lengths", tuple(lengths))
+        for prefix, length, error in zip(
+            ("", "discrepancy_"), self.correlation_lengths, errors, strict=True
+        ):
             if length and not np.any(error > 0):
                 raise InputError(f"{prefix}correlation_length needs its error: give {prefix}sd.")
 
@@ -153,7 +158,7 @@ class Target:
             raise InputError(f"share must be at most 1, as 0.95 is; got {share:g}.")
         if not isinstance(log, bool):
             raise InputTypeError(f"log must be True or False; got {log!r}.")
-        for key, value in {"_operator": operator, "log": log, "share": share}.items():
+        for key, value in {"operator": operator, "log": log, "share": share}.items():
             object.__setattr__(self, key, value)
 
     def _fill(self, *parts: Floats) -> None:
@@ -190,7 +195,7 @@ class Target:
     ) -> "Target":
         """An output that should lie from `low` to `high`."""
         target = cls.__new__(cls)
-        seen = Observations.of_limits(low, high, units)
+        seen = TargetValues.of_limits(low, high, units)
         if isinstance(discrepancy_sd, str):
             raise InputTypeError("an interval's discrepancy_sd must be in the output's units.")
         discrepancy = variance_of("discrepancy_", discrepancy_sd, discrepancy_variance, seen)
@@ -283,22 +288,22 @@ class Target:
     @property
     def interpolate(self) -> bool:
         """Whether the output is read between its labels."""
-        return self._operator.rules.interpolate
+        return self.operator.rules.interpolate
 
     @property
     def aggregate(self) -> str | None:
         """How the output is taken over each observed period, if it is."""
-        return self._operator.rules.aggregate
+        return self.operator.rules.aggregate
 
     @property
     def beyond(self) -> str | None:
         """``"hold"`` if an output that ends early keeps its last value."""
-        return "hold" if self._operator.rules.hold else None
+        return "hold" if self.operator.rules.hold else None
 
     @property
     def units(self) -> str | None:
         """The units, if they were stated."""
-        return self._operator.units or None
+        return self.operator.units or None
 
     @cached_property
     def _text(self) -> str:
@@ -312,7 +317,9 @@ class Target:
 
     def __repr__(self) -> str:
         if np.ndim(self.low):
-            spans = (f", {a.say(0)} to {a.say(-1)}" for a in axes_in(self) if a.kind != "position")
+            spans = (
+                f", {a.say(0)} to {a.say(-1)}" for a in self.operator.axes if a.kind != "position"
+            )
             return f"Target(<array of shape {self.low.shape}{''.join(spans)}>)"
         tail = f", discrepancy_sd={self.discrepancy_sd:g})" if self.discrepancy_variance else ")"
         if self.low == self.high:
@@ -324,26 +331,6 @@ class Target:
         return f"Target.between({self.low:.10g}, {self.high:.10g}{tail}"
 
 
-def operator_of(target: Target) -> ObservationOperator:
-    """Return the way from an output to the elements that a target observed."""
-    return target._operator
-
-
-def labels_of(target: Target) -> Axes | None:
-    """Return the axes that a target came with."""
-    return None if target._operator.bare else target._operator.axes
-
-
-def axes_in(target: Target) -> Axes:
-    """Return a target's axes, which count positions if it came with none."""
-    return target._operator.axes
-
-
-def lengths_of(target: Target) -> tuple[Lengths, Lengths]:
-    """Return the correlation lengths of the measurement error and of the discrepancy."""
-    return target._lengths
-
-
 def observed(target: Target) -> Bools:
     """Tell which elements are no gaps."""
     return np.asarray(~(np.isnan(target.low) | np.isnan(target.high)))
@@ -353,9 +340,9 @@ def target_data(target: Target) -> dict[str, Any]:
     """Return plain data from which `target_from` rebuilds a target. Defaults are left out."""
     data = {key: np.asarray(getattr(target, key)).tolist() for key in _ARRAYS}
     options = {
-        "labels": axes_data(labels_of(target) or ()),
-        "at": axes_data(target._operator.at),
-        "lengths": any(target._lengths) and list(map(list, target._lengths)),
+        "labels": axes_data(target.operator.labels or ()),
+        "at": axes_data(target.operator.at),
+        "lengths": any(target.correlation_lengths) and list(map(list, target.correlation_lengths)),
         "log": target.log,
         "share": target.share < 1 and target.share,
         "interpolate": target.interpolate,
@@ -379,5 +366,7 @@ def target_from(data: Mapping[str, Any]) -> Target:
         rules=Rules(data.get("interpolate", False), data.get("aggregate"), "beyond" in data),
     )
     target._choose(operator, log=data.get("log", False), share=data.get("share", 1.0))
-    object.__setattr__(target, "_lengths", tuple(map(tuple, data.get("lengths", ((), ())))))
+    object.__setattr__(
+        target, "correlation_lengths", tuple(map(tuple, data.get("lengths", ((), ()))))
+    )
     return target

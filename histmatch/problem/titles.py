@@ -11,7 +11,7 @@ import numpy as np
 from histmatch.problem.elements import element_names
 from histmatch.problem.indexes import axis_of
 from histmatch.problem.labels import Axes, Axis, meaningful
-from histmatch.problem.targets import Target, axes_in
+from histmatch.problem.targets import Target
 
 _BRACKETS = str.maketrans("[]", "()")
 
@@ -37,7 +37,7 @@ def titles_of(targets: Mapping[str, Target]) -> dict[str, str]:
     """Return the name by its labels of each column that a labelled target has."""
     found: dict[str, str] = {}
     for name, target in targets.items():
-        if meaningful(axes := axes_in(target)):
+        if meaningful(axes := target.operator.axes):
             columns = element_names(name, np.shape(target.low))
             found |= zip(columns, titles(name, axes), strict=True)
     return found

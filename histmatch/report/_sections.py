@@ -27,7 +27,6 @@ from histmatch.problem.inputs import Uniform
 from histmatch.problem.records import ended_early
 from histmatch.problem.space import Space
 from histmatch.problem.target_table import TargetTable
-from histmatch.problem.targets import axes_in
 from histmatch.report._blocks import OutputGroup, Section, Table, Text, picture
 from histmatch.study.storage.settings import encode_settings
 from histmatch.study.study import Study, store_of
@@ -146,7 +145,7 @@ def outputs(study: Study) -> Iterator[OutputGroup]:
     if (study.runs["status"] == "ok").any():
         caption = "Later waves' runs should close in on the targets."
         for name in arrays[:_MOST_SERIES]:
-            axes = axes_in(study.targets[name])
+            axes = study.targets[name].operator.axes
             gridded = len(axes) > 1 and min(map(len, axes[-2:])) > 3
             if gridded or geographic(axes):
                 said = "A good run differs from the observations by noise alone."

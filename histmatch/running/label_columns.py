@@ -8,7 +8,7 @@ import numpy as np
 from histmatch.problem.indexes import axis_of
 from histmatch.problem.labels import Axis, Labelled, every_coordinate, meaningful, points
 from histmatch.problem.observation import PairingError
-from histmatch.problem.targets import Target, axes_in
+from histmatch.problem.targets import Target
 from histmatch.problem.written_dates import readings
 
 Columns = Mapping[str, Labelled | Axis]
@@ -25,7 +25,9 @@ def with_labels(name: str, columns: Columns, targets: Mapping[str, Target]) -> L
         return output
     beside = _beside(name, columns, targets)
     wanted = (
-        [axis for axis, _ in every_coordinate(axes_in(targets[name]))] if name in targets else []
+        [axis for axis, _ in every_coordinate(targets[name].operator.axes)]
+        if name in targets
+        else []
     )
     named = [axis for axis in beside if any(axis.key == each.key for each in wanted)]
     if meaningful(output.axes) and not _is_row_number(output.axes[0]):

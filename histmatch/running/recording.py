@@ -17,7 +17,7 @@ from histmatch.problem.elements import element_names
 from histmatch.problem.labels import Labelled, meaningful, positions
 from histmatch.problem.observation import Observed, PairingError, Rules
 from histmatch.problem.records import ENDED, MOST_EXTRA_ELEMENTS, MOST_KEPT
-from histmatch.problem.targets import Target, observed, operator_of
+from histmatch.problem.targets import Target, observed
 from histmatch.problem.titles import titles
 from histmatch.problem.units import Conversion
 from histmatch.tables.cells import Missing
@@ -50,7 +50,7 @@ def record(
         columns = _untargeted(name, output, np.ones(output.values.shape, dtype=bool))
         complete = len(columns) == output.values.size and not meaningful(output.axes)
         return Recorded(columns, None if complete and not output.units else output)
-    operator = operator_of(target)
+    operator = target.operator
     needed = observed(target)
     try:
         found = operator(output, needed)
@@ -107,7 +107,7 @@ def _showing_codes(
     if not coded.any():
         return found.values
     without = replace(output, values=np.where(coded, np.nan, output.values))
-    values = operator_of(target)(without, observed(target)).values
+    values = target.operator(without, observed(target)).values
     return np.where(np.isnan(values) & ~np.isnan(found.values), output.values[coded][0], values)
 
 

@@ -12,7 +12,7 @@ from histmatch.problem.elements import element_index, element_name, element_name
 from histmatch.problem.labels import Axis, Labelled, meaningful, say
 from histmatch.problem.observation import PairingError
 from histmatch.problem.runs import Run
-from histmatch.problem.targets import Target, labels_of
+from histmatch.problem.targets import Target
 from histmatch.running.calls import LACKING, Outcome, one_line
 from histmatch.running.label_columns import with_labels
 from histmatch.running.recording import Recorded, bare, masked, record, say_not_kept, within_limit
@@ -147,7 +147,7 @@ def _fault(values: Mapping[str, Value], found: _Outputs, expected: Expected) -> 
         value = found.columns[column]
         if isinstance(value, str) or not math.isfinite(value):
             target = expected.targets.get(parent_name(column))
-            axes = labels_of(target) if target else None
+            axes = target.operator.labels if target else None
             at = f" (at {say(axes, element_index(column))})" if axes and meaningful(axes) else ""
             return f"output {column!r} is {value!r}, not a finite number{at}"
     return None

@@ -14,7 +14,7 @@ from histmatch.problem.elements import array_name, element_index, element_names
 from histmatch.problem.labels import Axes, Labelled, meaningful
 from histmatch.problem.records import MOST_EXTRA_ELEMENTS
 from histmatch.problem.runs import Run
-from histmatch.problem.targets import Target, axes_in, labels_of
+from histmatch.problem.targets import Target
 from histmatch.running.recording import bare
 from histmatch.study.results.datasets import AS_GIVEN
 from histmatch.study.results.headings import read_labels
@@ -32,8 +32,8 @@ def _whole(table: pd.DataFrame, name: str, axes: Axes) -> tuple[Floats, list[str
 def gathered(table: pd.DataFrame, targets: Mapping[str, Target]) -> pd.DataFrame:
     """Return a copy in which each very large labelled output is one column of arrays."""
     for name, target in targets.items():
-        if np.size(target.low) > MOST_EXTRA_ELEMENTS and meaningful(labels_of(target)):
-            values, names = _whole(table, name, axes_in(target))
+        if np.size(target.low) > MOST_EXTRA_ELEMENTS and meaningful(target.operator.labels):
+            values, names = _whole(table, name, target.operator.axes)
             own = table.columns.isin([*names, name])
             table = table.loc[:, ~own].copy()
             table.insert(int(own.argmax()), name, pd.Series(list(values), table.index, object))
@@ -106,7 +106,7 @@ def labelled(
 ) -> pd.DataFrame:
     """Return one array output, with its target's labels as the columns, or else its own."""
     if name in targets and np.ndim(targets[name].low):
-        axes = axes_in(targets[name])
+        axes = targets[name].operator.axes
         values = _whole(table, name, axes)[0]
     else:
         elements = _elements(table)
@@ -135,7 +135,7 @@ def _as_given(
     """Return a targeted output on its own labels, if it says more than was `observed` of it."""
     arrays = [array if array and meaningful(array.axes) else None for array in arrays]
     counts = Counter(array.axes for array in arrays if array)
-    computed = (target.interpolate or target.aggregate) and counts.keys() - {axes_in(target)}
+    computed = (target.interpolate or target.aggregate) and counts.keys() - {target.operator.axes}
     richer = any(
         array and np.isfinite(array.values).sum() > np.isfinite(own).sum()
         for array, own in zip(arrays, observed, strict=True)
@@ -157,8 +157,8 @@ def _variables(
     elements = _elements(table)
     for name, target in targets.items():
         if np.ndim(target.low):
-            values, names = _whole(table, name, axes_in(target))
-            variables[name] = Labelled(values, axes_in(target), target.units or "")
+            values, names = _whole(table, name, target.operator.axes)
+            variables[name] = Labelled(values, target.operator.axes, target.units or "")
             covered |= {name, *names}
     for name in dict.fromkeys([*_kept_names(table, runs), *elements]):
         columns = [c for c in elements.get(name, ()) if c not in covered]

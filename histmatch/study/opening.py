@@ -12,7 +12,6 @@ from histmatch.matching.settings import Settings
 from histmatch.problem.distributions import AbsentPrior
 from histmatch.problem.labels import meaningful
 from histmatch.problem.space import Space
-from histmatch.problem.targets import labels_of
 from histmatch.study.storage.differences import as_in_earlier_format, differences
 from histmatch.study.storage.file import StudyFile
 from histmatch.study.storage.lock import turn
@@ -79,12 +78,12 @@ def start(
     for name in (n for n, data in given["targets"].items() if data is not last["targets"][n]):
         stored = store.settings.targets[name]
         target = settings.targets[name]
-        if meaningful(labels_of(target)) and not meaningful(labels_of(stored)):
+        if meaningful(target.operator.labels) and not meaningful(stored.operator.labels):
             warn(
                 f"{file.path} has no labels for {name!r}, so its outputs are paired with the "
                 "target by position. study.revise(targets) takes the labels on."
             )
-        elif meaningful(labels_of(target)) or target.units:
+        elif meaningful(target.operator.labels) or target.units:
             warn(
                 f"{file.path} lacks the periods, further coordinates or units of {name!r}, so its "
                 "outputs are paired without them. study.revise(targets) takes them on."

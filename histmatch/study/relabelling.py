@@ -15,7 +15,7 @@ from histmatch.problem.observation import PairingError, Rules
 from histmatch.problem.packed import numbers_in
 from histmatch.problem.records import incomplete
 from histmatch.problem.runs import Run
-from histmatch.problem.targets import Target, axes_in, observed, operator_of
+from histmatch.problem.targets import Target, observed
 from histmatch.problem.titles import titles
 from histmatch.running.calls import LACKING
 from histmatch.running.label_columns import with_labels
@@ -37,7 +37,7 @@ def changed_outputs(old: Mapping[str, Target], new: Mapping[str, Target]) -> lis
         if name not in old or name not in new:
             return False
         same_gaps = np.array_equal(observed(old[name]), observed(new[name]))
-        return same_gaps and operator_of(old[name]) == operator_of(new[name])
+        return same_gaps and old[name].operator == new[name].operator
 
     return [name for name in {**old, **new} if not alike(name)]
 
@@ -95,9 +95,9 @@ class Retargeting:
             return record(self.name, output, self.new, self.missing)
         if not own or self.name in own:
             return None
-        if self.old is not None and meaningful(axes_in(self.old)):
+        if self.old is not None and meaningful(self.old.operator.axes):
             return self._from_old_target(own, self.old)
-        if self.new is None or not meaningful(axes_in(self.new)):
+        if self.new is None or not meaningful(self.new.operator.axes):
             return None
         if any(map(element_index, own)):
             return self._from_positions(run, own, self.new)
@@ -147,27 +147,29 @@ class Retargeting:
 
     def _from_old_target(self, own: Columns, old: Target) -> Recorded | None:
         """Take the elements that were put in the order of the old target's labels."""
-        before = Labelled(_array(own, self.name, np.shape(old.low)), axes_in(old), old.units or "")
+        before = Labelled(
+            _array(own, self.name, np.shape(old.low)), old.operator.axes, old.units or ""
+        )
         others: Columns = {c: value for c, value in own.items() if not element_index(c)}
         if self.new is None:
             found = record(self.name, before, None)
             whole = not others and not old.aggregate
             return Recorded(found.columns | _numbers(others), before if whole else None)
-        if np.shape(self.new.low) == np.shape(old.low) and not meaningful(axes_in(self.new)):
+        if np.shape(self.new.low) == np.shape(old.low) and not meaningful(self.new.operator.axes):
             return None
-        fuller = self._same_observations() and read_more_fully(before.axes, axes_in(self.new))
+        fuller = self._same_observations() and read_more_fully(before.axes, self.new.operator.axes)
         if fuller and not self.keeps_labels:
             warn(
                 f"the runs so far were paired with {self.name!r} without its bounds, ids or "
                 f"units. If that mattered: {_TELL_AGAIN.lower()}."
             )
             return None
-        if self.new.aggregate != old.aggregate or not meaningful(axes_in(self.new)):
+        if self.new.aggregate != old.aggregate or not meaningful(self.new.operator.axes):
             raise InputError(
                 f"the runs kept only those values of {self.name!r} that its earlier target "
                 f"observed, from which the new one cannot be read. {_TELL_AGAIN}."
             )
-        exact = replace(operator_of(self.new), rules=Rules(aggregate=self.new.aggregate))
+        exact = replace(self.new.operator, rules=Rules(aggregate=self.new.aggregate))
         try:
             values, _, spare = exact(before, observed(self.new), partly=True)
         except PairingError as error:
@@ -186,7 +188,7 @@ class Retargeting:
         """Fill the gaps in the new target's `values` from columns named by their labels."""
         flat = values.ravel().copy()
         spare = _numbers(others)
-        for axes in () if new.aggregate else (axes_in(new), _seven_digits(axes_in(new))):
+        for axes in () if new.aggregate else (new.operator.axes, _seven_digits(new.operator.axes)):
             for k, title in enumerate(titles(self.name, axes)):
                 if title in spare and math.isnan(flat[k]):
                     flat[k] = spare.pop(title)

@@ -13,7 +13,7 @@ from histmatch.analysis._shared.simulator import BARE, RESERVED
 from histmatch.problem.elements import arrays_among, element_index
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.space import Space, cube_of
-from histmatch.problem.targets import Target, labels_of, observed, target_data, target_from
+from histmatch.problem.targets import Target, observed, target_data, target_from
 from histmatch.study.steps import run_seed
 from histmatch.tables import read_table
 
@@ -32,7 +32,7 @@ def labels_column(targets: Mapping[str, Target], count: int) -> dict[str, list[s
 
     It has their labels, units and rules, and none of the observed values.
     """
-    if not any(labels_of(t) or t.units or t.beyond for t in targets.values()):
+    if not any(t.operator.labels or t.units or t.beyond for t in targets.values()):
         return {}
     data = {}
     for name, target in targets.items():

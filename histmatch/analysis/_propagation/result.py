@@ -34,7 +34,7 @@ from histmatch.problem.elements import array_name, element_index
 from histmatch.problem.labels import Axis
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space, as_space
-from histmatch.problem.targets import Target, labels_of
+from histmatch.problem.targets import Target
 from histmatch.tables import write_table
 
 
@@ -321,7 +321,7 @@ def along(result: Propagation, name: str) -> tuple[list[str], Axis | None]:
     if any(map(element_index, named)):
         return columns, None
     axis = axes_named(named)[0]
-    own = labels_of(result._targets[name]) if name in result._targets else None
+    own = result._targets[name].operator.labels if name in result._targets else None
     if own and len(own) == 1:
         axis = replace(axis, name=own[0].name, calendar=own[0].calendar)
     return columns, axis

@@ -24,7 +24,7 @@ from histmatch.analysis._shared.simulator import (
 )
 from histmatch.problem.elements import element_names, parent_name
 from histmatch.problem.observation import PairingError
-from histmatch.problem.targets import Target, labels_of, observed, operator_of
+from histmatch.problem.targets import Target, observed
 from histmatch.running.command import Command
 from histmatch.running.recording import bare
 from histmatch.running.runner import Runner, lacks_outputs
@@ -41,7 +41,7 @@ def _positions(found: tuple[str, ...], wanted: tuple[str, ...]) -> list[int]:
 def _takes_as_given(target: Target) -> bool:
     """Tell whether a target takes a bare array of its own shape just as it is."""
     try:
-        operator_of(target)(bare(np.zeros(np.shape(target.low))), observed(target))
+        target.operator(bare(np.zeros(np.shape(target.low))), observed(target))
     except PairingError:
         return False
     return target.beyond is None

@@ -13,7 +13,7 @@ from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.elements import element_names
 from histmatch.problem.labels import Axes, Axis, every_coordinate
 from histmatch.problem.packed import numbers_in
-from histmatch.problem.targets import axes_in, observed
+from histmatch.problem.targets import observed
 from histmatch.study.study import Study
 
 
@@ -55,7 +55,7 @@ def compare(source: Study | Wave, output: str | None, *, dimensions: int = 1) ->
     arrays = [
         name
         for name, t in source.targets.items()
-        if np.ndim(t.low) >= dimensions or geographic(axes_in(t))
+        if np.ndim(t.low) >= dimensions or geographic(t.operator.axes)
     ]
     if not arrays:
         kind = "an array" if dimensions == 1 else "a field"
@@ -85,7 +85,7 @@ def compare(source: Study | Wave, output: str | None, *, dimensions: int = 1) ->
     ended = numbers_in([run.outputs for run in others if run.status != "ok"], elements)
     return Comparison(
         name,
-        axes_in(target),
+        target.operator.axes,
         target.value,
         spread[0],
         spread[1],

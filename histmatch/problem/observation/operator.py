@@ -57,6 +57,11 @@ class ObservationOperator:
         """That of the target."""
         return tuple(map(len, self.axes))
 
+    @property
+    def labels(self) -> Axes | None:
+        """The axes that the target came with; None if it is bare."""
+        return None if self.bare else self.axes
+
     def __call__(self, output: Labelled, needed: Bools, *, partly: bool = False) -> Observed:
         """Return what the target observes of an output, or raise a `PairingError`.
 

@@ -35,7 +35,7 @@ _REFUSALS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class PairingPlan:
     """Each sample is a weighted sum of the output, and each element is made of some samples.
 
     Term k adds the output's element `columns[k]` to the sample `samples[k]`. An element has several
@@ -98,7 +98,7 @@ class Plan:
 
 
 @lru_cache(maxsize=32)
-def plan_for(own: Axes, axes: Axes, at: Axes, rules: Rules) -> Plan:
+def plan_for(own: Axes, axes: Axes, at: Axes, rules: Rules) -> PairingPlan:
     """Return the plan from an output's `own` axes to a target's. Runs on one grid share it."""
     offered = {axis.key for axis in own if len(axis) > 1}
     wanted = (*axes, *(axis for axis in at if axis.key in offered))
@@ -131,7 +131,9 @@ def plan_for(own: Axes, axes: Axes, at: Axes, rules: Rules) -> Plan:
     spare = np.ones(prod(map(len, own)), dtype=bool)
     if periodic is None:
         spare[columns[weights == 1]] = False
-    return Plan(factors, rules, samples, columns, weights, elements, shares, days, valid, spare)
+    return PairingPlan(
+        factors, rules, samples, columns, weights, elements, shares, days, valid, spare
+    )
 
 
 def _terms(weights: Weights, rows: Ints) -> tuple[Ints, Ints]:

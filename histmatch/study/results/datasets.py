@@ -13,7 +13,7 @@ from histmatch.problem.labelling import labelled
 from histmatch.problem.labels import Axis, Labelled, every_coordinate, meaningful
 from histmatch.problem.observation import PairingError
 from histmatch.problem.records import MOST_EXTRA_ELEMENTS
-from histmatch.problem.targets import Target, axes_in, observed, operator_of
+from histmatch.problem.targets import Target, observed
 from histmatch.running.pieces import time_in
 from histmatch.study.results.labelled import Cell
 from histmatch.study.results.layout import Layout
@@ -145,7 +145,7 @@ def _run_dimension(
     if identified:
         return None
     targets = {n: t for n, heading in names.items() if (t := layout.target(heading)) is not None}
-    observed_keys = {a.key for t in targets.values() for a, _ in every_coordinate(axes_in(t))}
+    observed_keys = {a.key for t in targets.values() for a, _ in every_coordinate(t.operator.axes)}
     inputs = set(map(fold, layout.inputs))
     found = set()
     for name in (n for n, heading in names.items() if fold(heading) in inputs):
@@ -175,7 +175,7 @@ def _spare_dimensions(variable: Any, target: Target, observed_keys: set[str]) ->
 
     def fits(part: Any) -> bool:
         try:
-            operator_of(target)(_labelled(part), observed(target))
+            target.operator(_labelled(part), observed(target))
         except PairingError:
             return False
         return True
@@ -186,5 +186,5 @@ def _spare_dimensions(variable: Any, target: Target, observed_keys: set[str]) ->
         return []
     fitting = [dim for dim in spare if fits(variable.isel({dim: 0}))]
     if fitting:
-        return fitting if meaningful(axes_in(target)) else fitting[:1]
+        return fitting if meaningful(target.operator.axes) else fitting[:1]
     return spare[:1] if variable.squeeze().ndim > np.squeeze(target.low).ndim else []

@@ -11,7 +11,7 @@ from histmatch._errors import InputError
 from histmatch.problem.elements import array_name, element_index
 from histmatch.problem.indexes import axis_of
 from histmatch.problem.labels import Axis, Labelled, meaningful, points
-from histmatch.problem.targets import Target, axes_in
+from histmatch.problem.targets import Target
 from histmatch.problem.written_dates import readings
 from histmatch.study.results.labelled import Cell
 from histmatch.study.results.layout import Layout
@@ -23,9 +23,9 @@ _NAMED_NUMBER = re.compile(r"(?:([^\W\d].*?)[ =_]*)??(-?[\d.]+(?:e[-+]?\d+)?)( d
 
 def _levels(target: Target | None) -> list[Axis]:
     """Return the sets of labels that together name one of a target's elements."""
-    if target is None or not meaningful(axes_in(target)):
+    if target is None or not meaningful(target.operator.axes):
         return []
-    each = (axis.naming if axis.kind == "points" else (axis,) for axis in axes_in(target))
+    each = (axis.naming if axis.kind == "points" else (axis,) for axis in target.operator.axes)
     return [level for levels in each for level in levels]
 
 

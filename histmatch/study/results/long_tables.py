@@ -13,7 +13,6 @@ from histmatch._types import Ints
 from histmatch.problem.indexes import axis_of
 from histmatch.problem.labels import Axis, Labelled, every_coordinate, meaningful, points, positions
 from histmatch.problem.observation import PairingError
-from histmatch.problem.targets import axes_in
 from histmatch.running.label_columns import with_labels
 from histmatch.running.recording import bare
 from histmatch.study.results.labelled import Cell, has_cells
@@ -190,7 +189,7 @@ class _Long:
         rows = max((rows[given[rows]] for rows in self.groups), key=len)
         rows = rows if len(rows) else max(self.groups, key=len)
         target = self.layout.target(column.name)
-        keys = {axis.key for axis, _ in every_coordinate(axes_in(target))} if target else set()
+        keys = {axis.key for axis, _ in every_coordinate(target.operator.axes)} if target else set()
         offered = {
             each.name: each
             for each in self.outputs
@@ -247,8 +246,8 @@ class _Long:
         """Refuse to go by the order of the rows while another column may say which is which."""
         target = self.layout.target(column.name)
         others = [each.name for each in self.varying if not self.layout.targeted(each.name)]
-        if others and target is not None and meaningful(axes_in(target)):
-            wanted = next(every_coordinate(axes_in(target)))[0].name
+        if others and target is not None and meaningful(target.operator.axes):
+            wanted = next(every_coordinate(target.operator.axes))[0].name
             remedy = f"Pass rename={{{others[0]!r}: {wanted!r}}} if that one does"
             raise InputError(
                 f"{self.table.source} has several rows of {column.name!r} for a run, and none of "

@@ -11,7 +11,6 @@ import pandas as pd
 from histmatch._errors import InputError, listing
 from histmatch.problem.elements import array_name, element_name
 from histmatch.problem.labels import every_coordinate, positions
-from histmatch.problem.targets import axes_in
 from histmatch.study.results.headings import gathered, of_one_output
 from histmatch.study.results.labelled import bare_cell
 from histmatch.study.results.layout import Layout
@@ -53,7 +52,7 @@ def _may_label(column: Column, name: str, layout: Layout) -> bool:
     """Tell whether a column holds dates or names, or is called as a time or a target's axis is."""
     target = layout.target(name)
     axis = positions(0, column.name)
-    keys = [each.key for each, _ in every_coordinate(axes_in(target))] if target else []
+    keys = [each.key for each, _ in every_coordinate(target.operator.axes)] if target else []
     timed = replace(axis, kind="number").timed and not any(map(str.isdigit, column.name))
     return column.values.dtype == object or axis.key in keys or timed
 

@@ -9,7 +9,7 @@ import numpy as np
 from histmatch.problem.labels import Axes, Labelled
 from histmatch.problem.observation import Rules
 from histmatch.problem.records import MOST_EXTRA_ELEMENTS
-from histmatch.problem.targets import Target, operator_of
+from histmatch.problem.targets import Target
 from histmatch.running.recording import Recorded, record
 from histmatch.tables.cells import Missing
 
@@ -45,7 +45,7 @@ class Recorder:
             return False
         if self._target is None:
             return True
-        operator = operator_of(self._target)
+        operator = self._target.operator
         unconverted = not output.units or operator.units in ("", output.units)
         return operator.rules == Rules() and unconverted
 
