@@ -148,7 +148,8 @@ class Model:
             else:
                 parts = {name: [result[name] for result in results] for name in results[0]}
         # Beside a labelled target, any other output may be a column of labels.
-        beside = parts.keys() - self._targets.keys() and any(map(labels_of, self._targets.values()))
+        labelled = any(target.operator.labels for target in self._targets.values())
+        beside = labelled and parts.keys() - self._targets.keys()
         if beside or any(map(_has_labels, given)):
             self._direct = False
             raise ValueError("only a runner pairs by labels")
