@@ -240,7 +240,7 @@ class FittedWave:
         """Refuse an empty region."""
         if self.empty:
             raise EmptyRegionError(
-                f"there are no points to draw. {self.record.explanation}{remedy}"
+                f"there are no points to draw. {self.record.explanation}", remedy
             )
 
     def require_visited(self, unit: Floats | None = None) -> None:

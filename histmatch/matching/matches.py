@@ -6,8 +6,8 @@ import pandas as pd
 from histmatch._normal import log_between
 from histmatch._threads import one_blas_thread
 from histmatch._types import Bools, Floats
-from histmatch.matching.aiming import aim
 from histmatch.matching.chances import Chances
+from histmatch.matching.design.aiming import aim
 from histmatch.matching.scoring import Scorer
 from histmatch.matching.settings import Settings
 from histmatch.models.emulator_set import EmulatorSet

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from histmatch._errors import InputError, InputTypeError, check_choice, check_count, check_number
-from histmatch.matching.next_runs import RULES
+from histmatch.matching.design.strategies import STRATEGIES
 from histmatch.matching.pooling import least_runs
 from histmatch.matching.settings import Settings
 from histmatch.problem.designs import MOST_POINTS
@@ -95,7 +95,7 @@ class Plan:
             runs_per_wave is None,
             each,
             ratio,
-            check_choice("next_runs", rule, RULES),
+            check_choice("next_runs", rule, STRATEGIES),
             strict,
             overlap,
             repeating=replicates is AS_NEEDED,

@@ -10,7 +10,7 @@ import numpy as np
 
 from histmatch._errors import InputError, SimulatorError, listing
 from histmatch._types import Floats
-from histmatch.matching.next_runs import propose
+from histmatch.matching.design.proposal import propose
 from histmatch.problem.designs import distinct_rows, initial_design
 from histmatch.problem.records import ended_early
 from histmatch.problem.runs import Run

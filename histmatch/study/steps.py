@@ -9,8 +9,8 @@ import numpy as np
 
 from histmatch._errors import InputError, warn
 from histmatch._types import Floats
+from histmatch.matching.design.proposal import propose
 from histmatch.matching.fitted_wave import FittedWave
-from histmatch.matching.next_runs import propose
 from histmatch.matching.settings import Settings
 from histmatch.matching.wave import Wave, wave_of
 from histmatch.problem.designs import initial_design

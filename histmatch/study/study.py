@@ -11,7 +11,7 @@ import pandas as pd
 
 from histmatch._errors import InputError, check_choice, check_count, hinted, warn
 from histmatch.emulators import Emulator
-from histmatch.matching.next_runs import RULES
+from histmatch.matching.design.strategies import STRATEGIES
 from histmatch.matching.region import Region, state_behind
 from histmatch.matching.settings import Settings
 from histmatch.matching.wave import Wave
@@ -263,7 +263,7 @@ class Study:
         """
         replicates = check_count("replicates", replicates, most=MOST_POINTS)
         n = check_count("n", n, most=MOST_POINTS // replicates)
-        check_choice("next_runs", next_runs, RULES)
+        check_choice("next_runs", next_runs, STRATEGIES)
         if seeds and "seed" in self.space:
             raise InputError("an input is named 'seed'; take the seeds from run_details instead.")
         with self._store.writing():

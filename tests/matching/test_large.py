@@ -11,8 +11,8 @@ import histmatch as hm
 from histmatch.emulators._process import cells
 from histmatch.emulators._process.fitted import Process
 from histmatch.emulators._process.fitting import fit_process
-from histmatch.matching import aiming, next_runs
-from histmatch.matching.next_runs import propose
+from histmatch.matching.design import aiming, even
+from histmatch.matching.design.proposal import propose
 from histmatch.matching.wave import state_of
 from histmatch.models.components import Components
 from histmatch.samplers._draws import draw
@@ -81,7 +81,7 @@ def test_the_walls_bound_the_level(mixed, level):
 def test_the_few_points_far_from_a_long_array_get_a_third_of_the_runs(mixed, monkeypatch):
     cube, rng = mixed.settings.cube, np.random.default_rng(0)
     least = np.quantile(cube.features(mixed.record.draws.points)[:, 0], 0.95)
-    monkeypatch.setattr(next_runs, "far_off", lambda criterion, emulator_set, x: x[:, 0] > least)
+    monkeypatch.setattr(even, "far_off", lambda criterion, emulator_set, x: x[:, 0] > least)
     chosen = propose(mixed, 18, "even", rng, mixed.scorer.runs.unit, probe=False)
     assert 6 <= (cube.features(chosen)[:, 0] > least).sum() <= 9
 

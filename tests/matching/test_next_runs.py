@@ -3,7 +3,8 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import histmatch as hm
-from histmatch.matching.next_runs import RULES, propose
+from histmatch.matching.design.proposal import propose
+from histmatch.matching.design.strategies import STRATEGIES, Strategy
 from histmatch.matching.region import state_behind
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
@@ -20,7 +21,7 @@ def disc(wave_of):
     return wave_of(SQUARE, targets, lambda t: {"y": (t.a - 0.5) ** 2 + (t.b - 0.5) ** 2}).nroy
 
 
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("rule", STRATEGIES)
 def test_runs_are_new_distinct_and_inside(disc, rule):
     first = ask(disc, 30, rule)
     both = np.vstack([first, ask(disc, 30, rule, taken=first)])
@@ -43,3 +44,21 @@ def test_a_small_piece_gets_a_run(wave_of):
 
 def test_a_settled_region_is_probed_from_outside(disc):
     assert disc.contains(disc.space.from_unit(ask(disc, 12, probe=True))).sum() == 8
+
+
+def test_a_strategy_from_outside_is_followed_by_ask_and_run(monkeypatch):
+    def leftmost(candidates, n, rng):
+        return np.argsort(candidates.points[:, 0])[:n]
+
+    def simulate(a, b):
+        return {"y": b}
+
+    monkeypatch.setitem(STRATEGIES, "leftmost", Strategy(leftmost))
+    study = hm.Study(SQUARE, {"y": hm.Target(0.5, sd=0.05)}, seed=0, samples=400)
+    sizes = {"initial_runs": 20, "runs_per_wave": 5, "max_runs": 25, "variance_ratio": 0}
+    study.run(simulate, **sizes, next_runs="leftmost", progress=False)
+    # The region spans all of `a`, so about 20 ± 4 of its 400 points lie below 0.05.
+    assert len(study.runs) == 25
+    assert (study.runs["a"].iloc[20:] < 0.05).all()
+    assert (study.ask(5, next_runs="leftmost")["a"] < 0.05).all()
+    assert study.ask(5)["a"].max() > 0.5

@@ -11,7 +11,7 @@ from histmatch._errors import check_count, warn
 from histmatch._types import Bools, Floats
 from histmatch.analysis._shared.checks import Inputs, check_names
 from histmatch.analysis._shared.sources import as_wave
-from histmatch.matching.aiming import aim
+from histmatch.matching.design.aiming import aim
 from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.estimate import Estimate
 from histmatch.problem.space import Space

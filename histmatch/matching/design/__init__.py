@@ -1,0 +1,1 @@
+"""Where to run the simulator next: `proposal.propose` follows one of `strategies.STRATEGIES`."""
