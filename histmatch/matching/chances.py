@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from histmatch._threads import one_blas_thread, spread
+from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
 from histmatch.matching.scoring import Scorer
 from histmatch.models.predictive import Predictive
@@ -64,16 +64,10 @@ class Chances:
         emulator_set = self.scorer.rest.emulator_set
         features = scorer.cube.features(unit)
         passed = np.zeros(len(unit))
-        rows = runs.index.find(features)
+        threads = scorer.worth_sharing(len(unit))
+        predictive = Predictive.at_targets(emulator_set, features, threads=threads)
+        rows = predictive.run_rows
         ensemble = emulator_set.replicate_variance(features)
-        known = np.ix_(rows >= 0, ~runs.noisy)
-        exact = runs.means[rows[rows >= 0]][:, ~runs.noisy]
-        predictions = spread(
-            # A point that meets the targets is not remote from them.
-            lambda group: (group.columns, Predictive.of(group.model, features, remoteness=0.0)),
-            emulator_set.groups,
-            share=scorer.worth_sharing(len(unit)),
-        )
         latents = [group.model.latent(features) for group, _ in scorer.summed]
         doubt = None  # one standard error of the scatter, as a factor
         if runs.noisy.any():
@@ -88,12 +82,9 @@ class Chances:
                 run = (rows >= 0) & (not any(group.noises))
                 score += np.where(run, misfit.at_runs[rows], own + misfit.remainders[left_out])
             if np.isfinite(scorer.unsummed).any():
-                # An output without a model is known only by its values in the runs.
-                values = np.broadcast_to(runs.means[left_out], ensemble.shape).copy()
                 errors = stretch * self._errors[left_out]
-                for columns, predictive in predictions:
-                    values[:, columns] = predictive.draw(errors[:, columns], luck)
-                values[known] = exact
+                # An output without a model is known only by its values in the runs.
+                values = predictive.draw(errors, luck, unmodelled=runs.means[left_out])
                 replicate_variance = (
                     ensemble if doubt is None else ensemble * doubt ** ndtri(scatter)
                 )

@@ -123,7 +123,7 @@ def closest_fit(
 
     def moments(unit: Floats) -> tuple[Floats, Floats]:
         """An output without an emulator has no say, so it is taken to meet its target."""
-        mean, variance = scorer.moments(cube.features(unit), facing=False)
+        mean, variance = scorer.predictive(cube.features(unit)).moments()
         unknown = np.isinf(variance)
         met = np.clip(mean, scorer.criterion.table.low, scorer.criterion.table.high)
         return np.where(unknown, met, mean), np.where(unknown, 0, variance)

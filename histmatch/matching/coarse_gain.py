@@ -13,6 +13,7 @@ from histmatch.learning.multi_fidelity import Coarse
 from histmatch.matching.pooling import TooFewRunsError, pool
 from histmatch.matching.settings import Settings
 from histmatch.models.emulator_set import EmulatorSet
+from histmatch.models.mixture import Mixture
 
 
 def fit_coarse(
@@ -56,7 +57,7 @@ class CoarseGain:
         coarse, whole = (
             np.hstack(
                 [
-                    b.predict(features)[1]
+                    Mixture.at_targets(b.model, features).moments()[1]
                     for b in own.groups
                     if own.outputs(b)[0] in emulator_set.gains
                 ]

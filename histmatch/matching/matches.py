@@ -78,11 +78,11 @@ def _doubt(scorer: Scorer, unit: Floats, limit: float = np.inf) -> Floats:
     criterion = scorer.criterion
     table = scorer.criterion.table
     features = scorer.cube.features(unit)
-    mean, variance = scorer.moments(features, facing=False)
+    predictive = scorer.predictive(features)
     ensemble = scorer.emulator_set.replicate_variance(features)
-    known = np.isfinite(variance)
     if criterion.rank is None:
-        known &= np.isfinite(scorer.unsummed)
+        mean, variance = predictive.moments()
+        known = np.isfinite(variance) & np.isfinite(scorer.unsummed)
         expected = criterion.combine(mean, np.where(known, ensemble, np.inf))
         for group, misfit in scorer.summed:
             scores, doubts = group.model.latent(features)
@@ -93,9 +93,8 @@ def _doubt(scorer: Scorer, unit: Floats, limit: float = np.inf) -> Floats:
         doubt = np.minimum(expected / criterion.cutoff, 1e50) ** 2
     else:
         reach = criterion.cutoff * np.sqrt(table.total_variance + ensemble)
-        sd = np.sqrt(np.where(known, variance, 1)) + 1e-150
-        ends = np.clip((np.array(table.reach(reach)) - mean) / sd, -1e6, 1e6)
-        each = np.sort(criterion.forgive(np.where(known, -log_between(*ends), 0)), axis=1)
+        low, high = table.reach(reach)
+        each = np.sort(criterion.forgive(-predictive.log_normal_chance(low, high)), axis=1)
         doubt = each[:, : each.shape[1] - criterion.rank + 1].sum(axis=1)
     if scorer.emulator_set.crashes is not None:
         margin = scorer.emulator_set.crashes.margin(features)

@@ -8,7 +8,7 @@ from histmatch._types import Floats
 from histmatch.matching.extrapolation import Extrapolation
 from histmatch.matching.fitted_wave import FittedWave
 from histmatch.models.emulator_set import OutputGroup
-from histmatch.problem.space import cube_of
+from histmatch.models.predictive import Predictive
 
 _CHUNK = 65_536
 
@@ -16,11 +16,12 @@ _CHUNK = 65_536
 class OutputEmulator:
     """Predicts one output from a table of inputs, in the user's units."""
 
-    def __init__(self, state: FittedWave, group: OutputGroup, column: int) -> None:
-        self._state = state
-        self._space = state.settings.space
-        self._panel = state.emulator_set
-        self._block = group
+    def __init__(self, fitted: FittedWave, group: OutputGroup, column: int) -> None:
+        self._fitted = fitted
+        self._space = fitted.settings.space
+        self._cube = fitted.settings.cube
+        self._emulator_set = fitted.emulator_set
+        self._group = group
         self._column = column
 
     def predict(self, points: Any) -> tuple[Floats, Floats]:
@@ -34,23 +35,24 @@ class OutputEmulator:
         variance = np.empty(len(unit))
         for start in range(0, len(unit), _CHUNK):
             rows = slice(start, start + _CHUNK)
-            features = cube_of(self._space).features(unit[rows])
-            both = self._block.predict(features, self._panel.remoteness(features))
+            features = self._cube.features(unit[rows])
+            predictive = Predictive.of(self._emulator_set, features, only=self._group.columns[:1])
+            both = predictive.mixtures[self._group].moments()
             mean[rows], variance[rows] = (part[:, self._column] for part in both)
         return mean, variance
 
     def ensemble_variance(self, points: Any) -> Floats:
         """Return the variance between runs at each row: zero for a deterministic output."""
-        features = cube_of(self._space).features(self._placed(points))
-        return self._block.ensemble(features)[:, self._column]
+        features = self._cube.features(self._placed(points))
+        return self._group.ensemble(features)[:, self._column]
 
     def _placed(self, points: Any) -> Floats:
-        table = cube_of(self._space).table(points)
-        extrapolation = Extrapolation.of(self._space, self._panel.runs.unit, table)
+        table = self._cube.table(points)
+        extrapolation = Extrapolation.of(self._space, self._emulator_set.runs.unit, table)
         extrapolation.refuse_far("Run the simulator there, or revise the space and make runs.")
         unit = self._space.to_unit(table)
-        self._state.require_visited(unit)
+        self._fitted.require_visited(unit)
         return unit
 
     def __repr__(self) -> str:
-        return f"<OutputEmulator: {self._block.model.describe()}>"
+        return f"<OutputEmulator: {self._group.model.describe()}>"

@@ -15,6 +15,8 @@ from histmatch.matching.surfaces import Surfaces
 from histmatch.matching.target_comparison import TargetComparison
 from histmatch.models.emulator_set import EmulatorSet, OutputGroup
 from histmatch.models.misfit import Misfit
+from histmatch.models.mixture import Mixture
+from histmatch.models.predictive import Predictive
 from histmatch.problem.covariance import Covariance
 from histmatch.samplers._protocol import ConstrainedLevelSet, LevelSet
 
@@ -75,32 +77,26 @@ class Scorer:
             combined = self._score(self.cube.features(unit), np.inf, True)
         return np.column_stack([self.by_output(unit), combined])
 
-    def moments(
-        self, features: Floats, *, facing: bool = True, only: list[int] | None = None
-    ) -> tuple[Floats, Floats]:
-        """Return each output's mean and variance, as its target judges them or else as predicted.
+    def predictive(self, features: Floats, only: list[int] | None = None) -> Predictive:
+        """Return what the emulators predict for all outputs, or for `only` some columns."""
+        threads = self.worth_sharing(len(features))
+        return Predictive.of(self.emulator_set, features, only=only, threads=threads)
+
+    def moments(self, features: Floats, *, only: list[int] | None = None) -> tuple[Floats, Floats]:
+        """Return each output's mean and variance as the cut takes them; see `TargetComparison`.
 
         An output without a model, or not among `only`, has infinite variance. At a run of a
         deterministic simulator the run itself is the prediction, so one that meets the targets is
         never ruled out.
         """
-        runs = self.runs
-        mean = np.tile(runs.means.mean(axis=0), (len(features), 1))
-        variance = np.full_like(mean, np.inf)
-        remoteness = 0.0 if facing else self.emulator_set.remoteness(features)
+        comparisons = {comparison.group: comparison for comparison in self._comparisons}
 
-        def fill(judged: TargetComparison) -> None:
-            group = judged.group
-            if only is None or set(only).intersection(group.columns.tolist()):
-                part = judged.moments(features) if facing else group.predict(features, remoteness)
-                mean[:, group.columns], variance[:, group.columns] = part
+        def compare(group: OutputGroup, mixture: Mixture) -> tuple[Floats, Floats]:
+            return comparisons[group].moments(mixture, features)
 
-        spread(fill, self._comparisons, share=self.worth_sharing(len(features)))
-        rows = self.runs.index.find(features)
-        known = np.ix_(rows >= 0, ~runs.noisy)
-        mean[known] = runs.means[rows[rows >= 0]][:, ~runs.noisy]
-        variance[known] = 0
-        return mean, variance
+        threads = self.worth_sharing(len(features))
+        predictive = Predictive.at_targets(self.emulator_set, features, only=only, threads=threads)
+        return predictive.moments(compare)
 
     @cached_property
     def shareable(self) -> bool:

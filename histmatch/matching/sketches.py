@@ -19,7 +19,7 @@ class Sketch:
         points = whole.points
         count = limits.shape[2]
         self._centre = points.mean(axis=0)
-        sizes = np.array([len(judged.group.columns) for judged in whole.facing])
+        sizes = np.array([len(judged.group.columns) for judged in whole.comparisons])
         single = np.flatnonzero(np.repeat(sizes == 1, sizes))
         centred = points - self._centre
         # Curvature has too many numbers to learn from values, but each gradient gives a row of it.
@@ -44,8 +44,8 @@ class Sketch:
         self._slopes, squares = np.split(slopes[:-1, best], 2)
         self._curves[:, *np.diag_indices(len(inverse))] += squares.T
         self._exact = ~np.isin(np.arange(count), self._own)
-        kept = zip(whole.facing, self._exact[sizes.cumsum() - 1], strict=True)
-        self._rest = replace(whole, facing=[judged for judged, exact in kept if exact])
+        kept = zip(whole.comparisons, self._exact[sizes.cumsum() - 1], strict=True)
+        self._rest = replace(whole, comparisons=[judged for judged, exact in kept if exact])
         self.cost = self._rest.cost + self._curves.size / 4  # one product, in single precision
 
     def _bent(self, centred: Floats) -> tuple[Floats, Floats]:
@@ -61,7 +61,7 @@ class Sketch:
         exact = None
         bent, turned = self._bent(centred := unit - self._centre)
         means[:, self._own] = bent + centred @ self._slopes + self._level
-        if self._rest.facing:
+        if self._rest.comparisons:
             means[:, self._exact], exact = self._rest.at(unit)
 
         def pull(weights: Floats) -> Floats:

@@ -40,7 +40,7 @@ class Progress:
             return cls({}, math.nan)
         scorer = chances.scorer
         points = draws.points[:2000]
-        variance = scorer.moments(scorer.cube.features(points), facing=False)[1]
+        variance = scorer.predictive(scorer.cube.features(points)).moments()[1]
         tolerated = scorer.criterion.tolerated_variance(apart=scorer.settings.textbook)
         if not scorer.settings.textbook:  # no number of runs would remove it
             tolerated = tolerated + scorer.training.rounding

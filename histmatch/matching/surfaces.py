@@ -22,7 +22,7 @@ class Surfaces:
     """Each group's branch that some `points` rely on most. Results have a column an output."""
 
     cube: Cube
-    facing: list[TargetComparison]
+    comparisons: list[TargetComparison]
     points: Floats
 
     @cached_property
@@ -32,15 +32,16 @@ class Surfaces:
     @cached_property
     def _chosen(self) -> list[tuple[int, Branch]]:
         def choose(judged: TargetComparison) -> tuple[int, Branch]:
-            branches = judged.group.model.branches(self._features)
-            return max(enumerate(branches), key=lambda each: judged.support(each[1]))
+            return judged.main_branch(self._features)
 
-        return spread(choose, self.facing, share=len(self.points) * self.cost > _WORTH_A_THREAD)
+        return spread(
+            choose, self.comparisons, share=len(self.points) * self.cost > _WORTH_A_THREAD
+        )
 
     @cached_property
     def cost(self) -> float:
         """As in `Constraints`."""
-        models = [judged.group.model for judged in self.facing]
+        models = [judged.group.model for judged in self.comparisons]
         return all(model.native for model in models) * sum(model.cost for model in models)
 
     @cached_property
@@ -48,9 +49,9 @@ class Surfaces:
         """Functions that give values and gradients, and the loadings and centre of their sum."""
         sums = []
         others = []
-        starts = np.cumsum([0, *(len(judged.group.columns) for judged in self.facing)])
+        starts = np.cumsum([0, *(len(judged.group.columns) for judged in self.comparisons)])
         centre = np.zeros(starts[-1])
-        for k, (judged, (branch, _)) in enumerate(zip(self.facing, self._chosen, strict=True)):
+        for k, (judged, (branch, _)) in enumerate(zip(self.comparisons, self._chosen, strict=True)):
             model = judged.group.model
             start, end = starts[k : k + 2]
             if own := model.summed(branch):
@@ -86,7 +87,7 @@ class Surfaces:
             judged.limits(
                 replace(branch, variance=branch.variance * (not exact)), self._features, level
             )
-            for judged, (_, branch) in zip(self.facing, self._chosen, strict=True)
+            for judged, (_, branch) in zip(self.comparisons, self._chosen, strict=True)
         ]
         return np.concatenate(each, axis=2)
 

@@ -8,12 +8,16 @@ import numpy as np
 from histmatch._types import Floats
 from histmatch.matching.implausibility import Criterion
 from histmatch.models.emulator_set import OutputGroup
+from histmatch.models.mixture import Mixture
 from histmatch.models.protocol import Branch
 
 
 @dataclass(frozen=True, eq=False)
 class TargetComparison:
-    """Results have a row for each point and a column for each of the group's outputs."""
+    """Compares one group's part of `Predictive.at_targets` with the targets.
+
+    Results have a row for each point and a column for each of the group's outputs.
+    """
 
     group: OutputGroup
     criterion: Criterion
@@ -46,14 +50,14 @@ class TargetComparison:
     def _replicate_variances(self, features: Floats) -> Floats | None:
         return self.group.replicate_variances(features) if any(self.group.noises) else None
 
-    def moments(self, features: Floats) -> tuple[Floats, Floats]:
+    def moments(self, mixture: Mixture, features: Floats) -> tuple[Floats, Floats]:
         """Return the mean and the whole variance by which the targets judge each point.
 
-        The variance is that of the side facing the target, plus the ensemble's. Of several
+        The variance is that on the target's side of the mean, plus the ensemble's. Of several
         possible branches, the one that comes closest to the target is taken.
         """
         ensemble = self._replicate_variances(features)
-        first, *others = self.group.model.branches(features)
+        first, *others = mixture.branches
         mean, variance = self._judged(first, ensemble)
         possible = first.possible
         for branch in others:
@@ -67,9 +71,15 @@ class TargetComparison:
 
     def by_output(self, features: Floats) -> Floats:
         """Return the implausibilities."""
-        return self._score(*self.moments(features))
+        mixture = Mixture.at_targets(self.group.model, features)
+        return self._score(*self.moments(mixture, features))
 
-    def support(self, branch: Branch) -> float:
+    def main_branch(self, features: Floats) -> tuple[int, Branch]:
+        """Return the branch that the points rely on most to meet the targets, after its number."""
+        branches = Mixture.at_targets(self.group.model, features).branches
+        return max(enumerate(branches), key=lambda numbered: self._support(numbered[1]))
+
+    def _support(self, branch: Branch) -> float:
         """Return the share of a branch's points at which it is possible and near the targets."""
         score = self._score(*branch.unscaled(self._focus)).max(axis=1, keepdims=True)
         return float(np.mean(branch.possible / (1 + score / self.criterion.sigmas)))
@@ -104,7 +114,7 @@ class TargetComparison:
         ensemble = self._replicate_variances(features)
         lows = []
         highs = []
-        for branch in self.group.model.branches(features, rough=True):
+        for branch in Mixture.at_targets(self.group.model, features, rough=True).branches:
             value, variance = self._judged(branch, ensemble)
             lows.append(self._score(value, variance))
             highs.append(self._score(value, np.zeros(()) if ensemble is None else ensemble[0]))

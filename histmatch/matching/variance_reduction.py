@@ -1,12 +1,12 @@
 """How much a run would teach about the whole region."""
 
 import numpy as np
-from scipy.special import ndtr
 
 from histmatch._types import Floats, Ints
 from histmatch.emulators._process.kernels import correlation
 from histmatch.matching.scoring import Scorer
 from histmatch.models.emulator_set import OutputGroup
+from histmatch.models.predictive import Predictive
 
 _MOST_MODELS = 6  # those with the most doubt speak for the rest
 
@@ -22,10 +22,10 @@ class VarianceReduction:
     """
 
     def __init__(self, scorer: Scorer, features: Floats, new: int | None = None) -> None:
-        mean, variance = scorer.moments(features, facing=False)
-        low, high = scorer.criterion.focus
+        predictive = scorer.predictive(features)
+        variance = predictive.moments()[1]
         sd = np.sqrt(np.minimum(variance, 1e200)) + 1e-150
-        meets = ndtr((high - mean) / sd) - ndtr((low - mean) / sd)
+        meets = predictive.normal_chance(*scorer.criterion.focus)
         doubt = meets * (1 - meets) + 0.01 * np.minimum(sd / scorer.training.tolerances, 1) ** 2
         groups = sorted(
             scorer.emulator_set.groups, key=lambda group: -doubt[:, group.columns].sum()
@@ -34,7 +34,7 @@ class VarianceReduction:
         self._new = len(features) if new is None else new
         doubt[self._new :] = 0
         for group in groups[:_MOST_MODELS]:
-            covariance, noise = _covariance(group, features, mean, variance)
+            covariance, noise = _covariance(group, predictive, variance)
             start = np.maximum(np.diag(covariance), 1e-12)
             weights = doubt[:, group.columns].max(axis=1) / start
             self._parts.append((covariance, weights, noise + 1e-6 * start))
@@ -58,13 +58,12 @@ class VarianceReduction:
 
 
 def _covariance(
-    group: OutputGroup, features: Floats, mean: Floats, variance: Floats
+    group: OutputGroup, predictive: Predictive, variance: Floats
 ) -> tuple[Floats, Floats]:
     """Return the errors' covariance at the points and a run's own noise, on a scale near one."""
-    model = group.model
-    if model.native and (covariance := model.covariance(features)) is not None:
-        slope = model.branches(features[:1])[0].transform.slope(mean[:, group.columns[0]])
-        noise = group.ensemble(features)[:, 0] * slope**2
+    features = predictive.features
+    if (own := predictive.covariance(group)) is not None:
+        covariance, noise = own
         if (size := np.diag(covariance).max()) > 1e-280:
             return covariance / size, noise / size
     # Without a covariance of its own, a model is taken to learn about each run's surroundings.

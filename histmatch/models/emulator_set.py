@@ -1,6 +1,6 @@
 """All that a wave knows of the simulator: its runs, and the models fitted to them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -8,8 +8,8 @@ import numpy as np
 
 from histmatch._types import Bools, Floats, Ints
 from histmatch.models.misfit import Misfit
+from histmatch.models.mixture import Mixture
 from histmatch.models.noise import Noise
-from histmatch.models.predictive import Predictive
 from histmatch.models.protocol import Model
 from histmatch.models.regimes import Classifier
 from histmatch.models.run_index import RunIndex
@@ -88,15 +88,11 @@ class OutputGroup:
     misfit: Misfit | None = None
     allowance: float = 1.0
 
-    def predict(self, features: Floats, remoteness: Floats | float = 0.0) -> tuple[Floats, Floats]:
-        """Return the likeliest branch's guess, and the mean squared error of that."""
-        return Predictive.of(self.model, features, remoteness).moments()
-
     def guess(self, features: Floats) -> Floats:
-        """Return the mean of `predict` without the variance, which is most of the cost."""
-        first, *others = self.model.branches(features[:1], rough=True)
+        """Return the best guess without its variance, which is most of the cost."""
+        first, *others = Mixture.at_targets(self.model, features[:1], rough=True).branches
         if others:
-            return self.predict(features)[0]
+            return Mixture.at_targets(self.model, features).moments()[0]
         return first.transform.inverse(self.model.mean(features, 0))
 
     def ensemble(self, features: Floats, *, generous: bool = False) -> Floats:
@@ -147,13 +143,20 @@ class EmulatorSet:
     standing: tuple[tuple[OutputGroup, ...], ...] = ()
 
     def remoteness(self, features: Floats) -> Floats:
-        """Return that to be expected at each point, as a column; 0 if no model has any slack."""
+        """Return that to be expected at each point, as a column; 0 without a distance nugget."""
         if self.remote is None:
             return np.zeros((len(features), 1))
         guesses = np.tile(np.clip(0, self.remote.low, self.remote.high), (len(features), 1))
         for group in self.groups:
             guesses[:, group.columns] = group.guess(features)
         return self.remote.expected(guesses)[:, None]
+
+    def groups_with(self, columns: Collection[int] | None) -> list[OutputGroup]:
+        """Return the groups that have any of these columns; with None, all groups."""
+        if columns is None:
+            return list(self.groups)
+        wanted = set(columns)
+        return [group for group in self.groups if wanted.intersection(group.columns.tolist())]
 
     def gates(self) -> list[Classifier]:
         """Return the models of whether a run ends, and whether it does so in the observed mode."""

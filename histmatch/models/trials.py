@@ -9,7 +9,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from histmatch._types import Bools, Floats, Ints
 from histmatch.models.emulator_set import EmulatorSet, PooledRuns
-from histmatch.models.predictive import Predictive
+from histmatch.models.mixture import Mixture
 from histmatch.models.protocol import Branch
 from histmatch.models.transforms import Transform
 
@@ -137,7 +137,7 @@ def fresh_trials(emulator_set: EmulatorSet, previous: EmulatorSet | None) -> lis
         noise = group.ensemble(features)[:, shared] / runs.counts[rows, None]
         branches = [
             replace(each, mean=each.mean[:, shared], variance=each.variance[:, shared])
-            for each in Predictive.of(group.model, features, remoteness[having]).branches
+            for each in Mixture.of(group.model, features, remoteness[having]).branches
         ]
         if noise.any():  # the mean of a transformed run is not the transformed mean
             branches = [Branch(*b.unscaled(), Transform(), b.margin, b.possible) for b in branches]

@@ -151,7 +151,7 @@ def _by_chance(store: StudyStore, wave: FittedWave, ids: list[int]) -> float:
     rng = np.random.default_rng(0)
     runs = store.table().loc[ids[:500], wave.settings.space.names]
     features = cube.features(cube.place(runs))
-    mean, variance = wave.scorer.moments(features, facing=False)
+    mean, variance = wave.scorer.predictive(features).moments()
     sd = np.sqrt(np.where(np.isinf(variance), 0, variance) + wave.emulator_set.ensemble(features))
     rows = np.arange(1000) % max(len(runs), 1) if len(runs) else np.empty(0, dtype=np.intp)
     drawn = pd.DataFrame(

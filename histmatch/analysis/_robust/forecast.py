@@ -1,64 +1,20 @@
 """What a wave's emulators expect of the targets, at exactly known inputs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri
+from scipy.special import log_ndtr
 
 from histmatch._errors import InputError, listing
-from histmatch._normal import log_between
 from histmatch._threads import one_blas_thread
-from histmatch._types import Floats, Ints
+from histmatch._types import Floats
 from histmatch.analysis._shared.sources import criterion_of
 from histmatch.emulators._process.preparation import LEAST_RUNS
 from histmatch.learning.emulator_sets import fit_emulator_set
 from histmatch.matching.patterns import MOST_JUDGED
 from histmatch.matching.wave import Wave, state_of
-from histmatch.models.predictive import Predictive
+from histmatch.models.predictive import NEVER, Predictive
 from histmatch.models.run_index import RunIndex
-from histmatch.models.transforms import Transform
-
-NEVER = -1e30
-"""The log of a probability of zero. It is finite so that sums and comparisons stay defined."""
-
-
-@dataclass(frozen=True, eq=False)
-class Side:
-    """One possibility for some outputs, with the log of its chance at each point.
-
-    They are normal on the emulator's scale, plus a normal error of variance `extra` on the user's.
-    """
-
-    weight: Floats
-    mean: Floats
-    variance: Floats
-    extra: Floats
-    transform: Transform
-
-    def sigmas(self, limit: Floats, blur: Floats | float, lean: float = 0.0) -> Floats:
-        """Return how many sds `limit` lies above the prediction, if that errs high by `lean`."""
-        finite = np.isfinite(limit)
-        value = self.transform.inverse(self.mean)
-        if not finite.any():
-            return np.broadcast_to(limit, value.shape)
-        edge = np.where(finite, limit, value)
-        # Along the chord, the limit is as many deviations away on both scales.
-        stretch = self.transform.chord(self.mean, (edge, edge))[1]
-        sd = np.sqrt(self.variance * stretch * (not lean) + self.extra + blur)
-        edge = edge + lean * np.sqrt(self.variance * stretch)
-        # An exact output that lies on its limit meets it.
-        gap = np.where((sd == 0) & (edge == value), np.nan, edge - value)
-        return np.where(finite, np.clip(gap / (sd + 1e-150), -1e12, 1e12), limit)
-
-    def log_between(
-        self, low: Floats, high: Floats, blur: Floats | float, lean: float = 0.0
-    ) -> Floats:
-        """Return the log chance of lying within the limits, accurate far into either tail."""
-        below = self.sigmas(low, blur, -lean)
-        above = self.sigmas(high, blur, lean)
-        below = np.where(np.isnan(below), -np.inf, below)
-        above = np.where(np.isnan(above), np.inf, above)
-        return log_between(np.minimum(below, above), above)
 
 
 class Forecast:
@@ -99,39 +55,6 @@ class Forecast:
         self.targets = {
             name: np.flatnonzero(np.array(table.parents) == name) for name in wave.targets
         }
-        self._idle = np.flatnonzero([name in emulator_set.left_out for name in table.columns])
-
-    def _sides(self, features: Floats, discrepancy: bool) -> list[tuple[Ints, list[Side]]]:
-        """Return groups of outputs, each with its possibilities."""
-        n = len(features)
-        runs = self.runs
-        added = self.table.discrepancy_variance * discrepancy
-        sure = np.zeros((n, 1))
-        remoteness = self.emulator_set.remoteness(features)
-        groups = []
-        for group in self.emulator_set.groups:
-            extra = group.ensemble(features) + added[group.columns]
-            sides = [
-                Side(sure + log_ndtr(each.margin), each.mean, each.variance, extra, each.transform)
-                for each in Predictive.of(group.model, features, remoteness).branches
-            ]
-            groups.append((group.columns, sides))
-        if len(self._idle):
-            # With no emulator, an output is known only by its spread over the runs.
-            values = runs.means[:, self._idle]
-            ones = np.ones((n, 1))
-            moments = values.mean(axis=0), values.var(axis=0), added[self._idle]
-            mean, variance, extra = (ones * part for part in moments)
-            groups.append((self._idle, [Side(sure, mean, variance, extra, Transform())]))
-        rows = self.runs.index.find(features)
-        for columns, sides in groups if (rows >= 0).any() else ():
-            known = (rows >= 0)[:, None] & ~runs.noisy[columns]
-            exact = runs.means[rows][:, columns]
-            sides[:] = [replace(s, weight=np.where(known, NEVER, s.weight)) for s in sides]
-            weight = np.where(known, 0, NEVER)
-            extra = sides[0].extra
-            sides.append(Side(weight, exact, np.zeros_like(exact), extra, Transform()))
-        return groups
 
     def log_runs(self, features: Floats) -> Floats:
         """Return the log chance that the simulator does not crash, and gives the observed mode."""
@@ -156,47 +79,29 @@ class Forecast:
         The room is in units of the output's tolerance, and still has a slope where the chance is 1.
         With `lean`, the emulators are taken to err by so many sds in the design's favour.
         """
-        chances = np.full((len(features), len(self.table)), -np.inf)
-        room = np.full_like(chances, np.inf)
-        for columns, sides in self._sides(features, discrepancy):
-            low = self.low[columns]
-            high = self.high[columns]
-            for side in sides:
-                value, stretch = side.transform.chord(side.mean, None)
-                spread = value.reshape(-1, blur_over, len(columns)).var(axis=1)
-                chance = side.log_between(
-                    low, high, np.repeat(spread / 16, blur_over, axis=0), lean
-                )
-                chances[:, columns] = np.logaddexp(chances[:, columns], side.weight + chance)
-                spare = np.minimum(value - low, high - value) - np.sqrt(side.variance * stretch)
-                spare = np.where(side.weight > -3, spare, np.inf)
-                room[:, columns] = np.minimum(room[:, columns], spare)
-        return np.clip(chances, NEVER, 0), room / self.tolerances
+        added = self.table.discrepancy_variance
+        if not discrepancy:
+            added = np.zeros_like(added)
+        predictive = Predictive.of(self.emulator_set, features)
+        chances, room = predictive.run_within(
+            self.low, self.high, added, blur_over=blur_over, lean=lean
+        )
+        return chances, room / self.tolerances
 
     def misses(self, features: Floats, luck: Floats) -> Floats:
         """Return draws of how far each output lies beyond its limits; negative if within them.
 
         `luck` holds three uniform numbers for each point.
         """
-        misses = np.zeros((len(features), len(self.table)))
-        pick = luck[:, :1]
-        own = ndtri(luck[:, 1:2])
-        other = ndtri(luck[:, 2:])
-        for columns, sides in self._sides(features, True):
-            values = np.zeros((len(features), len(columns)))
-            before = np.zeros((1, 1))
-            for side in sides:
-                drawn = side.transform.inverse(side.mean + own * np.sqrt(side.variance))
-                values = np.where(pick >= before, drawn + other * np.sqrt(side.extra), values)
-                before = before + np.exp(side.weight)
-            misses[:, columns] = np.maximum(self.low[columns] - values, values - self.high[columns])
-        return misses
+        predictive = Predictive.of(self.emulator_set, features)
+        values = predictive.draw_run(luck, self.table.discrepancy_variance)
+        return np.maximum(self.low - values, values - self.high)
 
     def notes(self) -> list[str]:
         """Say where the probabilities rest on less than a tested model."""
         notes = []
         # In a space so small that every setting has been run, the runs leave nothing to guess.
-        if len(self._idle) and len(self.runs.ids) >= LEAST_RUNS:
+        if self.emulator_set.left_out and len(self.runs.ids) >= LEAST_RUNS:
             notes.append(
                 f"{listing(self.emulator_set.left_out)} has no emulator, so its chance comes from "
                 "its spread over the runs and is the same for every design. Add runs."

@@ -9,9 +9,10 @@ from scipy.special import logsumexp
 
 from histmatch._threads import one_blas_thread
 from histmatch._types import Bools, Floats, Ints
-from histmatch.analysis._robust.forecast import NEVER, Forecast
+from histmatch.analysis._robust.forecast import Forecast
 from histmatch.analysis._robust.variation import Variation
 from histmatch.matching.extrapolation import Extrapolation
+from histmatch.models.predictive import NEVER
 from histmatch.problem.space import cube_of
 
 _CHUNK = 32_768  # points predicted at once

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
@@ -33,18 +32,18 @@ def likelihood_doubt(scorer: Scorer, unit: Floats) -> Floats:
     table = scorer.criterion.table
     features = scorer.cube.features(unit)
     with one_blas_thread():
-        mean, variance = scorer.moments(features, facing=False)
+        predictive = scorer.predictive(features)
+        variance = predictive.moments()[1]
         errors = scorer.criterion.error_variance + scorer.emulator_set.replicate_variance(features)
         shares = 1 - errors / (variance + errors)
-        sd = np.sqrt(np.minimum(variance, 1e200) + errors)
-        meets = ndtr((table.high - mean) / sd) - ndtr((table.low - mean) / sd)
+        meets = predictive.normal_chance(table.low, table.high, errors)
         # A limit adds doubt only where it may be met or not.
         limits = (table.low < table.high) & np.isfinite(variance)
         shares = np.where(limits, shares * 4 * meets * (1 - meets), shares)
         # A long series pins down its components far better than any one of its elements.
-        for block, misfit in scorer.misfits:
-            ratios = block.model.latent(features)[1] * np.diag(np.linalg.inv(misfit.covariance))
-            shares[:, block.columns] = (ratios / (1 + ratios)).max(axis=1, keepdims=True)
+        for group, misfit in scorer.misfits:
+            ratios = group.model.latent(features)[1] * np.diag(np.linalg.inv(misfit.covariance))
+            shares[:, group.columns] = (ratios / (1 + ratios)).max(axis=1, keepdims=True)
     return np.column_stack([shares[:, columns].max(axis=1) for columns in table.arrays.values()])
 
 

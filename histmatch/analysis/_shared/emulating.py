@@ -21,7 +21,6 @@ from histmatch.matching.scoring import CHUNK, Scorer
 from histmatch.matching.settings import Settings
 from histmatch.matching.wave import Wave, state_of
 from histmatch.models.emulator_set import OutputGroup
-from histmatch.models.predictive import Predictive
 from histmatch.problem.elements import array_name, arrays_among
 from histmatch.problem.space import cube_of
 from histmatch.problem.targets import Target
@@ -43,21 +42,14 @@ class _Part:
 
     @property
     def groups(self) -> list[OutputGroup]:
-        return [
-            b for b in self.scorer.emulator_set.groups if np.isin(b.columns, self.columns).any()
-        ]
-
-    def moments(self, features: Floats) -> tuple[Floats, Floats]:
-        mean, variance = self.scorer.moments(features, facing=False, only=self.columns.tolist())
-        # Where no emulator has any skill, all that is known is how the runs vary.
-        variance = np.where(np.isinf(variance), self.scorer.runs.means.var(0), variance)
-        return mean[:, self.columns], variance[:, self.columns]
+        return self.scorer.emulator_set.groups_with(self.columns.tolist())
 
     def mean(self, features: Floats) -> Floats:
-        """Return the mean of `moments` without the variance, which is most of the cost."""
+        """Return the best guesses without their variance, which is most of the cost."""
         groups = self.groups
         if not groups:
-            return self.moments(features)[0]
+            predictive = self.scorer.predictive(features, self.columns.tolist())
+            return predictive.moments()[0][:, self.columns]
         mean = np.tile(self.scorer.runs.means.mean(axis=0), (len(features), 1))
         for group in groups:
             mean[:, group.columns] = group.guess(features)
@@ -73,15 +65,13 @@ class _Part:
         # The elements of an array share one error, so that a smooth curve stays smooth.
         array = np.unique(table.parents, return_inverse=True)[1]
         errors = rng.standard_normal((len(features), array.max() + 1))[:, array]
-        mean, variance = self.moments(features)
-        values = np.zeros((len(features), len(table)))
-        values[:, self.columns] = mean + np.sqrt(variance) * errors[:, self.columns]
         choice = rng.random((len(features), 1))
-        remoteness = self.scorer.emulator_set.remoteness(features)
-        for group in self.groups:
-            predictive = Predictive.of(group.model, features, remoteness)
-            values[:, group.columns] = predictive.draw(errors[:, group.columns], choice)
-        # Where a deterministic simulator has run, its output is known.
+        predictive = self.scorer.predictive(features, self.columns.tolist())
+        mean, variance = predictive.finite_moments()
+        values = predictive.draw(errors, choice, unmodelled=mean + np.sqrt(variance) * errors)
+        mean = mean[:, self.columns]
+        variance = variance[:, self.columns]
+        # What is stated without error is drawn without any.
         values = np.where(variance > 0, values[:, self.columns], mean)
         if not scatter:
             return values, mean, variance

@@ -61,9 +61,7 @@ def output_samples(
     parts = {}
     for key, unit in (("prior", prior), ("region", state_of(wave).record.draws.points[:n])):
         if len(unit):
-            mean = state_of(wave).scorer.moments(cube_of(wave.space).features(unit), facing=False)[
-                0
-            ]
+            mean = state_of(wave).scorer.predictive(cube_of(wave.space).features(unit)).moments()[0]
             parts[key] = pd.DataFrame(mean, columns=list(columns))[names]
     return pd.concat(parts, names=["over", None])
 
@@ -107,7 +105,7 @@ def slices(
         bins = Bins.of(name, space[name], n, centre[[axis]], False)
         unit = np.tile(centre, (len(bins), 1))
         unit[:, axis] = bins.unit_centres
-        mean, variance = state_of(wave).scorer.moments(cube_of(space).features(unit), facing=False)
+        mean, variance = state_of(wave).scorer.predictive(cube_of(space).features(unit)).moments()
         for output in names:
             k = columns.index(output)
             labels = {"output": output, "input": name, "value": bins.values}

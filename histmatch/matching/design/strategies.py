@@ -41,7 +41,7 @@ def at_random(candidates: CandidateRuns, n: int, rng: np.random.Generator) -> In
 def highest_variance(candidates: CandidateRuns, n: int, rng: np.random.Generator) -> Ints:
     """Return the rows at which some emulator's variance is largest beside its target's width."""
     scorer = candidates.wave.scorer
-    variance = scorer.moments(candidates.features, facing=False)[1]
+    variance = scorer.predictive(candidates.features).moments()[1]
     scaled = np.where(np.isinf(variance), 0, variance) / scorer.training.tolerances**2
     return np.argsort(-scaled.max(axis=1), kind="stable")[:n]
 
