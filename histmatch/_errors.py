@@ -11,7 +11,7 @@ from functools import wraps
 from inspect import currentframe, signature
 from typing import ParamSpec, TypeVar
 
-from histmatch._messages import Message, Part
+from histmatch._messages import Message, Named, Part
 
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
@@ -117,7 +117,8 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> str:
     options = list(choices)
     if not isinstance(value, str) or value not in options:
         raise InputError(
-            f"{name} must be one of {listing(options, 20)}; got {value!r}.{suggest(value, options)}"
+            Named(name),
+            f" must be one of {listing(options, 20)}; got {value!r}.{suggest(value, options)}",
         )
     return value
 
@@ -127,12 +128,12 @@ def check_count(name: str, value: object, least: int = 1, most: int | None = Non
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise InputTypeError(f"{name} must be a whole number; got {value!r}.")
+        raise InputTypeError(Named(name), f" must be a whole number; got {value!r}.")
     count = int(value)
     if count < least:
-        raise InputError(f"{name} must be at least {least}; got {count}.")
+        raise InputError(Named(name), f" must be at least {least}; got {count}.")
     if most is not None and count > most:
-        raise InputError(f"{name} must be at most {most:,}; got {count:,}.")
+        raise InputError(Named(name), f" must be at most {most:,}; got {count:,}.")
     return count
 
 
@@ -141,12 +142,12 @@ def check_number(
 ) -> float:
     """Return `value` as a float, if it is finite and within the limits."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise InputTypeError(f"{name} must be a number; got {value!r}.")
+        raise InputTypeError(Named(name), f" must be a number; got {value!r}.")
     number = float(value)
     if not math.isfinite(number):
-        raise InputError(f"{name} must be finite; got {number}.")
+        raise InputError(Named(name), f" must be finite; got {number}.")
     if least is not None and number < least:
-        raise InputError(f"{name} must be at least {least:g}; got {number:g}.")
+        raise InputError(Named(name), f" must be at least {least:g}; got {number:g}.")
     if above is not None and number <= above:
-        raise InputError(f"{name} must be above {above:g}; got {number:g}.")
+        raise InputError(Named(name), f" must be above {above:g}; got {number:g}.")
     return number

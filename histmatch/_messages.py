@@ -4,30 +4,49 @@ Python's wording is the text itself. The command line's is in `cli/wording.py`.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
+from types import EllipsisType
 from typing import Self, TypeAlias
 
-Setting: TypeAlias = "bool | int | float | str | list[str] | list[float] | dict[str, str] | None"
+Setting: TypeAlias = bool | int | float | str | list[str] | list[float] | dict[str, str] | None
 
 
 @dataclass(frozen=True)
 class Argument:
     """An argument that the user gave or could give, such as ``replace=True``.
 
-    With no `value`, it is only named.
+    With no `value`, it is only named. ``...`` stands for a list that the user has to fill.
+    `of` names the method that takes it, where that is not the one that was called.
     """
 
     name: str
-    value: Setting = None
+    value: Setting | EllipsisType = None
+    of: str | None = None
 
     def __str__(self) -> str:
-        if isinstance(self.value, list):
-            items = (
-                f"{item:.8g}" if isinstance(item, float) else repr(item) for item in self.value
-            )
-            return f"{self.name}=[{', '.join(items)}]"
-        return f"{self.name}={'' if self.value is None else repr(self.value)}"
+        text = f"{self.name}={self._written()}"
+        return f"{self.of}({text})" if self.of else text
+
+    def _written(self) -> str:
+        if self.value is None:
+            return ""
+        if self.value is ...:
+            return "[...]"
+        if not isinstance(self.value, list):
+            return repr(self.value)
+        items = (f"{item:.8g}" if isinstance(item, float) else repr(item) for item in self.value)
+        return f"[{', '.join(items)}]"
+
+
+@dataclass(frozen=True)
+class Named:
+    """The argument that an error is about."""
+
+    name: str
+
+    def __str__(self) -> str:
+        return self.name
 
 
 @dataclass(frozen=True)
@@ -74,7 +93,7 @@ class Phrase(Enum):
         return str(self.value)
 
 
-Term: TypeAlias = Argument | Step | Phrase
+Term: TypeAlias = Argument | Named | Step | Phrase
 Part: TypeAlias = str | Term | BaseException
 """An exception stands for its message."""
 
@@ -92,6 +111,14 @@ class Message(str):
 
     def __reduce__(self) -> tuple[type[Self], tuple[str | Term, ...]]:
         return type(self), self.parts
+
+    def renaming(self, old: str, new: str) -> Self:
+        """Return the message with one argument under another name, as a caller spells it."""
+        renamed = (
+            replace(part, name=new) if isinstance(part, Argument) and part.name == old else part
+            for part in self.parts
+        )
+        return type(self)(*renamed)
 
     @classmethod
     def joined(cls, separator: str, messages: Iterable[Part]) -> Self:

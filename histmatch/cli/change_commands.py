@@ -69,12 +69,15 @@ def revise(
     depth = { low = 0, high = 1, previously = 0.5 }, and hold one with depth = { fixed = 0.3 }. A
     study that has waves gets a new one.
     """
+    from histmatch.cli.changes import describe
+
     project = project_at(file)
     study, changes = project.revise(shared.codes(missing, no_missing=no_missing))
     result = summarise(study, judge=True, runnable=project.runnable)
-    lead = "".join(f"Accepted: {change}.\n" for change in changes)
-    lead = lead.replace(" is ", " was ").replace("in the study and", "and is now")
-    lead = lead.replace(" here.\n", ".\n").replace("was not in the study", "is new")
-    lead = lead.replace("was only in the study", "is dropped")
+    lead = "".join(f"Accepted: {describe(change, accepted=True)}.\n" for change in changes)
     text = lead or "The study agrees with the problem file.\n"
-    return replace(result, text=f"{text}\n{result.text}", data={**result.data, "changes": changes})
+    return replace(
+        result,
+        text=f"{text}\n{result.text}",
+        data={**result.data, "changes": list(map(describe, changes))},
+    )

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from histmatch._errors import InputError, listing, warn
-from histmatch.cli.messages import reword
 from histmatch.cli.output import Exit, Result, records
+from histmatch.cli.wording import worded
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,7 +44,7 @@ def check_destination(
         raise InputError(f"{output} exists. Choose another name, or replace it with --force.")
     try:
         with tempfile.TemporaryDirectory(prefix=".", dir=target.parent) as folder:
-            name = output.name + ".csv" * (suffix in also)
+            name = f"{output.name}.csv" if suffix in also else output.name
             write_table(pd.DataFrame({"trial": [0]}), Path(folder, name))
     except OSError as error:
         raise InputError(f"cannot write {output}: {error.strerror}. Check its folder.") from None
@@ -84,7 +84,6 @@ def summarise(study: "Study", *, judge: bool = False, runnable: bool = True) -> 
     summary = study.summary()
     plain = (
         "status",
-        "reason",
         "runs",
         "failed",
         "pending",
@@ -98,19 +97,21 @@ def summarise(study: "Study", *, judge: bool = False, runnable: bool = True) -> 
         "volume": None if summary.volume is None else summary.volume._asdict(),
         "ranges": None if summary.ranges is None else records(summary.ranges),
         "explanation": summary.explanation and dataclasses.asdict(summary.explanation),
-        "warnings": [reword(warning) for warning in summary.warnings],
+        "warnings": [worded(warning) for warning in summary.warnings],
+        "reason": worded(summary.reason),
         "inputs": study.space.names,
         "targets": list(study.targets),
         "study": study.path,
     }
-    text = str(dataclasses.replace(summary, warnings=data["warnings"]))
+    text = str(dataclasses.replace(summary, reason=data["reason"], warnings=data["warnings"]))
     if summary.status == "empty":
         step = "Check the targets and their errors; after editing them, `histmatch revise`."
     elif summary.pending:
         step = "`histmatch run` makes the pending runs, or `histmatch tell` takes their results."
         step = step if runnable else "`histmatch tell` takes the results of the pending runs."
     elif not summary.runs:
-        step = "`histmatch run`, or " * runnable + "`histmatch ask -n 100 -o design.csv`."
+        step = "`histmatch ask -n 100 -o design.csv`."
+        step = f"`histmatch run`, or {step}" if runnable else step
     elif is_stale(study):
         step = "`histmatch advance`."
     else:

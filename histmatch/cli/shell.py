@@ -13,8 +13,8 @@ import typer
 
 from histmatch._errors import HistmatchError, HistmatchWarning, SimulatorError
 from histmatch.cli.app import build
-from histmatch.cli.messages import reword
 from histmatch.cli.output import Exit, Result, emit, remark, tolerate_any_terminal
+from histmatch.cli.wording import worded
 
 # Typer does not export this class, and takes it from another package in some versions.
 _UsageError: Any = typer.BadParameter.__base__
@@ -46,7 +46,7 @@ def _explain(error: BaseException) -> tuple[Exit, str]:
             StudyFileError: Exit.STUDY_FILE,
         }
         code = next((code for kind, code in kinds.items() if isinstance(error, kind)), Exit.REFUSED)
-        return code, reword(str(error), toml=isinstance(error, ProblemError))
+        return code, worded(error, problem_file=isinstance(error, ProblemError))
     if isinstance(error, OSError):
         return Exit.REFUSED, f"{error.filename}: {error.strerror}." if error.filename else str(
             error
@@ -78,7 +78,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     noted: list[str] = []
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        text = reword(str(message)) if isinstance(message, HistmatchWarning) else str(message)
+        text = worded(message)
         if text not in noted:
             noted.append(text)
             remark(f"warning: {text}")

@@ -11,10 +11,10 @@ from typer import Argument, Option
 from histmatch._errors import InputError, warn
 from histmatch._stages import shown
 from histmatch.cli import options as shared
-from histmatch.cli.messages import reword
 from histmatch.cli.options import PROBLEM, File, given, project_at
 from histmatch.cli.output import Exit, Result, records
 from histmatch.cli.results import check_destination, count, deliver, is_stale, summarise
+from histmatch.cli.wording import worded
 
 _EXECUTION = ("workers", "timeout", "retries", "vectorized", "missing")
 
@@ -174,4 +174,4 @@ def audit(
     for key in ("precision", "excluded"):
         parts = ("count", "trials", "value", "low", "high")
         data[key] = {part: getattr(getattr(found, key), part) for part in parts}
-    return Result(reword(str(found)), data)
+    return Result(worded(str(found)), data)

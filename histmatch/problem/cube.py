@@ -156,4 +156,4 @@ def naming(name: str) -> Iterator[None]:
     try:
         yield
     except HistmatchError as error:
-        raise type(error)(f"input {name!r}: {error}") from None
+        raise type(error)(f"input {name!r}: ", error) from None

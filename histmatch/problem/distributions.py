@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from histmatch._errors import InputError
+from histmatch._messages import Phrase
 from histmatch._types import Bools, Floats
 from histmatch.problem.inputs import Input, LogUniform, Uniform
 
@@ -158,7 +159,7 @@ class AbsentPrior(Input):
     def refuse(self, *_: Any, **__: Any) -> NoReturn:
         """Say what must be passed again."""
         raise InputError(
-            f"the distribution of input {self.name!r} cannot be stored; pass space= again."
+            f"the distribution of input {self.name!r} cannot be stored; ", Phrase.PASS_SPACE, "."
         )
 
     from_unit = to_unit = _features = refuse

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from histmatch._errors import InputError, InputTypeError, check_number, listing, suggest
+from histmatch._messages import Phrase
 from histmatch._types import Bools, Floats, Ints
 
 _LARGEST_WHOLE = 10**15  # a float holds every whole number up to here, and the halves between
@@ -76,7 +77,9 @@ class _Range(Input):
         low = check_number("a bound", self.low)
         high = check_number("a bound", self.high)
         if low > high:
-            raise InputError(f"the bounds ({low:g}, {high:g}) are reversed; give (low, high).")
+            raise InputError(
+                f"the bounds ({low:g}, {high:g}) are reversed; ", Phrase.LOWER_FIRST, "."
+            )
         if low == high:
             raise InputError(
                 f"the bounds ({low:g}, {high:g}) have zero width; widen them, or hold the input "
@@ -111,7 +114,9 @@ class LogUniform(_Range):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.low <= 0:
-            raise InputError(f"LogUniform needs positive bounds; the lower is {self.low:g}.")
+            raise InputError(
+                Phrase.LOG_UNIFORM, f" needs positive bounds; the lower is {self.low:g}."
+            )
 
     @property
     def log(self) -> bool:
@@ -138,11 +143,14 @@ class Integer(_Range):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.low % 1 or self.high % 1:
-            raise InputError(f"Integer needs whole bounds; got ({self.low:g}, {self.high:g}).")
+            raise InputError(
+                Phrase.INTEGER, f" needs whole bounds; got ({self.low:g}, {self.high:g})."
+            )
         if max(-self.low, self.high) > _LARGEST_WHOLE:
             raise InputError(
-                f"Integer needs bounds within ±{_LARGEST_WHOLE:g}; use (low, high), and round "
-                "inside the simulator."
+                Phrase.INTEGER,
+                f" needs bounds within ±{_LARGEST_WHOLE:g}; use (low, high), and round "
+                "inside the simulator.",
             )
         object.__setattr__(self, "low", int(self.low))
         object.__setattr__(self, "high", int(self.high))
@@ -179,7 +187,9 @@ class Categorical(Input):
             )
         # 1 and "1" would be one choice once they were written to a table.
         if min(len(set(plain)), len(set(map(str, plain)))) < max(len(plain), 2):
-            raise InputError(f"Categorical needs two or more distinct choices; got {list(plain)}.")
+            raise InputError(
+                Phrase.CATEGORICAL, f" needs two or more distinct choices; got {list(plain)}."
+            )
         object.__setattr__(self, "choices", plain)
 
     @property

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError, listing, suggest
+from histmatch._messages import Phrase
 from histmatch._types import Bools, Floats, Ints
 from histmatch.problem.covariance import MOST_DENSE, Covariance
 from histmatch.problem.elements import element_index, element_names
@@ -61,8 +62,9 @@ class TargetTable:
             check_name("a target", name)
             if not isinstance(target, Target):
                 raise InputTypeError(
-                    f"target {name!r} must be hm.Target(value, sd=...) or "
-                    f"hm.Target.between(low, high); got {target!r}."
+                    f"target {name!r} must be hm.",
+                    Phrase.VALUE_AND_SD,
+                    f" or hm.Target.between(low, high); got {target!r}.",
                 )
             seen = observed(target).ravel()
             unit = target.low**2 if target.log else 1

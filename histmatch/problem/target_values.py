@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError, check_choice, listing
+from histmatch._messages import Argument
 from histmatch._types import Floats
 from histmatch.problem.cf import is_xarray, single_labels, with_coordinates
 from histmatch.problem.labelling import axes_of, has_axes, units_of
@@ -107,7 +108,7 @@ class TargetValues:
         try:
             found = ObservationOperator(self.axes)(Labelled(values, own), ~np.isnan(self.values))
         except PairingError as error:
-            raise InputError(f"{name} {str(error).partition('; for labels')[0]}.") from None
+            raise InputError(f"{name} {error.cause}.") from None
         if found.ended:
             raise InputError(f"{name} ends at {found.ended}, before the target's values do.")
         return found.values
@@ -127,7 +128,9 @@ class TargetValues:
         if not isinstance(interpolate, bool):
             raise InputTypeError(f"interpolate must be True or False; got {interpolate!r}.")
         if interpolate and self.axes is None and not self.at:
-            raise InputError("interpolate=True needs labels: give a pandas or xarray object.")
+            raise InputError(
+                Argument("interpolate", True), " needs labels: give a pandas or xarray object."
+            )
         if beyond is not None:
             check_choice("beyond", beyond, ("hold",))
         axes = self.axes or tuple(map(positions, self.values.shape))

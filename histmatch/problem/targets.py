@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from histmatch._errors import InputError, InputTypeError, check_number, hinted, listing
+from histmatch._messages import Argument, Phrase
 from histmatch._types import Bools, Floats
 from histmatch.problem.labels import axes_data, axes_from, positions
 from histmatch.problem.lengths import Lengths, check_lengths
@@ -117,13 +118,16 @@ class Target:
             )
         if all(error is None for error in (sd, variance, discrepancy_sd, discrepancy_variance)):
             raise InputError(
-                f"Target({value!r}) needs its error: give sd= or variance=, or use "
-                "Target.between(low, high)."
+                f"Target({value!r}) needs its error: give ",
+                Argument("sd"),
+                " or ",
+                Argument("variance"),
+                ", or use Target.between(low, high).",
             )
         seen = TargetValues.of("a target's value", value, units)
         values = seen.values
         if np.isinf(values).any():
-            raise InputError("a target's value must be finite; see Target.above and Target.below.")
+            raise InputError("a target's value must be finite; ", Phrase.ONE_SIDED, ".")
         errors = (
             variance_of("", sd, variance, seen, log=log),
             variance_of("discrepancy_", discrepancy_sd, discrepancy_variance, seen, log=log),
@@ -137,7 +141,9 @@ class Target:
             _refuse_vanishing(values, errors, {"sd": sd, "discrepancy_sd": discrepancy_sd})
         self._choose(seen.operator(interpolate, aggregate, beyond), log=log, share=share)
         if log and np.any(self.low <= 0):
-            raise InputError("log=True needs values above 0; put NaN for others, or leave it out.")
+            raise InputError(
+                Argument("log", True), " needs values above 0; put NaN for others, or leave it out."
+            )
         lengths = (
             check_lengths(f"{prefix}correlation_length", length, self.operator.axes)
             for prefix, length in (
@@ -204,12 +210,13 @@ class Target:
         target._choose(operator, share=share)
         if np.any(target.low > target.high):
             raise InputError(
-                f"the target's bounds ({low!s}, {high!s}) are reversed; give (low, high)."
+                f"the target's bounds ({low!s}, {high!s}) are reversed; ", Phrase.LOWER_FIRST, "."
             )
         if np.any(target.low == target.high):
             raise InputError(
-                f"the target's bounds ({low!s}, {high!s}) have zero width; use Target(value, "
-                "sd=...)."
+                f"the target's bounds ({low!s}, {high!s}) have zero width; use ",
+                Phrase.VALUE_AND_SD,
+                ".",
             )
         if np.any(np.isinf(target.low) & np.isinf(target.high)):
             raise InputError("a target needs at least one finite bound.")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import listing
+from histmatch._messages import Argument, Message, Part, Phrase, Step
 from histmatch._types import Floats
 from histmatch._words import about, percent
 from histmatch.emulators._process.preparation import LEAST_RUNS
@@ -54,10 +55,11 @@ def reason(status: str, wave: FittedWave, required_design: int) -> str:
             "stochastic, and its scatter is learned slowly: allow about 100 runs an input."
         )
     if since:
-        return (
-            f"{start} The region has stalled: it has hardly shrunk since {since:,} runs, so more "
-            "may not help. If the simulator is random or rough, say so with stochastic=True or a "
-            "discrepancy; otherwise narrow the ranges, or target smoother outputs."
+        return Message(
+            f"{start} The region has stalled: it has hardly shrunk since {since:,} runs, "
+            "so more may not help. If the simulator is random or rough, say so with ",
+            Argument("stochastic", True),
+            " or a discrepancy; otherwise narrow the ranges, or target smoother outputs.",
         )
     if progress.variance_ratio >= 1:
         worst = max(ratios, key=ratios.__getitem__)
@@ -89,18 +91,22 @@ def outdated(store: StudyStore) -> str | None:
     if store.last is None:
         return None
     if store.steering is None:
-        step = "advance the study" if store.with_status("ok") else "make fine runs"
-        return (
+        step: Part = Phrase.ADVANCE if store.with_status("ok") else "make fine runs"
+        return Message(
             "Runs of the last wave have been declared coarse, so its region is not that of the "
-            f"fine simulator; {step} for a new one."
+            "fine simulator; ",
+            step,
+            " for a new one.",
         )
     if store.facts["amended"]:
-        return (
-            "Runs have been withdrawn, restored or corrected since the last wave, whose region "
-            "rests on them as they were; advance the study for a new one."
+        return Message(
+            "Runs have been withdrawn, restored or corrected since the last wave, whose "
+            "region rests on them as they were; ",
+            Phrase.ADVANCE,
+            " for a new one.",
         )
     if not store.up_to_date():
-        return "Runs have finished since the last wave; advance the study to use them."
+        return Message("Runs have finished since the last wave; ", Phrase.ADVANCE, " to use them.")
     return None
 
 
@@ -223,9 +229,14 @@ def describe_failures(store: StudyStore) -> list[str]:
     found = [f"{lead} with: {error}"]
     if not store.settings.timeouts_rule_out and any(blameless(run.error) for run in failed):
         found.append(
-            "Runs that timed out or were lost rule nothing out, nor do those that ran out of "
-            "memory. Repeat them with study.retry; or, if a setting that needs so much is of no "
-            "use, set timeouts_rule_out=True."
+            Message(
+                "Runs that timed out or were lost rule nothing out, nor do those that ran "
+                "out of memory. Repeat them with ",
+                Step("retry"),
+                "; or, if a setting that needs so much is of no use, set ",
+                Argument("timeouts_rule_out", True),
+                ".",
+            )
         )
     return found
 
@@ -236,9 +247,11 @@ def _describe_stretch(stretch: Stretch, wave: FittedWave) -> str:
     if not isinstance(kind, Categorical | AbsentPrior):
         low, high = kind.from_unit(np.array([stretch.low, stretch.high]))
         where = f", from about {low:.3g} to {high:.3g}"
-    return (
-        f"No run has covered {percent(stretch.share)} of {stretch.input!r}{where}, so what is "
-        "ruled out there rests on extrapolation. ask(n, probe=True) sends runs there."
+    return Message(
+        f"No run has covered {percent(stretch.share)} of {stretch.input!r}{where}, so "
+        "what is ruled out there rests on extrapolation. ",
+        Phrase.ASK_TO_PROBE,
+        " sends runs there.",
     )
 
 
@@ -258,18 +271,24 @@ def warnings(store: StudyStore) -> list[str]:
     for verdict, meaning in (
         (
             "overconfident",
-            "were overconfident in their last test, so some acceptable inputs may be ruled out. "
-            "More runs, or study.audit, would tell",
+            Message(
+                "were overconfident in their last test, so some acceptable inputs may be "
+                "ruled out. More runs, or ",
+                Step("audit"),
+                ", would tell",
+            ),
         ),
         (
             "left out",
-            "sat the last wave out, so their targets rule nothing out. See wave.validation",
+            Message(
+                "sat the last wave out, so their targets rule nothing out. See ", Phrase.VALIDATION
+            ),
         ),
     ):
         if not tiny and (
             names := [title(v.output) for v in record.verdicts if v.verdict == verdict]
         ):
-            found.append(f"The emulators of {listing(names)} {meaning}.")
+            found.append(Message(f"The emulators of {listing(names)} ", meaning, "."))
     if not wave.empty:
         found += _about_the_region(wave) + _matches_beyond_the_sample(store, wave)
     if record.crashes:
@@ -317,8 +336,12 @@ def _about_the_region(wave: FittedWave) -> list[str]:
         name for name in record.rough if record.progress.variance_ratios.get(name, 0) >= 1
     ]:
         found.append(
-            f"The runs of {listing(rough)} scatter about any smooth surface. If the simulator is "
-            "random, set stochastic=True; if it is rounded or rough, give the target a discrepancy."
+            Message(
+                f"The runs of {listing(rough)} scatter about any smooth surface. If the "
+                "simulator is random, set ",
+                Argument("stochastic", True),
+                "; if it is rounded or rough, give the target a discrepancy.",
+            )
         )
     for before in _earlier(wave)[:1]:
         grew = volume.value - 2 * volume.standard_error > 1.5 * before.volume.value > 0

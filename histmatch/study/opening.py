@@ -12,7 +12,7 @@ from histmatch.matching.settings import Settings
 from histmatch.problem.distributions import AbsentPrior
 from histmatch.problem.labels import meaningful
 from histmatch.problem.space import Space
-from histmatch.study.storage.differences import as_in_earlier_format, differences
+from histmatch.study.storage.differences import as_in_earlier_format, differences, listed
 from histmatch.study.storage.file import StudyFile
 from histmatch.study.storage.lock import turn
 from histmatch.study.storage.settings import (
@@ -66,7 +66,7 @@ def start(
         revised = differences(versions[-1], last)
     if found:
         raise InputError(
-            f"{file.path} holds a different study: {'; '.join(found)}. Use another path, or keep "
+            f"{file.path} holds a different study: {listed(found)}. Use another path, or keep "
             "its runs under the new values with Study.open(path).revise(...)."
         )
     store = StudyStore(file, own)
@@ -74,7 +74,7 @@ def start(
     _require_own_objects(store.settings)
     _check_last_wave(store)
     if revised:
-        warn(f"{file.path} was revised, and the revision stands: {'; '.join(revised)}.")
+        warn(f"{file.path} was revised, and the revision stands: {listed(revised)}.")
     for name in (n for n, data in given["targets"].items() if data is not last["targets"][n]):
         stored = store.settings.targets[name]
         target = settings.targets[name]
@@ -104,7 +104,7 @@ def reopen(path: str | os.PathLike[str], own: Mapping[str, Any], readonly: bool)
         stored = stored_settings(contents)[-1]
         if found := differences({key: stored[key] for key in given}, given):
             raise InputError(
-                f"the space is not that of the study: {'; '.join(found)}. To change it, open the "
+                f"the space is not that of the study: {listed(found)}. To change it, open the "
                 "study with the one that it has, and call revise(space=...)."
             )
     if not readonly:

@@ -25,7 +25,7 @@ from histmatch.study.advice import current_matches
 from histmatch.study.audit import Audit, audit
 from histmatch.study.execution import driving, open_runner, retry
 from histmatch.study.plan import AS_NEEDED, Plan
-from histmatch.study.results import reconcile
+from histmatch.study.results import KnownRuns, TellOptions, reconcile
 from histmatch.study.store import StudyStore
 from histmatch.study.summary import Summary, summarise
 from histmatch.tables import write_table
@@ -323,22 +323,20 @@ class Study:
         if isinstance(results, pd.Series) and results.index.name == "run":
             bare = results.name is None and len(self.targets) == 1
             results = results.to_frame(next(iter(self.targets)) if bare else results.name)
+        how = TellOptions.of(
+            missing, inputs=inputs, by_position=by_position, replace=replace, **options
+        )
         with store.telling(), resolutions.naming_the_other_kind(store, coarse=coarse):
-            told = reconcile(
-                results,
-                space=revision.space_of_runs(store),
-                required=store.settings.criterion.table.columns,
-                targets=store.settings.targets,
-                known=store.of(coarse=coarse),
-                if_restored=corrections.if_restored(store),
-                next_id=store.next_id,
-                wave=len(store.waves),
-                inputs=inputs,
-                by_position=by_position,
-                missing=missing,
-                correct=replace,
-                **options,
+            known = KnownRuns(
+                revision.space_of_runs(store),
+                store.settings.criterion.table.columns,
+                store.of(coarse=coarse),
+                store.next_id,
+                len(store.waves),
+                store.settings.targets,
+                corrections.if_restored(store),
             )
+            told = reconcile(results, known, how)
             runs = resolutions.kept_apart(store, list(told.runs), coarse=bool(coarse))
             records = corrections.overwritten(store.every, runs)
             store.correct(runs, [*records, *map(corrections.held, told.held)])

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from histmatch._errors import HistmatchError, InputError, listing
+from histmatch._messages import Argument
 from histmatch.tables.layout import NoHeaderError
 from histmatch.tables.text import MOST_BYTES, MOST_CELLS, check_size
 
@@ -42,18 +43,21 @@ def from_array(
     if array.dtype.names:
         return pd.DataFrame({name: _cells(array[name]) for name in array.dtype.names})
     if names is None:
-        raise NoHeaderError(f"{source} is an array with no column names; pass names=[...].")
+        raise NoHeaderError(
+            f"{source} is an array with no column names; pass ", Argument("names", ...), "."
+        )
     array = np.moveaxis(array, -1, 0) if transpose else array
     if len(names) == 1:
         return pd.DataFrame({names[0]: _cells(array)})
     if array.ndim == 1 or array.shape[1] != len(names):
-        turn = array.ndim == 2 and len(array) == len(names) and not transpose
-        raise InputError(
+        fault = (
             f"{source} has shape {array.shape}, but {len(names)} names ({listing(names, 4)}) need "
             f"a row for each run and {len(names)} columns."
-            + " If each run is a column, pass transpose=True."
-            * turn
         )
+        if array.ndim == 2 and len(array) == len(names) and not transpose:
+            turn = Argument("transpose", True)
+            raise InputError(fault, " If each run is a column, pass ", turn, ".")
+        raise InputError(fault)
     columns = {j: _cells(array[:, j]) for j in range(len(names))}
     return pd.DataFrame(columns).set_axis(list(names), axis=1)
 
@@ -92,12 +96,16 @@ def read_numpy(
         own = None if name in ("", "arr_0") else [name]
         return from_array(array, names or own, source, transpose=transpose)
     if names is not None:
-        raise InputError(f"{source} names its own arrays, {listing(arrays)}; leave out names=.")
+        raise InputError(
+            f"{source} names its own arrays, {listing(arrays)}; leave out ", Argument("names"), "."
+        )
     shapes = {name: array.shape for name, array in arrays.items()}
     if len({shape[-1 if transpose else 0] for shape in shapes.values()}) > 1:
         raise InputError(
-            f"the arrays of {source} have the shapes {shapes}. Save only those that have an entry "
-            "for each run along the first axis (with transpose=True, the last)."
+            f"the arrays of {source} have the shapes {shapes}. Save only those that have "
+            "an entry for each run along the first axis (with ",
+            Argument("transpose", True),
+            ", the last).",
         )
     parts = [from_array(a, [name], source, transpose=transpose) for name, a in arrays.items()]
     return pd.concat(parts, axis=1)

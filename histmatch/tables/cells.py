@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from histmatch._errors import InputTypeError
+from histmatch._messages import Argument, Message
 from histmatch._types import Bools, Floats
 
 Kind = Literal["gap", "number", "text"]
@@ -208,17 +209,21 @@ class Notation:
         values = [number(cell, mark) for cell in cells]
         for (row, cell), value in zip(texts.items(), values, strict=True):
             if value is None:
-                reason = (
-                    f"{cell.strip()!r} does not fit the decimal mark {mark!r} of the other "
-                    "numbers. Use one mark throughout, and check decimal="
+                reason = Message(
+                    f"{cell.strip()!r} does not fit the decimal mark {mark!r} of the "
+                    "other numbers. Use one mark throughout, and check ",
+                    Argument("decimal"),
                 )
                 raise UnreadableError(row, reason, ambiguous=True)
             unsure = (other in cell and not grouped) or (self.torn and not shown)
             if unsure and _AMBIGUOUS.fullmatch(_tidy(cell)):
                 own, rival = (".", ",") if "." in cell else (",", ".")
-                reason = (
-                    f"{cell.strip()!r} is ambiguous. Pass decimal={own!r} if {own!r} is the "
-                    f"decimal mark, or decimal={rival!r} if it separates thousands"
+                reason = Message(
+                    f"{cell.strip()!r} is ambiguous. Pass ",
+                    Argument("decimal", own),
+                    f" if {own!r} is the decimal mark, or ",
+                    Argument("decimal", rival),
+                    " if it separates thousands",
                 )
                 raise UnreadableError(row, reason, ambiguous=True)
         return values

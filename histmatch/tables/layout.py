@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from histmatch._errors import InputError, listing
+from histmatch._messages import Argument, Part
 from histmatch.tables.cells import COMMENTS, fold, kind_of, unescape
 
 Row = list[Any]
@@ -216,16 +217,24 @@ def _name(cell: object) -> str:
 def _no_header(grid: Grid, start: int, width: int) -> NoHeaderError:
     if grid.turned:
         error = NoHeaderError(
-            f"{grid.source}: with transpose=True, the first column must have the names. Put them "
-            "there, or pass names=[...]."
+            f"{grid.source}: with ",
+            Argument("transpose", True),
+            ", the first column must have the names. Put them there, or pass ",
+            Argument("names", ...),
+            ".",
         )
     else:
-        named = kind_of(grid.rows[start][0]) == "text"
+        turn: list[Part] = []
+        if kind_of(grid.rows[start][0]) == "text":
+            turn = [" If each run is a column, pass ", Argument("transpose", True), "."]
         error = NoHeaderError(
             f"{grid.where(start)}: the numbers begin with no header above them. Add a line of "
-            "column names or pass names=[...]; if a line of numbers is the header, pass skip=."
-            + " If each run is a column, pass transpose=True."
-            * named
+            "column names or pass ",
+            Argument("names", ...),
+            "; if a line of numbers is the header, pass ",
+            Argument("skip"),
+            ".",
+            *turn,
         )
     error.width = width
     return error

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError, check_choice, check_count, hinted
+from histmatch._messages import Argument
 from histmatch.tables.arrays import is_numpy, read_numpy
 from histmatch.tables.cells import Missing, Notation, UnreadableError, fold
 from histmatch.tables.delimited import split_text
@@ -176,7 +177,9 @@ def read_table(
     for name, count in Counter(column.name for column in table.columns).items():
         if count > 1:
             raise InputError(
-                f"{table.source} has {count} columns named {name!r}; rename them, or pass names=."
+                f"{table.source} has {count} columns named {name!r}; rename them, or pass ",
+                Argument("names"),
+                ".",
             )
     columns = {column.name: column_values(column, reader.missing) for column in table.columns}
     return pd.DataFrame(columns, index=table.labels)

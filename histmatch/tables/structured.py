@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from histmatch._errors import InputError, MissingExtraError, listing
+from histmatch._messages import Argument
 from histmatch.tables.cells import fold
 from histmatch.tables.layout import NoHeaderError
 from histmatch.tables.text import MOST_CELLS, check_size
@@ -154,13 +155,17 @@ def read_json(
     try:
         frame = _frame(data, names, expected)
     except NoHeaderError:
-        bare = NoHeaderError(f"{source} is a list with no column names; pass names=[...].")
+        bare = NoHeaderError(
+            f"{source} is a list with no column names; pass ", Argument("names", ...), "."
+        )
         bare.width = len(data[0]) if isinstance(data[0], list) else 1
         raise bare from None
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(
             f"{source} is JSON, but not a table: {error}. Write a list of records, as in "
-            '[{"run": 0, "y": 1.5}], or pass names= for a list of rows.'
+            '[{"run": 0, "y": 1.5}], or pass ',
+            Argument("names"),
+            " for a list of rows.",
         ) from None
     for j, dtype in enumerate(frame.dtypes):
         if dtype.kind == "O":

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from histmatch._errors import InputError
+from histmatch._messages import Argument, Message
 from histmatch._types import Floats
 from histmatch.tables.cells import (
     BOOLEANS,
@@ -62,10 +63,12 @@ class Column:
             if uncalculated(cell):
                 advice = f" {CALCULATE}"
             elif not error.ambiguous and isinstance(cell, str):
-                advice = (
-                    f" Correct it, or pass missing=[{cell[:60]!r}] if it marks a missing value."
+                advice = Message(
+                    " Correct it, or pass ",
+                    Argument("missing", [cell[:60]]),
+                    " if it marks a missing value.",
                 )
-            raise InputError(f"{self.where(error.row)}: {error.reason}.{advice}") from None
+            raise InputError(f"{self.where(error.row)}: ", error.reason, ".", advice) from None
 
     def take(self, rows: NDArray[Any], name: str | None = None) -> "Column":
         """Return some of the rows."""
@@ -186,7 +189,7 @@ def from_grid(names: list[str], grid: Grid, notation: Notation) -> Table:
         except UnreadableError as error:
             values = _texts(cells, notation)
             if error.ambiguous:
-                doubt = f"{grid.where(error.row)}, column {name!r}: {error.reason}."
+                doubt = Message(f"{grid.where(error.row)}, column {name!r}: ", error.reason, ".")
         column = Column(name, values, grid.place, grid.lines, notation, cells, doubt)
         if unnamed and not columns and values.dtype.kind in "iO" and len(names) > j + 1:
             keys = column if values.dtype == object or grid.turned else keys

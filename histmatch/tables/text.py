@@ -8,6 +8,7 @@ from pathlib import Path
 
 from histmatch._decoding import text_of
 from histmatch._errors import InputError, InputTypeError, suggest
+from histmatch._messages import Argument, Message, Phrase
 
 FilePath = str | os.PathLike[str]
 
@@ -18,9 +19,9 @@ _BINARY = {
     b"\x1f\x8b": "compressed with gzip; unpack it",
     b"PK\x03\x04": "a zip archive or a workbook, not text",
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as plain .xlsx or CSV",
-    b"\x89HDF": "an HDF5 or NetCDF file; load it yourself and pass a DataFrame",
-    b"CDF\x01": "a NetCDF file; load it yourself and pass a DataFrame",
-    b"CDF\x02": "a NetCDF file; load it yourself and pass a DataFrame",
+    b"\x89HDF": Message("an HDF5 or NetCDF file; ", Phrase.LOAD_IT_YOURSELF),
+    b"CDF\x01": Message("a NetCDF file; ", Phrase.LOAD_IT_YOURSELF),
+    b"CDF\x02": Message("a NetCDF file; ", Phrase.LOAD_IT_YOURSELF),
     b"\xfd7zXZ": "compressed with xz; unpack it",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it",
     **{b"BZh%d1AY" % level: "compressed with bzip2; unpack it" for level in range(1, 10)},
@@ -29,7 +30,7 @@ _BINARY = {
     b"MATLAB 7.3 MAT": "a MATLAB file; in MATLAB, save its table with writetable",
     **dict.fromkeys(
         (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
-        "a Python pickle, which could run code; load it yourself and pass a DataFrame",
+        Message("a Python pickle, which could run code; ", Phrase.LOAD_IT_YOURSELF),
     ),
 }
 _R_DATA = re.compile(rb"RD[XAB][23]\n|X\n\0\0\0[\2\3]")
@@ -44,7 +45,11 @@ class EncodingError(InputError):
 
     def __init__(self, cause: str, example: str = "cp1251") -> None:
         super().__init__(
-            f"{cause} Save it as UTF-8, or name its encoding, as in encoding={example!r}."
+            Message(
+                f"{cause} Save it as UTF-8, or name its encoding, as in ",
+                Argument("encoding", example),
+                ".",
+            )
         )
         self.cause = cause
 
@@ -91,7 +96,7 @@ def _refuse_binary(data: bytes, source: str) -> None:
             'write.csv(table, "runs.csv", row.names = FALSE)'
         )
     if what:
-        raise InputError(f"{source} is {what}.")
+        raise InputError(f"{source} is ", what, ".")
 
 
 def decode(data: bytes, source: str, encoding: str | None) -> str:
@@ -103,8 +108,9 @@ def decode(data: bytes, source: str, encoding: str | None) -> str:
         raise InputError(f"unknown encoding {encoding!r}; try 'utf-8' or 'cp1252'.") from None
     except UnicodeError as error:
         raise InputError(
-            f"{source} is not valid {encoding or 'text'} ({error}). Check encoding=, or save it "
-            "again."
+            f"{source} is not valid {encoding or 'text'} ({error}). Check ",
+            Argument("encoding"),
+            ", or save it again.",
         ) from None
     if text is None:
         raise EncodingError(f"{source} is neither Unicode nor Western European text.", "shift_jis")

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from histmatch._errors import HistmatchError, InputError, listing, suggest
+from histmatch._messages import Argument
 from histmatch.tables.cells import fold, kind_of, looks_typed, unsafe
 from histmatch.tables.layout import SAMPLE, Grid, extent
 from histmatch.tables.text import MOST_BYTES, MOST_CELLS, check_size
@@ -120,7 +121,9 @@ def read_workbook(data: bytes, source: str, sheet: str | int | None, skip: int) 
     filled = [name for name, grid in grids.items() if grid.rows]
     tables = [name for name in filled if _holds_table(grids[name])] or filled
     if len(tables) > 1:
-        raise InputError(f"{source} has tables on the sheets {listing(tables)}; pass sheet=.")
+        raise InputError(
+            f"{source} has tables on the sheets {listing(tables)}; pass ", Argument("sheet"), "."
+        )
     return grids[tables[0]] if tables else Grid(source, [], [])
 
 

@@ -1,12 +1,15 @@
 import csv
+import pickle
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import histmatch as hm
-from histmatch.cli.messages import reword
+from histmatch._messages import Argument, Message, Phrase, Step
 from histmatch.cli.problem_file import Problem, ProblemError
+from histmatch.cli.wording import worded
 
 OWN = "bad entry: missing=-1, encoding='ascii', strict=True, max_runs=3"
 
@@ -66,28 +69,34 @@ def test_a_summary_keeps_a_runs_error(cli, problem):
 
 
 @pytest.mark.parametrize(
-    ("python", "shell"),
+    ("term", "python", "shell"),
     [
-        ("Use study.withdraw([3, 7]).", "Use `histmatch withdraw 3 7`."),
-        ("study.restore([3]) undoes it", "`histmatch restore 3` undoes it"),
-        ("pass replace=True", "pass --replace"),
-        ("set timeouts_rule_out=True", "set timeouts_rule_out = true under [study]"),
-        (
-            "use study.revise(space=..., previously={'c': ...}).",
-            "use `histmatch revise` after editing the problem file.",
-        ),
-        ("run(missing=[]) takes them", "missing = [] under [run] takes them"),
-        ("pass rename={'z (m)': 'z'}", "pass --rename 'z (m)=z'"),
-        (
-            "pass on='case' in place of by_position=True",
-            "pass --on 'case' in place of --by-position",
-        ),
-        ("'skip=3' is not a number; pass skip=.", "'skip=3' is not a number; pass --skip."),
-        ("Pass decimal=',' if ',' is the mark", "Pass --decimal ',' if ',' is the mark"),
+        (Step("withdraw", (3, 7)), "study.withdraw([3, 7])", "`histmatch withdraw 3 7`"),
+        (Argument("replace", True), "replace=True", "--replace"),
+        (Argument("stochastic", True), "stochastic=True", "stochastic = true under [study]"),
+        (Argument("missing", [], of="run"), "run(missing=[])", "missing = [] under [run]"),
+        (Argument("missing", [-999.0]), "missing=[-999]", "--missing=-999"),
+        (Argument("rename", {"z (m)": "z"}), "rename={'z (m)': 'z'}", "--rename 'z (m)=z'"),
+        (Argument("input_names", ...), "input_names=[...]", "--input-names a,b,c"),
+        (Argument("decimal", ","), "decimal=','", "--decimal ','"),
+        (Argument("skip"), "skip=", "--skip"),
     ],
 )
-def test_translations(python, shell):
-    assert reword(python) == shell
+def test_each_front_end_words_a_term_and_leaves_plain_text_alone(term, python, shell):
+    error = hm.HistmatchError("a cell holds skip=3; pass ", term)
+    wrapped = pickle.loads(pickle.dumps(hm.HistmatchError("line 2: ", error)))
+    assert str(wrapped) == f"line 2: a cell holds skip=3; pass {python}"
+    assert worded(wrapped) == f"line 2: a cell holds skip=3; pass {shell}"
+
+
+def test_a_problem_file_has_keys_where_a_command_has_flags():
+    message = Message(Argument("decimal", ","), " or ", Argument("sheet"))
+    assert worded(message, problem_file=True) == 'decimal = "," or the key sheet'
+
+
+@pytest.mark.parametrize("phrase", Phrase)
+def test_no_phrase_speaks_python_on_the_command_line(phrase):
+    assert not re.search(r"\w\(|\b(hm|study|wave|Target)\.", worded(Message(phrase)))
 
 
 def test_status_speaks_in_words(cli, problem):

@@ -77,6 +77,6 @@ def test_undeclared_noise_and_a_loose_target_are_pointed_out():
 def test_an_array_longer_than_its_target_is_refused_at_once():
     study = hm.Study(SQUARE, {"y": hm.Target(np.arange(4.0), sd=0.1)})
     for _ in range(2):
-        with pytest.raises(ValueError, match="more values of 'y'"):
+        with pytest.raises(ValueError, match="'y' has 5 values where its target has 4"):
             study.run(lambda a, b: np.arange(5) * a, 20, progress=False)
     assert (study.runs.status == "ok").sum() == 1

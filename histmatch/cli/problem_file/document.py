@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from histmatch._errors import HistmatchError, InputError, listing, suggest
+from histmatch._messages import Argument, Message, Named, Part
 from histmatch.tables.text import EncodingError, read_text
 
 MOST_BYTES = 2**24
@@ -68,21 +69,22 @@ class Section:
         place = f"{self.file}, line {line}" if line else str(self.file)
         return f"{place}: [{path[0]}] {'.'.join(path[1:])}".rstrip() if path else place
 
-    def error(self, message: str, *keys: str) -> ProblemError:
+    def error(self, message: Part, *keys: str) -> ProblemError:
         """Return an error about this section, or about one of its keys."""
-        return ProblemError(f"{self.where(*keys)}: {message}")
+        return ProblemError(f"{self.where(*keys)}: ", message)
 
     @contextmanager
     def blame(self, *keys: str) -> Iterator[None]:
-        """Add the place to the library's errors, down to a key that they begin with."""
+        """Add the place to the library's errors, down to the key that they are about."""
         try:
             yield
         except ProblemError:
             raise
         except HistmatchError as error:
-            first = re.split("[ =]", str(error))[0]
-            keys = keys or ((first,) if first in self.data else ())
-            raise self.error(str(error), *keys) from None
+            subject = Message(error).parts[0]
+            if not keys and isinstance(subject, Named | Argument) and subject.name in self.data:
+                keys = (subject.name,)
+            raise self.error(error, *keys) from None
 
     def section(self, key: str) -> "Section":
         """Return the table under a key; an empty one if the key is absent."""
@@ -204,7 +206,7 @@ def read_document(file: Path) -> Section:
     except EncodingError as error:  # Unlike a table, this file has nowhere to name its encoding.
         raise ProblemError(f"{error.cause} Save it as UTF-8.") from None
     except InputError as error:
-        raise ProblemError(str(error)) from None
+        raise ProblemError(error) from None
     try:
         data = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -140,7 +140,7 @@ def _entry(cells: Cells, missing: Missing | None, shared: Mapping[str, float]) -
             value = column.take(np.array([row])).numbers()
         except InputError as error:
             raise InputError(
-                f"{error} To leave a column or a name out, list it in ignore."
+                error, " To leave a column or a name out, list it in ignore."
             ) from None
         if missing is None and value[0] in _CODES:
             raise InputError(

@@ -179,7 +179,7 @@ class Problem:
             except HistmatchError as error:
                 if not isinstance(entry, dict | list) and any(name in k for k in _KEYS.values()):
                     section.check(dict.fromkeys(section.data.keys() - {name}, _ANY), _KEYS)
-                raise ProblemError(f"{place}: {error}") from None
+                raise ProblemError(f"{place}: ", error) from None
         return made
 
     def _plugin(self, role: str) -> Any:

@@ -1,16 +1,16 @@
 """The study that a problem file, or a study file alone, stands for."""
 
 import os
-import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from histmatch._errors import InputError, suggest, warn
+from histmatch.cli.changes import describe
 from histmatch.cli.problem_file.problem import Problem
 from histmatch.matching.settings import Settings
 from histmatch.study.revision import UnknownEarlierValueError
-from histmatch.study.storage.differences import as_in_earlier_format, differences
+from histmatch.study.storage.differences import Difference, as_in_earlier_format, differences
 from histmatch.study.storage.file import StudyFile
 from histmatch.study.storage.lock import locked, turn
 from histmatch.study.storage.settings import encode_settings, stored_settings
@@ -69,7 +69,7 @@ class Project:
 
     def _changes(
         self, settings: Settings, *, constrained: bool, revising: bool = False
-    ) -> tuple[list[str], list[str]]:
+    ) -> tuple[list[Difference], list[Difference]]:
         """Return the edits that need a new study, and those that a revision can take.
 
         Labels that an earlier format could not hold are an edit only when `revising`.
@@ -88,18 +88,10 @@ class Project:
                 del stored["constraint"]
             if not settings.stochastic:  # a run may have found out that it is
                 del stored["stochastic"]
-            lasting = differences(facts, given)
-            revisable = differences(stored, given)
+            return differences(facts, given), differences(stored, given)
 
-        def reworded(found: list[str]) -> list[str]:
-            found = [text.replace("in the file", "in the study") for text in found]
-            found = [re.sub(r"\b(is|and) None\b", r"\1 the default", text) for text in found]
-            return ["the constraint was removed" if "passed again" in t else t for t in found]
-
-        return reworded(lasting), reworded(revisable)
-
-    def _objection(self, lasting: list[str], revisable: list[str]) -> str:
-        found = lasting + revisable
+    def _objection(self, lasting: list[Difference], revisable: list[Difference]) -> str:
+        found = [describe(difference) for difference in lasting + revisable]
         shown = "; ".join(found[:6]) + (f"; and {len(found) - 6} more" if found[6:] else "")
         remedy = (
             "The seed and the design are fixed once a study has runs. Undo the edit, or begin "
@@ -143,7 +135,7 @@ class Project:
             return self._begin(settings, None if readonly else self.path)
         return Study.open(self.path, constraint=settings.space.constraint, readonly=readonly)
 
-    def revise(self, missing: list[str] | None) -> tuple[Study, list[str]]:
+    def revise(self, missing: list[str] | None) -> tuple[Study, list[Difference]]:
         """Put the problem file's inputs, targets and settings in force, and name what changed.
 
         `missing` gives the codes for a missing value, in place of those under ``[run]``.
@@ -171,6 +163,4 @@ class Project:
             keys = "low = 0, high = 1" if error.fixed_at is None else "fixed = 0.3"
             remedy = f"Say what the simulator used, as in {{ {keys}, previously = 0.5 }}."
             raise InputError(f"{error.cause} {remedy}") from None
-        except InputError as error:
-            raise InputError(str(error).replace("hm.Fixed(0.5)", "{ fixed = 0.5 }")) from None
         return study, revisable

@@ -61,12 +61,12 @@ class PairingPlan:
             faults = factor.weights.faults[rows]
             for fault, text in _REFUSALS.items():
                 if len(at := rows[faults == fault]):
-                    raise PairingError(self._worded(text, factor, at, fault))
+                    raise self._refusal(text, factor, at, fault)
             if (faults == Fault.ENDED).any():
                 ended = factor.extreme(last=True)
         return ended
 
-    def _worded(self, text: str, factor: Factor, rows: Ints, fault: Fault) -> str:
+    def _refusal(self, text: str, factor: Factor, rows: Ints, fault: Fault) -> PairingError:
         own = factor.pairs[-1].own.axis
         span = "are none"
         if len(own):
@@ -76,8 +76,8 @@ class PairingPlan:
         labels = listing(map(factor.label, rows[:4]), 3).replace("'", "")
         message = text.format(count=len(rows), labels=labels, span=span)
         if fault == Fault.ABSENT and not self.rules.interpolate and own.kind != "text":
-            message += "; for labels in between, set interpolate=True"
-        return message
+            return PairingError(message, "; for labels in between, set interpolate=True")
+        return PairingError(message)
 
     def apply(self, values: Floats, *, over_time: bool) -> Floats:
         """Return the target's elements from a flattened output."""

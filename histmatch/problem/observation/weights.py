@@ -11,7 +11,14 @@ from histmatch._types import Floats, Ints
 
 
 class PairingError(InputError):
-    """An output cannot be paired with its target. The text lacks only its subject."""
+    """An output cannot be paired with its target. The text lacks only its subject.
+
+    The `cause` is followed by any `option` of a target that would help.
+    """
+
+    def __init__(self, cause: str, option: str = "") -> None:
+        super().__init__(cause, option)
+        self.cause = cause
 
 
 class Fault(IntEnum):

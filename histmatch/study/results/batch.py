@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from histmatch._errors import InputError, printable
+from histmatch._messages import Argument
 from histmatch._types import Bools, Floats
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.runs import Run
@@ -62,9 +63,11 @@ def read_ids(column: Column) -> list[int]:
         if not (whole and 0 <= value < _LARGEST_ID and value % 1 == 0):
             shown = "the cell is empty" if value is None else f"{value!r} is not a run id"
             raise InputError(
-                f"{column.where(row)}: {shown}. Ids are the whole numbers that ask gave. Delete "
-                "the row if it is a total or a note; for runs numbered elsewhere, drop the column "
-                "or pass ignore_ids=True."
+                f"{column.where(row)}: {shown}. Ids are the whole numbers that ask gave. "
+                "Delete the row if it is a total or a note; for runs numbered elsewhere, "
+                "drop the column or pass ",
+                Argument("ignore_ids", True),
+                ".",
             )
     return [int(value) for value in ids]
 
@@ -107,8 +110,11 @@ def _refuse_codes(values: Floats, column: Column, earlier: Callable[[], Floats])
     if found:
         row, code = found
         raise InputError(
-            f"{column.where(row)}: {code:.8g} looks like a code for a missing value. Pass "
-            f"missing=[{code:.8g}] (with any other codes) if it is, or missing=[] if it is real."
+            f"{column.where(row)}: {code:.8g} looks like a code for a missing value. Pass ",
+            Argument("missing", [code]),
+            " (with any other codes) if it is, or ",
+            Argument("missing", []),
+            " if it is real.",
         )
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from histmatch._errors import InputError, InputTypeError, check_count
+from histmatch._messages import Argument
 from histmatch._types import Bools
 from histmatch.problem.runs import Run
 from histmatch.study.results.labels import Label, labels_with_gaps, read_labels
@@ -75,7 +76,12 @@ class Failures:
         start = None if start is None else check_count("count_from", start, least=0, most=1)
         if given is None:
             if start is not None:
-                raise InputError("count_from= applies to failed=, which is not given.")
+                raise InputError(
+                    Argument("count_from"),
+                    " applies to ",
+                    Argument("failed"),
+                    ", which is not given.",
+                )
             return None
         if isinstance(given, str | os.PathLike):
             column = _read_file(given, heading, rename)
@@ -100,19 +106,24 @@ class Failures:
             ids = range(self.start, self.start + count)
         elif ids is None:
             raise InputError(
-                f"{source} has no ids for failed= to name. If it lists numbers of rows, say how "
-                "they are counted: pass count_from=0 or count_from=1."
+                f"{source} has no ids for ",
+                Argument("failed"),
+                " to name. If it lists numbers of rows, say how they are counted: pass ",
+                Argument("count_from", 0),
+                " or ",
+                Argument("count_from", 1),
+                ".",
             )
         listed = read_labels(self.column)
         present = set(ids)
         for row, label in enumerate(listed):
             if label not in present:
                 kind = "run" if self.start is None else f"row, counting from {self.start},"
-                raise InputError(
-                    f"{self.column.where(row)}: {source} has no {kind} {label!r}."
-                    + " For numbers of rows, pass count_from=0 or count_from=1."
-                    * (self.start is None)
-                )
+                fault = f"{self.column.where(row)}: {source} has no {kind} {label!r}."
+                if self.start is not None:
+                    raise InputError(fault)
+                counts = Argument("count_from", 0), " or ", Argument("count_from", 1)
+                raise InputError(fault, " For numbers of rows, pass ", *counts, ".")
         chosen = set(listed)
         return np.array([label in chosen for label in ids], dtype=bool)
 
@@ -147,7 +158,12 @@ class Failures:
     ) -> list[Roles]:
         """Mark the rows of failed runs, and add a table for those that have none."""
         if not tables and settings is None:
-            raise InputError("failed= needs a table of results, or inputs=, beside it.")
+            raise InputError(
+                Argument("failed"),
+                " needs a table of results, or ",
+                Argument("inputs"),
+                ", beside it.",
+            )
         column = self.column
         model = settings or stack(tables)
         if model.join is None:

@@ -8,6 +8,7 @@ from itertools import compress
 import numpy as np
 
 from histmatch._errors import listing
+from histmatch._messages import Argument, Message
 from histmatch._types import Floats
 from histmatch.problem.runs import Run
 from histmatch.running.results import without_codes
@@ -60,16 +61,21 @@ def set_aside(
     new = [run for run in good if run.id in fresh]
     accepted = [run for run in good if run.id not in fresh]
     failed: dict[int, Run] = {}
-    codes: dict[str, None] = {}
+    codes: list[float] = []
     for name, code, ids in suspects(new, accepted, columns):
-        codes[f"{code:.8g}"] = None
+        if code not in codes:
+            codes.append(code)
         error = f"output {name!r} is {code:.8g}, {_SUSPECT}"
         for number in ids:
             failed.setdefault(number, replace(runs[number], status="failed", error=error))
-    note = (
+    shown = ", ".join(f"{code:.8g}" for code in codes)
+    note = Message(
         f"The runs {listing(sorted(failed))} count as failed, because the simulator gave "
-        f"{', '.join(codes)}, {_SUSPECT}. If it is one, say so with run(missing="
-        f"[{', '.join(codes)}]); if it is real, run(missing=[]) takes these runs back."
+        f"{shown}, {_SUSPECT}. If it is one, say so with ",
+        Argument("missing", codes, of="run"),
+        "; if it is real, ",
+        Argument("missing", [], of="run"),
+        " takes these runs back.",
     )
     return [failed[number] for number in sorted(failed)], [note] if failed else []
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from histmatch._errors import InputError, listing, suggest
+from histmatch._messages import Argument
 from histmatch.problem.space import Space
 from histmatch.study.results.input_columns import read_input, slack_of
 from histmatch.study.results.labels import Label, read_labels
@@ -90,9 +91,12 @@ def join_by_id(
     shared = shared_ids(results, settings)
     if shared is None:
         raise InputError(
-            f"{results[0].source} and {settings.source} do not both have a 'run' column to join "
-            "them by. Name another column that they share, as in on='ID', or pass "
-            "by_position=True if their rows are in the same order."
+            f"{results[0].source} and {settings.source} do not both have a 'run' column "
+            "to join them by. Name another column that they share, as in ",
+            Argument("on", "ID"),
+            ", or pass ",
+            Argument("by_position", True),
+            " if their rows are in the same order.",
         )
     places = _rows_by_id(settings, shared[1][0])
     joined = []
@@ -117,9 +121,12 @@ def join_in_order(results: Sequence[Roles], settings: Roles, space: Space) -> li
     ends = np.cumsum([len(table) for table in results]).tolist()
     if ends[-1] != len(settings):
         raise InputError(
-            f"by_position needs equal lengths, but {results[0].source} gives {ends[-1]} rows "
-            f"and {settings.source} has {len(settings)}. Give each failed run a row of NaN, "
-            "list them with failed=, or join by a 'run' column."
+            Argument("by_position", True),
+            f" needs equal lengths, but {results[0].source} gives {ends[-1]} rows and "
+            f"{settings.source} has {len(settings)}. Give each failed run a row of NaN, "
+            "list them with ",
+            Argument("failed"),
+            ", or join by a 'run' column.",
         )
     joined = []
     for table, end in zip(results, ends, strict=True):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, listing, suggest
+from histmatch._messages import Argument, Message, Phrase
 from histmatch._types import Ints
 from histmatch.problem.inputs import supports
 from histmatch.problem.runs import Run
@@ -45,15 +46,23 @@ def lacks_inputs(table: Roles, space: Space) -> InputError:
     """Return the error for runs from elsewhere that come without some of the inputs."""
     lacking = [name for name in space if name not in table.inputs]
     hints = (
-        f" Is {close!r} meant to be {name!r}? Then pass rename={{{close!r}: {name!r}}}."
+        Message(
+            f" Is {close!r} meant to be {name!r}? Then pass ",
+            Argument("rename", {close: name}),
+            ".",
+        )
         for name in lacking
         if (close := near_miss(name, table.extras))
     )
     return InputError(
-        f"{table.source} lacks the inputs {listing(lacking)}, and a run that the study did not ask "
-        f"for needs them all.{next(hints, '')} Add a column with the value that each run had. To "
-        "add an input to a study that has runs, keep that study and use study.revise(space=..., "
-        f"previously={{{lacking[0]!r}: ...}})."
+        f"{table.source} lacks the inputs {listing(lacking)}, and a run that the study "
+        "did not ask for needs them all.",
+        next(hints, ""),
+        " Add a column with the value "
+        "that each run had. To add an input to a study that has runs, keep that study "
+        "and use ",
+        Phrase.REVISE_SPACE,
+        ".",
     )
 
 
@@ -86,19 +95,24 @@ class Telling:
                 return
             raise InputError(
                 f"{table.source} has no column {name!r}, but has {close!r}. Did you mean "
-                f"{name!r}? Then pass rename={{{close!r}: {name!r}}}; if it is another quantity, "
-                "tell both together."
+                f"{name!r}? Then pass ",
+                Argument("rename", {close: name}),
+                "; if it is another quantity, tell both together.",
             )
         if not table.outputs and not adding:
             down = {str(cell) for cell in (table.keys or table.first).values.tolist()[:1000]}
-            advice = f" Say which is which, as in rename={{'old': {lacking[0]!r}}}."
+            advice = Message(
+                " Say which is which, as in ", Argument("rename", {"old": lacking[0]}), "."
+            )
             if down & set(lacking):
-                advice = " If each run is a column, pass transpose=True."
+                advice = Message(
+                    " If each run is a column, pass ", Argument("transpose", True), "."
+                )
             raise InputError(
                 f"{table.source} has none of the targets' columns {listing(lacking)}; its other "
                 f"columns are {listing(table.others) or 'only ids and inputs'}."
-                + suggest(lacking[0], table.others)
-                + (advice if table.others else "")
+                + suggest(lacking[0], table.others),
+                advice if table.others else "",
             )
 
     def check_additions(self, batch: Batch, runs: Sequence[Run | None]) -> None:
@@ -130,10 +144,13 @@ class Telling:
                 )
             elif held or label not in self.updates.known:
                 raise InputError(
-                    f"{column.where(row)}: no run has the {'label' if held else 'id or label'} "
-                    f"{label!r}.{suggest(label, held) if isinstance(label, str) else ''} The first "
-                    "time, give a label with the run's inputs (in the table, or as inputs=) or "
-                    "beside a 'run' column."
+                    f"{column.where(row)}: no run has the "
+                    f"{('label' if held else 'id or label')} "
+                    f"{label!r}.{(suggest(label, held) if isinstance(label, str) else '')} "
+                    "The first time, give a label with the run's inputs (in the table, "
+                    "or as ",
+                    Argument("inputs"),
+                    ") or beside a 'run' column.",
                 )
         # A run under another label is another run, even at the same inputs.
         others = {run.id for label, runs in held.items() if label not in firsts for run in runs}
@@ -156,9 +173,11 @@ class Telling:
             held = f"has ids from {min(runs)} to {max(runs)}" if runs else "has no runs yet"
             needs = f", and add the inputs {listing(lacking)}" if lacking else ""
             error = UnknownRunError(
-                f"{batch.roles.where(strange[0])}: unknown run id {ids[strange[0]]}; the study "
-                f"{held}. For runs that it did not ask for, drop the 'run' column or pass "
-                f"ignore_ids=True{needs}."
+                f"{batch.roles.where(strange[0])}: unknown run id {ids[strange[0]]}; the "
+                f"study {held}. For runs that it did not ask for, drop the 'run' column "
+                "or pass ",
+                Argument("ignore_ids", True),
+                f"{needs}.",
             )
             error.ids = [ids[row] for row in strange]
             raise error
@@ -217,9 +236,12 @@ class Telling:
             return [[None] * len(batch) for batch in batches]
         if count != len(pending):
             raise InputError(
-                f"by_position needs equal lengths, but {batches[0].roles.source} gives {count} "
-                f"rows and the study has {len(pending)} pending runs. Give each failed run a row "
-                "of NaN, list them with failed=, or add a 'run' column."
+                Argument("by_position", True),
+                f" needs equal lengths, but {batches[0].roles.source} gives {count} rows "
+                f"and the study has {len(pending)} pending runs. Give each failed run a "
+                "row of NaN, list them with ",
+                Argument("failed"),
+                ", or add a 'run' column.",
             )
         ends = np.cumsum([len(batch) for batch in batches]).tolist()
         parts = [pending[end - len(batch) : end] for batch, end in zip(batches, ends, strict=True)]
@@ -271,9 +293,12 @@ class Telling:
             for i in np.flatnonzero(np.abs(given - design) > slack)[:1]:
                 raise InputError(
                     f"{batch.roles.inputs[name].where(rows[i])}: "
-                    f"{plain_values(given[i : i + 1], kind)[0]!r} disagrees with the design, in "
-                    f"which run {runs[i].id} has {runs[i].inputs[name]!r}. Check the ids and the "
-                    "order; to add the rows as runs of their own, pass ignore_ids=True."
+                    f"{plain_values(given[i : i + 1], kind)[0]!r} disagrees with the "
+                    f"design, in which run {runs[i].id} has {runs[i].inputs[name]!r}. "
+                    "Check the ids and the order; to add the rows as runs of their own, "
+                    "pass ",
+                    Argument("ignore_ids", True),
+                    ".",
                 )
             moved = ~np.isnan(given) & ~finished & (not kind.discrete)
             if (prior_share(given[moved], design[moved], kind) > 0.01).any():

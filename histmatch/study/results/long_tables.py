@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, listing
+from histmatch._messages import Argument, Message
 from histmatch._types import Ints
 from histmatch.problem.indexes import axis_of
 from histmatch.problem.labels import Axis, Labelled, every_coordinate, meaningful, points, positions
@@ -248,11 +249,13 @@ class _Long:
         others = [each.name for each in self.varying if not self.layout.targeted(each.name)]
         if others and target is not None and meaningful(target.operator.axes):
             wanted = next(every_coordinate(target.operator.axes))[0].name
-            remedy = f"Pass rename={{{others[0]!r}: {wanted!r}}} if that one does"
+            remedy = Message("Pass ", Argument("rename", {others[0]: wanted}), " if that one does")
             raise InputError(
                 f"{self.table.source} has several rows of {column.name!r} for a run, and none of "
-                f"the columns {listing(others)} is known to hold its target's labels in every row. "
-                f"{remedy if wanted else 'Give the index of the target the name of one'}."
+                f"the columns {listing(others)} is known to hold its target's labels in every "
+                "row. ",
+                remedy if wanted else "Give the index of the target the name of one",
+                ".",
             )
 
     def _axis(self, labels: Sequence[Column], rows: Ints) -> Axis:

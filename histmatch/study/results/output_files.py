@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, listing
+from histmatch._messages import Argument
 from histmatch.problem.elements import array_name, element_name
 from histmatch.problem.labels import every_coordinate, positions
 from histmatch.study.results.headings import gathered, of_one_output
@@ -40,9 +41,12 @@ def _read(name: str, path: Any, reader: Reader, expected: Sequence[str], *, arra
         single = error.width == 1 or (error.width == 2 and reader.decimal == ",")
         if not single and not array:
             raise InputError(
-                f"{path} has {error.width} columns and no header, but {name!r} is one number. "
-                "Name the columns, as in names=['run', 'value'], or pass decimal=',' if that "
-                "comma is a decimal mark."
+                f"{path} has {error.width} columns and no header, but {name!r} is one "
+                "number. Name the columns, as in ",
+                Argument("names", ["run", "value"]),
+                ", or pass ",
+                Argument("decimal", ","),
+                " if that comma is a decimal mark.",
             ) from None
         names = [f"column {j + 1}" for j in range(error.width)]
         return replace(reader, names=[name] if single else names).load(path)
@@ -99,8 +103,10 @@ def load_output(
         wanted = f"ends with {elements[-1]!r}" if elements else "is one number"
         raise InputError(
             f"{table.source} has {len(values)} columns of values "
-            f"({listing((c.name for c in values), 4) or 'none'}), but {name!r} {wanted}. Name a "
-            f"column of ids, as in on='ID', or head the values {name!r} or {name + '[0]'!r}."
+            f"({listing((c.name for c in values), 4) or 'none'}), but {name!r} {wanted}. "
+            "Name a column of ids, as in ",
+            Argument("on", "ID"),
+            f", or head the values {name!r} or {name + '[0]'!r}.",
         )
     rows = np.column_stack([column.numbers() for column in values])
     return gathered(table, name, values, [bare_cell(row, padded=True) for row in rows])

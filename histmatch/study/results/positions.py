@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from histmatch._errors import InputError
+from histmatch._messages import Argument
 from histmatch._types import Ints
 from histmatch.problem.runs import Run
 from histmatch.study.results.labels import as_label, labels_with_gaps
@@ -122,9 +123,12 @@ def _named(table: Roles) -> dict[str, Column]:
 
 def _out_of_step(one: Column, row: int, other: str) -> InputError:
     return InputError(
-        f"{one.where(row)} disagrees with {other}, so the rows are not in the same order. If the "
-        f"column identifies the runs, pass on={one.name!r} in place of by_position=True; if it "
-        "means something else in each place, give it another name in one."
+        f"{one.where(row)} disagrees with {other}, so the rows are not in the same order. "
+        "If the column identifies the runs, pass ",
+        Argument("on", one.name),
+        " in place of ",
+        Argument("by_position", True),
+        "; if it means something else in each place, give it another name in one.",
     )
 
 
@@ -174,8 +178,9 @@ def side_by_side(tables: Sequence[Roles]) -> list[Roles]:
     for other in others:
         if len(other) != len(whole):
             raise InputError(
-                f"by_position needs equal lengths, but {whole.source} has {len(whole)} rows and "
-                f"{other.source} has {len(other)}. Give each failed run a row of NaN."
+                Argument("by_position", True),
+                f" needs equal lengths, but {whole.source} has {len(whole)} rows and "
+                f"{other.source} has {len(other)}. Give each failed run a row of NaN.",
             )
         check_aligned(whole, other)
         for name in whole.inputs.keys() & other.inputs.keys():

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError
+from histmatch._messages import Argument
 from histmatch.study.results.datasets import is_dataset, records
 from histmatch.study.results.headings import from_headings
 from histmatch.study.results.labelled import ARRAY, flattened, sheltered, with_cells
@@ -140,8 +141,10 @@ def _table(
         return from_frame(frame, source, reader.notation)
     raise InputTypeError(
         f"{what} must be a DataFrame, a path, a list of paths, a dict of columns or a "
-        f"list of dicts; got {type(content).__name__}. Columns are matched by their names: "
-        "for a NumPy array, pass names=[...]."
+        f"list of dicts; got {type(content).__name__}. Columns are matched by their "
+        "names: for a NumPy array, pass ",
+        Argument("names", ...),
+        ".",
     )
 
 

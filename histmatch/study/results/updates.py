@@ -9,6 +9,7 @@ from itertools import compress
 import numpy as np
 
 from histmatch._errors import InputError, listing
+from histmatch._messages import Argument, Message, Step
 from histmatch.problem.records import ended_early
 from histmatch.problem.runs import Run, Status
 from histmatch.problem.targets import Target
@@ -141,21 +142,33 @@ class RunUpdates:
                 self.changed[run.id] = after
         for name, ids in self._ignored.items():
             self.notes.append(
-                f"{batch.roles.source} has other elements of {name!r} than the runs {listing(ids)} "
-                "were told before. The earlier ones stand, unless you pass replace=True."
+                Message(
+                    f"{batch.roles.source} has other elements of {name!r} than the runs "
+                    f"{listing(ids)} were told before. The earlier ones stand, unless you "
+                    "pass ",
+                    Argument("replace", True),
+                    ".",
+                )
             )
         self._ignored.clear()
         if len(batch) > 1 and all(map(ended_early, batch.errors)) and batch.roles.status is None:
             self.notes.append(f"every run in {batch.roles.source} failed: {batch.errors[0]}.")
         if late:
             self.notes.append(
-                f"the runs {listing(late)} were withdrawn. Their results are kept, and "
-                f"study.restore({late}) would put them to use."
+                Message(
+                    f"the runs {listing(late)} were withdrawn. Their results are kept, and ",
+                    Step("restore", tuple(late)),
+                    " would put them to use.",
+                )
             )
         if overruled:
             self.notes.append(
-                f"{batch.roles.source} has no result for the runs {listing(overruled)}, which "
-                "already succeeded; their earlier results stand, unless you pass replace=True."
+                Message(
+                    f"{batch.roles.source} has no result for the runs {listing(overruled)}, "
+                    "which already succeeded; their earlier results stand, unless you pass ",
+                    Argument("replace", True),
+                    ".",
+                )
             )
 
     def _hold(self, run: Run, row: _Row) -> bool:
@@ -226,9 +239,10 @@ class RunUpdates:
             old = run.outputs.get(name)
             if isinstance(old, int | float) and abs(old - float(value)) > row.margins[name]:
                 raise InputError(
-                    f"{row.batch.roles.outputs[name].where(row.number)}: {value!r} conflicts with "
-                    f"{old!r}, told before for run {run.id}. Pass replace=True to correct "
-                    "it; to add it as a replicate, tell it with its inputs and no id."
+                    f"{row.batch.roles.outputs[name].where(row.number)}: {value!r} "
+                    f"conflicts with {old!r}, told before for run {run.id}. Pass ",
+                    Argument("replace", True),
+                    " to correct it; to add it as a replicate, tell it with its inputs and no id.",
                 )
 
     def _corrected(self, run: Run, row: _Row) -> Run:

@@ -1,6 +1,8 @@
 """Naming how a study in a file differs from the one that a script describes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from enum import Enum
 from typing import Any
 
 from histmatch._errors import listing
@@ -8,20 +10,50 @@ from histmatch.problem.labels import Axes, axes_from
 from histmatch.problem.targets import target_from
 
 
-def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
-    """Name each way in which two encoded settings differ."""
+class How(Enum):
+    """How a setting differs, in the words for a script: {0} is the subject."""
+
+    CHANGED = "{0} is {1} in the file and {2} here"
+    DIFFERS = "{0} differs"
+    ONLY_STORED = "{0} is only in the file"
+    ONLY_GIVEN = "{0} is not in the file"
+    REORDERED = "{0} are in another order in the file ({1})"
+    CONSTRAINT_MISSING = "the file's space has a constraint, which must be passed again"
+    OTHER_CONSTRAINT = "the constraint allows other settings than the one in the file"
+
+
+@dataclass(frozen=True)
+class Difference:
+    """One way in which two settings differ. A side that is None has the default."""
+
+    how: How
+    subject: str
+    stored: str | None = None
+    given: str | None = None
+
+    def __str__(self) -> str:
+        return self.how.value.format(self.subject, self.stored, self.given)
+
+
+def differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[Difference]:
+    """Return each way in which two encoded settings differ."""
     found = []
     for key, theirs in stored.items():
         ours = given[key]
         if key in ("inputs", "targets"):
             found += _entry_differences(key[:-1], theirs, ours)
         elif ours != theirs and key == "constraint":
-            found.append(_constraint_difference(theirs, ours))
+            found.append(Difference(_constraint_difference(theirs, ours), "the constraint"))
         elif ours != theirs and key.endswith("covariance"):
-            found.append(f"{key} differs")
+            found.append(Difference(How.DIFFERS, key))
         elif ours != theirs:
-            found.append(f"{key} is {_show(theirs)} in the file and {_show(ours)} here")
+            found.append(Difference(How.CHANGED, key, _show(theirs), _show(ours)))
     return found
+
+
+def listed(found: Iterable[Difference]) -> str:
+    """Return the differences in one sentence, worded for a script."""
+    return "; ".join(map(str, found))
 
 
 def as_in_earlier_format(
@@ -66,26 +98,24 @@ def read_more_fully(old: Axes, new: Axes) -> bool:
     return True
 
 
-def _constraint_difference(theirs: int | None, ours: int | None) -> str:
+def _constraint_difference(theirs: int | None, ours: int | None) -> How:
     if theirs is None:
-        return "the constraint is not in the file"
-    if ours is None:
-        return "the file's space has a constraint, which must be passed again"
-    return "the constraint allows other settings than the one in the file"
+        return How.ONLY_GIVEN
+    return How.CONSTRAINT_MISSING if ours is None else How.OTHER_CONSTRAINT
 
 
-def _entry_differences(what: str, theirs: Mapping[str, Any], ours: Mapping[str, Any]) -> list[str]:
-    found = [f"{what} {name!r} is only in the file" for name in theirs if name not in ours]
-    found += [f"{what} {name!r} is not in the file" for name in ours if name not in theirs]
-    for name in theirs:
-        if name in ours:
-            pair = [(target_from if what == "target" else _stated)(d[name]) for d in (theirs, ours)]
-            if pair[0] != pair[1]:
-                found.append(
-                    f"{what} {name!r} is {_show(pair[0])} in the file and {_show(pair[1])} here"
-                )
+def _entry_differences(
+    what: str, theirs: Mapping[str, Any], ours: Mapping[str, Any]
+) -> list[Difference]:
+    found = [Difference(How.ONLY_STORED, f"{what} {name!r}") for name in theirs if name not in ours]
+    found += [Difference(How.ONLY_GIVEN, f"{what} {name!r}") for name in ours if name not in theirs]
+    read = target_from if what == "target" else _stated
+    for name in (each for each in theirs if each in ours):
+        stored, given = read(theirs[name]), read(ours[name])
+        if stored != given:
+            found.append(Difference(How.CHANGED, f"{what} {name!r}", _show(stored), _show(given)))
     if not found and list(theirs) != list(ours):
-        found.append(f"the {what}s are in another order in the file ({listing(theirs)})")
+        found.append(Difference(How.REORDERED, f"the {what}s", listing(theirs)))
     return found
 
 
@@ -94,7 +124,9 @@ def _stated(kind: Any) -> Any:
     return {key: value for key, value in kind.items() if key != "varied"}
 
 
-def _show(value: Any) -> str:
+def _show(value: object) -> str | None:
+    if value is None:
+        return None
     if isinstance(value, Mapping) and "own" in value:
         return f"your own {value['own']}"
     if isinstance(value, Mapping) and "kind" in value:

@@ -19,10 +19,10 @@ _NUMBERS = {"f": "<f8", "i": "<i8", "b": "|b1"}
 def _term_data(part: str | Term) -> str | dict[str, object]:
     """Write one part of a note. A phrase is stored as Python words it."""
     if isinstance(part, Argument):
-        return {"argument": [part.name, part.value]}
+        return {"argument": [part.name, None if part.value is ... else part.value]}
     if isinstance(part, Step):
         return {"step": [part.name, list(part.runs)]}
-    return {"phrase": part.value} if isinstance(part, Phrase) else part
+    return {"phrase": part.value} if isinstance(part, Phrase) else str(part)
 
 
 def _term_from(data: Any) -> str | Term:

@@ -379,7 +379,7 @@ def test_a_column_shows_rows_out_of_the_pending_order(study):
 def test_runs_from_a_study_with_other_inputs(study):
     export = RUNS.rename_axis("run")
     for options in ({}, {"ignore_ids": True}):
-        with pytest.raises(InputError, match=r"lacks the inputs 'b'.*previously=\{'b'") as refusal:
+        with pytest.raises(InputError, match=r"lacks the inputs 'b'.*previously=") as refusal:
             study.tell(export.drop(columns="b"), **options)
         assert "no 'run' column" not in str(refusal.value)
     with pytest.warns(hm.HistmatchWarning, match="columns 'c' are neither inputs nor targets"):

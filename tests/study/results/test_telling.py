@@ -11,7 +11,7 @@ from histmatch._errors import InputError, InputTypeError
 from histmatch.problem.inputs import Categorical, Integer, LogUniform
 from histmatch.problem.runs import Run, runs_table
 from histmatch.problem.space import Space
-from histmatch.study.results import reconcile
+from histmatch.study.results import KnownRuns, TellOptions, reconcile
 from histmatch.tables import write_table
 
 PLAIN = {"a": (0, 1), "b": (10, 20)}
@@ -37,15 +37,8 @@ class Book:
         return design
 
     def tell(self, results, **options):
-        told = reconcile(
-            results,
-            space=self.space,
-            required=self.required,
-            known=self.runs,
-            next_id=max(self.runs, default=-1) + 1,
-            wave=1,
-            **options,
-        )
+        known = KnownRuns(self.space, self.required, self.runs, max(self.runs, default=-1) + 1, 1)
+        told = reconcile(results, known, TellOptions.of(**options))
         self.runs |= {run.id: run for run in told.runs}
         self.notes = told.notes
         return [run.id for run in told.runs]
