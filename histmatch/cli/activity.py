@@ -7,8 +7,10 @@ from histmatch._errors import HistmatchError
 from histmatch.cli.output import Result
 from histmatch.cli.problem_file.project import Project
 from histmatch.cli.results import count
+from histmatch.running.command import recipe_of
 from histmatch.study.activity import activity_of
 from histmatch.study.job_arrays import survey
+from histmatch.study.store import StudyStore
 from histmatch.study.study import Study, store_of
 
 _MOST_SHOWN = 5
@@ -35,19 +37,25 @@ def _instead_of_next(result: Result, lines: list[str], **data: object) -> Result
     return replace(result, text=text, data={**result.data, **data})
 
 
-def _with_tasks(result: Result, study: Study, project: Project) -> Result:
+def _with_tasks(result: Result, store: StudyStore, project: Project) -> Result:
     """Add what the tasks of job arrays have done with the pending runs."""
-    try:
-        command = project.problem.command()
-    except HistmatchError:
-        return result
-    finished, begun = survey(store_of(study), command) if command else ([], {})
+    finished = []
+    begun: dict[int, float] = {}
+    for section in ("simulator", "coarse") if store.coarse else ("simulator",):
+        try:
+            command = project.problem.command(section)
+        except HistmatchError:
+            continue
+        if command is not None:
+            ended, started = survey(store, recipe_of(command), coarse=section == "coarse")
+            finished += ended
+            begun |= started
     if not finished and not begun:
         return result
     ages = {run: time.time() - start for run, start in begun.items()}
-    lines = [f"Begun by a task, and under way unless it was stopped: {_longest(ages)}."] * bool(
-        ages
-    )
+    lines = []
+    if ages:
+        lines.append(f"Begun by a task, and under way unless it was stopped: {_longest(ages)}.")
     lines.append(f"Next: `histmatch collect`, for which {count(len(finished), 'run')} finished.")
     under_way = [{"run": run, "seconds": age} for run, age in ages.items()]
     return _instead_of_next(result, lines, tasks={"finished": finished, "begun": under_way})
@@ -58,7 +66,7 @@ def with_activity(result: Result, study: Study, project: Project) -> Result:
     store = store_of(study)
     now = time.time()
     if (activity := activity_of(store)) is None:
-        return _with_tasks(replace(result, data={**result.data, "running": None}), study, project)
+        return _with_tasks(replace(result, data={**result.data, "running": None}), store, project)
     ages = {run: now - start for run, start in activity.under_way}
     left = activity.seconds_left(store)
     idle = "waiting for workers" if activity.workers == 0 else "the next wave is being prepared"

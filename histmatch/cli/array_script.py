@@ -66,11 +66,14 @@ _PROBLEM = re.compile(
 
 
 class ArrayScript:
-    """The script of one problem file, which lies beside it. It is checked before a run is added."""
+    """The script of one problem file, which lies beside it. It is checked before a run is added.
 
-    def __init__(self, problem: Path, scheduler: str | None) -> None:
+    `coarse` runs have a script of their own, since they need other limits of time and cores.
+    """
+
+    def __init__(self, problem: Path, scheduler: str | None, *, coarse: bool = False) -> None:
         self._problem = problem.absolute()
-        self.path = _script_of(problem)
+        self.path = _script_of(problem, ".coarse.sh" if coarse else ".sh")
         self._kind = check_choice("--scheduler", scheduler or "slurm", _DIALECTS)
         if not self.path.exists():
             self._text = _first_text(_DIALECTS[self._kind], self._problem)
@@ -106,10 +109,10 @@ def _read(script: Path) -> str:
     return os.fsdecode(script.read_bytes())
 
 
-def _script_of(problem: Path) -> Path:
+def _script_of(problem: Path, ending: str) -> Path:
     """Return ``array.sh``, or ``array-NAME.sh`` if that serves another problem of the folder."""
-    usual = problem.with_name("array.sh")
-    own = problem.with_name(f"array-{problem.stem}.sh")
+    usual = problem.with_name(f"array{ending}")
+    own = problem.with_name(f"array-{problem.stem}{ending}")
     if own.exists():
         return own
     named = _problem_in(_read(usual)) if usual.exists() else None

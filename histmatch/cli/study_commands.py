@@ -26,7 +26,7 @@ def _simulate(file: Path, step: str, keys: tuple[str, ...] | None, **flags: Any)
     project = project_at(file)
     options = {k: v for k, v in project.run_options.items() if keys is None or k in keys}
     options |= project.problem.coarse() if step == "run" else {}
-    simulator = project.problem.simulator()
+    simulator = project.problem.simulator("coarse" if flags.get("coarse") else "simulator")
     study = project.open()
     # A function finds the files beside the problem, wherever the command was given.
     with chdir(project.problem.file.parent), terminable(), ExitStack() as stack:
@@ -118,14 +118,14 @@ def ask(
         warn("these runs ignore the latest results; `histmatch advance` before `ask` uses them.")
     if summary.pending and not coarse:
         warn(f"the study already had {count(summary.pending, 'pending run')}; see `ask --pending`.")
-    flag = " --coarse" * coarse
+    flag = " --coarse" if coarse else ""
     text = f"{count(len(design), 'new run')}. Make them, then `histmatch tell{flag}` their results."
     text += f" `histmatch ask{flag} --pending` writes them again."
     try:
         return deliver(design, output, text)
     except InputError as error:
         raise InputError(
-            f"{error} The runs are recorded; `histmatch ask{flag} --pending -o FILE` writes them."
+            error, f" The runs are recorded; `histmatch ask{flag} --pending -o FILE` writes them."
         ) from None
 
 
@@ -146,10 +146,11 @@ def retry(
     workers: shared.Workers = None,
     timeout: shared.Timeout = None,
     retries: shared.Retries = None,
+    coarse: shared.Coarse = False,
 ) -> Result:
     """Run the failed runs again."""
     flags = {"workers": workers, "timeout": timeout, "retries": retries}
-    _, runs = _simulate(file, "retry", _EXECUTION, ids=ids or None, **flags)
+    _, runs = _simulate(file, "retry", _EXECUTION, ids=ids or None, coarse=coarse, **flags)
     failed = runs.loc[runs["status"] != "ok", "error"]
     lines = [f"Retried {count(len(runs), 'run')}; {len(failed)} failed again."]
     lines += [f"Run {run}: {error}" for run, error in failed.head(5).items()]

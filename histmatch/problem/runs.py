@@ -3,8 +3,10 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from histmatch._errors import printable
@@ -14,6 +16,8 @@ from histmatch.problem.packed import MANY, Layout, PackedOutputs, numbers_in
 from histmatch.problem.records import MOST_EXTRA_ELEMENTS
 
 Status = Literal["pending", "ok", "failed", "withdrawn"]
+
+_PRIME = 2**31 - 1  # seeds stay positive and fit a Fortran default integer
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +51,16 @@ class Run:
         for name in ("error", "traceback"):
             if text := getattr(self, name):
                 object.__setattr__(self, name, printable(text))
+
+
+def run_seed(study_seed: int, run_id: int) -> int:
+    """Return a run's seed. Powers of a primitive root visit every residue, so no two are equal."""
+    return pow(950_706_376, _seed_offset(study_seed) + run_id, _PRIME)
+
+
+@lru_cache(maxsize=1)
+def _seed_offset(study_seed: int) -> int:
+    return int(np.random.SeedSequence(study_seed, spawn_key=(2,)).generate_state(1)[0])
 
 
 def runs_table(runs: Iterable[Run], inputs: Sequence[str], outputs: Sequence[str]) -> pd.DataFrame:

@@ -245,7 +245,7 @@ def settings(study: Study) -> Iterator[OutputGroup]:
     chosen = store.settings
     # The constraint is left out of the encoding: a read-only study may not have it to call.
     stored = encode_settings(replace(chosen, space=Space(dict(chosen.space))))
-    rows = {key: store.facts[key] for key in ("seed", "design")}
+    rows = {"seed": store.facts.seed, "design": store.facts.design}
     rows |= {key: value for key, value in stored.items() if key not in ("inputs", "targets")}
     rows |= {
         "constraint": chosen.space.constraint and "a function of your own",
@@ -258,7 +258,7 @@ def settings(study: Study) -> Iterator[OutputGroup]:
     if len(store.versions) > 1:
         yield Text("The study was revised. These are its latest targets and settings.")
     versions = {
-        "histmatch, when the study began": store.facts["histmatch"],
+        "histmatch, when the study began": store.facts.version,
         "histmatch": __version__,
         "Python": platform.python_version(),
         **{name: _version(name) for name in _LIBRARIES},

@@ -9,12 +9,15 @@ import time
 import traceback
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from histmatch._errors import SimulatorError, printable
 from histmatch.problem import records
 from histmatch.running.shortages import DISK, SHORT, shortage_in_error
 from histmatch.running.values import Value, leaves, named, plain_values, rows, storable
+
+if TYPE_CHECKING:
+    from histmatch.running.folders import Recipe
 
 LACKING = "missing output: "
 """How the error of a run begins when the simulator ended well but left out a target."""
@@ -140,7 +143,10 @@ def _column(values: list[Any]) -> Any:
 
 @dataclass(frozen=True)
 class Job:
-    """A simulator, with what is needed to call it and to read what it returns."""
+    """A simulator, with what is needed to call it and to read what it returns.
+
+    A program also has its `recipe`.
+    """
 
     simulator: Callable[..., Any]
     wanted: frozenset[str]
@@ -149,6 +155,7 @@ class Job:
     timeout: float | None
     environment: Mapping[str, str] = field(default_factory=dict)
     study: str | None = None
+    recipe: "Recipe | None" = None
 
     def perform(self, call: Call, simulator: Callable[..., Any] | None = None) -> Outcome:
         """Make the call, through `simulator` if one is given; no failure of it escapes."""

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, Self, TypeAlias
 
 from histmatch._errors import InputError, InputTypeError, check_count, check_number
+from histmatch._messages import Argument
 from histmatch.problem.elements import parent_name
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
@@ -67,6 +68,8 @@ class Runner:
 
     Attributes
     ----------
+    recipe
+        How a `Command` makes a run; None for a function.
     takes_seed
         Whether the simulator is given each run's seed.
     missing
@@ -92,12 +95,12 @@ class Runner:
         timeout: float | None = None,
         retries: int = 0,
         vectorized: bool = False,
-        missing: Any = None,
+        missing: object = None,
         study: str | None = None,
     ) -> None:
         self.missing = None if missing is None else Missing.of(missing)
         self.vectorized = vectorized
-        self.command = simulator if isinstance(simulator, Command) else None
+        self.recipe = recipe_of(simulator) if isinstance(simulator, Command) else None
         self._inputs = tuple(inputs)
         self._expected = Expected(dict.fromkeys(required), targets or {}, self.missing)
         self._retries = check_count("retries", retries, least=0)
@@ -108,18 +111,27 @@ class Runner:
             raise InputTypeError(f"vectorized must be True or False; got {vectorized!r}.")
         if executor is not None and workers != 1:
             raise InputError("give workers or executor, not both: an executor has its own workers.")
-        if not isinstance(simulator, Command):
+        if self.recipe is None:
             self.takes_seed = check_function(simulator, self._inputs)
         elif vectorized:
-            raise InputError("a Command makes one run at a time; leave out vectorized=True.")
+            raise InputError(
+                "a Command makes one run at a time; leave out ", Argument("vectorized", True), "."
+            )
         else:
-            self.takes_seed = recipe_of(simulator).check(self._inputs, here=executor is None)
+            self.takes_seed = self.recipe.check(self._inputs, here=executor is None)
             if isinstance(inputs, Space):
-                check_formats(recipe_of(simulator).texts_sent(), inputs)
+                check_formats(self.recipe.texts_sent(), inputs)
         columns = self._expected.required
         wanted = frozenset(columns) | {*map(parent_name, columns), *self._expected.targets}
         self._job = Job(
-            simulator, wanted, bare_name, vectorized, timeout, thread_limits(workers), study
+            simulator,
+            wanted,
+            bare_name,
+            vectorized,
+            timeout,
+            thread_limits(workers),
+            study,
+            self.recipe,
         )
         self._interrupts = Interrupts()
         self.board = Board()
@@ -133,7 +145,7 @@ class Runner:
             return Executing(self._job, executor)
         if workers > 1:
             return local_backend(self._job, workers)
-        if self._job.timeout is not None and not isinstance(self._job.simulator, Command):
+        if self._job.timeout is not None and self.recipe is None:
             # Only a process can be stopped for certain. A simulator that cannot be sent to one
             # stays here, to be abandoned at the limit.
             with suppress(InputError, InputTypeError):
@@ -209,11 +221,11 @@ class Runner:
             call = Call(tuple(run.id for run in share), tuple(map(self._arguments, share)))
             self._backend.submit(call)
 
-    def _arguments(self, run: Run) -> dict[str, Any]:
+    def _arguments(self, run: Run) -> dict[str, object]:
         arguments = {name: run.inputs[name] for name in self._inputs}
         return arguments | {"seed": run.seed} if self.takes_seed else arguments
 
-    def judge(self, run: Run, source: Outcome | Callable[[], Any]) -> Run:
+    def judge(self, run: Run, source: Outcome | Callable[[], object]) -> Run:
         """Finish a run that was made elsewhere, given its outcome or a way to read its outputs."""
         if not isinstance(source, Outcome):
             source = self._job.perform(Call((run.id,), ({},)), source)

@@ -7,10 +7,8 @@ from collections import deque
 from contextlib import suppress
 from contextvars import copy_context
 from pathlib import Path
-from typing import Any
 
 from histmatch.running.calls import Call, Job, Outcome, Stopped
-from histmatch.running.command import Command, recipe_of
 from histmatch.running.folders import run_label
 from histmatch.running.interrupts import Interrupts
 from histmatch.running.programs import Lease
@@ -22,11 +20,11 @@ def perform_here(
     job: Job, call: Call, lease: Lease | None = None, *, remote: bool = False
 ) -> Outcome:
     """Make a call under the job's time limit, in a process that is not ours to kill."""
-    if isinstance(command := job.simulator, Command):
+    if (recipe := job.recipe) is not None:
         (run,) = call.ids
         began = time.perf_counter()
 
-        def keep(folder: Path, outputs: Any) -> None:
+        def keep(folder: Path, outputs: object) -> None:
             if remote and job.study is not None:
                 seconds = time.perf_counter() - began
                 # JSON cannot hold netCDF's labels, or say which file a column came from, so these
@@ -35,15 +33,13 @@ def perform_here(
                 plain = not any(
                     hasattr(part, "dims") or isinstance(part, FileColumn) for part in parts
                 )
-                if plain or recipe_of(command).keep == "all":
+                if plain or recipe.keep == "all":
                     leave_ending(
                         folder, Ending(job.study, run, seconds, outputs=outputs if plain else None)
                     )
 
         where = run_label(run), job.timeout, lease, job.environment, keep, job.study
-        return job.perform(
-            call, lambda **inputs: recipe_of(command).run({"run": run} | inputs, *where)
-        )
+        return job.perform(call, lambda **inputs: recipe.run({"run": run} | inputs, *where))
     if job.timeout is None:
         return job.perform(call)
     outcomes: list[Outcome] = []
@@ -84,7 +80,7 @@ class Serial:
     def collect(self, patience: float) -> list[tuple[Call, Outcome]]:
         call = self._queue.popleft()
         outcome = Outcome(interrupted=True)
-        in_process = not isinstance(self._job.simulator, Command)
+        in_process = self._job.recipe is None
         with suppress(KeyboardInterrupt), self._interrupts.allowed(fatal=in_process):
             outcome = perform_here(self._job, call)
         return [(call, outcome)]

@@ -14,13 +14,11 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from histmatch._errors import InputError, listing
 from histmatch.running.calls import ProgramError, cut_off, one_line
-from histmatch.running.command import Command, recipe_of
 from histmatch.running.disks import is_file, patiently
-from histmatch.running.folders import run_label
+from histmatch.running.folders import Recipe, run_label
 from histmatch.running.interrupts import Interrupts
 from histmatch.running.processes import GRACE
 from histmatch.running.stamps import STAMP, Stamp
@@ -37,14 +35,16 @@ class Task:
     """A run of a `study`, its prepared `folder`, and the folders that had finished `before`.
 
     `problem` is the way from the runs' folder to the problem file; release 0.2 did not record it.
+    A `coarse` run is made by the coarse simulator.
     """
 
     study: str
     run: int
-    fields: dict[str, Any]
+    fields: dict[str, object]
     folder: str
     before: list[str]
     problem: str | None = None
+    coarse: bool = False
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Ending:
     seconds: float
     error: str | None = None
     log: str | None = None
-    outputs: Any = None
+    outputs: object = None
 
 
 def _write(path: Path, value: object) -> None:
@@ -70,13 +70,13 @@ def leave_ending(folder: Path, ending: Ending) -> None:
         _write(folder / _FINISHED, asdict(ending))
 
 
-def attempts(command: Command) -> Mapping[int, list[Path]]:
+def attempts(recipe: Recipe) -> Mapping[int, list[Path]]:
     """Return the folders of each run, oldest first."""
     found = defaultdict(list)
     with suppress(FileNotFoundError):
-        names = filter(None, map(_ATTEMPT.fullmatch, patiently(lambda: os.listdir(command.folder))))
+        names = filter(None, map(_ATTEMPT.fullmatch, patiently(lambda: os.listdir(recipe.folder))))
         for name in sorted(names, key=lambda name: int(name[2] or 1)):
-            found[int(name[1])].append(command.folder / name[0])
+            found[int(name[1])].append(recipe.folder / name[0])
     return found
 
 
@@ -99,11 +99,11 @@ def started(folder: Path) -> float | None:
     return (folder / _STARTED).stat().st_mtime
 
 
-def write_list(command: Command, tasks: list[Task]) -> Path:
+def write_list(recipe: Recipe, tasks: list[Task]) -> Path:
     """Write a new list of tasks. Earlier lists stay, for arrays that are still queued."""
-    names = map(_LIST.fullmatch, os.listdir(command.folder))
+    names = map(_LIST.fullmatch, os.listdir(recipe.folder))
     number = max((int(name[1]) for name in names if name), default=0) + 1
-    _write(path := command.folder / f"tasks-{number}.json", [asdict(task) for task in tasks])
+    _write(path := recipe.folder / f"tasks-{number}.json", [asdict(task) for task in tasks])
     return path
 
 
@@ -133,27 +133,28 @@ def way_to(problem: Path, folder: Path) -> str:
         return str(place)
 
 
-def check_task(task: Task, path: Path, command: Command, problem: Path, inputs: Set[str]) -> None:
+def check_task(task: Task, path: Path, recipe: Recipe, problem: Path, inputs: Set[str]) -> None:
     """Refuse a task of the list at `path` unless it was prepared for this problem and `inputs`."""
     home = path.parent.resolve()
-    if home != command.folder.resolve() or task.problem not in (None, way_to(problem, home)):
+    prepare = "histmatch prepare --coarse" if task.coarse else "histmatch prepare"
+    if home != recipe.folder.resolve() or task.problem not in (None, way_to(problem, home)):
         owner = "another problem" if task.problem is None else (home / task.problem).resolve()
         raise InputError(
             f"{path} was prepared for {owner}, with its runs in {home}, and this task was given "
-            f"{problem}. Run `histmatch prepare -f {problem}`, and submit the script that it names."
+            f"{problem}. Run `{prepare} -f {problem}`, and submit the script that it names."
         )
     if added := sorted(inputs - task.fields.keys()):
         raise InputError(
             f"{path} was prepared before {problem} had the inputs {listing(added)}. Run "
-            "`histmatch prepare` again, and submit its script."
+            f"`{prepare}` again, and submit its script."
         )
 
 
 class Origins:
     """What a study's folders were made for, by their stamps or else by the lists of tasks."""
 
-    def __init__(self, command: Command, study: str) -> None:
-        self._command = command
+    def __init__(self, recipe: Recipe, study: str) -> None:
+        self._recipe = recipe
         self._study = study
 
     def of(self, folder: Path) -> Stamp | None:
@@ -172,29 +173,28 @@ class Origins:
     def _unstamped(self) -> dict[int, list[Task]]:
         """The tasks of release 0.2, by run."""
         found = defaultdict(list)
-        for name in filter(_LIST.fullmatch, os.listdir(self._command.folder)):
+        for name in filter(_LIST.fullmatch, os.listdir(self._recipe.folder)):
             with suppress(InputError):
-                for task in _read_list(self._command.folder / name):
+                for task in _read_list(self._recipe.folder / name):
                     if task.study == self._study and task.problem is None:
                         found[task.run].append(task)
         return found
 
 
-def _made_already(command: Command, task: Task) -> bool:
+def _made_already(recipe: Recipe, task: Task) -> bool:
     """Tell whether another task has made this very run, with this simulator."""
-    origins = Origins(command, task.study)
-    present = recipe_of(command).stamp(task.study, task.fields)
-    for folder in endings(attempts(command)[task.run], task.study, task.run):
+    origins = Origins(recipe, task.study)
+    present = recipe.stamp(task.study, task.fields)
+    for folder in endings(attempts(recipe)[task.run], task.study, task.run):
         stamp = None if folder.name in task.before else origins.of(folder)
         if stamp and stamp.fields == present.fields and not stamp.changes(present, folder):
             return True
     return False
 
 
-def _claim(command: Command, task: Task) -> Path:
+def _claim(recipe: Recipe, task: Task) -> Path:
     """Return a folder that no other task has: the prepared one, if nothing has changed since."""
-    recipe = recipe_of(command)
-    folder = command.folder / task.folder
+    folder = recipe.folder / task.folder
     if Stamp.read(folder) != recipe.stamp(task.study, task.fields):
         folder = recipe.prepare(task.fields, run_label(task.run), task.study)
     while True:
@@ -204,16 +204,16 @@ def _claim(command: Command, task: Task) -> Path:
         folder = recipe.prepare(task.fields, run_label(task.run), task.study)
 
 
-def perform(command: Command, task: Task, timeout: float | None, retries: int) -> Ending | None:
+def perform(recipe: Recipe, task: Task, timeout: float | None, retries: int) -> Ending | None:
     """Make a task's run, unless another task has. One that is stopped or lost leaves no ending."""
-    if _made_already(command, task):
+    if _made_already(recipe, task):
         return None
     interrupts = Interrupts()
     with interrupts.held():
         try:
             for _ in range(retries + 1):
-                folder = _claim(command, task)
-                ending = _attempt(command, task, folder, timeout, interrupts)
+                folder = _claim(recipe, task)
+                ending = _attempt(recipe, task, folder, timeout, interrupts)
                 if ending.error is None:
                     break
         except KeyboardInterrupt:
@@ -223,17 +223,17 @@ def perform(command: Command, task: Task, timeout: float | None, retries: int) -
             raise ProgramError(f"run {task.run} is left unfinished; it was {ending.error}")
         patiently(lambda: _write(folder / _FINISHED, asdict(ending)))
         if ending.error is None:
-            recipe_of(command).tidy(folder, (STAMP, _STARTED, _FINISHED), uncollected=task.fields)
+            recipe.tidy(folder, (STAMP, _STARTED, _FINISHED), uncollected=task.fields)
     return ending
 
 
 def _attempt(
-    command: Command, task: Task, folder: Path, timeout: float | None, interrupts: Interrupts
+    recipe: Recipe, task: Task, folder: Path, timeout: float | None, interrupts: Interrupts
 ) -> Ending:
     start = time.perf_counter()
     with interrupts.allowed():
         try:
-            recipe_of(command).launch(task.fields, folder, timeout)
+            recipe.launch(task.fields, folder, timeout)
         except ProgramError as error:
             seconds = time.perf_counter() - start
             time.sleep(GRACE)  # the signal that ended the program may be on its way here too

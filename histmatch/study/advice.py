@@ -98,7 +98,7 @@ def outdated(store: StudyStore) -> str | None:
             step,
             " for a new one.",
         )
-    if store.facts["amended"]:
+    if store.facts.amended:
         return Message(
             "Runs have been withdrawn, restored or corrected since the last wave, whose "
             "region rests on them as they were; ",
@@ -263,7 +263,7 @@ def warnings(store: StudyStore) -> list[str]:
         return found
     record = wave.record
     title = wave.settings.criterion.table.title
-    if store.facts["amended"]:  # what the wave said of its runs may no longer hold
+    if store.facts.amended:  # what the wave said of its runs may no longer hold
         return [*found, *filter(None, [outdated(store)])]
     found += [note for note in record.notes if note not in found]
     # A tiny space that has been run in full is judged by its runs, and needs no emulator.

@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
+from histmatch._messages import Message, Phrase
 from histmatch._types import Floats
 from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.matches import matches
 from histmatch.matching.pooling import finished
-from histmatch.running.runner import Runner
 from histmatch.samplers._draws import draw
-from histmatch.study import steps
-from histmatch.study.execution import execute
+from histmatch.study.batches import batch_rng
+from histmatch.study.driver import Driver
+from histmatch.study.facts import AuditDesign
 from histmatch.study.store import StudyStore
 
 _WIDER = (1.25, 1.5, 2.0, 4.0, 16.0, 256.0, 1e6, 1e100)
@@ -105,23 +106,30 @@ class Audit:
             lines += [
                 f"Just outside it: {self.excluded}.",
                 f"By the simulator's scatter, {inside:.0%} and {outside:.0%} were to be expected.",
-                "More met them outside than that explains: advance the study to learn from them."
+                Message(
+                    "More met them outside than that explains: ",
+                    Phrase.ADVANCE,
+                    " to learn from them.",
+                )
                 if self.excluded.low > outside
                 else "There is no sign of wrongly excluded inputs.",
             ]
-            return "\n".join(lines)
+            return Message.joined("\n", lines)
         low, high = self.recall_interval
-        return "\n".join(
+        return Message.joined(
+            "\n",
             [
                 *lines,
                 f"Just outside it, in a shell of {self.shell:.2g} times its volume: "
                 f"{self.excluded}.",
                 f"So the region keeps {low:.0%} to {high:.0%} of the acceptable inputs in and "
                 "near it.",
-                "Some were wrongly ruled out: advance the study to learn from these runs."
+                Message(
+                    "Some were wrongly ruled out: ", Phrase.ADVANCE, " to learn from these runs."
+                )
                 if self.excluded.count
                 else "There is no sign of wrongly excluded inputs.",
-            ]
+            ],
         )
 
 
@@ -161,34 +169,31 @@ def _by_chance(store: StudyStore, wave: FittedWave, ids: list[int]) -> float:
     return len(matches(wave.settings, drawn, wave.emulator_set)) / 1000
 
 
-def _begin(store: StudyStore, wave: FittedWave, runs: int) -> None:
-    """Record an audit's runs together with their purpose, so that it can be taken up again."""
-    rng = steps.batch_rng(store)
+def _begin(store: StudyStore, wave: FittedWave, runs: int) -> AuditDesign:
+    """Choose an audit's settings, add them as pending runs, and return its design."""
+    rng = batch_rng(store)
     wave.require_points()
     outside, shell = _shell(wave, runs // 2, rng)
     inside = wave.sample(runs - len(outside), rng)
-    plan = {"wave": len(store.waves), "runs": runs, "shell": shell, "inside": len(inside)}
-    with store.turn():
-        pending = steps.new_runs(store, np.vstack([inside, outside]))
-        store.commit(pending, audit=plan | {"first": pending[0].id, "count": len(pending)})
+    return store.begin_audit(inside, outside, requested=runs, shell=shell)
 
 
-def audit(store: StudyStore, runner: Runner, wave: FittedWave, runs: int) -> Audit:
-    """Run half of `runs` inside the region and half just outside it."""
-    plan = store.facts["audit"]
-    if plan is None or (plan["wave"], plan["runs"]) != (len(store.waves), runs):
-        _begin(store, wave, runs)
-        plan = store.facts["audit"]
-    ids = list(range(plan["first"], plan["first"] + plan["count"]))
-    false_starts = store.facts["false_starts"]
+def audit(driver: Driver, wave: FittedWave, runs: int) -> Audit:
+    """Run half of `runs` inside the region and half just outside it, and return what they say."""
+    store = driver.store
+    design = store.facts.audit
+    if design is None or design.wave != len(store.waves) or design.requested != runs:
+        design = _begin(store, wave, runs)
+    ids = list(design.ids)
+    false_starts = store.facts.false_starts
     due = [i for i in ids if store.runs[i].status == ("failed" if i in false_starts else "pending")]
-    execute(store, runner, [store.runs[i] for i in due], trusted=bool(false_starts))
-    inside = ids[: plan["inside"]]
-    outside = ids[plan["inside"] :]
-    found = Audit(_met(store, wave, inside), _met(store, wave, outside), plan["shell"], ids)
+    driver.run([store.runs[i] for i in due], trusted=bool(false_starts))
+    inside = ids[: design.inside]
+    outside = ids[design.inside :]
+    found = Audit(_met(store, wave, inside), _met(store, wave, outside), design.shell, ids)
     if wave.record.noisy:
         found = replace(
             found, by_chance=(_by_chance(store, wave, inside), _by_chance(store, wave, outside))
         )
-    store.commit(audit=None, false_starts=[i for i in false_starts if i not in ids])
+    store.end_audit(design)
     return found

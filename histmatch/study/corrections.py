@@ -1,16 +1,17 @@
 """Taking runs out of force and back, with a record of what each was before."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
-from typing import Any
 
 import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError, check_count, listing, warn
 from histmatch.problem.runs import Run, Status
+from histmatch.study.facts import Change
 from histmatch.study.results.fill_values import set_aside
-from histmatch.study.store import Change, StudyStore
+from histmatch.study.store import StudyStore
 
 _COLUMNS = ("run", "time", "action", "reason", "status", "error")
 _HELD = "result held"
@@ -22,7 +23,7 @@ def change(before: Run, action: str, reason: str = "") -> Change:
     return Change(before.id, now, action, reason, before.status, before.error, dict(before.outputs))
 
 
-def chosen(store: StudyStore, ids: Any, reason: str = "") -> list[Run]:
+def chosen(store: StudyStore, ids: object, reason: str = "") -> list[Run]:
     """Return the runs that a user names, fine or coarse."""
     if not isinstance(reason, str):
         raise InputTypeError(f"reason must be a text; got {reason!r}. Give the ids as one list.")
@@ -34,7 +35,7 @@ def chosen(store: StudyStore, ids: Any, reason: str = "") -> list[Run]:
     return [every[each] for each in named]
 
 
-def withdraw(store: StudyStore, ids: Any, reason: str) -> list[int]:
+def withdraw(store: StudyStore, ids: object, reason: str) -> list[int]:
     """Withdraw runs, and return the ids of those that were in force."""
     runs = [run for run in chosen(store, ids, reason) if run.status != "withdrawn"]
     store.correct(
@@ -44,7 +45,7 @@ def withdraw(store: StudyStore, ids: Any, reason: str) -> list[int]:
     return [run.id for run in runs]
 
 
-def restore(store: StudyStore, ids: Any) -> list[int]:
+def restore(store: StudyStore, ids: object) -> list[int]:
     """Put withdrawn runs back in force, and return their ids."""
     runs = [run for run in chosen(store, ids) if run.status == "withdrawn"]
     in_force = if_restored(store)
@@ -90,8 +91,12 @@ def held(result: Run) -> Change:
     return change(result, _HELD)
 
 
-def _implied(outputs: Mapping[str, Any], required: Sequence[str]) -> tuple[Status, str | None]:
-    if bad := [name for name in required if not abs(outputs.get(name, 0)) < float("inf")]:
+def _implied(
+    outputs: Mapping[str, float | str], required: Sequence[str]
+) -> tuple[Status, str | None]:
+    """Return the status and the error that follow from a run's outputs alone."""
+    values = {name: outputs[name] for name in required if name in outputs}
+    if bad := [name for name, x in values.items() if isinstance(x, str) or not math.isfinite(x)]:
         return "failed", f"no finite value for {listing(bad)}"
     return "ok" if all(name in outputs for name in required) else "pending", None
 

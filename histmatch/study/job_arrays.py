@@ -11,26 +11,32 @@ from histmatch._errors import InputError, listing, warn
 from histmatch.problem.runs import Run
 from histmatch.running import tasks
 from histmatch.running.calls import Outcome, cut_off
-from histmatch.running.command import Command, recipe_of
-from histmatch.running.folders import run_label
-from histmatch.running.runner import Runner
+from histmatch.running.folders import Recipe, run_label
 from histmatch.study.corrections import held, if_restored, overwritten
-from histmatch.study.results.fill_values import set_aside, take_back
+from histmatch.study.driver import Driver
 from histmatch.study.results.kept_arrays import own_columns
 from histmatch.study.run_folders import RunFolders, fields_of, seed_of
 from histmatch.study.store import StudyStore
 
 
-def prepare(
-    store: StudyStore, command: Command, problem: Path, *, failed: bool
-) -> tuple[Path, list[int]]:
-    """Make a folder for each pending run, and if asked each `failed` one; return their list."""
-    folders = RunFolders(store, command)
-    identity = store.facts["identity"]
-    way = tasks.way_to(problem, command.folder)
-    runs = store.with_status("pending")
+def _recipe(driver: Driver) -> Recipe:
+    assert driver.runner.recipe is not None, "only a program leaves run folders"
+    return driver.runner.recipe
+
+
+def prepare(driver: Driver, problem: Path, *, failed: bool) -> tuple[Path, list[int]]:
+    """Make a folder for each pending run, and if asked each `failed` one.
+
+    Return the path of the list of tasks, and the ids of its runs.
+    """
+    store = driver.store
+    recipe = _recipe(driver)
+    folders = RunFolders(store, recipe)
+    identity = store.facts.identity
+    way = tasks.way_to(problem, recipe.folder)
+    runs = driver.with_status("pending")
     if failed:
-        runs += store.with_status("failed")
+        runs += driver.with_status("failed")
     made = []
     earlier = []
     for run in runs:
@@ -40,9 +46,9 @@ def prepare(
         if run.status == "pending" and folders.of(run):
             earlier.append(run.id)
         fields = fields_of(store, run)
-        folder = recipe_of(command).prepare(fields, run_label(run.id), identity)
+        folder = recipe.prepare(fields, run_label(run.id), identity)
         before = [attempt.name for attempt in finished]
-        made.append(tasks.Task(identity, run.id, fields, folder.name, before, way))
+        made.append(tasks.Task(identity, run.id, fields, folder.name, before, way, run.coarse))
     warn(*folders.notes())
     if not made:
         raise InputError(
@@ -55,15 +61,17 @@ def prepare(
             f"the runs {listing(earlier)} had folders already. If an earlier array is still at "
             "work on them they may be made twice, and count once."
         )
-    return tasks.write_list(command, made), [task.run for task in made]
+    return tasks.write_list(recipe, made), [task.run for task in made]
 
 
-def survey(store: StudyStore, command: Command) -> tuple[list[int], dict[int, float]]:
+def survey(
+    store: StudyStore, recipe: Recipe, *, coarse: bool
+) -> tuple[list[int], dict[int, float]]:
     """Return the pending runs that tasks have finished, and when they began the others."""
-    folders = RunFolders(store, command)
+    folders = RunFolders(store, recipe)
     finished = []
     begun = {}
-    for run in store.with_status("pending"):
+    for run in store.with_status("pending", coarse=coarse):
         if folders.finished(run):
             finished.append(run.id)
         elif (own := folders.of(run)) and (start := tasks.started(own[-1])):
@@ -72,27 +80,27 @@ def survey(store: StudyStore, command: Command) -> tuple[list[int], dict[int, fl
     return finished, begun
 
 
-def _read(store: StudyStore, runner: Runner, command: Command, run: Run, folder: Path) -> Run:
-    return runner.judge(run, lambda: recipe_of(command).read(fields_of(store, run), folder))
+def _read(driver: Driver, run: Run, folder: Path) -> Run:
+    """Return a run with the result that its folder holds."""
+    fields = fields_of(driver.store, run)
+    return driver.runner.judge(run, lambda: _recipe(driver).read(fields, folder))
 
 
-def _result(
-    store: StudyStore, runner: Runner, command: Command, run: Run, ends: dict[Path, tasks.Ending]
-) -> Run | None:
+def _result(driver: Driver, run: Run, ends: dict[Path, tasks.Ending]) -> Run | None:
     """Return the first good attempt, or else the last. One that the disk withholds can wait."""
     result = None
     for folder, ending in ends.items():
         if ending.outputs is not None:
             # A worker's copy only stands in for a good result that never reached its driver.
-            copy = runner.judge(run, partial(getattr, ending, "outputs"))
+            copy = driver.runner.judge(run, partial(getattr, ending, "outputs"))
             if run.status != "pending" or copy.status != "ok":
                 continue
             result = copy
         elif ending.error is None:
-            result = _read(store, runner, command, run, folder)
+            result = _read(driver, run, folder)
         else:
-            result = runner.judge(run, Outcome(error=ending.error, traceback=ending.log))
-        result = replace(result, seconds=ending.seconds, seed=seed_of(store, run))
+            result = driver.runner.judge(run, Outcome(error=ending.error, traceback=ending.log))
+        result = replace(result, seconds=ending.seconds, seed=seed_of(driver.store, run))
         if result.status == "ok":
             break
         if cut_off(result.error):
@@ -101,15 +109,14 @@ def _result(
     return result
 
 
-def _with_gains(
-    store: StudyStore, runner: Runner, command: Command, run: Run, folders: Sequence[Path]
-) -> Run | None:
+def _with_gains(driver: Driver, run: Run, folders: Sequence[Path]) -> Run | None:
     """Return a good run with all that a folder holds, if one still gives the values on record."""
+    store = driver.store
     # Files of format 2 hold some values that were paired without their labels.
-    mending = not store.keeps_labels and all(change.run != run.id for change in store.changes)
+    mending = not store.facts.keeps_labels and all(change.run != run.id for change in store.changes)
     required = set(store.settings.criterion.table.columns)
     for folder in folders:
-        read = _read(store, runner, command, run, folder)
+        read = _read(driver, run, folder)
         mended = _mended(run, read) if mending and read.status == "ok" else run
         shared = (c for c, value in mended.outputs.items() if c in read.outputs and value == value)
         targeted = required.intersection(shared)
@@ -153,25 +160,25 @@ def _gaining(run: Run, read: Run) -> Run:
 
 
 def _results(
-    store: StudyStore,
-    runner: Runner,
-    command: Command,
+    driver: Driver,
     runs: Mapping[int, Run],
     *,
     reread: bool,
     trust: bool,
 ) -> Iterator[Run]:
-    folders = RunFolders(store, command, trust=trust)
+    """Yield each of the `runs` for which a folder holds something new."""
+    store = driver.store
+    folders = RunFolders(store, _recipe(driver), trust=trust)
     corrected = {change.run for change in store.changes}
     unread = []
     for run in (runs[number] for number in folders.ids() if number in runs):
         if run.status != "ok":
             afresh = run.status == "pending" or (reread and run.id not in corrected)
             ends = folders.finished(run, after=None if afresh else run.seconds)
-            if result := _result(store, runner, command, run, ends):
+            if result := _result(driver, run, ends):
                 yield result
         elif reread:
-            fuller = _with_gains(store, runner, command, run, folders.likeliest_first(run))
+            fuller = _with_gains(driver, run, folders.likeliest_first(run))
             if fuller is None:
                 unread.append(run.id)
             elif fuller is not run:
@@ -195,53 +202,46 @@ def _merged(now: Run, result: Run, seen: Run) -> Run | None:
     return result if better and seen.status != "ok" else None
 
 
-def _in_force(store: StudyStore) -> dict[int, Run]:
-    """Return the fine runs, each withdrawn one as it would be if it were restored."""
-    restored = if_restored(store)
-    return {number: restored.get(number, run) for number, run in store.runs.items()}
+def _in_force(driver: Driver) -> dict[int, Run]:
+    """Return the driver's runs, each withdrawn one as it would be if it were restored."""
+    restored = if_restored(driver.store)
+    return {number: restored.get(number, run) for number, run in driver.runs.items()}
 
 
-def _record(store: StudyStore, runs: Iterable[Run]) -> list[Run]:
+def _record(driver: Driver, runs: Iterable[Run]) -> list[Run]:
     """Commit the runs that change, and return them. A withdrawn one holds its result."""
-    before = _in_force(store)
+    before = _in_force(driver)
     changed = []
     records = []
     for run in runs:
         if repr(run) == repr(before[run.id]) and run.arrays.keys() == before[run.id].arrays.keys():
             continue
-        stored = store.runs[run.id]
+        stored = driver.runs[run.id]
         if stored.status == "withdrawn":
             records.append(held(run))
             changed.append(replace(run, status="withdrawn", error=stored.error))
         else:
             records += overwritten(before, [run]) if stored.status == "ok" else []
             changed.append(run)
-    store.correct(changed, records)
+    driver.store.correct(changed, records)
     return changed
 
 
-def collect(
-    store: StudyStore, runner: Runner, command: Command, *, reread: bool, trust: bool = False
-) -> list[Run]:
+def collect(driver: Driver, *, reread: bool, trust: bool = False) -> list[Run]:
     """Record finished folders, and return the runs that changed. Repeating it changes nothing.
 
     `trust` is as in `RunFolders`.
     """
-    seen = _in_force(store)
-    columns = store.settings.criterion.table.columns
+    seen = _in_force(driver)
     # Thousands of folders take a while, so other writers are not kept waiting for that.
-    results = list(_results(store, runner, command, seen, reread=reread, trust=trust))
-    with store.telling():
-        now = _in_force(store)
+    results = list(_results(driver, seen, reread=reread, trust=trust))
+    with driver.store.telling():
+        now = _in_force(driver)
         merged = (_merged(now[run.id], run, seen[run.id]) for run in results)
         runs = {run.id: run for run in merged if run is not None}
         fresh = [i for i in runs if runs[i].status == "ok" and now[i].status != "ok"]
-        if runner.missing is None:
-            judged, notes = set_aside(store.runs | runs, fresh, columns)
-        else:
-            judged = take_back(store.runs | runs, runner.missing, columns)
-            notes = []
+        judged, notes = driver.judge_codes(driver.runs | runs, fresh)
         runs |= {run.id: run for run in judged}
-        changed = _record(store, runs.values())
+        changed = _record(driver, runs.values())
     warn(*notes)
     return changed

@@ -2,22 +2,24 @@
 
 import os
 import secrets
-from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 from histmatch._errors import InputError, warn
+from histmatch._messages import Message, Phrase
 from histmatch._version import __version__
 from histmatch.matching.settings import Settings
 from histmatch.problem.distributions import AbsentPrior
 from histmatch.problem.labels import meaningful
 from histmatch.problem.space import Space
+from histmatch.study.facts import Facts
 from histmatch.study.storage.differences import as_in_earlier_format, differences, listed
+from histmatch.study.storage.facts import facts_document
 from histmatch.study.storage.file import StudyFile
 from histmatch.study.storage.lock import turn
 from histmatch.study.storage.settings import (
     PLUGINS,
     Absent,
+    OwnObjects,
     encode_plugin,
     encode_settings,
     encode_space,
@@ -31,18 +33,13 @@ def start(
     settings: Settings, seed: int | None, design: str, path: str | os.PathLike[str] | None
 ) -> StudyStore:
     """Begin a study, or take up the same one if `path` already holds it."""
-    own = {role: getattr(settings, role) for role in PLUGINS} | {"spaces": [settings.space]}
-    facts = {
-        "histmatch": __version__,
-        "identity": secrets.token_hex(8),
-        "seed": secrets.randbits(53) if seed is None else seed,
-        "design": design,
-        "status": None,
-        "amended": False,
-        "false_starts": [],
-        "audit": None,
-        "keeps_labels": True,
-    }
+    own = OwnObjects(settings.emulator, settings.sampler, (settings.space,))
+    facts = Facts(
+        version=__version__,
+        identity=secrets.token_hex(8),
+        seed=secrets.randbits(53) if seed is None else seed,
+        design=design,
+    )
     if path is None:
         store = StudyStore(None, own)
         store.facts = facts
@@ -53,7 +50,12 @@ def start(
     if not file.exists():
         with turn(file.path):
             if not file.exists():
-                file.create({("study", 0): facts, ("settings", 0): settings_document(settings)})
+                file.create(
+                    {
+                        ("study", 0): facts_document(facts),
+                        ("settings", 0): settings_document(settings),
+                    }
+                )
     contents = file.read()
     with file.decoding():
         # A script that revises its study still begins with the settings that it began with.
@@ -61,7 +63,9 @@ def start(
         stated_as = partial(as_in_earlier_format, contents.documents["study", 0], given=given)
         found = min((differences(data, stated_as(data)) for data in versions[::-1]), key=len)
         stated = ("design",) if seed is None else ("seed", "design")
-        found += differences({key: contents.documents["study", 0][key] for key in stated}, facts)
+        found += differences(
+            {key: contents.documents["study", 0][key] for key in stated}, facts_document(facts)
+        )
         last = stated_as(versions[-1]) | {"stochastic": versions[-1]["stochastic"]}
         revised = differences(versions[-1], last)
     if found:
@@ -80,27 +84,35 @@ def start(
         target = settings.targets[name]
         if meaningful(target.operator.labels) and not meaningful(stored.operator.labels):
             warn(
-                f"{file.path} has no labels for {name!r}, so its outputs are paired with the "
-                "target by position. study.revise(targets) takes the labels on."
+                Message(
+                    f"{file.path} has no labels for {name!r}, so its outputs are paired with "
+                    "the target by position. ",
+                    Phrase.REVISE_TARGETS,
+                    " takes the labels on.",
+                )
             )
         elif meaningful(target.operator.labels) or target.units:
             warn(
-                f"{file.path} lacks the periods, further coordinates or units of {name!r}, so its "
-                "outputs are paired without them. study.revise(targets) takes them on."
+                Message(
+                    f"{file.path} lacks the periods, further coordinates or units of {name!r}, "
+                    "so its outputs are paired without them. ",
+                    Phrase.REVISE_TARGETS,
+                    " takes them on.",
+                )
             )
     return store
 
 
-def reopen(path: str | os.PathLike[str], own: Mapping[str, Any], readonly: bool) -> StudyStore:
+def reopen(path: str | os.PathLike[str], own: OwnObjects, readonly: bool) -> StudyStore:
     """Take up a stored study, with the user's `own` space, constraint, emulator and sampler."""
     file = StudyFile(path)
-    spaces = [] if own["space"] is None else [own["space"]]
-    store = StudyStore(file, {**own, "spaces": spaces}, readonly)
+    store = StudyStore(file, own, readonly)
     contents = file.read()
     store.load(contents)
     settings = store.settings
-    if spaces or own["constraint"] is not None:
-        given = encode_space(own["space"] or Space(dict(settings.space), own["constraint"]))
+    if own.spaces or own.constraint is not None:
+        space = own.spaces[0] if own.spaces else Space(dict(settings.space), own.constraint)
+        given = encode_space(space)
         stored = stored_settings(contents)[-1]
         if found := differences({key: stored[key] for key in given}, given):
             raise InputError(
@@ -110,7 +122,7 @@ def reopen(path: str | os.PathLike[str], own: Mapping[str, Any], readonly: bool)
     if not readonly:
         _require_own_objects(settings)
     for role in PLUGINS:
-        passed = encode_plugin(own[role])
+        passed = encode_plugin(getattr(own, role))
         if passed is not None and passed != encode_plugin(getattr(settings, role)):
             raise InputError(
                 f"the study has another {role}; to change it, open the study with the one that "

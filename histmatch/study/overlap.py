@@ -13,12 +13,12 @@ from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.pooling import TooFewRunsError
 from histmatch.matching.wave import Wave
 from histmatch.problem.runs import Run
-from histmatch.running.runner import Runner
-from histmatch.study import steps
-from histmatch.study.execution import screen
+from histmatch.study.batches import batch_rng, next_points
+from histmatch.study.budget import Budget
+from histmatch.study.driver import Driver
 from histmatch.study.ground import required_design
-from histmatch.study.plan import Plan
-from histmatch.study.store import StudyStore
+from histmatch.study.next_wave import NextWave
+from histmatch.study.resolutions import run_coarse
 
 _LEAST_STEERING = 15  # runs: a wave from fewer rules out too little to be worth making early
 
@@ -49,38 +49,45 @@ class Feed:
     """Called with the number of free workers, it returns new pending runs for them.
 
     Its waves only steer. It cancels no run, and once a wave would end the study it just stops
-    giving: the verdict is left to a wave that has seen every run, the slowest included.
+    giving: the verdict is left to a wave that has seen every run, the slowest included. After each
+    wave, any `coarse` runs are made before the first of the new fine ones.
     """
 
     def __init__(
-        self, store: StudyStore, runner: Runner, plan: Plan, show: Callable[[Wave], object]
+        self, driver: Driver, coarse: Driver | None, budget: Budget, show: Callable[[Wave], object]
     ) -> None:
+        store = driver.store
         self._store = store
-        self._runner = runner
-        self._plan = plan
+        self._driver = driver
+        self._coarse = coarse
+        self._coarse_due = False
+        self._budget = budget
         self._show = show
         self._stock = np.empty((0, store.settings.cube.dim))
-        self._fitting: tuple[steps.Fit, Future[FittedWave]] | None = None
+        self._fitting: tuple[NextWave, Future[FittedWave]] | None = None
         self._tried = sum(store.last.record.run_counts.finished) if store.last else 0
-        self._open = plan.status(store, spent=False) is None
+        self._open = budget.status(store, spent=False) is None
 
     def __call__(self, free: int) -> list[Run]:
         store = self._store
-        plan = self._plan
+        budget = self._budget
         if self._fitting is not None and self._fitting[1].done():
             self.finish()
-        room = (plan.max_runs - store.spent) // plan.replicates
+        room = int(budget.left(store)) // budget.replicates
         if not self._open or room <= 0:
             return []
-        wanted = min(-(-free // plan.replicates), room)
+        wanted = min(-(-free // budget.replicates), room)
         runs = []
         if wanted > len(self._stock):
             self._restock(wanted, room)
         if wanted and len(self._stock):
             points = self._stock[:wanted]
             self._stock = self._stock[wanted:]
-            runs = steps.add_pending(store, points, plan.replicates)
-        if self._fitting is None and len(runs) < room * plan.replicates:
+            runs = store.add_pending(points, budget.replicates)
+            if self._coarse is not None and self._coarse_due:
+                self._coarse_due = False
+                run_coarse(self._coarse, budget, unasked=len(self._stock))
+        if self._fitting is None and len(runs) < room * budget.replicates:
             self._begin_fit()
         return runs
 
@@ -94,18 +101,18 @@ class Feed:
     def _restock(self, wanted: int, room: int) -> None:
         """Choose settings for the runs under way as well, and leave out those that they cover."""
         store = self._store
-        plan = self._plan
+        budget = self._budget
         cube = self._store.settings.cube
-        count = max(wanted, min(plan.between_waves(self._tried) // plan.replicates, room))
-        ids = [run.id for run in self._unseen()[: 2 * max(self._runner.width or 0, count)]]
+        count = max(wanted, min(budget.between_waves(self._tried) // budget.replicates, room))
+        ids = [run.id for run in self._unseen()[: 2 * max(self._driver.runner.width or 0, count)]]
         unit = cube.place(store.table().loc[ids])
         claims = np.unique(cube.features(unit[np.isfinite(unit).all(axis=1)]), axis=0)
-        points = steps.next_points(
-            store, count + len(claims), plan.rule, probe=True, repeat=plan.repeating
+        points = next_points(
+            store, count + len(claims), budget.rule, probe=True, repeat=budget.repeating
         )
         first = len(required_design(store, ("ok", "failed", "pending"))) if store.last else 0
         rest = points[first:]
-        rng = steps.batch_rng(store)
+        rng = batch_rng(store)
         rows = unclaimed(cube.features(rest), rng.permutation(claims), count) if len(rest) else []
         # In random order, since the next wave may replace the stock before it is used up.
         self._stock = np.vstack([points[:first], rng.permutation(rest[rows])])
@@ -113,28 +120,31 @@ class Feed:
 
     def _begin_fit(self) -> None:
         store = self._store
-        plan = self._plan
+        budget = self._budget
         done = sum(store.finished_counts())
         # The runs under way complete the first design, so whatever begins next should be steered.
-        first = max(plan.initial_runs - (self._runner.width or 0), plan.initial_runs // 3)
-        first = max(first, min(plan.initial_runs, _LEAST_STEERING))
-        due = self._tried + plan.between_waves(done) if self._tried else first
+        first = max(
+            budget.initial_runs - (self._driver.runner.width or 0), budget.initial_runs // 3
+        )
+        first = max(first, min(budget.initial_runs, _LEAST_STEERING))
+        due = self._tried + budget.between_waves(done) if self._tried else first
         if done >= due:
-            screen(store, self._runner, self._unseen(), strict=plan.strict)
-            fit = steps.Fit(store)
+            self._driver.screen(self._unseen(), strict=budget.strict)
+            wave = NextWave(store)
             self._tried = done
-            self._fitting = fit, _in_background(fit.make)
+            self._fitting = wave, _in_background(wave.fit)
 
     def finish(self) -> None:
         """Wait for the wave that is being fitted, if any, and record it."""
         if self._fitting is None:
             return
-        fit, future = self._fitting
+        wave, future = self._fitting
         self._fitting = None
         if (error := future.exception()) is None:
-            self._show(fit.record(future.result()))
+            self._show(wave.record(future.result()))
+            self._coarse_due = True
             self._stock = self._stock[:0]
-            self._open = self._plan.status(self._store, spent=False) is None
+            self._open = self._budget.status(self._store, spent=False) is None
         elif not isinstance(error, TooFewRunsError):
             # The runs under way may finish first. A lasting fault shows again in the next fit.
             self._open = False

@@ -1,71 +1,37 @@
-"""A coarse simulator beside the study's own: choosing its runs, making them, and what they gain."""
+"""A coarse simulator beside the study's own: its runs, kept apart, and what they gain."""
 
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from histmatch._errors import InputError, SimulatorError, listing
-from histmatch._types import Floats
-from histmatch.matching.design.proposal import propose
-from histmatch.problem.designs import distinct_rows, initial_design
-from histmatch.problem.records import ended_early
+from histmatch._errors import InputError, listing
+from histmatch._messages import Argument
 from histmatch.problem.runs import Run
-from histmatch.running.runner import Runner, lacks_outputs
-from histmatch.study import corrections, steps
-from histmatch.study.execution import FALSE_START, account, screen
-from histmatch.study.plan import Plan
+from histmatch.study import corrections
+from histmatch.study.batches import coarse_points
+from histmatch.study.budget import Budget
+from histmatch.study.driver import Driver
 from histmatch.study.results.joins import UnknownRunError
 from histmatch.study.store import StudyStore
 
 
-def coarse_points(store: StudyStore, n: int, rule: str, *, probe: bool = False) -> Floats:
-    """Choose up to `n` settings. Up to half repeat the latest fine runs, to show the difference."""
-    cube = store.settings.cube
-    rng = steps.batch_rng(store)
-    taken, fine = (steps.taken_points(store, coarse=each) for each in (True, False))
-    fine = fine[((fine >= 0) & (fine <= 1)).all(axis=1)][::-1]
-    twins = fine[distinct_rows(cube.features(fine), cube.features(taken))][: (n + 1) // 2]
-    taken = np.vstack([taken, twins])
-    n = n - len(twins)
-    wave = store.steering
-    if not n:
-        return twins
-    if wave is None:
-        return np.vstack([twins, initial_design(cube, n, store.facts["design"], rng, taken)])
-    return np.vstack([twins, propose(wave, n, rule, rng, taken, probe=probe)])
+def run_coarse(driver: Driver, budget: Budget, *, unasked: int = 0) -> None:
+    """Make the pending coarse runs, after adding a batch if this wave has had none.
 
-
-def _order(store: StudyStore, plan: Plan) -> None:
-    """Add the coarse runs that go with the pending fine ones, once for each wave."""
-    waiting = len(store.with_status("pending")) // plan.replicates
-    now = len(store.waves)
-    own = [run for run in store.coarse.values() if run.wave == now and run.seed is not None]
-    if not waiting or any(run.status in ("pending", "ok") for run in own):
-        return
-    if n := plan.coarse_batch(store, waiting):
-        steps.add_pending(store, coarse_points(store, n, plan.rule, probe=True), coarse=True)
-
-
-def run_coarse(store: StudyStore, runner: Runner, plan: Plan) -> None:
-    """Make the coarse runs that are due."""
-    _order(store, plan)
-    columns = store.settings.criterion.table.columns
-    due = [run for run in store.coarse.values() if run.status == "pending"]
-    worked = any(run.status == "ok" and run.seconds is not None for run in store.coarse.values())
-    for count, run in enumerate(runner.run(due), 1):
-        store.record(run)
-        worked |= run.status == "ok"
-        hopeless = lacks_outputs(run, columns) or count == min(FALSE_START, len(due))
-        hopeless &= not ended_early(run.error)
-        if run.status != "ok" and (plan.strict or (hopeless and not worked)):
-            raise SimulatorError(
-                f"the coarse simulator failed; mend it and run again. {account(run)}"
-            )
-    screen(store, runner, due, strict=plan.strict, coarse=True)
+    A batch goes with the pending fine settings, and with `unasked` more that are about to follow.
+    """
+    store = driver.store
+    fine = len(store.with_status("pending")) // budget.replicates + unasked
+    has_batch = any(
+        run.wave == len(store.waves) and run.seed is not None and run.status in ("pending", "ok")
+        for run in store.coarse.values()
+    )
+    if fine and not has_batch and (count := budget.coarse_batch(store, fine)):
+        store.add_pending(coarse_points(store, count, budget.rule, probe=True), coarse=True)
+    driver.run(driver.with_status("pending"), strict=budget.strict)
 
 
 @contextmanager
@@ -80,10 +46,14 @@ def naming_the_other_kind(store: StudyStore, *, coarse: bool) -> Iterator[None]:
 
 def _check_kind(store: StudyStore, ids: Iterable[int], *, coarse: bool) -> None:
     if wrong := [i for i in dict.fromkeys(ids) if i in store.of(coarse=not coarse)]:
-        kind, remedy = ("fine", "leave out") if coarse else ("coarse", "pass")
+        kind = "fine" if coarse else "coarse"
+        remedy = "leave out" if coarse else "pass"
         raise InputError(
-            f"the runs {listing(wrong)} are {kind} ones: {remedy} coarse=True. If the ids are "
-            "another study's, pass ignore_ids=True."
+            f"the runs {listing(wrong)} are {kind} ones: {remedy} ",
+            Argument("coarse", True),
+            ". If the ids are another study's, pass ",
+            Argument("ignore_ids", True),
+            ".",
         )
 
 
@@ -93,7 +63,7 @@ def kept_apart(store: StudyStore, told: list[Run], *, coarse: bool) -> list[Run]
     return [run if run.coarse == coarse else replace(run, coarse=coarse) for run in told]
 
 
-def declare(store: StudyStore, ids: Any, reason: str, *, coarse: bool) -> list[int]:
+def declare(store: StudyStore, ids: object, reason: str, *, coarse: bool) -> list[int]:
     """Move runs to the coarse ones, or back. By default, move all that are not pending."""
     if ids is None:
         ids = [run.id for run in store.of(coarse=not coarse).values() if run.status != "pending"]

@@ -7,18 +7,22 @@ from typing import Any
 import numpy as np
 
 from histmatch._errors import InputError, InputTypeError, check_number, listing, suggest, warn
+from histmatch._messages import Argument, Phrase
 from histmatch.matching.pooling import TooFewRunsError
 from histmatch.matching.settings import Settings
 from histmatch.problem.fixed import Fixed, axis_of, fixed_among
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.runs import Run, runs_table
-from histmatch.problem.space import Space, as_space, cube_of
+from histmatch.problem.space import Space, as_space
 from histmatch.problem.targets import Target
-from histmatch.study import corrections, ground, relabelling, steps
+from histmatch.study import corrections, ground, relabelling
+from histmatch.study.batches import batch_rng
+from histmatch.study.facts import RequiredDesign
+from histmatch.study.next_wave import make_wave
 from histmatch.study.results import fill_values
 from histmatch.study.storage.differences import differences
 from histmatch.study.storage.settings import PLUGINS, encode_plugin, encode_settings
-from histmatch.study.store import StudyStore
+from histmatch.study.store import Revision, StudyStore
 from histmatch.tables.cells import Missing
 
 _CODE = "a code for a missing value"
@@ -61,7 +65,9 @@ def revise(
     targeted = {*old.targets, *new.targets}
     for name in retargeted:
         targets_of = old.targets.get(name), new.targets.get(name)
-        change = relabelling.Retargeting(name, *targets_of, codes, store.keeps_labels, targeted)
+        change = relabelling.Retargeting(
+            name, *targets_of, codes, store.facts.keeps_labels, targeted
+        )
         current |= change.applied(current)
     cleared = _without_fill_values(current, new, retargeted, codes)
     records = [corrections.change(current[i], "replaced", _CODE) for i in cleared]
@@ -78,17 +84,18 @@ def revise(
     after = encode_settings(new)
     if not own and not differences(before, after):
         return
-    facts: dict[str, Any] = {"changes": records}
+    design = store.facts.required_design
     if differences({key: before[key] for key in ("inputs", "constraint")}, after):
-        facts["new_ground"] = _new_ground(store, space, previously, every)
+        design = _required_design(store, new, previously, every)
         if old.space.constraint and not space.constraint and not isinstance(given, Space | None):
             warn("the new space has no constraint; to keep it, pass hm.Space(inputs, constraint).")
+    revision = Revision(new, runs, records, design)
     if not store.waves:
-        return store.commit(runs, settings=new, **facts)
+        return store.revise(revision)
     try:
-        steps.make_wave(store, new, runs, **facts)
+        make_wave(store, revision)
     except TooFewRunsError as error:
-        raise TooFewRunsError(f"nothing was revised, since that would leave {error}") from None
+        raise TooFewRunsError("nothing was revised, since that would leave ", error) from None
 
 
 def _without_fill_values(
@@ -105,17 +112,21 @@ def _without_fill_values(
     for column, code, ids in fill_values.suspects(runs.values(), [], columns):
         raise InputError(
             f"the output {after.title(column)!r} is {code:.8g} in the runs {listing(ids)}, which "
-            f"looks like a code for a missing value. Pass missing=[{code:.8g}] (with any other "
-            "codes) if it is, or missing=[] if it is real."
+            "looks like a code for a missing value. Pass ",
+            Argument("missing", [float(code)]),
+            " (with any other codes) if it is, or ",
+            Argument("missing", []),
+            " if it is real.",
         )
     return {}
 
 
-def _new_ground(
-    store: StudyStore, space: Space, previously: Mapping[str, Any], every: list[Run]
-) -> dict[str, Any] | None:
+def _required_design(
+    store: StudyStore, new: Settings, previously: Mapping[str, object], every: list[Run]
+) -> RequiredDesign | None:
+    """Return what must be run in a revised space. Warn of runs with no place in it."""
     finished = [run for run in every if run.status in ("ok", "failed") and not run.coarse]
-    unit = cube_of(space).place(runs_table(finished, space.names, ()))
+    unit = new.cube.place(runs_table(finished, new.space.names, ()))
     placed = np.isfinite(unit).all(axis=1)
     if not placed.all():
         ids = [finished[row].id for row in np.flatnonzero(~placed)]
@@ -123,11 +134,11 @@ def _new_ground(
             f"the runs {listing(ids)} are kept, but teach nothing in the new space: it has no "
             "scale for their inputs, such as a choice that was removed."
         )
-    rng = steps.batch_rng(store)
-    return ground.lay_out(store, space, previously, unit[placed], rng) if finished else None
+    rng = batch_rng(store)
+    return ground.lay_out(store, new, previously, unit[placed], rng) if finished else None
 
 
-def _with_added_inputs(store: StudyStore, space: Space, previously: Any) -> list[Run]:
+def _with_added_inputs(store: StudyStore, space: Space, previously: object) -> list[Run]:
     """Return the runs that lack an input of `space`, each with the value that it had."""
     if not isinstance(previously, Mapping):
         raise InputTypeError(f"previously takes a dict like {{'depth': 0.5}}; got {previously!r}.")
@@ -154,7 +165,9 @@ def _with_held_inputs(old: Space, new: Space, runs: list[Run]) -> Space:
         if len({run.inputs[name] for run in runs if run.status in ("ok", "failed")}) > 1:
             raise InputError(
                 f"the runs varied the input {name!r}, so it cannot be left out. Hold it at the "
-                "value that the simulator will use, as in hm.Fixed(0.5)."
+                "value that the simulator will use, as in ",
+                Phrase.FIXED,
+                ".",
             )
     held = {
         name: fixed_among(kind.value, [run.inputs[name] for run in runs], old.get(name))

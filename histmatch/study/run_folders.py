@@ -2,14 +2,12 @@
 
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
 
 from histmatch._errors import listing
-from histmatch.problem.runs import Run
+from histmatch.problem.runs import Run, run_seed
 from histmatch.running import tasks
-from histmatch.running.command import Command, recipe_of
+from histmatch.running.folders import Recipe
 from histmatch.running.stamps import Stamp, as_stored
-from histmatch.study import steps
 from histmatch.study.store import StudyStore
 
 _TRUST = "If those results are still right, `histmatch collect --trust` records them."
@@ -26,10 +24,10 @@ _UNKNOWN_RUNS = (
 
 def seed_of(store: StudyStore, run: Run) -> int:
     """Return the seed that a run had, or will have."""
-    return run.seed or steps.run_seed(store.facts["seed"], run.id)
+    return run.seed or run_seed(store.facts.seed, run.id)
 
 
-def fields_of(store: StudyStore, run: Run) -> dict[str, Any]:
+def fields_of(store: StudyStore, run: Run) -> dict[str, object]:
     """Return what a program can be told of a run."""
     return {"run": run.id, "seed": seed_of(store, run), **run.inputs}
 
@@ -41,13 +39,13 @@ class RunFolders:
     that shows other inputs.
     """
 
-    def __init__(self, store: StudyStore, command: Command, *, trust: bool = False) -> None:
+    def __init__(self, store: StudyStore, recipe: Recipe, *, trust: bool = False) -> None:
         self._store = store
-        self._identity: str = store.facts["identity"]
-        self._recipe = recipe_of(command)
+        self._identity = store.facts.identity
+        self._recipe = recipe
         self._trust = trust
-        self._folders = tasks.attempts(command)
-        self._origins = tasks.Origins(command, self._identity)
+        self._folders = tasks.attempts(recipe)
+        self._origins = tasks.Origins(recipe, self._identity)
         self._present = self._recipe.stamp(self._identity, {})
         self._passed_over: dict[str, list[str]] = defaultdict(list)
 
@@ -131,6 +129,7 @@ class RunFolders:
         """Tell whether a run's value of an input is the one that a revision gave to older runs."""
         if name not in self._store.settings.space:  # it was dropped, and no longer sent
             return True
-        first = self._store.runs[min(self._store.runs)]
+        runs = self._store.of(coarse=run.coarse)
+        first = runs[min(runs)]
         added = any(name not in settings.space for settings in self._store.versions)
         return added and first.inputs.get(name) == run.inputs[name]

@@ -2,17 +2,19 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
 import pandas as pd
 
-from histmatch._errors import InputError, check_choice, check_count, hinted, warn
+from histmatch._errors import InputError, InputTypeError, check_choice, check_count, hinted, warn
+from histmatch._messages import Phrase
 from histmatch.emulators import Emulator
 from histmatch.matching.design.strategies import STRATEGIES
-from histmatch.matching.region import Region, state_behind
+from histmatch.matching.fitted_wave import FittedWave
+from histmatch.matching.region import Region
 from histmatch.matching.settings import Settings
 from histmatch.matching.wave import Wave
 from histmatch.problem.designs import METHODS, MOST_POINTS
@@ -20,12 +22,15 @@ from histmatch.problem.runs import details_table
 from histmatch.problem.space import Space, as_space
 from histmatch.problem.targets import Target
 from histmatch.samplers import Sampler
-from histmatch.study import arrays, corrections, loop, opening, resolutions, revision, steps
+from histmatch.study import arrays, corrections, loop, opening, resolutions, revision
 from histmatch.study.advice import current_matches
 from histmatch.study.audit import Audit, audit
-from histmatch.study.execution import driving, open_runner, retry
-from histmatch.study.plan import AS_NEEDED, Plan
+from histmatch.study.batches import coarse_points, next_points
+from histmatch.study.budget import AS_NEEDED, Budget
+from histmatch.study.driver import Driver, driving, open_runner
+from histmatch.study.next_wave import make_wave
 from histmatch.study.results import KnownRuns, TellOptions, reconcile
+from histmatch.study.storage.settings import OwnObjects
 from histmatch.study.store import StudyStore
 from histmatch.study.summary import Summary, summarise
 from histmatch.tables import write_table
@@ -83,7 +88,7 @@ class Study:
     @hinted
     def __init__(
         self,
-        space: Space | Mapping[str, Any],
+        space: Space | Mapping[str, object],
         targets: Mapping[str, Target],
         seed: int | None = 0,
         path: str | os.PathLike[str] | None = None,
@@ -93,8 +98,8 @@ class Study:
         cutoff: float | None = None,
         *,
         design: str = "lhs",
-        measurement_covariance: Any = None,
-        discrepancy_covariance: Any = None,
+        measurement_covariance: object = None,
+        discrepancy_covariance: object = None,
         transforms: Mapping[str, str | float] | str | float = "auto",
         stochastic: bool = False,
         max_outputs: int | None = None,
@@ -131,7 +136,7 @@ class Study:
         *,
         emulator: Emulator | None = None,
         sampler: Sampler | None = None,
-        constraint: Callable[[pd.DataFrame], Any] | None = None,
+        constraint: Callable[[pd.DataFrame], object] | None = None,
         space: Space | None = None,
         readonly: bool = False,
     ) -> "Study":
@@ -141,8 +146,8 @@ class Study:
         whole `space` if it has a distribution of your own. With `readonly`, the study cannot be
         changed, and its runs and summary can be read without the first three.
         """
-        space = None if space is None else Space(space, constraint)
-        own = {"emulator": emulator, "sampler": sampler, "constraint": constraint, "space": space}
+        spaces = () if space is None else (Space(space, constraint),)
+        own = OwnObjects(emulator, sampler, spaces, constraint)
         study = cls.__new__(cls)
         study._store = opening.reopen(path, own, readonly)
         return study
@@ -160,7 +165,7 @@ class Study:
     @property
     def seed(self) -> int:
         """The source of all the study's randomness."""
-        return int(self._store.facts["seed"])
+        return self._store.facts.seed
 
     @property
     def path(self) -> Path | None:
@@ -215,12 +220,16 @@ class Study:
     @property
     def nroy(self) -> Region:
         """The last wave's region."""
-        if not self._store.waves:
-            raise InputError(
-                "there is no region before the first wave. Call run(simulator), or tell(results) "
-                "and then advance()."
-            )
+        self._last_wave()
         return self._store.waves[-1].nroy
+
+    def _last_wave(self) -> FittedWave:
+        """Return the last fitted wave, or say how to make the first."""
+        if (wave := self._store.last) is None:
+            raise InputError(
+                "there is no region before the first wave. ", Phrase.RUN_OR_ADVANCE, "."
+            )
+        return wave
 
     def summary(self) -> Summary:
         """Return where the study stands."""
@@ -265,11 +274,13 @@ class Study:
         n = check_count("n", n, most=MOST_POINTS // replicates)
         check_choice("next_runs", next_runs, STRATEGIES)
         if seeds and "seed" in self.space:
-            raise InputError("an input is named 'seed'; take the seeds from run_details instead.")
+            raise InputError(
+                "an input is named 'seed'; take the seeds from ", Phrase.RUN_DETAILS, " instead."
+            )
         with self._store.writing():
-            choose = resolutions.coarse_points if coarse else steps.next_points
+            choose = coarse_points if coarse else next_points
             points = choose(self._store, n, next_runs, probe=probe)
-            runs = steps.add_pending(self._store, points, replicates, coarse=bool(coarse))
+            runs = self._store.add_pending(points, replicates, coarse=bool(coarse))
         if len(points) < n:
             warn(
                 f"only {len(points)} of the {n} settings asked for could be found that have not "
@@ -351,18 +362,18 @@ class Study:
         """
         store = self._store
         with store.working():
-            return store.waves[-1] if store.up_to_date() else steps.make_wave(store)
+            return store.waves[-1] if store.up_to_date() else make_wave(store)
 
     @hinted
     def run(
         self,
-        simulator: Any,
+        simulator: object,
         max_runs: int | None = None,
         initial_runs: int | None = None,
         runs_per_wave: int | None = None,
         variance_ratio: float = 1.0,
         workers: int = 1,
-        executor: Any = None,
+        executor: object = None,
         progress: bool = True,
         *,
         replicates: int = AS_NEEDED,
@@ -371,9 +382,9 @@ class Study:
         retries: int = 0,
         strict: bool = False,
         vectorized: bool = False,
-        missing: Any = None,
+        missing: object = None,
         overlap: bool = False,
-        coarse: Any = None,
+        coarse: object = None,
         coarse_cost: float | None = None,
     ) -> Summary:
         """Run waves until the study converges, the budget is spent or the region is empty.
@@ -414,43 +425,68 @@ class Study:
             one's. `max_runs` is then the cost of both together, counted in fine runs.
         """
         store = self._store
-        sizes = (max_runs, initial_runs, runs_per_wave, replicates)
         if (coarse is None) != (coarse_cost is None):
             raise InputError("give coarse and coarse_cost together, as in coarse_cost=0.02.")
-        manner = {"strict": strict, "overlap": overlap}
-        plan = Plan.of(
-            store.settings, *sizes, variance_ratio, next_runs, **manner, coarse_cost=coarse_cost
+        budget = Budget.of(
+            store.settings,
+            max_runs,
+            initial_runs,
+            runs_per_wave,
+            replicates,
+            variance_ratio,
+            next_runs,
+            strict=strict,
+            overlap=overlap,
+            coarse_cost=coarse_cost,
         )
-        how = {"workers": workers, "executor": executor, "timeout": timeout, "retries": retries}
-        how |= {"vectorized": vectorized, "missing": missing}
-        with (
-            nullcontext() if coarse is None else open_runner(store, coarse, **how) as cheap,
-            driving(store, simulator, plan.max_runs, **how) as runner,
-        ):
-            loop.run(store, runner, plan, progress=progress, coarse=cheap)
+        options = {
+            "workers": workers,
+            "executor": executor,
+            "timeout": timeout,
+            "retries": retries,
+            "vectorized": vectorized,
+            "missing": missing,
+        }
+        with ExitStack() as stack:
+            coarse_driver = None
+            if coarse is not None:
+                runner = stack.enter_context(open_runner(store, coarse, **options))
+                coarse_driver = Driver(store, runner, coarse=True)
+            driver = stack.enter_context(driving(store, simulator, options, budget=budget.max_runs))
+            loop.run(driver, coarse_driver, budget, progress=progress)
         return self.summary()
 
     def retry(
-        self, simulator: Any, ids: Iterable[int] | int | None = None, **options: Any
+        self,
+        simulator: object,
+        ids: Iterable[int] | int | None = None,
+        *,
+        coarse: bool = False,
+        **options: object,
     ) -> pd.DataFrame:
         """Run the failed runs again (or those in `ids`), and return their rows of `runs`.
 
+        With ``coarse=True``, the `simulator` is the coarse one and the runs are `coarse_runs`.
         `options` are `workers`, `executor`, `timeout`, `retries`, `vectorized` and `missing`.
         """
-        store = self._store
-        with driving(store, simulator, **options) as runner:
-            chosen = retry(store, runner, ids)
-        return self.runs.loc[chosen]
+        if not isinstance(coarse, bool):
+            raise InputTypeError(
+                f"coarse must be True or False; got {coarse!r:.80}. For coarse runs, call "
+                "retry(coarse_simulator, coarse=True)."
+            )
+        with driving(self._store, simulator, options, coarse=coarse) as driver:
+            chosen = driver.retry(ids)
+        return (self.coarse_runs if coarse else self.runs).loc[chosen]
 
-    def audit(self, simulator: Any, runs: int = 40, **options: Any) -> Audit:
+    def audit(self, simulator: object, runs: int = 40, **options: object) -> Audit:
         """Test the region with `runs` new runs, half inside it and half just outside.
 
         The study keeps the runs, and an audit that was interrupted is finished by calling it
         again. `options` are as in `retry`.
         """
         runs = check_count("runs", runs, least=2, most=100_000)
-        with driving(self._store, simulator, **options) as runner:
-            return audit(self._store, runner, state_behind(self.nroy), runs)
+        with driving(self._store, simulator, options) as driver:
+            return audit(driver, self._last_wave(), runs)
 
     def withdraw(self, ids: Iterable[int] | int, reason: str = "") -> list[int]:
         """Stop learning from runs, or cancel pending ones; return the ids that were in force.
@@ -475,7 +511,7 @@ class Study:
         with self._store.writing():
             return resolutions.declare(self._store, ids, reason, coarse=not undo)
 
-    def revise(self, targets: Mapping[str, Target] | None = None, **settings: Any) -> None:
+    def revise(self, targets: Mapping[str, Target] | None = None, **settings: object) -> None:
         """Replace the targets or the `space`, or change settings such as `cutoff`. Runs are kept.
 
         A study that has waves gets a new one. Earlier waves stay as they were. For each input that

@@ -126,7 +126,7 @@ def summarise(store: StudyStore) -> Summary:
     ok, failed = store.finished_counts()
     wave = store.waves[-1] if store.waves else None
     region = wave.nroy if wave else None
-    status = "unfinished" if wave is None else store.facts["status"] or _status(store, wave)
+    status = "unfinished" if wave is None else store.facts.status or _status(store, wave)
     unexplored = len(required_design(store)) if wave else 0
     status = "unfinished" if unexplored and status != "budget" else status
     criterion = store.settings.criterion
@@ -160,7 +160,7 @@ def summarise(store: StudyStore) -> Summary:
         recall=wave.recall if wave and not unexplored else math.nan,
         _space=store.settings.space,
         _details=tuple(said),
-        _amended=store.facts["amended"],
+        _amended=store.facts.amended,
     )
 
 

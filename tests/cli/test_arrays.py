@@ -146,7 +146,7 @@ def test_run_takes_up_results_that_no_driver_received(cli):
     cli("task runs/tasks-1.json 1")
     store = store_of(hm.Study.open("problem.db"))
     for run, y in [(1, 0.25), (2, math.nan)]:
-        ending = Ending(store.facts["identity"], run, 1.0, outputs={"y": y})
+        ending = Ending(store.facts.identity, run, 1.0, outputs={"y": y})
         leave_ending(Path(f"runs/run-0000{run}"), ending)
     assert cli("run --max-runs 8 --json").data["failed"] == 0
     assert Path("calls").read_text().split() == list("0234567")

@@ -7,6 +7,7 @@ import pytest
 import histmatch as hm
 from histmatch._errors import InputError, SimulatorError
 from histmatch.cli import main
+from histmatch.study.storage.file import StudyFile
 from histmatch.study.study import store_of
 from histmatch.tables.netcdf import xarray_module
 
@@ -128,7 +129,11 @@ def test_reading_folders_again_restores_labels_that_a_study_lost(folder, tmp_pat
     with store.writing():
         positional = {f"flow[{k}]": value for k, value in enumerate(FLOW)}
         old = replace(store.runs[0], outputs={"peak": 7.0, **positional}, arrays={})
-        store.commit([old], keeps_labels=False)
+        store.correct([old], [])
+    file = StudyFile("problem.db")
+    contents = file.read()
+    earlier = contents.documents["study", 0] | {"keeps_labels": False}
+    file.write(contents.revision, documents={("study", 0): earlier})
     assert main(["collect", "--reread"]) == 0
     study = hm.Study.open("problem.db")
     assert "flow[0]" not in study.runs

@@ -10,7 +10,7 @@ from scipy import stats
 
 import histmatch as hm
 from histmatch.matching.settings import Settings
-from histmatch.study.plan import Plan
+from histmatch.study.budget import Budget
 
 
 def test_a_study_stops_once_it_has_converged(kit, capsys):
@@ -59,7 +59,7 @@ def test_default_sizes_spend_the_budget(dim, replicates, spare):
     space = hm.Space({f"x{k}": (0, 1) for k in range(dim)})
     budget = (dim + 4) * replicates + spare
     settings = Settings(space, {"y": hm.Target(0, sd=1)})
-    plan, spent = Plan.of(settings, budget, None, None, replicates, 1.0, "even"), 0
+    plan, spent = Budget.of(settings, budget, None, None, replicates, 1.0, "even"), 0
     while (size := plan.batch(spent, started=spent > 0)) > 0:
         # A kill between a batch and its wave must not change the size of the next.
         assert not spent or size == plan.batch(spent, started=False)

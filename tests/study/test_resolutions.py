@@ -138,7 +138,6 @@ def test_coarse_runs_can_be_withdrawn_and_gain_an_input():
     [
         ({"coarse": coarse}, "together"),
         ({"coarse": coarse, "coarse_cost": 50}, "below 1"),
-        ({"coarse": coarse, "coarse_cost": 0.1, "overlap": True}, "overlap"),
         ({"coarse": lambda a, b: 1 / 0, "coarse_cost": 0.1}, "coarse simulator failed.*Zero"),
     ],
 )
@@ -159,10 +158,9 @@ def test_codes_among_coarse_runs_are_set_aside_across_a_ctrl_c_and_can_be_taken_
         return -9999.0 if len(calls) in (3, 11) else coarse(a, b)
 
     options = {"progress": False, "coarse": coded, "coarse_cost": 0.02}
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.warns(hm.HistmatchWarning, match="-9999"), pytest.raises(KeyboardInterrupt):
         study.run(fine, 14, **options)
-    with pytest.warns(hm.HistmatchWarning, match="-9999"):
-        study.run(fine, 14, **options)
+    study.run(fine, 14, **options)
     assert (study.coarse_runs.status == "failed").sum() == 2
     study.run(fine, 16, missing=[], **options)
     assert (study.coarse_runs.status == "failed").sum() == 0

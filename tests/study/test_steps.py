@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import histmatch as hm
-from histmatch.study.steps import run_seed
+from histmatch.problem.runs import run_seed
 
 
 def test_ask_tell_and_advance_make_the_study_that_run_does(kit, finished):

@@ -24,7 +24,7 @@ from histmatch.problem.space import Space
 from histmatch.samplers._chains.driver import Chains
 from histmatch.samplers._density.coordinates import Flat
 from histmatch.samplers._density.walks import Walk
-from histmatch.study.execution import open_runner
+from histmatch.study.driver import open_runner
 from histmatch.study.study import Study, store_of
 
 MOST_DRAWS = 2_000_000

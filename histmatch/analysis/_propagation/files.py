@@ -12,9 +12,9 @@ from histmatch._errors import InputError, warn
 from histmatch.analysis._shared.simulator import BARE, RESERVED
 from histmatch.problem.elements import arrays_among, element_index
 from histmatch.problem.inputs import Categorical
+from histmatch.problem.runs import run_seed
 from histmatch.problem.space import Space, cube_of
 from histmatch.problem.targets import Target, observed, target_data, target_from
-from histmatch.study.steps import run_seed
 from histmatch.tables import read_table
 
 _CELL = 30_000  # letters; a spreadsheet's cell holds 32,767

@@ -9,10 +9,10 @@ from histmatch._errors import InputError, warn
 from histmatch.analysis._robust.judge import Judge
 from histmatch.analysis._shared.further_runs import far_from_runs, run_in_study
 from histmatch.analysis._shared.simulator import open_runner, output_values, run_rows
+from histmatch.problem.runs import run_seed
 from histmatch.problem.space import cube_of
 from histmatch.running.runner import Runner, lacks_outputs
 from histmatch.study.audit import Share
-from histmatch.study.steps import run_seed
 from histmatch.study.study import Study
 
 

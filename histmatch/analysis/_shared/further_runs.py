@@ -9,8 +9,7 @@ from histmatch._types import Floats
 from histmatch.analysis._shared.simulator import settings_of
 from histmatch.problem.runs import Run
 from histmatch.running.runner import Runner
-from histmatch.study.execution import execute
-from histmatch.study.steps import run_seed
+from histmatch.study.driver import Driver
 from histmatch.study.study import Study, store_of
 
 
@@ -21,24 +20,21 @@ def run_in_study(study: Study, runner: Runner, table: pd.DataFrame) -> list[Run]
     with store.writing():
         columns = store.settings.criterion.table.columns
         held = defaultdict(list)
-        false_starts = store.facts["false_starts"]
+        false_starts = store.facts.false_starts
         for run in store.runs.values():
             # A run that lacks an output is of no use, and a crash may have been mended since.
             whole = run.status == "ok" and all(column in run.outputs for column in columns)
             if whole or run.status == "pending" or run.id in false_starts:
                 held[tuple(run.inputs[name] for name in names)].append(run)
-        runs = []
-        new = list[Run]()
-        first = store.next_id
-        for inputs in settings_of(table):
+        rows = list(settings_of(table))
+        reused = {}
+        for row, inputs in enumerate(rows):
             if same := held.get(tuple(inputs.values())):
-                runs.append(same.pop(0))
-            else:
-                number = first + len(new)
-                new.append(Run(number, inputs, len(store.waves), seed=run_seed(study.seed, number)))
-                runs.append(new[-1])
-        store.commit(new)
-        execute(store, runner, [run for run in runs if run.status != "ok"])
+                reused[row] = same.pop(0)
+        unmade = [inputs for row, inputs in enumerate(rows) if row not in reused]
+        added = iter(store.add_pending_inputs(unmade))
+        runs = [reused[row] if row in reused else next(added) for row in range(len(rows))]
+        Driver(store, runner).run([run for run in runs if run.status != "ok"])
         return [store.runs[run.id] for run in runs]
 
 

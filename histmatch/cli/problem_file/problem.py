@@ -230,9 +230,9 @@ class Problem:
         with section.blame():
             return JobQueue(**self._cluster)
 
-    def command(self) -> Command | None:
+    def command(self, role: str = "simulator") -> Command | None:
         """Return the simulator if it is a program, loading none of the user's code."""
-        found = self.simulator() if "command" in self._top.section("simulator").data else None
+        found = self.simulator(role) if "command" in self._top.section(role).data else None
         return found if isinstance(found, Command) else None
 
     def coarse(self) -> dict[str, Any]:

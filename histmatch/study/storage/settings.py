@@ -3,14 +3,16 @@
 import dataclasses
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
+import pandas as pd
 
 from histmatch._errors import HistmatchError, InputError
-from histmatch.emulators import GaussianProcess, TorchProcess
+from histmatch._messages import Phrase
+from histmatch.emulators import Emulator, GaussianProcess, TorchProcess
 from histmatch.matching.settings import Settings
 from histmatch.problem.cube import naming
 from histmatch.problem.declarations import input_from
@@ -18,25 +20,93 @@ from histmatch.problem.inputs import describe
 from histmatch.problem.space import Space, cube_of
 from histmatch.problem.target_table import TargetTable, covariance_matrix
 from histmatch.problem.targets import target_data, target_from
-from histmatch.samplers._draws import BUILT_IN
+from histmatch.samplers import (
+    AdaptiveMetropolis,
+    DifferentialEvolution,
+    Dream,
+    Rejection,
+    Sampler,
+    SubsetSimulation,
+)
 from histmatch.study.storage.file import Contents, newer
+from histmatch.study.storage.schema import Kind, stored
 
 PLUGINS = ("emulator", "sampler")
 _PROBLEM = ("inputs", "constraint", "targets")
 _IN_FORCE = "cutoff_in_force"
 _PROBES = 1024
-_PLAIN = (
-    "measure",
-    "cutoff",
-    "transforms",
-    "stochastic",
-    "max_outputs",
-    "samples",
-    "textbook",
-    "timeouts_rule_out",
-    "observed",
+_COVARIANCES = ("measurement_covariance", "discrepancy_covariance")
+_PASS_AGAIN = {
+    "constraint": Phrase.PASS_CONSTRAINT,
+    "emulator": Phrase.PASS_EMULATOR,
+    "sampler": Phrase.PASS_SAMPLER,
+}
+
+# As in the `schema`, the names on the left are the format, and those on the right may change.
+_SETTINGS = stored(
+    Settings,
+    emulator="emulator",
+    sampler="sampler",
+    measure="measure",
+    cutoff="cutoff",
+    measurement_covariance="measurement_covariance",
+    discrepancy_covariance="discrepancy_covariance",
+    transforms="transforms",
+    stochastic="stochastic",
+    max_outputs="max_outputs",
+    samples="samples",
+    textbook="textbook",
+    timeouts_rule_out="timeouts_rule_out",
+    observed="observed",
 )
-_STORABLE = {kind.__name__: kind for kind in (*BUILT_IN, GaussianProcess, TorchProcess)}
+_CHAIN_OPTIONS = {
+    "chains": "chains",
+    "max_burn_in": "max_burn_in",
+    "max_thinning": "max_thinning",
+    "leaps": "leaps",
+}
+BUILT_IN = {
+    "GaussianProcess": stored(
+        GaussianProcess,
+        kernel="kernel",
+        trend="trend",
+        lengthscales="lengthscales",
+        nugget="nugget",
+        warp="warp",
+        cautious="cautious",
+        ridges="ridges",
+        restarts="restarts",
+    ),
+    "TorchProcess": stored(
+        TorchProcess,
+        correlated="correlated",
+        sparse="sparse",
+        inducing_points="inducing_points",
+        search_runs="search_runs",
+        device="device",
+    ),
+    "SubsetSimulation": stored(
+        SubsetSimulation,
+        chains="chains",
+        level_share="level_share",
+        correlation="correlation",
+        max_levels="max_levels",
+    ),
+    "Rejection": stored(Rejection, max_evaluations="max_evaluations"),
+    "Dream": stored(Dream, **_CHAIN_OPTIONS, tries="tries"),
+    "DifferentialEvolution": stored(DifferentialEvolution, **_CHAIN_OPTIONS),
+    "AdaptiveMetropolis": stored(AdaptiveMetropolis, **_CHAIN_OPTIONS),
+}
+"""The emulators and samplers that a file can hold, with their options."""
+
+
+class OwnObjects(NamedTuple):
+    """What a file cannot hold, and the user passes again. `spaces` bring priors and constraints."""
+
+    emulator: Emulator | None = None
+    sampler: Sampler | None = None
+    spaces: tuple[Space, ...] = ()
+    constraint: Callable[[pd.DataFrame], object] | None = None
 
 
 class Absent:
@@ -50,22 +120,23 @@ class Absent:
         self._cause = cause
         self.checksum = checksum
 
-    def refuse(self, *_: Any, **__: Any) -> NoReturn:
+    def refuse(self, *_: object, **__: object) -> NoReturn:
         """Say what must be passed again, or installed."""
         raise self._cause or InputError(
-            f"this study uses your own {self.role} ({self.name}), which a file cannot hold. "
-            f"Pass it again: Study.open(path, {self.role}=...)."
+            f"this study uses your own {self.role} ({self.name}), which a file cannot hold. ",
+            _PASS_AGAIN[self.role],
+            ".",
         )
 
     __call__ = fit = predict = sample = refuse
 
 
-def _as_stored(data: Any) -> Any:
+def _as_stored(data: object) -> object:
     """Return `data` as it would come back from a file, free of tuples and numpy numbers."""
     return json.loads(json.dumps(data, default=lambda value: np.asarray(value).tolist()))
 
 
-def encode_space(space: Space) -> dict[str, Any]:
+def encode_space(space: Space) -> dict[str, object]:
     """Return the inputs, and a checksum of the constraint's verdicts on some fixed settings."""
     verdicts = None
     if isinstance(space.constraint, Absent):
@@ -78,74 +149,73 @@ def encode_space(space: Space) -> dict[str, Any]:
     return {"inputs": inputs, "constraint": verdicts}
 
 
-def encode_plugin(plugin: Any) -> dict[str, Any] | None:
+def encode_plugin(plugin: object) -> dict[str, object] | None:
     """Return a built-in emulator's or sampler's options, and only the name of any other."""
     if plugin is None:
         return None
-    name = plugin.name if isinstance(plugin, Absent) else type(plugin).__name__
-    if _STORABLE.get(name) is not type(plugin):
-        return {"own": name}
-    options = {f.name: getattr(plugin, f.name) for f in dataclasses.fields(plugin) if f.init}
-    return {"kind": name, "options": _as_stored(options)}
+    for name, kind in BUILT_IN.items():
+        if type(plugin) is kind.working:
+            options = {key: getattr(plugin, own) for key, own in kind.attributes.items()}
+            return {"kind": name, "options": _as_stored(options)}
+    return {"own": plugin.name if isinstance(plugin, Absent) else type(plugin).__name__}
 
 
 def encode_settings(settings: Settings) -> dict[str, Any]:
     """Return all that can be stored of the settings."""
     table = TargetTable.of(settings.targets)
-    stated = {
-        "measurement_covariance": table.variance,
-        "discrepancy_covariance": table.discrepancy_variance,
-    }
-    given = {key: getattr(settings, key) for key in stated}
-    return {
-        **encode_space(settings.space),
-        "targets": {name: target_data(target) for name, target in settings.targets.items()},
-        "emulator": encode_plugin(settings.emulator),
-        "sampler": encode_plugin(settings.sampler),
-        **{
-            key: None
-            if given[key] is None
-            else covariance_matrix(key, given[key], table, own).tolist()
-            for key, own in stated.items()
-        },
-        **{key: _as_stored(getattr(settings, key)) for key in _PLAIN},
-    }
+    given = {key: getattr(settings, own) for key, own in _SETTINGS.attributes.items()}
+    data = encode_space(settings.space)
+    data["targets"] = {name: target_data(target) for name, target in settings.targets.items()}
+    for role in PLUGINS:
+        data[role] = encode_plugin(given.pop(role))
+    for key, stated in zip(_COVARIANCES, (table.variance, table.discrepancy_variance), strict=True):
+        matrix = given.pop(key)
+        data[key] = (
+            None if matrix is None else covariance_matrix(key, matrix, table, stated).tolist()
+        )
+    return data | {key: _as_stored(value) for key, value in given.items()}
 
 
 def stored_settings(contents: Contents) -> list[dict[str, Any]]:
     """Return every version of the settings, with its default for each option that came later."""
     versions = []
     for data in contents.numbered("settings"):
-        data = {key: data[key] for key in _PROBLEM} | _options(
-            Settings, data, (*_PROBLEM, _IN_FORCE)
-        )
+        options = _options(_SETTINGS, data, besides=(*_PROBLEM, _IN_FORCE))
+        data = {key: data[key] for key in _PROBLEM}
+        data.update(options)
         for role in PLUGINS:
             if kind := (data[role] or {}).get("kind"):
-                if kind not in _STORABLE:
+                if kind not in BUILT_IN:
                     raise newer(f"the {role} {kind}")
                 data[role] = {
                     "kind": kind,
-                    "options": _options(_STORABLE[kind], data[role]["options"]),
+                    "options": _options(BUILT_IN[kind], data[role]["options"]),
                 }
         versions.append(data)
     return versions
 
 
-def _options(kind: Any, stored: Mapping[str, Any], besides: tuple[str, ...] = ()) -> dict[str, Any]:
-    fields = [
-        f for f in dataclasses.fields(kind) if f.init and f.default is not dataclasses.MISSING
-    ]
-    if unknown := stored.keys() - {f.name for f in fields} - set(besides):
+def _options(
+    kind: Kind, data: Mapping[str, object], besides: tuple[str, ...] = ()
+) -> dict[str, object]:
+    """Return each option of a `kind` under its stored name, with its default if `data` lacks it."""
+    if unknown := data.keys() - kind.attributes.keys() - set(besides):
         raise newer(f"the option {min(unknown)!r}")
-    return {f.name: stored.get(f.name, _as_stored(f.default)) for f in fields}
+    defaults = {field.name: field.default for field in dataclasses.fields(kind.working)}
+    return {key: data.get(key, _as_stored(defaults[own])) for key, own in kind.attributes.items()}
 
 
-def settings_document(settings: Settings) -> dict[str, Any]:
+def _keywords(kind: Kind, options: Mapping[str, object]) -> dict[str, object]:
+    """Return stored options under the names that the working class takes."""
+    return {own: options[key] for key, own in kind.attributes.items()}
+
+
+def settings_document(settings: Settings) -> dict[str, object]:
     """Return what a file keeps: the settings as given, and the cutoff that they came to."""
     return encode_settings(settings) | {_IN_FORCE: settings.criterion.cutoff}
 
 
-def load_settings(contents: Contents, own: Mapping[str, Any]) -> list[Settings]:
+def load_settings(contents: Contents, own: OwnObjects) -> list[Settings]:
     """Rebuild every version of the settings. Format 1 had 3 as the default of ranked measures."""
     return [
         _decode(data, own, held.get(_IN_FORCE, None if data["measure"] == "multivariate" else 3.0))
@@ -153,43 +223,44 @@ def load_settings(contents: Contents, own: Mapping[str, Any]) -> list[Settings]:
     ]
 
 
-def _space(data: Mapping[str, Any], own: Mapping[str, Any]) -> Space:
+def _space(data: Mapping[str, Any], own: OwnObjects) -> Space:
     """Rebuild a space, with whichever of the user's priors and constraints are the stored ones."""
-    spaces = own.get("spaces", ())
+    spaces = own.spaces
     inputs = {}
-    for name, stored in data["inputs"].items():
+    for name, entry in data["inputs"].items():
         given = (space[name] for space in spaces if name in space)
         with naming(name):
-            same = next((kind for kind in given if describe(kind) == stored), None)
-            inputs[name] = same or input_from(stored, name)
+            same = next((kind for kind in given if describe(kind) == entry), None)
+            inputs[name] = same or input_from(entry, name)
     if data["constraint"] is None:
         return Space(inputs)
-    for constraint in filter(None, [own.get("constraint"), *(each.constraint for each in spaces)]):
+    for constraint in filter(None, [own.constraint, *(each.constraint for each in spaces)]):
         with suppress(InputError):  # it may speak of inputs that only a later space has
             if encode_space(space := Space(inputs, constraint))["constraint"] == data["constraint"]:
                 return space
     return Space(inputs, Absent("constraint", "a function", checksum=data["constraint"]))
 
 
-def _decode(data: Mapping[str, Any], own: Mapping[str, Any], cutoff: float | None) -> Settings:
+def _decode(data: Mapping[str, Any], own: OwnObjects, cutoff: float | None) -> Settings:
     """Rebuild settings, with the user's `own` spaces, emulator and sampler, or else `Absent`."""
     space = _space(data, own)
-    options = {
-        key: data[key] for key in (*_PLAIN, "measurement_covariance", "discrepancy_covariance")
-    }
+    options = dict(data)
     for role in PLUGINS:
-        stored = data[role]
-        if stored is not None and "own" in stored:
-            fits = type(own.get(role)).__name__ == stored["own"]
-            options[role] = own[role] if fits else Absent(role, stored["own"])
-        elif stored is not None:
-            try:
-                options[role] = _STORABLE[stored["kind"]](**stored["options"])
-            except HistmatchError as error:  # such as a missing extra, or no GPU on this machine
-                options[role] = Absent(role, stored["kind"], error)
-    return Settings(
-        space,
-        {name: target_from(t) for name, t in data["targets"].items()},
-        kept_cutoff=cutoff,
-        **options,
+        entry = data[role]
+        passed = getattr(own, role)
+        if entry is None:
+            continue
+        if "own" in entry:
+            fits = type(passed).__name__ == entry["own"]
+            options[role] = passed if fits else Absent(role, entry["own"])
+            continue
+        kind = BUILT_IN[entry["kind"]]
+        try:
+            options[role] = kind.working(**_keywords(kind, entry["options"]))
+        except HistmatchError as error:  # such as a missing extra, or no GPU on this machine
+            options[role] = Absent(role, entry["kind"], error)
+    targets = {name: target_from(entry) for name, entry in data["targets"].items()}
+    settings: Settings = _SETTINGS.working(
+        space, targets, kept_cutoff=cutoff, **_keywords(_SETTINGS, options)
     )
+    return settings

@@ -9,7 +9,6 @@ import pandas as pd
 from histmatch._errors import HistmatchError
 from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.settings import Settings
-from histmatch.matching.wave import Wave, state_of, wave_of
 from histmatch.study.storage import format_1, packing
 from histmatch.study.storage.file import Contents, Packed, StudyFile
 
@@ -21,9 +20,9 @@ def load_waves(
     contents: Contents,
     versions: Sequence[Settings],
     as_first_told: Callable[[Settings], pd.DataFrame],
-) -> tuple[list[Wave], dict[int, int]]:
+) -> tuple[list[FittedWave], dict[int, int]]:
     """Return the waves, and for each that is of format 1, the number of its settings."""
-    waves: list[Wave] = []
+    waves: list[FittedWave] = []
     state = None
     outdated = {}
     ids = {run.id for run in contents.runs}
@@ -46,20 +45,19 @@ def load_waves(
         run_counts = state.record.run_counts
         if lost := {*run_counts.ok_ids, *run_counts.failed_ids} - ids:
             raise file.damaged(f"run {min(lost)} is missing")
-        waves.append(wave_of(state, waves[-1] if waves else None))
+        waves.append(state)
     return waves, outdated
 
 
-def wave_documents(wave: Wave, version: int) -> Documents:
+def wave_documents(state: FittedWave, version: int) -> Documents:
     """Pack a wave that was made under one `version` of the settings."""
-    state = state_of(wave)
     return {
         ("wave", state.record.number): packing.pack((version, state.record)),
         ("models", state.record.number): packing.pack(state.probed()),
     }
 
 
-def upgraded(waves: Sequence[Wave], outdated: Mapping[int, int]) -> Documents:
+def upgraded(waves: Sequence[FittedWave], outdated: Mapping[int, int]) -> Documents:
     """Return the `outdated` waves in the present format."""
     documents: Documents = {}
     for number, version in outdated.items():

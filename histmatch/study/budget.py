@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from histmatch._errors import InputError, InputTypeError, check_choice, check_count, check_number
+from histmatch._messages import Argument
 from histmatch.matching.design.strategies import STRATEGIES
 from histmatch.matching.pooling import least_runs
 from histmatch.matching.settings import Settings
@@ -26,8 +27,13 @@ AS_NEEDED = _AsNeeded(1)
 
 
 @dataclass(frozen=True)
-class Plan:
-    """How a budget is spent. All sizes count runs, replicates included."""
+class Budget:
+    """How `Study.run` spends its runs. All sizes count runs, replicates included.
+
+    Most fields are that method's arguments. Batches are `growing` unless the user fixed their
+    size. `rule` chooses their settings, and may choose earlier ones again if `repeating`. A coarse
+    simulator is tried on `first_coarse` runs.
+    """
 
     max_runs: int
     initial_runs: int
@@ -56,7 +62,7 @@ class Plan:
         strict: bool = False,
         overlap: bool = False,
         coarse_cost: float | None = None,
-    ) -> "Plan":
+    ) -> "Budget":
         """Check a user's sizes, and choose those left out."""
         dim = len(settings.space)
         each = check_count("replicates", replicates)
@@ -69,14 +75,19 @@ class Plan:
             first = check_count("initial_runs", initial_runs, most=MOST_POINTS)
         for name, size in (("max_runs", budget), ("initial_runs", first)):
             if size < least:
+                replicated = f" with {each} replicates" if each > 1 else ""
                 raise InputError(
-                    f"too few runs: {name}={size}, but {dim} inputs need at least {least}"
-                    + (f" with {each} replicates" if each > 1 else "")
-                    + f". A budget of about {20 * dim * each} is usual."
+                    "too few runs: ",
+                    Argument(name, size),
+                    f", but {dim} inputs need at least {least}{replicated}. A budget of about "
+                    f"{20 * dim * each} is usual.",
                 )
         if first > budget:
             raise InputError(
-                f"initial_runs={first} is more than max_runs={budget}, which counts all runs."
+                Argument("initial_runs", first),
+                " is more than ",
+                Argument("max_runs", budget),
+                ", which counts all runs.",
             )
         if runs_per_wave is None:
             batch = (
@@ -89,21 +100,19 @@ class Plan:
             raise InputTypeError(f"overlap must be True or False; got {overlap!r}.")
         ratio = check_number("variance_ratio", variance_ratio, least=0)
         plan = cls(
-            budget,
-            first,
-            batch,
-            runs_per_wave is None,
-            each,
-            ratio,
-            check_choice("next_runs", rule, STRATEGIES),
-            strict,
-            overlap,
+            max_runs=budget,
+            initial_runs=first,
+            runs_per_wave=batch,
+            growing=runs_per_wave is None,
+            replicates=each,
+            variance_ratio=ratio,
+            rule=check_choice("next_runs", rule, STRATEGIES),
+            strict=strict,
+            overlap=overlap,
             repeating=replicates is AS_NEEDED,
         )
         if coarse_cost is None:
             return plan
-        if overlap:
-            raise InputError("a coarse simulator cannot be used with overlap=True; leave one out.")
         if (cost := check_number("coarse_cost", coarse_cost, above=0)) >= 1:
             raise InputError(
                 f"coarse_cost is a coarse run's cost over a fine one's, so below 1; got {cost:g}."
@@ -113,7 +122,8 @@ class Plan:
         trial = int(np.clip(_TRIAL_SHARE * first / cost, dim + 4, 15 * dim + 10))
         return replace(plan, initial_runs=few, coarse_cost=cost, first_coarse=trial)
 
-    def _left(self, store: StudyStore) -> float:
+    def left(self, store: StudyStore) -> float:
+        """Return what remains of the budget, counted in fine runs."""
         coarse = sum(run.status != "withdrawn" for run in store.coarse.values())
         return self.max_runs - store.spent - self.coarse_cost * coarse
 
@@ -122,10 +132,10 @@ class Plan:
         wave = store.steering
         if not self.coarse_cost:
             return self.batch(store.spent, wave is not None)
-        left = self._left(store)
+        left = self.left(store)
         helps = wave is not None and wave.record.coarse_gain.gains
-        owing = 0 if store.coarse else self.coarse_cost * self.first_coarse
-        room = max(int(left - owing), min(int(left), self.initial_runs - store.spent), 0)
+        reserved = 0 if store.coarse else self.coarse_cost * self.first_coarse
+        room = max(int(left - reserved), min(int(left), self.initial_runs - store.spent), 0)
         size = replace(self, max_runs=store.spent + room).batch(store.spent, wave is not None)
         size = min(size, room // self.replicates)
         return max(size // 2, 3) if helps and size > 5 else size
@@ -143,7 +153,7 @@ class Plan:
             share = min(found.share, 0.9)
             wanted = share / (1 - share) * fine * self.replicates / self.coarse_cost
             count = max(min(wanted, self.first_coarse / 2), 2 * fine)
-        return max(int(min(count, self._left(store) / self.coarse_cost + 1e-9)), 0)
+        return max(int(min(count, self.left(store) / self.coarse_cost + 1e-9)), 0)
 
     def designing(self, spent: int) -> bool:
         """Tell whether the first design has room for another setting."""
@@ -163,7 +173,7 @@ class Plan:
 
     def between_waves(self, done: int) -> int:
         """Return how many runs must finish between overlapping waves, which cost no waiting."""
-        return max(self.runs_per_wave, done // 10 * self.growing)
+        return max(self.runs_per_wave, done // 10) if self.growing else self.runs_per_wave
 
     def status(self, store: StudyStore, *, spent: bool) -> str | None:
         """Return why the study should stop, if it should."""
