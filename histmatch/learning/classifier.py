@@ -16,18 +16,17 @@ from histmatch.emulators._process.kriging import Data, Hyperparameters, Kriging
 from histmatch.emulators._process.likelihood import Search
 from histmatch.models.regimes import Classifier
 
-__all__ = ["Classifier", "fit_classifier"]
-
 _NO_TREND = np.empty(0, dtype=np.intp)
 _SEARCH = Search(caution=0.1, steps=3)
 
 
 def fit_classifier(
-    inputs: Floats, labels: Bools, sure: float, *, sharp: bool = False
+    inputs: Floats, labels: Bools, sure: float = np.inf, *, sharp: bool = False
 ) -> tuple[Classifier, Floats]:
     """Learn from labels, which may be random unless the boundary is known to be `sharp`.
 
-    Also return the margin for each run's own label, given the other runs.
+    Return the classifier, by which a label is settled at the margin `sure`, and the margin for each
+    run's own label given the other runs.
     """
     # Outputs often jump at the same place, and then share one classifier.
     return _fit(np.ascontiguousarray(inputs).tobytes(), labels.tobytes(), sure, sharp)

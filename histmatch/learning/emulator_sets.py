@@ -1,7 +1,7 @@
 """Fitting all of a wave's models."""
 
-import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from histmatch._threads import spread
 from histmatch._types import Bools, Ints
 from histmatch.emulators._process.gaussian_process import is_builtin
 from histmatch.emulators._process.likelihood import SHARED_FROM
-from histmatch.emulators._process.preparation import LEAST_RUNS
 from histmatch.emulators._protocol import FitError
 from histmatch.learning.classifier import fit_classifier
 from histmatch.learning.misfit import fit_misfit
@@ -19,19 +18,25 @@ from histmatch.learning.multi_fidelity import Coarse, inform
 from histmatch.learning.outputs import Learned, NotReadyError, Task, learn
 from histmatch.learning.training import Training
 from histmatch.models.components import Components
-from histmatch.models.emulator_set import EmulatorSet, OutputGroup, Remoteness
+from histmatch.models.emulator_set import EmulatorSet, OutputGroup, PooledRuns, Remoteness
 from histmatch.models.multi_fidelity import MultiFidelity
+from histmatch.models.omissions import Omission, Reason
 from histmatch.models.protocol import Model
 from histmatch.models.regimes import Classifier
-from histmatch.models.trials import Trial, fresh_trials
+from histmatch.models.trials import Trial
 from histmatch.problem.elements import parent_name
 
 MOST_SEPARATE = 12  # a longer array is emulated through its principal components
-_ARRAY_EDGE = 0.5  # of the edge: an exact array's sd is already sized for its worst element
-_MOST_STANDING = 4
 _LEAST_CRASHES = 3
 _MOST_CLASSIFIED = 300  # of each kind, successes and failures
-_SURE_CRASH = 2.0  # the classifier's margin at which a crash is 98% certain
+
+
+class _FittedGroup(NamedTuple):
+    """A group with its cross-validated errors, and any factor by which coarse runs shrank those."""
+
+    group: OutputGroup
+    errors: list[Trial]
+    coarse_gain: float | None
 
 
 def fit_emulator_set(
@@ -39,101 +44,107 @@ def fit_emulator_set(
     previous: EmulatorSet | None,
     *,
     afresh: bool = False,
-    sharpening: bool = True,
+    distance_nugget: bool = True,
     coarse: Coarse | None = None,
 ) -> tuple[EmulatorSet, tuple[Trial, ...]]:
-    """Fit every output that can be, and test the previous wave's models on the new runs.
+    """Return a model of every output that can have one, and their cross-validated errors.
 
-    Unless `afresh`, the fits go on from the choices behind those models.
+    Unless `afresh`, the fits go on from the choices behind the `previous` models. Without
+    `distance_nugget`, runs far from the targets are fitted as closely as the others.
     """
     names = training.table.columns
     runs = training.runs
     policy = training.policies[0]
-    if len(runs.ids) < LEAST_RUNS:  # so small a space has been run in full
-        return EmulatorSet(
-            names, runs, (), None, dict.fromkeys(names, "its runs cover the whole space")
-        ), ()
-    earlier = {}
-    if previous is not None and not afresh and np.array_equal(previous.runs.noisy, runs.noisy):
-        earlier = {_key(previous.outputs(b)): _unaided(b.model) for b in previous.groups}
+    if not training.fittable:
+        omission = Omission(Reason.NOT_NEEDED, "its runs cover the whole space")
+        return EmulatorSet(names, runs, (), None, dict.fromkeys(names, omission)), ()
+    earlier = {} if afresh else memory_of(previous, runs)
+    distance_nugget = distance_nugget and not policy.textbook and _has_narrowed(previous, runs)
     chosen = _informative(training)
-    sharpen = False
-    if previous and sharpening and not policy.textbook:  # once runs have been chosen by a region
-        sharpen = previous.remote is not None or not np.isin(runs.ids, previous.runs.ids).all()
-    left_out = {names[k]: "other outputs were more informative" for k in np.flatnonzero(~chosen)}
 
-    gains: dict[str, float] = {}
-
-    def attempt(columns: Ints) -> tuple[OutputGroup, Learned] | Exception:
+    def attempt(columns: Ints) -> _FittedGroup | Exception:
         outputs = tuple(names[k] for k in columns)
+        before = earlier.get(_key(outputs))
         try:
-            task = Task.of(training, columns, earlier.get(_key(outputs)), sharpen=sharpen)
-            learned, gain = _learn(task, coarse)
-            exact = isinstance(learned.model, Components) and not any(task.noises)
-            allowance = _ARRAY_EDGE if exact else 1.0
-            group = OutputGroup(
-                columns, learned.model, task.noises, training.of_mean, None, allowance
-            )
-            if learned.latent and isinstance(learned.model, Components):
-                misfit = fit_misfit(training, group, learned.model, learned.latent)
-                group = replace(group, misfit=misfit)
+            task = Task.of(training, columns, before, distance_nugget=distance_nugget)
+            return _fit_group(task, coarse)
         except InputError as error:
-            raise InputError(f"output {outputs[0]!r}: {error}") from error
+            raise InputError(f"output {outputs[0]!r}: ", error) from error
         except Exception as error:
             return error
         finally:
             count(len(columns))
-        if gain is not None:
-            gains.update(dict.fromkeys(outputs, gain))
-        return group, learned
 
     column_sets = _groups(training, chosen)
-    groups = []
-    trials = []
-    failures = []
     share = len(runs.ids) >= SHARED_FROM and is_builtin(policy.template)
     with stage("fitting emulators", "outputs", int(chosen.sum())) as count:
         results = spread(attempt, column_sets, share=share)
+    _refuse_if_all_failed(results)
+
+    uninformative = Omission(Reason.NOT_NEEDED, "other outputs were more informative")
+    left_out = {names[k]: uninformative for k in np.flatnonzero(~chosen)}
+    groups = []
+    errors = []
+    gains: dict[str, float] = {}
     for columns, result in zip(column_sets, results, strict=True):
-        if isinstance(result, NotReadyError):
-            left_out |= {names[k]: str(result) for k in columns}
-        elif isinstance(result, Exception):
-            failures.append(result)
-            reason = f"its fit failed ({type(result).__name__}: {result})"
-            left_out |= {names[k]: reason for k in columns}
-        else:
-            groups.append(result[0])
-            trials += result[1].trials
-    if len(failures) == len(column_sets):
+        if isinstance(result, Exception):
+            left_out |= {names[k]: _omission(result) for k in columns}
+            continue
+        groups.append(result.group)
+        errors += result.errors
+        if result.coarse_gain is not None:
+            gains |= {names[k]: result.coarse_gain for k in columns}
+    has_nugget = any(group.model.has_distance_nugget for group in groups)
+    emulator_set = EmulatorSet(
+        names,
+        runs,
+        tuple(groups),
+        crashes=None if policy.textbook else _fit_crashes(training),
+        left_out=left_out,
+        remote=_remoteness(training, errors) if has_nugget else None,
+        coarse=coarse.emulator_set if coarse else None,
+        gains={name: gains[name] for name in names if name in gains},
+    )
+    return emulator_set, tuple(errors)
+
+
+def memory_of(
+    previous: EmulatorSet | None, runs: PooledRuns
+) -> dict[tuple[str, int], Model | None]:
+    """Return the models to go on from: none, if other outputs have since proved stochastic."""
+    if previous is None or not np.array_equal(previous.runs.noisy, runs.noisy):
+        return {}
+    return {_key(previous.outputs(group)): _unaided(group.model) for group in previous.groups}
+
+
+def _has_narrowed(previous: EmulatorSet | None, runs: PooledRuns) -> bool:
+    """Tell whether some runs have been chosen by a region, and so gather near the targets."""
+    if previous is None:
+        return False
+    return previous.remote is not None or not np.isin(runs.ids, previous.runs.ids).all()
+
+
+def _fit_group(task: Task, coarse: Coarse | None) -> _FittedGroup:
+    learned, gain = _learn(task, coarse)
+    group = OutputGroup(task.columns, learned.model, task.noises, task.training.of_mean)
+    if learned.latent and isinstance(learned.model, Components):
+        misfit = fit_misfit(task.training, group, learned.model, learned.latent)
+        group = replace(group, misfit=misfit)
+    return _FittedGroup(group, learned.trials, gain)
+
+
+def _omission(error: Exception) -> Omission:
+    if isinstance(error, NotReadyError):
+        return error.omission
+    return Omission(Reason.FAILED_FIT, f"its fit failed ({type(error).__name__}: {error})")
+
+
+def _refuse_if_all_failed(results: list[_FittedGroup | Exception]) -> None:
+    errors = [result for result in results if isinstance(result, Exception)]
+    failures = [error for error in errors if not isinstance(error, NotReadyError)]
+    if len(failures) == len(results):
         cause = failures[-1]
         raise FitError(f"no output could be emulated: {cause!r}. The runs are kept.") from cause
-    crashes = None if policy.textbook else _fit_crashes(training)
-    remote = (
-        _remoteness(training, trials)
-        if any(group.model.has_distance_nugget for group in groups)
-        else None
-    )
-    edge = 0.0 if policy.textbook else _edge(min(len(names), runs.unit.shape[1]))
-    aid = (
-        coarse.emulator_set if coarse else None,
-        {name: gains[name] for name in names if name in gains},
-    )
-    emulator_set = EmulatorSet(names, runs, tuple(groups), crashes, left_out, edge, remote, *aid)
-    fresh = fresh_trials(emulator_set, previous)
-    if previous and earlier and previous.names == names and not policy.textbook:
-        emulator_set = replace(emulator_set, standing=_standing(previous, fresh))
-    return emulator_set, (*trials, *fresh)
-
-
-def _standing(previous: EmulatorSet, fresh: list[Trial]) -> tuple[tuple[OutputGroup, ...], ...]:
-    """Add the previous wave's models of long arrays, if new runs have borne them out."""
-    long = tuple(b for b in previous.groups if len(b.columns) > MOST_SEPARATE and b.model.native)
-    columns = {int(k) for group in long for k in group.columns}
-    errors = [trial.errors for trial in fresh if trial.column in columns]
-    if not errors or np.mean(np.abs(np.concatenate(errors)) > 3) > 0.05:
-        return previous.standing if errors else ()
-    first, *later = *previous.standing, long  # the first were fitted with all the space in mind
-    return first, *later[1 - _MOST_STANDING :]
 
 
 def _key(outputs: tuple[str, ...]) -> tuple[str, int]:
@@ -156,15 +167,6 @@ def _learn(task: Task, coarse: Coarse | None) -> tuple[Learned, float | None]:
             return found
         raise
     return (inform(task, coarse, group, alone) if coarse and group else None) or (alone, None)
-
-
-def _edge(meeting: int) -> float:
-    """Move a cut at 3 outwards by one emulator sd, however small that is, or more.
-
-    As many edges can meet as there are both outputs and inputs. Each loses its own share of the
-    answer, so beyond four the allowance grows as a normal quantile does.
-    """
-    return math.sqrt(1 + math.log(max(meeting / 4, 1))) / 3
 
 
 def _remoteness(training: Training, trials: list[Trial]) -> Remoteness:
@@ -215,4 +217,4 @@ def _fit_crashes(training: Training) -> Classifier | None:
         return None
     best = np.sort(np.argsort(training.distance, kind="stable")[:_MOST_CLASSIFIED])
     inputs = np.vstack([training.runs.features[best], failed])
-    return fit_classifier(inputs, np.arange(len(inputs)) < len(best), _SURE_CRASH)[0]
+    return fit_classifier(inputs, np.arange(len(inputs)) < len(best))[0]

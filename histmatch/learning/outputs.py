@@ -21,17 +21,20 @@ from histmatch.learning.single import fit_single
 from histmatch.learning.training import Training
 from histmatch.models.components import Components
 from histmatch.models.noise import Noise
+from histmatch.models.omissions import Omission, Reason
 from histmatch.models.protocol import Branch, Model
 from histmatch.models.regimes import Regimes
 from histmatch.models.scaled import Memory, Scaled
 from histmatch.models.transforms import Transform
 from histmatch.models.trials import Trial
 
-NEARLY_FLAT = "it has varied in too few runs to show how"
-
 
 class NotReadyError(Exception):
-    """An output that varies enough to matter cannot be emulated yet. The text says why."""
+    """An output that varies enough to matter cannot be emulated yet."""
+
+    def __init__(self, text: str, reason: Reason = Reason.NOT_READY) -> None:
+        super().__init__(text)
+        self.omission = Omission(reason, text)
 
 
 class Learned(NamedTuple):
@@ -55,7 +58,12 @@ class Task:
 
     @classmethod
     def of(
-        cls, training: Training, columns: Ints, before: Model | None, *, sharpen: bool = False
+        cls,
+        training: Training,
+        columns: Ints,
+        before: Model | None,
+        *,
+        distance_nugget: bool = False,
     ) -> "Task":
         """Gather each output's runs, and learn the noise of those that are stochastic."""
         runs = training.runs
@@ -70,7 +78,7 @@ class Task:
         training_data = []
         noises = []
         tangents = []
-        remoteness = training.remote(training.outputs[rows]) if sharpen else None
+        remoteness = training.remote(training.outputs[rows]) if distance_nugget else None
         for k in columns:
             means = runs.means[rows, k]
             noise = None
@@ -136,7 +144,7 @@ def learn(emulator: object, task: Task) -> Learned:
             return Learned(found.model, _both_sides(task, found))
     outputs = training_data.outputs
     if exact and 0 < (outputs != np.median(outputs)).sum() < min(LEAST_RUNS, len(outputs) / 4):
-        raise NotReadyError(NEARLY_FLAT)
+        raise NotReadyError("it has varied in too few runs to show how", Reason.NEARLY_FLAT)
     model, tested = fit_single(policy, training_data, memory, whole)
     if exact and outputs.std() > tolerances[0] and not _has_skill(training_data, tested):
         raise NotReadyError("its emulator predicts no better than a constant yet")

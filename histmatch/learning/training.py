@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from histmatch._types import Floats, Ints
+from histmatch.emulators._process.preparation import LEAST_RUNS
 from histmatch.learning.fits import Policy
 from histmatch.models.emulator_set import PooledRuns, Remoteness
 from histmatch.problem.target_table import TargetTable
@@ -25,6 +26,11 @@ class Training:
     max_outputs: int | None = None
     of_mean: bool = False
     whole: "Training | None" = None
+
+    @property
+    def fittable(self) -> bool:
+        """Whether there are runs enough for emulators. If not, a tiny space was run in full."""
+        return len(self.runs.ids) >= LEAST_RUNS
 
     def in_full(self, columns: Ints) -> tuple[TargetTable, Floats, Ints]:
         """Return the targets, outputs and columns of an array, with any elements left out here."""

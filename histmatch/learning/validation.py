@@ -91,7 +91,7 @@ def verdicts(
         )
     for k, name in enumerate(emulator_set.names):
         if k not in models:
-            found.append(Verdict(name, "left out", model=emulator_set.left_out[name]))
+            found.append(Verdict(name, "left out", model=emulator_set.left_out[name].text))
             continue
         basis = FRESH if (k, FRESH) in tests else LEFT_OUT
         errors, pivoted, misses, rows = np.hstack(tests[k, basis])

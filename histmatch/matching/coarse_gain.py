@@ -5,32 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from histmatch._errors import InputError
 from histmatch._types import Floats
-from histmatch.emulators._protocol import FitError
-from histmatch.learning.emulator_sets import fit_emulator_set
-from histmatch.learning.multi_fidelity import Coarse
-from histmatch.matching.pooling import TooFewRunsError, pool
-from histmatch.matching.settings import Settings
 from histmatch.models.emulator_set import EmulatorSet
 from histmatch.models.mixture import Mixture
-
-
-def fit_coarse(
-    settings: Settings, runs: pd.DataFrame | None, previous: EmulatorSet | None, *, afresh: bool
-) -> Coarse | None:
-    """Emulate a coarse simulator, if it has runs enough."""
-    if runs is None or settings.textbook or getattr(settings.emulator, "correlated", False):
-        return None
-    before = previous.coarse if previous else None
-    try:
-        training = settings.training(pool(settings, runs)[0])
-        # A coarse output may be far from its target where the fine one meets it, so none is remote.
-        return Coarse(*fit_emulator_set(training, before, afresh=afresh, sharpening=False))
-    except (TooFewRunsError, FitError):
-        return None
-    except InputError as error:
-        raise InputError(f"in the coarse runs, {error}") from error
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""What stands behind a `Wave` and its `Region`: how it is made, and all that it found."""
+"""What stands behind a `Wave`. `FittedWave.make` fits, validates, cuts, samples."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,27 +7,26 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from histmatch._errors import HistmatchError, InputError, listing, warn
+from histmatch._errors import HistmatchError, InputError, warn
+from histmatch._messages import Phrase
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
 from histmatch.emulators._process.fitted import processes_in
-from histmatch.learning.emulator_sets import fit_emulator_set
-from histmatch.learning.validation import Verdict, verdicts
+from histmatch.learning.validation import Verdict
+from histmatch.matching import cut
 from histmatch.matching.chances import Chances
-from histmatch.matching.coarse_gain import CoarseGain, fit_coarse
-from histmatch.matching.edge import widened
+from histmatch.matching.coarse_gain import CoarseGain
 from histmatch.matching.emptiness import Explanation
-from histmatch.matching.exploration import explore, include_matches
 from histmatch.matching.extrapolation import nearer
-from histmatch.matching.matches import matches
-from histmatch.matching.modes import ModeSplit, find_modes
-from histmatch.matching.patterns import judged_part, unattainable
-from histmatch.matching.pooling import RunCounts, finished, pool
+from histmatch.matching.fitting import WaveFit, fit_wave
+from histmatch.matching.modes import ModeSplit
+from histmatch.matching.pooling import RunCounts, finished
 from histmatch.matching.run_diagnostics import RunDiagnostics
+from histmatch.matching.sampling import sample_region
 from histmatch.matching.scoring import Scorer
 from histmatch.matching.settings import Settings
 from histmatch.matching.stopping import Progress
-from histmatch.matching.suspect_runs import suspect_runs
+from histmatch.matching.validation import WaveValidation, validate
 from histmatch.models.emulator_set import EmulatorSet
 from histmatch.models.trials import FRESH, Trial
 from histmatch.problem.designs import prior_draws
@@ -83,7 +82,10 @@ class WaveModels:
 
 @dataclass(frozen=True, eq=False)
 class FittedWave:
-    """`source` is the models, or a function that rebuilds them when they are first needed."""
+    """A wave's settings, what it found, its models, and the wave before it.
+
+    `source` is the models, or a function that rebuilds them when they are first needed.
+    """
 
     settings: Settings
     record: WaveRecord
@@ -101,66 +103,43 @@ class FittedWave:
         afresh: bool = False,
         coarse: pd.DataFrame | None = None,
     ) -> "FittedWave":
-        """Fit, validate, cut, sample. Unless `afresh`, go on from the previous wave's choices."""
+        """Return the next wave. Unless `afresh`, it goes on from the previous wave's choices."""
         number = previous.record.number + 1 if previous else 1
         rng = np.random.default_rng([seed, number])
-        runs, run_counts = pool(settings, table)
-        afresh |= previous is not None and not previous.settings.same_learning(settings)
+        if previous is not None and not previous.settings.same_learning(settings):
+            afresh = True
+        before = earlier_emulators(settings, previous)
         with one_blas_thread():
-            modes = find_modes(settings, table, runs, run_counts)
-            runs = modes.runs if modes else runs
-            before = earlier_emulators(settings, previous)
-            training = judged_part(settings, runs)
-            whole = training.whole or training
-            judged = settings.judging(training.table.columns)
-            summed = training.whole and not settings.criterion.rank  # which takes no such help
-            aid = fit_coarse(judged, None if summed else coarse, before, afresh=afresh)
-            emulator_set, trials = fit_emulator_set(training, before, afresh=afresh, coarse=aid)
-            emulator_set = replace(emulator_set, mode=modes.chance) if modes else emulator_set
-            same = previous is not None and previous.settings.same_inputs(settings)
-            earlier = previous.record.draws.points if previous and same else None
-            scorer = widened(
-                Scorer(settings, emulator_set, _outer(settings, previous)), trials, earlier
+            fit = fit_wave(settings, table, coarse, before, afresh=afresh)
+            validation = validate(settings, fit, before)
+            scorer = _cut(settings, fit, validation, previous)
+            sample = sample_region(
+                settings, scorer, fit.whole, table, _earlier_points(settings, previous), rng
             )
+
             emulator_set = scorer.emulator_set
-            draws, explanation = explore(scorer, earlier, rng, settings.criterion, whole)
-            matched = settings.cube.place(matches(settings, finished(table), emulator_set))
-            draws, landmarks = include_matches(scorer, draws, matched, rng.spawn(1)[0])
-            progress = Progress.of(Chances(scorer, trials), draws, rng)
-            run_diagnostics = RunDiagnostics.of(scorer, settings, whole, finished(table))
-            beyond = unattainable(settings.criterion, whole)
-            coarse_gain = CoarseGain.of(
-                emulator_set, coarse, settings.cube.features(draws.points[:300])
+            draws = sample.draws
+            region_features = settings.cube.features(draws.points[:300])
+            record = WaveRecord(
+                number=number,
+                seed=seed,
+                run_counts=fit.run_counts,
+                draws=replace(draws, levels=(), state=None),
+                explanation=sample.explanation,
+                progress=Progress.of(Chances(scorer, validation.errors), draws, rng),
+                verdicts=validation.verdicts,
+                notes=(*cut.cutoff_notes(settings.criterion), *validation.notes, *sample.notes),
+                noisy=any(any(group.noises) for group in emulator_set.groups),
+                crashes=emulator_set.crashes is not None,
+                rough=_scattering_outputs(emulator_set),
+                run_diagnostics=RunDiagnostics.of(scorer, settings, fit.whole, finished(table)),
+                coarse_gain=CoarseGain.of(emulator_set, coarse, region_features),
+                mode_split=fit.mode_split,
+                landmarks=sample.landmarks,
             )
         if not settings.textbook:  # whose earlier emulators stay in use
-            for process in processes_in(before) - processes_in(emulator_set):
-                process.shed()
-        notes = [
-            *settings.criterion.notes(),
-            *beyond,
-            *_failed_fits(emulator_set),
-            *suspect_runs(settings.space, runs, emulator_set, trials),
-        ]
-        record = WaveRecord(
-            number,
-            seed,
-            run_counts,
-            replace(draws, levels=(), state=None),
-            explanation,
-            progress,
-            verdicts(emulator_set, trials, training.tolerances),
-            (*notes, *draws.notes * bool(len(draws.points))),
-            noisy=any(any(group.noises) for group in emulator_set.groups),
-            crashes=emulator_set.crashes is not None,
-            rough=tuple(
-                emulator_set.outputs(b)[0] for b in emulator_set.groups if b.model.scatters
-            ),
-            run_diagnostics=run_diagnostics,
-            coarse_gain=coarse_gain,
-            mode_split=modes.mode_split if modes else None,
-            landmarks=landmarks,
-        )
-        return cls(settings, record, WaveModels(emulator_set, trials), previous)
+            _free_memory(before, emulator_set)
+        return cls(settings, record, WaveModels(emulator_set, validation.errors), previous)
 
     @cached_property
     def models(self) -> WaveModels:
@@ -256,7 +235,9 @@ class FittedWave:
         raise InputError(
             f"the revised space has new ground that wave {self.record.number} had too few runs "
             "on, so the emulators cannot know what lies there. Run the study further: its next "
-            f"{len(planned)} runs go there. Then advance the study."
+            f"{len(planned)} runs go there. Then ",
+            Phrase.ADVANCE,
+            ".",
         )
 
     def confirmed(self) -> bool:
@@ -294,6 +275,39 @@ class FittedWave:
         return self.confirmed() and progress.settled(variance_ratio, noisy=self.record.noisy)
 
 
+def _cut(
+    settings: Settings, fit: WaveFit, validation: WaveValidation, previous: FittedWave | None
+) -> Scorer:
+    """Return the wave's implausibility: the fitted emulators under the rules in `cut`."""
+    emulator_set = fit.emulator_set
+    if settings.textbook:
+        return Scorer(settings, emulator_set, _outer(settings, previous))
+
+    def loss(candidate: EmulatorSet) -> float:
+        points = _earlier_points(settings, previous)
+        if points is None or not len(points):
+            points = prior_draws(settings.cube, 500, np.random.default_rng(0))
+        chances = Chances(Scorer(settings, candidate), validation.errors)
+        return chances.edge_loss(points[:500], np.random.default_rng(0))
+
+    emulator_set = cut.with_gate_margins(emulator_set)
+    if fit.training.fittable:
+        emulator_set = cut.with_edge_allowance(emulator_set)
+    if previous is not None and fit.continued:
+        emulator_set = cut.with_earlier_cuts(
+            emulator_set, previous.emulator_set, validation.on_new_runs
+        )
+    criterion = settings.judging(emulator_set.names).criterion
+    return Scorer(settings, cut.with_edge_raised(emulator_set, criterion, loss))
+
+
+def _earlier_points(settings: Settings, previous: FittedWave | None) -> Floats | None:
+    """Return the previous wave's sample of its region, unless it has other inputs."""
+    if previous is None or not previous.settings.same_inputs(settings):
+        return None
+    return previous.record.draws.points
+
+
 def earlier_emulators(settings: Settings, previous: FittedWave | None) -> EmulatorSet | None:
     """Return the previous wave's models, unless they have other inputs, labels or emulator."""
     if previous is None or type(previous.settings.emulator) is not type(settings.emulator):
@@ -310,10 +324,13 @@ def _outer(settings: Settings, previous: FittedWave | None) -> Scorer | None:
     return None
 
 
-def _failed_fits(emulator_set: EmulatorSet) -> list[str]:
-    return [
-        f"{listing(n for n, w in emulator_set.left_out.items() if w == why)} sat this wave out, "
-        f"and rules nothing out: {why}."
-        for why in dict.fromkeys(emulator_set.left_out.values())
-        if "fit failed" in why
-    ]
+def _scattering_outputs(emulator_set: EmulatorSet) -> tuple[str, ...]:
+    """Return the first output of each group whose runs were taken as exact, yet scatter."""
+    groups = (group for group in emulator_set.groups if group.model.scatters)
+    return tuple(emulator_set.outputs(group)[0] for group in groups)
+
+
+def _free_memory(before: EmulatorSet | None, now: EmulatorSet) -> None:
+    """Drop the factorisations of processes no longer in use. They are rebuilt on demand."""
+    for process in processes_in(before) - processes_in(now):
+        process.shed()

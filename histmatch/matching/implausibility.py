@@ -1,15 +1,11 @@
 """Implausibility: how many standard deviations separate a prediction from its target."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy.special import chdtri, ndtri
 
-from histmatch._errors import InputError, check_choice, check_number, listing
 from histmatch._types import Floats, Ints
 from histmatch.problem.covariance import MOST_DENSE
 from histmatch.problem.target_table import TargetTable
@@ -33,45 +29,10 @@ class Criterion:
     measure: str
     cutoff: float
 
-    @classmethod
-    def of(
-        cls,
-        table: TargetTable,
-        measure: str = "max",
-        cutoff: float | None = None,
-        measurement_covariance: Any = None,
-        discrepancy_covariance: Any = None,
-    ) -> "Criterion":
-        """Check a user's choices, and fill in the usual cutoff."""
-        check_choice("measure", measure, MEASURES)
-        if RANKS.get(measure, 1) > len(table):
-            raise InputError(
-                f"measure={measure!r} needs at least {RANKS[measure]} targets, and there are "
-                f"{len(table)}; use measure='max'."
-            )
-        if cutoff is not None:
-            cutoff = check_number("cutoff", cutoff, above=0)
-        if table.shares and measure not in RANKS:
-            raise InputError(
-                f"the target {listing(table.shares)} has a share, which counts misses, and the "
-                "multivariate measure sums them; use measure='max'."
-            )
-        table = table.with_covariances(measurement_covariance, discrepancy_covariance)
-        return cls(table, measure, cutoff or usual_cutoff(table, measure))
-
-    def take(self, columns: Ints) -> "Criterion":
-        """Return the rule for some of the columns. Of a sample, a share is met less surely."""
-        table = self.table.take(columns)
-        shares = dict(self.table.shares)
-        for name, share in shares.items():
-            if 0 < (size := len(table.arrays.get(name, ()))) < len(self.table.arrays[name]):
-                shares[name] = max(share - 3 * (share * (1 - share) / size) ** 0.5, 0)
-        return replace(self, table=replace(table, shares=shares))
-
     @cached_property
     def spared(self) -> dict[str, int]:
         """How many of an array's elements may miss, where that is any."""
-        return _spared(self.table)
+        return allowed_misses(self.table)
 
     @property
     def spare(self) -> int:
@@ -91,19 +52,6 @@ class Criterion:
     def observations(self) -> int:
         """How many of the targets have an error, by which the true input may be lost."""
         return int((self.table.total_variance > 0).sum())
-
-    def notes(self) -> list[str]:
-        """Return a warning if the cutoff is extreme."""
-        usual = usual_cutoff(self.table, self.measure)
-        low, high = (
-            (2 / 3, 5 / 3) if self.rank else (float(chdtri(len(self.table), 0.1)) / usual, 3)
-        )
-        effect = "the true input may well be ruled out"
-        if self.cutoff > high * usual:
-            effect = "inputs count as fitting although they miss the targets by far"
-        elif self.cutoff >= low * usual:
-            return []
-        return [f"The cutoff {self.cutoff:.3g} is far from the usual {usual:.3g}: {effect}."]
 
     @property
     def rank(self) -> int | None:
@@ -139,7 +87,7 @@ class Criterion:
         return np.asarray(np.where(both > 0, both, np.inf).min(axis=0))
 
     def standardised(
-        self, mean: Floats, variance: Floats | float, columns: Any = slice(None)
+        self, mean: Floats, variance: Floats | float, columns: Ints | slice = slice(None)
     ) -> tuple[Floats, Floats]:
         """Return each gap over its whole sd, and the variance as it counts beside the errors'."""
         table = self.table
@@ -154,7 +102,7 @@ class Criterion:
         return gaps / np.sqrt(variance + self.error_variance[columns]), np.asarray(variance)
 
     def by_output(
-        self, mean: Floats, variance: Floats | float, columns: Any = slice(None)
+        self, mean: Floats, variance: Floats | float, columns: Ints | slice = slice(None)
     ) -> Floats:
         """Return |gap| / √(variance + measurement + discrepancy)."""
         return np.abs(self.standardised(mean, variance, columns)[0])
@@ -190,7 +138,7 @@ class Criterion:
         self,
         signed: Floats,
         variance: Floats,
-        columns: Any,
+        columns: Ints | slice,
         errors: Floats,
         correlation: Callable[[slice], Floats] | None = None,
     ) -> Floats:
@@ -210,24 +158,8 @@ class Criterion:
         return score
 
 
-def _spared(table: TargetTable) -> dict[str, int]:
+def allowed_misses(table: TargetTable) -> dict[str, int]:
+    """Return how many elements may miss, for each array of which only a share must fit."""
     sizes = {name: len(table.arrays.get(name, ())) for name in table.shares}
     counts = {name: int((1 - table.shares[name]) * size + 1e-9) for name, size in sizes.items()}
     return {name: count for name, count in counts.items() if count}
-
-
-def usual_cutoff(table: TargetTable, measure: str) -> float:
-    """Return the cutoff that keeps the true input 95% of the time, however the errors are related.
-
-    It is lost if r observations err too far: at most their expected number over r of the time.
-    """
-    if measure not in RANKS:
-        return float(chdtri(len(table), 0.005))
-    counts = (table.total_variance > 0).astype(float)
-    for name, spare in _spared(table).items():
-        counts[table.arrays[name]] /= spare + 1
-    count = counts.sum()
-    if count < 20:
-        return THREE_SIGMA
-    # The last per cent is left for the emulators' errors.
-    return max(THREE_SIGMA, math.ceil(-100 * ndtri(0.04 * RANKS[measure] / count / 2)) / 100)

@@ -8,12 +8,12 @@ import pandas as pd
 from scipy.special import ndtr
 
 from histmatch._types import Bools, Floats
-from histmatch.learning.classifier import Classifier, fit_classifier
+from histmatch.learning.classifier import fit_classifier
 from histmatch.matching.pooling import RunCounts, TooFewRunsError, pool
 from histmatch.matching.settings import Settings
 from histmatch.models.emulator_set import PooledRuns
+from histmatch.models.regimes import Classifier
 
-_SURE = 1.645  # the margin at which the observed mode has a chance of 5%, as three sds may have
 # a valley has a quarter of the runs of either side, by three errors
 _DEEP = 4.0
 _CLEAR = 3.0
@@ -103,7 +103,7 @@ def find_modes(
     near = side & (gaps <= np.quantile(gaps, 0.15))
     rows = np.sort(np.random.default_rng(0).permutation(len(good))[:_MOST_CLASSIFIED])
     features = settings.cube.features(settings.cube.place(good))
-    chance, margins = fit_classifier(features[rows], side[rows], _SURE)
+    chance, margins = fit_classifier(features[rows], side[rows])
     # Where the inputs decide the side, the far runs still show the way, and are better kept.
     if not near[rows].any() or ndtr(-margins[near[rows]]).mean() < _BY_CHANCE:
         return None

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from histmatch._types import Bools, Floats, Ints
+from histmatch._types import Floats, Ints
 from histmatch._words import about
 from histmatch.learning.emulator_sets import MOST_SEPARATE
 from histmatch.learning.training import Training
-from histmatch.matching.implausibility import Criterion, usual_cutoff
+from histmatch.matching.cut import usual_cutoff
+from histmatch.matching.implausibility import Criterion
 from histmatch.matching.settings import Settings
-from histmatch.models.emulator_set import EmulatorSet, PooledRuns
+from histmatch.models.emulator_set import PooledRuns
 
 MOST_JUDGED = 2000
 JUDGED = 500
@@ -132,22 +133,3 @@ def unattainable(criterion: Criterion, training: Training) -> list[str]:
                 f"{places}. Check those observations, or allow a discrepancy there."
             )
     return notes
-
-
-def far_off(criterion: Criterion, emulator_set: EmulatorSet, features: Floats) -> Bools:
-    """Tell where the best guess at a long array misses by twice the cutoff.
-
-    Its components are fitted anew near the targets in each wave, and their doubt far from there
-    comes and goes. That alone must not bring back what an earlier wave has ruled out.
-    """
-    far = np.zeros(len(features), dtype=bool)
-    for group in (each for each in emulator_set.groups if len(each.columns) > MOST_SEPARATE):
-        if (misfit := group.misfit) and not criterion.rank:
-            room = max(criterion.cutoff - misfit.floor, 9)
-            far |= misfit.exact(group.model.latent(features)[0]) > misfit.floor + 4 * room
-        else:
-            each = criterion.by_output(
-                group.guess(features), group.replicate_variance(features), group.columns
-            )
-            far |= each.max(axis=1) > 2 * criterion.sigmas
-    return far

@@ -14,7 +14,6 @@ from histmatch.matching.settings import Settings
 from histmatch.models.emulator_set import PooledRuns
 from histmatch.problem.designs import initial_design
 from histmatch.problem.records import blameless, incomplete
-from histmatch.problem.space import cube_of
 
 
 class TooFewRunsError(InputError):
@@ -27,7 +26,7 @@ def least_runs(settings: Settings) -> int:
     usual = max(len(space) + 2, LEAST_RUNS)
     if math.prod(float(kind.levels) for kind in space.values()) > 1000:
         return usual
-    return len(initial_design(cube_of(space), usual, "halton", np.random.default_rng(0)))
+    return len(initial_design(settings.cube, usual, "halton", np.random.default_rng(0)))
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ def pool(settings: Settings, runs: pd.DataFrame) -> tuple[PooledRuns, RunCounts]
         values = runs[columns].to_numpy(dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"the outputs {listing(columns)} must be numbers: {error}.") from None
-    unit = np.ascontiguousarray(cube_of(space).place(runs))
+    unit = np.ascontiguousarray(settings.cube.place(runs))
     ids = runs.index.to_numpy(dtype=np.intp)
     placed = np.isfinite(unit).all(axis=1)
     known = _known(settings, values)
@@ -73,12 +72,12 @@ def pool(settings: Settings, runs: pd.DataFrame) -> tuple[PooledRuns, RunCounts]
         counts = [int((~failed).sum()), int(failed.sum())]
     good = placed & usable
     bad = placed & crashed
-    features = cube_of(space).features(unit[good])
+    features = settings.cube.features(unit[good])
     groups = Groups.of(features)
     # A space of a few settings may have been run in full, with some of them failing.
     levels = math.prod(float(kind.levels) for kind in space.values())
     exhausted = (
-        good.any() and len(Groups.of(cube_of(space).features(unit[good | bad])).first) >= levels
+        good.any() and len(Groups.of(settings.cube.features(unit[good | bad])).first) >= levels
     )
     if len(groups.first) < least_runs(settings) and not exhausted:
         raise TooFewRunsError(
@@ -92,7 +91,7 @@ def pool(settings: Settings, runs: pd.DataFrame) -> tuple[PooledRuns, RunCounts]
     seen = (scatter > 1e-20 * means.var(axis=0)).any(axis=0)
     untested = settings.stochastic and (groups.counts > 1).sum() < 4
     places = ids[good][groups.first], unit[good][groups.first], features[groups.first]
-    crashes = cube_of(space).features(unit[bad])
+    crashes = settings.cube.features(unit[bad])
     lacking = None if having.all() else ~having
     pooled = PooledRuns(*places, means, scatter, groups.counts, crashes, seen | untested, lacking)
     return pooled, RunCounts(ids[good].tolist(), ids[bad].tolist(), counts)

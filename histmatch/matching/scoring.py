@@ -9,7 +9,7 @@ import numpy as np
 from histmatch._threads import one_blas_thread, spread, thread_count
 from histmatch._types import Bools, Floats, Ints
 from histmatch.matching.constraints import FittedConstraints
-from histmatch.matching.patterns import far_off
+from histmatch.matching.cut import far_off, gate_score
 from histmatch.matching.settings import Settings
 from histmatch.matching.surfaces import Surfaces
 from histmatch.matching.target_comparison import TargetComparison
@@ -168,10 +168,8 @@ class Scorer:
             score[rest] = self._in_turn(features[rest], limit, worst, ceilings)
         for gate in self.emulator_set.gates():
             live = np.flatnonzero((score <= limit) & ~run)
-            doom = -gate.margin(features[live]) / gate.sure
-            score[live] = np.maximum(
-                score[live], np.where(doom > 1, doom * self.criterion.cutoff, 0)
-            )
+            gated = gate_score(gate, features[live], self.criterion.cutoff)
+            score[live] = np.maximum(score[live], gated)
         if self._standing and len(live := np.flatnonzero((score <= limit) & ~run)):
             live = live[far_off(self.criterion, self.emulator_set, features[live])]
             for earlier in self._standing:

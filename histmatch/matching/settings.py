@@ -8,12 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from histmatch._errors import InputError, InputTypeError, check_choice, check_count, suggest
+from histmatch._errors import (
+    InputError,
+    InputTypeError,
+    check_choice,
+    check_count,
+    check_number,
+    listing,
+    suggest,
+)
+from histmatch._messages import Argument
 from histmatch.emulators import Emulator, GaussianProcess
 from histmatch.learning.fits import Policy
 from histmatch.learning.scales import check_transform
 from histmatch.learning.training import Training
-from histmatch.matching.implausibility import THREE_SIGMA, Criterion, usual_cutoff
+from histmatch.matching import cut
+from histmatch.matching.implausibility import MEASURES, RANKS, THREE_SIGMA, Criterion
 from histmatch.models.emulator_set import PooledRuns
 from histmatch.problem.cube import Cube
 from histmatch.problem.inputs import describe
@@ -34,8 +44,8 @@ class Settings:
     sampler: Sampler | None = None
     measure: str = "max"
     cutoff: float | None = None
-    measurement_covariance: Any = None
-    discrepancy_covariance: Any = None
+    measurement_covariance: object = None
+    discrepancy_covariance: object = None
     transforms: Mapping[str, str | float] | str | float = "auto"
     stochastic: bool = False
     max_outputs: int | None = None
@@ -59,7 +69,7 @@ class Settings:
     def __post_init__(self, kept_cutoff: float | None) -> None:
         table = TargetTable.of(self.targets)
         covariances = (self.measurement_covariance, self.discrepancy_covariance)
-        criterion = Criterion.of(
+        criterion = checked_criterion(
             table, self.measure, kept_cutoff if self.cutoff is None else self.cutoff, *covariances
         )
         object.__setattr__(self, "criterion", criterion)
@@ -105,7 +115,7 @@ class Settings:
             return self
         part = copy(self)
         columns = np.array([table.positions[name] for name in names])
-        object.__setattr__(part, "criterion", self.criterion.take(columns))
+        object.__setattr__(part, "criterion", cut.for_sample(self.criterion, columns))
         return part
 
     def same_rule(self, other: "Settings") -> bool:
@@ -167,11 +177,40 @@ class Settings:
             choice = "identity"
         criterion = self.criterion
         sigmas = (
-            usual_cutoff(criterion.table, "max") if criterion.rank is None else criterion.cutoff
+            cut.usual_cutoff(criterion.table, "max") if criterion.rank is None else criterion.cutoff
         )
         return Policy(
             template, choice, self.textbook, len(criterion.table), max(sigmas, THREE_SIGMA)
         )
+
+
+def checked_criterion(
+    table: TargetTable,
+    measure: str = "max",
+    cutoff: float | None = None,
+    measurement_covariance: object = None,
+    discrepancy_covariance: object = None,
+) -> Criterion:
+    """Return the criterion that a user's choices describe, with the usual cutoff by default."""
+    check_choice("measure", measure, MEASURES)
+    if RANKS.get(measure, 1) > len(table):
+        raise InputError(
+            Argument("measure", measure),
+            f" needs at least {RANKS[measure]} targets, and there are {len(table)}; use ",
+            Argument("measure", "max"),
+            ".",
+        )
+    if cutoff is not None:
+        cutoff = check_number("cutoff", cutoff, above=0)
+    if table.shares and measure not in RANKS:
+        raise InputError(
+            f"the target {listing(table.shares)} has a share, which counts misses, and the "
+            "multivariate measure sums them; use ",
+            Argument("measure", "max"),
+            ".",
+        )
+    table = table.with_covariances(measurement_covariance, discrepancy_covariance)
+    return Criterion(table, measure, cutoff or cut.usual_cutoff(table, measure))
 
 
 def _check_plugin(name: str, given: object, protocol: type, methods: str) -> None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from histmatch._errors import listing
+from histmatch._messages import Message, Step
 from histmatch._types import Bools, Floats, Ints
 from histmatch.emulators._replicates import Groups
 from histmatch.models.emulator_set import PooledRuns
@@ -47,12 +48,14 @@ def stale_results(runs: PooledRuns, space: Space) -> list[str]:
     first = np.flatnonzero(suspect)[0]
     pair = listing(ids[[groups.first[groups.member[first]], first]].tolist())
     copies = sorted(ids[suspect].tolist())
-    return [
-        f"Runs {pair} have different inputs but identical values for all outputs"
-        + (f", and {len(copies)} runs in all repeat an earlier one" if copies[1:] else "")
-        + ". Unless the simulator is flat there, check for a stale result file, and then call "
-        f"study.withdraw({copies})."
-    ]
+    others = f", and {len(copies)} runs in all repeat an earlier one" if copies[1:] else ""
+    note = Message(
+        f"Runs {pair} have different inputs but identical values for all outputs{others}. "
+        "Unless the simulator is flat there, check for a stale result file, and then call ",
+        Step("withdraw", tuple(copies)),
+        ".",
+    )
+    return [note]
 
 
 def _round(values: Floats) -> Bools:

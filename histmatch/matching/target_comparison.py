@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from histmatch._types import Floats
+from histmatch.matching.cut import allowed_variance
 from histmatch.matching.implausibility import Criterion
 from histmatch.models.emulator_set import OutputGroup
 from histmatch.models.mixture import Mixture
@@ -32,20 +33,11 @@ class TargetComparison:
         return self.criterion.by_output(mean, variance, self.group.columns)
 
     def _judged(self, branch: Branch, replicate_variances: Floats | None) -> tuple[Floats, Floats]:
-        """Added in quadrature, a small error would widen the edge by less than it can move it.
-
-        The errors of the mean and of the scatter are independent, so their allowances are too.
-        """
+        """Return a branch's guess, and its variance with all that the cut allows for."""
         value, variance = branch.unscaled(self._focus)
         stated = self.criterion.table.total_variance[self.group.columns]
         edge = self.edge * self.group.allowance
-        if replicate_variances is None:
-            return value, variance + 2 * edge * np.sqrt(variance * stated)
-        if not edge:
-            return value, variance + replicate_variances[1]
-        others, generous = np.sqrt(replicate_variances + stated)
-        allowance = edge * np.sqrt(variance + (3 * (generous - others)) ** 2)
-        return value, variance + replicate_variances[0] + 2 * allowance * others
+        return value, allowed_variance(variance, stated, replicate_variances, edge)
 
     def _replicate_variances(self, features: Floats) -> Floats | None:
         return self.group.replicate_variances(features) if any(self.group.noises) else None

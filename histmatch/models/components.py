@@ -80,6 +80,10 @@ class Components(Model):
         shared = (self.loadings.T * self.latent(features)[1][:, None, :]) @ self.loadings
         return _normalised(shared + np.diag(self.truncation))
 
+    @property
+    def by_components(self) -> bool:
+        return True
+
     def describe(self) -> str:
         return f"{len(self.scores)} principal components, {self.transform.label}"
 

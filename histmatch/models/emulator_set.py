@@ -10,6 +10,7 @@ from histmatch._types import Bools, Floats, Ints
 from histmatch.models.misfit import Misfit
 from histmatch.models.mixture import Mixture
 from histmatch.models.noise import Noise
+from histmatch.models.omissions import Omission
 from histmatch.models.protocol import Model
 from histmatch.models.regimes import Classifier
 from histmatch.models.run_index import RunIndex
@@ -134,7 +135,7 @@ class EmulatorSet:
     runs: PooledRuns
     groups: tuple[OutputGroup, ...]
     crashes: Classifier | None
-    left_out: dict[str, str]
+    left_out: dict[str, Omission]
     edge: float = 0.0
     remote: Remoteness | None = None
     coarse: "EmulatorSet | None" = None

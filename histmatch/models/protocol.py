@@ -98,6 +98,11 @@ class Model(ABC):
         return False
 
     @property
+    def by_components(self) -> bool:
+        """Whether this is the model of a long array's principal components."""
+        return False
+
+    @property
     def scatters(self) -> bool:
         """Whether runs that were taken as exact scatter about the prediction."""
         return False

@@ -11,6 +11,7 @@ from histmatch._messages import Argument, Message, Part, Phrase, Step
 from histmatch._types import Floats
 from histmatch._words import about, percent
 from histmatch.emulators._process.preparation import LEAST_RUNS
+from histmatch.matching.cut import cutoff_notes
 from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.matches import matches, within_space
 from histmatch.matching.run_diagnostics import BestRun, Stretch
@@ -257,7 +258,7 @@ def _describe_stretch(stretch: Stretch, wave: FittedWave) -> str:
 
 def warnings(store: StudyStore) -> list[str]:
     """Return the reasons for caution."""
-    found = describe_failures(store) + store.settings.criterion.notes()
+    found = describe_failures(store) + cutoff_notes(store.settings.criterion)
     wave = store.last
     if wave is None:
         return found

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import histmatch as hm
 from histmatch import _threads as threads
 from histmatch.learning.emulator_sets import fit_emulator_set
-from histmatch.matching import scoring
+from histmatch.matching import cut, scoring
 from histmatch.matching.implausibility import MEASURES
 from histmatch.matching.pooling import pool
 from histmatch.matching.region import state_behind
@@ -69,14 +69,15 @@ def setting(case, n=60):
     return space, targets, runs, options
 
 
-def panel_of(settings, runs):
-    return fit_emulator_set(settings.training(pool(settings, runs)[0]), None)[0]
+def emulators_of(settings, runs):
+    emulator_set = fit_emulator_set(settings.training(pool(settings, runs)[0]), None)[0]
+    return cut.with_edge_allowance(cut.with_gate_margins(emulator_set))
 
 
 @cache
 def fitted(case):
     space, targets, runs, options = setting(case)
-    return panel_of(Settings(space, targets, **options), runs)
+    return emulators_of(Settings(space, targets, **options), runs)
 
 
 @cache
@@ -180,14 +181,14 @@ def test_outputs_fitted_on_several_threads_are_the_same(monkeypatch):
     for count in (1, 3):
         monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
         with threads.one_blas_thread():
-            recipes.append(pack(panel_of(settings, runs)))
+            recipes.append(pack(emulators_of(settings, runs)))
     assert recipes[0] == recipes[1]
 
 
 def test_a_transform_chosen_on_some_runs_is_fitted_to_all():
     space, _, runs, _ = setting("log", 400)
     runs["f"] = np.exp(4 * runs["a"] + 3 * np.sin(4 * runs["b"] * runs["c"]))
-    emulator_set = panel_of(Settings(space, {"f": hm.Target(20, sd=1)}), runs)
+    emulator_set = emulators_of(Settings(space, {"f": hm.Target(20, sd=1)}), runs)
     model = emulator_set.groups[0].model
     assert model.transform.name == "log"
     assert len(model.emulator.data.outputs) == len(emulator_set.runs.ids) > 360

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import histmatch as hm
-from histmatch.matching import edge
+from histmatch.matching import cut
 from histmatch.matching.wave import state_of
 
 NAMES = [f"x{k}" for k in range(12)]
@@ -25,7 +25,7 @@ def wave(count, roughness, **others):
 
 def test_many_rough_outputs_get_more_and_expect_to_lose_less(monkeypatch):
     wide = state_of(wave(12, 0.2))
-    monkeypatch.setattr(edge, "_SPARED", 1.0)
+    monkeypatch.setattr(cut, "_TOLERATED_LOSS", 1.0)
     narrow = state_of(wave(12, 0.2))
     assert 3 * narrow.emulator_set.edge == pytest.approx((1 + np.log(3)) ** 0.5)
     assert narrow.emulator_set.edge < wide.emulator_set.edge <= (1 + np.log(3)) / 3 + 1e-12

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import histmatch as hm
-from histmatch.matching.implausibility import Criterion
+from histmatch.matching.settings import checked_criterion
 from histmatch.problem.target_table import TargetTable
 
 TABLE = TargetTable.of(
@@ -18,7 +18,7 @@ TABLE = TargetTable.of(
 
 def test_each_kind_of_target():
     mean, variance = np.array([[3, 4, -1], [1, 2.5, 9.0]]), np.array([[0.75, 0, 4], [1, 1, 0]])
-    each = Criterion.of(TABLE).by_output(mean, variance)
+    each = checked_criterion(TABLE).by_output(mean, variance)
     np.testing.assert_allclose(each, [[2, 2, 0.5], [0, 0, 0]])
 
 
@@ -26,17 +26,21 @@ def test_each_kind_of_target():
     ("measure", "score"), [("max", 4), ("second_max", 2), ("third_max", 1), ("multivariate", 21)]
 )
 def test_measures(measure, score):
-    found = Criterion.of(TABLE, measure).combine(np.array([[3, 4, -1.0]]), np.array([[0, 0, 1.0]]))
+    found = checked_criterion(TABLE, measure).combine(
+        np.array([[3, 4, -1.0]]), np.array([[0, 0, 1.0]])
+    )
     assert found == pytest.approx([score])
 
 
 def test_cutoffs():
-    assert Criterion.of(TABLE).cutoff == 3
-    assert Criterion.of(TABLE, "multivariate").cutoff == pytest.approx(stats.chi2.ppf(0.995, 3))
+    assert checked_criterion(TABLE).cutoff == 3
+    assert checked_criterion(TABLE, "multivariate").cutoff == pytest.approx(
+        stats.chi2.ppf(0.995, 3)
+    )
 
 
 def test_the_stopping_rule_compares_with_the_sum_of_the_errors_or_else_the_smaller():
-    criterion = Criterion.of(TABLE)
+    criterion = checked_criterion(TABLE)
     np.testing.assert_allclose(criterion.tolerated_variance(apart=True), [0.09, 1 / 36, np.inf])
     np.testing.assert_allclose(criterion.tolerated_variance()[0], TABLE.total_variance[0])
 
@@ -44,7 +48,7 @@ def test_the_stopping_rule_compares_with_the_sum_of_the_errors_or_else_the_small
 @pytest.mark.parametrize("measure", ["max", "second_max"])
 @pytest.mark.parametrize(("count", "shared"), [(19, 0), (20, 0), (365, 0), (365, 0.7), (2000, 0)])
 def test_the_default_cutoff_keeps_the_true_input_however_many_observations(measure, count, shared):
-    criterion = Criterion.of(TargetTable.of({"y": hm.Target(np.zeros(count), sd=1)}), measure)
+    criterion = checked_criterion(TargetTable.of({"y": hm.Target(np.zeros(count), sd=1)}), measure)
     rng, trials = np.random.default_rng(0), 3000
     errors = shared * rng.normal(size=(trials, 1)) + (1 - shared**2) ** 0.5 * rng.normal(
         size=(trials, count)
@@ -55,7 +59,7 @@ def test_the_default_cutoff_keeps_the_true_input_however_many_observations(measu
 
 
 def test_limits_without_errors_do_not_raise_the_cutoff():
-    assert Criterion.of(TargetTable.of({"y": hm.Target.between(np.zeros(99), 1)})).cutoff == 3
+    assert checked_criterion(TargetTable.of({"y": hm.Target.between(np.zeros(99), 1)})).cutoff == 3
 
 
 def test_full_matrices_in_any_units_and_order():
@@ -64,7 +68,7 @@ def test_full_matrices_in_any_units_and_order():
     measured, missed = (m @ m.T for m in rng.normal(size=(2, 3, 3)))
     table = TargetTable.of({name: hm.Target(0, sd=0) for name in names})
     labelled = pd.DataFrame(missed * np.outer(units, units), names, names).iloc[::-1, [1, 0, 2]]
-    criterion = Criterion.of(
+    criterion = checked_criterion(
         table, "multivariate", None, measured * np.outer(units, units), labelled
     )
     mean, variance = rng.normal(size=(20, 3)), rng.random((20, 3))
@@ -94,4 +98,4 @@ def test_full_matrices_in_any_units_and_order():
 )
 def test_mistakes_are_named(options, message):
     with pytest.raises(ValueError, match=message):
-        Criterion.of(TABLE, **options)
+        checked_criterion(TABLE, **options)

@@ -7,10 +7,9 @@ from scipy import stats
 import histmatch as hm
 from histmatch._errors import InputError
 from histmatch.learning.components import _towards
-from histmatch.matching.implausibility import Criterion
 from histmatch.matching.patterns import unattainable
 from histmatch.matching.pooling import pool
-from histmatch.matching.settings import Settings
+from histmatch.matching.settings import Settings, checked_criterion
 from histmatch.matching.wave import state_of
 from histmatch.problem.target_table import TargetTable
 
@@ -87,7 +86,7 @@ def test_a_large_fields_residuals_are_nearly_independent():
 
 
 def test_errors_on_the_log_scale_accept_ratios():
-    rule = Criterion.of(table_of(hm.Target(10, sd=0.5, log=True)))
+    rule = checked_criterion(table_of(hm.Target(10, sd=0.5, log=True)))
     values = 10 * np.exp([[-1.5], [0.25], [2]])
     np.testing.assert_allclose(rule.combine(values, 0 * values), [3, 0.5, 4])
     study = hm.Study({"x": (0.1, 100)}, {"y": hm.Target(10, sd=0.5, log=True)})
@@ -170,7 +169,7 @@ def test_doubt_alone_brings_back_nothing_that_an_earlier_wave_ruled_out():
     seen = curves({"a": [0.4], "b": [0.6]})[0]
     study = hm.Study(SPACE, {"y": hm.Target(seen, sd=0.02)}, **ROUGH)
     study.run(lambda a, b: curves({"a": [a], "b": [b]})[0], 20, 8, 4, 0, progress=False)
-    assert state_of(study.waves[-1]).panel.standing
+    assert state_of(study.waves[-1]).emulator_set.standing
     assert {"a": 0.4, "b": 0.6} in study.nroy
 
 

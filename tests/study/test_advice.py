@@ -118,7 +118,7 @@ def test_a_stored_study_keeps_its_default_cutoff(kit, path, monkeypatch):
     assert "is 3.55, the default for 100 observations" in said(
         kit.make(targets=series(100), path=path)
     )
-    monkeypatch.setattr("histmatch.matching.implausibility.usual_cutoff", lambda *_: 4.0)
+    monkeypatch.setattr("histmatch.matching.cut.usual_cutoff", lambda *_: 4.0)
     study = kit.make(targets=series(100), path=path)
     study.revise(samples=300)
     assert "The cutoff is 3.55" in said(hm.Study.open(path))

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from histmatch._types import Floats, Ints
-from histmatch.learning.outputs import NEARLY_FLAT
+from histmatch.matching.cut import far_off
 from histmatch.matching.design.request import CandidateRuns
-from histmatch.matching.patterns import far_off
+from histmatch.matching.design.variance_reduction import VarianceReduction
 from histmatch.matching.scoring import Scorer
-from histmatch.matching.variance_reduction import VarianceReduction
+from histmatch.models.omissions import Reason
 from histmatch.problem.designs import farthest_first
 from histmatch.samplers._pieces import label_pieces
 
@@ -34,7 +34,8 @@ def evenly(candidates: CandidateRuns, n: int, rng: np.random.Generator) -> Ints:
 
 def _awaits_variation(scorer: Scorer) -> bool:
     """Tell whether an output has varied in too few runs to emulate, and some run is the best."""
-    flat = NEARLY_FLAT in scorer.emulator_set.left_out.values()
+    omissions = scorer.emulator_set.left_out.values()
+    flat = any(omission.reason is Reason.NEARLY_FLAT for omission in omissions)
     return flat and bool(np.ptp(scorer.training.distance) != 0)
 
 

@@ -37,6 +37,7 @@ from histmatch.models.trials import LEFT_OUT, Trial, fresh_trials, pivoted_error
 from histmatch.problem.designs import farthest_first
 from histmatch.problem.estimate import Estimate
 from histmatch.samplers._protocol import Findings
+from histmatch.study.storage.omissions import read_omissions
 
 Json = Mapping[str, Any]
 
@@ -121,7 +122,7 @@ def _models(
     crashes = recipe["crashes"] and _classifier(
         np.vstack([ran, failed[-300:]]), recipe["crashes"], 2
     )
-    emulator_set = EmulatorSet(names, runs, groups, crashes, recipe["left_out"])
+    emulator_set = EmulatorSet(names, runs, groups, crashes, read_omissions(recipe["left_out"]))
     return WaveModels(
         emulator_set,
         (*rebuilder.trials, *fresh_trials(emulator_set, earlier_emulators(settings, previous))),

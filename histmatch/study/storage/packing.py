@@ -68,8 +68,11 @@ def pack(whole: Any) -> Packed:
             return {"json": value}
         if dataclasses.is_dataclass(value):
             name = names[type(value)]
-            attributes = KINDS[name].attributes
-            return {name: {key: plain(getattr(value, own)) for key, own in attributes.items()}}
+            kind = KINDS[name]
+            fields = {key: getattr(value, own) for key, own in kind.attributes.items()}
+            for key, converter in kind.converters.items():
+                fields[key] = converter.write(fields[key])
+            return {name: {key: plain(field) for key, field in fields.items()}}
         return value.item() if isinstance(value, np.generic) else value
 
     body = plain(whole)
@@ -102,6 +105,8 @@ def unpack(packed: Packed, emulator: Emulator | None = None) -> Any:
         if unknown := body.keys() - kind.attributes.keys():
             raise newer(f"the field {min(unknown)!r} of {name!r}")
         fields = {kind.attributes[key]: rebuilt(item) for key, item in body.items()}
+        for key, converter in kind.converters.items():
+            fields[kind.attributes[key]] = converter.read(fields[kind.attributes[key]])
         if kind.emulator is not None:
             fields[kind.emulator] = emulator
         return kind.working(**fields)

@@ -4,6 +4,8 @@ The stored names are the format. Never change or remove one. A class or a field 
 freely, along with its entry here. A new field needs a default, which earlier files then take.
 """
 
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 from histmatch.emulators._plugin import Plugin
@@ -28,6 +30,14 @@ from histmatch.models.scaled import Calibration, Member, Memory, Scaled
 from histmatch.models.transforms import Transform
 from histmatch.models.trials import Trial
 from histmatch.samplers._protocol import Findings
+from histmatch.study.storage.omissions import read_omissions, write_omissions
+
+
+class Converter(NamedTuple):
+    """How a field that is not plain data is written as such, and read back."""
+
+    write: Callable[..., object]
+    read: Callable[..., object]
 
 
 class Kind(NamedTuple):
@@ -39,6 +49,7 @@ class Kind(NamedTuple):
     working: type
     attributes: dict[str, str]
     emulator: str | None = None
+    converters: Mapping[str, Converter] = MappingProxyType({})
 
 
 def stored(working: type, /, **attributes: str) -> Kind:
@@ -151,7 +162,7 @@ KINDS = {
         gains="gains",
         mode="mode",
         standing="standing",
-    ),
+    )._replace(converters={"left_out": Converter(write_omissions, read_omissions)}),
     "runs": stored(
         PooledRuns,
         ids="ids",

@@ -1,8 +1,9 @@
-"""A wave's search for its region."""
+"""A wave's last step: uniform points of its region, or an explanation of why there are none."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from histmatch._stages import stage
 from histmatch._types import Floats
@@ -10,23 +11,56 @@ from histmatch.learning.training import Training
 from histmatch.matching import emptiness
 from histmatch.matching.closest_fit import closest_fit
 from histmatch.matching.implausibility import Criterion
+from histmatch.matching.matches import matches
+from histmatch.matching.pooling import finished
 from histmatch.matching.scoring import Scorer
+from histmatch.matching.settings import Settings
 from histmatch.samplers._draws import draw
 from histmatch.samplers._missed_pieces import missed_pieces, with_pieces
 from histmatch.samplers._protocol import Findings
 
 
-def explore(
+@dataclass(frozen=True, eq=False)
+class WaveSample:
+    """The sampler's `draws`, with `explanation` and `landmarks` as in `WaveRecord`."""
+
+    draws: Findings
+    explanation: emptiness.Explanation | None
+    landmarks: Floats | None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The sampler's warnings. For an empty region the explanation takes their place."""
+        return self.draws.notes if len(self.draws.points) else ()
+
+
+def sample_region(
+    settings: Settings,
+    scorer: Scorer,
+    whole: Training,
+    table: pd.DataFrame,
+    earlier: Floats | None,
+    rng: np.random.Generator,
+) -> WaveSample:
+    """Return a sample of the region that leaves out no piece with a matching run of `table`.
+
+    `earlier` points of the previous region help the search. Where `scorer` leaves out elements of
+    a long array, `settings` and `whole` have them all.
+    """
+    draws, explanation = _search(scorer, earlier, rng, settings.criterion, whole)
+    matched = settings.cube.place(matches(settings, finished(table), scorer.emulator_set))
+    draws, landmarks = _include_matches(scorer, draws, matched, rng.spawn(1)[0])
+    return WaveSample(draws, explanation, landmarks)
+
+
+def _search(
     scorer: Scorer,
     earlier: Floats | None,
     rng: np.random.Generator,
     criterion: Criterion,
     whole: Training,
 ) -> tuple[Findings, emptiness.Explanation | None]:
-    """Sample the region, helped by `earlier` points. If it seems empty, optimise to be sure.
-
-    Where `scorer` leaves out elements of a long array, `criterion` and `whole` have them all.
-    """
+    """Return the sampler's findings. If the region seems empty, optimise to be sure."""
     hints: Floats = scorer.runs.unit[np.argsort(scorer.training.distance, kind="stable")[:200]]
     if earlier is not None:
         hints = np.vstack([hints, earlier[:100]])
@@ -45,7 +79,7 @@ def explore(
     return draws, explanation
 
 
-def include_matches(
+def _include_matches(
     scorer: Scorer, draws: Findings, matched: Floats, rng: np.random.Generator
 ) -> tuple[Findings, Floats | None]:
     """Give every piece of the region that holds a `matched` setting a place in the sample.
