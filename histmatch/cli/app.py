@@ -82,7 +82,7 @@ def _top(
 
 def _diverted(function: Callable[..., Result]) -> Callable[..., Result]:
     @wraps(function)
-    def command(**options: Any) -> Result:
+    def command(**options: object) -> Result:
         with standard_output_diverted():
             return function(**options)
 

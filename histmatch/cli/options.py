@@ -53,7 +53,7 @@ def project_at(file: Path) -> "Project":
     return Project(file)
 
 
-def given(**options: Any) -> dict[str, Any]:
+def given(**options: object) -> dict[str, Any]:
     """Return the options that were not left out."""
     return {name: value for name, value in options.items() if value is not None}
 

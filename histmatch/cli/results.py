@@ -50,7 +50,7 @@ def check_destination(
         raise InputError(f"cannot write {output}: {error.strerror}. Check its folder.") from None
 
 
-def deliver(table: "pd.DataFrame", output: Path | None, text: str, **data: Any) -> Result:
+def deliver(table: "pd.DataFrame", output: Path | None, text: str, **data: object) -> Result:
     """Write a table to its file, or hand it on for standard output."""
     from histmatch.tables import write_table
 

@@ -77,7 +77,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     as_json = "--json" in args
     noted: list[str] = []
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         text = worded(message)
         if text not in noted:
             noted.append(text)

@@ -102,7 +102,7 @@ def _stated(variable: Any, key: str) -> str:
     return str(variable.attrs.get(key, variable.encoding.get(key, "")))
 
 
-def _role(variable: Any) -> str:
+def _role(variable: object) -> str:
     if _stated(variable, "cf_role").endswith("_id"):
         return "id"
     said = (_stated(variable, key).casefold() for key in ("standard_name", "units"))

@@ -42,7 +42,7 @@ class Cube:
         items = enumerate(self.inputs.items())
         return pd.DataFrame({name: kind.from_unit(unit[:, j]) for j, (name, kind) in items})
 
-    def to_unit(self, points: Any) -> Floats:
+    def to_unit(self, points: object) -> Floats:
         table = self.table(points)
         unit = np.empty((self.dim, len(table)))
         for j, (name, kind) in enumerate(self.inputs.items()):
@@ -56,7 +56,7 @@ class Cube:
         table = self.table(runs)
         return np.column_stack([place(k, self.column(table, n)) for n, k in self.inputs.items()])
 
-    def contains(self, points: Any) -> Bools:
+    def contains(self, points: object) -> Bools:
         table = self.table(points)
         inside = np.ones(len(table), dtype=bool)
         for name, kind in self.inputs.items():
@@ -114,7 +114,7 @@ class Cube:
             )
         return answer.copy()
 
-    def table(self, points: Any) -> pd.DataFrame:
+    def table(self, points: object) -> pd.DataFrame:
         if isinstance(points, Mapping | pd.Series):
             single = all(np.ndim(value) == 0 for _, value in points.items())
             try:

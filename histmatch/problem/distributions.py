@@ -31,7 +31,7 @@ class Distribution(Input):
                 "(is a scale zero or negative?)."
             )
 
-    def _quantile(self, share: Any) -> Any:
+    def _quantile(self, share: object) -> Any:
         return (self.prior.ppf if hasattr(self.prior, "ppf") else self.prior.icdf)(share)
 
     @property
@@ -156,7 +156,7 @@ class AbsentPrior(Input):
     name: str
     deciles: list[float]
 
-    def refuse(self, *_: Any, **__: Any) -> NoReturn:
+    def refuse(self, *_: object, **__: object) -> NoReturn:
         """Say what must be passed again."""
         raise InputError(
             f"the distribution of input {self.name!r} cannot be stored; ", Phrase.PASS_SPACE, "."

@@ -21,7 +21,7 @@ class Estimate(NamedTuple):
     def __mul__(self, factor: Any) -> "Estimate":
         return Estimate(self.value * factor, self.standard_error * abs(factor))
 
-    def __rmul__(self, factor: Any) -> "Estimate":
+    def __rmul__(self, factor: object) -> "Estimate":
         return self.__mul__(factor)
 
     def __truediv__(self, divisor: float) -> "Estimate":

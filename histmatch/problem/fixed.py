@@ -33,7 +33,7 @@ class Fixed(Categorical):
 
     _varied: Input | None = field(compare=False)
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         value = value.item() if isinstance(value, np.generic) else value
         if not isinstance(value, str | int | float) or value != value or value in (np.inf, -np.inf):
             raise InputTypeError(
@@ -82,7 +82,7 @@ class Fixed(Categorical):
         return f"Fixed({self.value!r})"
 
 
-def fixed_along(value: Any, varied: Input | None) -> Fixed:
+def fixed_along(value: object, varied: Input | None) -> Fixed:
     """Return a fixed input whose other values the emulators see as those of `varied`."""
     fixed = Fixed(value)
     object.__setattr__(fixed, "_varied", varied)

@@ -45,7 +45,7 @@ def _numbered(level: Axis) -> Axis:
     return replace(level, kind="number") if level.kind == "position" else level
 
 
-def _intervals(name: str, starts: Any, ends: Any, *, closed_right: bool) -> Axis:
+def _intervals(name: str, starts: object, ends: object, *, closed_right: bool) -> Axis:
     axis = _numbered(_typed(name, starts))
     periods = Periods(axis.labels, _typed(name, ends).labels, closed_right)
     return replace(axis, periods=periods)
@@ -92,7 +92,7 @@ def _model_dates(name: str, labels: Sequence[Any]) -> Axis:
     return Axis(name, "date", tuple(map(shortened, texts)), calendar=calendar)
 
 
-def _iso_dates(name: str, labels: Sequence[Any]) -> Axis | None:
+def _iso_dates(name: str, labels: Sequence[object]) -> Axis | None:
     texts = [str(label).strip() for label in labels]
     zones = {text[-6:] for text in texts if _ZONE.search(text)}
     with suppress(ValueError, TypeError):

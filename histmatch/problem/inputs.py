@@ -176,7 +176,7 @@ class Categorical(Input):
 
     choices: tuple[Any, ...]
 
-    def __init__(self, choices: Iterable[Any]) -> None:
+    def __init__(self, choices: Iterable[object]) -> None:
         if isinstance(choices, str | set | frozenset) or not isinstance(choices, Iterable):
             raise InputTypeError(f"Categorical takes a list, like ['a', 'b']; got {choices!r}.")
         plain = tuple(c.item() if isinstance(c, np.generic) else c for c in choices)

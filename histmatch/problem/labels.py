@@ -175,7 +175,7 @@ class Axis:
     def take(self, rows: Sequence[int]) -> "Axis":
         """Return some of the labels. Coordinates that run over other axes too are left out."""
 
-        def chosen(values: tuple[Any, ...]) -> tuple[Any, ...]:
+        def chosen(values: tuple[object, ...]) -> tuple[Any, ...]:
             return tuple(values[k] for k in rows)
 
         periods = self.periods and self.periods._replace(

@@ -4,7 +4,6 @@ import datetime
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +21,7 @@ _LONG = re.compile(r"\s*(\d+\.?\d*)\s*(month|year)s?\s*")
 _KM = re.compile(r"\s*(\d+\.?\d*)\s*km\s*")
 
 
-def _length(name: str, given: Any, axis: Axis) -> float | str | None:
+def _length(name: str, given: object, axis: Axis) -> float | str | None:
     """Return None if the length is of a kind that this axis does not measure."""
     if isinstance(given, str) and (km := _KM.fullmatch(given)):
         return (
@@ -55,7 +54,7 @@ def _measured(axes: Axes) -> list[tuple[Axis, tuple[int, ...]]]:
     return [*((axis, (j,)) for j, axis in enumerate(axes)), *further]
 
 
-def check_lengths(name: str, given: Any, axes: Axes) -> Lengths:
+def check_lengths(name: str, given: object, axes: Axes) -> Lengths:
     """Read one length for all the labels that it suits, or a dict of them by name."""
     if given is None:
         return ()

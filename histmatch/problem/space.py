@@ -36,7 +36,7 @@ class Space(Mapping[str, Input]):
     """
 
     def __init__(
-        self, inputs: Mapping[str, Any], constraint: Callable[[pd.DataFrame], Any] | None = None
+        self, inputs: Mapping[str, object], constraint: Callable[[pd.DataFrame], Any] | None = None
     ) -> None:
         if not isinstance(inputs, Mapping):
             raise InputTypeError(f"Space takes a dict like {{'x': (0, 1)}}; got {inputs!r}.")
@@ -91,14 +91,14 @@ class Space(Mapping[str, Input]):
         """Turn points of the unit cube, one a row, into a table in physical units."""
         return self._cube.from_unit(unit)
 
-    def to_unit(self, points: Any) -> Floats:
+    def to_unit(self, points: object) -> Floats:
         """Turn a table (or a dict) with the inputs' names into points of the unit cube.
 
         A value beyond its range lands outside the cube, or on NaN where the prior has no scale.
         """
         return self._cube.to_unit(points)
 
-    def contains(self, points: Any) -> Bools:
+    def contains(self, points: object) -> Bools:
         """Tell which rows lie within every range and meet the constraint."""
         return self._cube.contains(points)
 

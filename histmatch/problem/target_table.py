@@ -180,7 +180,7 @@ class TargetTable:
             matrix[np.ix_(columns, columns)] = covariance.matrix
         return matrix
 
-    def with_covariances(self, measurement: Any, discrepancy: Any) -> "TargetTable":
+    def with_covariances(self, measurement: object, discrepancy: object) -> "TargetTable":
         """Take on a user's matrices, either of which may be None."""
         from scipy.sparse.csgraph import connected_components
 
@@ -209,7 +209,7 @@ class TargetTable:
         )
 
 
-def covariance_matrix(name: str, given: Any, table: TargetTable, stated: Floats) -> Floats:
+def covariance_matrix(name: str, given: object, table: TargetTable, stated: Floats) -> Floats:
     """Return a full covariance matrix in the targets' order, checked against their own errors."""
     if given is None:
         return np.diag(stated)

@@ -25,7 +25,7 @@ from histmatch.problem.units import conversion
 _PERCENT = re.compile(r"\s*(\d+\.?\d*)\s*%\s*")
 
 
-def _one_variable(name: str, given: Any) -> Any:
+def _one_variable(name: str, given: object) -> Any:
     """Return a Dataset's only variable, with the bounds and ids that label it."""
     if not hasattr(given, "data_vars"):
         return given
@@ -65,7 +65,7 @@ class TargetValues:
     units: str
 
     @classmethod
-    def of(cls, name: str, given: Any, units: str | None) -> "TargetValues":
+    def of(cls, name: str, given: object, units: str | None) -> "TargetValues":
         """Read a user's values. `units` take the place of any that they state."""
         if units is not None and not isinstance(units, str):
             raise InputTypeError(f"units must be a text, such as 'mm/day'; got {units!r}.")
@@ -79,7 +79,7 @@ class TargetValues:
         return cls(_numbers(name, given), axes, at, units_of(given) if units is None else units)
 
     @classmethod
-    def of_limits(cls, low: Any, high: Any, units: str | None) -> "TargetValues":
+    def of_limits(cls, low: object, high: object, units: str | None) -> "TargetValues":
         """Read an interval's ends. Whichever has labels gives them to both."""
         name, first = ("high", high) if has_axes(high) or is_xarray(high) else ("low", low)
         name, first = ("low", low) if has_axes(low) or is_xarray(low) else (name, first)
@@ -89,7 +89,7 @@ class TargetValues:
         ends = _numbers("low", low), _numbers("high", high)
         return replace(found, values=max(ends, key=np.size))
 
-    def beside(self, name: str, given: Any, *, power: int = 0) -> Floats:
+    def beside(self, name: str, given: object, *, power: int = 0) -> Floats:
         """Return a further array in the order and units of the values.
 
         It is a value itself, or a difference of values raised to some `power`.
@@ -160,7 +160,7 @@ def _with_periods(axes: Axes) -> Axes:
 
 
 def variance_of(
-    prefix: str, sd: Any, variance: Any, seen: TargetValues, *, log: bool = False
+    prefix: str, sd: object, variance: object, seen: TargetValues, *, log: bool = False
 ) -> Floats:
     """Return one of a target's two errors as a variance, however it was stated."""
     if sd is not None and variance is not None:

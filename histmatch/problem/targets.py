@@ -22,7 +22,7 @@ _ARRAYS = ("low", "high", "variance", "discrepancy_variance")
 
 
 def _refuse_vanishing(
-    values: Floats, errors: tuple[Floats, Floats], sds: Mapping[str, Any]
+    values: Floats, errors: tuple[Floats, Floats], sds: Mapping[str, object]
 ) -> None:
     """Refuse a relative error that leaves an observed zero with no error at all."""
     exact = (values == 0) & (errors[0] + errors[1] == 0)
@@ -101,8 +101,8 @@ class Target:
         variance: ArrayLike | None = None,
         discrepancy_sd: ArrayLike | None = None,
         discrepancy_variance: ArrayLike | None = None,
-        correlation_length: Any = None,
-        discrepancy_correlation_length: Any = None,
+        correlation_length: object = None,
+        discrepancy_correlation_length: object = None,
         log: bool = False,
         bias: ArrayLike = 0.0,
         share: float = 1.0,

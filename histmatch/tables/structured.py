@@ -51,7 +51,9 @@ def _documents(text: str, source: str) -> list[Any]:
     return found
 
 
-def from_records(records: Sequence[Mapping[Any, Any]], expected: Collection[str]) -> pd.DataFrame:
+def from_records(
+    records: Sequence[Mapping[object, object]], expected: Collection[str]
+) -> pd.DataFrame:
     """Tabulate records, lifting the fields of groups such as ``{"inputs": {...}}`` into them.
 
     A field is called ``group.field`` if it has namesakes, or if that name is `expected`.
@@ -74,7 +76,7 @@ def from_records(records: Sequence[Mapping[Any, Any]], expected: Collection[str]
         names[path] = field if clear and fold(dotted) not in expected else dotted
         taken.add(names[path])
 
-    def flat(record: Mapping[Any, Any]) -> dict[Any, Any]:
+    def flat(record: Mapping[object, object]) -> dict[Any, Any]:
         groups = {key: value for key, value in record.items() if isinstance(value, dict)}
         own = {key: value for key, value in record.items() if key not in groups}
         return own | {names[g, key]: v for g, group in groups.items() for key, v in group.items()}
@@ -109,7 +111,7 @@ def from_objects(data: Mapping[Any, Any], expected: Collection[str]) -> pd.DataF
     return _keyed(from_records([value or {} for value in data.values()], expected), data)
 
 
-def _is_records(value: Any) -> bool:
+def _is_records(value: object) -> bool:
     return isinstance(value, list) and bool(value) and all(isinstance(r, dict) for r in value)
 
 
@@ -178,7 +180,7 @@ def read_json(
 def write_json(names: Sequence[str], columns: Sequence[list[Any]], path: Path) -> None:
     """Write strict JSON, a record on each line; an infinity, which it lacks, becomes a text."""
 
-    def strict(value: Any) -> Any:
+    def strict(value: object) -> Any:
         return json.dumps(value) if isinstance(value, float) and math.isinf(value) else value
 
     rows = zip(*(map(strict, column) for column in columns), strict=True)

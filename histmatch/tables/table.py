@@ -102,7 +102,7 @@ class Table:
         return len(self.columns[0].values) if self.columns else 0
 
 
-def objects(values: Sequence[Any]) -> NDArray[Any]:
+def objects(values: Sequence[object]) -> NDArray[Any]:
     """Make a flat array of any objects, lists included."""
     return np.fromiter(values, dtype=object, count=len(values))
 
@@ -156,8 +156,8 @@ def _typed(cells: Sequence[Any], notation: Notation, *, text: bool) -> NDArray[A
     return notation.read(cells)
 
 
-def _texts(cells: Sequence[Any], notation: Notation) -> NDArray[Any]:
-    def read(cell: Any) -> Any:
+def _texts(cells: Sequence[object], notation: Notation) -> NDArray[Any]:
+    def read(cell: object) -> Any:
         if not isinstance(cell, str):
             return cell
         return None if cell.strip() in GAPS or fold(cell) in notation.words else unescape(cell)

@@ -142,7 +142,7 @@ def _misfit(values: Floats, target: Target, noise: Floats | float) -> Floats:
 
 
 def observe(
-    model: Model, point: Mapping[str, Any], *, sd: float = 0.0, relative_sd: float = 0.0
+    model: Model, point: Mapping[str, object], *, sd: float = 0.0, relative_sd: float = 0.0
 ) -> dict[str, Target]:
     """Return targets at the model's outputs at `point`, with errors sd + relative_sd × |value|."""
     outputs = model(**{name: np.array([value]) for name, value in point.items()})
@@ -173,7 +173,7 @@ def planted_inside(
     return planted(name, space, model, list(space.from_unit(unit[None]).iloc[0]), traits, **errors)
 
 
-def numbered(count: int, **kinds: Any) -> dict[str, Any]:
+def numbered(count: int, **kinds: object) -> dict[str, Any]:
     """Declare `count` inputs of each kind: name_1, name_2 and so on."""
     return {f"{name}_{k + 1}": kind for name, kind in kinds.items() for k in range(count)}
 

@@ -117,7 +117,7 @@ class Section:
             raise self.error(f"give exactly one of {listing(keys)}.")
         return present[0]
 
-    def relative(self, key: str, text: Any) -> str:
+    def relative(self, key: str, text: object) -> str:
         """Check a path that was given under `key`, and make its separators portable."""
         if not isinstance(text, str) or not text:
             raise self.error(f"expected a path in quotes; got {text!r:.80}.", key)
@@ -127,7 +127,7 @@ class Section:
             raise self.error(f"{text} is a Windows path; give one relative to this file.", key)
         return text.replace("\\", "/")
 
-    def path(self, key: str, text: Any) -> Path:
+    def path(self, key: str, text: object) -> Path:
         """Return a path that is relative to the problem file."""
         return self.file.parent / os.path.expanduser(self.relative(key, text))
 

@@ -24,7 +24,9 @@ _PAIRING = ("share", "interpolate", "aggregate", "beyond", "units")
 _OPTIONS = ("correlation_length", "discrepancy_correlation_length", "log", *_PAIRING)
 
 
-def _check_keys(entry: Mapping[str, Any], known: tuple[str, ...], *, centred: bool = False) -> None:
+def _check_keys(
+    entry: Mapping[str, object], known: tuple[str, ...], *, centred: bool = False
+) -> None:
     """`loc` is the mean only of a `centred` distribution."""
     synonyms = {"min": "low", "lower": "low", "max": "high", "upper": "high", "sigma": "sd"}
     synonyms |= {"std": "sd", "mean": "loc" if centred else "value", "type": "kind"}
@@ -37,7 +39,7 @@ def _check_keys(entry: Mapping[str, Any], known: tuple[str, ...], *, centred: bo
             raise InputError(f"{key!r} is not known here.{hint}")
 
 
-def _check_numbers(key: str, value: Any) -> None:
+def _check_numbers(key: str, value: object) -> None:
     for item in value if isinstance(value, list) else [value]:
         if isinstance(item, list):
             _check_numbers(key, item)
@@ -47,7 +49,7 @@ def _check_numbers(key: str, value: Any) -> None:
             )
 
 
-def _distribution(entry: Mapping[str, Any]) -> Input:
+def _distribution(entry: Mapping[str, object]) -> Input:
     import scipy.stats
 
     name = str(entry["distribution"])
@@ -72,7 +74,7 @@ def _distribution(entry: Mapping[str, Any]) -> Input:
     return input_from({"kind": "scipy", "distribution": name, "parameters": parameters})
 
 
-def make_input(entry: Any) -> Input:
+def make_input(entry: object) -> Input:
     """Interpret ``[low, high]``, or a table with a range, choices or a distribution."""
     if isinstance(entry, list) and len(entry) == 2:
         entry = {"low": entry[0], "high": entry[1]}
@@ -101,7 +103,7 @@ def make_input(entry: Any) -> Input:
     return RANGES[kind](entry["low"], entry["high"])
 
 
-def observed_names(entries: Mapping[str, Any]) -> set[str]:
+def observed_names(entries: Mapping[str, object]) -> set[str]:
     """Return the names of the columns that some targets' entries may read from files."""
     names = set()
     for name, entry in entries.items():
@@ -113,7 +115,10 @@ def observed_names(entries: Mapping[str, Any]) -> set[str]:
 
 
 def make_target(
-    entry: Any, name: str = "", locate: Callable[[Any], Path] = Path, observed: Collection[str] = ()
+    entry: object,
+    name: str = "",
+    locate: Callable[[Any], Path] = Path,
+    observed: Collection[str] = (),
 ) -> Target:
     """Interpret a table with a value and its error, or with one or two limits.
 

@@ -72,7 +72,7 @@ def with_values(
     return found
 
 
-def _check_types(entry: Mapping[str, Any]) -> None:
+def _check_types(entry: Mapping[str, object]) -> None:
     for key in FILE_KEYS.keys() & entry.keys():
         kinds = FILE_KEYS[key] if isinstance(FILE_KEYS[key], tuple) else (FILE_KEYS[key],)
         if type(entry[key]) not in kinds:
@@ -107,7 +107,7 @@ def _check_cells(array: Any, source: str, *, codes: bool) -> None:
         )
 
 
-def _variables(path: Path, entry: Mapping[str, Any], period: str | None) -> dict[str, Any]:
+def _variables(path: Path, entry: Mapping[str, object], period: str | None) -> dict[str, Any]:
     """Return a netCDF file's variables, each with all that labels it."""
     if stray := entry.keys() & _TABLE_KEYS.keys():
         raise InputError(f"{listing(stray)} is for tables, and {path} is a netCDF file.")
@@ -166,7 +166,7 @@ def _series(
 
 
 def _columns(
-    path: Path, reader: Reader, expected: Sequence[str], where: Mapping[str, Any]
+    path: Path, reader: Reader, expected: Sequence[str], where: Mapping[str, object]
 ) -> list[Column]:
     """Return a table's columns, with only the rows that `where` chooses and that hold anything."""
     table = reader.load(path, expected)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -89,7 +88,7 @@ def _extra(column: Column, missing: Missing) -> list[float | str | None]:
     return [_loosely(cell, column, missing) for cell in column.values.tolist()]
 
 
-def _loosely(cell: Any, column: Column, missing: Missing) -> float | str | None:
+def _loosely(cell: object, column: Column, missing: Missing) -> float | str | None:
     if uncalculated(cell):
         return None
     if isinstance(cell, str):

@@ -34,7 +34,7 @@ def is_dataset(given: object) -> bool:
 
 
 def records(
-    given: Any, output: str | None, run: int | None, layout: Layout, rename: Renaming
+    given: object, output: str | None, run: int | None, layout: Layout, rename: Renaming
 ) -> list[dict[str, Any]]:
     """Return each run's variables. Global attributes may give its id and its inputs.
 
@@ -173,7 +173,7 @@ def _may_be_runs(axis: Axis, observed_keys: set[str]) -> bool:
 def _spare_dimensions(variable: Any, target: Target, observed_keys: set[str]) -> list[object]:
     """Return the dimensions that could be runs, if a variable has more than its target can use."""
 
-    def fits(part: Any) -> bool:
+    def fits(part: object) -> bool:
         try:
             target.operator(_labelled(part), observed(target))
         except PairingError:

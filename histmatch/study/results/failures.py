@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from histmatch.tables.table import Column, objects
 from histmatch.tables.text import FilePath, read_text
 
 
-def _column(cells: Sequence[Any], source: str, name: str) -> Column:
+def _column(cells: Sequence[object], source: str, name: str) -> Column:
     return Column(name, objects(cells), f"{source}, entry", range(1, len(cells) + 1), Notation())
 
 
@@ -71,7 +70,7 @@ class Failures:
     length: int | None = None
 
     @classmethod
-    def of(cls, given: Any, start: Any, heading: str, rename: Renaming) -> "Failures | None":
+    def of(cls, given: object, start: object, heading: str, rename: Renaming) -> "Failures | None":
         """Accept a list, a file or a boolean for each row. None stands for no failures."""
         start = None if start is None else check_count("count_from", start, least=0, most=1)
         if given is None:

@@ -18,7 +18,7 @@ from histmatch.tables.table import Column
 _TRUTHS = BOOLEANS | {"t": True, "f": False, "yes": True, "no": False}
 
 
-def _as_number(value: Any) -> float | None:
+def _as_number(value: object) -> float | None:
     if not isinstance(value, str):
         return float(value) if isinstance(value, int | float | np.number | np.bool_) else None
     if fold(value) in _TRUTHS:
@@ -27,13 +27,13 @@ def _as_number(value: Any) -> float | None:
     return number(value, ",") if read is None else read
 
 
-def _choice(cell: Any, choices: Sequence[Any]) -> float | None:
+def _choice(cell: object, choices: Sequence[object]) -> float | None:
     """Return the position of the choice that a cell spells: NaN for a gap, None for no choice."""
     if cell is None or cell != cell:
         return math.nan
     value = _as_number(cell)
 
-    def close(choice: Any) -> bool:
+    def close(choice: object) -> bool:
         other = _as_number(choice)
         return value is not None and other is not None and math.isclose(value, other, rel_tol=1e-6)
 

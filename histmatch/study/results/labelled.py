@@ -86,7 +86,7 @@ def _has_labels(value: object) -> bool:
     return hasattr(value, "isnull") and not isinstance(value, pd.Index)
 
 
-def _shelter(value: Any) -> Any:
+def _shelter(value: object) -> Any:
     if not _has_labels(value):
         return value
     try:

@@ -24,7 +24,7 @@ Label = int | str
 _WHOLE = re.compile(r"([+-]?\d{1,99})([.,]0{0,2})?")
 
 
-def as_label(cell: Any) -> Label | None:
+def as_label(cell: object) -> Label | None:
     """Return what is compared: 7, 7.0 and "007" are one label, but "1.1" and "1.10" are two."""
     if cell is None or cell != cell:
         return None
@@ -66,7 +66,7 @@ def recording_labels(table: Roles) -> Roles:
     if table.labels is None:
         return table
 
-    def kept(cell: Any) -> float | str | None:
+    def kept(cell: object) -> float | str | None:
         label = as_label(cell)
         text = str(cell).strip()
         exact = isinstance(label, int) and abs(label) < 2**53 and not re.match(r"0\d", text)

@@ -66,7 +66,12 @@ def _named(table: Table, names: Mapping[Column, str]) -> Table:
 
 
 def load_output(
-    name: str, source: Any, reader: Reader, others: Sequence[str], layout: Layout, rename: Renaming
+    name: str,
+    source: object,
+    reader: Reader,
+    others: Sequence[str],
+    layout: Layout,
+    rename: Renaming,
 ) -> Table:
     """Read the table of one output, and give its values that name. Several columns are an array.
 

@@ -109,7 +109,7 @@ def _claim(table: Table, wanted: Sequence[str]) -> tuple[dict[str, Column], list
 def labels_of(column: Column) -> list[Any]:
     """Return values that are equal where the cells are, however a number is written."""
 
-    def label(cell: Any) -> Any:
+    def label(cell: object) -> Any:
         if isinstance(cell, str):
             value = number(cell)
             cell = cell.strip() if value is None else value

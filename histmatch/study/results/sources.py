@@ -127,7 +127,7 @@ def _with_datasets_read(parts: list[_Part], layout: Layout, rename: Renaming) ->
 
 
 def _table(
-    content: Any, source: str, what: str, reader: Reader, expected: Collection[str]
+    content: object, source: str, what: str, reader: Reader, expected: Collection[str]
 ) -> Table:
     if isinstance(content, pd.DataFrame):
         dated = isinstance(content.index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
