@@ -89,7 +89,7 @@ def remark(text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
 
-def _strict(value: object) -> Any:
+def _strict(value: object) -> object:
     """Return `value` in the types of strict JSON, which has no NaN and no infinity."""
     if isinstance(value, Mapping):
         return {str(key): _strict(item) for key, item in value.items()}

@@ -119,12 +119,13 @@ def export(
     project = project_at(file)
     check_destination(output, force, [project.path], [".nc"])
     study = project.look()
-    runs = store_of(study).table(coarse=coarse).copy()
+    store = store_of(study)
+    runs = store.table(coarse=coarse).copy()
     runs = runs.loc[study.matches.index] if matches else runs
     for name, column in study.run_details.items() if details else ():
         runs[f"{name} (run)" if name in runs else name] = column.loc[runs.index]
     if output is not None and output.suffix.lower() == ".nc":
-        export_netcdf(runs, store_of(study).every, study.targets, output)
+        export_netcdf(runs, store.every, study.targets, output)
         return Result(f"Wrote {count(len(runs), 'run')} to {output}.", {"output": str(output)})
     return deliver(runs, output, f"{count(len(runs), 'run')}.")
 

@@ -113,7 +113,7 @@ def tell(
     summary = study.summary()
     counts = {name: getattr(summary, name) for name in ("runs", "failed", "pending")}
     lead = (
-        f"Recorded {count(len(changed), 'coarse ' * coarse + 'run')}."
+        f"Recorded {count(len(changed), 'coarse run' if coarse else 'run')}."
         if changed
         else "Nothing new was in that."
     )

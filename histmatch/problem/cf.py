@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,9 @@ from histmatch._types import Floats
 from histmatch.problem.dates import FIXED_CALENDARS, Dates, month_start, shortened
 from histmatch.problem.indexes import as_months, axis_of
 from histmatch.problem.labels import Axes, Axis, Periods, positions
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # the coordinates that carry a time's bounds
 _START = "{} (start)"
@@ -32,7 +35,7 @@ def is_xarray(given: object) -> bool:
     return hasattr(given, "dims") and hasattr(given, "coords")
 
 
-def with_coordinates(dataset: Any) -> Any:
+def with_coordinates(dataset: "xr.Dataset") -> "xr.Dataset":
     """Return a Dataset each of whose variables carries all that labels it.
 
     That is the station ids, the latitudes and longitudes along its dimensions, and the bounds of
@@ -60,7 +63,7 @@ def with_coordinates(dataset: Any) -> Any:
     return dataset
 
 
-def axes_of_array(array: Any) -> Axes:
+def axes_of_array(array: "xr.DataArray") -> Axes:
     """Return an axis for each dimension of a DataArray, with its further coordinates."""
     further: dict[object, list[Axis]] = {dim: [] for dim in array.dims}
     for name, coordinate in array.coords.items():
@@ -88,7 +91,7 @@ def axes_of_array(array: Any) -> Axes:
     return tuple(axes)
 
 
-def single_labels(array: Any) -> Axes:
+def single_labels(array: "xr.DataArray") -> Axes:
     """Return the coordinates that hold for a whole DataArray, such as the depth that was chosen."""
     return tuple(
         _labels(array, name, coordinate)
@@ -97,25 +100,25 @@ def single_labels(array: Any) -> Axes:
     )
 
 
-def _stated(variable: Any, key: str) -> str:
+def _stated(variable: "xr.DataArray", key: str) -> str:
     """Return an attribute, wherever xarray's decoding has put it."""
     return str(variable.attrs.get(key, variable.encoding.get(key, "")))
 
 
-def _role(variable: object) -> str:
+def _role(variable: "xr.DataArray") -> str:
     if _stated(variable, "cf_role").endswith("_id"):
         return "id"
     said = (_stated(variable, key).casefold() for key in ("standard_name", "units"))
     return next((r for text in said for r, form in _GEOGRAPHIC.items() if form.fullmatch(text)), "")
 
 
-def _is_time(coordinate: Any) -> bool:
+def _is_time(coordinate: "xr.DataArray") -> bool:
     if coordinate.dtype.kind == "M" or _SINCE.match(_stated(coordinate, "units")):
         return True
     return bool(coordinate.size) and hasattr(coordinate.values.flat[0], "calendar")
 
 
-def _labels(array: Any, name: object, coordinate: Any) -> Axis:
+def _labels(array: "xr.DataArray", name: object, coordinate: "xr.DataArray") -> Axis:
     if not _is_time(coordinate):
         axis = axis_of(coordinate.values.ravel(), name)
         units = _stated(coordinate, "units") if axis.kind == "number" else ""
@@ -131,7 +134,7 @@ def _labels(array: Any, name: object, coordinate: Any) -> Axis:
     return axis if instants else replace(axis, periods=Periods(starts, ends))
 
 
-def _times(name: object, coordinate: Any) -> Axis:
+def _times(name: object, coordinate: "xr.DataArray") -> Axis:
     """Read times, whether or not xarray has decoded them."""
     values = coordinate.values.ravel()
     units = _stated(coordinate, "units")

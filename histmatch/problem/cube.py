@@ -25,7 +25,7 @@ class Cube:
     """What stands behind a `Space`, whose methods of the same names have the documentation."""
 
     def __init__(
-        self, inputs: dict[str, Input], constraint: Callable[[pd.DataFrame], Any] | None
+        self, inputs: dict[str, Input], constraint: Callable[[pd.DataFrame], object] | None
     ) -> None:
         self.inputs = inputs
         self.constraint = constraint

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from histmatch._types import Floats
+from histmatch._types import Floats, Ints
 from histmatch.problem.dates import Dates, month_start
 
 Kind = Literal["date", "zoned date", "duration", "number", "text", "points", "position"]
@@ -255,7 +255,7 @@ def every_coordinate(axes: Axes) -> Iterator[tuple[Axis, tuple[int, ...]]]:
             yield each, (j, *map(names.index, each.across))
 
 
-def entries(shape: Sequence[int], dimensions: Sequence[int]) -> np.ndarray[Any, np.dtype[np.intp]]:
+def entries(shape: Sequence[int], dimensions: Sequence[int]) -> Ints:
     """Return for each element, row by row, its entry in a coordinate over some `dimensions`."""
     grid = np.indices(tuple(shape), sparse=True)
     flat = np.zeros((1,) * len(shape), dtype=np.intp)

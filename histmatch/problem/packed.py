@@ -11,7 +11,7 @@ from histmatch._types import Floats, Ints
 MANY = 1000
 
 
-class Layout:
+class OutputNames:
     """The names of some outputs. Runs with the same names share one."""
 
     def __init__(self, names: tuple[str, ...]) -> None:
@@ -19,13 +19,13 @@ class Layout:
         self.places = {name: k for k, name in enumerate(names)}
 
 
-layout_of = lru_cache(maxsize=16)(Layout)
+output_names = lru_cache(maxsize=16)(OutputNames)
 
 
 class PackedOutputs(Mapping[str, float | str]):
     """Reads like a dict. `numbers` has NaN in the places of the `texts`."""
 
-    def __init__(self, layout: Layout, numbers: Floats, texts: dict[str, str]) -> None:
+    def __init__(self, layout: OutputNames, numbers: Floats, texts: dict[str, str]) -> None:
         self.layout = layout
         self.numbers = numbers
         self.texts = texts
@@ -35,7 +35,7 @@ class PackedOutputs(Mapping[str, float | str]):
         """Pack a dict."""
         texts = {name: value for name, value in outputs.items() if isinstance(value, str)}
         numbers = {**outputs, **dict.fromkeys(texts, math.nan)} if texts else outputs
-        return cls(layout_of(tuple(outputs)), np.array(list(numbers.values()), float), texts)
+        return cls(output_names(tuple(outputs)), np.array(list(numbers.values()), float), texts)
 
     def __getitem__(self, name: str) -> float | str:
         text = self.texts.get(name)
@@ -57,7 +57,7 @@ class PackedOutputs(Mapping[str, float | str]):
 def numbers_in(each: Sequence[Mapping[str, float | str]], names: Sequence[str]) -> Floats:
     """Return a row of the named outputs for each run, with NaN for any that is no number."""
     found = np.full((len(each), len(names)), np.nan)
-    places: dict[Layout, Ints] = {}
+    places: dict[OutputNames, Ints] = {}
     for row, outputs in zip(found, each, strict=True):
         if isinstance(outputs, PackedOutputs):
             if (layout := outputs.layout) not in places:

@@ -12,7 +12,7 @@ import pandas as pd
 from histmatch._errors import printable
 from histmatch.problem.elements import array_name
 from histmatch.problem.labels import Labelled
-from histmatch.problem.packed import MANY, Layout, PackedOutputs, numbers_in
+from histmatch.problem.packed import MANY, OutputNames, PackedOutputs, numbers_in
 from histmatch.problem.records import MOST_EXTRA_ELEMENTS
 
 Status = Literal["pending", "ok", "failed", "withdrawn"]
@@ -72,7 +72,7 @@ def runs_table(runs: Iterable[Run], inputs: Sequence[str], outputs: Sequence[str
     packed = [own for own in each if isinstance(own, PackedOutputs)]
     shapes = (own.layout if isinstance(own, PackedOutputs) else tuple(own) for own in each)
     for shape in dict.fromkeys(shapes):
-        names.update(dict.fromkeys(shape.names if isinstance(shape, Layout) else shape))
+        names.update(dict.fromkeys(shape.names if isinstance(shape, OutputNames) else shape))
     names = _without_sprawl(names, outputs, longest=max(map(len, each), default=0))
     # An output without a target may be called anything, even what another column is called.
     taken = {*inputs, "run", "wave", "status", "error"}

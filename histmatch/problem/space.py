@@ -1,7 +1,6 @@
 """The inputs of a simulator, and the map between their values and the unit cube."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,7 +35,9 @@ class Space(Mapping[str, Input]):
     """
 
     def __init__(
-        self, inputs: Mapping[str, object], constraint: Callable[[pd.DataFrame], Any] | None = None
+        self,
+        inputs: Mapping[str, object],
+        constraint: Callable[[pd.DataFrame], object] | None = None,
     ) -> None:
         if not isinstance(inputs, Mapping):
             raise InputTypeError(f"Space takes a dict like {{'x': (0, 1)}}; got {inputs!r}.")
@@ -83,7 +84,7 @@ class Space(Mapping[str, Input]):
         return list(self._inputs)
 
     @property
-    def constraint(self) -> Callable[[pd.DataFrame], Any] | None:
+    def constraint(self) -> Callable[[pd.DataFrame], object] | None:
         """The function that tells which settings are allowed, if there is one."""
         return self._cube.constraint
 

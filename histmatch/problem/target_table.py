@@ -130,7 +130,7 @@ class TargetTable:
         label = self.label(column)
         return f"{self.parents[self.positions[column]]}[{label}]" if label else column
 
-    def gap(self, values: Floats, columns: Any = slice(None)) -> Floats:
+    def gap(self, values: Floats, columns: Ints | list[int] | slice = slice(None)) -> Floats:
         """Return how far each value lies above (or, negative, below) its target."""
         low = self.low[columns]
         gaps = values - np.minimum(np.maximum(values, low), self.high[columns])
@@ -139,7 +139,7 @@ class TargetTable:
             gaps[..., log] = low[log] * np.log(ratios)
         return np.asarray(gaps)
 
-    def slope(self, values: Floats, columns: Any = slice(None)) -> Floats:
+    def slope(self, values: Floats, columns: Ints | list[int] | slice = slice(None)) -> Floats:
         """Return the derivative of `gap` for an observation."""
         low = np.where(log := self.log[columns], self.low[columns], 1)
         return np.asarray(low / np.where(log, np.maximum(values, 1e-12 * low), 1))

@@ -330,7 +330,8 @@ class Target:
             return f"Target(<array of shape {self.low.shape}{''.join(spans)}>)"
         tail = f", discrepancy_sd={self.discrepancy_sd:g})" if self.discrepancy_variance else ")"
         if self.low == self.high:
-            return f"Target({self.low:.10g}, sd={self.sd:g}{', log=True' * self.log}{tail}"
+            scale = ", log=True" if self.log else ""
+            return f"Target({self.low:.10g}, sd={self.sd:g}{scale}{tail}"
         if math.isinf(self.high):
             return f"Target.above({self.low:.10g}{tail}"
         if math.isinf(self.low):

@@ -2,9 +2,12 @@
 
 import warnings
 from functools import cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from histmatch._errors import MissingExtraError
+
+if TYPE_CHECKING:
+    from pint import UnitRegistry
 
 
 class Conversion(NamedTuple):
@@ -15,7 +18,7 @@ class Conversion(NamedTuple):
 
 
 @cache
-def _registry() -> Any:
+def _registry() -> "UnitRegistry":
     try:
         import pint
 
@@ -41,7 +44,7 @@ def conversion(source: str, destination: str) -> Conversion | None:
     return Conversion(float(f"{one - zero:.13g}"), float(f"{zero:.13g}"))
 
 
-def _converted(registry: Any, value: float, source: str, destination: str) -> float:
+def _converted(registry: "UnitRegistry", value: float, source: str, destination: str) -> float:
     """Convert one value. Either unit may begin with a factor, as ``1e-3`` and ``1e3 m3`` do."""
     given = registry(source)
     wanted = registry(destination)

@@ -156,8 +156,9 @@ def about_the_ranges(wave: FittedWave) -> list[str]:
         if len(unit) and not kind.discrete and math.isfinite(bound) and _presses(gap)
     ]
     if ends:
+        others = ", and others" if ends[6:] else ""
         found.append(
-            f"The region presses against {', '.join(ends[:6])}{', and others' * bool(ends[6:])}. "
+            f"The region presses against {', '.join(ends[:6])}{others}. "
             "Unless such a limit is certain, widen the range and revise the study."
         )
     return found

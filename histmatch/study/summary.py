@@ -139,8 +139,9 @@ def summarise(store: StudyStore) -> Summary:
             "observed one only teach its chance; an input is ruled out where that is below 5%."
         )
     if criterion.cutoff != THREE_SIGMA:
-        usual = store.settings.cutoff is None
-        why = f", the default for {criterion.observations} observations with errors" * usual
+        why = ""
+        if store.settings.cutoff is None:
+            why = f", the default for {criterion.observations} observations with errors"
         said.append(f"The cutoff is {criterion.cutoff:.3g}{why}.")
     return Summary(
         # A discrete region whose every setting has been run has nothing more to teach.

@@ -5,7 +5,7 @@ import threading
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,10 @@ from histmatch._types import Bools
 from histmatch.tables.drafts import replacing
 from histmatch.tables.netcdf_length import CLASSIC, HDF5, check_whole
 from histmatch.tables.text import FilePath, as_path, check_size
+
+if TYPE_CHECKING:
+    import netCDF4
+    import xarray as xr
 
 _SIGNATURES = (*CLASSIC, HDF5)
 _MOST_VALUES = 200_000_000
@@ -41,7 +45,7 @@ def is_netcdf(path: FilePath) -> bool:
         return False
 
 
-def _range_ends(variable: Any) -> tuple[Any, Any]:
+def _range_ends(variable: "netCDF4.Variable[Any]") -> tuple[Any, Any]:
     said = variable.attrs
     if np.size(said.get("valid_range", ())) == 2:
         return said["valid_range"][0], said["valid_range"][1]
@@ -75,7 +79,7 @@ def _invalid(raw: Any, stored: Any) -> Bools:
     return invalid
 
 
-def _with_dates(data: Any) -> Any:
+def _with_dates(data: "xr.Dataset") -> "xr.Dataset":
     """Decode each variable of times by itself; one in "months since" keeps its numbers."""
     xarray = xarray_module()
     for variable in data.variables.values():
@@ -94,7 +98,7 @@ def _with_dates(data: Any) -> Any:
     return data
 
 
-def read_netcdf(path: FilePath) -> Any:
+def read_netcdf(path: FilePath) -> "xr.Dataset":
     """Return a Dataset in memory, unpacked, with NaN for every missing value."""
     xarray = xarray_module()
     import netCDF4
@@ -130,7 +134,7 @@ def read_netcdf(path: FilePath) -> Any:
     return data
 
 
-def write_netcdf(data: Any, path: Path) -> None:
+def write_netcdf(data: "xr.Dataset", path: Path) -> None:
     """Write a Dataset, replacing the file only once it is whole."""
     with replacing(path) as draft, _ONE_THREAD:
         try:

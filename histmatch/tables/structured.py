@@ -180,7 +180,7 @@ def read_json(
 def write_json(names: Sequence[str], columns: Sequence[list[Any]], path: Path) -> None:
     """Write strict JSON, a record on each line; an infinity, which it lacks, becomes a text."""
 
-    def strict(value: object) -> Any:
+    def strict(value: object) -> object:
         return json.dumps(value) if isinstance(value, float) and math.isinf(value) else value
 
     rows = zip(*(map(strict, column) for column in columns), strict=True)

@@ -157,7 +157,7 @@ def _typed(cells: Sequence[Any], notation: Notation, *, text: bool) -> NDArray[A
 
 
 def _texts(cells: Sequence[object], notation: Notation) -> NDArray[Any]:
-    def read(cell: object) -> Any:
+    def read(cell: object) -> object:
         if not isinstance(cell, str):
             return cell
         return None if cell.strip() in GAPS or fold(cell) in notation.words else unescape(cell)

@@ -9,13 +9,18 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 from itertools import chain, repeat
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from histmatch._errors import HistmatchError, InputError, listing, suggest
 from histmatch._messages import Argument
 from histmatch.tables.cells import fold, kind_of, looks_typed, unsafe
 from histmatch.tables.layout import SAMPLE, Grid, extent
 from histmatch.tables.text import MOST_BYTES, MOST_CELLS, check_size
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 MOST_ROWS = 1_048_575
 MOST_COLUMNS = 16_384
@@ -35,7 +40,7 @@ def uncalculated(cell: object) -> bool:
     return isinstance(cell, str) and cell.startswith("uncalculated =")
 
 
-def _value(cell: Any, twin: Any, *, deferred: bool) -> Any:
+def _value(cell: "ReadOnlyCell", twin: "ReadOnlyCell", *, deferred: bool) -> object:
     value = cell.value
     if twin is not None and twin.data_type == "f":
         # Such a formula must pass neither for a failed run nor for a result of 0.
@@ -52,7 +57,9 @@ def _value(cell: Any, twin: Any, *, deferred: bool) -> Any:
     return value if type(value) in (int, float) else str(value)
 
 
-def _grid(sheet: Any, formulas: Any, source: str, skip: int, deferred: bool) -> Grid:
+def _grid(
+    sheet: "Worksheet", formulas: "Worksheet", source: str, skip: int, deferred: bool
+) -> Grid:
     # The size that a sheet claims for itself is often wrong.
     sheet.reset_dimensions()
     if formulas is not None:
@@ -77,7 +84,7 @@ def _holds_table(grid: Grid) -> bool:
     return any(sum(kind_of(cell) == "number" for cell in row) > 1 for row in grid.rows[:SAMPLE])
 
 
-def _sheet_names(book: Any, sheet: str | int | None, source: str) -> list[str]:
+def _sheet_names(book: "Workbook", sheet: str | int | None, source: str) -> list[str]:
     names = [page.title for page in book.worksheets]
     if sheet is None:
         return [page.title for page in book.worksheets if page.sheet_state == "visible"]

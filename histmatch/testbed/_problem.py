@@ -10,6 +10,7 @@ import pandas as pd
 
 from histmatch._errors import check_count
 from histmatch._types import Bools, Floats, Seed
+from histmatch.problem.cube import Cube
 from histmatch.problem.elements import element_name
 from histmatch.problem.estimate import Estimate
 from histmatch.problem.space import Space, cube_of
@@ -74,6 +75,10 @@ class Problem:
         return CUTOFF
 
     @cached_property
+    def _cube(self) -> Cube:
+        return cube_of(self.space)
+
+    @cached_property
     def volume(self) -> Estimate:
         """The true region's share of the prior (of its allowed part, under a constraint)."""
         if self.known_volume is None and "large" in self.traits:
@@ -82,7 +87,7 @@ class Problem:
 
     def evaluate(self, points: pd.DataFrame) -> pd.DataFrame:
         """Return the noise-free outputs of each row, a column a number, NaN where it crashes."""
-        table = cube_of(self.space).table(points)
+        table = self._cube.table(points)
         flat = {
             element_name(name, index): values[(slice(None), *index)]
             for name, values in self._apply(self.model, table).items()
@@ -96,7 +101,7 @@ class Problem:
         A target with no error has no implausibility of its own, so its score is scaled to reach
         `threshold` at its bounds: an interval counts as its middle with sd = width / 6.
         """
-        table = cube_of(self.space).table(points)
+        table = self._cube.table(points)
         outputs = self._apply(self.model, table)
         noise = self._apply(self.ensemble_variance, table) if self.ensemble_variance else {}
         worst = np.zeros(len(table))
@@ -127,7 +132,7 @@ class Problem:
         return self.score(table) <= CUTOFF
 
     def _apply(self, function: Model, table: pd.DataFrame) -> Mapping[str, Floats]:
-        return function(**{name: cube_of(self.space).column(table, name) for name in self.space})
+        return function(**{name: self._cube.column(table, name) for name in self.space})
 
 
 def _misfit(values: Floats, target: Target, noise: Floats | float) -> Floats:

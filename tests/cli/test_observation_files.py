@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import histmatch as hm
-from histmatch.cli.problem_file import Problem, ProblemError
+from histmatch.cli.problem_file import ProblemError, ProblemFile
 from histmatch.problem.inputs import Uniform
 from histmatch.tables.netcdf import xarray_module
 
@@ -28,7 +28,7 @@ def target(table=None, keys="", file="seen.csv", error="sd = 0.1"):
         Path(file).write_text(table)
     text = f'inputs.a = [0, 1]\n[targets.flow]\nfile = "{file}"\n{error}\n{keys}\n'
     Path("problem.toml").write_text(text)
-    return Problem(Path("problem.toml")).targets["flow"]
+    return ProblemFile(Path("problem.toml")).targets["flow"]
 
 
 def paired(target, output):
@@ -217,7 +217,7 @@ def listed(section, table, keys=""):
     Path("table.csv").write_text(table)
     rest = "inputs.a = [0, 1]" if section == "target" else "targets.y = { value = 1, sd = 1 }"
     Path("problem.toml").write_text(f'{rest}\n[{section}_table]\nfile = "table.csv"\n{keys}\n')
-    return getattr(Problem(Path("problem.toml")), f"{section}s")
+    return getattr(ProblemFile(Path("problem.toml")), f"{section}s")
 
 
 @pytest.mark.parametrize("keys", ['units = "m"', 'columns = { units = "Unit" }'])

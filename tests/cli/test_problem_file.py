@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import histmatch as hm
-from histmatch.cli.problem_file import Problem, ProblemError
-from histmatch.cli.problem_file.expressions import Comparison
+from histmatch.cli.problem_file import ProblemError, ProblemFile
+from histmatch.cli.problem_file.expressions import Inequality
 
 INPUTS = "[inputs]\na = [0, 1]\n"
 TARGETS = "[targets]\ny = { value = 1, sd = 0.1 }\n"
@@ -25,7 +25,7 @@ def read(tmp_path, monkeypatch):
         if table is not None:
             (tmp_path / "t.csv").write_text(table)
         (tmp_path / "p.toml").write_bytes(text.encode(encoding))
-        return Problem(tmp_path / "p.toml")
+        return ProblemFile(tmp_path / "p.toml")
 
     return read
 
@@ -170,7 +170,7 @@ SPACE = hm.Space({"a": (-1, 1), "lambda": (0, 1), "x y": (0, 1), "c": hm.Categor
 )
 def test_comparisons(text, same):
     table = SPACE.sample(200, seed=0)
-    assert Comparison(text, SPACE)(table).tolist() == [same(*row) for row in table.to_numpy()]
+    assert Inequality(text, SPACE)(table).tolist() == [same(*row) for row in table.to_numpy()]
 
 
 @pytest.mark.parametrize(
@@ -181,7 +181,7 @@ def test_comparisons(text, same):
 )  # fmt: skip
 def test_other_expressions_are_refused(text):
     with pytest.raises(hm.HistmatchError):
-        Comparison(text, SPACE)(SPACE.sample(50, seed=0))
+        Inequality(text, SPACE)(SPACE.sample(50, seed=0))
 
 
 def test_a_function_does_not_displace_a_module_of_its_name(read, tmp_path):

@@ -8,7 +8,7 @@ import pytest
 
 import histmatch as hm
 from histmatch._messages import Argument, Message, Phrase, Step
-from histmatch.cli.problem_file import Problem, ProblemError
+from histmatch.cli.problem_file import ProblemError, ProblemFile
 from histmatch.cli.wording import worded
 
 OWN = "bad entry: missing=-1, encoding='ascii', strict=True, max_runs=3"
@@ -131,7 +131,7 @@ def test_status_speaks_in_words(cli, problem):
 def targets(keys, table):
     Path("seen.txt").write_text(table)
     Path("p.toml").write_text(f"[inputs]\na = [0, 1]\n[target_table]\nfile = 'seen.txt'\n{keys}")
-    return Problem(Path("p.toml")).targets
+    return ProblemFile(Path("p.toml")).targets
 
 
 @pytest.mark.parametrize(

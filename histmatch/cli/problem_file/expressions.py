@@ -40,7 +40,7 @@ _SEVERAL = {"min": np.minimum, "max": np.maximum}
 _WORD = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`|(?<![\w.])([^\W\d]\w*)""")
 
 
-class Comparison:
+class Inequality:
     """A test such as ``a + b < 1 and c != 'off'``, as a function of a table of inputs."""
 
     def __init__(self, text: str, inputs: Mapping[str, Input]) -> None:

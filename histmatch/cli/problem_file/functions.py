@@ -8,7 +8,6 @@ from collections.abc import Callable
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 from histmatch._errors import SimulatorError, listing, suggest
 from histmatch.cli.problem_file.document import Section
@@ -39,7 +38,7 @@ def _own_traceback(error: BaseException) -> str:
     return "".join(told.format()).rstrip()
 
 
-def load_function(section: Section) -> Callable[..., Any]:
+def load_function(section: Section) -> Callable[..., object]:
     """Return the section's `function`: ``file.py:name``, or ``package.module:name``."""
     source, _, name = section.data["function"].rpartition(":")
     if not source or not name.isidentifier():
@@ -59,5 +58,5 @@ def load_function(section: Section) -> Callable[..., Any]:
     if name not in found:
         hint = suggest(name, found) or f" It has {listing(found) or 'none'}."
         raise section.error(f"{source} has no function {name!r}.{hint}", "function")
-    function: Callable[..., Any] = found[name]
+    function: Callable[..., object] = found[name]
     return function

@@ -15,7 +15,7 @@ from histmatch._errors import HistmatchError, InputError, check_choice, check_co
 from histmatch._types import Bools
 from histmatch.cli.problem_file.document import ProblemError, read_document
 from histmatch.cli.problem_file.entries import TARGET_KEYS, make_input, make_target, observed_names
-from histmatch.cli.problem_file.expressions import Comparison
+from histmatch.cli.problem_file.expressions import Inequality
 from histmatch.cli.problem_file.functions import load_function
 from histmatch.cli.problem_file.listings import read_listing
 from histmatch.emulators import GaussianProcess, TorchProcess
@@ -100,7 +100,7 @@ _PLUGINS: dict[str, Sequence[Any]] = {
 _SECTIONS = ("inputs", "targets", "input_table", "target_table", *_KEYS, *_PLUGINS)
 
 
-class Problem:
+class ProblemFile:
     """A problem file, read and checked. Python files that it names are loaded only when needed.
 
     Attributes
@@ -193,7 +193,7 @@ class Problem:
             options = section.check(dict.fromkeys(["kind", *names], _ANY), _KEYS)
             return kind(**{key: value for key, value in options.items() if key != "kind"})
 
-    def _constraint(self) -> Callable[[pd.DataFrame], Any] | None:
+    def _constraint(self) -> Callable[[pd.DataFrame], object] | None:
         section = self._top.section("constraint")
         if "constraint" not in self._top.data:
             return None
@@ -202,7 +202,7 @@ class Problem:
         given = section.data["require"]
         with section.blame("require"):
             texts = [given] if isinstance(given, str) else given
-            tests = [Comparison(str(text), self.inputs) for text in texts]
+            tests = [Inequality(str(text), self.inputs) for text in texts]
 
             def allowed(table: pd.DataFrame) -> Bools:
                 kept = np.ones(len(table), dtype=bool)
@@ -243,7 +243,7 @@ class Problem:
             raise section.error("give a run's cost as a share of a fine one's, as in cost = 0.02.")
         return {"coarse": self.simulator("coarse"), "coarse_cost": section.data["cost"]}
 
-    def simulator(self, role: str = "simulator") -> Callable[..., Any]:
+    def simulator(self, role: str = "simulator") -> Callable[..., object]:
         """Return the function or the `Command`."""
         section = self._top.section(role)
         if not section.data:

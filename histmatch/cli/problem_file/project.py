@@ -7,7 +7,7 @@ from typing import Any
 
 from histmatch._errors import InputError, suggest, warn
 from histmatch.cli.changes import describe
-from histmatch.cli.problem_file.problem import Problem
+from histmatch.cli.problem_file.problem import ProblemFile
 from histmatch.matching.settings import Settings
 from histmatch.study.revision import UnknownEarlierValueError
 from histmatch.study.storage.differences import Difference, as_in_earlier_format, differences
@@ -39,11 +39,11 @@ class Project:
                 f"there is no file {file}.{suggest(file.name, beside)} Name a problem file or a "
                 "study file with --file, or write a new problem with `histmatch init`."
             )
-        self._problem = None if _is_study(file) else Problem(file)
+        self._problem = None if _is_study(file) else ProblemFile(file)
         self.path = file if self._problem is None else self._problem.path
 
     @property
-    def problem(self) -> Problem:
+    def problem(self) -> ProblemFile:
         """The problem file, for work that cannot do without it."""
         if self._problem is None:
             raise InputError(

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,11 +16,14 @@ from histmatch.problem.records import MOST_EXTRA_ELEMENTS
 from histmatch.problem.targets import Target, observed
 from histmatch.running.pieces import time_in
 from histmatch.study.results.labelled import Cell
-from histmatch.study.results.layout import Layout
+from histmatch.study.results.layout import ExpectedColumns
 from histmatch.study.results.names import Renaming
 from histmatch.tables.cells import fold
 from histmatch.tables.netcdf import is_netcdf, read_netcdf
 from histmatch.tables.netcdf_length import check_source
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 AS_GIVEN = " (as given)"
 """Ends the name under which an export has an output on its own labels, beside its target's."""
@@ -34,7 +37,7 @@ def is_dataset(given: object) -> bool:
 
 
 def records(
-    given: object, output: str | None, run: int | None, layout: Layout, rename: Renaming
+    given: object, output: str | None, run: int | None, layout: ExpectedColumns, rename: Renaming
 ) -> list[dict[str, Any]]:
     """Return each run's variables. Global attributes may give its id and its inputs.
 
@@ -69,7 +72,7 @@ def records(
     return found
 
 
-def _dataset(given: Any, output: str | None, layout: Layout) -> Any:
+def _dataset(given: Any, output: str | None, layout: ExpectedColumns) -> "xr.Dataset":
     """Return a Dataset whose variables carry all their labels."""
     check_source(given)
     data = read_netcdf(given) if isinstance(given, str | os.PathLike) else given
@@ -84,7 +87,9 @@ def _dataset(given: Any, output: str | None, layout: Layout) -> Any:
     return data
 
 
-def _values(data: Any, name: object, heading: str, dim: object, layout: Layout) -> Iterator[Any]:
+def _values(
+    data: "xr.Dataset", name: object, heading: str, dim: object, layout: ExpectedColumns
+) -> Iterator[Any]:
     """Yield each run's number, text or `Cell` of one variable; nothing if it is no result."""
     variable = data[name]
     count = 1 if dim is None else data.sizes[dim]
@@ -109,7 +114,7 @@ def _values(data: Any, name: object, heading: str, dim: object, layout: Layout) 
         yield from variable.values.ravel().tolist() * (1 if along else count)
 
 
-def _arrays(variable: Any, dim: object, count: int, *, targeted: bool) -> list[Labelled]:
+def _arrays(variable: "xr.DataArray", dim: object, count: int, *, targeted: bool) -> list[Labelled]:
     """Return each run's part of a variable. Labels that cannot be read spoil no other output."""
     try:
         if dim not in variable.dims:
@@ -125,14 +130,19 @@ def _arrays(variable: Any, dim: object, count: int, *, targeted: bool) -> list[L
     return [Labelled(block[row, ...], first.axes, first.units) for row in range(count)]
 
 
-def _labelled(variable: Any) -> Labelled:
+def _labelled(variable: "xr.DataArray") -> Labelled:
     found = labelled(variable)
     assert found is not None
     return restored(found, variable.attrs)
 
 
 def _run_dimension(
-    data: Any, names: dict[object, str], layout: Layout, source: str, *, identified: bool
+    data: "xr.Dataset",
+    names: dict[object, str],
+    layout: ExpectedColumns,
+    source: str,
+    *,
+    identified: bool,
 ) -> object:
     """Return the dimension along which the runs lie, or None if the dataset is of one run."""
     for wanted in map(fold, layout.ids):
@@ -170,7 +180,9 @@ def _may_be_runs(axis: Axis, observed_keys: set[str]) -> bool:
     return not axis.timed
 
 
-def _spare_dimensions(variable: Any, target: Target, observed_keys: set[str]) -> list[object]:
+def _spare_dimensions(
+    variable: "xr.DataArray", target: Target, observed_keys: set[str]
+) -> list[object]:
     """Return the dimensions that could be runs, if a variable has more than its target can use."""
 
     def fits(part: object) -> bool:

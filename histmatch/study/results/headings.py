@@ -14,7 +14,7 @@ from histmatch.problem.labels import Axis, Labelled, meaningful, points
 from histmatch.problem.targets import Target
 from histmatch.problem.written_dates import readings
 from histmatch.study.results.labelled import Cell
-from histmatch.study.results.layout import Layout
+from histmatch.study.results.layout import ExpectedColumns
 from histmatch.tables.cells import fold, number
 from histmatch.tables.table import Column, Table, objects
 
@@ -95,7 +95,7 @@ def _under(table: Table, name: str, columns: Sequence[Column], axis: Axis, *, wh
 
 
 def of_one_output(
-    table: Table, name: str, values: Sequence[Column], layout: Layout
+    table: Table, name: str, values: Sequence[Column], layout: ExpectedColumns
 ) -> Table | None:
     """Gather the `values` in a table of one output; None if their headings are no labels."""
     target = layout.target(name)
@@ -117,7 +117,7 @@ def of_one_output(
     return _under(table, name, values, axis, whole=True)
 
 
-def from_headings(table: Table, layout: Layout) -> Table:
+def from_headings(table: Table, layout: ExpectedColumns) -> Table:
     """Gather columns such as ``flow[2020-03-01]``, or the bare dates of the only dated target."""
     bracketed: dict[str, list[Column]] = defaultdict(list)
     present = set()
@@ -145,7 +145,7 @@ def from_headings(table: Table, layout: Layout) -> Table:
     return table
 
 
-def _from_brackets(table: Table, columns: Sequence[Column], layout: Layout) -> Table:
+def _from_brackets(table: Table, columns: Sequence[Column], layout: ExpectedColumns) -> Table:
     name = array_name(columns[0].name)
     texts = [column.name[column.name.rindex("[") + 1 : -1] for column in columns]
     levels = _levels(layout.target(name))

@@ -57,7 +57,7 @@ def read_input(column: Column, kind: Input) -> Floats:
         return values
     # The text as written tells "01" from "1", and keeps a choice that is called "NA".
     cells = column.values.tolist() if column.cells is None else column.cells
-    places: dict[Any, float] = {}
+    places: dict[object, float] = {}
     for row, cell in enumerate(cells):
         if cell not in places:
             text = unescape(cell) if isinstance(cell, str) and column.cells is not None else cell

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -268,7 +267,7 @@ class Telling:
                 )
         return rows
 
-    def _inputs(self, batch: Batch, rows: Ints) -> list[dict[str, Any]]:
+    def _inputs(self, batch: Batch, rows: Ints) -> list[dict[str, object]]:
         if not len(rows):
             return []
         columns = [plain_values(batch.inputs[n][rows], kind) for n, kind in self.space.items()]

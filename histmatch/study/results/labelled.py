@@ -22,7 +22,7 @@ from histmatch.running.label_columns import with_labels
 from histmatch.running.pieces import time_in
 from histmatch.running.recording import Recorded, masked, record
 from histmatch.running.values import plain_values
-from histmatch.study.results.layout import Layout
+from histmatch.study.results.layout import ExpectedColumns
 from histmatch.study.results.recorder import Recorder
 from histmatch.tables.cells import Missing, fold
 from histmatch.tables.table import Column, Table, objects
@@ -62,7 +62,9 @@ class ArrayColumn(Column):
     """A column of `ToldArray`, with None where a run has none."""
 
 
-def sheltered(given: Mapping[Any, Any], layout: Layout, *, one_run: bool) -> dict[Any, Any]:
+def sheltered(
+    given: Mapping[Any, Any], layout: ExpectedColumns, *, one_run: bool
+) -> dict[Any, Any]:
     """Keep the labelled values in a dict from pandas, which would take them apart.
 
     Unless the dict is known to be of `one_run`, a Series in it may be a column of many runs.
@@ -73,7 +75,7 @@ def sheltered(given: Mapping[Any, Any], layout: Layout, *, one_run: bool) -> dic
         or (fold(key) in ids and np.isscalar(value))
         for key, value in given.items()
     )
-    found = {}
+    found: dict[object, object] = {}
     for key, value in given.items():
         if isinstance(value, list | tuple) and any(map(_has_labels, value)):
             found[key] = [_shelter(each) for each in value]
@@ -86,7 +88,7 @@ def _has_labels(value: object) -> bool:
     return hasattr(value, "isnull") and not isinstance(value, pd.Index)
 
 
-def _shelter(value: object) -> Any:
+def _shelter(value: object) -> object:
     if not _has_labels(value):
         return value
     try:
@@ -129,7 +131,7 @@ def _as_cell(given: Any, *, array: bool) -> Any:
     return bare_cell(values) if values.ndim and (array or values.size != 1) else values.item()
 
 
-def with_cells(table: Table, layout: Layout) -> Table:
+def with_cells(table: Table, layout: ExpectedColumns) -> Table:
     """Make a `Cell` of every array, under the labels that any other array of its row gives it."""
     columns: list[Column] = []
     given: dict[int, Column] = {}
@@ -190,7 +192,7 @@ def has_cells(column: Column) -> bool:
     return column.values.dtype == object and any(type(cell) is Cell for cell in column.values)
 
 
-def flattened(table: Table, layout: Layout) -> Table:
+def flattened(table: Table, layout: ExpectedColumns) -> Table:
     """Replace each column of cells by those that its target requires, and an `ArrayColumn`."""
     columns = []
     for column in table.columns:
@@ -207,7 +209,7 @@ def _number_in(column: Column, row: int) -> float:
     return float(column.take(np.array([row])).numbers()[0])
 
 
-def _recorded(column: Column, layout: Layout) -> list[Column]:
+def _recorded(column: Column, layout: ExpectedColumns) -> list[Column]:
     name = layout.spelled(column.name)
     target = layout.target(column.name)
     required: tuple[str, ...] = ()

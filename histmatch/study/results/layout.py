@@ -15,7 +15,7 @@ from histmatch.tables.table import Column, Table
 
 
 @dataclass(frozen=True)
-class Layout:
+class ExpectedColumns:
     """The names by which a table's columns are known.
 
     Attributes

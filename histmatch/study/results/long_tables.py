@@ -17,7 +17,7 @@ from histmatch.problem.observation import PairingError
 from histmatch.running.label_columns import with_labels
 from histmatch.running.recording import bare
 from histmatch.study.results.labelled import Cell, has_cells
-from histmatch.study.results.layout import Layout
+from histmatch.study.results.layout import ExpectedColumns
 from histmatch.study.results.names import Renaming
 from histmatch.study.results.roles import OUTPUT_NAMES, labels_of
 from histmatch.tables.cells import fold
@@ -59,7 +59,7 @@ class _Coded:
         return self.column.take(rows)
 
 
-def _output_and_value(table: Table, layout: Layout) -> tuple[Column, Column] | None:
+def _output_and_value(table: Table, layout: ExpectedColumns) -> tuple[Column, Column] | None:
     """Return the columns of a table that has a row for each output."""
     named = {fold(column.name): column for column in table.columns}
     naming = next((named[name] for name in OUTPUT_NAMES if name in named), None)
@@ -68,7 +68,7 @@ def _output_and_value(table: Table, layout: Layout) -> tuple[Column, Column] | N
     return naming, named["value"]
 
 
-def by_output(table: Table, layout: Layout, rename: Renaming) -> list[Table]:
+def by_output(table: Table, layout: ExpectedColumns, rename: Renaming) -> list[Table]:
     """Split a table of the columns ``output`` and ``value`` by output, if any is a whole array."""
     found = _output_and_value(table, layout)
     if found is None:
@@ -89,7 +89,7 @@ def by_output(table: Table, layout: Layout, rename: Renaming) -> list[Table]:
     return tables
 
 
-def from_rows(table: Table, layout: Layout, *, one_run: bool = False) -> Table:
+def from_rows(table: Table, layout: ExpectedColumns, *, one_run: bool = False) -> Table:
     """Gather each run's rows into arrays, if the table is a long one or is all of `one_run`."""
     if not len(table) or any(map(has_cells, table.columns)) or _output_and_value(table, layout):
         return table
@@ -121,7 +121,7 @@ def _runs(keys: Sequence[Column], count: int) -> Ints:
 class _Long:
     """A table, and the run of each of its rows."""
 
-    def __init__(self, table: Table, layout: Layout, runs: Ints) -> None:
+    def __init__(self, table: Table, layout: ExpectedColumns, runs: Ints) -> None:
         self.table = table
         self.layout = layout
         self.runs = runs

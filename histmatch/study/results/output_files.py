@@ -14,7 +14,7 @@ from histmatch.problem.elements import array_name, element_name
 from histmatch.problem.labels import every_coordinate, positions
 from histmatch.study.results.headings import gathered, of_one_output
 from histmatch.study.results.labelled import bare_cell
-from histmatch.study.results.layout import Layout
+from histmatch.study.results.layout import ExpectedColumns
 from histmatch.study.results.names import Renaming, key_of, parent_of
 from histmatch.tables.cells import fold, kind_of
 from histmatch.tables.layout import NoHeaderError
@@ -52,7 +52,7 @@ def _read(name: str, path: Any, reader: Reader, expected: Sequence[str], *, arra
         return replace(reader, names=[name] if single else names).load(path)
 
 
-def _may_label(column: Column, name: str, layout: Layout) -> bool:
+def _may_label(column: Column, name: str, layout: ExpectedColumns) -> bool:
     """Tell whether a column holds dates or names, or is called as a time or a target's axis is."""
     target = layout.target(name)
     axis = positions(0, column.name)
@@ -70,7 +70,7 @@ def load_output(
     source: object,
     reader: Reader,
     others: Sequence[str],
-    layout: Layout,
+    layout: ExpectedColumns,
     rename: Renaming,
 ) -> Table:
     """Read the table of one output, and give its values that name. Several columns are an array.

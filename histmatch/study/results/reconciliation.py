@@ -21,7 +21,7 @@ from histmatch.study.results.input_tables import (
 )
 from histmatch.study.results.joins import Telling, Told, lacks_inputs
 from histmatch.study.results.labels import are_run_ids, holders, recording_labels
-from histmatch.study.results.layout import Layout
+from histmatch.study.results.layout import ExpectedColumns
 from histmatch.study.results.names import Renaming, key_of, near_miss
 from histmatch.study.results.positions import side_by_side
 from histmatch.study.results.roles import Roles, assign_roles
@@ -198,7 +198,7 @@ def _read(results: object, known: KnownRuns, options: TellOptions, telling: Tell
     renaming = Renaming(options.rename)
     on = _heading(options.on, [*space, *known.required], renaming)
     failures = Failures.of(options.failed, options.count_from, on or "run", renaming)
-    layout = Layout(
+    layout = ExpectedColumns(
         [on or "run", "run"],
         space.names,
         known.required,

@@ -149,8 +149,8 @@ def _widen(
         if cell is None or cell != cell:
             raise InputError(f"{naming.where(row)} is empty; name the output or remove the row.")
     # A repeated pair of run and output opens another row: a replicate, or a conflict to report.
-    seen: Counter[tuple[Any, str]] = Counter()
-    places: dict[tuple[Any, int], int] = {}
+    seen: Counter[tuple[object, str]] = Counter()
+    places: dict[tuple[object, int], int] = {}
     firsts: list[int] = []
     cells: dict[str, dict[int, int]] = defaultdict(dict)
     pairs = zip(zip(*map(labels_of, keys), strict=True), map(str, naming.values), strict=True)

@@ -11,7 +11,7 @@ from histmatch._errors import InputError
 from histmatch.running.pieces import OverlapError, joined
 from histmatch.study.results.labelled import Cell, has_cells
 from histmatch.study.results.labels import labels_with_gaps
-from histmatch.study.results.layout import Layout
+from histmatch.study.results.layout import ExpectedColumns
 from histmatch.study.results.roles import LOSSES, labels_of
 from histmatch.tables.cells import fold
 from histmatch.tables.table import Column, Table
@@ -26,7 +26,7 @@ class _Place(NamedTuple):
     by_id: bool
 
 
-def with_pieces_joined(tables: Sequence[Table], layout: Layout) -> list[Table]:
+def with_pieces_joined(tables: Sequence[Table], layout: ExpectedColumns) -> list[Table]:
     """Put the whole series in the place of each of its pieces."""
     spent: dict[int, set[int]] = defaultdict(set)
     for first, *others in _places(tables, layout):
@@ -62,7 +62,7 @@ def _distinct(column: Column) -> bool:
     return column.values.dtype != object and len(np.unique(column.values)) == len(column.values)
 
 
-def _places(tables: Sequence[Table], layout: Layout) -> list[list[_Place]]:
+def _places(tables: Sequence[Table], layout: ExpectedColumns) -> list[list[_Place]]:
     """Return the places of each output that one run has more than once, failed attempts aside."""
     places = defaultdict(list)
     for number, table in enumerate(tables):

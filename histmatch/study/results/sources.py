@@ -14,7 +14,7 @@ from histmatch._messages import Argument
 from histmatch.study.results.datasets import is_dataset, records
 from histmatch.study.results.headings import from_headings
 from histmatch.study.results.labelled import ARRAY, flattened, sheltered, with_cells
-from histmatch.study.results.layout import Layout
+from histmatch.study.results.layout import ExpectedColumns
 from histmatch.study.results.long_tables import by_output, from_rows
 from histmatch.study.results.names import Renaming, parent_of
 from histmatch.study.results.output_files import is_by_output, load_output
@@ -58,11 +58,11 @@ def _from_mapping(given: Mapping[Any, Any], expected: Collection[str], what: str
         ) from None
 
 
-def _is_run(key: object, layout: Layout) -> bool:
+def _is_run(key: object, layout: ExpectedColumns) -> bool:
     return str(key).isdecimal() and layout.targeted(str(key)) is None
 
 
-def _keyed(given: object, others: Collection[str], layout: Layout) -> list[_Part] | None:
+def _keyed(given: object, others: Collection[str], layout: ExpectedColumns) -> list[_Part] | None:
     """Return the parts of a dict of files by output or by run; None for anything else."""
     if not isinstance(given, Mapping) or not given or is_dataset(given):
         return None
@@ -86,7 +86,11 @@ def _keyed(given: object, others: Collection[str], layout: Layout) -> list[_Part
 
 
 def _parts(
-    given: object, expected: Collection[str], others: Collection[str], what: str, layout: Layout
+    given: object,
+    expected: Collection[str],
+    others: Collection[str],
+    what: str,
+    layout: ExpectedColumns,
 ) -> list[_Part]:
     """Return the files, frames and arrays that `given` is made of."""
     if isinstance(given, Iterator):
@@ -113,7 +117,9 @@ def _parts(
     return parts
 
 
-def _with_datasets_read(parts: list[_Part], layout: Layout, rename: Renaming) -> list[_Part]:
+def _with_datasets_read(
+    parts: list[_Part], layout: ExpectedColumns, rename: Renaming
+) -> list[_Part]:
     """However many datasets there are, they make one table, whose columns are checked once."""
     others = []
     groups = defaultdict(list)
@@ -158,7 +164,9 @@ def _of_run(table: Table, run: int) -> Table:
     return replace(table, columns=[*ids, *others])
 
 
-def load(given: object, what: str, reader: Reader, layout: Layout, rename: Renaming) -> list[Table]:
+def load(
+    given: object, what: str, reader: Reader, layout: ExpectedColumns, rename: Renaming
+) -> list[Table]:
     """Return the tables in `given`, with a row for each run and its arrays laid out as columns."""
     keys = [*layout.ids, *layout.inputs]
     others = [*keys, *rename.sources_of(keys)]

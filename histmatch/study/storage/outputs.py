@@ -13,7 +13,7 @@ import numpy as np
 
 from histmatch._types import Ints
 from histmatch.problem.elements import element_index, element_names, parent_name
-from histmatch.problem.packed import MANY, Layout, PackedOutputs
+from histmatch.problem.packed import MANY, OutputNames, PackedOutputs
 
 
 def _text(raw: bytes) -> str:
@@ -25,7 +25,7 @@ def _bytes(text: str) -> bytes:
 
 
 @lru_cache(maxsize=16)
-def _entries(layout: Layout) -> dict[str, tuple[Ints, dict[str, Any]] | None]:
+def _entries(layout: OutputNames) -> dict[str, tuple[Ints, dict[str, Any]] | None]:
     """Return the places of each large array with its shape and mask, and None for other names."""
     groups = defaultdict(list)
     for k, name in enumerate(layout.names):
