@@ -63,6 +63,7 @@ class TargetValues:
     axes: Axes | None
     at: Axes
     units: str
+    frequency: pd.DateOffset | None
 
     @classmethod
     def of(cls, name: str, given: object, units: str | None) -> "TargetValues":
@@ -76,7 +77,9 @@ class TargetValues:
             if lacking and (axis.role == "level" or any(axis is own for own in axes or ())):
                 raise InputError("one of the target's labels is missing; drop that element.")
         at = single_labels(given) if is_xarray(given) else ()
-        return cls(_numbers(name, given), axes, at, units_of(given) if units is None else units)
+        stated = units_of(given) if units is None else units
+        frequency = getattr(getattr(given, "index", None), "freq", None)
+        return cls(_numbers(name, given), axes, at, stated, frequency)
 
     @classmethod
     def of_limits(cls, low: object, high: object, units: str | None) -> "TargetValues":
@@ -136,12 +139,12 @@ class TargetValues:
         axes = self.axes or tuple(map(positions, self.values.shape))
         if aggregate is not None:
             check_choice("aggregate", aggregate, AGGREGATES)
-            axes = _with_periods(axes)
+            axes = _with_periods(axes, self.frequency)
         rules = Rules(interpolate, aggregate, hold=beyond is not None)
         return ObservationOperator(axes, self.axes is None, self.at, self.units, rules)
 
 
-def _with_periods(axes: Axes) -> Axes:
+def _with_periods(axes: Axes, frequency: pd.DateOffset | None) -> Axes:
     """Let the labels over which an output is aggregated stand for periods."""
     every = [axis for axis, _ in every_coordinate(axes)]
     chosen = [axis for axis in every if axis.periods] or [axis for axis in every if axis.timed]
@@ -153,7 +156,7 @@ def _with_periods(axes: Axes) -> Axes:
 
     def changed(axis: Axis) -> Axis:
         if axis is chosen[0]:
-            return as_periods(axis)
+            return as_periods(axis, frequency)
         return replace(axis, coordinates=tuple(map(changed, axis.coordinates)))
 
     return tuple(map(changed, axes))

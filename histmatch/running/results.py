@@ -9,6 +9,7 @@ import numpy as np
 
 from histmatch._errors import listing, printable, suggest
 from histmatch.problem.elements import element_index, element_name, element_names, parent_name
+from histmatch.problem.indexes import axis_of
 from histmatch.problem.labels import Axis, Labelled, meaningful, say
 from histmatch.problem.observation import PairingError
 from histmatch.problem.runs import Run
@@ -114,6 +115,21 @@ def _outputs(
     return found
 
 
+def _only_rows(values: Mapping[str, Value], targets: Mapping[str, Target]) -> dict[str, Labelled]:
+    """Return as a series each number that is the only row of its table, beside its time."""
+    scalars = {name: value for name, value in values.items() if isinstance(value, float | str)}
+    found = {}
+    for name, target in targets.items():
+        value, axes = scalars.get(name), target.operator.axes
+        if not isinstance(value, float) or len(axes) != 1 or not axes[0].timed:
+            continue
+        beside = (axis_of([label], key) for key, label in scalars.items() if key not in targets)
+        times = [axis for axis in beside if axis.timed and axis.dated == axes[0].dated]
+        if len(times) == 1 and len(axes[0]) > 1:
+            found[name] = Labelled(np.array([value]), (times[0],))
+    return found
+
+
 def _absence(column: str, values: Mapping[str, Value], required: Collection[str]) -> str:
     name = column if column in values else parent_name(column)
     if name not in values:
@@ -172,6 +188,7 @@ def finished(run: Run, outcome: Outcome, row: int, expected: Expected) -> Run:
     given = outcome.values[row] if outcome.values else {}
     files = {name: each.neighbours for name, each in given.items() if isinstance(each, InFile)}
     values = {n: each.value if isinstance(each, InFile) else each for n, each in given.items()}
+    values |= _only_rows(values, expected.targets)
     found = _outputs(values, files, expected)
     error = outcome.error or _fault(values, found, expected)
     run = replace(

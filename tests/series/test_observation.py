@@ -95,7 +95,7 @@ def test_a_period_is_never_compared_with_a_part_of_itself():
     with pytest.raises(InputError, match="has one value for a period in which its target has"):
         paired(monthly_means(STAMPS["end"]), DAILY[:40])
     with pytest.raises(InputError, match="PeriodIndex"):
-        hm.Target(DAILY[::7], sd=1, aggregate="sum")
+        hm.Target(DAILY.iloc[[0, 7, 14, 28]], sd=1, aggregate="sum")
 
 
 def test_means_weigh_values_by_how_long_they_last():
@@ -414,3 +414,20 @@ def test_an_output_that_happens_to_fall_is_not_taken_for_a_column_of_labels():
     days = at([1, 2, 3, 4], "day")
     returned = {"susceptible": [4.0, 3.5, 2.0, 0.5], "y": [1.0, 2, 3, 4]}
     assert paired(returned, days, interpolate=True).tolist() == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("rule", ["W", "10D", "2MS", "QE-FEB"])
+def test_the_bins_of_resample_are_periods(rule):
+    days = pd.Series(np.arange(730.0), pd.date_range("2019-01-01", periods=730))
+    observed = days.resample(rule).sum()[1:3]
+    np.testing.assert_allclose(paired(days, observed, aggregate="sum"), observed)
+
+
+def test_a_curve_may_end_before_the_first_observation_or_have_no_value_at_all():
+    observed = DAILY[20:23]
+    for short in (DAILY[:3], DAILY[:0], []):
+        assert "where the output ends" in made({"y": short}, observed).runs["error"][0]
+    assert (
+        "where the output ends" in made({"date": "2020-01-01", "y": 1}, observed).runs["error"][0]
+    )
+    assert paired(DAILY[:3], observed, beyond="hold").tolist() == [DAILY.iloc[2]] * 3

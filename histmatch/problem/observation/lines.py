@@ -84,11 +84,6 @@ def _past_the_end(found: Weights, own: Line, wanted: Line, *, hold: bool) -> Wei
     want = wanted.middles().places
     last = len(have) - 1 - int(np.nanargmax(have[::-1]))
     later = np.flatnonzero((found.faults == Fault.ABSENT) & (want > have[last]))
-    # An output that lies wholly before its target is labelled otherwise, and has not ended early.
-    reached = (found.faults == Fault.NONE).any()
-    near = np.nanmin(want) - np.nanmin(have) <= np.nanmax(want) - np.nanmin(want)
-    if not (reached or near):
-        return found
     faults = np.full(len(wanted), int(Fault.NONE if hold else Fault.ENDED))
     return found.filled(Weights.picking(np.full(len(wanted), last), faults), later)
 

@@ -67,6 +67,9 @@ class ObservationOperator:
 
         Elements that are not `needed` may be absent, and are then NaN. So may all, if `partly`.
         """
+        if not output.values.size and self.shape:
+            nothing = np.full(self.shape, np.nan)
+            return Observed(nothing, "its start", np.zeros(output.values.shape, dtype=bool))
         if (self.bare and not self.at) or not (
             meaningful(output.axes) or self._can_name(output.axes)
         ):

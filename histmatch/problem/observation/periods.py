@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from histmatch._errors import InputError
 from histmatch._types import Bools, Floats, Ints
@@ -15,11 +16,19 @@ from histmatch.problem.observation.weights import Fault, Rules, Weights, spans
 _EVEN = 0.12  # steps that differ by less are equal, as the months of 28 and 31 days are
 
 
-def as_periods(axis: Axis) -> Axis:
-    """Return the calendar periods that a target's plain dates stand for, if beyond doubt."""
+def as_periods(axis: Axis, frequency: pd.DateOffset | None = None) -> Axis:
+    """Return the periods that a target's plain dates stand for, if that is beyond doubt.
+
+    Dates that are plainly days, months, quarters or years say so themselves. Others need the
+    `frequency` that pandas gives the result of `resample`.
+    """
     if axis.periods or (axis.time_unit == "year" and axis.kind == "number"):
         return axis
-    found = None if axis.bounds_lost or not axis.dated else _calendar_periods(axis)
+    found = None
+    if axis.dated and not axis.bounds_lost:
+        found = _calendar_periods(axis)
+        if found is None and frequency is not None:
+            found = _resampled(axis, frequency)
     if found is None:
         raise InputError(
             f"aggregate needs the period that each observation covers, and labels such as "
@@ -27,6 +36,21 @@ def as_periods(axis: Axis) -> Axis:
             "IntervalIndex; in a problem file, set period."
         )
     return found
+
+
+def _resampled(axis: Axis, frequency: pd.DateOffset) -> Axis:
+    """Return the bins of `resample`, which labels weeks and the like by their last day."""
+    dates = pd.DatetimeIndex(axis.index)
+    offsets = pd.offsets
+    if isinstance(
+        frequency, offsets.Week | offsets.MonthEnd | offsets.QuarterEnd | offsets.YearEnd
+    ):
+        starts = dates - frequency + offsets.Day()
+        ends = dates + offsets.Day()
+    else:
+        starts = dates
+        ends = dates + frequency
+    return replace(axis, periods=Periods(axis_of(starts).labels, axis_of(ends).labels))
 
 
 def _calendar_periods(axis: Axis) -> Axis | None:
@@ -157,7 +181,7 @@ def aggregated(own: Line, wanted: Line, rules: Rules) -> Weights:
     faults = np.select(
         [
             np.bincount(rows, repeated, len(wanted)) > 0,
-            (wanted.ends > reach) & (reach > wanted.starts.min()),
+            wanted.ends > reach,
             count == 0,
             np.bincount(rows, gaps, len(wanted)) > 0,
         ],
