@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import histmatch as hm
-from histmatch.learning.checks import Check
+from histmatch.learning.cross_validation import CalibratedCrossValidation
 from histmatch.learning.outputs import learn
 from histmatch.models.protocol import Branch, Model
 from histmatch.study.storage import schema
@@ -45,7 +45,7 @@ def _(emulator: QuadraticEmulator, task):
     misses = (values - basis @ inverse @ values) / (1 - np.diag(basis @ inverse))
     model = Quadratic(inverse @ values, 2 * float(np.mean(misses**2)))
     left_out = Branch((values - misses)[:, None], np.full((len(values), 1), model.variance))
-    return task.learned(model, Check(left_out))
+    return task.learned(model, CalibratedCrossValidation(left_out))
 
 
 def simulate(a, b):

@@ -5,13 +5,13 @@ prediction. The variance is then the least that keeps two promises: 1.96 sd hold
 and 3 sd hold all but the share that can be spared of the errors at runs that meet the target.
 """
 
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 from scipy.special import gammaln, stdtr, stdtrit
 
 from histmatch._types import Bools, Floats, Ints
+from histmatch.learning.cross_validation import CrossValidation
 from histmatch.models.scaled import Calibration
 
 _DEGREES = np.array([3.0, 4, 6, 10, 30])[:, None]
@@ -20,22 +20,6 @@ _TAIL = 0.01  # beyond 3 sd. Few of those fall on a good input's wrong side, and
 _DRIFTS = np.array([3.0, 0.25, 0.3])  # prior sd of the log size, and of its two slopes
 _APART = 0.9  # prior sd of the log size at the target, about that of all the runs
 _WHOLE = 2  # times the tail, for an array: most of its elements have room for an error
-
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """Left-out predictions on the emulator's scale, a row a run.
-
-    `errors` and `gaps` are in stated sd: how far each run lies from its prediction, and from the
-    acceptable range. `nearness` is to all the targets at once. `outputs` counts all in the study,
-    since an error in any one loses an input.
-    """
-
-    errors: Floats
-    gaps: Floats
-    nearness: Floats
-    folds: Ints
-    outputs: int
 
 
 @cache
@@ -79,9 +63,15 @@ def _interval(sizes: Floats, runs: int) -> float:
     return float(np.quantile(sizes, min(0.95 + (0.95 * 0.05 / runs) ** 0.5, 1)) / 1.96)
 
 
-def _calibration(evidence: Evidence, rows: Bools, mean: Floats, variance: Floats) -> Calibration:
-    errors = evidence.errors[rows]
-    mean = mean[rows]
+def _calibration(
+    validation: CrossValidation, variance: Floats, rows: Bools, outputs: int
+) -> Calibration:
+    """Return the calibration that some `rows` call for."""
+    errors = validation.errors[rows]
+    mean = validation.mean[rows]
+    # A run speaks less for the answer as more of its variance is the distance nugget.
+    nugget_share = validation.distance_nugget / (validation.variance + 1e-300)
+    nearness = validation.training_data.nearness * (1 - nugget_share)
     variance = np.maximum(variance[rows], 1e-12 * variance.max() + 1e-300)
     pivot = float(np.exp(np.log(variance).mean()))
     levels = np.quantile(mean, np.linspace(0, 1, 9))
@@ -95,26 +85,27 @@ def _calibration(evidence: Evidence, rows: Bools, mean: Floats, variance: Floats
         slopes += step @ (terms.T @ (6 * squares / (5 + squares) - 1) - slopes / _DRIFTS**2)
     slopes[:2] = 0, np.clip(slopes[1], -0.4, 0.5)  # a larger variance must stay the larger
     local = np.exp(terms @ slopes)
-    size = _size(
-        errors / local,
-        evidence.gaps[rows] / local,
-        evidence.nearness[rows],
-        evidence.outputs,
-    )
+    size = _size(errors / local, validation.gaps[rows] / local, nearness[rows], outputs)
     low = float(variance.min() / pivot)
     high = float(variance.max() / pivot)
     by_level = np.exp(2 * slopes[2] * ranks)
     return Calibration(size**2, pivot, low, high, float(2 * slopes[1]), levels, by_level)
 
 
-def calibrate(evidence: Evidence, mean: Floats, variance: Floats) -> tuple[Calibration, Floats]:
-    """Return one output's calibration, and each variance as calibrated without its run's fold."""
-    whole = _calibration(evidence, np.ones(len(mean), dtype=bool), mean, variance)
-    tested = np.empty(len(mean))
-    for fold in np.unique(evidence.folds):
-        out = evidence.folds == fold
-        own = whole if out.all() else _calibration(evidence, ~out, mean, variance)
-        tested[out] = own(mean[out], variance[out])
+def calibrate(
+    validation: CrossValidation, variance: Floats, folds: Ints, outputs: int
+) -> tuple[Calibration, Floats]:
+    """Return one output's calibration, and each `variance` as calibrated without its run's fold.
+
+    `variance` is the emulator's own, without noise. `outputs` counts all in the study, since an
+    error in any one loses an input.
+    """
+    whole = _calibration(validation, variance, np.ones(len(folds), dtype=bool), outputs)
+    tested = np.empty(len(folds))
+    for fold in np.unique(folds):
+        out = folds == fold
+        own = whole if out.all() else _calibration(validation, variance, ~out, outputs)
+        tested[out] = own(validation.mean[out], variance[out])
     return whole, tested
 
 

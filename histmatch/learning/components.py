@@ -10,18 +10,18 @@ from histmatch._types import Floats
 from histmatch.emulators._plugin import Plugin
 from histmatch.emulators._process.gaussian_process import is_builtin
 from histmatch.learning.calibration import calibrate_together
-from histmatch.learning.checks import Check, Latent
-from histmatch.learning.fits import Policy, TrainingData
+from histmatch.learning.cross_validation import CalibratedCrossValidation, Latent
 from histmatch.learning.jumps import stiff
 from histmatch.learning.noise import fit_noise
 from histmatch.learning.pilot_fits import pilot, without_outliers
 from histmatch.learning.scales import candidates
 from histmatch.learning.selection import FOLDS
 from histmatch.learning.single import fit_single
+from histmatch.learning.training import Policy, TrainingData
 from histmatch.models.components import Components, Joint
 from histmatch.models.protocol import Branch
 from histmatch.models.transforms import Transform
-from histmatch.models.trials import standardised
+from histmatch.models.validation_errors import standardised
 
 _MOST_COMPONENTS = 20
 _MOST_COMPARED = 400  # runs, by which a scale is chosen
@@ -30,7 +30,7 @@ _TRUNCATION = 0.001  # the share of an output's tolerated variance that dropped 
 
 def fit_components(
     policy: Policy, training_data: list[TrainingData], tolerances: Floats, before: Components | None
-) -> tuple[Components, Check]:
+) -> tuple[Components, CalibratedCrossValidation]:
     """Keep as many components as the outputs' `tolerances` (as sd) can notice."""
     template = policy.template
     first = training_data[0]
@@ -38,11 +38,11 @@ def fit_components(
     # A stochastic series may well begin with an element that is the same in every run.
     exact = all(each.noise is None for each in training_data)
     if is_builtin(template) and not policy.textbook and exact:
-        # A wild run would bend every component, and shows in the first.
+        # An outlier would bend every component, and shows in the first.
         transform, axes = _basis(policy, training_data, tolerances)
         leading = _score(training_data, transform, axes[0, 0])
-        calm = without_outliers(template, pilot(template, leading, "identity"), "identity")
-        outliers = ~np.isin(first.ids, calm.left_out.training_data.ids)
+        clean = without_outliers(template, pilot(template, leading, "identity"), "identity")
+        outliers = ~np.isin(first.ids, clean.left_out.training_data.ids)
     model, tested = _fit(
         policy, [each.rows(~outliers) for each in training_data], tolerances, before
     )
@@ -95,7 +95,7 @@ def _outputs(training_data: list[TrainingData]) -> Floats:
 def _score(
     training_data: list[TrainingData], transform: Transform, direction: Floats
 ) -> TrainingData:
-    """Return one component's examples. Its unit is the outputs' tolerance."""
+    """Return one component's training data. Its unit is the outputs' tolerance."""
     values = transform.forward(_outputs(training_data))
     first = training_data[0]
     centre = np.average(values, axis=0, weights=_near(first))
@@ -116,7 +116,7 @@ def _usual(training_data: list[TrainingData]) -> Floats:
 
 def _fit(
     policy: Policy, training_data: list[TrainingData], tolerances: Floats, before: Components | None
-) -> tuple[Components, Check]:
+) -> tuple[Components, CalibratedCrossValidation]:
     transform, (projection, loadings) = _basis(policy, training_data, tolerances)
     first = training_data[0]
     values = transform.forward(_outputs(training_data))
@@ -140,12 +140,15 @@ def _fit(
     earlier = before.scores if before and before.transform.name == transform.name else ()
     memories = [*(score.memory for score in earlier), *[None] * len(scores)]
     plain = replace(policy, transform="identity", outputs=1)
-    fits = [fit_single(plain, *pair, tame=False) for pair in zip(scores, memories, strict=False)]
+    fits = [
+        fit_single(plain, *pair, set_aside_outliers=False)
+        for pair in zip(scores, memories, strict=False)
+    ]
     model = Components(tuple(fit[0] for fit in fits), transform, centre, loadings, truncation)
     parts = [
         (
-            own.blind.mean[:, 0],
-            own.blind.variance[:, 0] - (0 if score.noise is None else score.noise),
+            own.prediction.mean[:, 0],
+            own.prediction.variance[:, 0] - (0 if score.noise is None else score.noise),
         )
         for (_, own), score in zip(fits, scores, strict=True)
     ]
@@ -157,13 +160,15 @@ def _fit(
     if dropped.any() or policy.textbook or not model.native:
         factors = np.maximum(factors, 1)
         tested = np.maximum(tested, 1)
-    blind = Branch(mean, tested * variance + noise, transform)
+    prediction = Branch(mean, tested * variance + noise, transform)
     actual = np.column_stack([score.outputs for score in scores])
     guesses, doubts = np.transpose(parts, (1, 2, 0))
     errors = standardised(actual, guesses, np.maximum(doubts, 0))
-    latent = Latent(first.ids, actual, errors, standardised(values, mean, blind.variance), behind)
-    return replace(model, inflation=factors), Check(
-        blind, factors * variance + noise, latent=latent
+    latent = Latent(
+        first.ids, actual, errors, standardised(values, mean, prediction.variance), behind
+    )
+    return replace(model, inflation=factors), CalibratedCrossValidation(
+        prediction, factors * variance + noise, latent=latent
     )
 
 
@@ -182,25 +187,29 @@ def _left_behind(
     return behind
 
 
-def fit_joint(policy: Policy, training_data: list[TrainingData]) -> tuple[Joint, Check]:
+def fit_joint(
+    policy: Policy, training_data: list[TrainingData]
+) -> tuple[Joint, CalibratedCrossValidation]:
     """Fit one emulator of all the outputs."""
     if policy.transform not in ("auto", "identity"):
         raise InputError("an emulator of correlated outputs takes no transforms; drop them.")
     plugin = Plugin(policy.template, training_data[0].inputs, _outputs(training_data))
     mean, variance = plugin.leave_one_out()
     if policy.textbook:
-        return Joint(plugin), Check(Branch(mean, variance))
+        return Joint(plugin), CalibratedCrossValidation(Branch(mean, variance))
     factors, tested = (
         np.maximum(x, 1) for x in _calibrate(policy, training_data, Branch(mean, variance))
     )
-    return Joint(plugin, factors), Check(Branch(mean, tested * variance), factors * variance)
+    return Joint(plugin, factors), CalibratedCrossValidation(
+        Branch(mean, tested * variance), factors * variance
+    )
 
 
 def _calibrate(
-    policy: Policy, training_data: list[TrainingData], blind: Branch
+    policy: Policy, training_data: list[TrainingData], prediction: Branch
 ) -> tuple[Floats, Floats]:
     errors = standardised(
-        blind.transform.forward(_outputs(training_data)), blind.mean, blind.variance
+        prediction.transform.forward(_outputs(training_data)), prediction.mean, prediction.variance
     )
     folds = np.arange(len(errors)) % FOLDS
     others = policy.outputs - len(training_data)

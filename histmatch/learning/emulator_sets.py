@@ -15,7 +15,7 @@ from histmatch.emulators._protocol import FitError
 from histmatch.learning.classifier import fit_classifier
 from histmatch.learning.misfit import fit_misfit
 from histmatch.learning.multi_fidelity import Coarse, inform
-from histmatch.learning.outputs import Learned, NotReadyError, Task, learn
+from histmatch.learning.outputs import Learned, LearningTask, NotReadyError, learn
 from histmatch.learning.training import Training
 from histmatch.models.components import Components
 from histmatch.models.emulator_set import EmulatorSet, OutputGroup, PooledRuns, Remoteness
@@ -23,7 +23,7 @@ from histmatch.models.multi_fidelity import MultiFidelity
 from histmatch.models.omissions import Omission, Reason
 from histmatch.models.protocol import Model
 from histmatch.models.regimes import Classifier
-from histmatch.models.trials import Trial
+from histmatch.models.validation_errors import ValidationErrors
 from histmatch.problem.elements import parent_name
 
 MOST_SEPARATE = 12  # a longer array is emulated through its principal components
@@ -35,7 +35,7 @@ class _FittedGroup(NamedTuple):
     """A group with its cross-validated errors, and any factor by which coarse runs shrank those."""
 
     group: OutputGroup
-    errors: list[Trial]
+    errors: list[ValidationErrors]
     coarse_gain: float | None
 
 
@@ -46,7 +46,7 @@ def fit_emulator_set(
     afresh: bool = False,
     distance_nugget: bool = True,
     coarse: Coarse | None = None,
-) -> tuple[EmulatorSet, tuple[Trial, ...]]:
+) -> tuple[EmulatorSet, tuple[ValidationErrors, ...]]:
     """Return a model of every output that can have one, and their cross-validated errors.
 
     Unless `afresh`, the fits go on from the choices behind the `previous` models. Without
@@ -66,7 +66,7 @@ def fit_emulator_set(
         outputs = tuple(names[k] for k in columns)
         before = earlier.get(_key(outputs))
         try:
-            task = Task.of(training, columns, before, distance_nugget=distance_nugget)
+            task = LearningTask.of(training, columns, before, distance_nugget=distance_nugget)
             return _fit_group(task, coarse)
         except InputError as error:
             raise InputError(f"output {outputs[0]!r}: ", error) from error
@@ -124,13 +124,13 @@ def _has_narrowed(previous: EmulatorSet | None, runs: PooledRuns) -> bool:
     return previous.remote is not None or not np.isin(runs.ids, previous.runs.ids).all()
 
 
-def _fit_group(task: Task, coarse: Coarse | None) -> _FittedGroup:
+def _fit_group(task: LearningTask, coarse: Coarse | None) -> _FittedGroup:
     learned, gain = _learn(task, coarse)
     group = OutputGroup(task.columns, learned.model, task.noises, task.training.of_mean)
     if learned.latent and isinstance(learned.model, Components):
         misfit = fit_misfit(task.training, group, learned.model, learned.latent)
         group = replace(group, misfit=misfit)
-    return _FittedGroup(group, learned.trials, gain)
+    return _FittedGroup(group, learned.validation_errors, gain)
 
 
 def _omission(error: Exception) -> Omission:
@@ -156,7 +156,7 @@ def _unaided(model: Model) -> Model | None:
     return model.rival if isinstance(model, MultiFidelity) else model
 
 
-def _learn(task: Task, coarse: Coarse | None) -> tuple[Learned, float | None]:
+def _learn(task: LearningTask, coarse: Coarse | None) -> tuple[Learned, float | None]:
     """Return the better of the models with and without the coarse one, and any gain from that."""
     groups = coarse.emulator_set.groups if coarse else ()
     group = next((each for each in groups if np.array_equal(each.columns, task.columns)), None)
@@ -169,13 +169,15 @@ def _learn(task: Task, coarse: Coarse | None) -> tuple[Learned, float | None]:
     return (inform(task, coarse, group, alone) if coarse and group else None) or (alone, None)
 
 
-def _remoteness(training: Training, trials: list[Trial]) -> Remoteness:
+def _remoteness(training: Training, validation_errors: list[ValidationErrors]) -> Remoteness:
     """Predictions lean towards the targets, so learn how remote the runs behind them really are."""
     remote = training.remote
     means = training.outputs
     guesses = np.tile(np.clip(0, *training.focus), (len(means), 1))
-    for trial in trials:
-        guesses[trial.rows, trial.column] = means[trial.rows, trial.column] + trial.offsets[0]
+    for output_errors in validation_errors:
+        guesses[output_errors.rows, output_errors.column] = (
+            means[output_errors.rows, output_errors.column] + output_errors.offsets[0]
+        )
     predicted = remote(guesses)
     actual = remote(means)
     bins = np.array_split(

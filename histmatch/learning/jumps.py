@@ -159,8 +159,8 @@ class _Steps:
         best = self.cut(inputs @ normal)
         for size in (1.0, 0.4, 0.15):
             for axis in (*axes, *-axes):
-                trial = normal / (np.linalg.norm(normal) + 1e-300) + size * axis
-                if (cut := self.cut(inputs @ trial))[0] > best[0]:
+                output_errors = normal / (np.linalg.norm(normal) + 1e-300) + size * axis
+                if (cut := self.cut(inputs @ output_errors))[0] > best[0]:
                     best = cut
-                    normal = trial
+                    normal = output_errors
         return best[1]

@@ -8,7 +8,7 @@ import numpy as np
 
 from histmatch._types import Floats, Ints
 from histmatch.learning.calibration import rarely_above
-from histmatch.learning.checks import Latent
+from histmatch.learning.cross_validation import Latent
 from histmatch.learning.training import Training
 from histmatch.models.components import Components
 from histmatch.models.emulator_set import OutputGroup
@@ -116,7 +116,7 @@ def _correlation(errors: Floats) -> Floats:
     """Estimate it from few runs, by Ledoit and Wolf's shrinkage."""
     from sklearn.covariance import ledoit_wolf
 
-    tame = np.clip(errors, -5, 5)
-    matrix = ledoit_wolf(tame / (tame.std(axis=0) + 1e-9))[0]
+    clipped = np.clip(errors, -5, 5)
+    matrix = ledoit_wolf(clipped / (clipped.std(axis=0) + 1e-9))[0]
     np.fill_diagonal(matrix, 1)
     return np.asarray(matrix)

@@ -5,18 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from histmatch._types import Floats, Ints
-from histmatch.learning.checks import Check
+from histmatch._types import Floats
+from histmatch.learning.comparison import joint_log_density
 from histmatch.learning.components import fit_components
-from histmatch.learning.fits import TrainingData
+from histmatch.learning.cross_validation import CalibratedCrossValidation
 from histmatch.learning.jumps import stiff
-from histmatch.learning.outputs import Learned, Task
+from histmatch.learning.outputs import Learned, LearningTask
 from histmatch.learning.single import fit_single
+from histmatch.learning.training import TrainingData
 from histmatch.models.emulator_set import EmulatorSet, OutputGroup
 from histmatch.models.multi_fidelity import MultiFidelity, on_one_scale
 from histmatch.models.protocol import Branch, Model
 from histmatch.models.transforms import Transform
-from histmatch.models.trials import LEFT_OUT, Trial, explaining
+from histmatch.models.validation_errors import LEFT_OUT, ValidationErrors, explaining
 
 _LEAST_GAIN = 0.1  # in log density: errors a tenth smaller would not repay the coarse runs
 _EXPLAINED = 0.4  # of the fine outputs' roughness
@@ -27,7 +28,7 @@ class Coarse(NamedTuple):
     """The models of a coarse simulator, and their tests."""
 
     emulator_set: EmulatorSet
-    trials: tuple[Trial, ...]
+    validation_errors: tuple[ValidationErrors, ...]
 
 
 def _at_runs(group: OutputGroup, inputs: Floats, actual: Floats) -> tuple[Branch, bool]:
@@ -46,13 +47,18 @@ def _unseen(coarse: Coarse, group: OutputGroup, inputs: Floats, seen: Branch) ->
     found = np.array([seen.mean, seen.variance])
     twins = runs.index.find(inputs)
     places = {k: j for j, k in enumerate(group.columns.tolist())}
-    for trial in coarse.trials:
-        if trial.basis == LEFT_OUT and trial.column in places and not runs.noisy[trial.column]:
-            _, own, theirs = np.intersect1d(twins, trial.rows, return_indices=True)
+    for output_errors in coarse.validation_errors:
+        if (
+            output_errors.basis == LEFT_OUT
+            and output_errors.column in places
+            and not runs.noisy[output_errors.column]
+        ):
+            _, own, theirs = np.intersect1d(twins, output_errors.rows, return_indices=True)
             mean, low, high = seen.transform.forward(
-                runs.means[trial.rows[theirs], trial.column] + trial.offsets[:, theirs]
+                runs.means[output_errors.rows[theirs], output_errors.column]
+                + output_errors.offsets[:, theirs]
             )
-            found[:, own, places[trial.column]] = mean, ((high - low) / 3.92) ** 2
+            found[:, own, places[output_errors.column]] = mean, ((high - low) / 3.92) ** 2
     return found
 
 
@@ -80,17 +86,8 @@ def _difference(
     return replace(training_data, outputs=left, focus=focus, noise=noise, remoteness=None)
 
 
-def _densities(trials: list[Trial], rows: Ints) -> Floats:
-    """Return each run's log density, as Student-t on the user's scale, summed over the outputs."""
-    total = np.zeros(rows.max() + 1)
-    for trial in trials:
-        width = np.abs(trial.offsets[2] - trial.offsets[1]) + 1e-300
-        total[trial.rows] -= np.log(width) + 2.5 * np.log1p(trial.errors**2 / 4)
-    return total[rows]
-
-
 def inform(
-    task: Task, coarse: Coarse, group: OutputGroup, alone: Learned | None
+    task: LearningTask, coarse: Coarse, group: OutputGroup, alone: Learned | None
 ) -> tuple[Learned, float] | None:
     """Return a model that beats the one of the fine runs `alone`, and by what factor in error.
 
@@ -120,18 +117,22 @@ def inform(
             counted = factor**2 * seen.variance + (1e-6 * sizes) ** 2
             own = 0 if left[0].noise is None else left[0].noise
             left[0] = replace(left[0], noise=own + counted[:, 0])
-        difference, tested = fit_single(policy, left[0], None, tame=False)
+        difference, tested = fit_single(policy, left[0], None, set_aside_outliers=False)
     model = MultiFidelity(group.model, factor, difference, branched, alone.model if alone else None)
     mean, variance = _unseen(coarse, group, first.inputs, seen)
-    mean = tested.blind.mean + factor * mean
+    mean = tested.prediction.mean + factor * mean
     variance = np.maximum(factor**2 * variance - counted, 0)
-    settled = None if tested.settled is None else tested.settled + variance
-    blind = Branch(mean, tested.blind.variance + variance, transform)
-    learned = task.learned(model, Check(blind, settled, None, tested.outliers))
+    final_variance = None if tested.final_variance is None else tested.final_variance + variance
+    prediction = Branch(mean, tested.prediction.variance + variance, transform)
+    learned = task.learned(
+        model, CalibratedCrossValidation(prediction, final_variance, None, tested.outliers)
+    )
     if alone is None:
         misses = (transform.inverse(mean) - actual).std(axis=0) / (actual.std(axis=0) + 1e-300)
         return (learned, np.nan) if np.median(misses) < _SKILL else None
-    gains = _densities(learned.trials, task.rows) - _densities(alone.trials, task.rows)
+    gains = joint_log_density(learned.validation_errors, task.rows) - joint_log_density(
+        alone.validation_errors, task.rows
+    )
     gains = gains / len(left)
     weights = first.weights / first.weights.sum()
     gain = float(weights @ gains)

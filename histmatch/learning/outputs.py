@@ -10,15 +10,15 @@ import numpy as np
 from histmatch._types import Ints
 from histmatch.emulators._process.gaussian_process import is_builtin
 from histmatch.emulators._process.preparation import LEAST_RUNS
-from histmatch.learning.checks import Check, Latent
+from histmatch.learning.comparison import beats_a_constant
 from histmatch.learning.components import fit_components, fit_joint
-from histmatch.learning.fits import Policy, TrainingData
+from histmatch.learning.cross_validation import CalibratedCrossValidation, Latent
 from histmatch.learning.noise import Tangents, about, fit_noise, floor_of
 from histmatch.learning.pilot_fits import refit_pilot, without_outliers
 from histmatch.learning.regimes import Split, split
 from histmatch.learning.scales import noisy_scales
 from histmatch.learning.single import fit_single
-from histmatch.learning.training import Training
+from histmatch.learning.training import Policy, Training, TrainingData
 from histmatch.models.components import Components
 from histmatch.models.noise import Noise
 from histmatch.models.omissions import Omission, Reason
@@ -26,7 +26,7 @@ from histmatch.models.protocol import Branch, Model
 from histmatch.models.regimes import Regimes
 from histmatch.models.scaled import Memory, Scaled
 from histmatch.models.transforms import Transform
-from histmatch.models.trials import Trial
+from histmatch.models.validation_errors import ValidationErrors
 
 
 class NotReadyError(Exception):
@@ -41,12 +41,12 @@ class Learned(NamedTuple):
     """A model, and its tests on runs that were left out."""
 
     model: Model
-    trials: list[Trial]
+    validation_errors: list[ValidationErrors]
     latent: Latent | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class LearningTask:
     """The outputs in `columns`, to be learned together. `before` is their previous model."""
 
     training: Training
@@ -64,7 +64,7 @@ class Task:
         before: Model | None,
         *,
         distance_nugget: bool = False,
-    ) -> "Task":
+    ) -> "LearningTask":
         """Gather each output's runs, and learn the noise of those that are stochastic."""
         runs = training.runs
         low, high = training.focus
@@ -74,7 +74,8 @@ class Task:
         ids = runs.ids[rows]
         if not having.all() and len(ids) < max(inputs.shape[1] + 2, LEAST_RUNS):
             raise NotReadyError(f"only {len(ids)} runs have it")
-        weights = training.weights[rows], training.nearness[rows]
+        weights = training.weights[rows]
+        nearness = training.nearness[rows]
         training_data = []
         noises = []
         tangents = []
@@ -87,11 +88,13 @@ class Task:
             policy = training.policies[k]
             if runs.noisy[k]:
                 scales = noisy_scales(policy.transform, means, focus)
-                given = inputs, means, runs.scatter[rows, k], counts.astype(float)
-                noise, of_means, own = fit_noise(*given, scales)
+                scatter = runs.scatter[rows, k]
+                noise, of_means, own = fit_noise(
+                    inputs, means, scatter, counts.astype(float), scales
+                )
                 tangents.append(own)
             training_data.append(
-                TrainingData(ids, inputs, means, *weights, focus, of_means, remoteness)
+                TrainingData(ids, inputs, means, weights, nearness, focus, of_means, remoteness)
             )
             noises.append(noise)
         return cls(training, columns, training_data, tuple(noises), before, tuple(tangents))
@@ -106,15 +109,17 @@ class Task:
         """How these outputs' emulators are to be made."""
         return self.training.policies[int(self.columns[0])]
 
-    def learned(self, model: Model, tested: Check) -> Learned:
-        """Return a model with its test on all the examples."""
+    def learned(self, model: Model, tested: CalibratedCrossValidation) -> Learned:
+        """Return a model with its test on all the runs."""
         return Learned(
-            model, tested.trials(self.training.runs, self.columns, self.rows), tested.latent
+            model,
+            tested.validation_errors(self.training.runs, self.columns, self.rows),
+            tested.latent,
         )
 
 
 @singledispatch
-def learn(emulator: object, task: Task) -> Learned:
+def learn(emulator: object, task: LearningTask) -> Learned:
     """Fit a model. A new kind of emulator may register a way of its own."""
     policy = task.policy
     before = task.before
@@ -136,7 +141,7 @@ def learn(emulator: object, task: Task) -> Learned:
             emulator, training_data, policy.transform, regimes.rival if regimes else memory
         )
         found = split(policy, emulator, whole, regimes)
-        # A wild run and a few neighbours can pass for a small regime.
+        # An outlier and a few neighbours can pass for a small regime.
         small = found and min(found.sides.mean(), 1 - found.sides.mean()) < 0.15
         if found and not (
             small and without_outliers(emulator, whole, policy.transform) is not whole
@@ -146,14 +151,14 @@ def learn(emulator: object, task: Task) -> Learned:
     if exact and 0 < (outputs != np.median(outputs)).sum() < min(LEAST_RUNS, len(outputs) / 4):
         raise NotReadyError("it has varied in too few runs to show how", Reason.NEARLY_FLAT)
     model, tested = fit_single(policy, training_data, memory, whole)
-    if exact and outputs.std() > tolerances[0] and not _has_skill(training_data, tested):
+    if exact and outputs.std() > tolerances[0] and not beats_a_constant(training_data, tested):
         raise NotReadyError("its emulator predicts no better than a constant yet")
     return task.learned(model, tested)
 
 
 def _on_tangents(
-    task: Task, earlier: Components | None, memory: Memory | None
-) -> tuple[Model, Check]:
+    task: LearningTask, earlier: Components | None, memory: Memory | None
+) -> tuple[Model, CalibratedCrossValidation]:
     """Fit the means of stochastic outputs, and test them on the user's scale."""
     each = _common_tangents(task)
     policy = replace(task.policy, transform="identity")
@@ -170,7 +175,7 @@ def _on_tangents(
     ]
     model: Scaled | Components
     if len(scaled) == 1:
-        model, tested = fit_single(policy, scaled[0], memory, tame=False)
+        model, tested = fit_single(policy, scaled[0], memory, set_aside_outliers=False)
     else:
         # What matters of an error is its size beside the scatter too, near the targets.
         near = np.argsort(-scaled[0].weights, kind="stable")[: max(len(slopes) // 10, 3)]
@@ -184,14 +189,16 @@ def _on_tangents(
     actual, values = (
         np.column_stack([e.outputs for e in part]) for part in (task.training_data, scaled)
     )
-    blind = Branch(
-        actual + (tested.blind.mean - values) / slopes, tested.blind.variance / slopes**2
+    prediction = Branch(
+        actual + (tested.prediction.mean - values) / slopes, tested.prediction.variance / slopes**2
     )
-    settled = None if tested.settled is None else tested.settled / slopes**2
-    return replace(model, transform=transform), replace(tested, blind=blind, settled=settled)
+    final_variance = None if tested.final_variance is None else tested.final_variance / slopes**2
+    return replace(model, transform=transform), replace(
+        tested, prediction=prediction, final_variance=final_variance
+    )
 
 
-def _common_tangents(task: Task) -> list[Tangents]:
+def _common_tangents(task: LearningTask) -> list[Tangents]:
     """Put all of an array on the scale that most of its elements chose."""
     if len(task.columns) == 1:
         return list(task.tangents)
@@ -207,24 +214,19 @@ def _common_tangents(task: Task) -> list[Tangents]:
     ]
 
 
-def _has_skill(training_data: TrainingData, tested: Check) -> bool:
-    """Tell whether the errors are below a constant's, by more than the standard error of that."""
-    tame = slice(None) if tested.outliers is None else ~tested.outliers
-    values = tested.blind.transform.forward(training_data.outputs)[tame]
-    guesses = tested.blind.mean[tame, 0]
-    bar = (1 - 0.8 / len(values) ** 0.5) * np.abs(values - values.mean()).mean()
-    return bool(np.abs(values - guesses)[training_data.judged[tame]].mean() <= bar)
-
-
-def _both_sides(task: Task, found: Split) -> list[Trial]:
+def _both_sides(task: LearningTask, found: Split) -> list[ValidationErrors]:
     """Test each run on its own side, or on the other if the classifier would dismiss its own."""
     runs = task.training.runs
     rows = task.rows
-    trials = []
+    validation_errors = []
     for k, own in enumerate((~found.sides, found.sides)):
         if (kept := ~found.dismissed[own]).any():
-            trials += found.tested[k].trials(runs, task.columns, rows[own], kept)
+            validation_errors += found.tested[k].validation_errors(
+                runs, task.columns, rows[own], kept
+            )
         if len(lost := rows[own][~kept]):
             (other,) = found.model.sides[1 - k].branches(runs.features[lost])
-            trials += Check(other).trials(runs, task.columns, lost)
-    return trials
+            validation_errors += CalibratedCrossValidation(other).validation_errors(
+                runs, task.columns, lost
+            )
+    return validation_errors

@@ -1,4 +1,4 @@
-"""A first fit to all the runs, which proposes a scale and finds the runs that are wild.
+"""A first fit to all the runs, which proposes a scale and finds the outliers.
 
 Its hyperparameters have seen the runs that score it, so it only proposes. `selection` decides.
 """
@@ -11,8 +11,10 @@ from histmatch._types import Bools
 from histmatch.emulators._process.fitted import Process
 from histmatch.emulators._process.gaussian_process import GaussianProcess
 from histmatch.emulators._process.kriging import Hyperparameters
-from histmatch.learning.fits import LeftOut, TrainingData
+from histmatch.learning.comparison import accurate_enough, beats, mean_log_score
+from histmatch.learning.cross_validation import CrossValidation
 from histmatch.learning.scales import candidates
+from histmatch.learning.training import TrainingData
 from histmatch.models.scaled import Member, Memory
 from histmatch.models.transforms import Transform
 
@@ -34,7 +36,7 @@ class PilotFit:
     scale: str
     chosen_at: int
     process: Process
-    left_out: LeftOut
+    left_out: CrossValidation
     narrowly: bool = False
 
     @classmethod
@@ -50,7 +52,7 @@ class PilotFit:
         process = training_data.fit(
             form if start is None else replace(form, restarts=0), transform, start
         )
-        left_out = LeftOut(training_data, transform, *process.leave_one_out())
+        left_out = CrossValidation(training_data, transform, *process.leave_one_out())
         return cls(scale, len(training_data), process, left_out)
 
     @property
@@ -75,12 +77,12 @@ def pilot(form: GaussianProcess, training_data: TrainingData, choice: str | floa
         # The lengths favour their own scale, so the first rivals get a fit whatever they promise.
         if (
             turn > (len(some) == len(training_data))
-            and screened[scale] < leader.left_out.merit - 0.1
+            and screened[scale] < mean_log_score(leader.left_out) - 0.1
         ):
             break
         rival = PilotFit.of(form, some, scale, options.pop(scale), leader.process.hyper)
-        leader = max(leader, rival, key=lambda each: each.left_out.merit)
-    narrowly = leader is not plain and not leader.left_out.displaces(plain.left_out, errors=3)
+        leader = max(leader, rival, key=lambda each: mean_log_score(each.left_out))
+    narrowly = leader is not plain and not beats(leader.left_out, plain.left_out, errors=3)
     if some is not training_data:
         transform = leader.left_out.transform
         start = leader.process.hyper
@@ -89,7 +91,7 @@ def pilot(form: GaussianProcess, training_data: TrainingData, choice: str | floa
 
 
 def _screen(leader: PilotFit, options: dict[str, Transform]) -> dict[str, float]:
-    """Return each scale's merit under the leader's hyperparameters."""
+    """Return each scale's mean log score under the leader's hyperparameters."""
     training_data = leader.left_out.training_data
     precision = leader.process.kriging.precision()
     screened = {}
@@ -98,7 +100,9 @@ def _screen(leader: PilotFit, options: dict[str, Transform]) -> dict[str, float]
         values = transform.forward(training_data.outputs)
         misses = share * (precision @ (values - np.median(values)))
         variance = share * np.mean(misses**2 / share)
-        screened[scale] = LeftOut(training_data, transform, values - misses, variance).merit
+        screened[scale] = mean_log_score(
+            CrossValidation(training_data, transform, values - misses, variance)
+        )
     return screened
 
 
@@ -112,20 +116,20 @@ def refit_pilot(
     start = memory.members[0].hyper
     form = replace(form, ridges=0)
     kept = PilotFit.of(form, training_data, memory.scale, options[memory.scale], start)
-    if len(training_data) >= _REGROWTH * memory.chosen_at and not kept.left_out.ample:
+    if len(training_data) >= _REGROWTH * memory.chosen_at and not accurate_enough(kept.left_out):
         return pilot(form, training_data, choice)
     return replace(kept, chosen_at=memory.chosen_at)
 
 
-def _usual(left_out: LeftOut) -> float:
+def _usual(left_out: CrossValidation) -> float:
     return float(np.median(np.abs(left_out.errors)) / 0.6745)
 
 
-def outlying_runs(left_out: LeftOut, room: int) -> Bools:
-    """Find up to `room` runs that may be wild: they miss their prediction grossly.
+def outlying_runs(left_out: CrossValidation, room: int) -> Bools:
+    """Find up to `room` runs that may be outliers: they miss their prediction grossly.
 
     A run that errs towards the target, or is among the nearest to it, may be the only clue to the
-    answer, and is never wild.
+    answer, and is never one.
     """
     training_data = left_out.training_data
     size = np.abs(left_out.errors)
@@ -140,13 +144,13 @@ def outlying_runs(left_out: LeftOut, room: int) -> Bools:
     beyond, expected = both - np.clip(both, *training_data.focus)
     outliers &= np.abs(beyond) > np.quantile(np.abs(beyond), 0.25)
     outliers &= (np.sign(beyond) != np.sign(expected)) | (np.abs(beyond) > np.abs(expected))
-    # A wild run drags its neighbours' predictions with it, so only the clearest go at once.
+    # An outlier drags its neighbours' predictions with it, so only the clearest go at once.
     outliers &= size >= size[outliers].max(initial=0) / 1.5
     return np.asarray(outliers & (outliers.sum() <= room))
 
 
 def without_outliers(form: GaussianProcess, whole: PilotFit, choice: str | float) -> PilotFit:
-    """Return the pilot fit without the wild runs, if they spoil the prediction of the others.
+    """Return the pilot fit without the outliers, if they spoil the prediction of the others.
 
     A run that is merely extreme spoils nothing, and is the only witness of its surroundings.
     """
@@ -161,8 +165,8 @@ def without_outliers(form: GaussianProcess, whole: PilotFit, choice: str | float
         training_data = rest.left_out.training_data
         transform = before.transform
         without = PilotFit.of(form, training_data.rows(~outliers), whole.scale, transform)
-        blind = without.process.predict(training_data.inputs[outliers])
-        errors = np.abs(LeftOut(training_data.rows(outliers), transform, *blind).errors)
+        moments = without.process.predict(training_data.inputs[outliers])
+        errors = np.abs(CrossValidation(training_data.rows(outliers), transform, *moments).errors)
         if not (confirmed := errors > max(_OUTLYING * _usual(without.left_out), 4)).any():
             break
         if not confirmed.all():
@@ -174,7 +178,7 @@ def without_outliers(form: GaussianProcess, whole: PilotFit, choice: str | float
         return whole
     rest = pilot(form, rest.left_out.training_data, choice)
     kept = np.isin(before.training_data.ids, rest.left_out.training_data.ids)
-    spoilt = LeftOut(
+    spoilt = CrossValidation(
         rest.left_out.training_data, before.transform, before.mean[kept], before.variance[kept]
     )
-    return rest if rest.left_out.merit > spoilt.merit + _SPOILT else whole
+    return rest if mean_log_score(rest.left_out) > mean_log_score(spoilt) + _SPOILT else whole

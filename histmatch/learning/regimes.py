@@ -10,15 +10,16 @@ from scipy.special import log_ndtr
 from histmatch._types import Bools, Floats
 from histmatch.emulators._process.gaussian_process import GaussianProcess
 from histmatch.emulators._process.preparation import LEAST_RUNS
-from histmatch.learning.checks import Check
 from histmatch.learning.classifier import fit_classifier
-from histmatch.learning.fits import LeftOut, Policy, TrainingData
+from histmatch.learning.comparison import accurate_enough
+from histmatch.learning.cross_validation import CalibratedCrossValidation, CrossValidation
 from histmatch.learning.jumps import propose_sides
 from histmatch.learning.pilot_fits import PilotFit, refit_pilot
 from histmatch.learning.single import fit_single
+from histmatch.learning.training import Policy, TrainingData
 from histmatch.models.regimes import Regimes
 from histmatch.models.scaled import Memory
-from histmatch.models.trials import explaining
+from histmatch.models.validation_errors import explaining
 
 _SURE = 2.5  # the classifier's margin, in standard deviations, at which a side is dismissed
 # The sides are chosen after seeing the runs, which flatters a split by up to about one unit of
@@ -34,7 +35,7 @@ class Split(NamedTuple):
     """
 
     model: Regimes
-    tested: tuple[Check, Check]
+    tested: tuple[CalibratedCrossValidation, CalibratedCrossValidation]
     sides: Bools
     dismissed: Bools
 
@@ -47,7 +48,7 @@ def split(
     transform = whole.left_out.transform
     # A rounded or counted output is a staircase, which a nugget describes better than two sides.
     stairs = (np.unique(training_data.outputs, return_counts=True)[1] > 1).sum() > 2
-    if stairs or (before is None and whole.left_out.ample):
+    if stairs or (before is None and accurate_enough(whole.left_out)):
         return None
     if before is not None:
         sides = (
@@ -90,7 +91,9 @@ def _affinity(pilot: PilotFit, training_data: TrainingData, own: Bools) -> Float
     density = np.empty(len(own))
     others = training_data.rows(~own)
     density[own] = pilot.left_out.log_density()
-    strangers = LeftOut(others, pilot.left_out.transform, *pilot.process.predict(others.inputs))
+    strangers = CrossValidation(
+        others, pilot.left_out.transform, *pilot.process.predict(others.inputs)
+    )
     density[~own] = strangers.log_density()
     return density
 
@@ -128,11 +131,13 @@ def _settle(
     models, tested = zip(
         *map(partial(fit_single, policy), parts, earlier, (low, high)), strict=True
     )
-    # The blind errors have the last word. They carry no optimism, so the slack for that is spared.
-    blind = (
-        LeftOut(part, own.blind.transform, own.blind.mean[:, 0], own.blind.variance[:, 0])
+    # The cross-validated errors have the last word. They carry no optimism to allow for.
+    validations = (
+        CrossValidation(
+            part, own.prediction.transform, own.prediction.mean[:, 0], own.prediction.variance[:, 0]
+        )
         for part, own in zip(parts, tested, strict=True)
     )
-    if sum(each.log_density().sum() for each in blind) < bar - _GAIN_BESIDES:
+    if sum(each.log_density().sum() for each in validations) < bar - _GAIN_BESIDES:
         return None
     return Split(Regimes(models, gate, whole.memory), tested, sides, margins < -_SURE)

@@ -6,15 +6,15 @@ from histmatch.emulators._plugin import Plugin
 from histmatch.emulators._process.fitted import Average, Process
 from histmatch.emulators._process.gaussian_process import GaussianProcess, is_builtin
 from histmatch.emulators._process.preparation import LEAST_RUNS
-from histmatch.learning.calibration import Evidence, calibrate
-from histmatch.learning.checks import Check
-from histmatch.learning.fits import LeftOut, Policy, TrainingData
+from histmatch.learning.calibration import calibrate
+from histmatch.learning.cross_validation import CalibratedCrossValidation, CrossValidation
 from histmatch.learning.pilot_fits import PilotFit, pilot, refit_pilot, without_outliers
 from histmatch.learning.scales import candidates
 from histmatch.learning.selection import FOLDS, Choice, choose, renew
+from histmatch.learning.training import Policy, TrainingData
 from histmatch.models.protocol import Branch
 from histmatch.models.scaled import Calibration, Memory, Scaled
-from histmatch.models.trials import pivoted_errors
+from histmatch.models.validation_errors import pivoted_errors
 
 _MOST_JOINT = 100  # runs in the test of the errors' correlation
 
@@ -25,9 +25,12 @@ def fit_single(
     memory: Memory | None,
     first: PilotFit | None = None,
     *,
-    tame: bool = True,
-) -> tuple[Scaled, Check]:
-    """Go on from `memory`, or else choose afresh, from a `first` pilot fit if one is at hand."""
+    set_aside_outliers: bool = True,
+) -> tuple[Scaled, CalibratedCrossValidation]:
+    """Return the model and its cross-validation.
+
+    It goes on from `memory`, or else is chosen afresh, from a `first` pilot fit if one is at hand.
+    """
     template = policy.template
     n = len(training_data)
     emulator: Process | Average | Plugin
@@ -38,37 +41,38 @@ def fit_single(
         scale = "identity" if policy.transform == "auto" else policy.transform
         (transform,) = candidates(scale, training_data.outputs, training_data.focus).values()
         emulator = Plugin(template, training_data.inputs, transform.forward(training_data.outputs))
-        blind = LeftOut(training_data, transform, *emulator.leave_one_out())
+        validation = CrossValidation(training_data, transform, *emulator.leave_one_out())
         memory = None
     elif policy.textbook:
         first = refit_pilot(template, training_data, policy.transform, memory)
         emulator = first.process
-        blind = first.left_out
+        validation = first.left_out
         memory = first.memory
     else:
-        choice = _choice(template, policy.transform, training_data, memory, first, tame)
+        choice = _choice(
+            template, policy.transform, training_data, memory, first, set_aside_outliers
+        )
         emulator = choice.emulator
-        blind = choice.blind
+        validation = choice.validation
         folds = choice.folds
         rows = (folds == 0) & (np.cumsum(folds == 0) <= _MOST_JOINT)
         memory = choice.memory(training_data)
         joint = choice.without(rows, template)
         outliers = np.isin(training_data.ids, memory.outliers)
 
-    learned = blind.training_data
-    transform = blind.transform
+    learned = validation.training_data
+    transform = validation.transform
     noise = learned.noise_on(transform)
-    noise = blind.distance_nugget + (np.zeros(len(learned)) if noise is None else noise)
-    own = tested = np.maximum(blind.variance - noise, 0)
+    noise = validation.distance_nugget + (np.zeros(len(learned)) if noise is None else noise)
+    own = np.maximum(validation.variance - noise, 0)
+    tested = own
     calibration = Calibration()
     pivoted = np.full(len(learned), np.nan)
     # Where scatter explains the errors, their tail is the scatter's and says nothing of the fit.
-    squares = np.minimum(blind.errors**2, 16)
+    squares = np.minimum(validation.errors**2, 16)
     explained = learned.noise is not None and squares.mean() < 1 + 3 * (2 / len(squares)) ** 0.5
     if not (policy.textbook or (explained and np.median(own) < np.median(noise))):
-        nearness = learned.nearness * (1 - blind.distance_nugget / (blind.variance + 1e-300))
-        evidence = Evidence(blind.errors, blind.gaps, nearness, folds, policy.outputs)
-        calibration, tested = calibrate(evidence, blind.mean, own)
+        calibration, tested = calibrate(validation, own, folds, policy.outputs)
     if joint is not None:
         # Errors left out one at a time are tied together by the fit. A whole fold's are not.
         guess, doubt = joint.predict(learned.inputs[rows])
@@ -76,9 +80,9 @@ def fit_single(
         shape = joint.covariance(learned.inputs[rows])
         pivoted[rows] = pivoted_errors(misses, calibration(guess, doubt), noise[rows], shape)
     model = Scaled(emulator, transform, calibration, memory)
-    settled = calibration(blind.mean, own)
-    branch = Branch(blind.mean[:, None], (tested + noise)[:, None], transform)
-    found = Check(branch, (settled + noise)[:, None], pivoted)
+    final_variance = calibration(validation.mean, own)
+    branch = Branch(validation.mean[:, None], (tested + noise)[:, None], transform)
+    found = CalibratedCrossValidation(branch, (final_variance + noise)[:, None], pivoted)
     return model, found.with_outliers(model, training_data.inputs, outliers)
 
 
@@ -88,15 +92,17 @@ def _choice(
     training_data: TrainingData,
     memory: Memory | None,
     first: PilotFit | None,
-    tame: bool,
+    set_aside_outliers: bool,
 ) -> Choice:
     if memory is not None and memory.members[0].folds:
-        calm = training_data.rows(~np.isin(training_data.ids, memory.outliers))
-        if (first is None or len(calm) < len(training_data)) and len(calm) >= LEAST_RUNS:
-            first = refit_pilot(template, calm, scale, memory)
+        clean = training_data.rows(~np.isin(training_data.ids, memory.outliers))
+        if (first is None or len(clean) < len(training_data)) and len(clean) >= LEAST_RUNS:
+            first = refit_pilot(template, clean, scale, memory)
         stands = first and (first.scale, first.chosen_at) == (memory.scale, memory.chosen_at)
         if first and stands and (choice := renew(template, first, memory)):
             return choice
     if first is None or first.chosen_at != len(training_data):
         first = pilot(template, training_data, scale)
-    return choose(template, without_outliers(template, first, scale) if tame else first)
+    return choose(
+        template, without_outliers(template, first, scale) if set_aside_outliers else first
+    )

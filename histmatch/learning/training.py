@@ -1,15 +1,125 @@
 """The runs as learning needs them: weighted by their nearness to the targets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from histmatch._types import Floats, Ints
+from histmatch._types import Bools, Floats, Ints
+from histmatch.emulators._process.fitted import Process
+from histmatch.emulators._process.fitting import fit_process
+from histmatch.emulators._process.gaussian_process import GaussianProcess
+from histmatch.emulators._process.kriging import Hyperparameters
 from histmatch.emulators._process.preparation import LEAST_RUNS
-from histmatch.learning.fits import Policy
+from histmatch.emulators._protocol import Emulator
 from histmatch.models.emulator_set import PooledRuns, Remoteness
+from histmatch.models.transforms import Transform
 from histmatch.problem.target_table import TargetTable
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingData:
+    """What one output is learned from.
+
+    Attributes
+    ----------
+    ids, inputs, outputs
+        Runs at distinct inputs, scaled to about [0, 1].
+    weights, nearness
+        How much each run's error matters, and how near the run is to all the targets: 0 to 1.
+    focus
+        The range of the output at whose ends accuracy matters.
+    noise
+        The variance of each output, if it is known to be noisy.
+    remoteness
+        If the runs have begun to gather in a region, how far each is from the targets.
+    """
+
+    ids: Ints
+    inputs: Floats
+    outputs: Floats
+    weights: Floats
+    nearness: Floats
+    focus: tuple[float, float]
+    noise: Floats | None = None
+    remoteness: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def rows(self, rows: Bools | Ints) -> "TrainingData":
+        """Return some of the runs."""
+        return TrainingData(
+            self.ids[rows],
+            self.inputs[rows],
+            self.outputs[rows],
+            self.weights[rows],
+            self.nearness[rows],
+            self.focus,
+            None if self.noise is None else self.noise[rows],
+            None if self.remoteness is None else self.remoteness[rows],
+        )
+
+    def some(self, most: int) -> "TrainingData":
+        """Return enough runs to rank the scales by: of many, some that are not the most remote.
+
+        They get no distance nugget, which would hide how badly a scale suits them.
+        """
+        rows = np.random.default_rng(0).permutation(len(self))
+        if self.remoteness is not None:
+            nearest = np.sort(self.remoteness)[: max(most, 2 * len(self) // 3)]
+            rows = rows[self.remoteness[rows] <= nearest[-1]]
+        rows = np.sort(rows[: most if len(rows) > 1.25 * most else None])
+        same = self.remoteness is None and len(rows) == len(self)
+        return self if same else replace(self.rows(rows), remoteness=None)
+
+    @property
+    def judged(self) -> Bools:
+        """The runs by which plain errors are measured: all, or else the less remote half."""
+        if self.remoteness is None:
+            return np.ones(len(self), dtype=bool)
+        return self.remoteness <= np.median(self.remoteness)
+
+    def noise_on(self, transform: Transform) -> Floats | None:
+        """Return `noise` on another scale."""
+        return None if self.noise is None else self.noise * transform.slope(self.outputs) ** 2
+
+    def fit(
+        self,
+        form: GaussianProcess,
+        transform: Transform,
+        start: Hyperparameters | None = None,
+        *,
+        search: bool = True,
+    ) -> Process:
+        """Fit a process, from `start` or, without `search`, exactly to it."""
+        values = transform.forward(self.outputs)
+        noise = self.noise_on(transform)
+        return fit_process(
+            form,
+            self.inputs,
+            values,
+            noise,
+            start,
+            search=search,
+            remoteness=self.remoteness,
+            sparse=True,
+        )
+
+
+@dataclass(frozen=True)
+class Policy:
+    """How an output's emulator is made: from which template, and on which scale.
+
+    `outputs` counts all that the study emulates, since an error in any one can rule an input out,
+    as it does beyond so many `sigmas`.
+    """
+
+    template: Emulator
+    transform: str | float = "auto"
+    textbook: bool = False
+    outputs: int = 1
+    sigmas: float = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +192,7 @@ class Training:
 
     @cached_property
     def remote(self) -> Remoteness:
-        """Measures how far outputs are from the targets, for models that give remote runs slack."""
+        """Measures how far outputs are from the targets, for models with a distance nugget."""
         return Remoteness(*self.focus, self.tolerances)
 
     @cached_property

@@ -9,7 +9,7 @@ from scipy.special import bdtrc, chdtrc
 
 from histmatch._types import Bools, Floats
 from histmatch.models.emulator_set import EmulatorSet
-from histmatch.models.trials import FRESH, LEFT_OUT, Trial
+from histmatch.models.validation_errors import FRESH, LEFT_OUT, ValidationErrors
 
 _Z95 = 1.959964
 
@@ -65,10 +65,10 @@ class Verdict:
         # Cuts rest on single predictions, so the verdict does too. Student-t tails and the
         # correlation between runs make a few misses ordinary.
         misses = int((size > _Z95).sum())
-        tame = np.where(outliers, 0, size)
-        counted = int((tame > _Z95).sum())
+        size_of_kept = np.where(outliers, 0, size)
+        counted = int((size_of_kept > _Z95).sum())
         too_many = counted > 0.1 * n and bdtrc(counted - 1, n, 0.05) < 0.01
-        too_far = (tame > 5).sum() > 0.02 * n
+        too_far = (size_of_kept > 5).sum() > 0.02 * n
         p_value = float(chdtrc(len(independent), distance))
         verdict = "overconfident" if too_many or too_far else "cautious" if rms < 0.3 else "valid"
         figures = n, 1 - misses / n, rms, float(size.max()), distance, len(independent), p_value
@@ -76,7 +76,7 @@ class Verdict:
 
 
 def verdicts(
-    emulator_set: EmulatorSet, trials: tuple[Trial, ...], tolerances: Floats
+    emulator_set: EmulatorSet, validation_errors: tuple[ValidationErrors, ...], tolerances: Floats
 ) -> tuple[Verdict, ...]:
     """Judge each output: by new runs if there are any, else by leave-one-out."""
     models = {
@@ -84,10 +84,15 @@ def verdicts(
     }
     tests = defaultdict(list)
     found = []
-    outliers = outlying_rows(trials)
-    for trial in trials:
-        tests[trial.column, trial.basis].append(
-            [trial.errors, trial.pivoted, trial.offsets[0], trial.rows]
+    outliers = outlying_rows(validation_errors)
+    for output_errors in validation_errors:
+        tests[output_errors.column, output_errors.basis].append(
+            [
+                output_errors.errors,
+                output_errors.pivoted,
+                output_errors.offsets[0],
+                output_errors.rows,
+            ]
         )
     for k, name in enumerate(emulator_set.names):
         if k not in models:
@@ -107,10 +112,10 @@ def verdicts(
     return tuple(found)
 
 
-def outlying_rows(trials: tuple[Trial, ...]) -> dict[int, list[int]]:
+def outlying_rows(validation_errors: tuple[ValidationErrors, ...]) -> dict[int, list[int]]:
     """Return the rows that were set aside, for each output that has any."""
     found: dict[int, list[int]] = defaultdict(list)
-    for trial in trials:
-        if trial.outliers is not None and trial.outliers.any():
-            found[trial.column] += trial.rows[trial.outliers].tolist()
+    for output_errors in validation_errors:
+        if output_errors.outliers is not None and output_errors.outliers.any():
+            found[output_errors.column] += output_errors.rows[output_errors.outliers].tolist()
     return found

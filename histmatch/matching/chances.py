@@ -10,7 +10,7 @@ from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
 from histmatch.matching.scoring import Scorer
 from histmatch.models.predictive import Predictive
-from histmatch.models.trials import LEFT_OUT, Trial
+from histmatch.models.validation_errors import LEFT_OUT, ValidationErrors
 from histmatch.problem.designs import prior_draws
 from histmatch.samplers._draws import draw
 from histmatch.samplers._protocol import Findings, with_levels
@@ -37,17 +37,17 @@ class Chances:
     of the cuts is wide on purpose. Runs near the targets are drawn most often.
     """
 
-    def __init__(self, scorer: Scorer, trials: Sequence[Trial]) -> None:
+    def __init__(self, scorer: Scorer, validation_errors: Sequence[ValidationErrors]) -> None:
         self.scorer = scorer
         training = scorer.training
         errors = np.zeros_like(scorer.runs.means)
         tested = np.zeros(len(scorer.runs.ids))
-        for trial in trials:
-            if trial.basis == LEFT_OUT:
-                tested[trial.rows] = 1
-                outliers = False if trial.outliers is None else trial.outliers
-                errors[trial.rows, trial.column] = np.where(
-                    outliers, 0, trial.errors * trial.shares**0.5
+        for output_errors in validation_errors:
+            if output_errors.basis == LEFT_OUT:
+                tested[output_errors.rows] = 1
+                outliers = False if output_errors.outliers is None else output_errors.outliers
+                errors[output_errors.rows, output_errors.column] = np.where(
+                    outliers, 0, output_errors.errors * output_errors.shares**0.5
                 )
         self._errors = errors
         weights = training.weights**2 * (tested if tested.any() else 1)

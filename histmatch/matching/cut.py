@@ -34,7 +34,7 @@ from histmatch.learning.emulator_sets import MOST_SEPARATE
 from histmatch.matching.implausibility import RANKS, THREE_SIGMA, Criterion, allowed_misses
 from histmatch.models.emulator_set import EmulatorSet, OutputGroup
 from histmatch.models.regimes import Classifier
-from histmatch.models.trials import Trial
+from histmatch.models.validation_errors import ValidationErrors
 from histmatch.problem.target_table import TargetTable
 
 _ARRAY_EDGE = 0.5  # of the edge allowance
@@ -172,7 +172,7 @@ def gate_score(gate: Classifier, features: Floats, cutoff: float) -> Floats:
 
 
 def with_earlier_cuts(
-    emulator_set: EmulatorSet, previous: EmulatorSet, on_new_runs: Sequence[Trial]
+    emulator_set: EmulatorSet, previous: EmulatorSet, on_new_runs: Sequence[ValidationErrors]
 ) -> EmulatorSet:
     """Return the models with earlier waves' of long arrays, as far as new runs bore those out.
 

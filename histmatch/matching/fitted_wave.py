@@ -28,7 +28,7 @@ from histmatch.matching.settings import Settings
 from histmatch.matching.stopping import Progress
 from histmatch.matching.validation import WaveValidation, validate
 from histmatch.models.emulator_set import EmulatorSet
-from histmatch.models.trials import FRESH, Trial
+from histmatch.models.validation_errors import FRESH, ValidationErrors
 from histmatch.problem.designs import prior_draws
 from histmatch.problem.estimate import Estimate
 from histmatch.samplers._draws import draw
@@ -75,7 +75,7 @@ class WaveModels:
     """A wave's models with their tests. In a file, also the `scores` that they gave at `probes`."""
 
     emulator_set: EmulatorSet
-    trials: tuple[Trial, ...]
+    validation_errors: tuple[ValidationErrors, ...]
     probes: Floats | None = None
     scores: Floats | None = None
 
@@ -182,12 +182,14 @@ class FittedWave:
         space = self.settings.cube
         inside = self.record.draws.points[:_PROBES]
         probes = np.vstack([inside, prior_draws(space, _PROBES, np.random.default_rng(0))])
-        return WaveModels(self.emulator_set, self.models.trials, probes, self.scorer.probe(probes))
+        return WaveModels(
+            self.emulator_set, self.models.validation_errors, probes, self.scorer.probe(probes)
+        )
 
     @cached_property
     def chances(self) -> Chances:
         """The chance of meeting the targets."""
-        return Chances(self.scorer, self.models.trials)
+        return Chances(self.scorer, self.models.validation_errors)
 
     @property
     def empty(self) -> bool:

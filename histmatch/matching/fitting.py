@@ -14,7 +14,7 @@ from histmatch.matching.patterns import judged_part
 from histmatch.matching.pooling import RunCounts, TooFewRunsError, pool
 from histmatch.matching.settings import Settings
 from histmatch.models.emulator_set import EmulatorSet
-from histmatch.models.trials import Trial
+from histmatch.models.validation_errors import ValidationErrors
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class WaveFit:
 
     emulator_set: EmulatorSet
     training: Training
-    cross_validated: tuple[Trial, ...]
+    cross_validated: tuple[ValidationErrors, ...]
     run_counts: RunCounts
     mode_split: ModeSplit | None
     continued: bool

@@ -19,9 +19,8 @@ from histmatch._errors import (
 )
 from histmatch._messages import Argument
 from histmatch.emulators import Emulator, GaussianProcess
-from histmatch.learning.fits import Policy
 from histmatch.learning.scales import check_transform
-from histmatch.learning.training import Training
+from histmatch.learning.training import Policy, Training
 from histmatch.matching import cut
 from histmatch.matching.implausibility import MEASURES, RANKS, THREE_SIGMA, Criterion
 from histmatch.models.emulator_set import PooledRuns

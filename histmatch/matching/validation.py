@@ -12,7 +12,7 @@ from histmatch.matching.settings import Settings
 from histmatch.matching.stale import stale_results
 from histmatch.models.emulator_set import EmulatorSet
 from histmatch.models.omissions import Reason
-from histmatch.models.trials import Trial, fresh_trials
+from histmatch.models.validation_errors import ValidationErrors, errors_on_new_runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +22,8 @@ class WaveValidation:
     `errors` has the cross-validated ones, and then those of the previous wave `on_new_runs`.
     """
 
-    errors: tuple[Trial, ...]
-    on_new_runs: tuple[Trial, ...]
+    errors: tuple[ValidationErrors, ...]
+    on_new_runs: tuple[ValidationErrors, ...]
     verdicts: tuple[Verdict, ...]
     notes: tuple[str, ...]
 
@@ -31,7 +31,7 @@ class WaveValidation:
 def validate(settings: Settings, fit: WaveFit, previous: EmulatorSet | None) -> WaveValidation:
     """Judge each output by how `previous` predicts the new runs, or else by cross-validation."""
     emulator_set = fit.emulator_set
-    on_new_runs = tuple(fresh_trials(emulator_set, previous)) if fit.training.fittable else ()
+    on_new_runs = tuple(errors_on_new_runs(emulator_set, previous)) if fit.training.fittable else ()
     errors = fit.cross_validated + on_new_runs
     notes = (
         *unattainable(settings.criterion, fit.whole),
@@ -55,7 +55,7 @@ def _failed_fits(emulator_set: EmulatorSet) -> list[str]:
     ]
 
 
-def _outliers(emulator_set: EmulatorSet, errors: tuple[Trial, ...]) -> list[str]:
+def _outliers(emulator_set: EmulatorSet, errors: tuple[ValidationErrors, ...]) -> list[str]:
     """Return a note for each set of runs that some emulators set aside."""
     outputs = defaultdict(list)
     for column, rows in outlying_rows(errors).items():

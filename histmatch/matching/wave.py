@@ -15,7 +15,7 @@ from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.outputs import OutputEmulator
 from histmatch.matching.region import Region
 from histmatch.matching.settings import Settings
-from histmatch.models.trials import errors_table
+from histmatch.models.validation_errors import errors_table
 from histmatch.problem.space import Space
 from histmatch.problem.targets import Target
 
@@ -132,7 +132,7 @@ class Wave:
     @property
     def errors(self) -> pd.DataFrame:
         """The predictions behind `validation`, with 95% intervals and standardised errors."""
-        return errors_table(self._state.emulator_set, self._state.models.trials)
+        return errors_table(self._state.emulator_set, self._state.models.validation_errors)
 
     @property
     def variance_ratio(self) -> float:

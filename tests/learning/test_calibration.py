@@ -4,21 +4,22 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from histmatch.learning.calibration import Evidence, calibrate, calibrate_together
+from histmatch.learning.calibration import calibrate, calibrate_together
+from histmatch.learning.cross_validation import CrossValidation
+from histmatch.learning.training import TrainingData
+from histmatch.models.transforms import Transform
 
 
-def evidence_of(errors, nearness=1.0, outputs=1):
-    n = len(errors)
-    return Evidence(errors, 0 * errors, np.full(n, nearness), np.arange(n) % 5, outputs)
+def calibrated(errors, mean=None, nearness=1.0, outputs=1):
+    """Calibrate a stated variance of 1, at runs that all meet the target."""
+    ids, ones = np.arange(len(errors)), np.ones(len(errors))
+    mean = ones if mean is None else mean
+    runs = TrainingData(ids, ids[:, None], mean + errors, ones, nearness * ones, (-1e9, 1e9))
+    return calibrate(CrossValidation(runs, Transform(), mean, ones), ones, ids % 5, outputs)
 
 
 def factor(errors, **options):
-    ones = np.ones(len(errors))
-    return calibrate(
-        evidence_of(errors, **options),
-        ones,
-        ones,
-    )[0].factor
+    return calibrated(errors, **options)[0].factor
 
 
 @pytest.mark.parametrize("n", [30, 300])
@@ -42,16 +43,16 @@ def test_the_cut_widens_with_more_outputs_and_with_no_run_near_the_targets():
 def test_the_size_follows_the_prediction_and_is_never_lowered():
     rng = np.random.default_rng(1)
     mean, ones = rng.random(2000), np.ones(2000)
-    found, _ = calibrate(evidence_of(rng.normal(size=2000) * np.exp(3 * mean - 1)), mean, ones)
+    found, _ = calibrated(rng.normal(size=2000) * np.exp(3 * mean - 1), mean)
     low, middle, high = np.sqrt(found(np.array([0.0, 0.5, 0.9]), ones[:3]))
     assert low == 1
     assert np.log(high / middle) == pytest.approx(1.2, abs=0.1)
 
 
 def test_a_run_has_no_part_in_the_calibration_that_tests_it():
-    errors, ones = np.random.default_rng(2).normal(size=50), np.ones(50)
+    errors = np.random.default_rng(2).normal(size=50)
     spoilt = np.where(np.arange(50) % 5 == 0, 30 * errors, errors)
-    before, after = (calibrate(evidence_of(e), ones, ones)[1] for e in (errors, spoilt))
+    before, after = (calibrated(e)[1] for e in (errors, spoilt))
     np.testing.assert_array_equal(after[::5], before[::5])
     assert (after[1::5] > 10 * before[1::5]).all()
 

@@ -10,7 +10,7 @@ from histmatch.learning.noise import fit_noise
 from histmatch.learning.scales import candidates, noisy_scales
 from histmatch.learning.validation import Verdict
 from histmatch.models.transforms import NAMES
-from histmatch.models.trials import pivoted_errors
+from histmatch.models.validation_errors import pivoted_errors
 from histmatch.study.storage.packing import pack, unpack
 
 PROPORTIONS = np.array([0.0, 0.02, 0.3, 0.9, 1.0])

@@ -33,7 +33,12 @@ from histmatch.models.protocol import Model
 from histmatch.models.regimes import Classifier, Regimes
 from histmatch.models.scaled import Calibration, Scaled
 from histmatch.models.transforms import Transform
-from histmatch.models.trials import LEFT_OUT, Trial, fresh_trials, pivoted_errors
+from histmatch.models.validation_errors import (
+    LEFT_OUT,
+    ValidationErrors,
+    errors_on_new_runs,
+    pivoted_errors,
+)
 from histmatch.problem.designs import farthest_first
 from histmatch.problem.estimate import Estimate
 from histmatch.samplers._protocol import Findings
@@ -125,7 +130,10 @@ def _models(
     emulator_set = EmulatorSet(names, runs, groups, crashes, read_omissions(recipe["left_out"]))
     return WaveModels(
         emulator_set,
-        (*rebuilder.trials, *fresh_trials(emulator_set, earlier_emulators(settings, previous))),
+        (
+            *rebuilder.validation_errors,
+            *errors_on_new_runs(emulator_set, earlier_emulators(settings, previous)),
+        ),
     )
 
 
@@ -167,14 +175,14 @@ def _noise(inputs: Floats, recipe: Json) -> Noise:
 
 @dataclass(frozen=True, eq=False)
 class _Rebuilder:
-    """Rebuilds models on some `rows` of the runs, and collects their leave-one-out `trials`."""
+    """Rebuilds models on some `rows` of the runs, and collects their leave-one-out errors."""
 
     template: Any
     runs: PooledRuns
     rows: Ints
     weights: Floats
     textbook: bool
-    trials: list[Trial]
+    validation_errors: list[ValidationErrors]
 
     def group(self, part: Json, names: tuple[str, ...]) -> OutputGroup:
         columns = np.array([names.index(name) for name in part["outputs"]])
@@ -228,8 +236,8 @@ class _Rebuilder:
             pivoted[~kept] = pivoted_errors(misses, variance, scatter, shape)
         mean, variance = _left_out(model)
         moments = mean, model.calibration(mean, variance), pivoted
-        self.trials.append(
-            Trial.of(self.runs, int(column), LEFT_OUT, rows, model.transform, *moments)
+        self.validation_errors.append(
+            ValidationErrors.of(self.runs, int(column), LEFT_OUT, rows, model.transform, *moments)
         )
         return model
 
@@ -269,7 +277,7 @@ class _Rebuilder:
         ratio = weights @ np.minimum((values - mean) ** 2 / (variance + noise + 1e-300), 100)
         inflation = 1.0 if self.textbook and not recipe else np.maximum(ratio, 1)
         for k, *moments in zip(columns, mean.T, (inflation * variance + noise).T, strict=True):
-            self.trials.append(
-                Trial.of(self.runs, int(k), LEFT_OUT, self.rows, transform, *moments)
+            self.validation_errors.append(
+                ValidationErrors.of(self.runs, int(k), LEFT_OUT, self.rows, transform, *moments)
             )
         return replace(model, inflation=inflation)

@@ -28,7 +28,7 @@ from histmatch.models.noise import Noise
 from histmatch.models.regimes import Classifier, Regimes
 from histmatch.models.scaled import Calibration, Member, Memory, Scaled
 from histmatch.models.transforms import Transform
-from histmatch.models.trials import Trial
+from histmatch.models.validation_errors import ValidationErrors
 from histmatch.samplers._protocol import Findings
 from histmatch.study.storage.omissions import read_omissions, write_omissions
 
@@ -136,10 +136,14 @@ KINDS = {
     "divide": stored(ModeSplit, columns="columns", middle="middle", above="above", share="share"),
     # Its models, and their tests
     "models": stored(
-        WaveModels, panel="emulator_set", trials="trials", probes="probes", scores="scores"
+        WaveModels,
+        panel="emulator_set",
+        trials="validation_errors",
+        probes="probes",
+        scores="scores",
     ),
     "trial": stored(
-        Trial,
+        ValidationErrors,
         column="column",
         basis="basis",
         rows="rows",

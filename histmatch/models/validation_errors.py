@@ -1,7 +1,6 @@
 """Predictions set beside runs that they did not learn from."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,13 +15,24 @@ from histmatch.models.transforms import Transform
 FRESH = "new runs"
 LEFT_OUT = "leave-one-out"
 _MOST_FRESH = 300
-_COLUMNS = ("predicted", "low", "high", "error", "pivoted_error")
+_COLUMNS = (
+    "output",
+    "basis",
+    "run",
+    "actual",
+    "predicted",
+    "low",
+    "high",
+    "error",
+    "pivoted_error",
+)
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
-    """A test of one output at some `rows` of a wave's runs.
+class ValidationErrors:
+    """The errors in one output at some `rows` of a wave's runs.
 
+    The `basis` is cross-validation (`LEFT_OUT`), or the previous wave's prediction (`FRESH`).
     `offsets` has three rows: how far the prediction and the ends of its 95% interval lie from the
     runs. Like the standardised `errors` they keep seven digits, which halves their size in a file.
     `outliers` marks the runs that the model set aside. Each variance was calibrated without its
@@ -49,7 +59,7 @@ class Trial:
         mean: Floats,
         variance: Floats,
         pivoted: Floats | None = None,
-    ) -> "Trial":
+    ) -> "ValidationErrors":
         """Compare the runs with a mean and a variance on the scale of `transform`."""
         actual = runs.means[rows, column]
         values = transform.forward(actual)
@@ -65,20 +75,31 @@ def _short(values: Floats) -> Floats:
     return np.asarray(np.ldexp(mantissa.astype(np.float32).astype(float), exponent))
 
 
-def errors_table(emulator_set: EmulatorSet, trials: tuple[Trial, ...]) -> pd.DataFrame:
+def errors_table(
+    emulator_set: EmulatorSet, validation_errors: tuple[ValidationErrors, ...]
+) -> pd.DataFrame:
     """Return a row for each test of each output: the run, its prediction and its error."""
-    columns: dict[str, list[Any]] = {k: [] for k in ("output", "basis", "run", "actual", *_COLUMNS)}
-    for trial in trials:
-        actual = emulator_set.runs.means[trial.rows, trial.column]
-        labels = (
-            np.full(len(actual), x, object) for x in (emulator_set.names[trial.column], trial.basis)
+    runs = emulator_set.runs
+    parts = []
+    for output_errors in validation_errors:
+        actual = runs.means[output_errors.rows, output_errors.column]
+        predicted, low, high = actual + output_errors.offsets
+        parts.append(
+            {
+                "output": np.full(len(actual), emulator_set.names[output_errors.column], object),
+                "basis": np.full(len(actual), output_errors.basis, object),
+                "run": runs.ids[output_errors.rows],
+                "actual": actual,
+                "predicted": predicted,
+                "low": low,
+                "high": high,
+                "error": output_errors.errors,
+                "pivoted_error": output_errors.pivoted,
+            }
         )
-        figures = (actual, *(actual + trial.offsets), trial.errors, trial.pivoted)
-        for parts, part in zip(
-            columns.values(), (*labels, emulator_set.runs.ids[trial.rows], *figures), strict=True
-        ):
-            parts.append(part)
-    return pd.DataFrame({key: np.concatenate(parts or [[]]) for key, parts in columns.items()})
+    return pd.DataFrame(
+        {key: np.concatenate([part[key] for part in parts] or [[]]) for key in _COLUMNS}
+    )
 
 
 def standardised(values: Floats, mean: Floats, variance: Floats) -> Floats:
@@ -118,12 +139,14 @@ def pivoted_errors(
     return pivoted
 
 
-def fresh_trials(emulator_set: EmulatorSet, previous: EmulatorSet | None) -> list[Trial]:
-    """Test the previous wave's models on the runs that they had not seen."""
+def errors_on_new_runs(
+    emulator_set: EmulatorSet, previous: EmulatorSet | None
+) -> list[ValidationErrors]:
+    """Return the errors of the previous wave's models at the runs that they had not seen."""
     if previous is None:
         return []
     runs = emulator_set.runs
-    trials = []
+    validation_errors = []
     places = {name: k for k, name in enumerate(emulator_set.names)}
     new = np.flatnonzero(~np.isin(runs.ids, previous.runs.ids))[:_MOST_FRESH]
     remoteness = previous.remoteness(runs.features[new]) if len(new) else np.empty((0, 1))
@@ -154,8 +177,10 @@ def fresh_trials(emulator_set: EmulatorSet, previous: EmulatorSet | None) -> lis
                 misses = (transform.forward(actual[own]) - mean)[:, 0]
                 scatter = (noise[own] * transform.slope(actual[own]) ** 2)[:, 0]
                 pivoted = pivoted_errors(misses, variance[:, 0], scatter, shape)
-            trials += [
-                Trial.of(runs, c, FRESH, rows[own], transform, mean[:, j], total[:, j], pivoted)
+            validation_errors += [
+                ValidationErrors.of(
+                    runs, c, FRESH, rows[own], transform, mean[:, j], total[:, j], pivoted
+                )
                 for j, c in enumerate(columns)
             ]
-    return trials
+    return validation_errors
