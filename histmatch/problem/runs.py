@@ -13,7 +13,7 @@ from histmatch._errors import printable
 from histmatch.problem.elements import array_name
 from histmatch.problem.labels import Labelled
 from histmatch.problem.packed import MANY, OutputNames, PackedOutputs, numbers_in
-from histmatch.problem.records import MOST_EXTRA_ELEMENTS
+from histmatch.problem.records import MOST_EXTRA_ELEMENTS, Cause, Failure, as_failure
 
 Status = Literal["pending", "ok", "failed", "withdrawn"]
 
@@ -27,6 +27,7 @@ class Run:
     `inputs` holds plain Python values. `outputs` is flat: a float or a text for each column, with
     the elements of an array output named by `element_name`. `wave` is the number of waves that
     existed when the run was asked for or told. A `coarse` run is of a cheaper simulator.
+    The `error` of a failed run is a `Failure`, and that of a withdrawn one is the user's reason.
 
     `arrays` has outputs as the simulator gave them, with their labels and units, wherever the
     columns do not say all. A later target is read off these.
@@ -48,9 +49,18 @@ class Run:
         if len(self.outputs) > MANY and not isinstance(self.outputs, PackedOutputs):
             object.__setattr__(self, "outputs", PackedOutputs.of(self.outputs))
         # A stored run may hold a program's zero bytes and terminal codes.
-        for name in ("error", "traceback"):
-            if text := getattr(self, name):
-                object.__setattr__(self, name, printable(text))
+        if self.traceback:
+            object.__setattr__(self, "traceback", printable(self.traceback))
+        if self.error:
+            error = printable(self.error)
+            if self.status == "failed":
+                error = Failure(error, as_failure(self.error).cause)
+            object.__setattr__(self, "error", error)
+
+    @property
+    def cause(self) -> Cause | None:
+        """Why the run failed; None if it did not."""
+        return self.error.cause if isinstance(self.error, Failure) else None
 
 
 def run_seed(study_seed: int, run_id: int) -> int:

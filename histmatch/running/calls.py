@@ -12,18 +12,12 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
 from histmatch._errors import SimulatorError, printable
-from histmatch.problem import records
-from histmatch.running.shortages import DISK, SHORT, shortage_in_error
+from histmatch.problem.records import Cause, Failure
+from histmatch.running.shortages import DISK, LOST, TIMED_OUT, Excuse, failed, shortage_in_error
 from histmatch.running.values import Value, leaves, named, plain_values, rows, storable
 
 if TYPE_CHECKING:
     from histmatch.running.folders import Recipe
-
-LACKING = "missing output: "
-"""How the error of a run begins when the simulator ended well but left out a target."""
-
-LOST = f"{records.LOST}: "
-"""How it begins when the machine is to blame, so that the run rules nothing out."""
 
 _LONGEST_ERROR = 600
 _LONGEST_DOUBT = 0.5
@@ -34,7 +28,7 @@ class Call:
     """The runs that one call serves: a single run, unless the simulator is vectorised."""
 
     ids: tuple[int, ...]
-    arguments: tuple[Mapping[str, Any], ...]
+    arguments: tuple[Mapping[str, object], ...]
     attempt: int = 0
 
 
@@ -43,11 +37,16 @@ class Outcome:
     """What came of a call: values for each of its runs, an error, or both."""
 
     values: Sequence[Mapping[str, Value]] = ()
-    error: str | None = None
+    error: Failure | None = None
     traceback: str | None = None
     seconds: float = 0.0
     interrupted: bool = False
     stopped: bool = False
+
+    @property
+    def cause(self) -> Cause | None:
+        """Why the call failed; None if it did not."""
+        return None if self.error is None else self.error.cause
 
 
 class Backend(Protocol):
@@ -72,8 +71,9 @@ class Backend(Protocol):
 class ProgramError(SimulatorError):
     """An external program failed; `log` says where it ran and what it last wrote."""
 
-    def __init__(self, message: str, log: str = "") -> None:
-        super().__init__(message)
+    def __init__(self, failure: Failure, log: str = "") -> None:
+        super().__init__(failure)
+        self.failure = failure
         self.log = log
         if log:
             self.add_note(log)
@@ -83,41 +83,41 @@ class Stopped(BaseException):
     """Raised inside a call whose result is no longer awaited."""
 
 
-def one_line(text: str) -> str:
-    """Make a message fit a cell of a table."""
-    line = " ".join(printable(storable(text)).split())
-    return line if len(line) <= _LONGEST_ERROR else line[: _LONGEST_ERROR - 3] + "..."
+def one_line(failure: Failure) -> Failure:
+    """Return an error that fits a cell of a table."""
+    line = " ".join(printable(storable(failure)).split())
+    if len(line) > _LONGEST_ERROR:
+        line = line[: _LONGEST_ERROR - 3] + "..."
+    return Failure(line, failure.cause)
 
 
-def too_slow(timeout: float) -> str:
-    """Word the error of a run that passed its time limit."""
-    return f"timed out after {timeout:g} s"
+def missing_output(what: str) -> Failure:
+    """Return the error of a simulator that ended well, but left out a targeted output."""
+    return Failure(f"missing output: {what}", Cause.MISSING_OUTPUT)
 
 
-def cut_off(error: str | None) -> bool:
-    """Tell whether a run was lost to a signal or a passing fault, rather than to a shortage."""
-    return error is not None and error.startswith(LOST) and not error.startswith(SHORT)
-
-
-def died(seconds: float, detail: str, excuse: str) -> Outcome:
-    """The outcome of a call whose process ended under it. `excuse` begins its error."""
-    return Outcome(error=f"{excuse}the worker process died", traceback=detail, seconds=seconds)
+def died(seconds: float, detail: str, excuse: Excuse | None) -> Outcome:
+    """Return the outcome of a call whose process ended under it."""
+    error = failed("the worker process died", excuse)
+    return Outcome(error=error, traceback=detail, seconds=seconds)
 
 
 def _raised(error: BaseException, seconds: float) -> Outcome:
     if isinstance(error, ProgramError):
-        return Outcome(error=one_line(str(error)), traceback=storable(error.log), seconds=seconds)
+        return Outcome(
+            error=one_line(error.failure), traceback=storable(error.log), seconds=seconds
+        )
     frames = error.__traceback__
     while frames is not None and frames.tb_frame.f_code.co_filename == __file__:
         frames = frames.tb_next
     # This copes with an exception whose own __str__ raises.
     report = traceback.TracebackException(type(error), error, frames)
     message = f"{type(error).__name__}: {report}" if str(report) else type(error).__name__
-    message = shortage_in_error(error) + message
-    return Outcome((), one_line(message), storable("".join(report.format())), seconds)
+    failure = failed(message, shortage_in_error(error))
+    return Outcome((), one_line(failure), storable("".join(report.format())), seconds)
 
 
-def _truncation(outputs: Iterable[object]) -> str | None:
+def _truncation(outputs: Iterable[object]) -> Failure | None:
     """Return the error of a run that has opened an output from a truncated netCDF file."""
     if "xarray" not in sys.modules:
         return None
@@ -128,11 +128,11 @@ def _truncation(outputs: Iterable[object]) -> str | None:
         for output in outputs:
             check_source(output)
     except TruncatedError as error:
-        return f"{DISK}{error}"
+        return failed(str(error), DISK)
     return None
 
 
-def _column(values: list[Any]) -> Any:
+def _column(values: list[object]) -> object:
     import numpy as np
 
     kinds = {type(value) for value in values}
@@ -148,7 +148,7 @@ class Job:
     A program also has its `recipe`.
     """
 
-    simulator: Callable[..., Any]
+    simulator: Callable[..., object]
     wanted: frozenset[str]
     bare_name: str | None
     vectorized: bool
@@ -157,7 +157,7 @@ class Job:
     study: str | None = None
     recipe: "Recipe | None" = None
 
-    def perform(self, call: Call, simulator: Callable[..., Any] | None = None) -> Outcome:
+    def perform(self, call: Call, simulator: Callable[..., object] | None = None) -> Outcome:
         """Make the call, through `simulator` if one is given; no failure of it escapes."""
         arguments = call.arguments[0]
         if self.vectorized:
@@ -170,7 +170,9 @@ class Job:
             return Outcome(interrupted=True)
         except Stopped:
             seconds = time.perf_counter() - start
-            return Outcome(error=f"{LOST}the run was cancelled", seconds=seconds, stopped=True)
+            return Outcome(
+                error=failed("the run was cancelled", LOST), seconds=seconds, stopped=True
+            )
         except BaseException as error:
             return self._confirmed(_raised(error, time.perf_counter() - start))
 
@@ -188,7 +190,7 @@ class Job:
 
     def overdue(self, seconds: float) -> Outcome:
         """The outcome of a call that passed the time limit."""
-        return Outcome(error=too_slow(self.timeout or 0), seconds=seconds)
+        return Outcome(error=failed(f"after {self.timeout or 0:g} s", TIMED_OUT), seconds=seconds)
 
     def judged(self, outcome: Outcome) -> Outcome:
         """Fail a call that ended late, so that the verdict does not depend on who looked when."""
@@ -212,7 +214,9 @@ class Job:
                 example = ", ".join(
                     f"{name!r}: ..." for name in sorted(n for n in self.wanted if "[" not in n)[:3]
                 )
-                error = f"{LACKING}the simulator returned {what}; return a dict like {{{example}}}"
+                error = missing_output(
+                    f"the simulator returned {what}; return a dict like {{{example}}}"
+                )
                 return Outcome(error=error, seconds=seconds)
             parts = {self.bare_name: returned}
         flat = leaves(parts, self.wanted)
@@ -221,5 +225,5 @@ class Job:
         try:
             split = rows(flat, self.wanted, count) if self.vectorized else [flat]
         except ValueError as error:
-            return Outcome(error=f"{LACKING}{error}", seconds=seconds)
+            return Outcome(error=missing_output(str(error)), seconds=seconds)
         return Outcome([plain_values(row, self.wanted) for row in split], seconds=seconds)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from histmatch._errors import InputError, InputTypeError, check_choice, hinted, suggest
+from histmatch._messages import Argument
 from histmatch.running.folders import Recipe, inside, mode_for
 from histmatch.running.programs import STDERR, STDOUT
 from histmatch.running.readers import FORMATS, MOST_BYTES
@@ -31,7 +32,7 @@ def _argument(what: str, given: object) -> str:
     return str(given) if number else _text(what, given)
 
 
-def _sources(what: str, given: Any, base: Path) -> dict[str, Path]:
+def _sources(what: str, given: object, base: Path) -> dict[str, Path]:
     """Return the source of each file, by its name in the run's folder."""
     given = [given] if isinstance(given, str | os.PathLike) else given
     if not isinstance(given, Iterable):
@@ -152,7 +153,7 @@ class Command:
     def __repr__(self) -> str:
         return f"Command({[arg.text for arg in self._recipe.args]!r})"
 
-    def __call__(self, /, **inputs: Any) -> Any:
+    def __call__(self, /, **inputs: object) -> Any:
         """Try the program once, in a folder named ``trial``, and return its outputs."""
         self._recipe.check([name for name in inputs if name not in ("run", "seed")], here=True)
         return self._recipe.run({"run": 0, "seed": 0} | inputs, "trial")
@@ -166,8 +167,9 @@ def recipe_of(command: Command) -> Recipe:
 def _read_template(path: Path) -> Template:
     if not path.is_file() or path.stat().st_size > MOST_BYTES:
         raise InputError(
-            f"the template {str(path)!r} must be a file of at most {MOST_BYTES // 2**20} MB; use "
-            "copy= for folders and data."
+            f"the template {str(path)!r} must be a file of at most {MOST_BYTES // 2**20} MB; use ",
+            Argument("copy"),
+            " for folders and data.",
         )
     try:
         # Undecodable bytes and line ends pass through as they are.

@@ -11,13 +11,15 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from histmatch._errors import HistmatchError, InputTypeError, SimulatorError, warn
-from histmatch.running.calls import LOST, Backend, Call, Job, Outcome, died
+from histmatch._messages import Argument, Message
+from histmatch.running.calls import Backend, Call, Job, Outcome, died
 from histmatch.running.command import Command
 from histmatch.running.dask_client import DaskLink, Shipped
 from histmatch.running.parcel import Parcel
 from histmatch.running.processes import GRACE
 from histmatch.running.programs import Lease
 from histmatch.running.serial import perform_here
+from histmatch.running.shortages import LOST
 from histmatch.running.workers import Workers
 
 _WINDOW = 10_000
@@ -183,8 +185,12 @@ class Executing:
         while self._queue:
             self._rescue.submit(self._queue.popleft())
         warn(
-            "a process of the executor died, which leaves the executor unusable; continuing with "
-            f"workers={self._size}."
+            Message(
+                "a process of the executor died, which leaves the executor unusable; continuing "
+                "with ",
+                Argument("workers", self._size),
+                ".",
+            )
         )
 
     def cancel(self) -> list[tuple[Call, Outcome]]:

@@ -10,15 +10,14 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from histmatch._errors import InputError, suggest
-from histmatch.running.calls import LOST, ProgramError, Stopped, one_line
+from histmatch.running.calls import ProgramError, Stopped, one_line
 from histmatch.running.disks import is_file, passing, patiently
 from histmatch.running.output_files import merged
 from histmatch.running.programs import STDERR, STDOUT, Lease, execute, failure
 from histmatch.running.readers import read_outputs
-from histmatch.running.shortages import DISK, shortage_in_error
+from histmatch.running.shortages import DISK, LOST, Excuse, failed, shortage_in_error
 from histmatch.running.stamps import STAMP, Stamp, as_stored, digest_of_path, digest_of_texts
 from histmatch.running.templates import Template, check_fields
 
@@ -46,11 +45,12 @@ def _blaming_the_disk() -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise ProgramError(one_line(f"{LOST}the run's folder could not be used: {error}")) from None
+        lost = failed(f"the run's folder could not be used: {error}", LOST)
+        raise ProgramError(one_line(lost)) from None
 
 
-def _excuse(error: Exception) -> str:
-    """Return how a run's error begins if the machine kept its output from being read; else ""."""
+def _excuse(error: Exception) -> Excuse | None:
+    """Return the excuse, if it was the machine that kept an output from being read."""
     from histmatch.tables.text import TruncatedError  # workers must not load pandas
 
     if passing(error):
@@ -97,7 +97,7 @@ class Recipe:
                 )
         return "seed" in used and "seed" not in inputs
 
-    def stamp(self, study: str | None, inputs: Mapping[str, Any]) -> Stamp:
+    def stamp(self, study: str | None, inputs: Mapping[str, object]) -> Stamp:
         """Return the stamp of a folder that is made now.
 
         It covers what decides a result. How results are read, and where the project and Python
@@ -113,7 +113,9 @@ class Recipe:
                 parts[name] = patiently(partial(digest_of_path, path))
         return Stamp(study, as_stored(inputs), parts, str(self.base))
 
-    def shows_inputs(self, folder: Path, inputs: Mapping[str, Any], names: Iterable[str]) -> bool:
+    def shows_inputs(
+        self, folder: Path, inputs: Mapping[str, object], names: Iterable[str]
+    ) -> bool:
         """Tell whether a folder holds the templates as filled with `inputs`, and so all `names`."""
         shown: set[str] = set()
         for name, (template, _) in self.templates.items():
@@ -122,7 +124,7 @@ class Recipe:
                 shown.update(field for field, _ in template.fields())
         return shown.issuperset(names)
 
-    def prepare(self, inputs: Mapping[str, Any], label: str, study: str | None) -> Path:
+    def prepare(self, inputs: Mapping[str, object], label: str, study: str | None) -> Path:
         """Make a new folder named after `label`, with its stamp, copies and filled templates."""
         with _blaming_the_disk():
             for attempt in itertools.count(1):
@@ -138,7 +140,7 @@ class Recipe:
 
     def launch(
         self,
-        inputs: Mapping[str, Any],
+        inputs: Mapping[str, object],
         folder: Path,
         timeout: float | None = None,
         lease: Lease | None = None,
@@ -155,7 +157,7 @@ class Recipe:
                 args.append(self._locate(word, program=False) if word == arg.text else word)
             execute(args, folder, environment, timeout, lease)
 
-    def read(self, inputs: Mapping[str, Any], folder: Path) -> Any:
+    def read(self, inputs: Mapping[str, object], folder: Path) -> object:
         """Return the outputs in a run's folder; those of several files are `merged`."""
         with _blaming_the_disk():
             names = self._output_names(inputs, folder)
@@ -171,7 +173,7 @@ class Recipe:
         self,
         folder: Path,
         spared: Collection[str] = (),
-        uncollected: Mapping[str, Any] | None = None,
+        uncollected: Mapping[str, object] | None = None,
     ) -> None:
         """Delete what the command does not keep. What cannot be deleted costs no result.
 
@@ -190,14 +192,14 @@ class Recipe:
 
     def run(
         self,
-        inputs: Mapping[str, Any],
+        inputs: Mapping[str, object],
         label: str,
         timeout: float | None = None,
         lease: Lease | None = None,
         defaults: Mapping[str, str] | None = None,
-        then: Callable[[Path, Any], None] = lambda folder, outputs: None,
+        then: Callable[[Path, object], None] = lambda folder, outputs: None,
         study: str | None = None,
-    ) -> Any:
+    ) -> object:
         """Run the program in a new folder named after `label`, and return its outputs.
 
         `then` is called with the folder and the outputs.
@@ -231,7 +233,7 @@ class Recipe:
                 found[self._portable(word).removeprefix("{base}/")] = Path(path)
         return found
 
-    def _filled(self, template: Template, inputs: Mapping[str, Any]) -> bytes:
+    def _filled(self, template: Template, inputs: Mapping[str, object]) -> bytes:
         return template.fill(self._fields(inputs)).encode("utf-8", "surrogateescape")
 
     def _provides(self, name: str) -> bool:
@@ -249,10 +251,10 @@ class Recipe:
             return path if local else word
         return path if is_file(path) and _runnable(path) else word
 
-    def _fields(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
+    def _fields(self, inputs: Mapping[str, object]) -> dict[str, object]:
         return {"base": str(self.base), **inputs}
 
-    def _output_names(self, inputs: Mapping[str, Any], folder: Path) -> list[str]:
+    def _output_names(self, inputs: Mapping[str, object], folder: Path) -> list[str]:
         """Return the names of the output files. A pattern that matches none stands for itself."""
         names = []
         for template in self.outputs:
@@ -267,7 +269,7 @@ class Recipe:
         given = {STDOUT, STDERR, *self.templates, *self.copies}
         return sorted(name for name in found if name not in given and is_file(folder / name))
 
-    def _fill(self, folder: Path, inputs: Mapping[str, Any]) -> None:
+    def _fill(self, folder: Path, inputs: Mapping[str, object]) -> None:
         for name, source in self.copies.items():
             _copy(source, folder / name)
         # An old result, copied in with a folder, must not pass for this run's.
@@ -277,7 +279,7 @@ class Recipe:
             content = self._filled(template, inputs)
             _new_file(folder / name, mode).write_bytes(content)
 
-    def _read(self, folder: Path, name: str) -> Any:
+    def _read(self, folder: Path, name: str) -> object:
         if not is_file(folder / name):
             written = {*os.listdir(folder)} - {name, STAMP, STDOUT, STDERR, *self.templates}
             hint = suggest(name, written)

@@ -18,14 +18,14 @@ def _terminate(*_: object) -> None:
     raise Terminated(TERMINATED)
 
 
-_USUAL: dict[int, tuple[Any, ...]] = {
+_USUAL: dict[int, tuple[object, ...]] = {
     signal.SIGINT: (signal.default_int_handler,),
     signal.SIGTERM: (signal.SIG_DFL, _terminate),
 }
 
 
 @contextmanager
-def _handling(number: int, handler: Any, instead_of: tuple[Any, ...]) -> Iterator[None]:
+def _handling(number: int, handler: Any, instead_of: tuple[object, ...]) -> Iterator[None]:
     """Handle a signal, unless the application does so in a way of its own."""
     before = signal.getsignal(number)
     ours = threading.current_thread() is threading.main_thread() and before in instead_of

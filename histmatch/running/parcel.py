@@ -8,6 +8,7 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 from histmatch._errors import InputTypeError, SimulatorError
+from histmatch._messages import Phrase
 from histmatch.running.calls import Job
 
 
@@ -65,8 +66,9 @@ class Parcel:
             except Exception as error:
                 raise InputTypeError(
                     f"the simulator cannot be sent to another process: {error}. Open files, locks "
-                    "and connections inside the function, or run it in threads with "
-                    "executor=ThreadPoolExecutor(n)."
+                    "and connections inside the function",
+                    Phrase.OR_THREADS,
+                    ".",
                 ) from error
         return self._packed
 
@@ -82,5 +84,5 @@ class Parcel:
                 ) from error
         return self._job
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Parcel, (None, self.pack())

@@ -10,8 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from histmatch.running.calls import LOST
-from histmatch.running.shortages import shortage_in_exit
+from histmatch.running.shortages import LOST, Excuse, shortage_in_exit
 
 GRACE = 1.0
 """Seconds between SIGTERM and SIGKILL, in which a launcher like mpirun can end its own work."""
@@ -63,8 +62,8 @@ def describe_exit(code: int) -> str:
         return f"was killed by signal {-code}"
 
 
-def excuse_for_exit(code: int) -> str:
-    """Return how a run's error begins if this return code is the machine's doing; else "".
+def excuse_for_exit(code: int) -> Excuse | None:
+    """Return the excuse for a return code, if it is the machine's doing.
 
     A signal counts whether it is direct or reported by a shell.
     """

@@ -16,11 +16,11 @@ from pathlib import Path
 from typing import Any, Self
 
 from histmatch._errors import InputError, printable
-from histmatch.problem.records import TIMED_OUT
-from histmatch.running.calls import ProgramError, Stopped, too_slow
+from histmatch._messages import Argument
+from histmatch.running.calls import ProgramError, Stopped
 from histmatch.running.disks import passing, patiently
 from histmatch.running.processes import Group, describe_exit, excuse_for_exit
-from histmatch.running.shortages import shortage_in_log, shortage_on_disk
+from histmatch.running.shortages import TIMED_OUT, Excuse, failed, shortage_in_log, shortage_on_disk
 
 STDOUT = "stdout.log"
 STDERR = "stderr.log"
@@ -45,7 +45,7 @@ class Lease:
     host: str
     ended: threading.Event | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Lease, (self.path, self.host)
 
     @classmethod
@@ -57,8 +57,9 @@ class Lease:
             patiently(lease.path.touch)
         except OSError as error:
             raise InputError(
-                f"cannot write in {str(folder)!r} ({error.strerror}); give the Command another "
-                "folder=."
+                f"cannot write in {str(folder)!r} ({error.strerror}); give the Command another ",
+                Argument("folder"),
+                ".",
             ) from None
         return lease
 
@@ -92,23 +93,22 @@ def _tail(path: Path, lines: int) -> list[str]:
     return []
 
 
-def failure(what: str, folder: Path, excuse: str = "") -> ProgramError:
+def failure(what: str, folder: Path, excuse: Excuse | None = None) -> ProgramError:
     """Make the error for a failed run, quoting the end of its logs.
 
     It begins with the `excuse`, or with any shortage that the logs or the disk show.
     """
     tails = {name: _tail(folder / name, _TAIL) for name in (STDERR, STDOUT)}
-    if not excuse and not what.startswith(TIMED_OUT):
+    if excuse is None:
         # Standard output may speak of memory in passing, so only its very end counts.
         last_words = "\n".join(tails[STDERR] + tails[STDOUT][-3:])
         excuse = shortage_in_log(last_words) or shortage_on_disk(folder)
-    what = excuse + what
     log = f"Run folder: {folder}\n"
     for name, lines in tails.items():
         log += "\n".join([f"End of {name}:", *lines, ""]) if lines else ""
     name = STDERR if tails[STDERR] else STDOUT
     quote = " | ".join(line.strip() for line in tails[name][-3:])[-300:]
-    return ProgramError(f"{what}; {name} ends: {quote}" if quote else what, log)
+    return ProgramError(failed(f"{what}; {name} ends: {quote}" if quote else what, excuse), log)
 
 
 def _opening(path: Path) -> bytes:
@@ -181,7 +181,7 @@ def execute(
                     raise Stopped
                 next_look = seconds + min(max(seconds / 10, _LOOKS[0]), _LOOKS[1])
             if timeout is not None and seconds > timeout:
-                raise failure(too_slow(timeout), folder)
+                raise failure(f"after {timeout:g} s", folder, TIMED_OUT)
             time.sleep(min(_POLL, 0.001 + seconds / 50))  # short at first, for quick programs
     finally:
         group.end(process.pid, lambda: process.poll() is None)

@@ -16,7 +16,7 @@ from histmatch._types import Bools, Floats
 from histmatch.problem.elements import element_names
 from histmatch.problem.labels import Labelled, meaningful, positions
 from histmatch.problem.observation import Observed, PairingError, Rules
-from histmatch.problem.records import ENDED, MOST_EXTRA_ELEMENTS, MOST_KEPT
+from histmatch.problem.records import MOST_EXTRA_ELEMENTS, MOST_KEPT, Cause, Failure
 from histmatch.problem.targets import Target, observed
 from histmatch.problem.titles import titles
 from histmatch.problem.units import Conversion
@@ -34,7 +34,7 @@ class Recorded(NamedTuple):
     columns: dict[str, float]
     kept: Labelled | None = None
     refusal: str | None = None
-    ended: str | None = None
+    ended: Failure | None = None
 
 
 def bare(values: Floats) -> Labelled:
@@ -71,8 +71,10 @@ def record(
     nothing_left = np.isnan(output.values[found.spare]).all() and np.isnan(values[~needed]).all()
     plain = not meaningful(output.axes) and not output.units if every else nothing_left
     kept = None if plain and as_given and not found.ended else output
-    ended = found.ended and f"no finite value for {name!r} after {found.ended}{ENDED}"
-    return Recorded(columns, kept, ended=ended)
+    if not found.ended:
+        return Recorded(columns, kept)
+    text = f"no finite value for {name!r} after {found.ended}, where the output ends"
+    return Recorded(columns, kept, ended=Failure(text, Cause.ENDED_EARLY))
 
 
 def _untargeted(name: str, output: Labelled, chosen: Bools) -> dict[str, float]:

@@ -12,9 +12,10 @@ from histmatch.problem.elements import element_index, element_name, element_name
 from histmatch.problem.indexes import axis_of
 from histmatch.problem.labels import Axis, Labelled, meaningful, say
 from histmatch.problem.observation import PairingError
+from histmatch.problem.records import Cause, Failure
 from histmatch.problem.runs import Run
 from histmatch.problem.targets import Target
-from histmatch.running.calls import LACKING, Outcome, one_line
+from histmatch.running.calls import Outcome, missing_output, one_line
 from histmatch.running.label_columns import with_labels
 from histmatch.running.recording import Recorded, bare, masked, record, say_not_kept, within_limit
 from histmatch.running.values import InFile, TooLarge, Value
@@ -40,12 +41,12 @@ class _Outputs:
 
     columns: dict[str, float | str] = field(default_factory=dict)
     arrays: dict[str, Labelled] = field(default_factory=dict)
-    faults: list[str] = field(default_factory=list)
+    faults: list[Failure] = field(default_factory=list)
 
 
 def lacks_outputs(run: Run, required: Iterable[str]) -> bool:
     """Whether the simulator ended normally yet left out a required column, as after a typo."""
-    return (run.error or "").startswith(LACKING) and any(c not in run.outputs for c in required)
+    return run.cause is Cause.MISSING_OUTPUT and any(c not in run.outputs for c in required)
 
 
 def _array(name: str, table: Mapping[str, Labelled | Axis], expected: Expected) -> Recorded:
@@ -109,7 +110,7 @@ def _outputs(
             if recorded.kept is not None:
                 found.arrays[name] = recorded.kept
             if recorded.refusal:
-                found.faults.insert(0, f"{LACKING}{recorded.refusal}")
+                found.faults.insert(0, missing_output(recorded.refusal))
             elif recorded.ended and expected.required:
                 found.faults.append(recorded.ended)
     return found
@@ -130,16 +131,23 @@ def _only_rows(values: Mapping[str, Value], targets: Mapping[str, Target]) -> di
     return found
 
 
-def _absence(column: str, values: Mapping[str, Value], required: Collection[str]) -> str:
+def _unusable(name: str, value: float | str, wanted: str) -> Failure:
+    """Return the error for a targeted output that is a text, NaN or infinite."""
+    cause = Cause.CRASH if isinstance(value, str) else Cause.NOT_FINITE
+    return Failure(f"output {name!r} is {value!r}, not {wanted}", cause)
+
+
+def _absence(column: str, values: Mapping[str, Value], required: Collection[str]) -> Failure:
+    """Return the error of a run whose values do not give a required column."""
     name = column if column in values else parent_name(column)
     if name not in values:
         spare = values.keys() - {parent_name(other) for other in required}
         returned = listing(values) or "nothing"
-        return f"{LACKING}{name!r}; the simulator returned {returned}.{suggest(name, spare)}"
+        return missing_output(f"{name!r}; the simulator returned {returned}.{suggest(name, spare)}")
     value = values[name]
     if isinstance(value, str) or (isinstance(value, float) and not math.isfinite(value)):
         # A lone NaN in place of an array is a way of saying that the run failed.
-        return f"output {name!r} is {value!r}, not an array of numbers"
+        return _unusable(name, value, "an array of numbers")
     shape = np.shape(getattr(value, "values", value))  # type: ignore[arg-type]
     found = "a single number"
     if shape:
@@ -147,12 +155,12 @@ def _absence(column: str, values: Mapping[str, Value], required: Collection[str]
             f"an array of length {shape[0]}" if len(shape) == 1 else f"an array of shape {shape}"
         )
     needs = "is a single number" if name == column else f"needs {column!r}"
-    return f"{LACKING}{name!r} is {found}, but its target {needs}"
+    return missing_output(f"{name!r} is {found}, but its target {needs}")
 
 
-def _fault(values: Mapping[str, Value], found: _Outputs, expected: Expected) -> str | None:
+def _fault(values: Mapping[str, Value], found: _Outputs, expected: Expected) -> Failure | None:
     """Return why a run that ended normally has failed, if it has."""
-    if found.faults and found.faults[0].startswith(LACKING):
+    if found.faults and found.faults[0].cause is Cause.MISSING_OUTPUT:
         return found.faults[0]
     for column in expected.required:
         if column not in found.columns:
@@ -165,7 +173,7 @@ def _fault(values: Mapping[str, Value], found: _Outputs, expected: Expected) -> 
             target = expected.targets.get(parent_name(column))
             axes = target.operator.labels if target else None
             at = f" (at {say(axes, element_index(column))})" if axes and meaningful(axes) else ""
-            return f"output {column!r} is {value!r}, not a finite number{at}"
+            return _unusable(column, value, f"a finite number{at}")
     return None
 
 
@@ -178,7 +186,7 @@ def without_codes(run: Run, missing: Missing, required: Iterable[str]) -> Run:
         return run
     run = replace(run, outputs={**run.outputs, **dict.fromkeys(coded, math.nan)})
     if run.status == "ok" and (bad := next((name for name in required if name in coded), None)):
-        error = f"output {bad!r} is nan, not a finite number (the code {numbers[bad]:.8g})"
+        error = _unusable(bad, math.nan, f"a finite number (the code {numbers[bad]:.8g})")
         return replace(run, status="failed", error=error)
     return run
 

@@ -10,11 +10,12 @@ from typing import Any, Self, TypeAlias
 from histmatch._errors import InputError, InputTypeError, check_count, check_number
 from histmatch._messages import Argument
 from histmatch.problem.elements import parent_name
+from histmatch.problem.records import Cause
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
 from histmatch.problem.targets import Target
 from histmatch.running.board import Board
-from histmatch.running.calls import LACKING, Backend, Call, Job, Outcome, cut_off
+from histmatch.running.calls import Backend, Call, Job, Outcome
 from histmatch.running.command import Command, recipe_of
 from histmatch.running.executors import Executing, local_backend
 from histmatch.running.formats import check_formats
@@ -239,7 +240,7 @@ class Runner:
         """Return the runs that are finished, and submit again those that get another try."""
         done: list[Run] = []
         again: list[Call] = []
-        if resubmit and any(cut_off(outcome.error) for _, outcome in ended):
+        if resubmit and any(outcome.cause is Cause.LOST for _, outcome in ended):
             # The signal that ended a run may be on its way to this process too.
             deadline = time.monotonic() + GRACE
             while not self._interrupts.pending and time.monotonic() < deadline:
@@ -248,7 +249,7 @@ class Runner:
             # A signal to the whole job reaches the simulator too, and is not its failure.
             if outcome.interrupted or (outcome.error and self._interrupts.pending):
                 self._interrupts.pending = True
-            elif len(call.ids) > 1 and outcome.error and not outcome.error.startswith(LACKING):
+            elif len(call.ids) > 1 and outcome.cause not in (None, Cause.MISSING_OUTPUT):
                 # Halving finds the rows at fault in few calls, and saves the others.
                 half = len(call.ids) // 2
                 again += [_part(call, slice(half)), _part(call, slice(half, None))]

@@ -12,15 +12,23 @@ import subprocess
 from concurrent.futures import BrokenExecutor
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
-from histmatch.problem.records import LOST
+from histmatch.problem.records import Cause, Failure
 
-SHORT = f"{LOST}: short of "
-"""How the error of such a run begins."""
 
-MEMORY = f"{SHORT}memory, it seems: "
-DISK = f"{SHORT}disk space, it seems: "
-_PROCESSOR = f"{SHORT}processor time: "
+class Excuse(NamedTuple):
+    """A `cause` of failure for which the simulator is not to blame, and how its error begins."""
+
+    cause: Cause
+    opening: str
+
+
+LOST = Excuse(Cause.LOST, "lost: ")
+TIMED_OUT = Excuse(Cause.TIMEOUT, "timed out ")
+MEMORY = Excuse(Cause.SHORTAGE, "lost: short of memory, it seems: ")
+DISK = Excuse(Cause.SHORTAGE, "lost: short of disk space, it seems: ")
+_PROCESSOR = Excuse(Cause.SHORTAGE, "lost: short of processor time: ")
 
 _BY_ERRNO = {errno.ENOMEM: MEMORY, errno.ENOSPC: DISK, errno.EDQUOT: DISK}
 _BY_SIGNAL = {"SIGKILL": MEMORY, "SIGXFSZ": DISK, "SIGXCPU": _PROCESSOR}
@@ -37,43 +45,50 @@ _BY_WORDS = {
 }
 
 
-def shortage_in_exit(code: int | None) -> str:
-    """Return the prefix for a return code, direct or as a shell reports it; "" for no shortage."""
-    for name, prefix in _BY_SIGNAL.items():
+def failed(what: str, excuse: Excuse | None) -> Failure:
+    """Return the error of a run that ended abnormally: a crash, unless there is an `excuse`."""
+    if excuse is None:
+        return Failure(what, Cause.CRASH)
+    return Failure(excuse.opening + what, excuse.cause)
+
+
+def shortage_in_exit(code: int | None) -> Excuse | None:
+    """Return the shortage behind a return code, direct or as a shell reports it, if any."""
+    for name, excuse in _BY_SIGNAL.items():
         number = getattr(signal, name, None)
         if number is not None and code in (-number, 128 + number):
-            return prefix
-    return ""
+            return excuse
+    return None
 
 
-def shortage_in_log(text: str) -> str:
-    """Return the prefix for the last words of a failed program; "" for no shortage."""
-    return next((prefix for prefix, words in _BY_WORDS.items() if words.search(text)), "")
+def shortage_in_log(text: str) -> Excuse | None:
+    """Return the shortage in the last words of a failed program, if any."""
+    return next((excuse for excuse, words in _BY_WORDS.items() if words.search(text)), None)
 
 
-def shortage_on_disk(folder: Path) -> str:
-    """Return the prefix for a failure in `folder` if its disk is full, and otherwise ""."""
+def shortage_on_disk(folder: Path) -> Excuse | None:
+    """Return the excuse for a failure in `folder`, if its disk is full."""
     with suppress(OSError):
         usage = shutil.disk_usage(folder)
         if usage.total > 0 and usage.free == 0:
             return DISK
-    return ""
+    return None
 
 
-def shortage_in_error(error: BaseException) -> str:
-    """Return the prefix for an exception, or any that led to it; "" for no shortage."""
+def shortage_in_error(error: BaseException) -> Excuse | None:
+    """Return the shortage behind an exception or those that led to it, if any."""
     chain = [error]
     for link in chain:
-        if prefix := _shortage_in_link(link):
-            return prefix
+        if excuse := _shortage_in_link(link):
+            return excuse
         members = link.exceptions if isinstance(link, BaseExceptionGroup) else ()
         for earlier in (link.__cause__, link.__context__, *members):
             if earlier is not None and not any(earlier is seen for seen in chain):
                 chain.append(earlier)
-    return ""
+    return None
 
 
-def _shortage_in_link(error: BaseException) -> str:
+def _shortage_in_link(error: BaseException) -> Excuse | None:
     if isinstance(error, MemoryError | BrokenExecutor):
         return MEMORY
     if isinstance(error, OSError) and error.errno in _BY_ERRNO:

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from histmatch.running.disks import patiently
 
@@ -37,7 +37,7 @@ class Stamp:
     """
 
     study: str | None
-    fields: dict[str, Any]
+    fields: dict[str, object]
     simulator: dict[str, str]
     base: str | None
 
@@ -69,9 +69,9 @@ class Stamp:
         return changed
 
 
-def as_stored(fields: Mapping[str, object]) -> dict[str, Any]:
+def as_stored(fields: Mapping[str, object]) -> dict[str, object]:
     """Return fields as they come back from JSON, which keeps every digit of a number."""
-    stored: dict[str, Any] = json.loads(json.dumps(dict(fields), default=str))
+    stored: dict[str, object] = json.loads(json.dumps(dict(fields), default=str))
     return stored
 
 

@@ -15,8 +15,9 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
 
-from histmatch._errors import InputError, listing
-from histmatch.running.calls import ProgramError, cut_off, one_line
+from histmatch._errors import InputError, SimulatorError, listing
+from histmatch.problem.records import Cause, Failure, stored_cause, stored_failure
+from histmatch.running.calls import ProgramError, one_line
 from histmatch.running.disks import is_file, patiently
 from histmatch.running.folders import Recipe, run_label
 from histmatch.running.interrupts import Interrupts
@@ -54,7 +55,7 @@ class Ending:
     study: str
     run: int
     seconds: float
-    error: str | None = None
+    error: Failure | None = None
     log: str | None = None
     outputs: object = None
 
@@ -64,10 +65,22 @@ def _write(path: Path, value: object) -> None:
         draft.write_text(json.dumps(value, default=str), "utf-8")
 
 
+def _write_ending(folder: Path, ending: Ending) -> None:
+    _write(folder / _FINISHED, asdict(ending) | {"cause": stored_cause(ending.error)})
+
+
+def _read_ending(folder: Path) -> Ending:
+    fields = dict(json.loads(patiently((folder / _FINISHED).read_bytes)))
+    cause = fields.pop("cause", None)
+    if fields.get("error") is not None:
+        fields["error"] = stored_failure(fields["error"], cause)
+    return Ending(**fields)
+
+
 def leave_ending(folder: Path, ending: Ending) -> None:
     """Keep a result that is also on its way to a driver, in case that has died."""
     with suppress(InputError, OSError):
-        _write(folder / _FINISHED, asdict(ending))
+        _write_ending(folder, ending)
 
 
 def attempts(recipe: Recipe) -> Mapping[int, list[Path]]:
@@ -86,7 +99,7 @@ def endings(folders: Collection[Path], study: str, run: int) -> dict[Path, Endin
     for folder in folders:
         # A mark that cannot be understood says nothing, and its run is made again.
         with suppress(FileNotFoundError, NotADirectoryError, ValueError, TypeError):
-            ending = Ending(**json.loads(patiently((folder / _FINISHED).read_bytes)))
+            ending = _read_ending(folder)
             if (ending.study, ending.run) == (study, run):
                 found[folder] = ending
     return found
@@ -219,9 +232,9 @@ def perform(recipe: Recipe, task: Task, timeout: float | None, retries: int) -> 
         except KeyboardInterrupt:
             interrupts.deliver()
             raise
-        if cut_off(ending.error):
-            raise ProgramError(f"run {task.run} is left unfinished; it was {ending.error}")
-        patiently(lambda: _write(folder / _FINISHED, asdict(ending)))
+        if ending.error is not None and ending.error.cause is Cause.LOST:
+            raise SimulatorError(f"run {task.run} is left unfinished; it was {ending.error}")
+        patiently(lambda: _write_ending(folder, ending))
         if ending.error is None:
             recipe.tidy(folder, (STAMP, _STARTED, _FINISHED), uncollected=task.fields)
     return ending
@@ -237,5 +250,5 @@ def _attempt(
         except ProgramError as error:
             seconds = time.perf_counter() - start
             time.sleep(GRACE)  # the signal that ended the program may be on its way here too
-            return Ending(task.study, task.run, seconds, one_line(str(error)), error.log)
+            return Ending(task.study, task.run, seconds, one_line(error.failure), error.log)
     return Ending(task.study, task.run, time.perf_counter() - start)

@@ -4,9 +4,9 @@ import difflib
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from histmatch._errors import InputError, listing, suggest
+from histmatch.problem.records import Cause, Failure
 from histmatch.running.calls import ProgramError
 
 BUILT_IN = ("run", "seed", "base")
@@ -29,7 +29,7 @@ class Template:
         """Everything between braces that could be a field, and its format."""
         return [(m["name"], m["spec"] or "") for m in _FIELD.finditer(self.text) if m["name"]]
 
-    def fill(self, values: Mapping[str, Any]) -> str:
+    def fill(self, values: Mapping[str, object]) -> str:
         """Put in the values, in one pass, so that braces in a value stay text."""
 
         def replace(match: re.Match[str]) -> str:
@@ -46,7 +46,9 @@ class Template:
                 # Without a format, a float gets the shortest digits that read back exactly.
                 return format(value, spec or "")
             except (TypeError, ValueError):
-                raise ProgramError(f"{match[0]} in {self.origin} cannot format {value!r}") from None
+                raise ProgramError(
+                    Failure(f"{match[0]} in {self.origin} cannot format {value!r}", Cause.CRASH)
+                ) from None
 
         return _FIELD.sub(replace, self.text)
 

@@ -15,6 +15,7 @@ from multiprocessing import Pipe, current_process
 from multiprocessing.connection import Connection, wait
 
 from histmatch._errors import InputError, SimulatorError
+from histmatch._messages import Argument
 from histmatch.running.calls import Call, Job, Outcome, died
 from histmatch.running.parcel import Parcel
 from histmatch.running.processes import GRACE, Group, describe_exit, excuse_for_exit
@@ -151,8 +152,9 @@ class Workers:
             if self._false_starts > self._count + 1:
                 raise SimulatorError(
                     f"worker processes keep dying before their first run. {fate}; check that the "
-                    "simulator's module can be imported, and that memory is enough for "
-                    f"workers={self._count}."
+                    "simulator's module can be imported, and that memory is enough for ",
+                    Argument("workers", self._count),
+                    ".",
                 )
 
     def _dismiss(self, worker: _Worker) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, listing, suggest, warn
+from histmatch._messages import Argument, Message
 from histmatch._types import Floats
 from histmatch.problem.cf_writing import DatasetParts
 from histmatch.problem.elements import array_name, element_index, element_names
@@ -119,9 +120,13 @@ def labelled(
             )
         if stack.unlike.any():
             warn(
-                f"the runs {listing(table.index[stack.unlike])} have {name!r} without labels, or "
-                "with another kind than the rest, so their rows are empty. Tell it again with "
-                "replace=True."
+                Message(
+                    f"the runs {listing(table.index[stack.unlike])} have {name!r} without labels, "
+                    "or with another kind than the rest, so their rows are empty. Tell it "
+                    "again with ",
+                    Argument("replace", True),
+                    ".",
+                )
             )
         values = stack.array.values
         axes = stack.array.axes

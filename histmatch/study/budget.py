@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from histmatch._errors import InputError, InputTypeError, check_choice, check_count, check_number
-from histmatch._messages import Argument
+from histmatch._messages import Argument, Named
 from histmatch.matching.design.strategies import STRATEGIES
 from histmatch.matching.pooling import least_runs
 from histmatch.matching.settings import Settings
@@ -97,7 +97,7 @@ class Budget:
         else:
             batch = check_count("runs_per_wave", runs_per_wave, least=each, most=MOST_POINTS)
         if not isinstance(overlap, bool):
-            raise InputTypeError(f"overlap must be True or False; got {overlap!r}.")
+            raise InputTypeError(Named("overlap"), f" must be True or False; got {overlap!r}.")
         ratio = check_number("variance_ratio", variance_ratio, least=0)
         plan = cls(
             max_runs=budget,
@@ -115,7 +115,8 @@ class Budget:
             return plan
         if (cost := check_number("coarse_cost", coarse_cost, above=0)) >= 1:
             raise InputError(
-                f"coarse_cost is a coarse run's cost over a fine one's, so below 1; got {cost:g}."
+                Named("coarse_cost"),
+                f" is a coarse run's cost over a fine one's, so below 1; got {cost:g}.",
             )
         # The fine runs need only show the difference. A test that fails has cost little.
         few = min(first, max(dim + 4, 8) * each) if initial_runs is None else first

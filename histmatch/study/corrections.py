@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError, check_count, listing, warn
+from histmatch.problem.records import Cause, Failure
 from histmatch.problem.runs import Run, Status
 from histmatch.study.facts import Change
 from histmatch.study.results.fill_values import set_aside
@@ -97,7 +98,7 @@ def _implied(
     """Return the status and the error that follow from a run's outputs alone."""
     values = {name: outputs[name] for name in required if name in outputs}
     if bad := [name for name, x in values.items() if isinstance(x, str) or not math.isfinite(x)]:
-        return "failed", f"no finite value for {listing(bad)}"
+        return "failed", Failure(f"no finite value for {listing(bad)}", Cause.NOT_FINITE)
     return "ok" if all(name in outputs for name in required) else "pending", None
 
 

@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from histmatch._errors import InputError, listing, warn
+from histmatch.problem.records import Cause
 from histmatch.problem.runs import Run
 from histmatch.running import tasks
-from histmatch.running.calls import Outcome, cut_off
+from histmatch.running.calls import Outcome
 from histmatch.running.folders import Recipe, run_label
 from histmatch.study.corrections import held, if_restored, overwritten
 from histmatch.study.driver import Driver
@@ -103,7 +104,7 @@ def _result(driver: Driver, run: Run, ends: dict[Path, tasks.Ending]) -> Run | N
         result = replace(result, seconds=ending.seconds, seed=seed_of(driver.store, run))
         if result.status == "ok":
             break
-        if cut_off(result.error):
+        if result.cause is Cause.LOST:
             warn(f"run {run.id} is left for the next `histmatch collect`; it was {result.error}")
             return None
     return result

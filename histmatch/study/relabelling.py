@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from histmatch._errors import InputError, listing, warn
+from histmatch._messages import Argument, Message
 from histmatch._types import Floats
 from histmatch.problem.elements import element_index, element_names
 from histmatch.problem.indexes import axis_of
 from histmatch.problem.labels import Axes, Labelled, meaningful
 from histmatch.problem.observation import PairingError, Rules
 from histmatch.problem.packed import numbers_in
-from histmatch.problem.records import incomplete
+from histmatch.problem.records import Cause, incomplete
 from histmatch.problem.runs import Run
 from histmatch.problem.targets import Target, observed
 from histmatch.problem.titles import titles
-from histmatch.running.calls import LACKING
 from histmatch.running.label_columns import with_labels
 from histmatch.running.recording import Recorded, bare, record
 from histmatch.study.storage.differences import read_more_fully
@@ -25,8 +25,10 @@ from histmatch.tables.cells import Missing
 
 Columns = dict[str, float | str]
 
-_TELL_AGAIN = (
-    "Tell those outputs again with replace=True (or collect --reread), or withdraw the runs"
+_AGAIN = Message(
+    " those outputs again with ",
+    Argument("replace", True),
+    " (or collect --reread), or withdraw the runs.",
 )
 
 
@@ -113,8 +115,10 @@ class Retargeting:
         if not self.keeps_labels and not self._same_observations():
             raise InputError(
                 f"this study has lost any labels that {self.name!r} had, since an earlier version "
-                f"of histmatch recorded it. {_TELL_AGAIN}. If the values are in the order of the "
-                "target, first revise to the target's bare values."
+                f"of histmatch recorded it. Tell",
+                _AGAIN,
+                " If the values are in the order of the target, "
+                "first revise to the target's bare values.",
             )
         indices = [index for column in own if (index := element_index(column))]
         shape = tuple((np.max(indices, axis=0) + 1).tolist())
@@ -160,14 +164,18 @@ class Retargeting:
         fuller = self._same_observations() and read_more_fully(before.axes, self.new.operator.axes)
         if fuller and not self.keeps_labels:
             warn(
-                f"the runs so far were paired with {self.name!r} without its bounds, ids or "
-                f"units. If that mattered: {_TELL_AGAIN.lower()}."
+                Message(
+                    f"the runs so far were paired with {self.name!r} without its bounds, ids or "
+                    "units. If that mattered: tell",
+                    _AGAIN,
+                )
             )
             return None
         if self.new.aggregate != old.aggregate or not meaningful(self.new.operator.axes):
             raise InputError(
                 f"the runs kept only those values of {self.name!r} that its earlier target "
-                f"observed, from which the new one cannot be read. {_TELL_AGAIN}."
+                f"observed, from which the new one cannot be read. Tell",
+                _AGAIN,
             )
         exact = replace(self.new.operator, rules=Rules(aggregate=self.new.aggregate))
         try:
@@ -196,7 +204,8 @@ class Retargeting:
         if lacking and not self.keeps_labels and any("e+" in title for title in spare):
             raise InputError(
                 f"this study has lost the labels of {self.name!r} beyond its earlier target, which "
-                f"an earlier version of histmatch rounded to seven digits. {_TELL_AGAIN}."
+                f"an earlier version of histmatch rounded to seven digits. Tell",
+                _AGAIN,
             )
         pairs = zip(element_names(self.name, values.shape), flat.tolist(), strict=True)
         return Recorded({c: value for c, value in pairs if not math.isnan(value)} | spare)
@@ -238,7 +247,7 @@ def _nested(run: Run, name: str) -> Labelled | None:
 
 def judged_again(run: Run, required: Sequence[str]) -> Run:
     """Let a run succeed that failed only for lack of values that are now there, or not asked."""
-    lacked = incomplete(run.error) or (run.error or "").startswith(LACKING)
+    lacked = incomplete(run.error) or run.cause is Cause.MISSING_OUTPUT
     if run.status == "failed" and lacked and np.isfinite(numbers_in([run.outputs], required)).all():
         return replace(run, status="ok", error=None, traceback=None)
     return run

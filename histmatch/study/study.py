@@ -52,9 +52,9 @@ class Study:
     path
         A file that keeps the study. If it already holds this study, work goes on from there.
     emulator
-        Any `Emulator`; by default a `GaussianProcess`.
+        An `Emulator`; by default a `GaussianProcess`.
     sampler
-        Any `Sampler`; by default `SubsetSimulation`.
+        A `Sampler`; by default `SubsetSimulation`.
     measure
         How outputs combine: ``"max"``, ``"second_max"``, ``"third_max"`` or ``"multivariate"``.
     cutoff

@@ -151,3 +151,30 @@ def test_run_takes_up_results_that_no_driver_received(cli):
     assert cli("run --max-runs 8 --json").data["failed"] == 0
     assert Path("calls").read_text().split() == list("0234567")
     assert runs().y[1] == 0.25
+
+
+def test_coarse_runs_have_an_array_of_their_own_and_can_be_retried(cli, problem):
+    assert "under [coarse]" in cli("prepare -n 2 --coarse", 1).err
+    Path("quick.template").write_text("y = {b}\nw = {a}\n")
+    quick = SIMULATOR.replace('["in.txt.template"]', '{ "in.txt" = "quick.template" }')
+    problem("[study]", f"[coarse]\n{quick}cost = 0.1\n\n[study]")
+    assert cli("prepare -n 1 --json").data["prepared"] == [0]
+    assert cli("prepare -n 3 --coarse --json").data["prepared"] == [1, 2, 3]
+    assert "tasks-1.json" in Path("array.sh").read_text()
+    assert "tasks-2.json" in Path("array.coarse.sh").read_text()
+    cli("task runs/tasks-1.json 1")
+    cli("task runs/tasks-2.json 1")
+    Path("crash").touch()
+    cli("task runs/tasks-2.json 2", 4)
+    Path("crash").unlink()
+    assert cli("status --json").data["tasks"]["finished"] == [0, 1, 2]
+    assert cli("collect --json").data["recorded"] == [0, 1, 2]
+    assert "`histmatch prepare --coarse`" in cli("collect").out
+    assert cli("prepare --coarse --json").data["prepared"] == [3]
+    cli("task runs/tasks-3.json 1")
+    assert cli("collect --json").data["recorded"] == [3]
+    assert "pass --coarse" in cli("retry 2", 1).err
+    assert cli("retry --coarse --json").data["retried"] == 1
+    study = hm.Study.open("problem.db")
+    assert study.runs.y.to_dict() == {0: study.runs.a[0]}
+    assert study.coarse_runs.y.tolist() == study.coarse_runs.b.tolist()

@@ -15,7 +15,6 @@ import pytest
 from histmatch._errors import HistmatchWarning, InputError
 from histmatch.running import Command
 from histmatch.running.runner import Runner
-from histmatch.running.shortages import MEMORY
 
 
 def moody(x, seed):
@@ -102,7 +101,8 @@ def test_a_program_that_crashes_or_hangs(kit, mode, model, tmp_path):
     assert runs[0].outputs == {"y": 0.1 + 0.2}
     assert [run.error for run in runs[1:]] == [
         f"{python} exited with code 1; stderr.log ends: matrix is singular",
-        f"{MEMORY}{python} was killed by SIGKILL; stdout.log ends: starting",
+        "lost: short of memory, it seems: "
+        f"{python} was killed by SIGKILL; stdout.log ends: starting",
         "timed out after 1 s; stdout.log ends: starting",
     ]
     assert "run-00001" in runs[1].traceback

@@ -1,5 +1,7 @@
 """A coarse simulator informs the emulators, and is never judged."""
 
+import threading
+
 import numpy as np
 import pytest
 
@@ -164,3 +166,39 @@ def test_codes_among_coarse_runs_are_set_aside_across_a_ctrl_c_and_can_be_taken_
     assert (study.coarse_runs.status == "failed").sum() == 2
     study.run(fine, 16, missing=[], **options)
     assert (study.coarse_runs.status == "failed").sum() == 0
+
+
+def test_overlapping_runs_get_coarse_ones_after_each_wave_within_the_budget():
+    study = hm.Study(SPACE, TARGETS, **ROUGH)
+    options = {"coarse": coarse, "coarse_cost": 0.02, "overlap": True, "variance_ratio": 0}
+
+    def after_any_fit(a, b):
+        for thread in set(threading.enumerate()) - others:
+            if type(thread) is threading.Thread:  # and not the progress bar's monitor
+                thread.join()
+        return fine(a, b)
+
+    others = set(threading.enumerate())
+    study.run(after_any_fit, 20, progress=False, **options)
+    runs, cheap = study.runs, study.coarse_runs
+    assert 19 < len(runs) + 0.02 * len(cheap) <= 20
+    np.testing.assert_allclose(runs.y, fine(runs.a, runs.b))
+    np.testing.assert_allclose(cheap.y, coarse(cheap.a, cheap.b))
+    assert cheap.wave.nunique() > 1
+    assert quality(study)[0] >= 0.98
+
+
+def test_failed_coarse_runs_are_retried_by_the_coarse_simulator_alone():
+    study, few, many = hm.Study(SPACE, TARGETS, **ROUGH), GRID[:6], GRID[100:112]
+    study.tell(few.assign(y=fine(few.a, few.b)))
+    study.tell(many.assign(y=[np.nan, np.nan, *coarse(many.a, many.b)[2:]]), coarse=True)
+    before = study.advance()
+    with pytest.raises(hm.HistmatchError, match="coarse ones: pass coarse=True"):
+        study.retry(fine, [6])
+    with pytest.raises(hm.HistmatchError, match="coarse must be True or False"):
+        study.retry(fine, coarse=coarse)
+    rows = study.retry(coarse, coarse=True)
+    assert rows.status.to_dict() == {6: "ok", 7: "ok"}
+    np.testing.assert_allclose(rows.y, coarse(rows.a, rows.b))
+    assert len(study.runs) == 6
+    assert study.advance().number == before.number + 1

@@ -10,6 +10,7 @@ import numpy as np
 from histmatch._errors import listing
 from histmatch._messages import Argument, Message
 from histmatch._types import Floats
+from histmatch.problem.records import Cause, Failure
 from histmatch.problem.runs import Run
 from histmatch.running.results import without_codes
 from histmatch.study.results.row_matches import held_outputs
@@ -65,7 +66,7 @@ def set_aside(
     for name, code, ids in suspects(new, accepted, columns):
         if code not in codes:
             codes.append(code)
-        error = f"output {name!r} is {code:.8g}, {_SUSPECT}"
+        error = Failure(f"output {name!r} is {code:.8g}, {_SUSPECT}", Cause.SUSPECTED_CODE)
         for number in ids:
             failed.setdefault(number, replace(runs[number], status="failed", error=error))
     shown = ", ".join(f"{code:.8g}" for code in codes)
@@ -82,5 +83,5 @@ def set_aside(
 
 def take_back(runs: Mapping[int, Run], missing: Missing, columns: Sequence[str]) -> list[Run]:
     """Judge the runs that were set aside by the codes that the user has now declared."""
-    aside = [r for r in runs.values() if r.status == "failed" and _SUSPECT in (r.error or "")]
+    aside = [r for r in runs.values() if r.cause is Cause.SUSPECTED_CODE]
     return [without_codes(replace(r, status="ok", error=None), missing, columns) for r in aside]

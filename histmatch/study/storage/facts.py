@@ -1,5 +1,6 @@
 """A study's facts and its changes to runs as documents of its file. The keys are the format."""
 
+from histmatch.problem.records import stored_cause, stored_failure
 from histmatch.study.facts import AuditDesign, Change, Facts, RequiredDesign
 from histmatch.study.storage.file import Contents
 
@@ -87,6 +88,7 @@ def change_document(change: Change) -> dict[str, object]:
         "reason": change.reason,
         "status": change.status,
         "error": change.error,
+        "cause": stored_cause(change.error),
         "outputs": change.outputs,
     }
 
@@ -100,7 +102,9 @@ def load_changes(contents: Contents) -> list[Change]:
             action=body["action"],
             reason=body["reason"],
             status=body["status"],
-            error=body["error"],
+            error=stored_failure(body["error"], body["cause"])
+            if body.get("cause")
+            else body["error"],
             outputs=body["outputs"],
         )
         for body in contents.numbered("change")

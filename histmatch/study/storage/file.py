@@ -6,15 +6,16 @@ import secrets
 import sqlite3
 import threading
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from histmatch._errors import HistmatchError, InputTypeError
 from histmatch.problem.labels import Labelled
+from histmatch.problem.records import stored_cause, stored_failure
 from histmatch.problem.runs import Run
 from histmatch.study.storage import arrays as labelled_arrays
 from histmatch.study.storage.outputs import decode, encode
@@ -51,6 +52,9 @@ _ADDED_TABLES = {
             checksum INTEGER NOT NULL
         )""",
         "CREATE TABLE axes (key TEXT PRIMARY KEY, body TEXT NOT NULL, checksum INTEGER NOT NULL)",
+        """CREATE TABLE causes (
+            run INTEGER PRIMARY KEY, cause TEXT NOT NULL, checksum INTEGER NOT NULL
+        )""",
     ],
 }
 
@@ -108,32 +112,46 @@ class Contents:
         return [self.documents[kind, first + k] for k in range(count)]
 
 
-def _sealed(*row: Any) -> tuple[Any, ...]:
+def _sealed(*row: object) -> tuple[object, ...]:
     """Append a checksum: SQLite notices damage to its pages' structure, but not to the values."""
     return (*row, zlib.crc32(json.dumps(row, default=zlib.crc32).encode()))
 
 
-def _run_row(run: Run) -> tuple[Any, ...]:
-    values = json.dumps(dict(run.inputs)), encode(run.outputs)
-    texts = (t and t.encode(errors="backslashreplace").decode() for t in (run.error, run.traceback))
-    seconds = None if run.seconds is None else float(run.seconds)
+def _encodable(text: str | None) -> str | None:
+    return text and text.encode(errors="backslashreplace").decode()
+
+
+def _run_row(run: Run) -> tuple[object, ...]:
+    """Return a run's row of the table `runs`."""
     return _sealed(
-        run.id, run.wave, _COARSE * run.coarse + run.status, *values, *texts, seconds, run.seed
+        run.id,
+        run.wave,
+        _COARSE + run.status if run.coarse else run.status,
+        json.dumps(dict(run.inputs)),
+        encode(run.outputs),
+        _encodable(run.error),
+        _encodable(run.traceback),
+        None if run.seconds is None else float(run.seconds),
+        run.seed,
     )
 
 
-def _row_run(
-    arrays: Mapping[str, Labelled],
-    number: int,
-    wave: int,
-    status: Any,
-    inputs: str,
-    outputs: str,
-    *rest: Any,
-) -> Run:
-    state = status.removeprefix(_COARSE)
-    run = Run(number, json.loads(inputs), wave, state, decode(outputs), *rest)
-    return replace(run, coarse=state != status, arrays=arrays)
+def _row_run(row: Sequence[Any], arrays: Mapping[str, Labelled], cause: str | None) -> Run:
+    """Return the run in a row of the table `runs`, with what the other tables hold of it."""
+    number, wave, status, inputs, outputs, error, traceback, seconds, seed, _ = row
+    return Run(
+        id=number,
+        inputs=json.loads(inputs),
+        wave=wave,
+        status=status.removeprefix(_COARSE),
+        outputs=decode(outputs),
+        error=error if cause is None else stored_failure(error, cause),
+        traceback=traceback,
+        seconds=seconds,
+        seed=seed,
+        coarse=status.startswith(_COARSE),
+        arrays=arrays,
+    )
 
 
 def _format(connection: sqlite3.Connection) -> int:
@@ -159,6 +177,9 @@ def _write_runs(connection: sqlite3.Connection, runs: Iterable[Run]) -> None:
     """Replace the rows of some runs. Labels that runs share are written once."""
     for run in runs:
         connection.execute(f"REPLACE INTO runs VALUES ({', '.join('?' * 10)})", _run_row(run))
+        connection.execute("DELETE FROM causes WHERE run = ?", (run.id,))
+        if cause := stored_cause(run.error):
+            connection.execute("INSERT INTO causes VALUES (?, ?, ?)", _sealed(run.id, cause))
         connection.execute("DELETE FROM labelled WHERE run = ?", (run.id,))
         if not run.arrays:
             continue
@@ -291,9 +312,14 @@ class StudyFile:
             arrays = _rows(connection, "arrays", since=2)
             labelled = _rows(connection, "labelled", since=3)
             axis_rows = _rows(connection, "axes", since=3)
+            cause_rows = _rows(connection, "causes", since=3)
         # Outside the transaction, so that a reader keeps the writer waiting only briefly.
         with self.decoding():
-            tables = {"record": documents + arrays, "run": rows + labelled, "axis": axis_rows}
+            tables = {
+                "record": documents + arrays,
+                "run": rows + labelled + cause_rows,
+                "axis": axis_rows,
+            }
             for kind, table in tables.items():
                 for row in table:
                     if _sealed(*row[:-1]) != row:
@@ -302,7 +328,8 @@ class StudyFile:
             kept = {
                 run: labelled_arrays.decode(body, data, axes) for run, body, data, _ in labelled
             }
-            runs = [_row_run(kept.get(row[0], {}), *row[:-1]) for row in rows]
+            causes = {run: cause for run, cause, _ in cause_rows}
+            runs = [_row_run(row, kept.get(row[0], {}), causes.get(row[0])) for row in rows]
             bodies = {(kind, number): json.loads(body) for kind, number, body, _ in documents}
             bodies |= {
                 (k, number): Packed(bodies[k, number], data) for k, number, data, _ in arrays

@@ -191,7 +191,9 @@ class _Rebuilder:
         counts = self.runs.counts[self.rows]
         noises = tuple(noise and _noise(inputs, noise) for noise in part["noises"])
         of_means = [
-            noise and (10 * noise(inputs) + (counts - 1) * own) / (counts + 9) / counts
+            None
+            if noise is None
+            else (10 * noise(inputs) + (counts - 1) * own) / (counts + 9) / counts
             for noise, own in zip(noises, self.runs.scatter[self.rows][:, columns].T, strict=True)
         ]
         model: Model
@@ -206,7 +208,9 @@ class _Rebuilder:
             model = self._one(columns[0], recipe, np.ones(len(inputs), bool), of_means[0])
         return OutputGroup(columns, model, noises)
 
-    def _scaled(self, recipe: Json, own: Any, outputs: Floats, noise: Any) -> Scaled:
+    def _scaled(
+        self, recipe: Json, own: Bools | Ints | slice, outputs: Floats, noise: Floats | None
+    ) -> Scaled:
         transform = Transform(**recipe["transform"])
         inputs = self.runs.features[self.rows[own]]
         emulator: Process | Plugin = Plugin(self.template, inputs, transform.forward(outputs))
@@ -218,7 +222,7 @@ class _Rebuilder:
         calibration = Calibration(recipe["inflation"], recipe["tested_up_to"], high=9.0)
         return Scaled(emulator, transform, calibration)
 
-    def _one(self, column: int, recipe: Json, own: Bools, noise: Any = None) -> Scaled:
+    def _one(self, column: int, recipe: Json, own: Bools, noise: Floats | None = None) -> Scaled:
         rows = self.rows[own]
         kept = np.arange(own.sum()) % 5 < 4
         outputs = self.runs.means[rows, column]
@@ -241,7 +245,9 @@ class _Rebuilder:
         )
         return model
 
-    def _several(self, columns: Ints, recipe: Json, of_means: list[Any]) -> Components | Joint:
+    def _several(
+        self, columns: Ints, recipe: Json, of_means: list[Floats | None]
+    ) -> Components | Joint:
         outputs = self.runs.means[self.rows][:, columns]
         weights = self.weights
         transform = Transform(**recipe.get("transform", {}))

@@ -7,7 +7,6 @@ from collections import defaultdict
 from collections.abc import Mapping
 from functools import lru_cache
 from itertools import compress
-from typing import Any
 
 import numpy as np
 
@@ -25,12 +24,12 @@ def _bytes(text: str) -> bytes:
 
 
 @lru_cache(maxsize=16)
-def _entries(layout: OutputNames) -> dict[str, tuple[Ints, dict[str, Any]] | None]:
+def _entries(layout: OutputNames) -> dict[str, tuple[Ints, dict[str, object]] | None]:
     """Return the places of each large array with its shape and mask, and None for other names."""
     groups = defaultdict(list)
     for k, name in enumerate(layout.names):
         groups[parent_name(name), len(element_index(name))].append(k)
-    arrays = {}
+    arrays: dict[str, tuple[Ints, dict[str, object]]] = {}
     hidden = set()
     for (parent, _), places in groups.items():
         if len(places) <= MANY or parent in layout.places or parent in arrays:
@@ -56,7 +55,7 @@ def encode(outputs: Mapping[str, float | str]) -> str:
     """Write the outputs."""
     if not isinstance(outputs, PackedOutputs) or any(map(element_index, outputs.texts)):
         return json.dumps(dict(outputs))
-    entries: dict[str, Any] = {}
+    entries: dict[str, object] = {}
     for name, array in _entries(outputs.layout).items():
         if array is None:
             entries[name] = outputs[name]

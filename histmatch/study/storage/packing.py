@@ -3,9 +3,10 @@
 import dataclasses
 import math
 import zlib
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from histmatch._messages import Argument, Message, Phrase, Step, Term
 from histmatch.emulators._protocol import Emulator
@@ -25,7 +26,7 @@ def _term_data(part: str | Term) -> str | dict[str, object]:
     return {"phrase": part.value} if isinstance(part, Phrase) else str(part)
 
 
-def _term_from(data: Any) -> str | Term:
+def _term_from(data: object) -> str | Term:
     """Read what `_term_data` wrote. A phrase that has since been reworded stays plain text."""
     match data:
         case {"argument": [name, value]}:
@@ -37,16 +38,18 @@ def _term_from(data: Any) -> str | Term:
     return str(data)
 
 
-def pack(whole: Any) -> Packed:
+def pack(whole: object) -> Packed:
     """Write out plain data. Equal arrays are kept once."""
     names = {kind.working: name for name, kind in KINDS.items()}
     places: dict[bytes, int] = {}
     end = 0
 
-    def array(values: Any) -> list[Any]:
+    def array(values: NDArray[np.generic]) -> list[object]:
         nonlocal end
         # Sums round by the order in memory, and a reopened study must go on to the same bits.
-        order = "F" if values.ndim == 2 and values.strides[0] < values.strides[1] else "C"
+        order: Literal["C", "F"] = (
+            "F" if values.ndim == 2 and values.strides[0] < values.strides[1] else "C"
+        )
         flat = values.astype(_NUMBERS[values.dtype.kind]).ravel(order)
         # With the numbers' first bytes together, then their second, there is more to compress.
         raw = flat.view(np.uint8).reshape(-1, flat.itemsize).T.tobytes()
@@ -55,7 +58,7 @@ def pack(whole: Any) -> Packed:
             end = end + len(raw)
         return [places[raw], values.dtype.kind, order, *values.shape]
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if isinstance(value, np.ndarray):
             return {"array": array(value)}
         if isinstance(value, Estimate):
@@ -83,7 +86,7 @@ def unpack(packed: Packed, emulator: Emulator | None = None) -> Any:
     """Rebuild what `pack` wrote, with the study's `emulator` wherever one was left out."""
     raw = zlib.decompress(packed.arrays)
 
-    def array(start: int, kind: str, order: Any, *shape: int) -> Any:
+    def array(start: int, kind: str, order: Literal["C", "F"], *shape: int) -> NDArray[np.generic]:
         numbers = np.dtype(_NUMBERS[kind])
         size = math.prod(shape) * numbers.itemsize
         planes = np.frombuffer(raw, np.uint8, size, start).reshape(numbers.itemsize, -1)
