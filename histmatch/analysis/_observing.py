@@ -12,7 +12,7 @@ from histmatch._errors import InputError, check_count, check_number, warn
 from histmatch._types import Bools, Floats, Seed
 from histmatch.analysis._shared.draws import draw_cases
 from histmatch.analysis._shared.emulating import Emulated, emulated_names
-from histmatch.analysis._shared.sources import as_wave, criterion_of, recorded
+from histmatch.analysis._shared.sources import Sample, Source
 from histmatch.matching.implausibility import THREE_SIGMA
 from histmatch.study.study import Study
 
@@ -52,15 +52,15 @@ class Observations:
         return "\n".join([*lines, *self.notes])
 
 
-def untargeted(study: Study) -> list[str]:
+def untargeted(source: Source) -> list[str]:
     """Return the recorded numbers that vary, and have no target."""
-    targeted = criterion_of(study).table.positions
-    values = recorded(study)[1]
-    names = [name for name in emulated_names(study, None, quiet=True) if name not in targeted]
+    targeted = source.settings.criterion.table.positions
+    values = source.recorded()[1]
+    names = [name for name in emulated_names(source, None, quiet=True) if name not in targeted]
     return [name for name in names if values[name].nunique() > 1]
 
 
-def _sd(name: str, given: Any, values: Floats) -> Floats:
+def _sd(name: str, given: float | str, values: Floats) -> Floats:
     if isinstance(given, str) and (share := re.fullmatch(r"\s*(\d+\.?\d*)\s*%\s*", given)):
         return (
             np.abs(values) * check_number(f"the error of {name!r}", float(share[1]), above=0) / 100
@@ -74,7 +74,7 @@ def next_observations(
     *,
     forecast: str | None = None,
     together: int = 3,
-    over: Any = "region",
+    over: str | Sample = "region",
     n: int = 2000,
     seed: Seed = 0,
 ) -> Observations:
@@ -97,26 +97,27 @@ def next_observations(
     over, n, seed
         The distribution of the inputs, and how many points are drawn from it, as in `propagate`.
     """
-    wave = as_wave(study)
+    source = Source.open(study)
+    cube = source.fitted.settings.cube
     rng = np.random.default_rng(seed)
     together = check_count("together", together)
     n = check_count("n", n, least=100, most=20_000)
     if forecast is not None:
-        if len(meant := emulated_names(study, forecast)) > 1:
+        if len(meant := emulated_names(source, forecast)) > 1:
             raise InputError(f"forecast must be one number, such as {meant[0]!r}.")
         forecast = meant[0]
     if isinstance(errors, Mapping):
-        stated = {k: sd for name, sd in errors.items() for k in emulated_names(study, name)}
+        stated = {k: sd for name, sd in errors.items() for k in emulated_names(source, name)}
     else:
-        stated = {name: errors for name in untargeted(study) if name != forecast}
+        stated = {name: errors for name in untargeted(source) if name != forecast}
     if not 0 < len(stated) <= _MOST_CANDIDATES:
         raise InputError(
             f"there are {len(stated):,} outputs to choose from; from 1 to {_MOST_CANDIDATES:,} are "
             "needed. Let the simulator return what could be observed, and name it in errors."
         )
     names = list(dict.fromkeys([*stated, *filter(None, [forecast])]))
-    drawn = draw_cases(wave.space, wave, over, n, rng, at_most=True)
-    model = Emulated(study, names, near=True)
+    drawn = draw_cases(cube, source, over, n, rng, at_most=True)
+    model = Emulated(source, names, near=True)
     unit, extrapolated = model.place(drawn.points)
     unit = rng.permutation(unit)
     # Best guesses vary less than the outputs do, so each point has a draw of the emulators' error.
@@ -142,7 +143,8 @@ def next_observations(
         spread = (second - first**2 / np.maximum(size, 1)) / np.maximum(size - 1, 1)
         return float(np.sqrt(np.maximum(spread, 0))[size > 0].mean()) if values.any() else 1.0
 
-    alone = shares = [remaining(kept(k)) for k in range(len(stated))]
+    alone = [remaining(kept(k)) for k in range(len(stated))]
+    shares = alone
     chosen: dict[int, float] = {}
     mask = np.ones((count, len(unit)), dtype=bool)
     while len(chosen) < min(together, len(stated)):
@@ -154,7 +156,7 @@ def next_observations(
         chosen[best] = shares[best]
         mask = mask & kept(best)
     share = model.share(mean, variance)
-    notes = (*drawn.notes, *extrapolated, *model.notes(share, prior=False))
+    notes = (*drawn.doubt.notes, *extrapolated, *model.notes(share, prior=False))
     warn(*notes)
     table = pd.DataFrame(
         {"sd": [np.median(sd) for sd in sds.values()], "remaining": alone, "emulator_share": share},

@@ -178,12 +178,13 @@ def design(
     result = robust_design(
         project.open() if simulator else study, scatter=errors, noise=noise, **goal
     )
-    result = result.refine(simulator, refine, **how) if refine else result
+    if simulator is not None and refine:
+        result = result.refine(simulator, refine, **how)
     table = pd.concat(
         [result.shortlist, result.chances, result.doubt.add_prefix("probability ")], axis=1
     )
     shown = _shown(result, table, output, conflict=list(result.conflict))
-    if not confirm:
+    if simulator is None or not confirm:
         return shown
     tested = result.confirm(simulator, result.shortlist[:1], n=confirm, **how)
     text = tested.to_string(float_format="{:.3f}".format)

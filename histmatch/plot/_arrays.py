@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from histmatch._errors import InputError
 from histmatch._types import Floats, Ints
-from histmatch.analysis._shared.sources import criterion_of
+from histmatch.analysis._shared.sources import Source
 from histmatch.analysis._views.arrays import Comparison, compare
 from histmatch.matching.wave import Wave
 from histmatch.plot._axes import band_name, calm_span, label_axis, time_axis, value_axis
@@ -40,7 +40,8 @@ def series(
     some runs are drawn.
     """
     check_canvas(ax=ax)
-    found = compare(source, output)
+    opened = Source.open(source)
+    found = compare(opened, output)
     curves = curves_of(found.axes if times is None else (time_axis(times, 0),))
     if len(curves.axis) != found.value.size:
         raise InputError(
@@ -68,12 +69,12 @@ def series(
     ax.autoscale_view()
     label_axis(ax, "x", curves.axis)
     ax.set_ylabel(label(found.name, 40))
-    if source.targets[found.name].log:
+    if opened.settings.targets[found.name].log:
         ax.set(yscale="log", ylim=(aims[1].min() / 2, 2 * aims[2].max()))
     else:
         ax.set_ylim(span)
         value_axis(ax, "y")
-    band = band_name(criterion_of(source))
+    band = band_name(opened.settings.criterion)
     marks[1].set_label(f"{band}, with scatter" if found.noisy else band)
     keys += [Line2D([], [], color=INK, lw=1, label="best run"), *marks]
     legend_above(ax, keys, 7 if long or len(keys) < 8 else 5, title=note)

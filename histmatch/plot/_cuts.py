@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentF
 from histmatch import analysis
 from histmatch._errors import check_count
 from histmatch._types import Floats, Seed
-from histmatch.analysis._shared.sources import as_wave, criterion_of
+from histmatch.analysis._shared.sources import Source
 from histmatch.matching.wave import Wave
 from histmatch.plot._axes import number
 from histmatch.plot._colours import GREY, INK, REGION, SKY, TARGET
@@ -64,6 +64,7 @@ def ruled_out(
     check_canvas(ax=ax)
     most = check_count("max_outputs", max_outputs)
     whole = analysis.ruled_out(source, n=n, seed=seed)
+    criterion = Source.open(source).settings.criterion
     table = whole.head(most)
     ax = axes(ax, 6.2, 1.4 + 0.26 * len(table))
     rows = np.arange(len(table))
@@ -71,10 +72,10 @@ def ruled_out(
     only = ax.barh(rows, table["only"], 0.7, color=REGION, label="by no other")
     texts = [f"{s:.1%}" if s < 0.9995 else "> 99.9%" for s in table["share"]]
     ax.bar_label(share, texts, padding=3, fontsize="small")
-    ax.set_yticks(rows, [label(criterion_of(source).table.title(k), 30, 1) for k in table.index])
+    ax.set_yticks(rows, [label(criterion.table.title(k), 30, 1) for k in table.index])
     ax.xaxis.set_major_formatter(PercentFormatter(1))
-    rest = f" (top {most} of {len(whole)} outputs)" * (len(whole) > most)
-    if (criterion := criterion_of(source)).rank != 1:
+    rest = f" (top {most} of {len(whole)} outputs)" if len(whole) > most else ""
+    if criterion.rank != 1:
         rest += f"\nby each alone at {criterion.sigmas:.2g} sd; the measure forgives single misses"
     ax.set(xlim=(0, 1), ylim=(len(table) - 0.4, -0.6), xlabel=f"Share of the prior ruled out{rest}")
     legend_above(ax, [share, only])
@@ -91,7 +92,7 @@ def cutoffs(
     """Draw the volume that each cutoff would leave, and so the space that it would remove."""
     check_canvas(ax=ax)
     table = analysis.cutoffs(source, values, seed=seed).sort_index()
-    region = as_wave(source).nroy
+    region = Source.open(source).wave.nroy
     ax = axes(ax)
     volume = table["volume"].where(table["volume"] > 0).to_numpy()
     ax.plot(table.index, volume, color=REGION, marker="o" if len(table) < 20 else "", ms=4)

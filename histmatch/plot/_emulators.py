@@ -13,10 +13,10 @@ from matplotlib.patches import Patch
 from histmatch import analysis
 from histmatch._errors import InputError
 from histmatch.analysis._shared.checks import Inputs, Outputs
-from histmatch.analysis._shared.sources import as_wave, criterion_of, is_noisy
-from histmatch.analysis._shared.subject import Subject
+from histmatch.analysis._shared.region_view import RegionView
+from histmatch.analysis._shared.sources import Source
 from histmatch.analysis._views.outputs import emulated
-from histmatch.matching.wave import Wave, state_of
+from histmatch.matching.wave import Wave
 from histmatch.plot._axes import input_axis, place, target_band, target_keys, tuck, value_axis
 from histmatch.plot._colours import GREY, INK, RED, REGION, SKY
 from histmatch.plot._figures import MOST_PANELS, check_canvas, figure, finish, legend, panels, plain
@@ -72,8 +72,10 @@ def _tests(
     source: Study | Wave, outputs: Outputs, fig: Figure | None
 ) -> tuple[Figure, list[tuple[Axes, pd.DataFrame, Any]]]:
     """Lay out a titled panel for each output, with the errors behind its verdict."""
-    wave = as_wave(source)
-    names = emulated(wave, outputs)
+    opened = Source.open(source)
+    wave = opened.wave
+    criterion = opened.fitted.settings.criterion
+    names = emulated(opened, outputs)
     verdicts = wave.validation
     note = None
     if outputs is None and len(names) > FEW:
@@ -88,7 +90,7 @@ def _tests(
         basis = verdicts["basis"][name]
         errors = groups.get_group((name, basis))
         ax.set_title(
-            f"{label(criterion_of(wave).table.title(name), 28, 2)}\n{verdict} ({basis})", fontsize=9
+            f"{label(criterion.table.title(name), 28, 2)}\n{verdict} ({basis})", fontsize=9
         )
         value_axis(ax, "x")
         tests.append((ax, errors, errors["error"].abs() > _Z95))
@@ -111,9 +113,11 @@ def slices(
     region's most central point.
     """
     check_canvas(fig=fig)
-    wave = as_wave(source)
-    names = Subject.of(wave).choose(5 if inputs is None else inputs)
-    shown = emulated(wave, outputs) if outputs is not None else spaced(emulated(wave, None), 4)
+    opened = Source.open(source)
+    wave = opened.wave
+    criterion = opened.fitted.settings.criterion
+    names = RegionView.of_wave(opened.fitted).choose(5 if inputs is None else inputs)
+    shown = emulated(opened, outputs) if outputs is not None else spaced(emulated(opened, None), 4)
     if len(names) * len(shown) > MOST_PANELS:
         raise InputError(
             f"at most {MOST_PANELS} panels can be read; choose fewer inputs or outputs."
@@ -140,12 +144,12 @@ def slices(
             row[0].update_datalim(ax.dataLim.get_points(), updatex=False)
         for ax in row[::-1]:
             ax.update_datalim(row[0].dataLim.get_points(), updatex=False)
-            target_band(ax, "y", state_of(wave).settings.criterion, output)
-        row[0].set_ylabel(label(criterion_of(wave).table.title(output), 18))
+            target_band(ax, "y", criterion, output)
+        row[0].set_ylabel(label(criterion.table.title(output), 18))
     keys = [
         Patch(facecolor=(SKY, 0.4), edgecolor=REGION, label="mean ± 2 sd"),
         Line2D([], [], color=INK, lw=0.7, ls=":", label="held at"),
     ]
-    legend(fig, [*keys, *target_keys(criterion_of(wave), noisy=is_noisy(wave))], 4)
+    legend(fig, [*keys, *target_keys(criterion, noisy=opened.noisy)], 4)
     fig.align_labels()
     return finish(fig)

@@ -9,6 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from histmatch._types import Floats, Ints
+from histmatch.analysis._shared.sources import Source
 from histmatch.analysis._views.arrays import compare, geographic
 from histmatch.matching.wave import Wave
 from histmatch.plot._axes import label_axis
@@ -42,7 +43,7 @@ def field(source: Study | Wave, output: str | None = None, *, fig: Figure | None
     dimensions are drawn. Of any others, such as time, it shows where the best run misses most.
     """
     check_canvas(fig=fig)
-    found = compare(source, output, dimensions=2)
+    found = compare(Source.open(source), output, dimensions=2)
     chart = _map(found.axes, int(np.nanargmax(np.abs(found.misses))))
     parts = found.value, found.runs[found.row], found.misses
     maps = [part.ravel()[chart.elements] for part in parts]

@@ -12,8 +12,8 @@ from matplotlib.patches import Patch
 from histmatch._errors import InputError, check_choice
 from histmatch._types import Floats, Seed
 from histmatch.analysis._shared.checks import Inputs
-from histmatch.analysis._shared.sources import as_wave
-from histmatch.analysis._shared.subject import POINTS, Source, Subject
+from histmatch.analysis._shared.region_view import POINTS, HasRegion, RegionView
+from histmatch.analysis._shared.sources import Source
 from histmatch.analysis._views.bins import Bins
 from histmatch.analysis._views.projections import (
     Projection,
@@ -36,7 +36,7 @@ Triangle = tuple[Depth | Minimum, Projection]
 
 
 def nroy(
-    source: Source,
+    source: HasRegion,
     inputs: Inputs = None,
     *,
     truth: Mapping[str, Any] | None = None,
@@ -72,17 +72,17 @@ def nroy(
         The figure to draw on; by default a new one.
     """
     check_canvas(fig=fig)
-    subject = Subject.of(source)
+    view = RegionView.open(source)
     rng = np.random.default_rng(seed)
-    names = _choose(subject, inputs)
-    star = locate(subject.space, truth)
-    subject = subject.with_points(n, rng)
-    axes = lay_bins([subject], names, bins, zoom)
-    note = f"Volume {subject.volume} of the prior" if len(subject.points) else "The region is empty"
-    layers = [(subject, REGION, "region")]
+    names = _choose(view, inputs)
+    star = locate(view.space, truth)
+    view = view.with_points(n, rng)
+    axes = lay_bins([view], names, bins, zoom)
+    note = f"Volume {view.volume} of the prior" if len(view.points) else "The region is empty"
+    layers = [(view, REGION, "region")]
     if len(names) == 1:
         return _single(fig, layers, axes[0], star, note, rng)
-    found = project(subject, axes, rng, "depth")
+    found = project(view, axes, rng, "depth")
     lower = (Depth([found]), found)
     upper = (Minimum([found]), found)
     return _lattice(fig, lower, upper, layers, star, note)
@@ -107,31 +107,32 @@ def compare_waves(
     """
     check_canvas(fig=fig)
     check_choice("kind", kind, ("optical_depth", "minimum_implausibility"))
-    waves = (as_wave(first), as_wave(second))
+    sources = (Source.open(first), Source.open(second))
+    waves = [source.wave for source in sources]
     rng = np.random.default_rng(seed)
     if list(waves[0].space.items()) != list(waves[1].space.items()):
         raise InputError("the two waves have different inputs or ranges; draw each with nroy.")
     if kind != "optical_depth" and waves[0].nroy.cutoff != waves[1].nroy.cutoff:
         raise InputError("the two waves have different cutoffs; use kind='optical_depth'.")
-    names = _choose(Subject.of(waves[1]), inputs)
+    names = _choose(RegionView.of_wave(sources[1].fitted), inputs)
     star = locate(waves[0].space, truth)
-    subjects = [Subject.of(wave).with_points(n, rng) for wave in waves]
-    axes = lay_bins(subjects, names, bins, zoom)
+    views = [RegionView.of_wave(source.fitted).with_points(n, rng) for source in sources]
+    axes = lay_bins(views, names, bins, zoom)
     titles = [f"wave {wave.number}" for wave in waves]
     if titles[0] == titles[1]:
         titles = ["first", "second"]
-    layers = list(zip(subjects, (ORANGE, REGION), titles, strict=True))
+    layers = list(zip(views, (ORANGE, REGION), titles, strict=True))
     sizes = [f"{t} (volume {s.volume.value:.3g})" for s, _, t in layers]
     if len(names) == 1:
         return _single(fig, layers, axes[0], star, " and ".join(sizes).capitalize(), rng)
-    found = [project(subject, axes, rng, "depth") for subject in subjects]
+    found = [project(view, axes, rng, "depth") for view in views]
     painter = (Depth if kind == "optical_depth" else Minimum)(found)
     note = f"Below: {sizes[0]}. Above: {sizes[1]}"
     return _lattice(fig, (painter, found[0]), (painter, found[1]), layers, star, note)
 
 
 def marginals(
-    source: Source,
+    source: HasRegion,
     inputs: Inputs = None,
     *,
     truth: Mapping[str, Any] | None = None,
@@ -143,10 +144,10 @@ def marginals(
 ) -> Figure:
     """Draw every input's distribution in the region, against its prior. Arguments as in `nroy`."""
     check_canvas(fig=fig)
-    subject = Subject.of(source)
-    names = subject.choose(subject.space.names if inputs is None else inputs)
-    star = locate(subject.space, truth)
-    layers = [(subject.with_points(n, np.random.default_rng(seed)), REGION, "region")]
+    view = RegionView.open(source)
+    names = view.choose(view.space.names if inputs is None else inputs)
+    star = locate(view.space, truth)
+    layers = [(view.with_points(n, np.random.default_rng(seed)), REGION, "region")]
     axes = lay_bins([layers[0][0]], names, bins, zoom)
     fig, cells = panels(fig, len(names), across=5, size=(1.9, 1.65))
     for ax, own in zip(cells, axes, strict=True):
@@ -158,8 +159,8 @@ def marginals(
     return finish(fig)
 
 
-def _choose(subject: Subject, inputs: Inputs) -> list[str]:
-    names = subject.choose(inputs)
+def _choose(view: RegionView, inputs: Inputs) -> list[str]:
+    names = view.choose(inputs)
     if len(names) > _MOST_INPUTS:
         raise InputError(f"a lattice shows at most {_MOST_INPUTS} inputs; got {len(names)}.")
     return names
@@ -169,8 +170,8 @@ def _histogram(ax: Axes, layers: Sequence[Any], bins: Bins, star: Mapping[str, f
     # The last cell of an integer may hold fewer values than the rest.
     widths = np.diff(bins.edges) if bins.kind.discrete else 1.0
     heights: list[Floats] = [bins.prior / widths]
-    for subject, colour, _ in layers:
-        heights.append(shares(subject, bins) / widths)
+    for view, colour, _ in layers:
+        heights.append(shares(view, bins) / widths)
         fill = SKY if colour == REGION else colour
         ax.stairs(heights[-1], bins.edges, fill=True, color=fill, alpha=0.5, lw=0)
         ax.stairs(heights[-1], bins.edges, color=colour, lw=0.9)
@@ -205,20 +206,20 @@ def _single(
 ) -> Figure:
     fig = figure(fig, 5.5, 4.8)
     top, bottom = (plain(ax) for ax in fig.subplots(2))
-    subjects = [layer[0] for layer in layers]
-    fine = lay_bins(subjects, [bins.name], 400, bins.zoomed)
-    bins = lay_bins(subjects, [bins.name], min(4 * len(bins), 400), bins.zoomed)[0]
-    cutoff = subjects[-1].region.threshold
+    views = [layer[0] for layer in layers]
+    fine = lay_bins(views, [bins.name], 400, bins.zoomed)
+    bins = lay_bins(views, [bins.name], min(4 * len(bins), 400), bins.zoomed)[0]
+    cutoff = views[-1].region.threshold
     lowest = np.inf
-    for subject, colour, _ in layers:
-        values = project(subject, fine, rng, "minimum").table["minimum"].to_numpy()
+    for view, colour, _ in layers:
+        values = project(view, fine, rng, "minimum").table["minimum"].to_numpy()
         style: dict[str, Any] = {"marker": "o", "ls": "", "ms": 4} if bins.kind.discrete else {}
         top.plot(fine[0].centres, values, color=colour, **style)
         lowest = min(lowest, values.min())
     top.axhline(cutoff, color=INK, lw=0.9)
     if cutoff > 0 and 0 <= lowest < np.inf:
         top.set_ylim(-0.1 * cutoff, max(5 * cutoff, 3 * lowest))
-    top.set_ylabel("Implausibility" if len(subjects[0].space) == 1 else "Minimum implausibility")
+    top.set_ylabel("Implausibility" if len(views[0].space) == 1 else "Minimum implausibility")
     bin_axis(top, "x", bins, bare=True)
     _histogram(bottom, layers, bins, star)
     bottom.set(yticks=[], ylabel="Density")

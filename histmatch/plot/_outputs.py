@@ -11,9 +11,9 @@ from matplotlib.ticker import MaxNLocator
 from histmatch import analysis
 from histmatch._types import Seed
 from histmatch.analysis._shared.checks import Outputs
-from histmatch.analysis._shared.sources import as_wave, criterion_of, is_noisy
+from histmatch.analysis._shared.sources import Source
 from histmatch.analysis._views.outputs import emulated, finished_runs, output_names
-from histmatch.matching.wave import Wave, state_of
+from histmatch.matching.wave import Wave
 from histmatch.plot._axes import calm_span, target_band, target_keys
 from histmatch.plot._colours import PALE, PRIOR, REGION, SKY, ordered
 from histmatch.plot._figures import check_canvas, finish, legend, panels
@@ -40,16 +40,18 @@ def outputs(source: Study | Wave, outputs: Outputs = None, *, fig: Figure | None
     Of more than twelve outputs, twelve evenly spaced are shown. A triangle is an outlier that lies
     beyond its panel.
     """
-    names, note = _some(output_names(source, outputs), outputs is not None)
-    runs = finished_runs(source)
+    opened = Source.open(source)
+    criterion = opened.settings.criterion
+    names, note = _some(output_names(opened.settings, outputs), outputs is not None)
+    runs = finished_runs(opened)
     waves = runs["wave"].to_numpy()
     colours = np.array(ordered(waves.max()))[waves - 1]
     spots = waves + np.random.default_rng(0).uniform(-0.27, 0.27, len(runs))
     fig, cells = panels(fig, len(names))
     for ax, name in zip(cells, names, strict=True):
         values = runs[name].to_numpy()
-        table = criterion_of(source).table
-        aims = [end[table.positions[name]] for end in criterion_of(source).focus]
+        table = criterion.table
+        aims = [end[table.positions[name]] for end in criterion.focus]
         shown = np.clip(values, *calm_span(values, aims))
         for marker, own in (("o", shown == values), ("^", shown < values), ("v", shown > values)):
             size = 11 if marker == "o" else 30
@@ -65,10 +67,10 @@ def outputs(source: Study | Wave, outputs: Outputs = None, *, fig: Figure | None
                     zorder=2,
                     rasterized=many,
                 )
-        target_band(ax, "y", criterion_of(source), name)
+        target_band(ax, "y", criterion, name)
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         ax.set(xlim=(0.4, waves.max() + 0.6), xlabel="Wave", ylabel=label(table.title(name), 24))
-    legend(fig, target_keys(criterion_of(source), noisy=is_noisy(source)), title=note)
+    legend(fig, target_keys(criterion, noisy=opened.noisy), title=note)
     return finish(fig)
 
 
@@ -85,9 +87,10 @@ def output_densities(
     Each is scaled to its own peak. Of more than twelve outputs, twelve evenly spaced are shown.
     """
     check_canvas(fig=fig)
-    wave = as_wave(source)
-    names, note = _some(emulated(wave, outputs), outputs is not None)
-    table = analysis.output_samples(wave, names, n=n, seed=seed)
+    opened = Source.open(source)
+    criterion = opened.fitted.settings.criterion
+    names, note = _some(emulated(opened, outputs), outputs is not None)
+    table = analysis.output_samples(source, names, n=n, seed=seed)
     fig, cells = panels(fig, len(names), size=(2.5, 1.8))
     styles: dict[str, Any] = {
         "prior": {"facecolor": PALE, "edgecolor": PRIOR},
@@ -102,9 +105,9 @@ def output_densities(
                 margin = 0.05 * (high - low) + 1e-9 * abs(high) or 1e-9
                 counts, edges = np.histogram(finite, 24, (low - margin, high + margin))
                 ax.stairs(counts / counts.max(), edges, fill=True, lw=0.8, **styles[str(key)])
-        target_band(ax, "x", state_of(wave).settings.criterion, name)
-        ax.set(xlabel=label(criterion_of(wave).table.title(name), 28), yticks=[], ylim=(0, 1.08))
+        target_band(ax, "x", criterion, name)
+        ax.set(xlabel=label(criterion.table.title(name), 28), yticks=[], ylim=(0, 1.08))
         ax.spines["left"].set_visible(False)
     keys = [Patch(label=key, **styles[key]) for key in table.index.unique(0)]
-    legend(fig, [*keys, *target_keys(criterion_of(wave), noisy=is_noisy(wave))], 4, title=note)
+    legend(fig, [*keys, *target_keys(criterion, noisy=opened.noisy)], 4, title=note)
     return finish(fig)

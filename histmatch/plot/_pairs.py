@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 
 from histmatch import analysis
 from histmatch._types import Seed
-from histmatch.analysis._shared.subject import POINTS, Source, Subject
+from histmatch.analysis._shared.region_view import POINTS, HasRegion, RegionView
 from histmatch.analysis._views.bins import Bins
 from histmatch.analysis._views.projections import bins_of
 from histmatch.plot._axes import bin_axis, choose_pair, jittered, locate, number
@@ -21,7 +21,7 @@ _MOST_KEYS = 12
 
 
 def optical_depth(
-    source: Source,
+    source: HasRegion,
     x: str | None = None,
     y: str | None = None,
     *,
@@ -40,7 +40,7 @@ def optical_depth(
 
 
 def minimum_implausibility(
-    source: Source,
+    source: HasRegion,
     x: str | None = None,
     y: str | None = None,
     *,
@@ -58,7 +58,7 @@ def minimum_implausibility(
 
 
 def subset_levels(
-    source: Source,
+    source: HasRegion,
     x: str | None = None,
     y: str | None = None,
     *,
@@ -70,8 +70,8 @@ def subset_levels(
     `x` and `y` default to the two most constrained inputs; a lone input is drawn against the level.
     """
     check_canvas(ax=ax)
-    subject = Subject.of(source)
-    names = subject.space.names if len(subject.space) == 1 and not y else _pair(subject, x, y)
+    view = RegionView.open(source)
+    names = view.space.names if len(view.space) == 1 and not y else _pair(view, x, y)
     table = analysis.subset_levels(source, seed=seed)
     ax = axes(ax, 6.8, 4.2)
     groups = table.groupby(level=[0, 1, 2])
@@ -79,12 +79,12 @@ def subset_levels(
     handles = []
     for (key, points), colour in zip(groups, ordered(len(groups)), strict=False):
         level, threshold, volume = np.array(key, dtype=float)
-        spots = [jittered(subject.space[name], points[name], jitter) for name in names]
+        spots = [jittered(view.space[name], points[name], jitter) for name in names]
         spots += [level + jitter.uniform(-0.3, 0.3, len(points))] * (len(names) == 1)
         text = f"≤ {number(threshold)}:  {number(volume, 2)}"
         handles += ax.plot(*spots, "o", ms=2.8, mew=0, color=colour, label=text)
     for side, name in zip("xy", names, strict=False):
-        kind = subject.space[name]
+        kind = view.space[name]
         bin_axis(
             ax, side, Bins.of(name, kind, 1, kind.to_unit(table[name].to_numpy()), False), width=40
         )
@@ -104,22 +104,22 @@ def subset_levels(
     return finish(ax)
 
 
-def _pair(subject: Subject, x: str | None, y: str | None) -> list[str]:
-    return choose_pair(subject.space.names, subject.choose(2), x, y)
+def _pair(view: RegionView, x: str | None, y: str | None) -> list[str]:
+    return choose_pair(view.space.names, view.choose(2), x, y)
 
 
 def _draw(
     kind: type[Depth] | type[Minimum],
-    source: Source,
+    source: HasRegion,
     pair: tuple[str | None, str | None],
     truth: Mapping[str, Any] | None,
     ax: Axes | None,
     **options: Any,
 ) -> Axes:
     check_canvas(ax=ax)
-    subject = Subject.of(source)
-    x, y = _pair(subject, *pair)
-    star = locate(subject.space, truth)
+    view = RegionView.open(source)
+    x, y = _pair(view, *pair)
+    star = locate(view.space, truth)
     found = analysis.optical_depth(source, [x, y], **options)
     ax = axes(ax, 5.4, 4.5)
     painter = kind([found])

@@ -11,7 +11,7 @@ from histmatch.analysis import Posterior
 from histmatch.analysis._posterior.contours import contours
 from histmatch.analysis._posterior.result import chains_of
 from histmatch.analysis._shared.checks import Inputs
-from histmatch.analysis._shared.subject import ALL_UP_TO
+from histmatch.analysis._shared.region_view import ALL_UP_TO
 from histmatch.plot._axes import input_axis, tuck
 from histmatch.plot._colours import GREY, INK, REGION, SKY, ordered
 from histmatch.plot._figures import figure, finish, legend, panels, plain

@@ -1,7 +1,5 @@
 """Which inputs matter."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
@@ -13,10 +11,12 @@ from histmatch import analysis
 from histmatch._errors import check_count
 from histmatch.analysis._sensitivity.result import Sensitivity, measure_of, title_of
 from histmatch.analysis._shared.checks import Outputs, choose_outputs
-from histmatch.analysis._shared.sources import criterion_of
+from histmatch.analysis._shared.sources import Source
+from histmatch.matching.wave import Wave
 from histmatch.plot._colours import BLUE, INK, PALE, SKY
 from histmatch.plot._figures import check_canvas, figure, finish, legend, panels
 from histmatch.plot._text import label
+from histmatch.study.study import Study
 
 _MOST_PANELS = 6
 _MOST_LETTERS = 40  # of an output's name beneath a map
@@ -24,7 +24,7 @@ _NAMES = {"first": "first order", "total": "total", "ratio": "share of the vario
 
 
 def sensitivity(
-    source: Any,
+    source: Sensitivity | Study | Wave,
     outputs: Outputs = None,
     *,
     max_inputs: int = 15,
@@ -43,7 +43,7 @@ def sensitivity(
     title = label(title_of(result), 60, 2)
     if len(inputs) < len(matrix):
         title += f" ({len(inputs)} of {len(matrix)} inputs)"
-    named = str if source is result else criterion_of(source).table.title
+    named = str if source is result else Source.open(source).settings.criterion.table.title
     height = 0.9 + 0.24 * max(len(inputs), 4)
     if matrix.shape[1] > _MOST_PANELS:
         shown = matrix.loc[inputs].rename(columns=named)

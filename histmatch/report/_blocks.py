@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from histmatch.analysis._shared.sources import Source
 from histmatch.plot._figures import detached
 from histmatch.study.study import Study
 
@@ -52,7 +53,7 @@ class Picture:
     height: int
 
 
-OutputGroup: TypeAlias = Text | Table | Picture
+Block: TypeAlias = Text | Table | Picture
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class Section:
     """A heading, and a function that yields what goes under it. With nothing, it is left out."""
 
     title: str
-    blocks: Callable[[Study], Iterable[OutputGroup]]
+    blocks: Callable[[Study, Source], Iterable[Block]]
 
 
 def picture(title: str, caption: str, draw: Callable[[], Any]) -> Picture | Text:

@@ -8,7 +8,8 @@ import jinja2
 
 from histmatch._errors import InputError, InputTypeError, warn
 from histmatch._version import __version__
-from histmatch.report._blocks import OutputGroup, Section, Text, failure
+from histmatch.analysis._shared.sources import Source
+from histmatch.report._blocks import Block, Section, Text, failure
 from histmatch.report._sections import SECTIONS
 from histmatch.study.study import Study
 from histmatch.tables.drafts import replacing
@@ -38,10 +39,11 @@ def report(study: Study, path: str | os.PathLike[str], *, title: str | None = No
         raise InputError(f"{path} is the study's own file; write the report to another.")
     if as_path(path).suffix.lower() not in (".html", ".htm") or target.is_dir():
         raise InputError(f"the report's path must name a file ending in .html; got {path}.")
+    source = Source.open(study)
     loader = jinja2.PackageLoader("histmatch.report", ".")
     pages = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     with replacing(target) as draft:
-        sections = [(section.title, _fill(section, study)) for section in SECTIONS]
+        sections = [(section.title, _fill(section, study, source)) for section in SECTIONS]
         page = pages.get_template("page.html").render(
             title=title or "History matching" + (f": {study.path.stem}" if study.path else ""),
             written=f"Written {datetime.now(UTC):%Y-%m-%d at %H:%M} UTC by histmatch {__version__}",
@@ -54,10 +56,10 @@ def report(study: Study, path: str | os.PathLike[str], *, title: str | None = No
     return target
 
 
-def _fill(section: Section, study: Study) -> list[OutputGroup]:
-    blocks: list[OutputGroup] = []
+def _fill(section: Section, study: Study, source: Source) -> list[Block]:
+    blocks: list[Block] = []
     try:
-        for block in section.blocks(study):
+        for block in section.blocks(study, source):
             blocks.append(block)
     except Exception as error:
         blocks.append(failure(section.title, error))

@@ -17,8 +17,8 @@ from histmatch._errors import HistmatchWarning
 from histmatch._version import __version__
 from histmatch._words import about, percent, portion
 from histmatch.analysis._observing import untargeted
-from histmatch.analysis._shared.sources import criterion_of
-from histmatch.analysis._shared.subject import ALL_UP_TO, Subject
+from histmatch.analysis._shared.region_view import ALL_UP_TO, RegionView
+from histmatch.analysis._shared.sources import Source
 from histmatch.analysis._views.arrays import geographic
 from histmatch.plot._curves import curves_of
 from histmatch.plot._outputs import spaced
@@ -27,9 +27,9 @@ from histmatch.problem.inputs import Uniform
 from histmatch.problem.records import ended_early
 from histmatch.problem.space import Space
 from histmatch.problem.target_table import TargetTable
-from histmatch.report._blocks import OutputGroup, Section, Table, Text, picture
+from histmatch.report._blocks import Block, Section, Table, Text, picture
 from histmatch.study.storage.settings import encode_settings
-from histmatch.study.study import Study, store_of
+from histmatch.study.study import Study
 from histmatch.study.summary import details, expectations, range_rows
 
 _MOST_SERIES = 6
@@ -40,7 +40,7 @@ _MOST_CANDIDATES = 24
 _MOST_SITES = 30
 
 
-def verdict(study: Study) -> Iterator[OutputGroup]:
+def verdict(study: Study, source: Source) -> Iterator[Block]:
     """Say where the study stands, and what calls for caution."""
     summary = study.summary()
     yield Text(summary.reason, "lead")
@@ -61,7 +61,7 @@ def verdict(study: Study) -> Iterator[OutputGroup]:
         yield Text(warning, "warning")
 
 
-def ranges(study: Study) -> Iterator[OutputGroup]:
+def ranges(study: Study, source: Source) -> Iterator[Block]:
     """Show what is left of each input."""
     if rows := range_rows(study.summary()):
         header = ["Input", "Remaining range", "Central 90%", "Started as", "Share left"]
@@ -76,7 +76,7 @@ def ranges(study: Study) -> Iterator[OutputGroup]:
             yield picture(every, caption, partial(plot.marginals, study, _MOST_MARGINALS))
 
 
-def waves(study: Study) -> Iterator[OutputGroup]:
+def waves(study: Study, source: Source) -> Iterator[Block]:
     """Show how the region shrank."""
     if study.waves:
         table = analysis.progress(study).reset_index()
@@ -93,7 +93,7 @@ def waves(study: Study) -> Iterator[OutputGroup]:
         yield picture("Progress", caption, partial(plot.progress, study))
 
 
-def validation(study: Study) -> Iterator[OutputGroup]:
+def validation(study: Study, source: Source) -> Iterator[Block]:
     """Show whether the emulators can be trusted."""
     if not study.waves:
         return
@@ -107,7 +107,7 @@ def validation(study: Study) -> Iterator[OutputGroup]:
     )
     columns = ["verdict", "basis", "runs", "coverage", "rms_error", "worst_error", "model"]
     table = table[columns].round(2).sort_values("rms_error", ascending=False, na_position="first")
-    table = table.rename(index=criterion_of(study).table.title)
+    table = table.rename(index=source.settings.criterion.table.title)
     yield Table.of("Emulators", _readable(table.reset_index(), "coverage"))
     if (table["verdict"] != "left out").any():
         caption = "Good predictions lie on the diagonal, within their intervals."
@@ -116,7 +116,7 @@ def validation(study: Study) -> Iterator[OutputGroup]:
         yield picture("Standardised errors", caption, partial(plot.standardised_errors, study))
 
 
-def region(study: Study) -> Iterator[OutputGroup]:
+def region(study: Study, source: Source) -> Iterator[Block]:
     """Show the region's shape, and what made it."""
     if not study.waves:
         return
@@ -127,7 +127,7 @@ def region(study: Study) -> Iterator[OutputGroup]:
         else "Values whose implausibility is above the cutoff are ruled out."
     )
     yield picture("What is not ruled out", caption, partial(plot.nroy, study))
-    costly = Subject.of(study).aim
+    costly = RegionView.of_wave(source.fitted).aim
     if len(study.waves[-1].validation) > 1:
         caption = "The dark part is what no other target rules out."
         draw = partial(plot.ruled_out, study, n=2000 if costly else 20_000)
@@ -139,7 +139,7 @@ def region(study: Study) -> Iterator[OutputGroup]:
         yield picture("Other cutoffs", caption, partial(plot.cutoffs, study))
 
 
-def outputs(study: Study) -> Iterator[OutputGroup]:
+def outputs(study: Study, source: Source) -> Iterator[Block]:
     """Show the outputs against their targets."""
     arrays = [name for name, target in study.targets.items() if np.ndim(target.low)]
     if (study.runs["status"] == "ok").any():
@@ -159,9 +159,9 @@ def outputs(study: Study) -> Iterator[OutputGroup]:
         yield picture("Before and after", caption, partial(plot.output_densities, study))
 
 
-def scenarios(study: Study) -> Iterator[OutputGroup]:
+def scenarios(study: Study, source: Source) -> Iterator[Block]:
     """Put the region into a few readable boxes."""
-    if study.waves and Subject.of(study).aim:
+    if study.waves and RegionView.of_wave(source.fitted).aim:
         yield Text(_SLOW.format("A description by boxes", "analysis.scenarios"))
     elif study.waves and not study.nroy.empty:
         found = analysis.scenarios(study)
@@ -177,7 +177,7 @@ def scenarios(study: Study) -> Iterator[OutputGroup]:
         yield from map(Text, found.notes)
 
 
-def sensitivities(study: Study) -> Iterator[OutputGroup]:
+def sensitivities(study: Study, source: Source) -> Iterator[Block]:
     """Show which inputs matter to which outputs."""
     if len(study.space) > 1 and study.waves and study.waves[-1].emulators:
         found = analysis.sensitivity(study)
@@ -187,17 +187,17 @@ def sensitivities(study: Study) -> Iterator[OutputGroup]:
             if found.method == "sobol"
             else f"The share of each output's variance, over {found.over}, that an input explains."
         )
-        named = found.table.rename(index=criterion_of(study).table.title, level="output")
+        named = found.table.rename(index=source.settings.criterion.table.title, level="output")
         draw = partial(plot.sensitivity, replace(found, table=named))
         yield picture("Which inputs matter", caption, draw)
         yield from map(Text, found.notes)
 
 
-def observing(study: Study) -> Iterator[OutputGroup]:
+def observing(study: Study, source: Source) -> Iterator[Block]:
     """Rank what could be observed next."""
-    if study.waves and not study.nroy.empty and (names := untargeted(study)):
+    if study.waves and not study.nroy.empty and (names := untargeted(source)):
         chosen = spaced(names, _MOST_CANDIDATES)
-        table = criterion_of(study).table
+        table = source.settings.criterion.table
         sds = {k: np.median(table.total_variance[own]) ** 0.5 for k, own in table.arrays.items()}
         errors = {name: sds.get(array_name(name)) or "5%" for name in chosen}
         with warnings.catch_warnings(action="ignore", category=HistmatchWarning):
@@ -211,7 +211,7 @@ def observing(study: Study) -> Iterator[OutputGroup]:
         yield from map(Text, found.notes)
 
 
-def failures(study: Study) -> Iterator[OutputGroup]:
+def failures(study: Study, source: Source) -> Iterator[Block]:
     """List the runs that failed."""
     failed = study.runs.loc[lambda runs: runs["status"] == "failed"]
     if ended := sum(map(ended_early, failed["error"])):
@@ -226,9 +226,10 @@ def failures(study: Study) -> Iterator[OutputGroup]:
         yield Table.of("Their inputs", table.reset_index())
 
 
-def settings(study: Study) -> Iterator[OutputGroup]:
+def settings(study: Study, source: Source) -> Iterator[Block]:
     """List what would reproduce the study."""
-    store = store_of(study)
+    store = source.store
+    assert store is not None
     priors = [
         (name, f"uniform, {k.low:.10g} to {k.high:.10g}" if isinstance(k, Uniform) else repr(k))
         for name, k in study.space.items()

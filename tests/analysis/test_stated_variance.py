@@ -10,6 +10,7 @@ import histmatch as hm
 from histmatch.analysis._posterior.emulated import log_likelihood
 from histmatch.analysis._posterior.envelopes import _emulate
 from histmatch.analysis._robust.forecast import Forecast
+from histmatch.analysis._shared.sources import Source
 from histmatch.matching.wave import state_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::histmatch.HistmatchWarning")
@@ -157,12 +158,12 @@ def test_a_forecast_draws_the_stated_variance(wave):
 
 def test_predictive_envelopes_draw_the_stated_variance(wave):
     points = doubtful_points(wave)
-    drawn = _emulate(wave, points, np.random.default_rng(0), noisy=False)
+    drawn = _emulate(Source.open(wave), points, np.random.default_rng(0), noisy=False)
     assert_stated_variance(wave, points, drawn[:, 0], scatter=False)
 
 
 def test_robust_design_draws_the_stated_variance_and_its_chances_agree(wave):
-    points, forecast = doubtful_points(wave), Forecast(wave)
+    points, forecast = doubtful_points(wave), Forecast(Source.open(wave).fitted)
     unit, luck = wave.space.to_unit(points), np.random.default_rng(0).random((len(points), 3))
     mean, variance = first_output(wave)[1].predict(points[:1])
     limit = float(mean[0] + variance[0] ** 0.5)
@@ -221,7 +222,9 @@ def test_the_chance_of_the_observed_mode_counts_in_designs_and_likelihoods():
     unit = np.array([[0.2, 0.5], [0.8, 0.5]])
     true = 0.15 + 0.8 * unit[:, 0]
     error = 3 * 0.5 / 80**0.5  # some 80 runs lie near each setting
-    np.testing.assert_allclose(np.exp(Forecast(wave).log_runs(unit)), true, atol=error)
+    np.testing.assert_allclose(
+        np.exp(Forecast(Source.open(wave).fitted).log_runs(unit)), true, atol=error
+    )
     np.testing.assert_allclose(
         np.exp(log_likelihood(state_of(wave).scorer, unit)), true, atol=error
     )

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from histmatch._types import Floats, Ints
+from histmatch.problem.cube import Cube
 from histmatch.problem.designs import prior_draws
-from histmatch.problem.space import Space, cube_of
 
 CRITERIA = ("mean", "mean_sd", "worst", "quantile", "cvar")
 Outcomes = Callable[[Floats, Ints], Floats]
@@ -52,7 +51,7 @@ class Goal:
         if self.criterion in ("quantile", "cvar"):
             edge = np.quantile(costs, self.share, axis=1, method="inverted_cdf")
             beyond = np.maximum(costs - edge[:, None], 0).mean(axis=1) / (1 - self.share)
-            return np.asarray(edge + beyond * (self.criterion == "cvar"))
+            return np.asarray(edge + beyond if self.criterion == "cvar" else edge)
         spread = costs.std(axis=1) if self.criterion == "mean_sd" else 0.0
         return np.asarray(costs.mean(axis=1) + self.penalty * spread)
 
@@ -75,7 +74,7 @@ class Goal:
 
 
 def in_parts(
-    outcomes: Outcomes, unit: Floats, rows: Ints, measure: Callable[[Floats], Any]
+    outcomes: Outcomes, unit: Floats, rows: Ints, measure: Callable[[Floats], tuple[Floats, ...]]
 ) -> Floats:
     """Return a row of `measure`s for each decision, without holding all the outputs."""
     parts = np.array_split(unit, min(1 + len(unit) * len(rows) // _CELLS, len(unit)))
@@ -83,31 +82,31 @@ def in_parts(
 
 
 def search(
-    outcomes: Outcomes, space: Space, goal: Goal, rows: Ints, rng: np.random.Generator
+    outcomes: Outcomes, cube: Cube, goal: Goal, rows: Ints, rng: np.random.Generator
 ) -> Floats:
     """Return the best decision that meets the limits, or else the one that comes nearest.
 
     Differential evolution minds neither the kinks of a worst case or a quantile, nor discrete
     decisions, nor local optima.
     """
-    from scipy.optimize import NonlinearConstraint, differential_evolution
+    from scipy.optimize import NonlinearConstraint, OptimizeResult, differential_evolution
 
-    dim = len(space)
+    dim = cube.dim
     known = dict[bytes, Floats]()
     size = max(12, 8 * dim)
-    first = prior_draws(cube_of(space), 3 * size, rng)
+    first = prior_draws(cube, 3 * size, rng)
     scale = outcomes(first, rows[:4])[:, :, 1:].std(axis=(0, 1))
     scale = np.where(scale > 0, scale, 1)
 
     def judge(columns: Floats) -> Floats:
         """Return the criterion and the shortfall of decisions given as columns."""
         unit = np.reshape(columns, (dim, -1)).T
-        keys = [features.tobytes() for features in cube_of(space).features(unit)]
+        keys = [features.tobytes() for features in cube.features(unit)]
         new: Mapping[bytes, int] = {key: k for k, key in enumerate(keys) if key not in known}
         if new:
             fresh = unit[list(new.values())]
             results = np.full((len(new), 2), 1e100)
-            allowed = cube_of(space).allowed(fresh)
+            allowed = cube.allowed(fresh)
             if allowed.any():
                 results[allowed] = in_parts(
                     outcomes,
@@ -118,10 +117,8 @@ def search(
             known.update(zip(new, results, strict=True))
         return np.array([known[key] for key in keys]).reshape(-1, 2).T
 
-    def settled(intermediate_result: Any) -> bool:
-        return bool(
-            np.ptp(cube_of(space).features(intermediate_result.population), axis=0).max() < 1e-6
-        )
+    def settled(intermediate_result: OptimizeResult) -> bool:
+        return bool(np.ptp(cube.features(intermediate_result.population), axis=0).max() < 1e-6)
 
     values, shortfalls = judge(first.T)
     found = differential_evolution(

@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,12 +24,13 @@ from histmatch.analysis._decisions.result import Decision
 from histmatch.analysis._decisions.surfaces import SURFACES, Paired, Surface
 from histmatch.analysis._shared.cheap_model import Model
 from histmatch.analysis._shared.checks import check_share
-from histmatch.analysis._shared.draws import USUAL, doubt_of
+from histmatch.analysis._shared.doubt import Doubt, carried_doubt, region_doubt
+from histmatch.analysis._shared.draws import USUAL
 from histmatch.analysis._shared.simulator import BARE
-from histmatch.analysis._shared.sources import as_wave, points_of
-from histmatch.matching.region import Region, state_behind
+from histmatch.analysis._shared.sources import Sample, Source, points_of
+from histmatch.matching.region import Region
 from histmatch.matching.wave import Wave
-from histmatch.problem.space import Space, as_space
+from histmatch.problem.space import Space, as_space, cube_of
 from histmatch.problem.target_table import TargetTable
 from histmatch.problem.targets import Target
 from histmatch.study.study import Study
@@ -39,9 +39,9 @@ _MOST_ROWS = 1_000_000
 
 
 def decide(
-    source: Any,
-    model: Callable[..., Any],
-    decisions: Space | Mapping[str, Any],
+    source: Sample,
+    model: Callable[..., object],
+    decisions: Space | Mapping[str, object],
     *,
     minimise: str | None = None,
     maximise: str | None = None,
@@ -55,7 +55,7 @@ def decide(
     surface: str | None = None,
     runs: int | None = None,
     seed: Seed = 0,
-    **options: Any,
+    **options: object,
 ) -> Decision:
     """Find the decision that is best over a sample of the uncertain inputs.
 
@@ -92,13 +92,16 @@ def decide(
     """
     rng = np.random.default_rng(seed)
     space = as_space(decisions)
+    cube = cube_of(space)
     goal = _goal(minimise, maximise, criterion, penalty, subject_to, level)
     if share is not None:
         if criterion not in ("quantile", "cvar"):
             raise InputError("share only applies with criterion='quantile' or 'cvar'.")
         goal = replace(goal, share=check_share("share", share))
     names = goal.names
-    sample = _sample(source, model, space, n, rng)
+    n = None if n is None else check_count("n", n, most=_MOST_ROWS)
+    points, doubt = _points(source, n, rng)
+    sample = _sample(points, model, space, n, rng)
     subsets = check_count("subsets", subsets, 0, len(sample) // 2)
     rows = np.arange(len(sample))
     if runs is not None and surface is None:
@@ -108,7 +111,7 @@ def decide(
         raise InputError("neither the objective nor a limit names an output of the model.")
     inputs = {name: sample[name].to_numpy() for name in sample.columns}
     calls = Model(model, [*space, *inputs], wanted, options)
-    notes = list(doubt_of(source)[1])
+    notes = list(doubt.notes)
     errors = None
 
     def simulate(unit: Floats, rows: Ints) -> Floats:
@@ -127,13 +130,13 @@ def decide(
         if surface is not None:
             budget = None if runs is None else check_count("runs", runs, most=5000)
             kind = check_choice("surface", surface, SURFACES)
-            stand_in = Surface(kind, simulate, space, sample, budget)
+            stand_in = Surface(kind, simulate, cube, sample, budget)
         outcomes = _crossed(stand_in or simulate, space, names, wanted)
         if stand_in:
             stand_in.explore(rng)
-            stand_in.refine(search(outcomes, space, goal, rows[:500], rng), rng)
+            stand_in.refine(search(outcomes, cube, goal, rows[:500], rng), rng)
         parts = [rows, *(rows[k::subsets] for k in range(subsets))]
-        found = np.array([search(outcomes, space, goal, part, rng) for part in parts])
+        found = np.array([search(outcomes, cube, goal, part, rng) for part in parts])
         outputs = outcomes(found, rows)
         if stand_in:
             misses, spans = stand_in.check(found[0], rng)
@@ -221,20 +224,28 @@ def _goal(
     return Goal(names, criterion, sign, penalty, share, limits.low, limits.high)
 
 
+def _points(given: Sample, n: int | None, rng: np.random.Generator) -> tuple[pd.DataFrame, Doubt]:
+    """Return the points of a sample, and its doubt. A region draws more if it has under `n`."""
+    if isinstance(given, Mapping):
+        return as_space(given).sample(n or USUAL, seed=rng), Doubt()
+    if not isinstance(given, Study | Wave | Region):
+        return points_of(given, "source must be a region"), carried_doubt(given)
+    source = Source.open(given)
+    source.fitted.require_visited()
+    source.fitted.require_points()
+    region = source.wave.nroy
+    points = region.points if n is None or n <= len(region.points) else region.sample(n, rng)
+    return points, region_doubt(source.fitted)
+
+
 def _sample(
-    source: Any, model: Any, decisions: Space, n: int | None, rng: np.random.Generator
+    table: pd.DataFrame,
+    model: Callable[..., object],
+    decisions: Space,
+    n: int | None,
+    rng: np.random.Generator,
 ) -> pd.DataFrame:
     """Return the rows to use, in random order, with the columns that the model takes."""
-    n = None if n is None else check_count("n", n, most=_MOST_ROWS)
-    if isinstance(source, Mapping):
-        source = as_space(source).sample(n or USUAL, seed=rng)
-    if isinstance(source, Study | Wave):
-        source = as_wave(source).nroy
-    if isinstance(source, Region):
-        state_behind(source).require_visited()
-        state_behind(source).require_points()
-        source = source if (n or 0) <= len(source.points) else source.sample(n or 0, rng)
-    table = points_of(source, "source must be a region")
     if not 0 < (n or len(table)) <= min(len(table), _MOST_ROWS):
         raise InputError(
             f"the sample has {len(table):,} points; give n from 1 to that, or draw more."

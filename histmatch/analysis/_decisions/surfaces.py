@@ -8,8 +8,8 @@ import pandas as pd
 from histmatch._errors import InputError
 from histmatch._types import Floats, Ints
 from histmatch.emulators._process.gaussian_process import GaussianProcess
+from histmatch.problem.cube import Cube
 from histmatch.problem.designs import farthest_first, initial_design
-from histmatch.problem.space import Space, cube_of
 
 SURFACES = ("quadratic", "emulator")
 Paired = Callable[[Floats, Ints], Floats]
@@ -26,16 +26,16 @@ class Surface:
     """Spends `runs` calls of `model`: most to learn, some near the optimum, a tenth as a check."""
 
     def __init__(
-        self, kind: str, model: Paired, space: Space, sample: pd.DataFrame, runs: int | None
+        self, kind: str, model: Paired, cube: Cube, sample: pd.DataFrame, runs: int | None
     ) -> None:
         self._kind = kind
         self._model = model
-        self._space = space
+        self._cube = cube
         numbers = pd.get_dummies(sample, drop_first=True) if sample.shape[1] else sample
         values = numbers.to_numpy(dtype=float)
         values = values[:, np.ptp(values, axis=0) > 0]
         self._sample = (values - values.min(axis=0)) / np.ptp(values, axis=0)
-        dim = self._features(np.zeros((1, len(space))), np.zeros(1, dtype=np.intp)).shape[1]
+        dim = self._features(np.zeros((1, cube.dim)), np.zeros(1, dtype=np.intp)).shape[1]
         least = max((dim + 1) * (dim + 2) * 3 // 4 if kind == "quadratic" else 3 * dim, 10)
         self._runs = max(30 * dim, least) if runs is None else runs
         if self._runs < least:
@@ -43,7 +43,7 @@ class Surface:
         self._seen: list[tuple[Floats, Floats]] = []
 
     def _features(self, unit: Floats, rows: Ints) -> Floats:
-        return np.hstack([cube_of(self._space).features(unit), self._sample[rows]])
+        return np.hstack([self._cube.features(unit), self._sample[rows]])
 
     def _rows(self, count: int, rng: np.random.Generator) -> Ints:
         """Choose rows of which half are extreme, since worst cases and quantiles lie there."""
@@ -63,13 +63,13 @@ class Surface:
     def explore(self, rng: np.random.Generator) -> None:
         """Learn from decisions spread over their ranges."""
         count = self._runs - 3 * (self._runs // 10)
-        design = initial_design(cube_of(self._space), count, "lhs", rng)
+        design = initial_design(self._cube, count, "lhs", rng)
         self._learn(design[np.arange(count) % len(design)], rng)
 
     def refine(self, best: Floats, rng: np.random.Generator) -> None:
         """Learn from decisions near `best`."""
         unit = np.clip(best + 0.05 * rng.standard_normal((2 * (self._runs // 10), len(best))), 0, 1)
-        self._learn(np.where(cube_of(self._space).allowed(unit)[:, None], unit, best), rng)
+        self._learn(np.where(self._cube.allowed(unit)[:, None], unit, best), rng)
 
     def check(self, best: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Return the root mean square error on fresh runs at `best`, and each output's range."""

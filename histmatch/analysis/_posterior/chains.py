@@ -15,9 +15,9 @@ from histmatch._types import Floats, Seed
 from histmatch.analysis._posterior import emulated
 from histmatch.analysis._posterior.fit import Fit
 from histmatch.analysis._posterior.result import MOST_DRAWS, Posterior
-from histmatch.analysis._shared.sources import as_wave
-from histmatch.matching.region import state_behind
-from histmatch.matching.wave import Wave, state_of
+from histmatch.analysis._shared.sources import Source
+from histmatch.matching.fitted_wave import FittedWave
+from histmatch.matching.wave import Wave
 from histmatch.problem.space import Space, cube_of
 from histmatch.samplers import Dram, Dream
 from histmatch.samplers._chains.driver import Chains, join
@@ -37,18 +37,18 @@ _POOL = 2000  # points that are annealed
 
 
 def posterior(
-    source: Study | Wave | Callable[..., Any],
+    source: Study | Wave | Callable[..., object],
     *,
-    space: Space | Mapping[str, Any] | None = None,
-    data: Any = None,
-    sd: Any = None,
-    covariance: Any = None,
-    start: Any = None,
+    space: Space | Mapping[str, object] | None = None,
+    data: object = None,
+    sd: object = None,
+    covariance: object = None,
+    start: object = None,
     n: int = 5000,
     sampler: DensitySampler | None = None,
     thinning: int | None = None,
     seed: Seed = 0,
-    **options: Any,
+    **options: object,
 ) -> Posterior:
     """Draw from a posterior by Markov chain Monte Carlo.
 
@@ -88,7 +88,7 @@ def posterior(
     rng = np.random.default_rng(seed)
     thinning = None if thinning is None else check_count("thinning", thinning, most=100_000)
     sampler = _check_sampler(sampler, Dream() if data is None else Dram(chains=20))
-    origin: Wave | Fit | None = None
+    origin: Source | Fit | None = None
     if callable(source):
         if space is None:
             raise InputError("with a function, give its parameters too: space={'k': (0, 1)}.")
@@ -99,7 +99,8 @@ def posterior(
             stray = options or ["covariance" if sd is None else "sd"]
             raise InputError(f"{listing(stray)} only applies to a model with data=.")
     else:
-        origin = as_wave(source)
+        origin = Source.open(source)
+        origin.require_wave()
         given = {
             "space": space,
             "data": data,
@@ -109,13 +110,13 @@ def posterior(
         } | options
         if extra := [name for name, value in given.items() if value is not None]:
             raise InputError(f"{listing(extra)} does not apply to a study; leave it out.")
-        space = origin.space
+        space = origin.fitted.settings.space
 
     fit = origin if isinstance(origin, Fit) else None
     best = None
     with one_blas_thread(), fit.model if fit else nullcontext():
-        if isinstance(origin, Wave):
-            density, pool = _from_region(origin, sampler, rng)
+        if isinstance(origin, Source):
+            density, pool = _from_region(origin.fitted, sampler, rng)
         else:
             starts = _starts(space, start, 200 if fit else _POOL, rng)
             starts = fit.with_errors(starts) if fit else starts
@@ -135,8 +136,7 @@ def posterior(
     trace = Chains(walk.chains.points[None][:0], walk.chains.scores[None][:0])
     onward = int(rng.integers(2**63))
     failures = fit.failures if fit else 0
-    study = source if isinstance(source, Study) else None
-    empty = Posterior(space, best, origin, walk, trace, 0, onward, failures, study, posterior)
+    empty = Posterior(space, best, origin, walk, trace, 0, onward, failures, posterior)
     return empty.extend(n)
 
 
@@ -151,7 +151,7 @@ def _check_sampler(sampler: object, default: DensitySampler) -> DensitySampler:
     return sampler or default
 
 
-def _starts(space: Space, start: Any, n: int, rng: np.random.Generator) -> pd.DataFrame:
+def _starts(space: Space, start: object, n: int, rng: np.random.Generator) -> pd.DataFrame:
     if start is None:
         if flat := [name for name, kind in space.items() if isinstance(kind, Flat)]:
             raise InputError(
@@ -189,39 +189,42 @@ def _of_source(source: Any, axes: Coordinates, points: Floats) -> Floats:
     return logs
 
 
-def _of_wave(wave: Wave, axes: Coordinates, points: Floats, *, confined: bool = False) -> Floats:
+def _of_wave(
+    fitted: FittedWave, axes: Coordinates, points: Floats, *, confined: bool = False
+) -> Floats:
     columns = axes.columns(points)
-    unit = np.column_stack([kind.to_unit(columns[name]) for name, kind in wave.space.items()])
-    logs = emulated.log_likelihood(state_of(wave).scorer, unit)
+    unit = np.column_stack(
+        [kind.to_unit(columns[name]) for name, kind in fitted.settings.space.items()]
+    )
+    logs = emulated.log_likelihood(fitted.scorer, unit)
     if np.isnan(logs).any():
         where = axes.table(points[np.isnan(logs)]).to_dict("records")[0]
         raise InputError(f"an emulator predicts NaN at {where}; mend it or choose another.")
-    return np.where(state_of(wave).scorer.inside(unit), logs, -np.inf) if confined else logs
+    return np.where(fitted.scorer.inside(unit), logs, -np.inf) if confined else logs
 
 
 def _from_region(
-    wave: Wave, sampler: DensitySampler, rng: np.random.Generator
+    fitted: FittedWave, sampler: DensitySampler, rng: np.random.Generator
 ) -> tuple[Density, Chains]:
     """Anneal from the prior on the region, which holds all the pieces, to the posterior."""
-    region = wave.nroy
-    axes = coordinates_for(sampler, wave.space)
-    state_behind(region).require_visited()
-    state_behind(region).require_points()
-    unit = state_behind(region).record.draws.points
+    axes = coordinates_for(sampler, fitted.settings.space)
+    fitted.require_visited()
+    fitted.require_points()
+    unit = fitted.record.draws.points
     if len(unit) < _POOL:
-        unit = np.vstack([unit, state_behind(region).sample(_POOL - len(unit), rng)])
+        unit = np.vstack([unit, fitted.sample(_POOL - len(unit), rng)])
     # A piece that is well emulated can be too small for the sample, yet hold much of the mass.
     # Its runs stand in for it, nudged off the spots at which the emulators have no variance.
-    runs = state_of(wave).emulator_set.runs.unit
-    strays = state_behind(region).record.draws.strays
+    runs = fitted.emulator_set.runs.unit
+    strays = fitted.record.draws.strays
     runs = runs[((runs >= 0) & (runs <= 1)).all(axis=1)]
     runs = np.clip(runs + 1e-6 * rng.standard_normal(runs.shape), 0, 1)
     leads = [
         rng.permutation(part)[:50]
-        for part in (runs[state_of(wave).scorer.inside(runs)], strays)
+        for part in (runs[fitted.scorer.inside(runs)], strays)
         if part is not None
     ]
-    points = axes.points(wave.space.from_unit(np.vstack([unit, *leads])))
-    within = Density(axes, partial(_of_wave, wave, axes, confined=True))
+    points = axes.points(fitted.settings.space.from_unit(np.vstack([unit, *leads])))
+    within = Density(axes, partial(_of_wave, fitted, axes, confined=True))
     pool = anneal(within, _scored(within, points, drawn=True), max(_POOL, sampler.chains), rng)
-    return Density(axes, partial(_of_wave, wave, axes), within.evaluations), pool
+    return Density(axes, partial(_of_wave, fitted, axes), within.evaluations), pool

@@ -1,7 +1,6 @@
 """What the prior or the posterior predicts."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -19,9 +18,10 @@ from histmatch.analysis._posterior.result import MOST_DRAWS, Posterior, origin_o
 from histmatch.analysis._shared.arrays import partly_missing
 from histmatch.analysis._shared.cheap_model import every_output
 from histmatch.analysis._shared.checks import check_result
-from histmatch.analysis._shared.draws import doubt_of
+from histmatch.analysis._shared.doubt import carried_doubt
 from histmatch.analysis._shared.emulating import Emulated
-from histmatch.matching.wave import Wave, state_of
+from histmatch.analysis._shared.simulator import Simulator
+from histmatch.analysis._shared.sources import Source
 from histmatch.problem.target_table import TargetTable
 
 LEVELS = (0.5, 0.8, 0.95, 0.99)
@@ -29,14 +29,14 @@ LEVELS = (0.5, 0.8, 0.95, 0.99)
 
 def predictive(
     source: Posterior,
-    model: Callable[..., Any] | None = None,
+    model: Simulator | None = None,
     *,
     over: str = "posterior",
     n: int = 2000,
     errors: bool | None = None,
     levels: Sequence[float] = LEVELS,
     seed: Seed = 0,
-    **options: Any,
+    **options: object,
 ) -> pd.DataFrame:
     """Return the envelopes of the outputs that a posterior, or its prior, predicts.
 
@@ -90,8 +90,8 @@ def predictive(
         draws = draws.iloc[np.arange(n) % len(draws)].reset_index(drop=True).assign(**fresh)
     columns = {name: draws[name].to_numpy() for name in draws.columns}
     targets = None
-    if model is None and isinstance(origin, Wave):
-        targets = state_of(origin).scorer.criterion.table
+    if model is None and isinstance(origin, Source):
+        targets = origin.fitted.scorer.criterion.table
         names = targets.columns
         values = _emulate(origin, draws, rng, noisy=noisy)
     elif model is None and isinstance(origin, Fit):
@@ -106,6 +106,7 @@ def predictive(
         targets = origin.table
         values = (origin.errors(values, columns, rng) if noisy else values)[~failed]
     else:
+        assert model is not None
         seeds = rng.integers(2**31, size=len(draws))
         outputs, failures = every_output(model, draws[source.space.names], seeds, options)
         if failures:
@@ -117,26 +118,27 @@ def predictive(
             warn(*partly_missing(outputs))
         names = tuple(outputs.columns)
         values = outputs.to_numpy(float)
-    warn(*(() if prior else doubt_of(source)[1]))
+    warn(*(() if prior else carried_doubt(source).notes))
     table = _envelopes(names, values, shares, targets)
-    how = "emulated" if model is None and isinstance(origin, Wave) else "simulated"
-    table.attrs["title"] = f"{over.capitalize()} predictive, {how}" + ", with errors" * bool(
-        noisy and targets
-    )
+    how = "emulated" if model is None and isinstance(origin, Source) else "simulated"
+    title = f"{over.capitalize()} predictive, {how}"
+    table.attrs["title"] = f"{title}, with errors" if noisy and targets else title
     return table
 
 
-def _emulate(wave: Wave, draws: pd.DataFrame, rng: np.random.Generator, *, noisy: bool) -> Floats:
+def _emulate(
+    source: Source, draws: pd.DataFrame, rng: np.random.Generator, *, noisy: bool
+) -> Floats:
     """Return a draw of the targets at each row; NaN for one without an emulator."""
-    scorer = state_of(wave).scorer
-    having = wave.emulators
+    scorer = source.fitted.scorer
+    having = source.wave.emulators
     table = scorer.criterion.table
     emulated = np.array([name in having for name in table.columns])
     values = np.full((len(draws), len(table)), np.nan)
     if emulated.any():
-        model = Emulated(wave, [name for name in table.columns if name in having], near=True)
+        model = Emulated(source, [name for name in table.columns if name in having], near=True)
         scatter = noisy and not any(group.of_mean for group in scorer.emulator_set.groups)
-        values[:, emulated] = model.draw(wave.space.to_unit(draws), rng, scatter=scatter)[0]
+        values[:, emulated] = model.draw(scorer.cube.to_unit(draws), rng, scatter=scatter)[0]
     if not noisy:
         return values
     return with_errors(table, values, np.sqrt(table.total_variance), rng)

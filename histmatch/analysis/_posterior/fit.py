@@ -9,7 +9,7 @@ import pandas as pd
 from histmatch._errors import InputError, InputTypeError, SimulatorError, check_choice
 from histmatch._types import Floats
 from histmatch.analysis._shared.cheap_model import Model
-from histmatch.analysis._shared.simulator import BARE
+from histmatch.analysis._shared.simulator import BARE, Simulator
 from histmatch.matching.implausibility import Criterion
 from histmatch.problem.cf import with_coordinates
 from histmatch.problem.designs import farthest_first
@@ -34,12 +34,12 @@ class Fit:
 
     def __init__(
         self,
-        function: Any,
+        function: Simulator,
         space: Space,
         data: Any,
         sd: Any,
-        covariance: Any,
-        options: Mapping[str, Any],
+        covariance: object,
+        options: Mapping[str, object],
     ) -> None:
         data = with_coordinates(data) if hasattr(data, "data_vars") else data
         data = dict(data.items()) if isinstance(data, Mapping | pd.DataFrame) else {BARE: data}
@@ -63,7 +63,7 @@ class Fit:
             try:
                 targets[name] = Target(values, sd=error)
             except (InputError, InputTypeError) as fault:
-                raise type(fault)(f"the data for {name!r} cannot be used: {fault}") from None
+                raise type(fault)(f"the data for {name!r} cannot be used: ", fault) from None
         table = TargetTable.of(targets).with_covariances(covariance, None)
         if (table.low < table.high).any():
             raise InputError(

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from histmatch._errors import InputError, check_count, listing, warn
+from histmatch._messages import Argument, Message, Phrase
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
 from histmatch._words import percent
@@ -17,15 +19,16 @@ from histmatch.analysis._posterior.fit import Fit
 from histmatch.analysis._shared import doubt
 from histmatch.analysis._shared.checks import Inputs, check_result
 from histmatch.analysis._shared.further_runs import far_from_runs, run_in_study
-from histmatch.analysis._shared.subject import choose_inputs, constriction
-from histmatch.matching.wave import Wave, state_of
+from histmatch.analysis._shared.region_view import choose_inputs, constriction
+from histmatch.analysis._shared.simulator import Simulator
+from histmatch.analysis._shared.sources import Source
+from histmatch.matching.wave import Wave
 from histmatch.problem.inputs import Categorical, Input
 from histmatch.problem.space import Space
 from histmatch.samplers._chains.driver import Chains
 from histmatch.samplers._density.coordinates import Flat
 from histmatch.samplers._density.walks import Walk
 from histmatch.study.driver import open_runner
-from histmatch.study.study import Study, store_of
 
 MOST_DRAWS = 2_000_000
 _LEAST_LENGTH = 24  # draws of each chain, for R-hat to mean something
@@ -47,53 +50,58 @@ class Posterior:
 
     space: Space
     least_squares: pd.Series | None
-    _origin: Wave | Fit | None
+    _origin: Source | Fit | None
     _walk: Walk
     _trace: Chains
     _n: int
     _seed: int
     _failures: int = field(default=0)
-    _study: Study | None = None
     _again: Callable[..., "Posterior"] | None = None
 
     @property
     def wave(self) -> Wave | None:
         """The wave whose emulators gave the likelihood, if any did."""
-        return self._origin if isinstance(self._origin, Wave) else None
+        return self._origin.wave if isinstance(self._origin, Source) else None
 
     @cached_property
     def emulator_share(self) -> "pd.Series[float] | None":
         """For a study: by target, the emulators' share of the errors in the likelihood."""
-        if self.wave is None:
+        if not isinstance(self._origin, Source):
             return None
-        return doubt.by_target(
-            state_of(self.wave).scorer, self.space.to_unit(self._table.tail(1000))
-        )
+        unit = self.space.to_unit(self._table.tail(1000))
+        return doubt.by_target(self._origin.fitted.scorer, unit)
 
     @property
-    def _doubt(self) -> tuple[float | None, tuple[str, ...]]:
-        if (share := self.emulator_share) is None:
-            return None, ()
-        note = (
-            f"The emulators' doubt is {percent(share.max())} of the errors of "
-            f"{listing(share.index[share > doubt.POOR], 3)}, so the posterior is too wide and may "
-            "be shifted. Call refine(simulator), or run the study further."
+    def _doubt(self) -> doubt.Doubt:
+        shares = self.emulator_share
+        if shares is None:
+            return doubt.Doubt()
+        greatest = float(shares.max())
+        poor = shares.index[shares > doubt.POOR]
+        if poor.empty:
+            return doubt.Doubt(greatest)
+        note = Message(
+            f"The emulators' doubt is {percent(greatest)} of the errors of {listing(poor, 3)}, so "
+            "the posterior is too wide and may be shifted. ",
+            Phrase.REFINE,
+            ", or run the study further.",
         )
-        return float(share.max()), (note,) * bool(share.max() > doubt.POOR)
+        return doubt.Doubt(greatest, (note,))
 
-    def refine(self, simulator: Any, runs: int = 20, **options: Any) -> "Posterior":
+    def refine(self, simulator: Simulator, runs: int = 20, **options: Any) -> "Posterior":
         """Add `runs` runs and a wave to the study, and return the posterior of that wave.
 
         The runs are draws at which the emulators are in doubt, far from any other run. `options`
         are `workers`, `executor`, `timeout`, `retries` and `vectorized`, as in `Study.run`.
         """
         runs = check_count("runs", runs, most=2000)
-        study = self._study
-        if study is None or self.wave is None or self._again is None:
+        source = self._origin if isinstance(self._origin, Source) else None
+        if source is None or source.study is None or source.store is None or self._again is None:
             raise InputError("refine adds runs, so it needs posterior(study).")
+        study = source.study
         if repr(study.space) != repr(self.space):
             raise InputError("the study's inputs have changed; call posterior(study) again.")
-        scorer = state_of(self.wave).scorer
+        scorer = source.fitted.scorer
         table = self._table[self.space.names].tail(max(1000, 5 * runs))
         unit = self.space.to_unit(table)
         features = scorer.cube.features(unit)
@@ -102,7 +110,7 @@ class Posterior:
         rows = far_from_runs(
             features / size, scorer.runs.features / size, shares.max(axis=1) + 0.01, runs
         )
-        with open_runner(store_of(study), simulator, **options) as runner:
+        with open_runner(source.store, simulator, **options) as runner:
             run_in_study(study, runner, table.iloc[rows])
         study.advance()
         return self._again(study, n=self._n, sampler=self._walk.sampler, seed=self._seed)
@@ -217,14 +225,14 @@ class Posterior:
                 f"The model failed {self._failures:,} times, and those points were given zero "
                 f"likelihood. One failure: {origin.model.error}."
             )
-        if isinstance(origin, Wave):
-            outside = 1 - origin.nroy.contains(self._table.tail(2000)).mean()
+        if isinstance(origin, Source):
+            outside = 1 - origin.wave.nroy.contains(self._table.tail(2000)).mean()
             if outside > 0.5:
                 notes.append(
                     f"{outside:.0%} of the draws are ruled out by the implausibility: the targets "
                     "conflict, and the posterior is a compromise. Check their errors."
                 )
-        return (*notes, *self._doubt[1])
+        return (*notes, *self._doubt.notes)
 
     def autocorrelation(self, lags: int = 30) -> pd.DataFrame:
         """Return the correlation between kept draws of a chain, up to `lags` apart."""
@@ -238,7 +246,7 @@ class Posterior:
         ratios = np.divide(products, products[0], np.ones_like(products), where=products[0] > 0)
         return pd.DataFrame(ratios, pd.Index(steps, name="lag"), self._table.columns)
 
-    def to_dict(self) -> dict[str, dict[str, Any]]:
+    def to_dict(self) -> dict[str, dict[str, NDArray[np.generic]]]:
         """Return arrays shaped (chain, draw), by group. A choice is given by its position."""
         shape = self._trace.scores.shape
         table = self._table.copy()
@@ -285,10 +293,15 @@ class Posterior:
     def __repr__(self) -> str:
         walk = self._walk
         table = self.summary().round({"effective_size": 0, "r_hat": 3}).rename_axis(None)
-        share = "" if self._doubt[0] is None else f", emulators' share {percent(self._doubt[0])}"
+        share = (
+            "" if self._doubt.share is None else f", emulators' share {percent(self._doubt.share)}"
+        )
+        verdict = "converged" if self.converged else "not converged"
+        if self.wave is not None:
+            verdict = f"chains {verdict}"
         heading = (
             f"Posterior: {self._n:,} draws by {type(walk.sampler).__name__}, "
-            f"{'chains ' * bool(self.wave)}{'not ' * (not self.converged)}converged{share}\n"
+            f"{verdict}{share}\n"
             f"{walk.sampler.chains} chains, burn-in {walk.burn_in}, thinning {walk.thinning}, "
             f"{self.acceptance_rate:.0%} accepted, {self.evaluations:,} evaluations"
         )
@@ -298,7 +311,7 @@ class Posterior:
         return "\n".join([heading, text, *self.notes])
 
 
-def origin_of(result: Posterior) -> tuple[Wave | Fit | None, pd.DataFrame]:
+def origin_of(result: Posterior) -> tuple[Source | Fit | None, pd.DataFrame]:
     """Return what gave the likelihood, and every draw with the error sds that were sampled."""
     return result._origin, result._table
 
@@ -317,5 +330,7 @@ def chains_of(result: Posterior, inputs: Inputs, most: int) -> dict[str, tuple[I
     inputs = space.names if inputs is None and len(space) <= most else inputs
     names = choose_inputs(space.names, inputs, constrained)
     if len(names) > most:
-        raise InputError(f"{len(names)} inputs are too many; name up to {most} in inputs=.")
+        raise InputError(
+            f"{len(names)} inputs are too many; name up to {most} in ", Argument("inputs"), "."
+        )
     return {name: (space[name], result._numbers[space.names.index(name)]) for name in names}

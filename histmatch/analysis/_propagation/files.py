@@ -20,7 +20,7 @@ from histmatch.tables import read_table
 _CELL = 30_000  # letters; a spreadsheet's cell holds 32,767
 
 
-def pending(index: "pd.Index[int]", drawn_by: Any, seed: int) -> pd.DataFrame:
+def pending(index: "pd.Index[int]", drawn_by: str | list[str], seed: int) -> pd.DataFrame:
     """Return the details of cases that have not been run."""
     seeds = [run_seed(seed, case) for case in index.tolist()]
     columns = {"status": "pending", "error": None, "case_seed": seeds, "drawn_by": drawn_by}

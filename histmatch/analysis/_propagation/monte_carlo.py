@@ -1,7 +1,7 @@
 """Monte Carlo from uncertain inputs to outputs."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,27 +13,28 @@ from histmatch.analysis._propagation.result import Propagation
 from histmatch.analysis._shared.checks import Outputs
 from histmatch.analysis._shared.draws import USUAL, draw_cases, is_prior, median_case
 from histmatch.analysis._shared.emulating import Emulated, emulated_names
-from histmatch.analysis._shared.simulator import BARE, RESERVED
-from histmatch.analysis._shared.sources import as_wave, behind, space_of
+from histmatch.analysis._shared.simulator import BARE, RESERVED, Simulator
+from histmatch.analysis._shared.sources import Sample, emulators_and_inputs, input_space
 from histmatch.matching.region import Region
 from histmatch.matching.wave import Wave
-from histmatch.problem.space import Space
+from histmatch.problem.space import Space, cube_of
+from histmatch.running.command import Command
 from histmatch.study.study import Study
 
 
 def propagate(
-    source: Any,
-    simulator: Any = None,
+    source: Sample | Simulator,
+    simulator: Simulator | None = None,
     *,
-    space: Space | Mapping[str, Any] | None = None,
-    over: Any = None,
+    space: Space | Mapping[str, object] | None = None,
+    over: str | Sample | None = None,
     outputs: Outputs = None,
     n: int | None = None,
     method: str = "random",
     scramble: bool = True,
     median_first: bool = False,
     seed: Seed = 0,
-    **options: Any,
+    **options: object,
 ) -> Propagation:
     """Draw inputs, and find the outputs at each.
 
@@ -66,47 +67,63 @@ def propagate(
     **options
         `workers`, `executor`, `timeout`, `retries` and `vectorized`, as in `Study.run`.
     """
-    source, over = behind(source, over)
-    if isinstance(source, pd.DataFrame) or (hasattr(source, "points") and not callable(source)):
+    opened, drawn_from = emulators_and_inputs(source, over)
+    if opened is not None:
+        space = input_space(opened.settings, space, drawn_from)
+    elif isinstance(source, pd.DataFrame) or (hasattr(source, "points") and not callable(source)):
         if simulator is None or over is not None:
             raise InputTypeError(
                 f"a {type(source).__name__} has no emulators, so give a simulator after it; or "
                 "give a study first, and pass this as over=."
             )
-        source, simulator, over = simulator, None, source
-    space = space_of(source, space, over)
-    studied = isinstance(source, Study | Wave)
-    if not studied and not isinstance(source, Mapping):
-        if simulator is not None:
-            raise InputError("the source is already a simulator; give the inputs as space=.")
-        simulator = source
+        drawn_from = source
+        space = input_space(simulator, space, drawn_from)
+    else:
+        space = input_space(source, space, drawn_from)
+        if callable(source) or isinstance(source, Command):
+            if simulator is not None:
+                raise InputError("the source is already a simulator; give the inputs as space=.")
+            simulator = source
     if clash := [name for name in space if name in RESERVED]:
         raise InputError(f"the table of cases uses {listing(clash)} itself; rename that input.")
     if simulator is None and options:
         raise InputError(f"{listing(options)} can only be given with a simulator.")
-    emulate = studied and simulator is None
-    if outputs is not None and not emulate:
+    emulating = opened if simulator is None else None
+    if outputs is not None and emulating is None:
         raise InputError("outputs= chooses what to emulate; all of a simulator's outputs are kept.")
-    over = ("region" if studied else "prior") if over is None else over
-    prior = is_prior(over)
+    if drawn_from is None:
+        drawn_from = "prior" if opened is None else "region"
+    prior = is_prior(drawn_from)
     rng = np.random.default_rng(seed)
-    wave = as_wave(source) if emulate or (studied and isinstance(over, str) and not prior) else None
-    names = emulated_names(source, outputs) if emulate else []
-    if n is None and isinstance(over, str | Region | Study | Wave):
+    names = []
+    if emulating is not None:
+        emulating.require_wave()
+        names = emulated_names(emulating, outputs)
+    if n is None and isinstance(drawn_from, str | Region | Study | Wave):
         n = USUAL
-    drawn = draw_cases(space, wave, over, n, rng, method, scramble)
-    first = [median_case(space, drawn)] if median_first else []
+    cube = cube_of(space)
+    drawn = draw_cases(cube, opened, drawn_from, n, rng, method, scramble)
+    first = [median_case(cube, drawn)] if median_first else []
     inputs = pd.concat([*first, drawn.points], ignore_index=True).rename_axis("case")
     drawn_by = ["median"] * len(first) + [drawn.method] * len(drawn.points)
     details = pending(inputs.index, drawn_by, int(rng.integers(2**31)))
-    bare_name = next(iter(source.targets)) if studied and len(source.targets) == 1 else BARE
-    targets = dict(source.targets) if studied else {}
-    warn(*drawn.notes)
-    if not emulate:
-        facts = drawn.over, drawn.worth, None, bare_name, (drawn.doubt, drawn.notes), drawn.notes
-        result = Propagation(space, inputs, inputs[[]], details, *facts, targets)
-        return result if simulator is None else result.rerun(simulator, **options)
-    model = Emulated(source, names, near=not prior)
+    targets = {} if opened is None else dict(opened.settings.targets)
+    warn(*drawn.doubt.notes)
+    result = Propagation(
+        space=space,
+        inputs=inputs,
+        outputs=inputs[[]],
+        _details=details,
+        over=drawn.over,
+        _worth=drawn.worth,
+        _bare_name=next(iter(targets)) if len(targets) == 1 else BARE,
+        _doubt=drawn.doubt,
+        notes=drawn.doubt.notes,
+        _targets=targets,
+    )
+    if emulating is None:
+        return result if simulator is None else result.rerun(simulator, None, **options)
+    model = Emulated(emulating, names, near=not prior)
     unit, notes = model.place(inputs)
     values, mean, variance = model.draw(unit, rng)
     values[: len(first)] = mean[: len(first)]
@@ -114,18 +131,11 @@ def propagate(
     notes += model.notes(share, prior=prior) + model.scatter_notes(unit, values)
     warn(*notes)
     labels = [f"{name} (output)" if name in RESERVED else name for name in names]
-    table = pd.DataFrame(values, inputs.index, labels)
-    details = details.assign(status="ok")
-    return Propagation(
-        space,
-        inputs,
-        table,
-        details,
-        drawn.over,
-        drawn.worth,
-        share.set_axis(labels),
-        BARE,
-        (drawn.doubt, drawn.notes),
-        (*drawn.notes, *notes),
-        targets,
+    return replace(
+        result,
+        outputs=pd.DataFrame(values, inputs.index, labels),
+        _details=details.assign(status="ok"),
+        emulator_share=share.set_axis(labels),
+        _bare_name=BARE,
+        notes=(*result.notes, *notes),
     )

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,8 +20,10 @@ from histmatch._words import percent
 from histmatch.analysis._propagation import files, order
 from histmatch.analysis._shared.arrays import axes_named, differing, partly_missing, titles_among
 from histmatch.analysis._shared.checks import Outputs, check_share, choose_outputs
+from histmatch.analysis._shared.doubt import Doubt
 from histmatch.analysis._shared.simulator import (
     BARE,
+    Simulator,
     as_numbers,
     comparable,
     open_runner,
@@ -65,14 +66,14 @@ class Propagation:
     _worth: float = 1.0
     emulator_share: "pd.Series[float] | None" = None
     _bare_name: str = BARE
-    _doubt: tuple[float | None, tuple[str, ...]] = (None, ())
+    _doubt: Doubt = field(default_factory=Doubt)
     notes: tuple[str, ...] = ()
     _targets: Mapping[str, Target] = field(default_factory=dict)
 
     @property
     def input_doubt(self) -> float | None:
         """Over a study's region or posterior, the share of it that is the emulators' doubt."""
-        return self._doubt[0]
+        return self._doubt.share
 
     @property
     def points(self) -> pd.DataFrame:
@@ -113,7 +114,7 @@ class Propagation:
 
     def statistic(
         self,
-        function: Callable[..., Any],
+        function: Callable[[Floats], float],
         outputs: Outputs = None,
         *,
         confidence: float = 0.95,
@@ -201,7 +202,7 @@ class Propagation:
         return limits.assign(missing=table.isna().sum())
 
     def rerun(
-        self, simulator: Any, cases: Iterable[int] | int | None = None, **options: Any
+        self, simulator: Simulator, cases: Iterable[int] | int | None = None, **options: object
     ) -> "Propagation":
         """Return a copy in which the failed and pending cases, or `cases`, have been run again.
 
@@ -213,8 +214,9 @@ class Propagation:
         chosen = undone if cases is None else case_ids(self, cases)
         runs: list[Run] = []
         try:
-            known: dict[str, Any] = {"bare_name": self._bare_name, "targets": self._targets}
-            with open_runner(simulator, self.space, options, **known) as runner:
+            with open_runner(
+                simulator, self.space, options, bare_name=self._bare_name, targets=self._targets
+            ) as runner:
                 seeds = self._details.loc[chosen, "case_seed"].tolist()
                 for run in simulate(runner, self.inputs.loc[chosen], seeds, self._targets):
                     runs.append(run)
@@ -250,7 +252,9 @@ class Propagation:
         write_table(table, path)
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str], space: Space | Mapping[str, Any]) -> "Propagation":
+    def read(
+        cls, path: str | os.PathLike[str], space: Space | Mapping[str, object]
+    ) -> "Propagation":
         """Read exported cases, to which outputs may have been added, or any table of cases."""
         space = as_space(space)
         return cls(space, **files.read(path, space))
@@ -265,7 +269,7 @@ class Propagation:
         lines = [repr(self)[len("<Propagation: ") : -1]]
         if self._worth < 0.95:
             lines.append(f"The draws are correlated, and worth {self.effective_size:,.0f}.")
-        if self.input_doubt is not None and not self._doubt[1]:
+        if self.input_doubt is not None and not self._doubt.notes:
             share = percent(self.input_doubt).capitalize()
             lines.append(
                 f"{share} of the inputs' spread is the emulators' doubt about the targets."
@@ -281,7 +285,7 @@ def counted(result: Propagation) -> "pd.Series[bool]":
     return result._details["drawn_by"] != "median"
 
 
-def _rows(outputs: pd.DataFrame) -> dict[int, Mapping[str, Any]]:
+def _rows(outputs: pd.DataFrame) -> dict[int, Mapping[str, object]]:
     """Return each case's outputs: those that it has, and the gaps that all cases have."""
     held = (outputs.notna() | outputs.isna().all()).to_numpy()
     rows = zip(outputs.index.tolist(), outputs.to_numpy(object), held, strict=True)
@@ -337,7 +341,7 @@ def sample_of(result: Propagation, outputs: Outputs) -> tuple[pd.DataFrame, pd.D
     return result.inputs[counted(result)], _numbers(result, outputs), result._worth
 
 
-def case_ids(result: Propagation, cases: Any) -> Ints:
+def case_ids(result: Propagation, cases: Iterable[int] | int) -> Ints:
     """Return the cases that are named by number, or marked in a mask."""
     given = np.atleast_1d(list(cases) if isinstance(cases, Iterable) else cases)
     if given.dtype == bool and len(given) == len(result._details):
@@ -349,7 +353,7 @@ def case_ids(result: Propagation, cases: Any) -> Ints:
 
 
 def _bootstrap(
-    function: Callable[..., Any],
+    function: Callable[[Floats], float],
     sample: Floats,
     confidence: float,
     resamples: int,

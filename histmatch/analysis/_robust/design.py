@@ -11,6 +11,7 @@ from histmatch._errors import (
     check_count,
     warn,
 )
+from histmatch._messages import Message, Phrase
 from histmatch._types import Floats, Seed
 from histmatch.analysis._robust import search
 from histmatch.analysis._robust.forecast import Forecast
@@ -19,7 +20,7 @@ from histmatch.analysis._robust.objective import cheapest, objective_of
 from histmatch.analysis._robust.result import RobustDesign, stream
 from histmatch.analysis._robust.variation import Variation
 from histmatch.analysis._shared.checks import check_share
-from histmatch.analysis._shared.sources import as_wave
+from histmatch.analysis._shared.sources import Source
 from histmatch.matching.wave import Wave
 from histmatch.study.study import Study
 
@@ -30,8 +31,8 @@ _MATTERS = 0.05  # in probability
 def robust_design(
     source: Study | Wave,
     *,
-    scatter: Mapping[str, Any] | None = None,
-    noise: Mapping[str, Any] | Iterable[str] | None = None,
+    scatter: Mapping[str, object] | None = None,
+    noise: Mapping[str, object] | Iterable[str] | None = None,
     level: float = 0.95,
     minimise: str | None = None,
     maximise: str | None = None,
@@ -74,21 +75,21 @@ def robust_design(
     if not isinstance(seed, int):
         seed = int(np.random.default_rng(seed).integers(2**63))
     seed = check_count("seed", seed, least=0)
-    wave = as_wave(source)
-    source = source if isinstance(source, Study) else wave
-    variation = Variation.of(wave.space, scatter, noise)
-    judge = Judge(Forecast(wave), variation)
-    design = variation.design
+    opened = Source.open(source)
+    fitted = opened.fitted
+    variation = Variation.of(fitted.settings, scatter, noise)
+    judge = Judge(Forecast(fitted), variation)
+    design = variation.design_cube
     judge.require_known()
     forecast = judge.forecast
     rng = stream(seed, "search")
-    pool = search.candidates(wave, design, rng)
+    pool = search.candidates(fitted, design, rng)
     found, scores = search.improve(judge, pool, max(32, 3 * size), level, rng)
     designs = design.from_unit(found[search.shortlist(design, found, scores, size, level)])
     name = minimise or maximise
     sign = 1 if maximise is None else -1
     notes = forecast.notes()
-    value = None if name is None else objective_of(source, judge, name)
+    value = None if name is None else objective_of(opened, judge, name)
     if value and scores[0] >= level:
         cheap = design.from_unit(
             cheapest(judge, lambda table: sign * value(table), found, level, rng)
@@ -134,7 +135,7 @@ def robust_design(
         level,
         tuple(notes),
         judge,
-        source,
+        opened.study,
         pool,
         options,
         robust_design,
@@ -160,7 +161,8 @@ def _doubt(
     undecided = bool(hope >= level > chances[0] and hope - chances[0] > _MATTERS / 2)
     if not undecided and max(chances[0] - low[0], hope - chances[0]) <= _MATTERS:
         return table, []
-    return table, [
-        f"The emulators' doubt leaves the best probability anywhere from {low[0]:.0%} to "
-        f"{hope:.0%}{', so a conflict may be theirs alone' * undecided}. Call refine(simulator)."
-    ]
+    span = f"from {low[0]:.0%} to {hope:.0%}"
+    said = f"The emulators' doubt leaves the best probability anywhere {span}"
+    if undecided:
+        said += ", so a conflict may be theirs alone"
+    return table, [Message(f"{said}. ", Phrase.REFINE, ".")]

@@ -6,13 +6,13 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from histmatch._errors import InputError, listing
+from histmatch._messages import Argument
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
-from histmatch.analysis._shared.sources import criterion_of
 from histmatch.emulators._process.preparation import LEAST_RUNS
 from histmatch.learning.emulator_sets import fit_emulator_set
+from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.patterns import MOST_JUDGED
-from histmatch.matching.wave import Wave, state_of
 from histmatch.models.predictive import NEVER, Predictive
 from histmatch.models.run_index import RunIndex
 
@@ -20,13 +20,14 @@ from histmatch.models.run_index import RunIndex
 class Forecast:
     """The limits that the targets set, and the chance of keeping within them."""
 
-    def __init__(self, wave: Wave) -> None:
-        state_of(wave).require_visited()
-        scorer = state_of(wave).scorer
+    def __init__(self, fitted: FittedWave) -> None:
+        fitted.require_visited()
+        scorer = fitted.scorer
         criterion = scorer.criterion
         emulator_set = scorer.emulator_set
-        self.table = table = criterion.table
-        if table.shares or table.log.any() or table is not criterion_of(wave).table:
+        table = criterion.table
+        self.table = table
+        if table.shares or table.log.any() or table is not fitted.settings.criterion.table:
             raise InputError(
                 "robust design holds every element to its limits, so it takes no target with a "
                 f"share, with log=True, or with over {MOST_JUDGED:,} values. Target a summary of "
@@ -36,14 +37,15 @@ class Forecast:
         if exact := [table.columns[k] for k in np.flatnonzero(self.low == self.high)]:
             raise InputError(
                 f"the target for {listing(exact)} has no tolerance, so no design can meet it. "
-                "Give it sd=, or use Target.between(low, high)."
+                "Give it ",
+                Argument("sd"),
+                ", or use Target.between(low, high).",
             )
         if emulator_set.left_out and scorer.settings.max_outputs is not None:
             # A wave may skip outputs and only lose sharpness, but a design must meet them all.
+            training = replace(scorer.training, max_outputs=None)
             with one_blas_thread():
-                whole = fit_emulator_set(replace(scorer.training, max_outputs=None), emulator_set)[
-                    0
-                ]
+                whole = fit_emulator_set(training, emulator_set)[0]
             emulator_set = replace(whole, mode=emulator_set.mode)
         self.emulator_set = emulator_set
         self.runs = emulator_set.runs
@@ -53,7 +55,8 @@ class Forecast:
         repeatable = len(failed) and not scorer.settings.stochastic
         self._failures = RunIndex(failed) if repeatable else None
         self.targets = {
-            name: np.flatnonzero(np.array(table.parents) == name) for name in wave.targets
+            name: np.flatnonzero(np.array(table.parents) == name)
+            for name in fitted.settings.targets
         }
 
     def log_runs(self, features: Floats) -> Floats:

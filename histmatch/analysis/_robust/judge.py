@@ -13,7 +13,6 @@ from histmatch.analysis._robust.forecast import Forecast
 from histmatch.analysis._robust.variation import Variation
 from histmatch.matching.extrapolation import Extrapolation
 from histmatch.models.predictive import NEVER
-from histmatch.problem.space import cube_of
 
 _CHUNK = 32_768  # points predicted at once
 _REPLICATES = 8  # independent sets of draws, whose spread gives the standard error
@@ -62,7 +61,7 @@ class Judge:
             for start in range(0, len(designs), step):
                 rows = slice(start, start + step)
                 unit, possible = variation.place(variation.realise(designs.iloc[rows], draws))
-                features = cube_of(variation.space).features(unit)
+                features = variation.cube.features(unit)
                 runs = np.where(possible, self.forecast.log_runs(features), NEVER)
                 outside = np.asarray((np.abs(unit - 0.5) > 0.5 + 1e-9).any(axis=1))
                 yield rows, features, runs, outside

@@ -10,14 +10,13 @@ from histmatch._types import Floats
 from histmatch.analysis._robust.judge import Judge
 from histmatch.analysis._robust.search import climb, distinct
 from histmatch.analysis._shared.emulating import Emulated, emulated_names
-from histmatch.matching.wave import Wave
+from histmatch.analysis._shared.sources import Source
 from histmatch.problem.inputs import Categorical
-from histmatch.study.study import Study
 
 Objective = Callable[[pd.DataFrame], Floats]
 
 
-def objective_of(source: Study | Wave, judge: Judge, name: str) -> Objective:
+def objective_of(source: Source, judge: Judge, name: str) -> Objective:
     """Return a design's own value of an input, or its mean output over scatter and noise."""
     variation = judge.variation
     if name in variation.design and not isinstance(variation.design[name], Categorical):
@@ -39,20 +38,22 @@ def cheapest(
     judge: Judge, cost: Objective, found: Floats, level: float, rng: np.random.Generator
 ) -> Floats:
     """From designs of which the first reaches `level`, return some that do, cheapest first."""
-    design = judge.variation.design
+    design = judge.variation.design_cube
     starts = found[:12]
-    scale = float(np.ptp(cost(design.from_unit(rng.random((64, len(design))))))) or 1.0
+    scale = float(np.ptp(cost(design.from_unit(rng.random((64, design.dim)))))) or 1.0
 
     def merit(size: int, steepness: float) -> Callable[[Floats], Floats]:
         draws = judge.variation.draws(size, rng)
         # Aim a little above the level, which a design's own draws will then seldom deny it.
-        aim = np.log(level) + min(0.5 / size**0.6, -np.log(level) / 2) * bool(judge.variation.size)
+        aim = np.log(level)
+        if judge.variation.size:
+            aim += min(0.5 / size**0.6, -np.log(level) / 2)
         return lambda unit: (
             -cost(design.from_unit(unit)) / scale
             - steepness * np.maximum(aim - judge.score(unit, draws)[0], 0)
         )
 
-    ends = climb(merit(256, 5), starts, 25 + 3 * len(design), rng)
+    ends = climb(merit(256, 5), starts, 25 + 3 * design.dim, rng)
     final = merit(2048, 20)
     ends = climb(final, ends[np.argsort(-final(ends))[:4]], 25, rng)
     # The way back to the surest design holds one that passes, whatever the luck of the draws.

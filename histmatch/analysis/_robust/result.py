@@ -19,7 +19,7 @@ from histmatch.analysis._robust import box, conflict, trials
 from histmatch.analysis._robust.judge import Judge
 from histmatch.analysis._shared.checks import check_names, check_share
 from histmatch.analysis._shared.further_runs import run_in_study
-from histmatch.matching.wave import Wave
+from histmatch.analysis._shared.simulator import Simulator
 from histmatch.problem.space import Space
 from histmatch.study.study import Study
 
@@ -61,7 +61,7 @@ class RobustDesign:
     level: float
     notes: tuple[str, ...]
     _judge: Judge
-    _source: Study | Wave
+    _study: Study | None
     _pool: Floats
     _options: dict[str, Any]
     _analyse: Callable[..., "RobustDesign"]
@@ -71,10 +71,10 @@ class RobustDesign:
     def _rng(self, purpose: str) -> np.random.Generator:
         return stream(self._options["seed"], purpose)
 
-    def _designs(self, designs: Any) -> pd.DataFrame:
+    def _designs(self, designs: object) -> pd.DataFrame:
         return self._judge.variation.chosen(self.shortlist if designs is None else designs)
 
-    def probability(self, designs: Any, *, by_target: bool = False) -> Floats | pd.DataFrame:
+    def probability(self, designs: object, *, by_target: bool = False) -> Floats | pd.DataFrame:
         """Return the chance that each row of a table of design inputs meets every target.
 
         With `by_target`, return a table of the chance of each target alone.
@@ -108,12 +108,12 @@ class RobustDesign:
 
     def confirm(
         self,
-        simulator: Any,
-        designs: Any = None,
+        simulator: Simulator,
+        designs: object = None,
         *,
         n: int = 100,
         keep: bool = True,
-        **options: Any,
+        **options: object,
     ) -> pd.DataFrame:
         """Run the simulator `n` times for each design (by default the shortlist), with variation.
 
@@ -131,7 +131,7 @@ class RobustDesign:
         if table.empty:
             raise InputError("there are no designs to confirm; give a table with at least one row.")
         n = check_count("n", n, most=_MOST_RUNS // len(table))
-        study = self._source if keep and isinstance(self._source, Study) else None
+        study = self._study if keep else None
         if study is not None:
             self._require_same_targets(study)
         with trials.runner_for(self._judge, simulator, options) as runner:
@@ -143,15 +143,15 @@ class RobustDesign:
         )
         return found
 
-    def refine(self, simulator: Any, runs: int = 20, **options: Any) -> "RobustDesign":
+    def refine(self, simulator: Simulator, runs: int = 20, **options: object) -> "RobustDesign":
         """Add `runs` runs and a wave to the study, and return the analysis of that wave.
 
         The runs go where scatter and noise take the best designs, which a study's own runs, all in
         its region, may not cover. `options` are as in `confirm`.
         """
         runs = check_count("runs", runs, most=2000)
-        study = self._source
-        if not isinstance(study, Study):
+        study = self._study
+        if study is None:
             raise InputError("refine adds runs, so it needs robust_design(study), not a Wave.")
         self._require_same_targets(study)
         designs = self.shortlist
@@ -167,7 +167,7 @@ class RobustDesign:
         if dict(study.targets) != dict(self._judge.forecast.settings.targets):
             raise InputError("the study's targets have changed; call robust_design(study) again.")
 
-    def tolerance_box(self, design: Any = None, *, level: float | None = None) -> pd.DataFrame:
+    def tolerance_box(self, design: object = None, *, level: float | None = None) -> pd.DataFrame:
         """Return the `low`, `nominal` and `high` value of each input around one design.
 
         Whatever is built within the box meets the targets with probability `level`, given noise
@@ -228,18 +228,10 @@ class RobustDesign:
                 f"{level}. See trade_off()."
             )
         shown = self.chances.drop(columns="standard_error").map("{:.1%}".format)
-        table = pd.concat(
-            [
-                self.shortlist,
-                *(
-                    []
-                    if self.objective is None or self.objective.name in self.shortlist
-                    else [self.objective]
-                ),
-                shown,
-            ],
-            axis=1,
-        )
+        parts: list[pd.DataFrame | pd.Series[float]] = [self.shortlist]
+        if self.objective is not None and self.objective.name not in self.shortlist:
+            parts.append(self.objective)
+        table = pd.concat([*parts, shown], axis=1)
         return "\n".join([*lines, table.to_string(float_format="{:.5g}".format), *self.notes])
 
     def __repr__(self) -> str:

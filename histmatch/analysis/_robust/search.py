@@ -7,31 +7,32 @@ import numpy as np
 
 from histmatch._types import Floats, Ints
 from histmatch.analysis._robust.judge import Judge
-from histmatch.matching.wave import Wave, state_of
-from histmatch.problem.space import Space, cube_of
+from histmatch.matching.fitted_wave import FittedWave
+from histmatch.problem.cube import Cube
 
 _CERTAIN = -1e-4  # a log chance past which climbing would only cost diversity
 _TRIES = 4  # proposals for each climber in each step
 _EDGE = 1e-4  # keeps designs out of the far tails of an unbounded prior
 
 
-def candidates(wave: Wave, design: Space, rng: np.random.Generator) -> Floats:
+def candidates(fitted: FittedWave, design: Cube, rng: np.random.Generator) -> Floats:
     """Return designs from the region, the runs nearest the targets, and the whole space."""
-    draws = state_of(wave).record.draws
-    training = state_of(wave).scorer.training
+    draws = fitted.record.draws
+    training = fitted.scorer.training
     parts = [
         rng.permutation(draws.points)[:600],
         training.runs.unit[np.argsort(training.distance, kind="stable")[:100]],
-        rng.random((300, len(wave.space))),
-        *([] if draws.best is None else [draws.best]),
+        rng.random((300, len(fitted.settings.space))),
     ]
-    axes = [wave.space.names.index(name) for name in design]
+    if draws.best is not None:
+        parts.append(draws.best)
+    axes = [fitted.settings.space.names.index(name) for name in design.inputs]
     return distinct(design, np.clip(np.vstack(parts)[:, axes], 0, 1))
 
 
-def distinct(design: Space, unit: Floats) -> Floats:
+def distinct(design: Cube, unit: Floats) -> Floats:
     """Drop repeats, which discrete inputs make common."""
-    return unit[np.sort(np.unique(cube_of(design).features(unit), axis=0, return_index=True)[1])]
+    return unit[np.sort(np.unique(design.features(unit), axis=0, return_index=True)[1])]
 
 
 def climb(
@@ -83,7 +84,7 @@ def improve(
 ) -> tuple[Floats, Floats]:
     """Return good designs for the targets in `columns`, best first, and their probabilities."""
     variation = judge.variation
-    design = judge.variation.design
+    design = judge.variation.design_cube
     # Of two designs that are otherwise as good, prefer the one whose scatter stays in the ranges.
     score = partial(judge.score, columns=columns, toll=(1 - level) / 10)
 
@@ -92,8 +93,8 @@ def improve(
         return lambda unit: np.minimum(score(unit, draws, blur=blur)[0], _CERTAIN)
 
     order = np.argsort(-objective(32, True)(pool), kind="stable")
-    starts = pool[spread(cube_of(design).features(pool), [order[: 4 * climbers]], climbers)]
-    ends = climb(objective(64, True), starts, 16 + len(design), rng)
+    starts = pool[spread(design.features(pool), [order[: 4 * climbers]], climbers)]
+    ends = climb(objective(64, True), starts, 16 + design.dim, rng)
     found = distinct(design, np.vstack([ends, pool[order[:climbers]]]))
     # Few draws and blurred limits misplace the summit a little, so the leaders go on without.
     draws = variation.draws(1024, rng)
@@ -106,10 +107,10 @@ def improve(
     return found[order], np.exp(scores[order])
 
 
-def shortlist(design: Space, found: Floats, chances: Floats, size: int, level: float) -> Ints:
+def shortlist(design: Cube, found: Floats, chances: Floats, size: int, level: float) -> Ints:
     """Choose the best design, then those least like it among the nearly as good."""
     best = chances[0]
-    features = cube_of(design).features(found)
+    features = design.features(found)
     if best < 1e-6:  # the nearest miss is of interest, but not a list of others
         return np.zeros(1, dtype=np.intp)
     floors = [(best + level) / 2, level] if best >= level else []

@@ -1,22 +1,19 @@
 """Running the simulator on designs as they would be built."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, warn
 from histmatch.analysis._robust.judge import Judge
 from histmatch.analysis._shared.further_runs import far_from_runs, run_in_study
-from histmatch.analysis._shared.simulator import open_runner, output_values, run_rows
+from histmatch.analysis._shared.simulator import Simulator, open_runner, output_values, run_rows
 from histmatch.problem.runs import run_seed
-from histmatch.problem.space import cube_of
 from histmatch.running.runner import Runner, lacks_outputs
 from histmatch.study.audit import Share
 from histmatch.study.study import Study
 
 
-def runner_for(judge: Judge, simulator: Any, options: dict[str, Any]) -> Runner:
+def runner_for(judge: Judge, simulator: Simulator, options: dict[str, object]) -> Runner:
     """Check a simulator against the targets that `judge` knows, and prepare to run it."""
     names = list(judge.forecast.targets)
     columns = judge.forecast.table.columns
@@ -86,7 +83,7 @@ def telling_cases(
     table = variation.realise(designs, variation.draws(max(128, 8 * n // len(designs)), rng))
     unit, possible = variation.place(table)
     table = table[possible]
-    features = cube_of(variation.space).features(unit[possible])
+    features = variation.cube.features(unit[possible])
     if table.empty:
         return table
     chance = np.exp(judge.forecast.log_chances(features, discrepancy=False)[0].sum(axis=1))

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +17,8 @@ from histmatch._errors import (
     listing,
 )
 from histmatch._types import Bools, Floats
+from histmatch.matching.settings import Settings
+from histmatch.problem.cube import Cube
 from histmatch.problem.declarations import as_input
 from histmatch.problem.inputs import Categorical, Input
 from histmatch.problem.space import Space, cube_of
@@ -32,14 +33,17 @@ class Variation:
     """
 
     space: Space
+    cube: Cube
     design: Space
+    design_cube: Cube
     scatter: dict[str, Input]
     relative: frozenset[str]
     noise: dict[str, Input]
 
     @classmethod
-    def of(cls, space: Space, scatter: Any, noise: Any) -> "Variation":
-        """Check what a user declared."""
+    def of(cls, settings: Settings, scatter: object, noise: object) -> "Variation":
+        """Check what a user declared about the inputs of a wave with these settings."""
+        space = settings.space
         noises = _noises(space, noise)
         if len(noises) == len(space):
             raise InputError("every input is noise, so there is nothing to design; leave one out.")
@@ -59,7 +63,9 @@ class Variation:
                 errors[name] = error
         design = Space({name: kind for name, kind in space.items() if name not in noises})
         ordered = {name: errors[name] for name in space if name in errors}
-        return cls(space, design, ordered, frozenset(relative), noises)
+        return cls(
+            space, settings.cube, design, cube_of(design), ordered, frozenset(relative), noises
+        )
 
     @property
     def size(self) -> int:
@@ -91,12 +97,12 @@ class Variation:
         unit = self.space.to_unit(table)
         possible = np.asarray(np.isfinite(unit).all(axis=1))
         if self.space.constraint is not None and possible.any():
-            possible[possible] = cube_of(self.space).ask_constraint(table[possible])
+            possible[possible] = self.cube.ask_constraint(table[possible])
         return np.where(np.isfinite(unit), unit, 0.5), possible
 
-    def chosen(self, designs: Any) -> pd.DataFrame:
+    def chosen(self, designs: object) -> pd.DataFrame:
         """Check a user's designs, and return their design inputs."""
-        table = cube_of(self.design).table(designs)[self.design.names]
+        table = self.design_cube.table(designs)[self.design.names]
         for name, kind in self.design.items():
             if not (inside := Space({name: kind}).contains(table)).all():
                 raise InputError(
@@ -109,7 +115,7 @@ class Variation:
         return table.assign(**{name: plain[name].to_numpy() for name in discrete})
 
 
-def _error(name: str, given: Any) -> Input | None:
+def _error(name: str, given: object) -> Input | None:
     """Return the distribution of an input's error, or None if it has no scatter."""
     if hasattr(given, "cdf"):
         return as_input(given)
@@ -124,7 +130,7 @@ def _error(name: str, given: Any) -> Input | None:
     return as_input(stats.norm(0, sd)) if sd else None
 
 
-def _noises(space: Space, noise: Any) -> dict[str, Input]:
+def _noises(space: Space, noise: object) -> dict[str, Input]:
     noise = [] if noise is None else [noise] if isinstance(noise, str) else noise
     if not isinstance(noise, Iterable):
         raise InputTypeError(

@@ -8,9 +8,9 @@ import pandas as pd
 
 from histmatch._types import Bools, Floats, Ints
 from histmatch.analysis._scenarios.result import Limit, Term, combine, formula
+from histmatch.problem.cube import Cube
 from histmatch.problem.distributions import Distribution
 from histmatch.problem.inputs import Categorical
-from histmatch.problem.space import Space
 
 Side = tuple[float, float] | frozenset[int]
 """The ends of an interval, or the positions of the categories allowed."""
@@ -56,27 +56,27 @@ class Axes:
     category's position. `rotated` axes hold sums of inputs instead.
     """
 
-    space: Space
+    cube: Cube
     table: pd.DataFrame
     values: Floats
     categories: dict[int, int]
     rotated: dict[int, tuple[Term, ...]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, space: Space, table: pd.DataFrame) -> "Axes":
+    def of(cls, cube: Cube, table: pd.DataFrame) -> "Axes":
         """Place the rows of a table."""
-        values = np.array(space.to_unit(table).T, order="C")
+        values = np.array(cube.to_unit(table).T, order="C")
         categories = {}
-        for axis, kind in enumerate(space.values()):
+        for axis, kind in enumerate(cube.inputs.values()):
             if isinstance(kind, Categorical):
                 categories[axis] = len(kind.choices)
                 values[axis] = np.floor(values[axis] * kind.levels)
-        return cls(space, table, values, categories)
+        return cls(cube, table, values, categories)
 
     def cells(self) -> Floats:
         """Return the prior probability of each value: zero on a continuous axis."""
         sizes = np.zeros_like(self.values)
-        for axis, (name, kind) in enumerate(self.space.items()):
+        for axis, (name, kind) in enumerate(self.cube.inputs.items()):
             if isinstance(kind, Distribution) and kind.discrete:
                 sizes[axis] = kind.prior.pmf(self.table[name].to_numpy())
             else:
@@ -93,7 +93,7 @@ class Axes:
         from scipy.sparse.csgraph import connected_components
         from sklearn.decomposition import PCA
 
-        kinds = list(self.space.items())
+        kinds = list(self.cube.inputs.items())
         count = int(wanted.sum())
         axes = np.flatnonzero([not kind.discrete for _, kind in kinds])
         units = [Term(1.0, kinds[j][0], kinds[j][1].log) for j in axes]
@@ -146,9 +146,9 @@ class Axes:
         return {limit.name: limit for limit in found}
 
     def _limit(self, axis: int, side: Side, inside: Bools, rounding: float) -> Limit:
-        name = self.space.names[axis]
+        name = list(self.cube.inputs)[axis]
         values = self.values[axis]
-        kind = self.space[name]
+        kind = self.cube.inputs[name]
         terms = self.rotated.get(axis, ())
         if isinstance(side, frozenset):
             assert isinstance(kind, Categorical)

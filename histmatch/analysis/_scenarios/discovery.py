@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,13 +17,14 @@ from histmatch.analysis._scenarios.result import Box, Scenarios, describe
 from histmatch.analysis._scenarios.separation import separate
 from histmatch.analysis._scenarios.tree import leaves
 from histmatch.analysis._shared.checks import check_share
-from histmatch.analysis._shared.draws import doubt_of
-from histmatch.analysis._shared.sources import as_wave
-from histmatch.analysis._shared.subject import Source
+from histmatch.analysis._shared.doubt import Doubt, carried_doubt, region_doubt
+from histmatch.analysis._shared.region_view import HasRegion, RegionView
+from histmatch.analysis._shared.sources import Source
 from histmatch.matching.region import Region
-from histmatch.matching.wave import Wave, state_of
+from histmatch.matching.wave import Wave
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.space import Space
+from histmatch.samplers._standalone import RegionSample
 from histmatch.study.study import Study
 
 MOST_BOXES = 30
@@ -34,10 +34,10 @@ _LEAST_RAISE = 0.02  # of the density aimed at: about the error of measuring it
 
 
 def scenarios(
-    source: Source | pd.DataFrame,
+    source: HasRegion | pd.DataFrame,
     *,
-    space: Space | Mapping[str, Any] | None = None,
-    labels: Any = None,
+    space: Space | Mapping[str, object] | None = None,
+    labels: object = None,
     coverage: float = 0.9,
     max_boxes: int = 6,
     n: int = 1000,
@@ -69,12 +69,12 @@ def scenarios(
     coverage = check_share("coverage", coverage, whole=True)
     max_boxes = check_count("max_boxes", max_boxes, most=MOST_BOXES)
     rng = np.random.default_rng(seed)
-    evidence = _evidence(source, space, labels, n, rng)
-    axes = Axes.of(evidence.space, evidence.points())
+    evidence, doubt = _evidence(source, space, labels, n, rng)
+    axes = Axes.of(evidence.cube, evidence.points())
     aim = coverage
     for _ in range(_RETRIES):
         limits = [axes.limits(box) for box in separate(axes, aim, max_boxes, rng)]
-        result = _result(source, evidence, limits)
+        result = _result(doubt, evidence, limits)
         value, error = result.coverage
         if value + 2 * error >= coverage:
             return result
@@ -87,10 +87,10 @@ def scenarios(
 
 
 def prim(
-    source: Source | pd.DataFrame,
+    source: HasRegion | pd.DataFrame,
     *,
-    space: Space | Mapping[str, Any] | None = None,
-    labels: Any = None,
+    space: Space | Mapping[str, object] | None = None,
+    labels: object = None,
     density: float = 0.8,
     coverage: float = 0.9,
     max_boxes: int = 6,
@@ -123,7 +123,7 @@ def prim(
         raise InputError(f"patience must be from 0.01 to 0.3; got {patience:g}.")
     if not isinstance(rotate, bool):
         raise InputTypeError(f"rotate must be True or False; got {rotate!r}.")
-    evidence = _evidence(source, space, labels, n, np.random.default_rng(seed))
+    evidence, doubt = _evidence(source, space, labels, n, np.random.default_rng(seed))
     cases = evidence.cases()
     if rotate:
         cases = Cases(cases.axes.rotate(cases.wanted, cases.weights), cases.wanted, cases.weights)
@@ -131,16 +131,16 @@ def prim(
     def find(aim: float) -> Scenarios:
         found = cover(cases, aim, coverage, max_boxes, patience)
         limits = [cases.limits(box, aim) for box, _ in found]
-        return _result(source, evidence, limits, (cases.axes, [path for _, path in found]))
+        return _result(doubt, evidence, limits, (cases.axes, [path for _, path in found]))
 
     return _at_density(find, density)
 
 
 def cart(
-    source: Source | pd.DataFrame,
+    source: HasRegion | pd.DataFrame,
     *,
-    space: Space | Mapping[str, Any] | None = None,
-    labels: Any = None,
+    space: Space | Mapping[str, object] | None = None,
+    labels: object = None,
     density: float = 0.5,
     max_leaves: int = 16,
     n: int = 1000,
@@ -160,13 +160,13 @@ def cart(
     density = check_share("density", density, whole=True)
     max_leaves = check_count("max_leaves", max_leaves, least=2, most=500)
     rng = np.random.default_rng(seed)
-    evidence = _evidence(source, space, labels, n, rng)
+    evidence, doubt = _evidence(source, space, labels, n, rng)
     cases = evidence.cases()
     tree_seed = int(rng.integers(2**31))
 
     def find(aim: float) -> Scenarios:
         boxes = leaves(cases, max_leaves, aim, tree_seed)
-        return _result(source, evidence, [cases.limits(box, aim) for box in boxes])
+        return _result(doubt, evidence, [cases.limits(box, aim) for box in boxes])
 
     return _at_density(find, density)
 
@@ -201,15 +201,20 @@ def _thin(result: Scenarios, density: float) -> dict[int, Box]:
 
 
 def _evidence(
-    source: Any, space: Any, labels: Any, n: int, rng: np.random.Generator
-) -> Labelled | Scored:
+    source: object,
+    space: Mapping[str, object] | None,
+    labels: object,
+    n: int,
+    rng: np.random.Generator,
+) -> tuple[Labelled | Scored, Doubt]:
+    """Return what to fit boxes to, and the part that a study's emulators play in it."""
     n = check_count("n", n, least=100, most=MOST_DRAWS)
     if isinstance(source, pd.DataFrame):
-        return Labelled.of(source, labels, space)
+        return Labelled.of(source, labels, space), Doubt()
     if isinstance(source, Propagation):
-        return Labelled.of(source.points.join(source.outputs), labels, space or source.space)
-    source = as_wave(source) if isinstance(source, Region) else source
-    if not isinstance(source, Source):
+        runs = source.points.join(source.outputs)
+        return Labelled.of(runs, labels, space or source.space), carried_doubt(source)
+    if not isinstance(source, Study | Wave | Region | RegionSample):
         raise InputTypeError(
             "expected a Study, a Wave, a Region, the result of sample_region, a Propagation or a "
             f"DataFrame of runs; got {type(source).__name__}. Boxes divide cases of interest from "
@@ -219,10 +224,16 @@ def _evidence(
         raise InputError("labels= is only for a table, such as study.runs with space=study.space.")
     if space is not None:
         raise InputError("the source has its own inputs; leave out space=.")
-    if isinstance(source, Study | Wave):
-        state_of(as_wave(source)).require_visited()
+    if isinstance(source, RegionSample):
+        view = RegionView.open(source)
+        doubt = Doubt()
+    else:
+        fitted = Source.open(source).fitted
+        fitted.require_visited()
+        view = RegionView.of_wave(fitted)
+        doubt = region_doubt(fitted)
     # A stream of its own, or the seed that drew the sample would draw it again as "fresh".
-    return Scored.of(source, n, np.random.default_rng(rng.integers(2**63, size=4)))
+    return Scored.of(view, n, np.random.default_rng(rng.integers(2**63, size=4))), doubt
 
 
 def _ranking(evidence: Labelled | Scored) -> pd.Series:
@@ -244,7 +255,7 @@ def _ranking(evidence: Labelled | Scored) -> pd.Series:
 
 
 def _result(
-    source: Any,
+    doubt: Doubt,
     evidence: Labelled | Scored,
     limits: list[Limits],
     peeling: tuple[Axes, list[list[Step]]] | None = None,
@@ -252,7 +263,7 @@ def _result(
     space = evidence.space
     points, (*each, (coverage, density)) = evidence.measure(limits)
     order = sorted(range(len(limits)), key=lambda k: -each[k][0].value)
-    boxes = tuple(Box(limits[k], *each[k], space) for k in order)
+    boxes = tuple(Box(limits[k], *each[k], evidence.cube) for k in order)
     trajectory = None
     if peeling is not None:
         axes, paths = peeling
@@ -283,5 +294,16 @@ def _result(
             "Most settings of interest lie outside these boxes. Lower density, or raise coverage."
         )
     ranking = _ranking(evidence)
-    notes = [*notes, *doubt_of(source)[1]]
-    return Scenarios(boxes, coverage, density, fresh, ranking, trajectory, points, space, (*notes,))
+    notes += doubt.notes
+    return Scenarios(
+        boxes,
+        coverage,
+        density,
+        fresh,
+        ranking,
+        trajectory,
+        points,
+        space,
+        tuple(notes),
+        evidence.cube,
+    )

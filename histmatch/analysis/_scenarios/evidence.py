@@ -1,6 +1,7 @@
 """What boxes are fitted to and measured on: a region with a score, or labelled runs."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,8 @@ from histmatch.analysis._scenarios.axes import Axes
 from histmatch.analysis._scenarios.cases import Cases
 from histmatch.analysis._scenarios.result import Limit, meets
 from histmatch.analysis._scenarios.separation import separate
-from histmatch.analysis._shared.subject import Source, Subject, draw_again
+from histmatch.analysis._shared.region_view import RegionView, draw_again
+from histmatch.problem.cube import Cube
 from histmatch.problem.designs import prior_draws
 from histmatch.problem.distributions import Distribution
 from histmatch.problem.estimate import Estimate
@@ -48,11 +50,12 @@ class Labelled:
     """Runs, of which some are `wanted`."""
 
     space: Space
+    cube: Cube
     table: pd.DataFrame
     wanted: Bools
 
     @classmethod
-    def of(cls, runs: pd.DataFrame, labels: Any, space: Any) -> "Labelled":
+    def of(cls, runs: pd.DataFrame, labels: Any, space: Mapping[str, object] | None) -> "Labelled":
         """Check a user's table and labels. Without a space, every other column is an input."""
         if labels is None:
             raise InputError(
@@ -83,7 +86,7 @@ class Labelled:
                 f"only {wanted.sum()} of {len(runs)} runs are labelled True, and boxes need at "
                 "least 5. Add runs, or match a Study and pass that."
             )
-        return cls(space, runs[space.names], wanted)
+        return cls(space, cube_of(space), runs[space.names], wanted)
 
     def points(self) -> pd.DataFrame:
         """Return the runs of interest."""
@@ -96,7 +99,7 @@ class Labelled:
     def cases(self) -> Cases:
         """Return the runs, for PRIM and CART."""
         weights = np.full(len(self.table), 1 / len(self.table))
-        return Cases(Axes.of(self.space, self.table), self.wanted, weights)
+        return Cases(Axes.of(self.cube, self.table), self.wanted, weights)
 
     def measure(self, boxes: list[Limits]) -> Measures:
         """Count coverage and density on the runs."""
@@ -131,7 +134,7 @@ def _booleans(labels: Any, runs: pd.DataFrame) -> Bools:
 
 def _spanning(runs: pd.DataFrame) -> Space:
     """Return the space that a table's columns span, leaving out those that never vary."""
-    inputs: dict[Any, Any] = {}
+    inputs: dict[Any, object] = {}
     for name, column in runs.items():
         if name in RESERVED:
             continue
@@ -177,49 +180,53 @@ def _stretches(space: Space, box: Limits) -> Floats:
 class Scored:
     """A region that can be sampled and tested anywhere. `n` draws go into each figure."""
 
-    subject: Subject
+    view: RegionView
     n: int
     rng: np.random.Generator
 
     @classmethod
-    def of(cls, source: Source, n: int, rng: np.random.Generator) -> "Scored":
-        """Look at a study, a wave or a sample."""
-        subject = Subject.of(source)
-        if not len(subject.points):
+    def of(cls, view: RegionView, n: int, rng: np.random.Generator) -> "Scored":
+        """Draw enough points of a region to fit boxes to. Refuse an empty one."""
+        if not len(view.points):
             raise InputError(
                 "the region is empty, so there is nothing to describe. See study.nroy.explanation, "
                 "or the sample's notes."
             )
-        if subject.region.hints is None:
-            subject = replace(subject, region=replace(subject.region, hints=subject.points[:200]))
-        return cls(subject.with_points(max(n, _FITTED), rng), n, rng)
+        if view.region.hints is None:
+            view = replace(view, region=replace(view.region, hints=view.points[:200]))
+        return cls(view.with_points(max(n, _FITTED), rng), n, rng)
 
     @property
     def space(self) -> Space:
         """The inputs."""
-        return self.subject.space
+        return self.view.space
+
+    @property
+    def cube(self) -> Cube:
+        """The map between the inputs and the unit cube."""
+        return self.view.cube
 
     def points(self) -> pd.DataFrame:
         """Return uniform points of the region."""
-        return self.space.from_unit(self.subject.points[: max(self.n, _FITTED)])
+        return self.space.from_unit(self.view.points[: max(self.n, _FITTED)])
 
     def reference(self) -> pd.DataFrame:
         """Return draws from the prior, within the constraint."""
-        return self.space.from_unit(prior_draws(cube_of(self.space), 10_000, self.rng))
+        return self.space.from_unit(prior_draws(self.cube, 10_000, self.rng))
 
     def _inside(self, unit: Floats) -> Bools:
-        return is_inside(self.subject.region, unit) if len(unit) else np.zeros(0, dtype=bool)
+        return is_inside(self.view.region, unit) if len(unit) else np.zeros(0, dtype=bool)
 
     def cases(self) -> Cases:
         """Label draws from the prior; if few would be inside, add weighted draws nearer by."""
         space = self.space
         size = 5 * self.n
-        volume = self.subject.volume.value
-        unit = prior_draws(cube_of(space), size, self.rng)
+        volume = self.view.volume.value
+        unit = prior_draws(self.cube, size, self.rng)
         if volume >= 0.05:
             weights = np.full(size, 1 / size)
-            return Cases(Axes.of(space, space.from_unit(unit)), self._inside(unit), weights)
-        axes = Axes.of(space, self.points())
+            return Cases(Axes.of(self.cube, space.from_unit(unit)), self._inside(unit), weights)
+        axes = Axes.of(self.cube, self.points())
         shells = []
         for box in separate(axes, 0.95, 8, self.rng):
             low, high = _stretches(space, axes.limits(box))
@@ -230,19 +237,17 @@ class Scored:
                     break
                 shells.append(ends)
         each = 2 * size // max(len(shells), 1)
-        own = self.subject.points[: self.n]
+        own = self.view.points[: self.n]
         near = [self.rng.uniform(low, high, (each, len(space))) for low, high in shells]
         unit = np.vstack([unit, own, *near])
-        unit = unit[cube_of(space).allowed(unit)]
+        unit = unit[self.cube.allowed(unit)]
         wanted = self._inside(unit)
         # A point's weight is the inverse of the rate at which all the sources together draw it.
-        allowed = max(
-            cube_of(space).allowed(self.rng.random((20_000, len(space)))).mean(), 1 / 20_000
-        )
+        allowed = max(self.cube.allowed(self.rng.random((20_000, len(space)))).mean(), 1 / 20_000)
         rate = (size + wanted * len(own) / volume) / allowed
         for low, high in shells:
             rate += ((unit >= low) & (unit <= high)).all(axis=1) * each / np.prod(high - low)
-        return Cases(Axes.of(space, space.from_unit(unit)), wanted, 1 / rate / np.sum(1 / rate))
+        return Cases(Axes.of(self.cube, space.from_unit(unit)), wanted, 1 / rate / np.sum(1 / rate))
 
     def _fill(self, box: Limits) -> tuple[Floats, float]:
         """Return up to `n` draws from the prior within a box, and its share of the cube."""
@@ -254,9 +259,7 @@ class Scored:
         size = self.n
         while kept < self.n and tried * len(space) < _MOST_NUMBERS:
             unit = self.rng.uniform(low, high, (size, len(space)))
-            parts.append(
-                unit[meets(box.values(), space.from_unit(unit)) & cube_of(space).allowed(unit)]
-            )
+            parts.append(unit[meets(box.values(), space.from_unit(unit)) & self.cube.allowed(unit)])
             kept = kept + len(parts[-1])
             tried = tried + size
             size = min(2 * size, 100_000)
@@ -264,8 +267,8 @@ class Scored:
 
     def measure(self, boxes: list[Limits]) -> Measures:
         """Measure coverage on new points of the region, and density on new points of each box."""
-        subject = self.subject
-        fresh = draw_again(subject.sampler, subject.region, self.n, self.rng)
+        view = self.view
+        fresh = draw_again(view.sampler, view.region, self.n, self.rng)
         points = self.space.from_unit(fresh.points)
         coverages = [_share(m, fresh.effective_size) for m in _members(boxes, points)]
         densities = []

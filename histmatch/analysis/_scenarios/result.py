@@ -3,15 +3,16 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from histmatch._notebook import card
 from histmatch._types import Bools, Floats
+from histmatch.problem.cube import Cube
 from histmatch.problem.estimate import Estimate
-from histmatch.problem.space import Space, cube_of
+from histmatch.problem.space import Space
 
 
 class Term(NamedTuple):
@@ -71,7 +72,7 @@ class Limit:
     name: str
     low: float = -math.inf
     high: float = math.inf
-    choices: tuple[Any, ...] | None = None
+    choices: tuple[object, ...] | None = None
     terms: tuple[Term, ...] = ()
 
     def _holds(self, table: pd.DataFrame) -> Bools:
@@ -126,12 +127,12 @@ class Box:
     limits: dict[str, Limit]
     coverage: Estimate
     density: Estimate
-    _space: Space = field(repr=False)
+    _cube: Cube = field(repr=False)
 
-    def contains(self, points: Any) -> Bools:
+    def contains(self, points: object) -> Bools:
         """Tell which rows of a table lie in the box, within the ranges and the constraint."""
-        table = cube_of(self._space).table(points)
-        return self._space.contains(table) & meets(self.limits.values(), table)
+        table = self._cube.table(points)
+        return self._cube.contains(table) & meets(self.limits.values(), table)
 
     @property
     def description(self) -> str:
@@ -183,6 +184,7 @@ class Scenarios:
     points: pd.DataFrame
     space: Space
     notes: tuple[str, ...]
+    _cube: Cube
 
     @property
     def table(self) -> pd.DataFrame:
@@ -191,9 +193,9 @@ class Scenarios:
         rows = [(box.description, *box.coverage, *box.density) for box in self.boxes]
         return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="scenario"), columns)
 
-    def contains(self, points: Any) -> Bools:
+    def contains(self, points: object) -> Bools:
         """Tell which rows of a table lie in at least one box."""
-        table = cube_of(self.space).table(points)
+        table = self._cube.table(points)
         inside = np.zeros(len(table), dtype=bool)
         for box in self.boxes:
             inside |= meets(box.limits.values(), table)
@@ -203,9 +205,10 @@ class Scenarios:
         count = len(self.boxes)
         if not count:
             return "No scenario was found."
+        noun = "scenario" if count == 1 else "scenarios"
         basis = "measured by fresh draws" if self.fresh else "counted on the runs given"
         return (
-            f"{count} scenario{'s' * (count > 1)}: coverage {percent(self.coverage)}, "
+            f"{count} {noun}: coverage {percent(self.coverage)}, "
             f"density {percent(self.density)}, {basis}."
         )
 

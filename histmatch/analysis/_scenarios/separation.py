@@ -10,8 +10,7 @@ from scipy import ndimage
 from histmatch._types import Bools, Floats
 from histmatch.analysis._scenarios.axes import Axes, Side, Sides, holds, within
 from histmatch.analysis._scenarios.box_fitter import Fitter
-from histmatch.analysis._shared.subject import constriction
-from histmatch.problem.space import cube_of
+from histmatch.analysis._shared.region_view import constriction
 
 _CRITICAL = 1.95  # √n × the KS distance that chance exceeds one time in a thousand
 _THRIFT = 0.25
@@ -109,10 +108,10 @@ class _Search:
     def volume(self, boxes: list[Sides]) -> float:
         """Estimate the share of the cube that is allowed and in at least one box."""
         total = 0.0
-        space = self.axes.space
+        cube = self.axes.cube
         for k, box in enumerate(boxes):
             share = 1.0
-            if k or space.constraint is not None:
+            if k or cube.constraint is not None:
                 unit = self._probes.copy()
                 for axis, side in box.items():
                     if isinstance(side, frozenset):
@@ -121,7 +120,7 @@ class _Search:
                     else:
                         low = max(side[0], 0)
                         unit[:, axis] = low + unit[:, axis] * (min(side[1], 1) - low)
-                new = cube_of(space).allowed(unit)
+                new = cube.allowed(unit)
                 values = unit.T
                 for axis, count in self.axes.categories.items():
                     values[axis] = np.floor(values[axis] * count)

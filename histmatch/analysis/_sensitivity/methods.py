@@ -27,6 +27,7 @@ from histmatch.analysis._shared.draws import draw_cases, is_prior
 from histmatch.analysis._shared.emulating import Emulated, emulated_names
 from histmatch.analysis._shared.simulator import (
     RESERVED,
+    Simulator,
     as_numbers,
     comparable,
     open_runner,
@@ -34,23 +35,22 @@ from histmatch.analysis._shared.simulator import (
     own_labels,
     simulate,
 )
-from histmatch.analysis._shared.sources import as_wave, behind, recorded, space_of
-from histmatch.matching.wave import Wave, state_of
+from histmatch.analysis._shared.sources import Sample, Source, emulators_and_inputs, input_space
 from histmatch.problem.designs import MOST_POINTS
 from histmatch.problem.elements import arrays_among
 from histmatch.problem.space import Space, cube_of
-from histmatch.study.study import Study
+from histmatch.running.command import Command
 
 _EFFORT = 1.5e9  # operations on emulators when n is not given: about a second
 _LEAST = 10
 
 
 def sensitivity(
-    source: Any,
+    source: Sample | Simulator,
     outputs: Outputs = None,
     *,
-    space: Space | Mapping[str, Any] | None = None,
-    over: Any = None,
+    space: Space | Mapping[str, object] | None = None,
+    over: str | Sample | None = None,
     method: str | None = None,
     n: int | None = None,
     confidence: float = 0.95,
@@ -85,42 +85,49 @@ def sensitivity(
     **options
         For a simulator: `workers`, `executor`, `timeout`, `retries` and `vectorized`.
     """
-    source, over = behind(source, over)
+    opened, drawn_from = emulators_and_inputs(source, over)
     only_points = hasattr(source, "points") and not isinstance(source, Propagation | pd.DataFrame)
-    if isinstance(source, Mapping) or (only_points and not callable(source)):
+    if opened is None and (isinstance(source, Mapping) or (only_points and not callable(source))):
         raise InputTypeError(
             "the source must be a study, a simulator or runs; got only inputs, which have no "
             "outputs. Pass them as over=."
         )
-    space = space_of(source, space, over)
+    space = input_space(source if opened is None else opened.settings, space, drawn_from)
     rng = np.random.default_rng(seed)
     confidence = check_share("confidence", confidence)
     n = None if n is None else check_count("n", n, least=_LEAST, most=MOST_POINTS)
-    studied = isinstance(source, Study | Wave)
+    studied = opened is not None
     given = isinstance(source, Propagation | pd.DataFrame) or (studied and method == "dvars")
-    if given and (over is not None or n is not None):
+    if given and (drawn_from is not None or n is not None):
         raise InputError("the runs are taken as they are; leave out over= and n=.")
     if options and (studied or given):
         raise InputError(f"{listing(options)} can only be given with a simulator.")
-    over = "prior" if over is None else over
-    independent = not given and is_prior(over) and space.constraint is None
+    drawn_from = "prior" if drawn_from is None else drawn_from
+    independent = not given and is_prior(drawn_from) and space.constraint is None
     if method is None:
         fallback = "dvars" if isinstance(source, pd.DataFrame) else "correlation_ratio"
         method = "sobol" if independent else fallback
-    if check_choice("method", method, ("sobol", "correlation_ratio", "dvars")) == "sobol":
-        if not independent:
-            raise InputError(
-                "Sobol indices need new draws of independent inputs, which a region, a posterior, "
-                "a constraint or given runs do not allow. Use method='correlation_ratio'."
-            )
-        if not studied:
-            return _sobol_of_function(source, space, outputs, n or 2048, confidence, rng, options)
-    if studied and not given:
-        return _of_emulators(source, outputs, over, method, n, confidence, rng)
-    if not given:
-        n = n or (200 if method == "dvars" else 4000 if is_prior(over) else None)
-        source = propagate(source, space=space, over=over, n=n, seed=rng, **options)
-    return _of_runs(source, space, outputs, method, confidence, rng)
+    check_choice("method", method, ("sobol", "correlation_ratio", "dvars"))
+    if method == "sobol" and not independent:
+        raise InputError(
+            "Sobol indices need new draws of independent inputs, which a region, a posterior, "
+            "a constraint or given runs do not allow. Use method='correlation_ratio'."
+        )
+    if opened is not None:
+        if given:
+            return _of_runs(opened, space, outputs, method, confidence, rng)
+        return _of_emulators(opened, outputs, drawn_from, method, n, confidence, rng)
+    if isinstance(source, Propagation | pd.DataFrame):
+        return _of_runs(source, space, outputs, method, confidence, rng)
+    assert callable(source) or isinstance(source, Command)
+    if method == "sobol":
+        return _sobol_of_function(source, space, outputs, n or 2048, confidence, rng, options)
+    if n is None and method == "dvars":
+        n = 200
+    elif n is None and is_prior(drawn_from):
+        n = 4000
+    cases = propagate(source, space=space, over=over, n=n, seed=rng, **options)
+    return _of_runs(cases, space, outputs, method, confidence, rng)
 
 
 def _batch_size(n: float) -> int:
@@ -128,13 +135,13 @@ def _batch_size(n: float) -> int:
 
 
 def _sobol_of_function(
-    simulator: Any,
+    simulator: Simulator,
     space: Space,
     outputs: Outputs,
     n: int,
     confidence: float,
     rng: np.random.Generator,
-    options: Mapping[str, Any],
+    options: Mapping[str, object],
 ) -> Sensitivity:
     size = _batch_size(n)
     dim = len(space)
@@ -171,19 +178,19 @@ def _sobol_of_function(
 
 
 def _of_emulators(
-    source: Study | Wave,
+    source: Source,
     outputs: Outputs,
-    over: Any,
+    over: object,
     method: str,
     n: int | None,
     confidence: float,
     rng: np.random.Generator,
 ) -> Sensitivity:
-    wave = as_wave(source)
+    settings = source.fitted.settings
     prior = is_prior(over)
-    space = wave.space
-    targets = state_of(wave).settings.criterion.table.columns
-    having = wave.emulators
+    space = settings.space
+    targets = settings.criterion.table.columns
+    having = source.wave.emulators
     usual = [name for name in targets if name in having] or list(targets)
     names = usual if outputs is None else emulated_names(source, outputs)
     model = Emulated(source, names, near=not prior)
@@ -191,7 +198,7 @@ def _of_emulators(
     affordable = _EFFORT / model.cost
     count = n if method != "sobol" else 500
     count = count or (int(np.clip(affordable / 4, 1000, 20_000)) if prior else None)
-    drawn = draw_cases(space, wave, over, count, rng)
+    drawn = draw_cases(settings.cube, source, over, count, rng)
     unit, extrapolated = model.place(drawn.points)
     _require(len(unit), _LEAST)
     share = model.share(*model.draw(unit[:: -(-len(unit) // 500)], rng)[1:])
@@ -208,7 +215,7 @@ def _of_emulators(
         indices = {"first": variance.correlation_ratio(space, *sample, confidence)}
     wide = {name: variance.widened(index, np.asarray(share)) for name, index in indices.items()}
     table, notes = tabulate(names, space.names, wide)
-    notes += [*drawn.notes, *extrapolated, *model.notes(share, prior=prior)]
+    notes += [*drawn.doubt.notes, *extrapolated, *model.notes(share, prior=prior)]
     if outputs is None and (absent := [name for name in targets if name not in names]):
         notes.append(f"This wave has no emulator of {listing(absent, 3)}; name it to fit one.")
     return Sensitivity(table, method, drawn.over, share, tuple(notes))
@@ -220,7 +227,7 @@ def _require(count: int, least: int) -> None:
 
 
 def _of_runs(
-    source: Any,
+    source: Source | Propagation | pd.DataFrame,
     space: Space,
     outputs: Outputs,
     method: str,
@@ -243,9 +250,9 @@ def _of_runs(
             values = points.drop(columns=[c for c in points if c in spare]).rename(columns=str)
             titles = {}
         else:
-            points, values = recorded(source)
-            titles = titles_among(values.columns, source.targets)
-            outputs = list(source.targets) if outputs is None else outputs
+            points, values = source.recorded()
+            titles = titles_among(values.columns, source.settings.targets)
+            outputs = list(source.settings.targets) if outputs is None else outputs
         values = values[choose_outputs(values.columns, outputs, titles)]
         values = as_numbers(comparable(values, named=outputs is not None))
     _require(int(values.notna().any(axis=1).sum()), _LEAST)
@@ -298,7 +305,7 @@ def _of_whole_runs(
         _require(len(y), max(len(space) + 2, _LEAST))
         rows = np.sort(rng.permutation(len(y))[: dvars.MOST_RUNS])
         indices = {"ratio": [_dvars(space, points.iloc[rows], y[rows], notes)]}
-        some = f"{len(rows)} of " * (len(rows) < len(y))
+        some = f"{len(rows)} of " if len(rows) < len(y) else ""
         over = f"{some}the {len(y):,} runs" + (f" from {over}" if over else "")
     else:
         _require(len(y), _LEAST)

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import SimulatorError, warn
-from histmatch._types import Floats
+from histmatch._types import Floats, Ints
 from histmatch.analysis._shared.arrays import differing
 from histmatch.analysis._shared.simulator import (
     BARE,
+    Simulator,
     comparable,
     open_runner,
     output_values,
@@ -65,7 +66,7 @@ class Model:
         function: Any,
         inputs: Iterable[str],
         outputs: Sequence[str],
-        options: Mapping[str, Any],
+        options: Mapping[str, object],
         targets: Mapping[str, Target] | None = None,
     ) -> None:
         self._targets = dict(targets or {})
@@ -105,7 +106,7 @@ class Model:
         if runner is not None:
             runner.__exit__(*exception)
 
-    def __call__(self, columns: Columns, seeds: Any = 0) -> Floats:
+    def __call__(self, columns: Columns, seeds: Ints | int = 0) -> Floats:
         """Return a row of outputs for each row of inputs: all NaN if that run failed."""
         columns = {name: columns[name] for name in self.inputs}
         count = len(columns[self.inputs[0]])
@@ -167,7 +168,7 @@ class Model:
         values = np.hstack([a.reshape(count, -1) for a in arrays.values()], dtype=float)
         return values[:, _positions(found, self.outputs)]
 
-    def _by_runner(self, columns: Columns, count: int, seeds: Any) -> Floats:
+    def _by_runner(self, columns: Columns, count: int, seeds: Ints | int) -> Floats:
         ended = run_rows(self._open(), columns, np.broadcast_to(seeds, count).tolist())
         runs = sorted(ended, key=lambda run: run.id)
         good = [run for run in runs if run.status == "ok"]
@@ -178,7 +179,7 @@ class Model:
 
 
 def every_output(
-    function: Any, points: pd.DataFrame, seeds: Iterable[int], options: Mapping[str, Any]
+    function: Simulator, points: pd.DataFrame, seeds: Iterable[int], options: Mapping[str, object]
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return the numbers that a function gives at some points, and the errors of failed runs."""
     with open_runner(function, points.columns, options) as runner:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,7 +14,7 @@ Inputs: TypeAlias = str | Sequence[str] | int | None
 Outputs: TypeAlias = str | Sequence[str] | None
 
 
-def check_names(what: str, given: Any, known: Sequence[str]) -> list[str]:
+def check_names(what: str, given: object, known: Sequence[str]) -> list[str]:
     """Return one name or several as a list, if all are among `known`."""
     if not isinstance(given, Iterable):
         raise InputTypeError(f"give the {what}s as a list of names; got {given!r}.")

@@ -1,6 +1,7 @@
 """How much of an analysis is only the emulators' doubt about the targets."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,16 +16,30 @@ POOR = 0.25
 """The share at which the user must be told."""
 
 
-def region_doubt(state: FittedWave) -> tuple[float, tuple[str, ...]]:
+class Doubt(NamedTuple):
+    """The `share` of a distribution that the emulators are to blame for, and warnings of it."""
+
+    share: float | None = None
+    notes: tuple[str, ...] = ()
+
+
+def carried_doubt(sample: object) -> Doubt:
+    """Return the doubt that a posterior or a propagation carries. Other samples have none."""
+    doubt: Doubt = getattr(sample, "_doubt", Doubt())
+    return doubt
+
+
+def region_doubt(fitted: FittedWave) -> Doubt:
     """Return the share of a region that is expected not to meet the targets, and any warning."""
-    share = 1 - state.record.progress.precision
+    share = 1 - fitted.record.progress.precision
     if share <= POOR:
-        return share, ()
+        return Doubt(share)
     size = "An unknown part" if math.isnan(share) else percent(share).capitalize()
-    return share, (
+    note = (
         f"{size} of the region is kept only by the emulators' doubt about the targets, so what is "
-        "drawn from it spreads too widely. Run the study further, or use its matches.",
+        "drawn from it spreads too widely. Run the study further, or use its matches."
     )
+    return Doubt(share, (note,))
 
 
 def likelihood_doubt(scorer: Scorer, unit: Floats) -> Floats:

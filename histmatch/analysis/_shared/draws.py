@@ -1,21 +1,22 @@
 """Drawing cases, and knowing how many independent ones they are worth."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, check_choice, check_count
 from histmatch._types import Floats
-from histmatch.analysis._shared.doubt import region_doubt
-from histmatch.analysis._shared.sources import as_wave, points_of
-from histmatch.analysis._shared.subject import draw_again
-from histmatch.matching.region import Region, state_behind
-from histmatch.matching.wave import Wave, state_of
+from histmatch.analysis._shared.doubt import Doubt, carried_doubt, region_doubt
+from histmatch.analysis._shared.region_view import draw_again
+from histmatch.analysis._shared.sources import Source, points_of
+from histmatch.matching.fitted_wave import FittedWave
+from histmatch.matching.region import Region
+from histmatch.matching.wave import Wave
+from histmatch.problem.cube import Cube
 from histmatch.problem.designs import MOST_POINTS, prior_draws
-from histmatch.problem.space import Space, as_space, cube_of
+from histmatch.problem.space import as_space, cube_of
 from histmatch.study.study import Study
 
 METHODS = ("random", "lhs", "sobol", "halton")
@@ -27,32 +28,25 @@ class Drawn:
     """Settings of the inputs, and in words the distribution they came `over`.
 
     `method` is one of `METHODS`, ``"chain"`` or ``"given"``. `worth` is the number of independent
-    draws that one of these counts as. `doubt` is the share of the distribution that a study's
-    emulators are to blame for, and `notes` warn of it.
+    draws that one of these counts as. `doubt` is the part that a study's emulators play.
     """
 
     points: pd.DataFrame
     over: str
     method: str
     worth: float = 1.0
-    doubt: float | None = None
-    notes: tuple[str, ...] = ()
+    doubt: Doubt = field(default_factory=Doubt)
 
 
-def prior_name(space: Space) -> str:
-    """Name a space's prior."""
-    return "the prior" if space.constraint is None else "the prior within the constraint"
-
-
-def is_prior(over: Any) -> bool:
+def is_prior(over: object) -> bool:
     """Tell whether `over`, which may be a table, asks for the prior."""
     return isinstance(over, str) and check_choice("over", over, ("prior", "region")) == "prior"
 
 
 def draw_cases(
-    space: Space,
-    wave: Wave | None,
-    over: Any,
+    cube: Cube,
+    source: Source | None,
+    over: object,
     n: int | None,
     rng: np.random.Generator,
     method: str = "random",
@@ -62,62 +56,58 @@ def draw_cases(
 ) -> Drawn:
     """Draw from a prior, a study's region, a table, or anything that has a table of `points`.
 
-    With `at_most`, a table may have fewer than `n` rows.
+    ``"region"`` is that of `source`. With `at_most`, a table may have fewer than `n` rows.
     """
     check_choice("method", method, METHODS)
     n = None if n is None else check_count("n", n, most=MOST_POINTS)
     if not scramble and method not in ("sobol", "halton"):
         raise InputError("scramble=False is for method='sobol' or 'halton'; leave it out.")
     if is_prior(over):
-        unit = _prior(space, n or USUAL, method, scramble, rng)
-        return Drawn(space.from_unit(unit), prior_name(space), method)
+        unit = _prior(cube, n or USUAL, method, scramble, rng)
+        name = "the prior" if cube.constraint is None else "the prior within the constraint"
+        return Drawn(cube.from_unit(unit), name, method)
     if isinstance(over, Mapping):
-        own = as_space(over)
+        own = cube_of(as_space(over))
         points = own.from_unit(_prior(own, n or USUAL, method, scramble, rng))
-        return Drawn(cube_of(space).table(points)[space.names], "the given prior", method)
+        return Drawn(_inputs_in(cube, points), "the given prior", method)
     if method != "random":
         raise InputError(f"method={method!r} can only fill the prior; add over='prior' or drop it.")
     if isinstance(over, str):
-        if wave is None:
+        if source is None:
             raise InputError("over='region' needs a study with a wave; or pass over=study.nroy.")
-        over = wave.nroy
+        return _from_region(cube, source.fitted, n, rng)
     if isinstance(over, Study | Wave | Region):
-        return _from_region(space, as_wave(over).nroy, n, rng)
-    return _from_table(space, over, n, rng, at_most)
+        return _from_region(cube, Source.open(over).fitted, n, rng)
+    return _from_table(cube, over, n, rng, at_most)
 
 
-def _from_region(space: Space, region: Region, n: int | None, rng: np.random.Generator) -> Drawn:
+def _inputs_in(cube: Cube, points: pd.DataFrame) -> pd.DataFrame:
+    """Return the columns of the inputs, in their order. Refuse a table that lacks one."""
+    return cube.table(points)[list(cube.inputs)]
+
+
+def _from_region(cube: Cube, fitted: FittedWave, n: int | None, rng: np.random.Generator) -> Drawn:
     """Draw `n` new points or, without `n`, take the wave's own."""
-    state_behind(region).require_visited()
-    state_behind(region).require_points()
-    draws = state_behind(region).record.draws
+    fitted.require_visited()
+    fitted.require_points()
+    draws = fitted.record.draws
     if n is not None:
-        draws = draw_again(
-            state_behind(region).settings.sampler, state_behind(region).level_set, n, rng
-        )
+        draws = draw_again(fitted.settings.sampler, fitted.level_set, n, rng)
     size = len(draws.points)
     if not size:
         raise InputError("the sampler found no point of the region; try over=study.nroy.points.")
-    points = cube_of(space).table(region.space.from_unit(draws.points))[space.names]
+    points = _inputs_in(cube, fitted.settings.cube.from_unit(draws.points))
     worth = min((draws.effective_size or size) / size, 1)
-    return Drawn(points, "the region", "chain", worth, *doubt_of(region))
+    return Drawn(points, "the region", "chain", worth, region_doubt(fitted))
 
 
-def doubt_of(given: Any) -> tuple[float | None, tuple[str, ...]]:
-    """Return the `doubt` and the `notes` of whatever stands for a distribution."""
-    if isinstance(given, Study | Wave | Region):
-        return region_doubt(state_of(as_wave(given)))
-    found: tuple[float | None, tuple[str, ...]] = getattr(given, "_doubt", (None, ()))
-    return found
-
-
-def _prior(space: Space, n: int, method: str, scramble: bool, rng: np.random.Generator) -> Floats:
+def _prior(cube: Cube, n: int, method: str, scramble: bool, rng: np.random.Generator) -> Floats:
     if method == "random":
-        return prior_draws(cube_of(space), n, rng)
+        return prior_draws(cube, n, rng)
     from scipy.stats import qmc
 
     size = n
-    dim = len(space)
+    dim = cube.dim
     seed = int(rng.integers(2**63))
     while True:
         if method == "lhs":
@@ -129,24 +119,24 @@ def _prior(space: Space, n: int, method: str, scramble: bool, rng: np.random.Gen
         # A plain sequence starts in the corner, where an unbounded input is infinite.
         unit = unit[int(not scramble) :][:size]
         # Dropping what the constraint forbids keeps the prior; filling the holes would not.
-        unit = unit[cube_of(space).allowed(unit)]
+        unit = unit[cube.allowed(unit)]
         if len(unit) >= n:
             return np.asarray(unit[:n])
         if size > 2 * MOST_POINTS:
             raise InputError(
-                f"the constraint allowed only {len(unit)} of {size:,} settings; check it, or "
-                "use method='random'."
+                f"the constraint allowed only {len(unit)} of {size:,} settings; check it, or use "
+                "method='random'."
             )
         size *= 4
 
 
 def _from_table(
-    space: Space, over: Any, n: int | None, rng: np.random.Generator, at_most: bool
+    cube: Cube, over: object, n: int | None, rng: np.random.Generator, at_most: bool
 ) -> Drawn:
-    table = cube_of(space).table(points_of(over, "over must be 'prior', 'region'"))[space.names]
+    table = _inputs_in(cube, points_of(over, "over must be 'prior', 'region'"))
     if not len(table):
         raise InputError("over= has no points to draw from.")
-    unit = space.to_unit(table)
+    unit = cube.to_unit(table)
     n = n or (len(table) if isinstance(over, pd.DataFrame) else min(len(table), USUAL))
     n = min(n, len(table)) if at_most else n
     if n > len(table):
@@ -159,7 +149,7 @@ def _from_table(
     kind = type(over).__name__
     name = "the posterior" if "Posterior" in kind else f"the {len(table):,} given points"
     method = "given" if effective == len(table) else "chain"
-    return Drawn(table.iloc[rows].reset_index(drop=True), name, method, worth, *doubt_of(over))
+    return Drawn(table.iloc[rows].reset_index(drop=True), name, method, worth, carried_doubt(over))
 
 
 def _effective_size(unit: Floats) -> float:
@@ -185,11 +175,11 @@ def _effective_size(unit: Floats) -> float:
     return float(size / time)
 
 
-def median_case(space: Space, drawn: Drawn) -> pd.DataFrame:
+def median_case(cube: Cube, drawn: Drawn) -> pd.DataFrame:
     """Return every input at its median; where inputs are dependent, the draw nearest to that."""
     if drawn.over == "the prior":
-        return space.from_unit(np.full((1, len(space)), 0.5))
+        return cube.from_unit(np.full((1, cube.dim), 0.5))
     # The medians of a curved or split region may lie outside it.
-    features = np.nan_to_num(cube_of(space).features(np.nan_to_num(space.to_unit(drawn.points))))
+    features = np.nan_to_num(cube.features(np.nan_to_num(cube.to_unit(drawn.points))))
     apart = (features - np.median(features, axis=0)) / (features.std(axis=0) + 1e-300)
     return drawn.points.iloc[[int((apart**2).sum(axis=1).argmin())]]

@@ -1,6 +1,6 @@
 """Emulators of any of a study's outputs, with or without a target."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,19 +13,17 @@ from histmatch.analysis._shared.arrays import differing, titles_among, without_c
 from histmatch.analysis._shared.checks import Outputs, choose_outputs
 from histmatch.analysis._shared.doubt import POOR
 from histmatch.analysis._shared.simulator import comparable, own_labels
-from histmatch.analysis._shared.sources import as_wave, recorded, runs_with_outputs
+from histmatch.analysis._shared.sources import Source
 from histmatch.learning.emulator_sets import fit_emulator_set
 from histmatch.matching.extrapolation import Extrapolation
+from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.pooling import TooFewRunsError, pool
 from histmatch.matching.scoring import CHUNK, Scorer
 from histmatch.matching.settings import Settings
-from histmatch.matching.wave import Wave, state_of
 from histmatch.models.emulator_set import OutputGroup
 from histmatch.problem.elements import array_name, arrays_among
-from histmatch.problem.space import cube_of
 from histmatch.problem.targets import Target
 from histmatch.study.storage.settings import Absent
-from histmatch.study.study import Study
 from histmatch.tables.cells import Missing
 from histmatch.tables.codes import coded_columns, suspect
 
@@ -33,7 +31,7 @@ _USE_SIMULATOR = "To forecast there, pass the simulator to propagate (or add --s
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
+class _ScorerOutputs:
     """The outputs `names`, which are the `columns` of a scorer."""
 
     scorer: Scorer
@@ -58,9 +56,8 @@ class _Part:
     def scatter(self, features: Floats) -> Floats:
         return self.scorer.emulator_set.ensemble(features)[:, self.columns]
 
-    def draw(
-        self, features: Floats, rng: np.random.Generator, scatter: bool
-    ) -> tuple[Floats, Floats, Floats]:
+    def draw(self, features: Floats, rng: np.random.Generator, scatter: bool) -> Floats:
+        """Return what `Emulated.draw` does, for these outputs."""
         table = self.scorer.criterion.table
         # The elements of an array share one error, so that a smooth curve stays smooth.
         array = np.unique(table.parents, return_inverse=True)[1]
@@ -74,19 +71,18 @@ class _Part:
         # What is stated without error is drawn without any.
         values = np.where(variance > 0, values[:, self.columns], mean)
         if not scatter:
-            return values, mean, variance
+            return np.stack([values, mean, variance])
         noise = np.sqrt(self.scatter(features))
         drawn = values + noise * rng.standard_normal(noise.shape)
         counts = (noise > 0) & (self.scorer.runs.means[:, self.columns].min(axis=0) >= 0)
-        return np.where(counts, np.maximum(drawn, 0), drawn), mean, variance
+        return np.stack([np.where(counts, np.maximum(drawn, 0), drawn), mean, variance])
 
-    def blur(self, features: Floats) -> Floats:
+    def scatter_error(self, features: Floats) -> Floats:
         """Return one standard error of the scatter's variance."""
         doubt = np.zeros((len(features), len(self.scorer.emulator_set.names)))
         for group in self.groups:
-            doubt[:, group.columns] = group.ensemble(features, generous=True) - group.ensemble(
-                features
-            )
+            generous = group.ensemble(features, generous=True)
+            doubt[:, group.columns] = generous - group.ensemble(features)
         return doubt[:, self.columns]
 
 
@@ -96,26 +92,25 @@ class Emulated:
     New emulators attend most to the runs near the targets if `near` is true.
     """
 
-    def __init__(self, source: Study | Wave, outputs: Sequence[str], *, near: bool) -> None:
-        wave = as_wave(source)
-        self.space = wave.space
+    def __init__(self, source: Source, outputs: Sequence[str], *, near: bool) -> None:
+        fitted = source.fitted
+        self._fitted = fitted
+        self._cube = fitted.settings.cube
+        self.space = fitted.settings.space
         self.names = list(outputs)
-        state = self._state = state_of(wave)
-        self._title = state.settings.criterion.table.title
-        columns = list(state.emulator_set.names)
-        having = wave.emulators
+        self._title = fitted.settings.criterion.table.title
+        columns = list(fitted.emulator_set.names)
+        having = source.wave.emulators
         own = [name for name in outputs if name in having]
         at = np.array([columns.index(name) for name in own], dtype=np.intp)
-        self._parts = [_Part(state.scorer, at, own)] if own else []
-        self._failed = len(state.record.run_counts.failed_ids)
+        self._parts = [_ScorerOutputs(fitted.scorer, at, own)] if own else []
+        self._failed = len(fitted.record.run_counts.failed_ids)
         rest = [name for name in outputs if name not in having]
-        inputs, values = recorded(source) if rest else (pd.DataFrame(), pd.DataFrame())
-        if (mode_split := state.record.mode_split) and set(mode_split.columns) <= set(
-            values.columns
-        ):
-            seen = mode_split.observed(
-                values
-            )  # as for the targets, only the observed mode is meant
+        inputs, values = source.recorded() if rest else (pd.DataFrame(), pd.DataFrame())
+        mode_split = fitted.record.mode_split
+        if mode_split and set(mode_split.columns) <= set(values.columns):
+            # As for the targets, only the observed mode is meant.
+            seen = mode_split.observed(values)
             inputs = inputs[seen]
             values = values[seen]
         self._partial: list[str] = []
@@ -126,44 +121,45 @@ class Emulated:
             whole = held[held.any(axis=1)].all()
             for group in (whole.index[whole], whole.index[~whole]):
                 if len(group):
-                    self._parts.append(_fit(wave, inputs, values[group], near))
+                    self._parts.append(_fit(fitted, inputs, values[group], near))
             if not whole.all():
                 self._partial.append(
                     f"Only {held.all(axis=1).sum()} of the {len(held)} runs have all of "
                     f"{self._listed(whole.index[~whole])}. The emulators predict these in every "
                     "case, even where the simulator would give none; pass the simulator."
                 )
-        fitted = [name for part in self._parts for name in part.names]
-        self._order = pd.Index(fitted).get_indexer(pd.Index(self.names))
+        by_part = [name for part in self._parts for name in part.names]
+        self._order = pd.Index(by_part).get_indexer(pd.Index(self.names))
 
     @property
     def cost(self) -> float:
         """Roughly the operations that `mean` takes at one point."""
         return 30.0 * len(self.names) + sum(b.model.cost for p in self._parts for b in p.groups)
 
-    def _gather(self, unit: Floats, method: str, *arguments: object) -> Floats:
+    def _gather(self, unit: Floats, ask: Callable[[_ScorerOutputs, Floats], Floats]) -> Floats:
+        """Return what every part answers at the points, with the outputs in their order."""
         chunks = []
         with one_blas_thread():
             for start in range(0, len(unit), CHUNK):
-                features = cube_of(self.space).features(unit[start : start + CHUNK])
-                each = [getattr(part, method)(features, *arguments) for part in self._parts]
+                features = self._cube.features(unit[start : start + CHUNK])
+                each = [ask(part, features) for part in self._parts]
                 chunks.append(np.concatenate(each, axis=-1)[..., self._order])
         return np.concatenate(chunks, axis=-2)
 
     def mean(self, unit: Floats) -> Floats:
         """Return the best guess, a column for each output."""
-        return self._gather(unit, "mean")
+        return self._gather(unit, _ScorerOutputs.mean)
 
     def scatter(self, unit: Floats) -> Floats:
         """Return the variance between runs."""
-        return self._gather(unit, "scatter")
+        return self._gather(unit, _ScorerOutputs.scatter)
 
     def draw(self, unit: Floats, rng: np.random.Generator, *, scatter: bool = True) -> Floats:
         """Return possible outputs, best guesses and the emulators' variances, stacked.
 
         Without `scatter`, a stochastic simulator's outputs are its means over replicates.
         """
-        return self._gather(unit, "draw", rng, scatter)
+        return self._gather(unit, lambda part, features: part.draw(features, rng, scatter))
 
     def place(self, points: pd.DataFrame) -> tuple[Floats, list[str]]:
         """Return cases in the unit cube, and notes; refuse those that the emulators cannot know."""
@@ -179,15 +175,15 @@ class Emulated:
                 ]
         unit = self.space.to_unit(points)
         self._require_allowed(points, unit)
-        self._state.require_visited(unit)
+        self._fitted.require_visited(unit)
         return unit, notes
 
     def _require_allowed(self, points: pd.DataFrame, unit: Floats) -> None:
         """Refuse cases that break the constraint, unless they were run before it was imposed."""
-        cube = cube_of(self.space)
+        cube = self._cube
         if cube.constraint is None or isinstance(cube.constraint, Absent):
             return
-        run = self._state.emulator_set.runs.index.find(cube.features(unit)) >= 0
+        run = self._fitted.emulator_set.runs.index.find(cube.features(unit)) >= 0
         forbidden = ~cube.ask_constraint(points[self.space.names]) & ~run
         if forbidden.any():
             raise InputError(
@@ -197,7 +193,9 @@ class Emulated:
 
     def scatter_notes(self, unit: Floats, drawn: Floats) -> list[str]:
         """Say where the doubt about the scatter is a large part of the variance of `drawn`."""
-        poor = self._gather(unit, "blur").mean(axis=0) > POOR * drawn.var(axis=0)
+        poor = self._gather(unit, _ScorerOutputs.scatter_error).mean(axis=0) > POOR * drawn.var(
+            axis=0
+        )
         names = self._listed(np.array(self.names)[poor].tolist())
         said = (
             f"The emulators' estimate of the scatter of {names} is rough, so the spread may be far "
@@ -231,19 +229,20 @@ class Emulated:
         return notes
 
 
-def emulated_names(source: Study | Wave, outputs: Outputs, *, quiet: bool = False) -> list[str]:
+def emulated_names(source: Source, outputs: Outputs, *, quiet: bool = False) -> list[str]:
     """Return the named outputs, or all that are numbers. Warn of arrays that are left out."""
-    values = recorded(source)[1]
+    targets = source.settings.targets
+    values = source.recorded()[1]
     given = [outputs] if isinstance(outputs, str) else outputs
     large: dict[str, str] = {}
-    for run in runs_with_outputs(source) if isinstance(source, Study) else ():
-        large |= without_columns(run, source.targets)
+    for run in source.runs_with_outputs():
+        large |= without_columns(run, targets)
     if isinstance(given, Iterable):
         given = list(given)
         for name in (array_name(name) for name in map(str, given)):
-            if name in large and name not in source.targets:
+            if name in large and name not in targets:
                 raise InputError(large[name])
-    names = choose_outputs(values.columns, given, titles_among(values.columns, source.targets))
+    names = choose_outputs(values.columns, given, titles_among(values.columns, targets))
     remarks = [remark for name, remark in large.items() if given is None or name in given]
     remarks += map(differing, own_labels(values[names]))
     values = comparable(values[names], named=given is not None)
@@ -282,12 +281,14 @@ def _without_codes(values: pd.DataFrame) -> pd.DataFrame:
     return values.iloc[np.flatnonzero(~np.isnan(numbers).any(axis=1))]
 
 
-def _fit(wave: Wave, inputs: pd.DataFrame, values: pd.DataFrame, near: bool) -> _Part:
+def _fit(
+    fitted: FittedWave, inputs: pd.DataFrame, values: pd.DataFrame, near: bool
+) -> _ScorerOutputs:
     """Fit as a wave would, with the range that matters standing in for a target."""
     names = list(values.columns)
     values = values[np.isfinite(values.to_numpy(dtype=float)).all(axis=1)].astype(float)
     values = _without_codes(values)
-    scorer = state_of(wave).scorer
+    scorer = fitted.scorer
     focus = values
     ids = scorer.runs.ids
     given = scorer.settings
@@ -296,9 +297,9 @@ def _fit(wave: Wave, inputs: pd.DataFrame, values: pd.DataFrame, near: bool) -> 
         focus = values[values.index.isin(nearest)]
     low, high = (np.nan_to_num(end.to_numpy()) for end in (focus.min(), focus.max()))
     pad = np.where(high > low, 0, 1e-6 * np.abs(low) + 1e-12)
-    key = "_" * max(map(len, wave.space)) + "y"  # no input can have this name
+    key = "_" * max(map(len, given.space)) + "y"  # no input can have this name
     settings = Settings.of(
-        wave.space,
+        given.space,
         {key: Target.between(low - pad, high + pad)},
         emulator=given.emulator,
         stochastic=given.stochastic,
@@ -313,4 +314,4 @@ def _fit(wave: Wave, inputs: pd.DataFrame, values: pd.DataFrame, near: bool) -> 
         ) from None
     with one_blas_thread():
         emulator_set = fit_emulator_set(settings.training(runs), None)[0]
-    return _Part(Scorer(settings, emulator_set), np.arange(len(names)), names)
+    return _ScorerOutputs(Scorer(settings, emulator_set), np.arange(len(names)), names)

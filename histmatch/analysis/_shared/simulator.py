@@ -2,10 +2,10 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,14 +23,23 @@ from histmatch.problem.elements import array_name, arrays_among, element_index
 from histmatch.problem.packed import numbers_in
 from histmatch.problem.runs import Run
 from histmatch.problem.targets import Target, observed
+from histmatch.running.command import Command
 from histmatch.running.recording import record
 from histmatch.running.runner import OPTIONS, Runner
 
+Simulator: TypeAlias = Callable[..., object] | Command
 BARE = "output"
 """The name of an output that is returned without one."""
 RESERVED = (
-    *("case", "status", "error", "case_seed", "drawn_by"),
-    *("drawn_over", "worth", "emulated", "target_labels"),
+    "case",
+    "status",
+    "error",
+    "case_seed",
+    "drawn_by",
+    "drawn_over",
+    "worth",
+    "emulated",
+    "target_labels",
 )
 """Columns that a table of cases keeps for itself."""
 

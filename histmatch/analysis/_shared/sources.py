@@ -1,92 +1,131 @@
-"""Finding the wave, inputs, runs or points that a user means by a source."""
+"""What an analysis is asked about: a study, a wave or a region, opened once."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Protocol, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError
 from histmatch.analysis._shared.simulator import outputs_table
-from histmatch.matching.implausibility import Criterion
+from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.region import Region, state_behind
+from histmatch.matching.settings import Settings
 from histmatch.matching.wave import Wave, state_of, wave_of, waves_up_to
 from histmatch.problem.records import ended_early
 from histmatch.problem.runs import Run
-from histmatch.problem.space import Space, as_space, cube_of
+from histmatch.problem.space import RESERVED, Space, as_space
 from histmatch.running.command import Command
+from histmatch.study.store import StudyStore
 from histmatch.study.study import Study, store_of
 
 
-def as_wave(source: Study | Wave | Region) -> Wave:
-    """Return a wave itself, a region's, or a study's last one."""
-    if isinstance(source, Wave):
-        return source
-    if isinstance(source, Region):
-        return wave_of(state_behind(source), None)
-    if not isinstance(source, Study):
-        raise InputTypeError(f"expected a Study or a Wave; got {type(source).__name__}.")
-    if not source.waves:
-        raise InputError("the study has no wave yet. Call run(simulator), or tell and advance.")
-    return source.waves[-1]
+class HasPoints(Protocol):
+    """A result that stands for a distribution of the inputs, such as a posterior."""
+
+    @property
+    def points(self) -> pd.DataFrame:
+        """A row for each draw."""
 
 
-def lineage(source: Study | Wave) -> list[Wave]:
-    """Return a wave and all those before it, from the first."""
-    return waves_up_to(as_wave(source))
+Sample: TypeAlias = Mapping[str, object] | Study | Wave | pd.DataFrame | HasPoints
+"""Whatever inputs can be drawn from."""
 
 
-def criterion_of(source: Study | Wave) -> Criterion:
-    """Return the targets and the rule in force, even before the first wave."""
-    holder = store_of(source) if isinstance(source, Study) else state_of(as_wave(source))
-    return holder.settings.criterion
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What stands behind a user's study, wave or region.
 
+    A public function calls `open` once, and hands this, or its `fitted` wave, to all beneath it.
 
-def is_noisy(source: Study | Wave) -> bool:
-    """Tell whether the last wave, if there is one, found any output stochastic."""
-    state = store_of(source).last if isinstance(source, Study) else state_of(as_wave(source))
-    return bool(state and state.record.noisy)
-
-
-def good_runs(source: Study | Wave) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the inputs and the outputs of the successful runs. A wave has only its targets."""
-    if isinstance(source, Wave):
-        emulator_set = state_of(source).emulator_set
-        runs = emulator_set.runs
-        unit = emulator_set.runs.unit
-        rows = runs.having() & (np.abs(unit - 0.5) < 0.5 + 1e-9).all(axis=1)
-        inputs = source.space.from_unit(unit[rows]).set_axis(runs.ids[rows])
-        return inputs, pd.DataFrame(runs.means[rows], inputs.index, list(emulator_set.names))
-    table = store_of(source).table()
-    names = source.space.names
-    placed = np.asarray(np.isfinite(cube_of(source.space).place(table)).all(axis=1))
-    table = table.loc[(table["status"] == "ok") & placed].drop(columns=["wave", "status", "error"])
-    return table[names], table.drop(columns=names).dropna(axis=1, how="all")
-
-
-def runs_with_outputs(study: Study) -> list[Run]:
-    """Return the runs that succeeded, and those in which a curve merely ended early."""
-    runs = store_of(study).runs.values()
-    return [run for run in runs if run.status == "ok" or ended_early(run.error)]
-
-
-def recorded(source: Study | Wave) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the inputs and outputs of the runs from which any output can be learned.
-
-    The outputs are as in `outputs_table`. A wave has only its targets.
+    Attributes
+    ----------
+    settings
+        Those in force. A study may have been revised since its last wave, which has its own.
+    waves, fitted_waves
+        The wave that is meant and those before it, from the first. A new study has none.
+    study, store
+        The study and its runs, if a study was given.
     """
-    if isinstance(source, Wave):
-        return good_runs(source)
-    table = store_of(source).table()
-    names = source.space.names
-    inside = np.isfinite(cube_of(source.space).place(table)).all(axis=1)
-    placed = set(table.index[np.flatnonzero(inside)])
-    outputs = {run.id: run.outputs for run in runs_with_outputs(source) if run.id in placed}
-    values = outputs_table(outputs, names, reserved=("run", "wave", "status", "error"))
-    return table.loc[values.index, names], values
+
+    settings: Settings
+    waves: tuple[Wave, ...]
+    fitted_waves: tuple[FittedWave, ...]
+    study: Study | None
+    store: StudyStore | None
+
+    @classmethod
+    def open(cls, given: object) -> Self:
+        """Open a `Study`, a `Wave` or a `Region`, and refuse anything else."""
+        study = None
+        store = None
+        if isinstance(given, Study):
+            study = given
+            store = store_of(study)
+            waves = study.waves
+        elif isinstance(given, Wave):
+            waves = tuple(waves_up_to(given))
+        elif isinstance(given, Region):
+            waves = (wave_of(state_behind(given), None),)
+        else:
+            raise InputTypeError(f"expected a Study or a Wave; got {type(given).__name__}.")
+        fitted_waves = tuple(state_of(wave) for wave in waves)
+        settings = fitted_waves[-1].settings if store is None else store.settings
+        return cls(settings, waves, fitted_waves, study, store)
+
+    def require_wave(self) -> None:
+        """Refuse a study that has no wave."""
+        if not self.waves:
+            raise InputError("the study has no wave yet. Call run(simulator), or tell and advance.")
+
+    @property
+    def wave(self) -> Wave:
+        """The wave that is meant, as users see it."""
+        self.require_wave()
+        return self.waves[-1]
+
+    @property
+    def fitted(self) -> FittedWave:
+        """The wave that is meant."""
+        self.require_wave()
+        return self.fitted_waves[-1]
+
+    @property
+    def noisy(self) -> bool:
+        """Whether there is a wave, and it found any output stochastic."""
+        return bool(self.waves) and self.fitted.record.noisy
+
+    def runs_with_outputs(self) -> list[Run]:
+        """Return a study's runs that succeeded, and those in which a curve merely ended early."""
+        runs = () if self.store is None else self.store.runs.values()
+        return [run for run in runs if run.status == "ok" or ended_early(run.error)]
+
+    def recorded(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the inputs and the outputs of the runs from which any output can be learned.
+
+        A study's outputs are as in `outputs_table`. A wave has only those with a target.
+        """
+        if self.store is None:
+            return self._pooled_runs()
+        table = self.store.table()
+        names = self.settings.space.names
+        inside = np.isfinite(self.settings.cube.place(table)).all(axis=1)
+        placed = set(table.index[np.flatnonzero(inside)])
+        outputs = {run.id: run.outputs for run in self.runs_with_outputs() if run.id in placed}
+        values = outputs_table(outputs, names, reserved=RESERVED)
+        return table.loc[values.index, names], values
+
+    def _pooled_runs(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        emulator_set = self.fitted.emulator_set
+        runs = emulator_set.runs
+        within_ranges = (np.abs(runs.unit - 0.5) < 0.5 + 1e-9).all(axis=1)
+        rows = runs.having() & within_ranges
+        inputs = self.settings.space.from_unit(runs.unit[rows]).set_axis(runs.ids[rows])
+        return inputs, pd.DataFrame(runs.means[rows], inputs.index, list(emulator_set.names))
 
 
-def space_of(source: Any, space: Any, over: Any) -> Space:
+def input_space(source: object, space: Mapping[str, object] | None, over: object) -> Space:
     """Return the inputs of a study, or those given for a function."""
     own = source if isinstance(source, Mapping) else getattr(source, "space", None)
     if isinstance(own, Mapping) and not callable(source):
@@ -97,13 +136,13 @@ def space_of(source: Any, space: Any, over: Any) -> Space:
         raise InputTypeError(
             f"the source must be a Study, a Wave or a function; got {type(source).__name__}."
         )
-    space = getattr(over, "space", None) if space is None else space
-    if not isinstance(space, Mapping):
+    given = getattr(over, "space", None) if space is None else space
+    if not isinstance(given, Mapping):
         raise InputError("give the inputs too, as in space={'x': (0, 1)}.")
-    return as_space(space)
+    return as_space(given)
 
 
-def points_of(given: Any, wanted: str) -> pd.DataFrame:
+def points_of(given: object, wanted: str) -> pd.DataFrame:
     """Return a table itself, or the `points` of a result. `wanted` begins the error."""
     table = given if isinstance(given, pd.DataFrame) else getattr(given, "points", None)
     if not isinstance(table, pd.DataFrame):
@@ -114,11 +153,17 @@ def points_of(given: Any, wanted: str) -> pd.DataFrame:
     return table
 
 
-def behind(source: Any, over: Any) -> tuple[Any, Any]:
-    """Take a region, or a study's posterior, as its wave with itself for the inputs."""
-    origin = as_wave(source) if isinstance(source, Region) else getattr(source, "wave", None)
-    if not isinstance(origin, Wave):
-        return source, over
+def emulators_and_inputs(given: object, over: object) -> tuple[Source | None, object]:
+    """Return the source whose emulators `given` brings, if any, and what to draw inputs from.
+
+    A region, or a study's posterior, brings its wave and is itself what to draw from.
+    """
+    if isinstance(given, Study | Wave):
+        return Source.open(given), over
+    origin = given if isinstance(given, Region) else getattr(given, "wave", None)
+    if not isinstance(origin, Region | Wave):
+        return None, over
     if over is not None:
-        raise InputError(f"a {type(source).__name__} is itself what to draw from; leave out over=.")
-    return origin, source
+        kind = type(given).__name__
+        raise InputError(f"a {kind} is itself what to draw from; leave out over=.")
+    return Source.open(origin), given

@@ -7,14 +7,12 @@ import numpy as np
 from histmatch._errors import InputError
 from histmatch._types import Floats
 from histmatch.analysis._shared.checks import check_names
-from histmatch.analysis._shared.sources import criterion_of, runs_with_outputs
+from histmatch.analysis._shared.sources import Source
 from histmatch.analysis._views.outputs import finished_runs
-from histmatch.matching.wave import Wave, state_of
 from histmatch.problem.elements import element_names
 from histmatch.problem.labels import Axes, Axis, every_coordinate
 from histmatch.problem.packed import numbers_in
 from histmatch.problem.targets import observed
-from histmatch.study.study import Study
 
 
 class Comparison(NamedTuple):
@@ -48,13 +46,13 @@ def geographic(axes: Axes) -> tuple[Coordinate, Coordinate] | None:
     return (found["lat"], found["lon"]) if "lat" in found and "lon" in found else None
 
 
-def compare(source: Study | Wave, output: str | None, *, dimensions: int = 1) -> Comparison:
+def compare(source: Source, output: str | None, *, dimensions: int = 1) -> Comparison:
     """Take the named array, or else the first that has so many `dimensions` or lies on a map."""
-    criterion = criterion_of(source)
+    criterion = source.settings.criterion
     runs = finished_runs(source)
     arrays = [
         name
-        for name, t in source.targets.items()
+        for name, t in source.settings.targets.items()
         if np.ndim(t.low) >= dimensions or geographic(t.operator.axes)
     ]
     if not arrays:
@@ -62,15 +60,14 @@ def compare(source: Study | Wave, output: str | None, *, dimensions: int = 1) ->
         raise InputError(f"no target is {kind}; hm.plot.outputs shows single numbers.")
     name = check_names("array output", [arrays[0] if output is None else output], arrays)[0]
     table = criterion.table
-    target = source.targets[name]
+    target = source.settings.targets[name]
     values = runs[list(table.columns)].to_numpy()
     sd = np.sqrt(np.where(table.total_variance > 0, table.total_variance, np.var(values, 0) / 100))
     distance = np.log1p((table.gap(values) / (3 * sd + 1e-140)) ** 2).sum(axis=1)
     row = int(np.argmin(np.nan_to_num(distance, nan=np.inf)))
     scatter = np.zeros(len(table))
-    wave = source if isinstance(source, Wave) else (*[None], *source.waves)[-1]
-    if wave and state_of(wave).record.noisy and state_of(wave).emulator_set.names == table.columns:
-        scorer = state_of(wave).scorer
+    if source.noisy and source.fitted.emulator_set.names == table.columns:
+        scorer = source.fitted.scorer
         near = np.argsort(scorer.training.distance, kind="stable")[:5]
         scatter = scorer.emulator_set.replicate_variance(scorer.runs.features[near]).mean(axis=0)
     errors = np.sqrt(table.total_variance + scatter)
@@ -81,7 +78,7 @@ def compare(source: Study | Wave, output: str | None, *, dimensions: int = 1) ->
     ]
     elements = element_names(name, spread.shape[1:])
     every = runs.reindex(columns=list(elements)).to_numpy()
-    others = runs_with_outputs(source) if isinstance(source, Study) else []
+    others = source.runs_with_outputs()
     ended = numbers_in([run.outputs for run in others if run.status != "ok"], elements)
     return Comparison(
         name,

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from histmatch._types import Bools, Floats, Ints
-from histmatch.analysis._shared.subject import Subject
+from histmatch.analysis._shared.region_view import RegionView
 from histmatch.analysis._views.bins import TAIL, Bins
 from histmatch.analysis._views.descent import Searches
 from histmatch.problem.designs import prior_draws
-from histmatch.problem.space import Space, cube_of
+from histmatch.problem.space import Space
 
 _POOL = 500
 _ROUNDS = 4
@@ -42,15 +42,15 @@ class Cells:
     members: Ints
 
     @classmethod
-    def of(cls, subject: Subject, panels: Sequence[tuple[Bins, ...]]) -> "Cells":
+    def of(cls, view: RegionView, panels: Sequence[tuple[Bins, ...]]) -> "Cells":
         """Lay out the cells of panels, each in row-major order."""
         parts = []
         first = 0
-        known = subject.landmarks
-        reach = _reach(subject)
+        known = view.landmarks
+        reach = _reach(view)
         for panel in panels:
             shape = [len(b) for b in panel]
-            axes = [subject.space.names.index(b.name) for b in panel]
+            axes = [view.space.names.index(b.name) for b in panel]
             index = np.indices(shape).reshape(len(shape), -1)
             size = index.shape[1]
             low, high, centres = (np.full((size, known.shape[1]), v) for v in (*reach, np.nan))
@@ -66,32 +66,32 @@ class Cells:
             cell = np.ravel_multi_index(tuple(where[:, shown]), shape)
             members = np.full(size, -1)
             members[cell] = shown
-            counts = np.bincount(cell[shown < len(subject.points)], minlength=size)
+            counts = np.bincount(cell[shown < len(view.points)], minlength=size)
             coarse = (index % 4 == np.minimum(np.array(shape)[:, None] - 1, 1)).all(axis=0)
             parts.append((low, high, centres, np.array(near).T + first, coarse, counts, members))
             first += size
         return cls(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
-def _reach(subject: Subject) -> tuple[Floats, Floats]:
+def _reach(view: RegionView) -> tuple[Floats, Floats]:
     """Return how far searches may go along each axis: not down a prior's endless tail."""
-    ends = np.isinf([kind.bounds for kind in subject.space.values()]) * TAIL
-    known = subject.landmarks
+    ends = np.isinf([kind.bounds for kind in view.space.values()]) * TAIL
+    known = view.landmarks
     return np.minimum(ends[:, 0], known.min(axis=0)), np.maximum(1 - ends[:, 1], known.max(axis=0))
 
 
-def minimise(subject: Subject, cells: Cells, rng: np.random.Generator) -> Searches:
+def minimise(view: RegionView, cells: Cells, rng: np.random.Generator) -> Searches:
     """Minimise the score at each cell's centre, over the inputs that the cell leaves free.
 
     A sparse grid of cells is solved first. Neighbours have like solutions, so good points then
     spread from cell to cell, which also carries a search out of a poor local minimum. A costly
     score gets one aimed point for each cell instead.
     """
-    region = subject.region
-    known = subject.landmarks
-    pool = np.vstack([known[:_POOL], known[len(subject.points) :]])
+    region = view.region
+    known = view.landmarks
+    pool = np.vstack([known[:_POOL], known[len(view.points) :]])
     scores = region.score(pool)
-    scale = region.threshold - (subject.floor if np.isfinite(subject.floor) else scores.min())
+    scale = region.threshold - (view.floor if np.isfinite(view.floor) else scores.min())
     scale = abs(scale) if 0 < abs(scale) < np.inf else 1.0
     free = np.isnan(cells.centres)
     rows = np.arange(len(cells.low))
@@ -101,9 +101,9 @@ def minimise(subject: Subject, cells: Cells, rng: np.random.Generator) -> Search
         np.where(free, cells.high, cells.centres),
         np.full(free.shape, np.nan),
         np.full(len(rows), np.inf),
-        np.array([not kind.discrete for kind in subject.space.values()]),
+        np.array([not kind.discrete for kind in view.space.values()]),
         lambda values: 3e-4 * scale + 3e-3 * np.abs(values - region.threshold),
-        subject.floor + 0.01 * scale,
+        view.floor + 0.01 * scale,
     )
     best = pool[np.argmin(scores)]
     searches.points[:] = np.clip(best, searches.low, searches.high)
@@ -112,11 +112,11 @@ def minimise(subject: Subject, cells: Cells, rng: np.random.Generator) -> Search
         return searches
     held = np.flatnonzero(cells.members >= 0)
     searches.offer(held, known[cells.members[held]])
-    if subject.aim:
-        searches.offer(rows, subject.aim(searches.points, free))
+    if view.aim:
+        searches.offer(rows, view.aim(searches.points, free))
         return searches
     coarse = np.flatnonzero(cells.coarse)
-    prior = prior_draws(cube_of(subject.space), _POOL, rng)
+    prior = prior_draws(view.cube, _POOL, rng)
     for others in (pool, prior):
         # A rival that starts afresh can end in another basin, even if it starts out worse.
         rival = _afresh(searches)
@@ -130,7 +130,7 @@ def minimise(subject: Subject, cells: Cells, rng: np.random.Generator) -> Search
     for turn in range(_ROUNDS):
         before = searches.values.copy()
         searches.descend(rows[due], rng)
-        jumped = _jump(searches, due, _shifts(subject.space, rng), pool, prior, rng)
+        jumped = _jump(searches, due, _shifts(view.space, rng), pool, prior, rng)
         due = jumped | _spread(searches, cells, due | jumped)
         if turn == 0:  # cells that decide the contour get a second try
             due |= np.abs(searches.values - region.threshold) < scale / 2
@@ -205,10 +205,10 @@ def _jump(
     return gains > searches.tolerance(searches.values)
 
 
-def reached(subject: Subject, cells: Cells, centres: Searches, rng: np.random.Generator) -> Bools:
+def reached(view: RegionView, cells: Cells, centres: Searches, rng: np.random.Generator) -> Bools:
     """Tell which cells hold any of the region, searching the whole of those where it may end."""
-    threshold = subject.region.threshold
-    inside = (centres.values <= threshold) | ((cells.members >= 0) & bool(len(subject.points)))
+    threshold = view.region.threshold
+    inside = (centres.values <= threshold) | ((cells.members >= 0) & bool(len(view.points)))
     searches = replace(
         centres,
         low=cells.low,
@@ -223,7 +223,7 @@ def reached(subject: Subject, cells: Cells, centres: Searches, rng: np.random.Ge
     while len(rows := np.flatnonzero((due | inside[cells.neighbours].any(1)) & ~inside & ~tried)):
         for beside in cells.neighbours.T:
             searches.offer(rows, searches.points[beside[rows]])
-        if not subject.aim:
+        if not view.aim:
             searches.descend(rows, rng)
         inside[rows] = searches.values[rows] <= threshold
         tried[rows] = True

@@ -8,11 +8,10 @@ import pandas as pd
 
 from histmatch._errors import InputError, check_count, check_number
 from histmatch._types import Seed
-from histmatch.analysis._shared.sources import as_wave, lineage
-from histmatch.analysis._shared.subject import Source, Subject
-from histmatch.matching.wave import Wave, state_of
+from histmatch.analysis._shared.region_view import HasRegion, RegionView
+from histmatch.analysis._shared.sources import Source
+from histmatch.matching.wave import Wave
 from histmatch.problem.designs import MOST_POINTS, prior_draws
-from histmatch.problem.space import cube_of
 from histmatch.samplers._draws import draw
 from histmatch.samplers._protocol import Level, with_levels
 from histmatch.samplers._subset.simulation import SubsetSimulation
@@ -26,13 +25,15 @@ def progress(source: Study | Wave) -> pd.DataFrame:
     wave's `variance_ratio`, `precision` and `recall`. If the inputs were revised, `prior` numbers
     the priors of which the volumes are shares.
     """
-    waves = lineage(source)
+    opened = Source.open(source)
+    opened.require_wave()
+    waves = opened.waves
     table = pd.DataFrame(
         [(len(w.run_ids), *w.nroy.volume, w.variance_ratio, w.precision, w.recall) for w in waves],
         pd.Index([wave.number for wave in waves], name="wave"),
         ["runs", "volume", "standard_error", "variance_ratio", "precision", "recall"],
     )
-    settings = [state_of(wave).settings for wave in waves]
+    settings = [fitted.settings for fitted in opened.fitted_waves]
     priors = np.cumsum([1, *(not a.same_prior(b) for a, b in pairwise(settings))])
     return table.assign(prior=priors) if priors[-1] > 1 else table
 
@@ -43,11 +44,11 @@ def ruled_out(source: Study | Wave, *, n: int = 20_000, seed: Seed = 0) -> pd.Da
     `share` is where it misses, and `only` where no other output does, from `n` draws. An output
     misses beyond the cutoff, or beyond 3 under the multivariate measure.
     """
-    wave = as_wave(source)
-    criterion = state_of(wave).scorer.criterion
+    scorer = Source.open(source).fitted.scorer
+    criterion = scorer.criterion
     n = check_count("n", n, most=MOST_POINTS)
-    unit = prior_draws(cube_of(wave.space), n, np.random.default_rng(seed))
-    missed = state_of(wave).scorer.by_output(unit) > criterion.sigmas
+    unit = prior_draws(scorer.cube, n, np.random.default_rng(seed))
+    missed = scorer.by_output(unit) > criterion.sigmas
     alone = missed & (missed.sum(axis=1, keepdims=True) == 1)
     table = pd.DataFrame(
         {"share": missed.mean(axis=0), "only": alone.mean(axis=0)},
@@ -56,26 +57,26 @@ def ruled_out(source: Study | Wave, *, n: int = 20_000, seed: Seed = 0) -> pd.Da
     return table.sort_values("share", ascending=False, kind="stable")
 
 
-def _levels(subject: Subject, rng: np.random.Generator) -> tuple[Level, ...]:
+def _levels(view: RegionView, rng: np.random.Generator) -> tuple[Level, ...]:
     """Return a sample's own levels. A wave keeps none, so its region is approached again."""
     sampler = SubsetSimulation(chains=400, correlation=0.4)
-    return subject.draws.levels or draw(sampler, with_levels(subject.region), 300, rng).levels
+    return view.draws.levels or draw(sampler, with_levels(view.region), 300, rng).levels
 
 
-def subset_levels(source: Source, *, seed: Seed = 0) -> pd.DataFrame:
+def subset_levels(source: HasRegion, *, seed: Seed = 0) -> pd.DataFrame:
     """Return a few hundred points of each level of subset simulation, from the outermost.
 
     The index holds the `level` (from 1), its `threshold` and its `volume`, and the columns are
     the inputs.
     """
-    subject = Subject.of(source)
-    found = _levels(subject, np.random.default_rng(seed))
+    view = RegionView.open(source)
+    found = _levels(view, np.random.default_rng(seed))
     volumes = np.cumprod([level.share for level in found])
     keys = [(k + 1, level.threshold, volumes[k]) for k, level in enumerate(found)]
-    unit = np.vstack([subject.points[:0], *(level.points for level in found)])
+    unit = np.vstack([view.points[:0], *(level.points for level in found)])
     rows = [key for key, level in zip(keys, found, strict=True) for _ in level.points]
     index = pd.MultiIndex.from_tuples(rows, names=["level", "threshold", "volume"])
-    return subject.space.from_unit(unit).set_axis(index)
+    return view.space.from_unit(unit).set_axis(index)
 
 
 def cutoffs(
@@ -87,30 +88,30 @@ def cutoffs(
     an empty region. Small volumes come from the levels of subset simulation, and are rough: `count`
     is the number of points behind each.
     """
-    subject = Subject.of(as_wave(source))
+    view = RegionView.of_wave(Source.open(source).fitted)
     rng = np.random.default_rng(seed)
-    region = subject.region
+    region = view.region
     if values is None:
-        lowest = region.score(subject.landmarks[:1]).min(initial=np.inf)
+        lowest = region.score(view.landmarks[:1]).min(initial=np.inf)
         top = max(3 * region.threshold, 2 * lowest if lowest < 1e30 else 0)
         grid = np.union1d(top * np.arange(1, 61) / 60, [region.threshold])
     else:
         grid = np.array([check_number("a cutoff", v, least=0) for v in np.ravel(values).tolist()])
         if not len(grid):
             raise InputError("give at least one cutoff.")
-    found = _levels(subject, rng)
+    found = _levels(view, rng)
     sizes = np.cumprod([level.share for level in found])
     nested = [
-        (np.inf, 1.0, prior_draws(cube_of(subject.space), 20_000, rng)),
+        (np.inf, 1.0, prior_draws(view.cube, 20_000, rng)),
         *((level.threshold, size, level.points) for level, size in zip(found, sizes, strict=True)),
-        (region.threshold, subject.volume.value, subject.points),
+        (region.threshold, view.volume.value, view.points),
     ]
     volume = np.zeros(len(grid))
     count = np.zeros(len(grid), dtype=int)
     for threshold, size, points in nested:
-        # Any set that holds the region at a cutoff can measure it; take the best-sampled.
+        # Every set that holds the region at a cutoff can measure it; take the best-sampled.
         hits = np.searchsorted(np.sort(region.score(points)), grid, side="right")
-        own = points is subject.points and len(points) > 0
+        own = points is view.points and len(points) > 0
         use = (grid <= threshold) & ((hits > count) | own)
         volume[use] = size * hits[use] / max(len(points), 1)
         count[use] = hits[use]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from histmatch._types import Bools, Ints
-from histmatch.analysis._shared.subject import Subject
+from histmatch.analysis._shared.region_view import RegionView
 from histmatch.analysis._views.cells import Cells
 from histmatch.samplers._protocol import is_inside
 
@@ -17,23 +17,23 @@ _BATCH = 500
 
 
 def depths(
-    subject: Subject, cells: Cells, reached: Bools, rng: np.random.Generator
+    view: RegionView, cells: Cells, reached: Bools, rng: np.random.Generator
 ) -> dict[str, Any]:
     """Return the columns of `Projection.table` on depth, given the cells that the region reaches.
 
     P(region | cell) = P(region) P(cell | region) / P(cell).
     """
-    volume, error = subject.volume
-    total = max(len(subject.points), 1)
+    volume, error = view.volume
+    total = max(len(view.points), 1)
     prior = (cells.high - cells.low).prod(axis=1)
     allowed = 1.0
-    if subject.region.allowed is not None:  # the volume is then a share of the allowed part
-        allowed = float(subject.region.allowed(rng.random((200_000, len(subject.space)))).mean())
+    if view.region.allowed is not None:  # the volume is then a share of the allowed part
+        allowed = float(view.region.allowed(rng.random((200_000, len(view.space)))).mean())
     resolution = volume * allowed / total / np.maximum(prior, 1e-300)
     # In a large region, or a prior's tail, a few draws in the cell itself resolve more.
     direct = resolution > 1 / _TRIES
     counts = cells.counts.copy()
-    counts[direct & reached] = _hits(subject, cells, np.flatnonzero(direct & reached), rng)
+    counts[direct & reached] = _hits(view, cells, np.flatnonzero(direct & reached), rng)
     resolution[direct] = 1 / _TRIES
     probability = np.minimum(counts * resolution, 1)
     scatter = np.maximum(counts * (1 - counts / np.where(direct, _TRIES, total)), 1) * reached
@@ -50,8 +50,8 @@ def depths(
     }
 
 
-def _hits(subject: Subject, cells: Cells, rows: Ints, rng: np.random.Generator) -> Ints:
-    region = subject.region
+def _hits(view: RegionView, cells: Cells, rows: Ints, rng: np.random.Generator) -> Ints:
+    region = view.region
     hits = np.zeros(len(rows), dtype=np.intp)
     for start in range(0, len(rows), _BATCH):
         each = rows[start : start + _BATCH].repeat(_TRIES)

@@ -11,7 +11,7 @@ import pandas as pd
 from histmatch._errors import InputError, InputTypeError, check_choice, check_count
 from histmatch._types import Floats, Seed
 from histmatch.analysis._shared.checks import Inputs, check_names
-from histmatch.analysis._shared.subject import BINS, POINTS, Source, Subject
+from histmatch.analysis._shared.region_view import BINS, POINTS, HasRegion, RegionView
 from histmatch.analysis._views.bins import Bins
 from histmatch.analysis._views.cells import Cells, minimise, reached
 from histmatch.analysis._views.depth import depths
@@ -82,7 +82,7 @@ def bins_of(projection: Projection) -> Mapping[str, Bins]:
 
 
 def optical_depth(
-    source: Source,
+    source: HasRegion,
     inputs: Inputs = None,
     *,
     bins: int = 20,
@@ -113,14 +113,14 @@ def optical_depth(
         The source of all randomness.
     """
     rng = np.random.default_rng(seed)
-    subject = Subject.of(source)
-    names = subject.choose(inputs)
-    subject = subject.with_points(n, rng)
-    return project(subject, lay_bins([subject], names, bins, zoom), rng, "depth")
+    view = RegionView.open(source)
+    names = view.choose(inputs)
+    view = view.with_points(n, rng)
+    return project(view, lay_bins([view], names, bins, zoom), rng, "depth")
 
 
 def minimum_implausibility(
-    source: Source,
+    source: HasRegion,
     inputs: Inputs = None,
     *,
     bins: int = 20,
@@ -132,13 +132,13 @@ def minimum_implausibility(
     Each value is attained at some point, so it can err only upwards. The search is most thorough
     near the cutoff. The arguments are those of `optical_depth`.
     """
-    subject = Subject.of(source)
-    axes = lay_bins([subject], subject.choose(inputs), bins, zoom)
-    return project(subject, axes, np.random.default_rng(seed), "minimum")
+    view = RegionView.open(source)
+    axes = lay_bins([view], view.choose(inputs), bins, zoom)
+    return project(view, axes, np.random.default_rng(seed), "minimum")
 
 
 def marginals(
-    source: Source,
+    source: HasRegion,
     inputs: Inputs = None,
     *,
     bins: int = 20,
@@ -150,42 +150,42 @@ def marginals(
 
     The arguments are those of `optical_depth`, but all inputs are given by default.
     """
-    subject = Subject.of(source)
-    names = subject.choose(subject.space.names if inputs is None else inputs)
-    subject = subject.with_points(n, np.random.default_rng(seed))
+    view = RegionView.open(source)
+    names = view.choose(view.space.names if inputs is None else inputs)
+    view = view.with_points(n, np.random.default_rng(seed))
     tables = [
         pd.DataFrame({"input": b.name, "value": b.values, "low": b.edges[:-1]}).assign(
-            high=b.edges[1:], share=shares(subject, b), prior=b.prior
+            high=b.edges[1:], share=shares(view, b), prior=b.prior
         )
-        for b in lay_bins([subject], names, bins, zoom)
+        for b in lay_bins([view], names, bins, zoom)
     ]
     return pd.concat(tables, ignore_index=True)
 
 
-def shares(subject: Subject, bins: Bins) -> Floats:
+def shares(view: RegionView, bins: Bins) -> Floats:
     """Return the share of a region in each cell of one input."""
-    cell = bins.cell(subject.points[:, subject.space.names.index(bins.name)])
+    cell = bins.cell(view.points[:, view.space.names.index(bins.name)])
     return np.bincount(cell[cell >= 0], minlength=len(bins)) / max(len(cell), 1)
 
 
 def lay_bins(
-    subjects: Sequence[Subject], names: Sequence[str], count: int, zoom: bool | None
+    views: Sequence[RegionView], names: Sequence[str], count: int, zoom: bool | None
 ) -> list[Bins]:
     """Divide the named inputs into cells that suit all of some regions of one space."""
     if zoom is not None and not isinstance(zoom, bool):
         raise InputTypeError(f"zoom must be True, False or None; got {zoom!r}.")
-    space = subjects[0].space
+    space = views[0].space
     count = check_count("bins", count, least=2, most=500)
-    if count == BINS and subjects[-1].aim:  # it has too few points to fill more
+    if count == BINS and views[-1].aim:  # it has too few points to fill more
         count //= 2
-    known = np.vstack([s.landmarks if len(s.points) else s.points for s in subjects])
+    known = np.vstack([s.landmarks if len(s.points) else s.points for s in views])
     axes = []
     for name in names:
         unit = known[:, space.names.index(name)]
         for _ in range(_MOST_WIDENINGS):
             bins = Bins.of(name, space[name], count, unit, zoom)
             # With many inputs a region tapers far beyond its samples; a zoom must not cut it off.
-            ends = [end for s in subjects if bins.zoomed for end in _ends_reached(s, bins)]
+            ends = [end for s in views if bins.zoomed for end in _ends_reached(s, bins)]
             if not ends:
                 break
             unit = np.append(unit, ends)
@@ -193,36 +193,36 @@ def lay_bins(
     return axes
 
 
-def _ends_reached(subject: Subject, bins: Bins) -> list[float]:
+def _ends_reached(view: RegionView, bins: Bins) -> list[float]:
     """Return those ends of a zoomed axis, in [0, 1], that the region runs past."""
     ends = bins.unit_edges[[0, -1]]
-    cells = Cells.of(subject, [(bins,)])
-    cells.centres[[0, -1], subject.space.names.index(bins.name)] = ends
-    lowest = minimise(subject, cells, np.random.default_rng(0)).values[[0, -1]]
+    cells = Cells.of(view, [(bins,)])
+    cells.centres[[0, -1], view.space.names.index(bins.name)] = ends
+    lowest = minimise(view, cells, np.random.default_rng(0)).values[[0, -1]]
     inner = (ends > 1e-12) & (ends < 1 - 1e-12)
-    return list(ends[inner & (lowest <= subject.region.threshold)])
+    return list(ends[inner & (lowest <= view.region.threshold)])
 
 
 def project(
-    subject: Subject, axes: Sequence[Bins], rng: np.random.Generator, main: str
+    view: RegionView, axes: Sequence[Bins], rng: np.random.Generator, main: str
 ) -> Projection:
     """Compute every pair's cells (or a lone input's); with `main` "depth", both kinds."""
     panels: list[tuple[Bins, ...]] = [(y, x) for x, y in combinations(axes, 2)] or [(axes[0],)]
     sizes = [int(np.prod([len(bins) for bins in panel])) for panel in panels]
-    if sum(sizes) * len(subject.space) > _MOST_ENTRIES:
+    if sum(sizes) * len(view.space) > _MOST_ENTRIES:
         raise InputError(f"{sum(sizes):,} cells are too many; choose fewer inputs or bins.")
-    cells = Cells.of(subject, panels)
-    centres = minimise(subject, cells, rng)
+    cells = Cells.of(view, panels)
+    centres = minimise(view, cells, rng)
     table = pd.concat([_labels(*panel) for panel in panels], ignore_index=True)
     table["minimum"] = centres.values
     if main == "depth":
-        table = table.assign(**depths(subject, cells, reached(subject, cells, centres, rng), rng))
+        table = table.assign(**depths(view, cells, reached(view, cells, centres, rng), rng))
     rows = {
         tuple(bins.name for bins in panel): slice(end - size, end)
         for panel, size, end in zip(panels, sizes, np.cumsum(sizes), strict=True)
     }
     named = {bins.name: bins for bins in axes}
-    return Projection(table, subject.region.threshold, subject.volume, named, rows, main)
+    return Projection(table, view.region.threshold, view.volume, named, rows, main)
 
 
 def _labels(*panel: Bins) -> pd.DataFrame:

@@ -3,24 +3,26 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 
 from histmatch._errors import check_count, warn
 from histmatch._types import Bools, Floats
 from histmatch.analysis._shared.checks import Inputs, check_names
-from histmatch.analysis._shared.sources import as_wave
+from histmatch.analysis._shared.sources import Source
 from histmatch.matching.design.aiming import aim
-from histmatch.matching.wave import Wave, state_of
+from histmatch.matching.fitted_wave import FittedWave
+from histmatch.matching.wave import Wave
+from histmatch.problem.cube import Cube
 from histmatch.problem.estimate import Estimate
-from histmatch.problem.space import Space
+from histmatch.problem.space import Space, cube_of
 from histmatch.samplers._draws import MOST_POINTS, draw
 from histmatch.samplers._protocol import Findings, LevelSet, Sampler
 from histmatch.samplers._standalone import RegionSample, findings_of
 from histmatch.study.study import Study
 
-Source: TypeAlias = Study | Wave | RegionSample
+HasRegion: TypeAlias = Study | Wave | RegionSample
 ALL_UP_TO = 10
 FEW = 8
 POINTS = 10_000
@@ -30,13 +32,14 @@ _LONG = 2000  # outputs times the square of a few inputs, from which it would to
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class RegionView:
     """A region with uniform points of it. `floor` is the least score that there can be.
 
     If its score is too costly to search by, `aim(starts, free)` moves points towards the targets.
     """
 
     space: Space
+    cube: Cube
     region: LevelSet
     draws: Findings
     volume: Estimate
@@ -45,21 +48,35 @@ class Subject:
     aim: Callable[[Floats, Bools], Floats] | None = None
 
     @classmethod
-    def of(cls, source: Source) -> "Subject":
-        """Look at a study's last wave, a wave, or a sample."""
-        if isinstance(source, RegionSample):
-            return cls(source.space, *findings_of(source), source.volume, None, -np.inf)
-        wave = as_wave(source)
-        state = state_of(wave)
-        volume = wave.nroy.volume
-        draws = state.record.draws
-        cost = sum(group.model.cost for group in state.emulator_set.groups)
-        found = cls(wave.space, state.level_set, draws, volume, state.settings.sampler, 0.0)
-        wide = cost * len(wave.space) >= _COSTLY and len(wave.space) > ALL_UP_TO
-        long = len(state.emulator_set.names) * min(len(wave.space), 5) ** 2 > _LONG
-        if state.empty or not (wide or long):
-            return found
-        return replace(found, aim=partial(aim, state.scorer, draws.points[: 4 * len(wave.space)]))
+    def open(cls, given: HasRegion) -> Self:
+        """Return the region of a user's sample, wave or study."""
+        if not isinstance(given, RegionSample):
+            return cls.of_wave(Source.open(given).fitted)
+        region, draws = findings_of(given)
+        return cls(given.space, cube_of(given.space), region, draws, given.volume, None, -np.inf)
+
+    @classmethod
+    def of_wave(cls, fitted: FittedWave) -> Self:
+        """Return the region that a wave has not ruled out."""
+        settings = fitted.settings
+        dim = len(settings.space)
+        draws = fitted.record.draws
+        cost = sum(group.model.cost for group in fitted.emulator_set.groups)
+        wide = cost * dim >= _COSTLY and dim > ALL_UP_TO
+        long = len(fitted.emulator_set.names) * min(dim, 5) ** 2 > _LONG
+        towards_targets = None
+        if (wide or long) and not fitted.empty:
+            towards_targets = partial(aim, fitted.scorer, draws.points[: 4 * dim])
+        return cls(
+            space=settings.space,
+            cube=settings.cube,
+            region=fitted.level_set,
+            draws=draws,
+            volume=fitted.volume,
+            sampler=settings.sampler,
+            floor=0.0,
+            aim=towards_targets,
+        )
 
     @property
     def points(self) -> Floats:
@@ -72,7 +89,7 @@ class Subject:
         best = None if len(self.points) else self.draws.best
         return np.vstack([p for p in (self.points, self.draws.strays, best) if p is not None])
 
-    def with_points(self, n: int, rng: np.random.Generator) -> "Subject":
+    def with_points(self, n: int, rng: np.random.Generator) -> "RegionView":
         """Draw more points, if there are fewer than `n`; not for the default, if that is costly."""
         lacking = check_count("n", n, most=MOST_POINTS) - len(self.points)
         if lacking <= 0 or not len(self.points) or (self.aim and n == POINTS):
