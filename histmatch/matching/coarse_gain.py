@@ -7,7 +7,7 @@ import pandas as pd
 
 from histmatch._types import Floats
 from histmatch.models.emulator_set import EmulatorSet
-from histmatch.models.mixture import Mixture
+from histmatch.models.mixture import BranchMixture
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class CoarseGain:
         coarse, whole = (
             np.hstack(
                 [
-                    Mixture.at_targets(b.model, features).moments()[1]
+                    BranchMixture.at_targets(b.model, features).moments()[1]
                     for b in own.groups
                     if own.outputs(b)[0] in emulator_set.gains
                 ]

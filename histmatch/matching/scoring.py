@@ -15,7 +15,7 @@ from histmatch.matching.surfaces import Surfaces
 from histmatch.matching.target_comparison import TargetComparison
 from histmatch.models.emulator_set import EmulatorSet, OutputGroup
 from histmatch.models.misfit import Misfit
-from histmatch.models.mixture import Mixture
+from histmatch.models.mixture import BranchMixture
 from histmatch.models.predictive import Predictive
 from histmatch.problem.covariance import Covariance
 from histmatch.samplers._protocol import ConstrainedLevelSet, LevelSet
@@ -91,7 +91,7 @@ class Scorer:
         """
         comparisons = {comparison.group: comparison for comparison in self._comparisons}
 
-        def compare(group: OutputGroup, mixture: Mixture) -> tuple[Floats, Floats]:
+        def compare(group: OutputGroup, mixture: BranchMixture) -> tuple[Floats, Floats]:
             return comparisons[group].moments(mixture, features)
 
         threads = self.worth_sharing(len(features))

@@ -9,7 +9,7 @@ from histmatch._types import Floats
 from histmatch.matching.cut import allowed_variance
 from histmatch.matching.implausibility import Criterion
 from histmatch.models.emulator_set import OutputGroup
-from histmatch.models.mixture import Mixture
+from histmatch.models.mixture import BranchMixture
 from histmatch.models.protocol import Branch
 
 
@@ -42,7 +42,7 @@ class TargetComparison:
     def _replicate_variances(self, features: Floats) -> Floats | None:
         return self.group.replicate_variances(features) if any(self.group.noises) else None
 
-    def moments(self, mixture: Mixture, features: Floats) -> tuple[Floats, Floats]:
+    def moments(self, mixture: BranchMixture, features: Floats) -> tuple[Floats, Floats]:
         """Return the mean and the whole variance by which the targets judge each point.
 
         The variance is that on the target's side of the mean, plus the ensemble's. Of several
@@ -63,12 +63,12 @@ class TargetComparison:
 
     def by_output(self, features: Floats) -> Floats:
         """Return the implausibilities."""
-        mixture = Mixture.at_targets(self.group.model, features)
+        mixture = BranchMixture.at_targets(self.group.model, features)
         return self._score(*self.moments(mixture, features))
 
     def main_branch(self, features: Floats) -> tuple[int, Branch]:
         """Return the branch that the points rely on most to meet the targets, after its number."""
-        branches = Mixture.at_targets(self.group.model, features).branches
+        branches = BranchMixture.at_targets(self.group.model, features).branches
         return max(enumerate(branches), key=lambda numbered: self._support(numbered[1]))
 
     def _support(self, branch: Branch) -> float:
@@ -106,7 +106,7 @@ class TargetComparison:
         ensemble = self._replicate_variances(features)
         lows = []
         highs = []
-        for branch in Mixture.at_targets(self.group.model, features, rough=True).branches:
+        for branch in BranchMixture.at_targets(self.group.model, features, rough=True).branches:
             value, variance = self._judged(branch, ensemble)
             lows.append(self._score(value, variance))
             highs.append(self._score(value, np.zeros(()) if ensemble is None else ensemble[0]))

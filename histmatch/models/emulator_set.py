@@ -8,7 +8,7 @@ import numpy as np
 
 from histmatch._types import Bools, Floats, Ints
 from histmatch.models.misfit import Misfit
-from histmatch.models.mixture import Mixture
+from histmatch.models.mixture import BranchMixture
 from histmatch.models.noise import Noise
 from histmatch.models.omissions import Omission
 from histmatch.models.protocol import Model
@@ -91,9 +91,9 @@ class OutputGroup:
 
     def guess(self, features: Floats) -> Floats:
         """Return the best guess without its variance, which is most of the cost."""
-        first, *others = Mixture.at_targets(self.model, features[:1], rough=True).branches
+        first, *others = BranchMixture.at_targets(self.model, features[:1], rough=True).branches
         if others:
-            return Mixture.at_targets(self.model, features).moments()[0]
+            return BranchMixture.at_targets(self.model, features).moments()[0]
         return first.transform.inverse(self.model.mean(features, 0))
 
     def ensemble(self, features: Floats, *, generous: bool = False) -> Floats:

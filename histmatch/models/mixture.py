@@ -13,7 +13,7 @@ from histmatch.models.transforms import Transform
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class BranchMixture:
     """One model's part of a `Predictive`: `branches` that are each normal on their own scale.
 
     Results have a row for each point and a column for each of the model's outputs.
@@ -66,7 +66,7 @@ class Mixture:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class RunBranch:
     """One way that a run's outputs may turn out, with the log of its chance as its `weight`.
 
     They are normal on the scale of `transform`, plus a normal error on the user's scale, whose

@@ -11,7 +11,7 @@ from histmatch._normal import log_between
 from histmatch._threads import spread
 from histmatch._types import Floats, Ints
 from histmatch.models.emulator_set import EmulatorSet, OutputGroup
-from histmatch.models.mixture import Mixture, Outcome
+from histmatch.models.mixture import BranchMixture, RunBranch
 from histmatch.models.transforms import Transform
 
 NEVER = -1e30
@@ -30,7 +30,7 @@ class Predictive:
 
     emulator_set: EmulatorSet
     features: Floats
-    mixtures: dict[OutputGroup, Mixture]
+    mixtures: dict[OutputGroup, BranchMixture]
     run_rows: Ints
     threads: bool
 
@@ -50,8 +50,8 @@ class Predictive:
         """
         remoteness = emulator_set.remoteness(features)
 
-        def predict(group: OutputGroup) -> Mixture:
-            return Mixture.of(group.model, features, remoteness)
+        def predict(group: OutputGroup) -> BranchMixture:
+            return BranchMixture.of(group.model, features, remoteness)
 
         return cls._made_by(predict, emulator_set, features, only, threads)
 
@@ -71,15 +71,15 @@ class Predictive:
         those have none.
         """
 
-        def predict(group: OutputGroup) -> Mixture:
-            return Mixture.at_targets(group.model, features)
+        def predict(group: OutputGroup) -> BranchMixture:
+            return BranchMixture.at_targets(group.model, features)
 
         return cls._made_by(predict, emulator_set, features, only, threads)
 
     @classmethod
     def _made_by(
         cls,
-        predict: Callable[[OutputGroup], Mixture],
+        predict: Callable[[OutputGroup], BranchMixture],
         emulator_set: EmulatorSet,
         features: Floats,
         only: Collection[int] | None,
@@ -91,12 +91,12 @@ class Predictive:
         return cls(emulator_set, features, mixtures, run_rows, threads)
 
     def moments(
-        self, summarise: Callable[[OutputGroup, Mixture], tuple[Floats, Floats]] | None = None
+        self, summarise: Callable[[OutputGroup, BranchMixture], tuple[Floats, Floats]] | None = None
     ) -> tuple[Floats, Floats]:
         """Return the best guesses and their variances, which are infinite without a model.
 
         For a stochastic simulator these describe the mean over replicates. `summarise` takes the
-        place of `Mixture.moments`.
+        place of `BranchMixture.moments`.
         """
         runs = self.emulator_set.runs
         mean = np.tile(runs.means.mean(axis=0), (len(self.features), 1))
@@ -202,7 +202,7 @@ class Predictive:
                 passed = passed + np.exp(outcome.weight)
         return values
 
-    def _outcomes(self, added: Floats) -> Iterator[tuple[Ints, list[Outcome]]]:
+    def _outcomes(self, added: Floats) -> Iterator[tuple[Ints, list[RunBranch]]]:
         """Yield groups of columns, each with the ways in which a new run may turn out."""
         certain = np.zeros((len(self.features), 1))
         modelled = np.zeros(len(added), dtype=bool)
@@ -210,7 +210,7 @@ class Predictive:
             modelled[group.columns] = True
             noise = group.ensemble(self.features) + added[group.columns]
             outcomes = [
-                Outcome(certain + log_ndtr(b.margin), b.mean, b.variance, noise, b.transform)
+                RunBranch(certain + log_ndtr(b.margin), b.mean, b.variance, noise, b.transform)
                 for b in mixture.branches
             ]
             yield group.columns, self._or_as_run(group.columns, outcomes)
@@ -221,10 +221,10 @@ class Predictive:
             ones = np.ones_like(certain)
             mean = ones * values.mean(axis=0)
             variance = ones * values.var(axis=0)
-            outcome = Outcome(certain, mean, variance, ones * added[columns], Transform())
+            outcome = RunBranch(certain, mean, variance, ones * added[columns], Transform())
             yield columns, self._or_as_run(columns, [outcome])
 
-    def _or_as_run(self, columns: Ints, outcomes: list[Outcome]) -> list[Outcome]:
+    def _or_as_run(self, columns: Ints, outcomes: list[RunBranch]) -> list[RunBranch]:
         """Add the outcome that is certain where a deterministic simulator has been run."""
         runs = self.emulator_set.runs
         ran = self.run_rows >= 0
@@ -233,7 +233,7 @@ class Predictive:
         known = ran[:, None] & ~runs.noisy[columns]
         exact = runs.means[self.run_rows][:, columns]
         weight = np.where(known, 0, NEVER)
-        as_run = Outcome(weight, exact, np.zeros_like(exact), outcomes[0].noise, Transform())
+        as_run = RunBranch(weight, exact, np.zeros_like(exact), outcomes[0].noise, Transform())
         others = [replace(each, weight=np.where(known, NEVER, each.weight)) for each in outcomes]
         return [*others, as_run]
 

@@ -8,7 +8,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from histmatch._types import Bools, Floats, Ints
 from histmatch.models.emulator_set import EmulatorSet, PooledRuns
-from histmatch.models.mixture import Mixture
+from histmatch.models.mixture import BranchMixture
 from histmatch.models.protocol import Branch
 from histmatch.models.transforms import Transform
 
@@ -160,7 +160,7 @@ def errors_on_new_runs(
         noise = group.ensemble(features)[:, shared] / runs.counts[rows, None]
         branches = [
             replace(each, mean=each.mean[:, shared], variance=each.variance[:, shared])
-            for each in Mixture.of(group.model, features, remoteness[having]).branches
+            for each in BranchMixture.of(group.model, features, remoteness[having]).branches
         ]
         if noise.any():  # the mean of a transformed run is not the transformed mean
             branches = [Branch(*b.unscaled(), Transform(), b.margin, b.possible) for b in branches]

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 import histmatch as hm
 from histmatch.analysis import robust_design
-from histmatch.models.mixture import Outcome
+from histmatch.models.mixture import RunBranch
 from histmatch.models.transforms import Transform
 
 SQUARE = {"a": (0, 1), "b": (0, 1)}
@@ -78,7 +78,7 @@ def test_confirmation_agrees_with_prediction(design):
 
 def test_doubt_is_counted_on_the_emulators_scale():
     ones = np.ones((1, 1))
-    side = Outcome(0 * ones, 0.3 * ones, 0.64 * ones, 0 * ones, Transform("log", 1.0, 1e-9, 1e9))
+    side = RunBranch(0 * ones, 0.3 * ones, 0.64 * ones, 0 * ones, Transform("log", 1.0, 1e-9, 1e9))
     chance = np.exp(side.log_between(np.array([0.5]), np.array([6.0]), 0.0))
     assert chance.item() == pytest.approx(between(0.3, 0.8, np.log(0.5), np.log(6)))
 
