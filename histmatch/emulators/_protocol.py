@@ -1,6 +1,6 @@
 """What an emulator is."""
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +21,7 @@ class Emulator(Protocol):
     its own units.
     """
 
-    def fit(self, X: Floats, y: Floats) -> Any:
+    def fit(self, X: Floats, y: Floats) -> object:
         """Learn from runs: a row of `X` and an entry of `y` for each."""
         ...
 

@@ -61,9 +61,8 @@ def _propagate(
         variance = np.maximum(total - data.noise, 1e-9 * total)
         sd = np.sqrt(1 + variance)
         margins = signs * mean / sd
-        z = np.clip(
-            margins, -20, 4.5
-        )  # a label surer than this teaches nothing, and would underflow
+        # A label surer than this teaches nothing, and would underflow.
+        z = np.clip(margins, -20, 4.5)
         ratio = np.exp(-(z**2) / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi)
         site_variance = sd**2 / (ratio * (z + ratio)) - variance
         site_mean = mean + signs * sd / (z + ratio)

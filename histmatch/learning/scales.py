@@ -71,7 +71,10 @@ def candidates(choice: str | float, y: Floats, focus: tuple[float, float]) -> di
     one_sign = (y.min() >= 0 and focus[1] > 0) or (y.max() <= 0 and focus[0] < 0)
     top = 1.0 if y.max() <= 1 else 100.0  # a score is a share or a percentage
     capped = top - 2 * np.ptp(y) < y.max() <= top and focus[0] < top
-    for bound in [0.0] * bool(one_sign) + [top] * bool(capped):
+    bounds = [0.0] if one_sign else []
+    if capped:
+        bounds.append(top)
+    for bound in bounds:
         names = ["log", "sqrt"]
         distance = np.abs(y - bound)
         if distance.min() > 1e-3 * distance.max():

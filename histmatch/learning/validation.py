@@ -70,9 +70,23 @@ class Verdict:
         too_many = counted > 0.1 * n and bdtrc(counted - 1, n, 0.05) < 0.01
         too_far = (size_of_kept > 5).sum() > 0.02 * n
         p_value = float(chdtrc(len(independent), distance))
-        verdict = "overconfident" if too_many or too_far else "cautious" if rms < 0.3 else "valid"
-        figures = n, 1 - misses / n, rms, float(size.max()), distance, len(independent), p_value
-        return cls(output, verdict, *figures)
+        if too_many or too_far:
+            verdict = "overconfident"
+        elif rms < 0.3:
+            verdict = "cautious"
+        else:
+            verdict = "valid"
+        return cls(
+            output,
+            verdict,
+            runs=n,
+            coverage=1 - misses / n,
+            rms_error=rms,
+            worst_error=float(size.max()),
+            mahalanobis=distance,
+            mahalanobis_runs=len(independent),
+            p_value=p_value,
+        )
 
 
 def verdicts(

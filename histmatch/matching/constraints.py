@@ -1,4 +1,4 @@
-"""The walls that a wave's targets put around its region."""
+"""The constraints that a wave's targets put around its region."""
 
 import numpy as np
 

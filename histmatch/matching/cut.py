@@ -185,11 +185,11 @@ def with_earlier_cuts(
     if previous.names != emulator_set.names or not errors:
         return emulator_set
     if np.mean(np.abs(np.concatenate(errors)) > 3) > 0.05:
-        return replace(emulator_set, standing=previous.standing)
-    waves = (*previous.standing, long)
+        return replace(emulator_set, earlier_cuts=previous.earlier_cuts)
+    waves = (*previous.earlier_cuts, long)
     # The first were fitted with all the space in mind, so they are never dropped.
     latest = waves[1:][1 - _MOST_EARLIER_CUTS :]
-    return replace(emulator_set, standing=(waves[0], *latest))
+    return replace(emulator_set, earlier_cuts=(waves[0], *latest))
 
 
 def far_off(criterion: Criterion, emulator_set: EmulatorSet, features: Floats) -> Bools:

@@ -45,11 +45,22 @@ class EmptyRegionError(HistmatchError, ValueError):
 class WaveRecord:
     """What a wave found, which can be read without its models.
 
-    `rough` names the outputs whose runs were taken as exact, yet scatter. `mode_split` tells the
-    runs of the observed mode from those that were left out. `landmarks` are points of the region
-    that its ranges must hold besides the sample: the matching runs, and the ends of their small
-    pieces. `unvisited` has the settings still to be run on ground that a revision added, if that
-    has had too few runs for the emulators to judge it.
+    Attributes
+    ----------
+    draws, explanation
+        The sample of the region, and why it is empty if it is.
+    noisy, crashes
+        Whether the wave models any output as stochastic, and where the simulator crashes.
+    rough
+        The outputs whose runs were taken as exact, yet scatter.
+    mode_split
+        Tells the runs of the observed mode from those that were left out.
+    landmarks
+        Points of the region that its ranges must hold besides the sample: the matching runs, and
+        the ends of their small pieces.
+    unvisited
+        The settings still to be run in ranges that a revision added, if those have had too few
+        runs for the emulators to judge them.
     """
 
     number: int

@@ -14,10 +14,9 @@ from histmatch.matching.settings import Settings
 from histmatch.models.emulator_set import PooledRuns
 from histmatch.models.regimes import Classifier
 
-# a valley has a quarter of the runs of either side, by three errors
-_DEEP = 4.0
-_CLEAR = 3.0
-_BY_CHANCE = 0.05
+_DEEP = 4.0  # either side of a valley has so many times its runs
+_CLEAR = 3.0  # and more than it by so many standard errors
+_BY_CHANCE = 0.05  # the least chance of the other mode, near the answer, that counts as random
 _MOST_CLASSIFIED = 500
 
 
@@ -77,7 +76,7 @@ def _clearest(values: Floats, seen: float) -> tuple[float, float]:
 def find_modes(
     settings: Settings, table: pd.DataFrame, runs: PooledRuns, run_counts: RunCounts
 ) -> Modes | None:
-    """Return None unless runs at the same inputs may fall on either side of a gap."""
+    """Return the observed mode, if runs at the same inputs may fall on either side of a gap."""
     flat = settings.criterion.table
     if not runs.noisy.any() or settings.textbook or settings.observed != "run":
         return None

@@ -1,7 +1,5 @@
 """A wave's emulator of one output, as users see it."""
 
-from typing import Any
-
 import numpy as np
 
 from histmatch._types import Floats
@@ -24,7 +22,7 @@ class OutputEmulator:
         self._group = group
         self._column = column
 
-    def predict(self, points: Any) -> tuple[Floats, Floats]:
+    def predict(self, points: object) -> tuple[Floats, Floats]:
         """Return the prediction and its calibrated variance at each row.
 
         For a stochastic simulator these describe the mean over replicates. Rows far beyond the
@@ -41,12 +39,12 @@ class OutputEmulator:
             mean[rows], variance[rows] = (part[:, self._column] for part in both)
         return mean, variance
 
-    def ensemble_variance(self, points: Any) -> Floats:
+    def ensemble_variance(self, points: object) -> Floats:
         """Return the variance between runs at each row: zero for a deterministic output."""
         features = self._cube.features(self._placed(points))
         return self._group.ensemble(features)[:, self._column]
 
-    def _placed(self, points: Any) -> Floats:
+    def _placed(self, points: object) -> Floats:
         table = self._cube.table(points)
         extrapolation = Extrapolation.of(self._space, self._emulator_set.runs.unit, table)
         extrapolation.refuse_far("Run the simulator there, or revise the space and make runs.")

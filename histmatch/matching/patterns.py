@@ -1,4 +1,4 @@
-"""Long outputs: which elements decide, where they are plainly wrong, and what no run can give."""
+"""Long outputs: which of their elements decide, and patterns that no run can give."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,16 +18,19 @@ MOST_JUDGED = 2000
 JUDGED = 500
 """Of an array with more elements than the first, a wave predicts as many as the second."""
 
-_EVENLY = 100
-# fewer runs often lack a pattern that more would give
-_LEAST_BLENDED = 30
+_EVENLY = 100  # of those elements are drawn at random
+_LEAST_BLENDED = 30  # fewer runs often lack a pattern that more would give
 _MOST_BLENDED = 400
 _REACH = 5.0  # how far a blend may go beyond the runs, in their sds
 _RAYS = 600
 
 
 class _Blend(NamedTuple):
-    """The one nearest the targets, and the rms by which blends miss a run that is left out."""
+    """The linear combination of runs whose `values` lie nearest the targets.
+
+    `doubt` is the rms by which such blends miss a run that is left out, and `offsets` has each
+    run's difference from the best run, in tolerances.
+    """
 
     values: Floats
     doubt: Floats
@@ -56,7 +59,7 @@ def _blend(training: Training, columns: Ints) -> _Blend:
 
 
 def _deciding(training: Training, columns: Ints) -> Ints:
-    """Count how often each element is the first to miss, on the way out from the best blend."""
+    """Return how often each element is the first to miss, on the way out from the best blend."""
     best, _, offsets = _blend(training, columns)
     low, high = ((end[columns] - best) / training.tolerances[columns] for end in training.focus)
     up, down = (np.float32(1) / np.maximum(room, 0.2).astype("f") for room in (high, -low))
@@ -75,7 +78,7 @@ def _deciding(training: Training, columns: Ints) -> Ints:
 
 
 def judged_part(settings: Settings, runs: PooledRuns) -> Training:
-    """Leave out most elements of very long arrays. That can only widen the region."""
+    """Return the runs without most elements of very long arrays. That can only widen the region."""
     whole = settings.training(runs)
     table = settings.criterion.table
     kept = np.ones(len(table), dtype=bool)
@@ -95,6 +98,7 @@ def judged_part(settings: Settings, runs: PooledRuns) -> Training:
 
 
 def _reducible(settings: Settings, runs: PooledRuns, columns: Ints) -> bool:
+    """Tell whether an array can be judged by some of its elements."""
     criterion = settings.criterion
     table = settings.criterion.table
     plain = settings.textbook or getattr(settings.emulator, "correlated", False)
@@ -106,7 +110,7 @@ def _reducible(settings: Settings, runs: PooledRuns, columns: Ints) -> bool:
 
 
 def unattainable(criterion: Criterion, training: Training) -> list[str]:
-    """Say where the observations have a pattern that no blend of the runs has."""
+    """Return a note for each array observed with a pattern that no blend of the runs has."""
     table = criterion.table
     notes = []
     for name, columns in table.arrays.items():

@@ -82,18 +82,24 @@ def pool(settings: Settings, runs: pd.DataFrame) -> tuple[PooledRuns, RunCounts]
     if len(groups.first) < least_runs(settings) and not exhausted:
         raise TooFewRunsError(
             f"too few runs: {len(space)} inputs need at least {least_runs(settings)} "
-            "successful "
-            f"runs at distinct settings, and there are {len(groups.first)}"
+            f"successful runs at distinct settings, and there are {len(groups.first)}"
             + (f" ({bad.sum()} more failed)" if bad.any() else "")
             + f". About {10 * len(space)} make a good start."
         )
     means, scatter, having = _moments(groups, values[good], known[good])
     seen = (scatter > 1e-20 * means.var(axis=0)).any(axis=0)
     untested = settings.stochastic and (groups.counts > 1).sum() < 4
-    places = ids[good][groups.first], unit[good][groups.first], features[groups.first]
-    crashes = settings.cube.features(unit[bad])
-    lacking = None if having.all() else ~having
-    pooled = PooledRuns(*places, means, scatter, groups.counts, crashes, seen | untested, lacking)
+    pooled = PooledRuns(
+        ids=ids[good][groups.first],
+        unit=unit[good][groups.first],
+        features=features[groups.first],
+        means=means,
+        scatter=scatter,
+        counts=groups.counts,
+        failed=settings.cube.features(unit[bad]),
+        noisy=seen | untested,
+        lacking=None if having.all() else ~having,
+    )
     return pooled, RunCounts(ids[good].tolist(), ids[bad].tolist(), counts)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, Literal, overload
+from typing import Any, Literal, TypeVar, overload
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ from histmatch.problem.estimate import Estimate
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.space import Space
 from histmatch.samplers._draws import MOST_POINTS
+
+_Answer = TypeVar("_Answer", bound=np.generic)
 
 _MOST_BEST = 10_000
 _ROUNDING = 1e-13
@@ -96,7 +98,7 @@ class Region:
             known = np.vstack([sample, landmarks - _ROUNDING, landmarks + _ROUNDING]).clip(0, 1)
         rows = {}
         for (name, kind), drawn, unit in zip(self.space.items(), sample.T, known.T, strict=True):
-            row: dict[str, Any] = {"low": np.nan, "high": np.nan, "share": 0.0, "choices": None}
+            row: dict[str, object] = {"low": np.nan, "high": np.nan, "share": 0.0, "choices": None}
             row |= {"low_90": np.nan, "high_90": np.nan}
             if isinstance(kind, Categorical):
                 seen = set(kind.from_unit(unit).tolist())
@@ -112,25 +114,25 @@ class Region:
             rows[name] = row
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("input")
 
-    def contains(self, points: Any) -> Bools:
+    def contains(self, points: object) -> Bools:
         """Tell which rows of a table with the inputs' names are not ruled out."""
         return self._evaluate(
             points, self._on_visited(self._state.scorer.inside), np.zeros((), dtype=bool)
         )
 
-    def __contains__(self, point: Any) -> bool:
+    def __contains__(self, point: object) -> bool:
         inside = self.contains(point)
         if len(inside) != 1:
             raise InputError(f"`in` tests one point, and got {len(inside)}; use contains(points).")
         return bool(inside[0])
 
     @overload
-    def implausibility(self, points: Any, by_output: Literal[False] = False) -> Floats: ...
+    def implausibility(self, points: object, by_output: Literal[False] = False) -> Floats: ...
 
     @overload
-    def implausibility(self, points: Any, by_output: Literal[True]) -> pd.DataFrame: ...
+    def implausibility(self, points: object, by_output: Literal[True]) -> pd.DataFrame: ...
 
-    def implausibility(self, points: Any, by_output: bool = False) -> Floats | pd.DataFrame:
+    def implausibility(self, points: object, by_output: bool = False) -> Floats | pd.DataFrame:
         """Return each row's implausibility, or with `by_output` a table of each output's.
 
         It is infinite outside the ranges or the constraint, and 0 for an output that sat the wave
@@ -144,7 +146,7 @@ class Region:
         every = self._settings.criterion.table.columns
         return pd.DataFrame(each, table.index, columns).reindex(columns=list(every), fill_value=0.0)
 
-    def probability(self, points: Any) -> Floats:
+    def probability(self, points: object) -> Floats:
         """Return the chance that the simulator meets the targets at each row, in steps of 0.005.
 
         It follows from the emulators' errors at left-out runs. For a stochastic simulator it is
@@ -169,22 +171,28 @@ class Region:
             warn(f"the region has only {len(found)} distinct settings that could be found.")
         return self.space.from_unit(found)
 
-    def _on_visited(self, verdict: Callable[[Floats], Any]) -> Callable[[Floats], Any]:
-        """Return a `verdict` that refuses points on new ground that has had too few runs."""
+    def _on_visited(
+        self, verdict: Callable[[Floats], NDArray[_Answer]]
+    ) -> Callable[[Floats], NDArray[_Answer]]:
+        """Return a `verdict` that refuses points in an added range that has had too few runs."""
 
-        def checked(unit: Floats) -> Any:
+        def checked(unit: Floats) -> NDArray[_Answer]:
             self._state.require_visited(unit)
             return verdict(unit)
 
         return checked
 
     def _evaluate(
-        self, points: Any, function: Callable[[Floats], Any], outside: Any
-    ) -> NDArray[Any]:
+        self,
+        points: object,
+        function: Callable[[Floats], NDArray[_Answer]],
+        outside: NDArray[_Answer],
+    ) -> NDArray[_Answer]:
+        """Return `function` of each row in the unit cube, or `outside` for one not in the space."""
         table = self._settings.cube.table(points)
         result = np.full((len(table), *outside.shape), outside)
 
-        def fill(columns: list[NDArray[Any]], answers: NDArray[Any], start: int) -> None:
+        def fill(columns: list[NDArray[Any]], answers: NDArray[_Answer], start: int) -> None:
             rows = slice(start, start + CHUNK)
             within, unit = self._settings.cube.locate([column[rows] for column in columns])
             if self.space.constraint is not None:

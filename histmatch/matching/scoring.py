@@ -33,7 +33,10 @@ def _worst(worst: Floats, each: Floats) -> Floats:
 
 
 class Scorer:
-    """Scores points by a wave's emulators. With `outer`, what that rules out stays ruled out."""
+    """Scores points by a wave's emulators. With `outer`, what that rules out stays ruled out.
+
+    `_score` is the whole way. Most of the rest saves work, and changes no score within a limit.
+    """
 
     def __init__(
         self, settings: Settings, emulator_set: EmulatorSet, outer: "Scorer | None" = None
@@ -58,17 +61,21 @@ class Scorer:
         smooth = (
             self.emulator_set.native and self.emulator_set.groups and self.cube.continuous.any()
         )
-        walls = self._walls if smooth and self.criterion.rank and self.outer is None else None
-        sketch = partial(walls, sketch=True) if walls else None
+        constraints = (
+            self._constraints if smooth and self.criterion.rank and self.outer is None else None
+        )
+        sketch = partial(constraints, sketch=True) if constraints else None
         return ConstrainedLevelSet(
-            self.score, self.cube.dim, self.criterion.cutoff, allowed, hints, walls, sketch
+            self.score, self.cube.dim, self.criterion.cutoff, allowed, hints, constraints, sketch
         )
 
     def surfaces(self, points: Floats) -> Surfaces:
         """Return the smooth means that hold around `points`."""
         return Surfaces(self.cube, self._comparisons, points)
 
-    def _walls(self, points: Floats, level: float, *, sketch: bool = False) -> FittedConstraints:
+    def _constraints(
+        self, points: Floats, level: float, *, sketch: bool = False
+    ) -> FittedConstraints:
         return FittedConstraints(self.surfaces(points), level, self.criterion.spare, sketch=sketch)
 
     def probe(self, unit: Floats) -> Floats:
@@ -147,9 +154,28 @@ class Scorer:
         return score
 
     def _score(self, features: Floats, limit: float, exact: bool) -> Floats:
+        """Return the greatest of the implausibility, the gates' scores and earlier waves' cuts."""
         if not len(features):
             return np.empty(0)
         run = self.runs.index.find(features) >= 0
+        score = self._implausibility(features, run, limit, exact)
+        for gate in self.emulator_set.gates():
+            live = np.flatnonzero((score <= limit) & ~run)
+            gated = gate_score(gate, features[live], self.criterion.cutoff)
+            score[live] = np.maximum(score[live], gated)
+        if self._earlier_cuts and len(live := np.flatnonzero((score <= limit) & ~run)):
+            live = live[far_off(self.criterion, self.emulator_set, features[live])]
+            for earlier in self._earlier_cuts:
+                live = live[score[live] <= limit]
+                score[live] = np.maximum(score[live], earlier._score(features[live], limit, exact))
+        if self.outer is not None:
+            live = np.flatnonzero(score <= limit)
+            score[live] = np.maximum(score[live], self.outer._score(features[live], limit, exact))
+        score[score > limit] = np.inf
+        return score
+
+    def _implausibility(self, features: Floats, run: Bools, limit: float, exact: bool) -> Floats:
+        """Return the outputs' combined score. `run` marks the points that have been run."""
         rank = self.criterion.rank
         score = np.full(len(features), np.inf)
         ceilings = None
@@ -166,27 +192,15 @@ class Scorer:
                 score[run] = self._in_full(features[run])
             worst = np.full((len(rest), rank), 0.0 if exact else limit)
             score[rest] = self._in_turn(features[rest], limit, worst, ceilings)
-        for gate in self.emulator_set.gates():
-            live = np.flatnonzero((score <= limit) & ~run)
-            gated = gate_score(gate, features[live], self.criterion.cutoff)
-            score[live] = np.maximum(score[live], gated)
-        if self._standing and len(live := np.flatnonzero((score <= limit) & ~run)):
-            live = live[far_off(self.criterion, self.emulator_set, features[live])]
-            for earlier in self._standing:
-                live = live[score[live] <= limit]
-                score[live] = np.maximum(score[live], earlier._score(features[live], limit, exact))
-        if self.outer is not None:
-            live = np.flatnonzero(score <= limit)
-            score[live] = np.maximum(score[live], self.outer._score(features[live], limit, exact))
-        score[score > limit] = np.inf
         return score
 
     @cached_property
-    def _standing(self) -> list["Scorer"]:
-        bare = replace(self.emulator_set, crashes=None, mode=None, standing=())
+    def _earlier_cuts(self) -> list["Scorer"]:
+        """The scorers of earlier waves' long arrays, from the latest."""
+        bare = replace(self.emulator_set, crashes=None, mode=None, earlier_cuts=())
         return [
             Scorer(self.settings, replace(bare, groups=own))
-            for own in self.emulator_set.standing[::-1]
+            for own in self.emulator_set.earlier_cuts[::-1]
         ]
 
     def _worth_bounding(self, size: int, limit: float) -> bool:
@@ -212,7 +226,7 @@ class Scorer:
         """Return the points that may be within the limit, and the most each group can give them."""
         size = len(features)
         rank = self.criterion.rank
-        # The multivariate score is at least the square of each output's; the slack is for rounding.
+        # The multivariate score is at least the square of each output's; 0.1% is for rounding.
         bar = limit if rank else 1.001 * max(limit, 0) ** 0.5
         live = np.arange(size)
         low = np.zeros((size, rank or 1))
@@ -244,7 +258,7 @@ class Scorer:
         taken = [group for group, _ in misfits]
         groups = tuple(group for group in self.emulator_set.groups if group not in taken)
         return (
-            Scorer(self.settings, replace(self.emulator_set, groups=groups, standing=()))
+            Scorer(self.settings, replace(self.emulator_set, groups=groups, earlier_cuts=()))
             if taken
             else self
         )
@@ -274,6 +288,7 @@ class Scorer:
         return {group: self.criterion.table.covariance(group.columns) for group, _ in self.misfits}
 
     def _in_full(self, features: Floats) -> Floats:
+        """Return the outputs' combined score, from every output's whole variance."""
         rest = self.rest
         score = np.zeros(len(features))
         rows = self.runs.index.find(features)

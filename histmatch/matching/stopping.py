@@ -74,6 +74,5 @@ class Progress:
 
     def settled(self, variance_ratio: float, *, noisy: bool = False) -> bool:
         """Tell whether little of the region is kept only by doubt; a looser ratio allows more."""
-        return 1 - self.precision <= (1 - (_SETTLED_IF_NOISY if noisy else SETTLED)) * max(
-            variance_ratio, 1
-        )
+        wanted = _SETTLED_IF_NOISY if noisy else SETTLED
+        return 1 - self.precision <= (1 - wanted) * max(variance_ratio, 1)

@@ -49,9 +49,11 @@ class PooledRuns:
 
 @dataclass(frozen=True, eq=False)
 class Remoteness:
-    """How far outputs are from the acceptable ranges, `low` to `high`, in their `tolerances`.
+    """A run's distance from the targets, in proportion to which it gets a distance nugget.
 
-    Runs that were `predicted` to be so remote, when left out, were on average `found` to be so.
+    That is further variance, so that runs far from the region do not set the emulators' lengths.
+    Misses are counted beyond the acceptable ranges, `low` to `high`, in `tolerances`. Runs that
+    were `predicted` to be so remote, when left out, were on average `found` to be so.
     """
 
     low: Floats
@@ -123,12 +125,25 @@ class OutputGroup:
 
 @dataclass(frozen=True, eq=False)
 class EmulatorSet:
-    """Models of the outputs `names`, of where the simulator runs, and why any output has none.
+    """The models of a wave's outputs, `names`, in `groups`.
 
-    In a cut, the emulators' error counts as having the correlation `edge` with the other errors.
-    `coarse` has a coarse simulator's models, which shrink some outputs' errors by their `gains`.
-    With the chance of the observed `mode`, the runs and the models are those of that mode alone.
-    `standing` has the models of long arrays from a few earlier waves, whose cuts partly stand.
+    Attributes
+    ----------
+    crashes
+        A model of where the simulator runs.
+    left_out
+        Why each output that has no model has none.
+    edge
+        The allowance at the region's edge: the correlation that the cut takes the emulators'
+        errors to have with the other errors.
+    remote
+        What sizes the distance nugget, if any model has one.
+    coarse, gains
+        A coarse simulator's models, and the factor by which they shrink some outputs' errors.
+    mode
+        The chance of the observed mode. With it, the runs and models are of that mode alone.
+    earlier_cuts
+        The models of long arrays from a few earlier waves, which still rule out points far off.
     """
 
     names: tuple[str, ...]
@@ -141,7 +156,7 @@ class EmulatorSet:
     coarse: "EmulatorSet | None" = None
     gains: dict[str, float] = field(default_factory=dict)
     mode: Classifier | None = None
-    standing: tuple[tuple[OutputGroup, ...], ...] = ()
+    earlier_cuts: tuple[tuple[OutputGroup, ...], ...] = ()
 
     def remoteness(self, features: Floats) -> Floats:
         """Return that to be expected at each point, as a column; 0 without a distance nugget."""

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class Branch:
     possible: Bools | bool = True
     distance_nugget: Floats | float = 0.0
 
-    def unscaled(self, focus: tuple[Any, Any] | None = None) -> tuple[Floats, Floats]:
+    def unscaled(self, focus: tuple[Floats, Floats] | None = None) -> tuple[Floats, Floats]:
         """Return the prediction and its variance on the user's scale; see `Transform.chord`."""
         value, stretch = self.transform.chord(self.mean, focus)
         return value, self.variance * stretch

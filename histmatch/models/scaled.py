@@ -132,6 +132,7 @@ class Scaled(Model):
             kind = type(self.emulator.emulator).__name__
         elif ridges := len(self._processes[0].hyper.ridges):
             kind += f" with {ridges} oblique directions"
-        kind += ", sharpened" * self.has_distance_nugget
+        if self.has_distance_nugget:
+            kind += ", sharpened"
         factor = max(self.calibration.factor, 1)
         return f"{self.transform.label}, {kind}, variance × {factor:.2g}"

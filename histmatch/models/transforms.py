@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
@@ -13,7 +12,7 @@ NAMES = ("identity", "log", "sqrt", "reciprocal", "logit", "asinh")
 _POWERS = {"log": 0.0, "sqrt": 0.5, "reciprocal": -1.0}
 
 
-def _clip(x: Floats, low: Any, high: Any) -> Floats:
+def _clip(x: Floats, low: Floats | float, high: Floats | float) -> Floats:
     """Like `np.clip`, whose checks cost more than the work on the samplers' small batches."""
     return np.asarray(np.minimum(np.maximum(x, low), high))
 
@@ -97,7 +96,7 @@ class Transform:
         steepest = np.maximum(self._slope(inside), self.least_slope * (x != inside))
         return np.asarray(steepest / abs(self.scale))
 
-    def chord(self, t: Floats, focus: tuple[Any, Any] | None) -> tuple[Floats, Floats]:
+    def chord(self, t: Floats, focus: tuple[Floats, Floats] | None) -> tuple[Floats, Floats]:
         """Return `t` on the user's scale, and the factor that takes a variance there.
 
         The factor is the squared slope of the chord from the value to the nearer end of `focus`,

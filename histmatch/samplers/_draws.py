@@ -152,7 +152,7 @@ def _checked(
             f"{name}.sample returned {points[~in_cube(points)][0]}, which is outside the unit "
             "cube. Samplers work on [0, 1] for every input, not in physical units."
         )
-    # The slack forgives rounding that depends on the batch a point is scored in.
+    # The tolerance forgives rounding that depends on the batch a point is scored in.
     limit = region.threshold + 1e-9 * abs(region.threshold)
     if outside := int((region.score(points, limit=limit) > limit).sum()):
         raise InputError(

@@ -61,7 +61,8 @@ class _ChainSampler(DensitySampler):
     def _moves(self) -> list[Move]: ...
 
     def _density_moves(self, density: Density) -> list[Move]:
-        return [*self._moves(), *[Move(open_leap, 0.25, None)] * self.leaps]
+        leaps = [Move(open_leap, 0.25, None)] if self.leaps else []
+        return self._moves() + leaps
 
     def sample(self, region: LevelSet, n: int, rng: np.random.Generator) -> Draws:
         """Return `n` uniform points of `region` (none if no chain reaches it), and no volume."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -20,7 +20,7 @@ class Constraints(Protocol):
     """Smooth surfaces that roughly bound a set, of which a point inside may pass `spare`.
 
     They change smoothly along the `smooth` axes. `cost` is the operations that a point takes, or 0
-    if the walls must be left to the caller's thread.
+    if the constraints must be left to the caller's thread.
     """
 
     smooth: Bools
@@ -28,7 +28,7 @@ class Constraints(Protocol):
     cost: float
 
     def at(self, points: Floats) -> tuple[Floats, Pull]:
-        """Return how far each point lies beyond each wall, a column a wall, and their `Pull`."""
+        """Return how far each point lies beyond each constraint (a column), and their `Pull`."""
         ...
 
 
@@ -61,12 +61,12 @@ class LevelSet:
 
 @dataclass(frozen=True)
 class ConstrainedLevelSet(LevelSet):
-    """A set that may have gradients: `walls(points, level)` bounds a level around its points.
+    """A set that may have gradients: `constraints(points, level)` bounds a level around its points.
 
     With a `sketch` of them, which is rougher and quicker, the levels may be skipped.
     """
 
-    walls: Callable[[Floats, float], Constraints] | None = None
+    constraints: Callable[[Floats, float], Constraints] | None = None
     sketch: Callable[[Floats, float], Constraints] | None = None
 
 
@@ -143,7 +143,7 @@ class Findings(Draws):
     # Hints inside the set but far from every point: their pieces are too small to get one.
     strays: Floats | None = field(default=None, repr=False)
     # What a chain sampler needs to resume.
-    state: Any = field(default=None, repr=False)
+    state: object = field(default=None, repr=False)
 
     @classmethod
     def of(cls, given: Draws | Floats) -> "Findings":

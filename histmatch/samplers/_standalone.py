@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from histmatch._errors import InputError, InputTypeError, check_number, warn
 from histmatch._types import Floats, Ints, Seed
@@ -71,7 +72,7 @@ def findings_of(sample: RegionSample) -> tuple[LevelSet, Findings]:
 
 
 def sample_region(
-    score: Callable[[pd.DataFrame], Any],
+    score: Callable[[pd.DataFrame], ArrayLike],
     space: Space | Mapping[str, Any],
     n: int,
     *,
@@ -134,20 +135,22 @@ def sample_region(
     )
 
 
-def _level_set(score: Callable[[pd.DataFrame], Any], space: Space, threshold: float) -> LevelSet:
+def _level_set(
+    score: Callable[[pd.DataFrame], ArrayLike], space: Space, threshold: float
+) -> LevelSet:
+    cube = cube_of(space)
+
     def on_cube(points: Floats, limit: float = np.inf) -> Floats:
         scores = np.full(len(points), np.inf)
-        allowed = cube_of(space).allowed(points)
+        allowed = cube.allowed(points)
         if allowed.any():
             scores[allowed] = _ask(score, space.from_unit(points[allowed]))
         return scores
 
-    return LevelSet(
-        on_cube, len(space), threshold, cube_of(space).allowed if space.constraint else None
-    )
+    return LevelSet(on_cube, len(space), threshold, cube.allowed if space.constraint else None)
 
 
-def _ask(score: Callable[[pd.DataFrame], Any], table: pd.DataFrame) -> Floats:
+def _ask(score: Callable[[pd.DataFrame], ArrayLike], table: pd.DataFrame) -> Floats:
     given = score(table)
     if np.asarray(given).dtype == bool:
         raise InputTypeError(
@@ -159,7 +162,7 @@ def _ask(score: Callable[[pd.DataFrame], Any], table: pd.DataFrame) -> Floats:
     return one_each("score", given, table, advice)
 
 
-def one_each(name: str, given: Any, table: pd.DataFrame, advice: str) -> Floats:
+def one_each(name: str, given: object, table: pd.DataFrame, advice: str) -> Floats:
     """Check that a user's function gave a number for each row. `advice` is for a NaN."""
     rows = len(table)
     wanted = f"{name} must return one number for each of the table's {rows} rows"

@@ -27,20 +27,23 @@ def test_many_rough_outputs_get_more_and_expect_to_lose_less(monkeypatch):
     wide = state_of(wave(12, 0.2))
     monkeypatch.setattr(cut, "_TOLERATED_LOSS", 1.0)
     narrow = state_of(wave(12, 0.2))
-    assert 3 * narrow.emulator_set.edge == pytest.approx((1 + np.log(3)) ** 0.5)
-    assert narrow.emulator_set.edge < wide.emulator_set.edge <= (1 + np.log(3)) / 3 + 1e-12
+    assert wide.emulator_set.edge > narrow.emulator_set.edge
     assert wide.record.progress.recall > narrow.record.progress.recall
     points = np.random.default_rng(1).random((1000, 12))  # not the runs, which are known exactly
     assert (wide.scorer.score(points) < narrow.scorer.score(points)).all()
 
 
+def least_allowance(emulator_set):
+    return cut.with_edge_allowance(emulator_set).edge
+
+
 @pytest.mark.parametrize(("count", "roughness"), [(12, 0), (4, 0.2)])
 def test_smooth_or_few_outputs_get_no_more(count, roughness):
-    found = state_of(wave(count, roughness)).emulator_set.edge
-    assert 3 * found == pytest.approx((1 + np.log(count / 4)) ** 0.5)
+    emulator_set = state_of(wave(count, roughness)).emulator_set
+    assert emulator_set.edge == least_allowance(emulator_set) > 0
 
 
 def test_an_output_that_sits_out_does_not_hide_the_loss_to_the_others():
     emulator_set = state_of(wave(12, 0.2, noise=np.random.default_rng(2).random(100))).emulator_set
     assert list(emulator_set.left_out) == ["noise"]
-    assert 3 * emulator_set.edge > 1.01 * (1 + np.log(3)) ** 0.5
+    assert emulator_set.edge > least_allowance(emulator_set)

@@ -38,14 +38,16 @@ def mixed():
     return state_of(hm.Wave(space, targets, runs, **ROUGH))
 
 
-def test_the_walls_gradient_is_that_of_their_excess(mixed):
+def test_the_constraints_gradient_is_that_of_their_excess(mixed):
     points, rng = mixed.record.draws.points, np.random.default_rng(0)
-    walls = mixed.level_set.walls(points, 3.0)
-    weights = rng.random(walls.at(points)[0].shape) * (rng.random((len(points), 1)) < 0.5)
+    constraints = mixed.level_set.constraints(points, 3.0)
+    weights = rng.random(constraints.at(points)[0].shape) * (rng.random((len(points), 1)) < 0.5)
     for axis, step in enumerate(1e-6 * np.eye(3)[:2]):
-        change = (walls.at(points + step)[0] - walls.at(points - step)[0]) / 2e-6
+        change = (constraints.at(points + step)[0] - constraints.at(points - step)[0]) / 2e-6
         expected = (weights * change).sum(axis=1)
-        np.testing.assert_allclose(walls.at(points)[1](weights)[:, axis], expected, 0.01, 0.02)
+        np.testing.assert_allclose(
+            constraints.at(points)[1](weights)[:, axis], expected, 0.01, 0.02
+        )
 
 
 def test_a_model_that_is_no_sum_of_processes_gets_its_gradient_by_differences(mixed, monkeypatch):
@@ -70,12 +72,12 @@ def test_points_are_aimed_alike_in_any_batches(mixed, monkeypatch):
 
 
 @pytest.mark.parametrize("level", [3.0, 6.0])
-def test_the_walls_bound_the_level(mixed, level):
+def test_the_constraints_bound_the_level(mixed, level):
     points = np.random.default_rng(0).random((2000, 3))
     inside = mixed.scorer.score(points) <= level
-    walls = mixed.level_set.walls(points[inside], level)
+    constraints = mixed.level_set.constraints(points[inside], level)
     assert 0.05 < inside.mean() < 0.9
-    assert ((walls.at(points)[0] <= 0).all(axis=1) == inside).mean() > 0.99
+    assert ((constraints.at(points)[0] <= 0).all(axis=1) == inside).mean() > 0.99
 
 
 def test_the_few_points_far_from_a_long_array_get_a_third_of_the_runs(mixed, monkeypatch):
@@ -168,14 +170,14 @@ def test_a_wave_learns_from_every_one_of_very_many_runs():
     np.testing.assert_allclose(wave.emulators["y"].predict(runs)[0], runs["y"], atol=1e-3)
 
 
-def test_a_sketch_follows_the_walls_and_keeps_what_no_quadratic_can():
+def test_a_sketch_follows_the_constraints_and_keeps_what_no_quadratic_can():
     space = hm.Space(dict.fromkeys("abcd", (0, 1)))
     runs = space.sample(120, seed=0)
     runs = runs.assign(y=runs.a * runs.b + runs.c**2 + runs.d, z=np.sin(9 * runs.a) + runs.b)
     targets = {"y": hm.Target(1, sd=0.1), "z": hm.Target(0.5, sd=0.1)}
     region = state_of(hm.Wave(space, targets, runs, transforms="identity", **ROUGH)).level_set
     points, others = np.random.default_rng(0).random((2, 300, 4))
-    exact, sketch = region.walls(points, 3.0), region.sketch(points, 3.0)
+    exact, sketch = region.constraints(points, 3.0), region.sketch(points, 3.0)
     gaps = np.abs(sketch.at(others)[0] - exact.at(others)[0]).max(axis=0)
     assert 1e-9 < gaps[0] < 0.01
     assert gaps[1] < 1e-12

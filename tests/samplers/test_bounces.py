@@ -32,9 +32,9 @@ class Bands:
         return np.hstack([offsets(points), -offsets(points)]) - self.reach, pull
 
 
-def bands(walls):
+def bands(constraints):
     return ConstrainedLevelSet(
-        lambda u, limit=0: np.abs(offsets(u)).max(axis=1) / HALF, DIM, 1.0, walls=walls
+        lambda u, limit=0: np.abs(offsets(u)).max(axis=1) / HALF, DIM, 1.0, constraints=constraints
     )
 
 
@@ -49,10 +49,10 @@ def test_bounces_keep_exact_draws_uniform_and_carry_them_far(error):
     rng = np.random.default_rng(0)
     start = rng.random((4000, DIM))
     start[:, :TIED] += HALF * rng.uniform(-1, 1, (4000, TIED)) - offsets(start)
-    region, walls = bands(None), Bands(1.0, error)
+    region, constraints = bands(None), Bands(1.0, error)
     chains, rule = Chains(start, region.score(start)), region_rule(region, 1.0)
-    frame = Frame.of(start, walls, walls.at(start)[0])
-    potential = Potential(walls, 1 / (0.12 * frame.slopes))
+    frame = Frame.of(start, constraints, constraints.at(start)[0])
+    potential = Potential(constraints, 1 / (0.12 * frame.slopes))
     for _ in range(25):
         chains, _ = rule(chains, potential.bounce(chains.points, frame, 0.1, rng)[0], rng)
     assert uniformity(chains.points) > 0.001 / DIM
@@ -69,23 +69,27 @@ def test_subset_simulation_bounces_to_the_exact_volume_with_fewer_scores():
 
 
 def test_a_frame_stays_wide_along_a_direction_in_which_the_points_have_collapsed():
-    points, walls = np.random.default_rng(0).random((300, DIM)), Bands(1.0)
+    points, constraints = np.random.default_rng(0).random((300, DIM)), Bands(1.0)
     points[:, :TIED] -= offsets(points) - HALF * (2 * points[:, :TIED] - 1)
-    walls.smooth[-1], points[:, -1] = True, 0.5
-    factor = Frame.of(points, walls, walls.at(points)[0]).factor
+    constraints.smooth[-1], points[:, -1] = True, 0.5
+    factor = Frame.of(points, constraints, constraints.at(points)[0]).factor
     assert factor[-1] @ factor[-1] >= 1
     assert factor[0] @ factor[0] < 0.5
 
 
 def test_chains_travel_in_pieces_to_the_same_places_on_any_threads(monkeypatch):
-    start, walls = np.random.default_rng(0).random((500, DIM)), Bands(1.0)
+    start, constraints = np.random.default_rng(0).random((500, DIM)), Bands(1.0)
     start[:, :TIED] -= offsets(start) - HALF * (2 * start[:, :TIED] - 1)
-    frame, at, found = Frame.of(start, walls, walls.at(start)[0]), walls.at, []
-    for walls.cost, count, pieces in (0.0, 3, {500}), (2e5, 1, {128, 116}), (2e5, 3, {128, 116}):
+    frame, at, found = Frame.of(start, constraints, constraints.at(start)[0]), constraints.at, []
+    for constraints.cost, count, pieces in (
+        (0.0, 3, {500}),
+        (2e5, 1, {128, 116}),
+        (2e5, 3, {128, 116}),
+    ):
         sizes = set()
-        walls.at = lambda points, sizes=sizes: sizes.add(len(points)) or at(points)
+        constraints.at = lambda points, sizes=sizes: sizes.add(len(points)) or at(points)
         monkeypatch.setattr("histmatch._threads.thread_count", lambda count=count: count)
-        potential = Potential(walls, 1 / (0.12 * frame.slopes))
+        potential = Potential(constraints, 1 / (0.12 * frame.slopes))
         proposal, ends = potential.bounce(start, frame, 0.1, np.random.default_rng(1))
         found.append(np.column_stack([proposal.points, proposal.log_ratio, ends]))
         assert sizes == pieces

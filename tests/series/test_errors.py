@@ -169,7 +169,7 @@ def test_doubt_alone_brings_back_nothing_that_an_earlier_wave_ruled_out():
     seen = curves({"a": [0.4], "b": [0.6]})[0]
     study = hm.Study(SPACE, {"y": hm.Target(seen, sd=0.02)}, **ROUGH)
     study.run(lambda a, b: curves({"a": [a], "b": [b]})[0], 20, 8, 4, 0, progress=False)
-    assert state_of(study.waves[-1]).emulator_set.standing
+    assert state_of(study.waves[-1]).emulator_set.earlier_cuts
     assert {"a": 0.4, "b": 0.6} in study.nroy
 
 

@@ -15,31 +15,31 @@ _LEARNED = 1500
 
 
 @dataclass(frozen=True, eq=False)
-class Cut:
+class Partition:
     """What lies up to `at` along an `axis`, and what beyond: another cut, or a cell's rows."""
 
     axis: int
     at: float
-    parts: tuple["Cut | Ints", "Cut | Ints"]
+    parts: tuple["Partition | Ints", "Partition | Ints"]
 
     def cells(self) -> Iterator[Ints]:
         """Yield the rows that each cell learns from."""
         for part in self.parts:
-            yield from part.cells() if isinstance(part, Cut) else [part]
+            yield from part.cells() if isinstance(part, Partition) else [part]
 
     def route(self, points: Floats, rows: Ints) -> Iterator[Ints]:
         """Yield those of `rows` whose points lie in each cell."""
         beyond = points[rows, self.axis] > self.at
         for part, own in zip(self.parts, (rows[~beyond], rows[beyond]), strict=True):
-            yield from part.route(points, own) if isinstance(part, Cut) else [own]
+            yield from part.route(points, own) if isinstance(part, Partition) else [own]
 
 
-def divide(inputs: Floats, hyper: Hyperparameters) -> Cut | None:
+def divide(inputs: Floats, hyper: Hyperparameters) -> Partition | None:
     """Halve the runs again and again, across the input along which the output varies most."""
     ridges = hyper.ridges.reshape(-1, inputs.shape[1])
     scaled = warp(inputs, hyper.bends) * np.sqrt(hyper.lengths**-2 + (ridges**2).sum(axis=0))
 
-    def part(rows: Ints) -> Cut | Ints:
+    def part(rows: Ints) -> Partition | Ints:
         own = scaled[rows]
         if len(rows) <= _OWN:
             outside = scaled - np.clip(scaled, own.min(axis=0), own.max(axis=0))
@@ -50,7 +50,7 @@ def divide(inputs: Floats, hyper: Hyperparameters) -> Cut | None:
         values, counts = np.unique(inputs[rows, axis], return_counts=True)
         k = int(np.argmin(np.abs(np.cumsum(counts)[:-1] - len(rows) / 2)))
         beyond = inputs[rows, axis] > (at := float(values[k : k + 2].mean()))
-        return Cut(axis, at, (part(rows[~beyond]), part(rows[beyond])))
+        return Partition(axis, at, (part(rows[~beyond]), part(rows[beyond])))
 
     whole = part(np.arange(len(inputs)))
-    return whole if isinstance(whole, Cut) else None
+    return whole if isinstance(whole, Partition) else None

@@ -36,7 +36,7 @@ _SHARED = [
 ]
 
 
-def _fingerprint(function: Callable[..., Any]) -> str:
+def _fingerprint(function: Callable[..., object]) -> str:
     """Sum up the sources, the constants that numba freezes into the code, and the target."""
     sources = [path.read_bytes() for path in (*_SHARED, Path(function.__code__.co_filename))]
     named = (value for name, value in function.__globals__.items() if name.isupper())
@@ -56,11 +56,11 @@ def _enabled() -> Iterator[None]:
         numba.config.DISABLE_JIT = before
 
 
-def compiled(*arguments: Any) -> Callable[[Callable[..., Any]], Any]:
+def compiled(*arguments: numba.types.Type) -> Callable[[Callable[..., object]], Any]:
     """Compile a function for these argument types alone, and keep the code on disk."""
 
     @_enabled()
-    def decorate(function: Callable[..., Any]) -> Any:
+    def decorate(function: Callable[..., object]) -> Any:
         with suppress(RuntimeError, OSError):  # nowhere to keep it: a read-only or a full disk
             function.__qualname__ += f"_{_fingerprint(function)}"
             try:
@@ -74,6 +74,6 @@ def compiled(*arguments: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 @_enabled()
-def inlined(function: Callable[..., Any]) -> Any:
+def inlined(function: Callable[..., object]) -> Any:
     """Compile a function that only compiled code calls."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)

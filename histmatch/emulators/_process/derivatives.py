@@ -249,7 +249,7 @@ def differentiate(
     """Fill in the `gradient` at the last loss, and the upper half of the average `information`.
 
     That matrix is close to the Hessian, and costs less than the gradient (Gilmour, Thompson and
-    Cullis 1995). This uses up the factorisation. `diagonals` are the nugget's and the slack's.
+    Cullis 1995). This uses up the factorisation. `diagonals` are those of the two nuggets.
     """
     for i in range(len(x)):
         for j in range(len(x)):

@@ -9,7 +9,7 @@ import numpy as np
 
 from histmatch._threads import one_blas_thread
 from histmatch._types import Bools, Floats, Ints
-from histmatch.emulators._process.cells import Cut
+from histmatch.emulators._process.cells import Partition
 from histmatch.emulators._process.kriging import Data, Hyperparameters, Kriging
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class Process:
     width: Floats | float = 1.0
     centre: float = 0.0
     spread: float = 1.0
-    cut: Cut | None = None
+    cut: Partition | None = None
 
     @cached_property
     def _cells(self) -> list["Process"]:
@@ -119,7 +119,7 @@ class Process:
         return np.asarray(self.spread**2 * (latent + kriging.nugget_variance * np.eye(len(points))))
 
     def leave_one_out(self, rows: Bools | None = None) -> Floats:
-        """Return the mean and variance of `rows` given the other runs, and the slack in that.
+        """Return the mean, variance and distance nugget of `rows`, given the other runs.
 
         The variance includes the runs' noise.
         """

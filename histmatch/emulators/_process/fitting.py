@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from histmatch._errors import InputError
+from histmatch._messages import Argument
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
 from histmatch.emulators._process.activity import MANY_INPUTS, confined, proposed
@@ -91,7 +92,9 @@ def _search(
     if n < len(data.trend) + LEAST_RUNS:
         raise InputError(
             f"too few runs for a linear trend in {len(data.trend)} inputs: got {n}, need "
-            f"{len(data.trend) + LEAST_RUNS}. Add runs, or use trend='auto'."
+            f"{len(data.trend) + LEAST_RUNS}. Add runs, or use ",
+            Argument("trend", "auto", of="emulator"),
+            ".",
         )
     free = form.lengthscales is None
     search = Search(
@@ -173,7 +176,7 @@ def _open_nugget(data: Data, start: Hyperparameters) -> Hyperparameters:
 
 
 def _with_distance_nugget(data: Data, start: Hyperparameters) -> Hyperparameters:
-    """Give a start without slack as much, at a typical run, as it has nugget."""
+    """If a start has no distance nugget, give it one that equals its nugget at a typical run."""
     assert data.remoteness is not None
     nugget = start.nugget * (1.0 if data.noise is None else float(data.noise.mean()))
     return replace(

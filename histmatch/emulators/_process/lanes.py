@@ -6,12 +6,14 @@ so a point's result does not depend on its neighbours.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import binding, ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 
 from histmatch.emulators._process.compiler import FEATURES
 
@@ -32,7 +34,9 @@ extending.register_model(_Lanes)(
 )
 
 
-def _vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+def _vector(
+    context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kind: types.Type
+) -> ir.Value:
     if kind == _LANES:
         return value
     number = context.cast(builder, value, kind, types.float64)
@@ -40,17 +44,24 @@ def _vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
-def _lanewise(build: Callable[..., Any]) -> Any:
+def _lanewise(build: Callable[..., ir.Value]) -> Any:
     """Define a function of vectors, or of numbers that stand for a vector full of them."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         pairs = zip(values, signature.args, strict=True)
         return build(builder, *(_vector(context, builder, *pair) for pair in pairs))
 
     def name() -> None:
         raise TypeError("only compiled code can call this.")
 
-    def typer(a: Any, b: Any = None, c: Any = None) -> Any:
+    def typer(
+        a: types.Type, b: types.Type | None = None, c: types.Type | None = None
+    ) -> types.Type:
         return _LANES
 
     extending.type_callable(name)(lambda context: typer)
@@ -58,8 +69,13 @@ def _lanewise(build: Callable[..., Any]) -> Any:
     return name
 
 
-def _operator(symbol: Any, instruction: str) -> None:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _operator(symbol: Callable[..., object], instruction: str) -> None:
+    def lower(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         pairs = zip(values, signature.args, strict=True)
         return getattr(builder, instruction)(*(_vector(context, builder, *pair) for pair in pairs))
 
@@ -74,18 +90,18 @@ _operator(operator.mul, "fmul")
 _operator(operator.truediv, "fdiv")
 
 
-def _llvm(builder: Any, name: str, *values: Any) -> Any:
+def _llvm(builder: ir.IRBuilder, name: str, *values: ir.Value) -> ir.Value:
     kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(values))
     function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
     return builder.call(function, values)
 
 
-def _shift(builder: Any, instruction: str, x: Any) -> Any:
+def _shift(builder: ir.IRBuilder, instruction: str, x: ir.Value) -> ir.Value:
     words = getattr(builder, instruction)(builder.bitcast(x, _WORDS), _WORDS([52] * LANES))
     return builder.bitcast(words, _VECTOR)
 
 
-def _exponent(builder: Any, x: Any) -> Any:
+def _exponent(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     large = _VECTOR([2.0**52] * LANES)
     parts = (builder.bitcast(part, _WORDS) for part in (_shift(builder, "lshr", x), large))
     return builder.fsub(builder.bitcast(builder.or_(*parts), _VECTOR), large)
@@ -102,36 +118,59 @@ from_low_bits = _lanewise(lambda builder, x: _shift(builder, "shl", x))
 """The power of two whose biased exponent is in the lowest bits of a number."""
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+) -> ir.Value:
     array = context.make_array(signature.args[0])(context, builder, values[0])
     return builder.bitcast(builder.gep(array.data, [values[1]]), _VECTOR.as_pointer())
 
 
 @extending.intrinsic  # type: ignore[untyped-decorator]
-def load(typing: Any, array: Any, at: Any) -> Any:
+def load(
+    typing: Context, array: types.Array, at: types.Integer
+) -> tuple[Signature, Callable[..., object]]:
     """Read the vector that starts `at` entries into a contiguous array."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         return builder.load(_address(context, builder, signature, values), align=8)
 
     return _LANES(array, types.intp), lower
 
 
 @extending.intrinsic  # type: ignore[untyped-decorator]
-def store(typing: Any, array: Any, at: Any, vector: Any) -> Any:
+def store(
+    typing: Context, array: types.Array, at: types.Integer, vector: types.Type
+) -> tuple[Signature, Callable[..., object]]:
     """Write the vector that starts `at` entries into a contiguous array."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def lower(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> None:
         builder.store(values[2], _address(context, builder, signature, values), align=8)
 
     return types.void(array, types.intp, _LANES), lower
 
 
 @extending.intrinsic  # type: ignore[untyped-decorator]
-def prefetch(typing: Any, array: Any, at: Any) -> Any:
+def prefetch(
+    typing: Context, array: types.Array, at: types.Integer
+) -> tuple[Signature, Callable[..., object]]:
     """Ask for an entry to be brought into the cache. It may lie beyond the array's end."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def lower(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> None:
         word = ir.IntType(32)
         address = _address(context, builder, signature, values)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
@@ -151,7 +190,12 @@ def routine(library: str, name: str, flags: str = "") -> Any:
     address = extending.get_cython_function_address(f"scipy.linalg.cython_{library}", name)
     binding.add_symbol(symbol, address)
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def lower(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> None:
         pointers = [cgutils.alloca_once_value(builder, ir.IntType(8)(ord(flag))) for flag in flags]
         for kind, value in zip(
             signature.args[0], cgutils.unpack_tuple(builder, values[0]), strict=True

@@ -136,7 +136,7 @@ class Search:
         return found
 
     def best(self, data: Data, starts: list[Hyperparameters]) -> Found:
-        """Descend from each start, and keep a nugget or slack only if the runs ask for it."""
+        """Descend from each start, and keep either kind of nugget only if the runs ask for it."""
         each = spread(partial(self.descend, data), starts, share=len(data.outputs) >= SHARED_FROM)
         found = self.widened(data, min(each, key=lambda one: one.loss))
         search = self

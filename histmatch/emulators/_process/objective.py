@@ -133,7 +133,7 @@ def restricted(
     centred: Floats, by_bend: Floats, scaled: Floats, basis: Floats, matrix: Floats, slopes: Floats,
     r: Floats, work: Floats, failed: Ints,
 ) -> float:  # fmt: skip
-    """Return the restricted loss, or NaN. The rows of `scatter` weigh the nugget and the slack.
+    """Return the restricted loss, or NaN. The rows of `scatter` weigh the two nuggets.
 
     Those two may be 0, and their logs in `x` are not read.
     """
@@ -155,7 +155,7 @@ def restricted(
 def arguments(data: Data, ridges: int, shrunk: int, idle: int = 0) -> tuple[Arrays, Arrays]:
     """Return the last arguments of `restricted` and of `differentiate`, which share their memory.
 
-    `x` holds log lengths, bends, log nugget, ridges, log slack and log shrinkage, in that order.
+    In order, `x` holds log lengths, bends, log nugget, ridges, log distance nugget, log shrinkage.
     The first `idle` inputs have only a linear term, with its shrinkage.
     """
     inputs = np.array(data.inputs.T[idle:], dtype=float, order="C")

@@ -14,7 +14,13 @@ import numpy as np
 import torch
 
 from histmatch._types import Floats, Ints
-from histmatch.emulators._torch.search import LEAST_NUGGET, Prior, Tensor, cholesky, threads_for
+from histmatch.emulators._torch.search import (
+    LEAST_NUGGET,
+    CorrelationKernel,
+    Tensor,
+    cholesky,
+    threads_for,
+)
 
 _BLOCK = 1024
 
@@ -27,7 +33,7 @@ class _Basis:
     their whitened values given the runs, or None if they are the runs themselves.
     """
 
-    prior: Prior
+    prior: CorrelationKernel
     centres: Tensor
     factor: Tensor
     inner: Tensor | None = None
@@ -44,7 +50,7 @@ class _Basis:
         return (1 - whitened.square().sum(0)).clamp_min(0) + self.prior.nugget
 
     @classmethod
-    def of(cls, prior: Prior, points: Floats, nugget: float) -> "_Basis":
+    def of(cls, prior: CorrelationKernel, points: Floats, nugget: float) -> "_Basis":
         centres = prior.tensor(points)
         matrix = prior.correlation(centres, centres)
         matrix.diagonal().fill_(1 + nugget)
@@ -52,7 +58,7 @@ class _Basis:
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class ConditionedProcess:
     """All that prediction needs. A variance is given as a share, by which to multiply `between`.
 
     Attributes
@@ -75,7 +81,7 @@ class Posterior:
     left_out: tuple[Floats, Floats]
 
     @classmethod
-    def exact(cls, prior: Prior, unit: Floats, values: Floats) -> "Posterior":
+    def exact(cls, prior: CorrelationKernel, unit: Floats, values: Floats) -> "ConditionedProcess":
         """Condition on every run, in time n³ and memory n²."""
         basis = _Basis.of(prior, unit, prior.nugget)
         columns = _with_ones(prior, values)
@@ -84,7 +90,9 @@ class Posterior:
         return cls._of(basis, _solve(basis.factor, columns), columns, solved, precision)
 
     @classmethod
-    def sparse(cls, prior: Prior, unit: Floats, values: Floats, centres: Ints) -> "Posterior":
+    def sparse(
+        cls, prior: CorrelationKernel, unit: Floats, values: Floats, centres: Ints
+    ) -> "ConditionedProcess":
         """Condition through the m runs `centres`, in time nm² and memory m², by two passes."""
         basis = _Basis.of(prior, unit[centres], LEAST_NUGGET)
         columns = _with_ones(prior, values)
@@ -113,7 +121,7 @@ class Posterior:
     @classmethod
     def _of(
         cls, basis: _Basis, weights: Tensor, columns: Tensor, solved: Tensor, precision: Tensor
-    ) -> "Posterior":
+    ) -> "ConditionedProcess":
         """Finish from `columns` [1, Y], `solved` C⁻¹[1, Y] and the diagonal `precision` of C⁻¹."""
         values = columns[:, 1:]
         ones = solved[:, :1]
@@ -152,5 +160,5 @@ def _solve(factor: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, right, upper=False)
 
 
-def _with_ones(prior: Prior, values: Floats) -> Tensor:
+def _with_ones(prior: CorrelationKernel, values: Floats) -> Tensor:
     return prior.tensor(np.column_stack([np.ones(len(values)), values]))

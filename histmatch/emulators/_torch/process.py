@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from histmatch._errors import InputError, InputTypeError, MissingExtraError, check_count
+from histmatch._messages import Argument
 from histmatch._types import Floats, Ints
 from histmatch.emulators._process.fitting import MOST_EXACT
 from histmatch.emulators._process.preparation import LEAST_RUNS
@@ -15,7 +16,7 @@ from histmatch.emulators._protocol import as_points, as_runs, check_finite
 from histmatch.emulators._replicates import Groups
 
 if TYPE_CHECKING:
-    from histmatch.emulators._torch.posterior import Posterior
+    from histmatch.emulators._torch.posterior import ConditionedProcess
 
 _SPARSE_ABOVE = 2000
 _MOST_INDUCING = 4000
@@ -24,7 +25,7 @@ _FAR = 1e6  # ranges from the runs: no correlation is left, and squares do not o
 
 @dataclass(frozen=True, eq=False)
 class _Fit:
-    posterior: "Posterior"
+    posterior: "ConditionedProcess"
     member: Ints
     middle: Floats
     width: Floats
@@ -82,7 +83,7 @@ class TorchProcess:
 
         If `correlated`, `y` may have a column for each output.
         """
-        from histmatch.emulators._torch.posterior import Posterior
+        from histmatch.emulators._torch.posterior import ConditionedProcess
         from histmatch.emulators._torch.search import search, threads_for
 
         inputs, outputs = as_runs(X, y, several=self.correlated)
@@ -101,8 +102,9 @@ class TorchProcess:
             raise InputError("y has no columns; give one for each output.")
         if self.sparse is False and n > MOST_EXACT:
             raise InputError(
-                f"an exact fit takes at most {MOST_EXACT:,} distinct runs; got {n:,}. "
-                "Leave out sparse=False."
+                f"an exact fit takes at most {MOST_EXACT:,} distinct runs; got {n:,}. Leave out ",
+                Argument("sparse", False, of="emulator"),
+                ".",
             )
         sparse = n > _SPARSE_ABOVE if self.sparse is None else self.sparse
         means = np.column_stack([groups.moments(v)[0] for v in outputs.reshape(len(inputs), -1).T])
@@ -118,9 +120,9 @@ class TorchProcess:
         with threads_for(n):
             if sparse:
                 centres = order[prior.spanning(unit[order], self.inducing_points)]
-                posterior = Posterior.sparse(prior, unit, values, centres)
+                posterior = ConditionedProcess.sparse(prior, unit, values, centres)
             else:
-                posterior = Posterior.exact(prior, unit, values)
+                posterior = ConditionedProcess.exact(prior, unit, values)
         self._fit = _Fit(posterior, groups.member, middle, width, centre, spread, outputs.shape[1:])
         return self
 
@@ -178,7 +180,8 @@ def _check_device(device: object) -> str:
     except Exception as error:  # each backend refuses with an error of another class
         reason = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
         raise InputError(
-            f"torch cannot compute in float64 on device {str(device)!r}: {reason}. "
-            "Use device='cpu', or a GPU that this build of torch supports."
+            f"torch cannot compute in float64 on device {str(device)!r}: {reason}. Use ",
+            Argument("device", "cpu", of="emulator"),
+            ", or a GPU that this build of torch supports.",
         ) from error
     return str(device)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import gpytorch
 import numpy as np
@@ -18,7 +18,7 @@ from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Ints
 from histmatch.emulators._protocol import FitError
 
-Tensor: TypeAlias = Any  # torch is optional, so the type checker does not read it
+Tensor: TypeAlias = torch.Tensor
 
 LEAST_NUGGET = 1e-10  # well above the rounding error of a correlation matrix's eigenvalues
 _LENGTHS = (1e-2, 1e2)  # in ranges of the input
@@ -28,7 +28,7 @@ _MOST_SERIAL = 1000
 
 
 @cache
-def _openmp() -> Any:
+def _openmp() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="openmp")
 
 
@@ -44,10 +44,10 @@ def threads_for(size: int) -> Iterator[None]:
 
 
 @dataclass(frozen=True, eq=False)
-class Prior:
+class CorrelationKernel:
     """A GPyTorch correlation kernel, and a nugget as a share of the process's variance."""
 
-    kernel: Any
+    kernel: gpytorch.kernels.Kernel
     nugget: float
 
     def tensor(self, values: Floats) -> Tensor:
@@ -82,7 +82,7 @@ def cholesky(matrix: Tensor) -> Tensor:
     return factor
 
 
-def search(unit: Floats, values: Floats, device: str) -> Prior:
+def search(unit: Floats, values: Floats, device: str) -> CorrelationKernel:
     """Find the lengths and nugget of highest posterior density, from two starting points."""
     dim = unit.shape[1]
     usual = np.full(dim, math.log(dim) / 2)
@@ -92,7 +92,7 @@ def search(unit: Floats, values: Floats, device: str) -> Prior:
         kernel = gpytorch.kernels.MaternKernel(
             nu=2.5, ard_num_dims=dim, lengthscale_constraint=logarithmic
         ).to(device=device, dtype=torch.float64)
-        tensor = Prior(kernel, 0.0).tensor
+        tensor = CorrelationKernel(kernel, 0.0).tensor
         varying = np.ptp(values, axis=0) > 0
         inputs = tensor(unit)
         outputs = tensor(values[:, varying])
@@ -119,7 +119,7 @@ def search(unit: Floats, values: Floats, device: str) -> Prior:
             ]
             best = min(ends, key=lambda end: end.fun).x
         kernel.raw_lengthscale.data = tensor(best[None, :-1])
-    return Prior(kernel.requires_grad_(False), math.exp(best[-1]))
+    return CorrelationKernel(kernel.requires_grad_(False), math.exp(best[-1]))
 
 
 def _restricted_loss(correlation: Tensor, nugget: float, outputs: Tensor) -> tuple[float, Tensor]:

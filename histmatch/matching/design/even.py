@@ -96,7 +96,7 @@ def _one_per_cell(candidates: CandidateRuns, n: int, rng: np.random.Generator) -
 
 
 def _cells(features: Floats, pieces: Ints, n: int, rng: np.random.Generator) -> list[Ints]:
-    """Cut the points into `n` compact cells, each in random order and within one piece.
+    """Return the rows of `n` compact cells, each in random order and within one piece.
 
     The largest pieces get a cell each, up to half of all, and the rest go by size.
     """

@@ -1,6 +1,6 @@
-"""Hamiltonian moves that bounce off a region's walls.
+"""Hamiltonian moves that bounce off a region's constraints.
 
-Between k walls a random walk needs about k² steps to cross, and a trajectory about k. The walls
+Between k constraints a random walk needs about k² steps to cross, and a trajectory about k. They
 are soft and only roughly right, which costs acceptance and never changes the chains' target.
 """
 
@@ -21,9 +21,11 @@ from histmatch.samplers._protocol import Constraints
 # of a trajectory: in the chains' standard deviations, and in steps
 _LENGTH = 1.8
 _MOST_STEPS = 28
-_THICKNESS = 1.2  # of a wall, in steps: a thinner one would throw the chains off too hard
-_ONSET = 1.4  # how many of its thicknesses before a wall its push begins
-_MOST_WALLS = 200  # that shape a frame. More are the elements of a series, like their neighbours
+_THICKNESS = 1.2  # of a constraint, in steps: a thinner one would throw the chains off too hard
+_ONSET = 1.4  # how many of its thicknesses before a constraint its push begins
+_MOST_CONSTRAINTS = (
+    200  # that shape a frame. More are the elements of a series, like their neighbours
+)
 _ACCEPTANCE = 0.33
 _WORTH_A_THREAD = 1.5e7  # operations in a step: half still take far longer than its Python does
 _VECTOR = 32  # points that the widest processors take at once
@@ -32,7 +34,7 @@ _VECTOR = 32  # points that the widest processors take at once
 class Frame(NamedTuple):
     """Coordinates for trajectories: a `factor` from them to normal scores, on the smooth axes.
 
-    In them each wall has a typical slope, and a trajectory should have this `length`.
+    In them each constraint has a typical slope, and a trajectory should have this `length`.
     """
 
     factor: Floats
@@ -40,31 +42,31 @@ class Frame(NamedTuple):
     length: float
 
     @classmethod
-    def of(cls, points: Floats, walls: Constraints, excess: Floats) -> "Frame":
-        """Narrow the prior across the walls, until each `excess` varies no more than at `points`.
+    def of(cls, points: Floats, constraints: Constraints, excess: Floats) -> "Frame":
+        """Return a frame in which no constraint's `excess` varies more than it does at `points`.
 
         The points' own covariance would do in few inputs. In many, kin among the chains make it
         too narrow in some directions, along which they then never spread again.
         """
-        smooth = walls.smooth
+        smooth = constraints.smooth
         scores = normal_scores(points)
         every = np.arange(excess.shape[1])
-        chosen = every[:: -(-len(every) // _MOST_WALLS)]
+        chosen = every[:: -(-len(every) // _MOST_CONSTRAINTS)]
         count = len(chosen)
         size = min(max(16 * smooth.sum() // len(chosen), 8), len(points))
         some = np.linspace(0, len(points) - 1, size).astype(int)
-        pulls = walls.at(points[some])[1](1.0 * (chosen[:, None, None] == every))
+        pulls = constraints.at(points[some])[1](1.0 * (chosen[:, None, None] == every))
         pulls = np.hstack([*(pulls * _density(scores[some]))]).reshape(size * count, -1)[:, smooth]
         variance = excess.var(axis=0)
         variance[chosen] += 1e-18 * (pulls**2).sum(axis=1).reshape(size, -1).mean(axis=0)
         pulls /= np.tile(np.sqrt(variance[chosen] + 1e-300), size)[:, None]
         weights = np.full(count, 0.5 / size)
-        for _ in range(6):  # proportional fitting, which shares the work among parallel walls
+        for _ in range(6):  # proportional fitting, which shares the work among parallel constraints
             values, vectors = np.linalg.eigh((pulls.T * np.tile(weights, size)) @ pulls)
             own = vectors / np.sqrt(1 + np.maximum(values, 0))
             squares = ((pulls @ own) ** 2).sum(axis=1).reshape(size, -1).mean(axis=0)
             weights *= np.minimum(squares, 2)
-        # Where walls curve, the points spread further than the slopes alone would let them.
+        # Where constraints curve, the points spread further than the slopes alone would let them.
         # Following them halfway suits both the step's size and the trajectory's length.
         widths = (scores[:, smooth] @ vectors).std(axis=0) * np.sqrt(1 + np.maximum(values, 0))
         widths = np.sqrt(np.maximum(widths, 1))
@@ -80,19 +82,19 @@ def _density(scores: Floats) -> Floats:
 
 
 class Potential(NamedTuple):
-    """Soft `walls`, each with a `stiffness` that is one over its thickness.
+    """Soft `constraints`, each with a `stiffness` that is one over its thickness.
 
-    Walls that nearly coincide have `shares` of one wall's energy.
+    Constraints that nearly coincide have `shares` of one constraint's energy.
     """
 
-    walls: Constraints
+    constraints: Constraints
     stiffness: Floats
     shares: Floats | float = 1.0
 
     def depth(self, excess: Floats) -> Floats:
-        """Return how deep each point is in each wall."""
+        """Return how deep each point is in each constraint."""
         depth = np.maximum(excess * self.stiffness + _ONSET, 0)
-        for _ in range(self.walls.spare):
+        for _ in range(self.constraints.spare):
             depth[np.arange(len(depth)), depth.argmax(axis=1)] = 0
         return depth
 
@@ -103,12 +105,12 @@ class Potential(NamedTuple):
     def bounce(
         self, points: Floats, frame: Frame, step: float, rng: np.random.Generator
     ) -> tuple[Proposal, Floats]:
-        """Take leapfrog steps in normal scores. The ratio leaves out the walls' energy.
+        """Take leapfrog steps in normal scores. The ratio leaves out the constraints' energy.
 
         Return the excess at the end as well.
         """
         speed = rng.standard_normal((len(points), frame.factor.shape[1]))
-        size = _piece(len(points), self.walls.cost)
+        size = _piece(len(points), self.constraints.cost)
 
         def travel(start: int) -> tuple[Floats, Floats, Floats]:
             rows = slice(start, start + size)
@@ -129,7 +131,9 @@ class Potential(NamedTuple):
             check_interrupted()
             if turn:
                 scores = scores + step * speed @ factor.T
-            excess, pull = self.walls.at(unit := np.where(self.walls.smooth, ndtr(scores), points))
+            excess, pull = self.constraints.at(
+                unit := np.where(self.constraints.smooth, ndtr(scores), points)
+            )
             depth = np.minimum(self.depth(excess), 30)  # one that has got so deep is lost anyway
             push = pull(depth * self.stiffness * self.shares) * _density(scores)
             speed -= (step if 0 < turn < count else step / 2) * (push + scores) @ factor
@@ -159,37 +163,37 @@ def hop(points: Floats, axes: Ints, rng: np.random.Generator) -> Proposal:
 
 
 class Bouncer(Driver):
-    """A driver that bounces, with other moves `between`, once it has been told to `face` walls."""
+    """A driver that bounces, with other moves `between`, once `bounce_off` has been called."""
 
     def __init__(self, moves: Sequence[Move], guides: Sequence[Guide]) -> None:
         super().__init__(moves, guides)
-        self._walls: Constraints | None = None
+        self._constraints: Constraints | None = None
         self._step = 0.15
         self._wait = 0
         self.between = 3
 
     @property
     def bouncing(self) -> bool:
-        """Whether it has walls."""
-        return self._walls is not None
+        """Whether it has constraints."""
+        return self._constraints is not None
 
-    def face(
+    def bounce_off(
         self,
         find: Callable[[Floats, float], Constraints],
         points: Floats,
         level: float,
     ) -> None:
-        """Find the walls of a level, from `points` that are spread over it."""
-        self._walls = (walls := find(points, level))
+        """Find the constraints of a level, from `points` that are spread over it."""
+        self._constraints = (constraints := find(points, level))
         self._wait = 0
         some = points[:: 1 + len(points) // 300]
-        self._frame = Frame.of(some, walls, walls.at(some)[0])
+        self._frame = Frame.of(some, constraints, constraints.at(some)[0])
 
     def step(self, chains: Chains, rule: Rule, rng: np.random.Generator) -> Chains:
-        if self._walls is None or self._wait:
+        if self._constraints is None or self._wait:
             self._wait = max(self._wait - 1, 0)
             return super().step(chains, rule, rng)
-        potential = Potential(self._walls, 1 / (_THICKNESS * self._step * self._frame.slopes))
+        potential = Potential(self._constraints, 1 / (_THICKNESS * self._step * self._frame.slopes))
         proposal, _ = potential.bounce(chains.points, self._frame, self._step, rng)
         count = steps_in(self._frame, self._step)
         after, moved = rule(chains, proposal, rng)
@@ -199,12 +203,14 @@ class Bouncer(Driver):
             self._step = min(
                 max(self._step * math.exp(2.5 * (moved.mean() - _ACCEPTANCE)), 1e-4), 0.5
             )
-        # Walls that it cannot see, such as a constraint's, may keep it from paying its way.
+        # Edges that it cannot see, as of the user's space, may keep it from paying its way.
         pays = (
-            self.pace(np.where(self._walls.smooth, after.points - chains.points, 1))
+            self.pace(np.where(self._constraints.smooth, after.points - chains.points, 1))
             > count / 6 * self.best_pace
         )
         self._wait = self.between if pays else count
-        if not self._walls.smooth.all():
-            after, _ = rule(after, hop(after.points, np.flatnonzero(~self._walls.smooth), rng), rng)
+        if not self._constraints.smooth.all():
+            after, _ = rule(
+                after, hop(after.points, np.flatnonzero(~self._constraints.smooth), rng), rng
+            )
         return after

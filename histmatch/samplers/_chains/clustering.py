@@ -45,7 +45,7 @@ def active_axes(points: Floats, scores: Floats) -> Ints:
     return np.flatnonzero((departure * n**0.5 > _SIGNIFICANT) | (kuiper * n**0.5 > 2.6) | short)
 
 
-class _Group(NamedTuple):
+class _Cluster(NamedTuple):
     """Points with their best single component, and its log likelihood less a charge for size."""
 
     points: Floats
@@ -76,7 +76,7 @@ def _log_likelihood(c: Component, points: Floats, scores: Floats) -> float:
     return float(np.logaddexp(*terms).sum() + len(points) * c.log_peak + bent)
 
 
-def _fit(points: Floats, scores: Floats) -> _Group:
+def _fit(points: Floats, scores: Floats) -> _Cluster:
     active = active_axes(points, scores)
     fits = [_gaussian(scores[:, active], active, np.zeros(len(active), dtype=bool))]
     # Axes that the others nearly determine form a ridge.
@@ -87,17 +87,17 @@ def _fit(points: Floats, scores: Floats) -> _Group:
     best = int(np.argmax(likelihoods))
     # Few points get a covariance that is nearly diagonal, and are charged for no more.
     charge = len(active) * (3 + min(len(active), len(points) / 8)) + 4
-    return _Group(points, scores, fits[best], likelihoods[best] - charge)
+    return _Cluster(points, scores, fits[best], likelihoods[best] - charge)
 
 
-def _gain(parts: list[_Group], whole: _Group) -> float:
+def _gain(parts: list[_Cluster], whole: _Cluster) -> float:
     n = len(whole.points)
     merit = sum(part.merit + len(part.points) * np.log(len(part.points) / n) for part in parts)
     # A gain under 0.02 a point would not pay for the extra component's arithmetic.
     return float(merit - whole.merit - 0.02 * n)
 
 
-def _leaves(whole: _Group, smallest: int, thorough: bool) -> list[_Group]:
+def _leaves(whole: _Cluster, smallest: int, thorough: bool) -> list[_Cluster]:
     component = whole.component
     if len(whole.points) < smallest or not len(component.active):
         return [whole]
@@ -115,7 +115,7 @@ def _leaves(whole: _Group, smallest: int, thorough: bool) -> list[_Group]:
     return leaves if leaves and _gain(leaves, whole) > 0 else [whole]
 
 
-def _halves(whole: _Group, side: Bools) -> list[_Group]:
+def _halves(whole: _Cluster, side: Bools) -> list[_Cluster]:
     parts = [(whole.points[rows], whole.scores[rows]) for rows in (side, ~side)]
     smaller = min((points for points, _ in parts), key=len)
     # One chain's states share the coordinates that it did not change: they are no cluster.

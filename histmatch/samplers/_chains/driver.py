@@ -171,7 +171,7 @@ class Driver:
         )
 
 
-class Memory:
+class Autocorrelation:
     """Measures how much chains still remember of where they started."""
 
     def __init__(self, start: Chains) -> None:
@@ -215,13 +215,13 @@ def mix(
     most: int,
 ) -> Mixed:
     """Step until the correlation with the start falls to `correlation`, or `most` times."""
-    memory = Memory(chains)
+    autocorrelation = Autocorrelation(chains)
     steps = 0
     while True:
         for _ in range(min(3 + steps // 8, most - steps)):
             chains = driver.step(chains, rule, rng)
             steps = steps + 1
-        left = memory.correlation(chains)
+        left = autocorrelation.correlation(chains)
         if left <= correlation or steps >= most:
             return Mixed(chains, steps, left)
 

@@ -1,4 +1,4 @@
-"""Weighted chains between soft walls: the steps of sequential Monte Carlo."""
+"""Weighted chains between soft constraints: the steps of sequential Monte Carlo."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from histmatch.samplers._chains.bounces import Frame, Potential, hop
 from histmatch.samplers._chains.moves import Proposal
 
 _ACCEPTANCE = 0.7
-_THICKNESS = 14.0  # of all walls together, each as a share of its distance from the chains
+_THICKNESS = 14.0  # of all constraints together, each as a share of its distance from the chains
 
 
 def effective(logs: Floats) -> float:
@@ -39,7 +39,7 @@ class Particles:
         self.points = points
         self.step = step
         self._rng = rng
-        self.excess = potential.walls.at(points)[0]
+        self.excess = potential.constraints.at(points)[0]
         self.families = np.arange(len(points))
         self._logs = -self.energy
         self.log_mass = 0.0
@@ -52,11 +52,11 @@ class Particles:
     @property
     def frame(self) -> Frame:
         """The frame that suits the chains as they are."""
-        return Frame.of(self.points, self.potential.walls, self.excess)
+        return Frame.of(self.points, self.potential.constraints, self.excess)
 
     @property
     def fitting(self) -> Floats:
-        """The stiffness that would suit walls at their present distance from the chains."""
+        """The stiffness that would suit constraints at their present distance from the chains."""
         count = min(self.excess.shape[1], 2 * self.points.shape[1])
         thickness = min(_THICKNESS / count, 0.3) * np.abs(self.excess).mean(axis=0)
         return np.asarray(1 / (thickness + 1e-150))
@@ -89,9 +89,9 @@ class Particles:
     def move(self, frame: Frame) -> Floats:
         """Move along every axis, tune the step, and return the new points."""
         self.step = min(self.step * math.exp(0.8 * (self.glide(frame) - _ACCEPTANCE)), 0.6)
-        if not (walls := self.potential.walls).smooth.all():
-            proposal = hop(self.points, np.flatnonzero(~walls.smooth), self._rng)
-            self._decide(proposal, walls.at(proposal.points)[0])
+        if not (constraints := self.potential.constraints).smooth.all():
+            proposal = hop(self.points, np.flatnonzero(~constraints.smooth), self._rng)
+            self._decide(proposal, constraints.at(proposal.points)[0])
         return self.points
 
     def _decide(self, proposal: Proposal, excess: Floats) -> float:

@@ -47,7 +47,7 @@ class Flat(Input):
     def to_unit(self, values: NDArray[Any]) -> Floats:
         return self.from_unit(values)
 
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self) -> dict[str, object]:
         return {"kind": "flat", "low": self.low, "high": self.high}
 
 
@@ -123,7 +123,7 @@ class Coordinates:
             return pd.DataFrame(self.columns(points))
         return pd.DataFrame(self._numbers(points), columns=self._index, copy=False)
 
-    def axis(self, name: str, values: Any) -> Floats:
+    def axis(self, name: str, values: object) -> Floats:
         """Return the coordinates of one parameter's values."""
         j = self.names.index(name)
         kind = self._kinds[j]

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from histmatch._errors import InputError, InputTypeError, check_choice, check_number, listing
 from histmatch._types import Floats
@@ -125,7 +126,7 @@ class MetropolisHastings(DensitySampler):
     """
 
     propose: Draw
-    log_proposal: Callable[[pd.DataFrame, pd.DataFrame], Any] | None
+    log_proposal: Callable[[pd.DataFrame, pd.DataFrame], ArrayLike] | None
 
     _adapts: ClassVar[bool] = False
 

@@ -1,8 +1,8 @@
-"""Sampling a region between many walls, by stiffening them gradually.
+"""Sampling a region between many constraints, by stiffening them gradually.
 
-A level of subset simulation learns only from each point's worst wall. A potential energy learns
-from all at once, so it measures a volume with a small part of the work. The region's own score has
-the last word on every point, so wrong walls cost only time and precision.
+A level of subset simulation learns only from each point's worst constraint. A potential energy
+learns from all at once, so it measures a volume with a small part of the work. The region's own
+score has the last word on every point, so wrong constraints cost only time and precision.
 """
 
 import math
@@ -20,25 +20,25 @@ from histmatch.samplers._chains.particles import Particles, by_weight, effective
 from histmatch.samplers._protocol import Constraints, Findings, Level, LevelSet
 from histmatch.samplers._subset.volume import bridge
 
-_LEAST_WALLS = 16  # with fewer, the levels are quick, and better at finding separate pieces
-_MOST_WALLS = 2000
+_LEAST_CONSTRAINTS = 16  # with fewer, the levels are quick, and better at finding separate pieces
+_MOST_CONSTRAINTS = 2000
 # the effective share of the chains that one stage leaves
 _KEPT = 0.95
 _KEPT_BY_PILOT = 0.3
 _MOST_STAGES = 1200
-_ROUNDS = 8  # of the swarm, for each batch of twice as many points as it has chains
+_ROUNDS = 8  # of the particles, for each batch of twice as many points as it has chains
 _LEAST_WORTH = 0.05  # of the first batch, in independent points for each chain
 _STEPS = 12  # that each point then takes within the region
 
 
-def _slack(walls: Constraints, around: Floats) -> Potential | None:
-    """Return walls with no stiffness yet, unless they are too few or too many."""
-    if not _LEAST_WALLS <= walls.at(around[:1])[0].shape[1] <= _MOST_WALLS:
+def _without_stiffness(constraints: Constraints, around: Floats) -> Potential | None:
+    """Return constraints with no stiffness yet, unless they are too few or too many."""
+    if not _LEAST_CONSTRAINTS <= constraints.at(around[:1])[0].shape[1] <= _MOST_CONSTRAINTS:
         return None
-    excess = walls.at(around)[0]
+    excess = constraints.at(around)[0]
     excess = (excess - excess.mean(axis=0)) / (excess.std(axis=0) + 1e-150)
     alike = (np.maximum(excess.T @ excess / len(excess), 0) ** 8).sum(axis=0)
-    return Potential(walls, np.zeros(len(alike)), 1 / np.maximum(alike, 1))
+    return Potential(constraints, np.zeros(len(alike)), 1 / np.maximum(alike, 1))
 
 
 def _between(start: Floats, end: Floats, share: float) -> Floats:
@@ -67,15 +67,15 @@ def _pilot(particles: Particles) -> tuple[Floats, Floats, list[Frame]]:
 def _annealed(
     find: Callable[[Floats], Constraints], around: Floats, width: int, rng: np.random.Generator
 ) -> tuple[Particles, Frame] | None:
-    """Bring `width` chains from the prior to the stiffest walls.
+    """Bring `width` chains from the prior to the stiffest constraints.
 
     Whatever is adapted to the chains that measure a volume biases it, in 100 inputs threefold. So
-    a pilot first finds the walls, the frames and the last stiffness.
+    a pilot first finds the constraints, the frames and the last stiffness.
     """
-    if (rough := _slack(find(around), around)) is None:
+    if (rough := _without_stiffness(find(around), around)) is None:
         return None
     found, marks, frames = _pilot(Particles(rough, around[:: -(-2 * len(around) // width)], rng))
-    if (fitted := _slack(find(found), found)) is None:
+    if (fitted := _without_stiffness(find(found), found)) is None:
         return None
     particles = Particles(fitted, rng.random((width, around.shape[1])), rng)
     at = 0.0
@@ -94,7 +94,7 @@ def _annealed(
 
 
 def _harvest(region: LevelSet, particles: Particles, frame: Frame) -> tuple[Chains, Floats]:
-    """Return the swarm's next points that lie in the region, chain by chain, and their energies."""
+    """Return the particles' next points in the region, chain by chain, and their energies."""
     rounds = [(particles.move(frame), particles.energy) for _ in range(_ROUNDS)]
     points, energies = (np.stack(part, axis=1) for part in zip(*rounds, strict=True))
     points = points.reshape(-1, region.dim)
@@ -111,7 +111,7 @@ def _glide(
     size: float,
     rng: np.random.Generator,
 ) -> Proposal:
-    """Propose by the swarm's own move, which is reversible under its target."""
+    """Propose by the particles' own move, which is reversible under its target."""
     own = Particles(particles.potential, points, rng, particles.step)
     before = own.energy
     own.glide(frame)
@@ -126,7 +126,7 @@ def anneal(
     n: int,
     rng: np.random.Generator,
 ) -> Findings | None:
-    """Return `n` points and their share of the cube, unless the walls are few or fit too poorly.
+    """Return `n` points and their share of the cube, unless constraints are few or fit poorly.
 
     `around` are the best points of the prior, and `width` is the number of chains.
     """
@@ -142,7 +142,7 @@ def anneal(
         inside, logs = _harvest(region, particles, frame)
         if not len(logs):
             return None
-        # Weights undo the walls' push. The few largest are cut, and the moves below make up for it.
+        # Weights undo the potential. The few largest are cut, and the moves below make up for it.
         energies.append(logs)
         logs = np.minimum(logs, np.quantile(logs, 0.99))
         worth += (own := effective(logs) * len(np.unique(inside.points @ np.arange(region.dim))))
@@ -173,8 +173,8 @@ def anneal(
 
 
 def _volume(particles: Particles, inside: Floats, tries: int, sample: Chains) -> Estimate | None:
-    """Bridge from the swarm to the region. The fewer its families, the less sure its mass."""
-    own = particles.potential.energy(particles.potential.walls.at(sample.points)[0])
+    """Bridge from the particles to the region. Fewer families make their mass less sure."""
+    own = particles.potential.energy(particles.potential.constraints.at(sample.points)[0])
     size = len(sample.scores)
     blocks = np.arange(size) * 25 // size
     found = bridge(-inside - particles.log_mass, -own - particles.log_mass, blocks, tries, least=10)

@@ -9,8 +9,8 @@ from histmatch._types import Floats, Ints
 from histmatch.problem.estimate import Estimate
 from histmatch.samplers._chains.bounces import Bouncer
 from histmatch.samplers._chains.driver import (
+    Autocorrelation,
     Chains,
-    Memory,
     join,
     region_rule,
     resample,
@@ -81,8 +81,12 @@ def first_pool(region: LevelSet, prior: Prior, size: int, share: float) -> Chain
         wanted = min(2 * count, _PATIENCE * size)
 
 
-def _walls(region: LevelSet) -> Callable[[Floats, float], Constraints] | None:
-    return region.walls if isinstance(region, ConstrainedLevelSet) and region.dim >= _MANY else None
+def _constraints(region: LevelSet) -> Callable[[Floats, float], Constraints] | None:
+    return (
+        region.constraints
+        if isinstance(region, ConstrainedLevelSet) and region.dim >= _MANY
+        else None
+    )
 
 
 def _explore(
@@ -95,16 +99,16 @@ def _explore(
 ) -> tuple[Chains, Ints]:
     """Run chains within a level. Return their states, chain by chain, and each one's chain."""
     rule = region_rule(region, level)
-    memory = Memory(chains)
+    autocorrelation = Autocorrelation(chains)
     n = len(chains.scores)
     batch = int(np.ceil(1 / share))
-    most = 2 * batch if _walls(region) else 30 + 2 * region.dim
+    most = 2 * batch if _constraints(region) else 30 + 2 * region.dim
     states: list[Chains] = []
     while True:
         for _ in range(2 if states else batch):
             chains = driver.step(chains, rule, rng)
             states.append(chains)
-        if len(states) < most and memory.correlation(chains) > _CORRELATION:
+        if len(states) < most and autocorrelation.correlation(chains) > _CORRELATION:
             continue
         pool = join(states)
         enough = min(_ENOUGH_SEEDS, n // 4)
@@ -170,8 +174,8 @@ def descend(
         lineage = lineage[kept]
         shown = thin(pool, _SHOWN).points
         levels.append(Level(level, float(kept.mean()), shown))
-        if (walls := _walls(region)) and (slow or driver.bouncing):
-            driver.face(walls, np.unique(thin(pool, width).points, axis=0), level)
+        if (constraints := _constraints(region)) and (slow or driver.bouncing):
+            driver.bounce_off(constraints, np.unique(thin(pool, width).points, axis=0), level)
         # Bounces cost more and carry further, so fewer chains do.
         rows = resample(pool, max(width // 4, min(width, 100)) if driver.bouncing else width, rng)
         chains = pool.take(rows)

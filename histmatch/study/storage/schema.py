@@ -9,7 +9,7 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from histmatch.emulators._plugin import Plugin
-from histmatch.emulators._process.cells import Cut
+from histmatch.emulators._process.cells import Partition
 from histmatch.emulators._process.fitted import Average, Process
 from histmatch.emulators._process.kriging import Data, Hyperparameters
 from histmatch.learning.validation import Verdict
@@ -165,7 +165,7 @@ KINDS = {
         coarse="coarse",
         gains="gains",
         mode="mode",
-        standing="standing",
+        standing="earlier_cuts",
     )._replace(converters={"left_out": Converter(write_omissions, read_omissions)}),
     "runs": stored(
         PooledRuns,
@@ -309,7 +309,7 @@ KINDS = {
         shrinkage="shrinkage",
         slack="distance_nugget",
     ),
-    "cut": stored(Cut, axis="axis", at="at", parts="parts"),
+    "cut": stored(Partition, axis="axis", at="at", parts="parts"),
     "plugin": Kind(Plugin, {"inputs": "inputs", "outputs": "outputs"}, emulator="template"),
 }
 """Only these can come out of a file."""
