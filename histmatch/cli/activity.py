@@ -1,15 +1,15 @@
 """A running study in words."""
 
 import time
+from contextlib import suppress
 from dataclasses import replace
 
 from histmatch._errors import HistmatchError
 from histmatch.cli.output import Result
 from histmatch.cli.problem_file.project import Project
 from histmatch.cli.results import count
-from histmatch.running.command import recipe_of
 from histmatch.study.activity import activity_of
-from histmatch.study.job_arrays import survey
+from histmatch.study.job_arrays import array_driver, survey
 from histmatch.study.store import StudyStore
 from histmatch.study.study import Study, store_of
 
@@ -41,15 +41,16 @@ def _with_tasks(result: Result, store: StudyStore, project: Project) -> Result:
     """Add what the tasks of job arrays have done with the pending runs."""
     finished = []
     begun: dict[int, float] = {}
-    for section in ("simulator", "coarse") if store.coarse else ("simulator",):
-        try:
-            command = project.problem.command(section)
-        except HistmatchError:
+    for section, coarse in (("simulator", False), ("coarse", True)):
+        if coarse and not store.coarse:
             continue
-        if command is not None:
-            ended, started = survey(store, recipe_of(command), coarse=section == "coarse")
-            finished += ended
-            begun |= started
+        # A fault in the simulator's section must not hide the summary.
+        with suppress(HistmatchError):
+            if (command := project.problem.command(section)) is not None:
+                with array_driver(store, command, {}, coarse=coarse) as driver:
+                    ended, started = survey(driver)
+                finished += ended
+                begun |= started
     if not finished and not begun:
         return result
     ages = {run: time.time() - start for run, start in begun.items()}

@@ -1,7 +1,5 @@
 """The commands for job arrays, between which no process of ours is left running."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,8 +13,6 @@ from histmatch.cli.results import count, is_stale
 if TYPE_CHECKING:
     from histmatch.cli.problem_file.project import Project
     from histmatch.running import Command
-    from histmatch.study.driver import Driver
-    from histmatch.study.store import StudyStore
 
 
 def _program(project: "Project", *, coarse: bool) -> "Command":
@@ -28,20 +24,6 @@ def _program(project: "Project", *, coarse: bool) -> "Command":
             "run on a cluster with a [cluster] section and `histmatch run`."
         )
     return command
-
-
-@contextmanager
-def _driver(
-    project: "Project", store: "StudyStore", command: "Command", *, coarse: bool
-) -> Iterator["Driver"]:
-    """Yield a driver that starts no run. Only the nodes need have the command's program."""
-    from concurrent.futures import Executor
-
-    from histmatch.study.driver import Driver, open_runner
-
-    options = {k: v for k, v in project.run_options.items() if k in ("timeout", "missing")}
-    with open_runner(store, command, executor=Executor(), **options) as runner:
-        yield Driver(store, runner, coarse=coarse)
 
 
 def prepare(
@@ -65,7 +47,10 @@ def prepare(
     script = ArrayScript(project.problem.file, scheduler, coarse=coarse)
     study = project.open()
     store = store_of(study)
-    with _driver(project, store, command, coarse=coarse) as driver, store.working():
+    with (
+        job_arrays.array_driver(store, command, project.run_options, coarse=coarse) as driver,
+        store.working(),
+    ):
         if driver.runner.takes_seed and not coarse:
             store.mark_stochastic()
         if n is not None:
@@ -129,7 +114,9 @@ def collect(
     changed = []
     for coarse, command in sorted(programs.items()):
         if store.coarse or not coarse:
-            with _driver(project, store, command, coarse=coarse) as driver:
+            with job_arrays.array_driver(
+                store, command, project.run_options, coarse=coarse
+            ) as driver:
                 changed += job_arrays.collect(driver, reread=reread, trust=trust)
     good, failed = store.finished_counts()
     pending = store.spent - good - failed

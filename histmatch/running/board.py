@@ -20,7 +20,8 @@ class Board:
         self.started: dict[int, float] = {}
         self.queue: deque[int] = deque()
         self.width: int | None = None
-        self.open = self.ended = 0
+        self.open = 0
+        self.ended = 0
 
     def start(self, waiting: Collection[int], width: int | None, *, together: bool) -> None:
         """Give free workers the next of the runs that are `waiting`, or all of them `together`."""

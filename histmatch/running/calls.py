@@ -9,15 +9,12 @@ import time
 import traceback
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 from histmatch._errors import SimulatorError, printable
 from histmatch.problem.records import Cause, Failure
 from histmatch.running.shortages import DISK, LOST, TIMED_OUT, Excuse, failed, shortage_in_error
 from histmatch.running.values import Value, leaves, named, plain_values, rows, storable
-
-if TYPE_CHECKING:
-    from histmatch.running.folders import Recipe
 
 _LONGEST_ERROR = 600
 _LONGEST_DOUBT = 0.5
@@ -33,7 +30,7 @@ class Call:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class CallOutcome:
     """What came of a call: values for each of its runs, an error, or both."""
 
     values: Sequence[Mapping[str, Value]] = ()
@@ -58,10 +55,10 @@ class Backend(Protocol):
     def submit(self, call: Call, *, first: bool = False) -> None:
         """Queue a call; `first` puts it ahead of those that have not been handed on."""
 
-    def collect(self, patience: float) -> list[tuple[Call, Outcome]]:
+    def collect(self, patience: float) -> list[tuple[Call, CallOutcome]]:
         """Return the calls that have ended, after waiting about `patience` seconds for one."""
 
-    def cancel(self) -> list[tuple[Call, Outcome]]:
+    def cancel(self) -> list[tuple[Call, CallOutcome]]:
         """Return the calls that have ended, and drop the others."""
 
     def close(self) -> None:
@@ -96,15 +93,15 @@ def missing_output(what: str) -> Failure:
     return Failure(f"missing output: {what}", Cause.MISSING_OUTPUT)
 
 
-def died(seconds: float, detail: str, excuse: Excuse | None) -> Outcome:
+def died(seconds: float, detail: str, excuse: Excuse | None) -> CallOutcome:
     """Return the outcome of a call whose process ended under it."""
     error = failed("the worker process died", excuse)
-    return Outcome(error=error, traceback=detail, seconds=seconds)
+    return CallOutcome(error=error, traceback=detail, seconds=seconds)
 
 
-def _raised(error: BaseException, seconds: float) -> Outcome:
+def _raised(error: BaseException, seconds: float) -> CallOutcome:
     if isinstance(error, ProgramError):
-        return Outcome(
+        return CallOutcome(
             error=one_line(error.failure), traceback=storable(error.log), seconds=seconds
         )
     frames = error.__traceback__
@@ -114,7 +111,7 @@ def _raised(error: BaseException, seconds: float) -> Outcome:
     report = traceback.TracebackException(type(error), error, frames)
     message = f"{type(error).__name__}: {report}" if str(report) else type(error).__name__
     failure = failed(message, shortage_in_error(error))
-    return Outcome((), one_line(failure), storable("".join(report.format())), seconds)
+    return CallOutcome((), one_line(failure), storable("".join(report.format())), seconds)
 
 
 def _truncation(outputs: Iterable[object]) -> Failure | None:
@@ -145,7 +142,7 @@ def _column(values: list[object]) -> object:
 class Job:
     """A simulator, with what is needed to call it and to read what it returns.
 
-    A program also has its `recipe`.
+    The `simulator` is a function, or the `Recipe` of a program.
     """
 
     simulator: Callable[..., object]
@@ -155,9 +152,8 @@ class Job:
     timeout: float | None
     environment: Mapping[str, str] = field(default_factory=dict)
     study: str | None = None
-    recipe: "Recipe | None" = None
 
-    def perform(self, call: Call, simulator: Callable[..., object] | None = None) -> Outcome:
+    def perform(self, call: Call, simulator: Callable[..., object] | None = None) -> CallOutcome:
         """Make the call, through `simulator` if one is given; no failure of it escapes."""
         arguments = call.arguments[0]
         if self.vectorized:
@@ -167,16 +163,16 @@ class Job:
             returned = (self.simulator if simulator is None else simulator)(**arguments)
             return self._read(returned, len(call.ids), time.perf_counter() - start)
         except KeyboardInterrupt:
-            return Outcome(interrupted=True)
+            return CallOutcome(interrupted=True)
         except Stopped:
             seconds = time.perf_counter() - start
-            return Outcome(
+            return CallOutcome(
                 error=failed("the run was cancelled", LOST), seconds=seconds, stopped=True
             )
         except BaseException as error:
             return self._confirmed(_raised(error, time.perf_counter() - start))
 
-    def _confirmed(self, failure: Outcome) -> Outcome:
+    def _confirmed(self, failure: CallOutcome) -> CallOutcome:
         """Wait a moment, in case the failure came of a signal that is on its way here too.
 
         A scheduler signals a job's processes one by one, and a program may answer with any code.
@@ -185,19 +181,21 @@ class Job:
         try:
             time.sleep(min(_LONGEST_DOUBT, failure.seconds / 4, spare / 4))
         except KeyboardInterrupt:
-            return Outcome(interrupted=True)
+            return CallOutcome(interrupted=True)
         return failure
 
-    def overdue(self, seconds: float) -> Outcome:
+    def overdue(self, seconds: float) -> CallOutcome:
         """The outcome of a call that passed the time limit."""
-        return Outcome(error=failed(f"after {self.timeout or 0:g} s", TIMED_OUT), seconds=seconds)
+        return CallOutcome(
+            error=failed(f"after {self.timeout or 0:g} s", TIMED_OUT), seconds=seconds
+        )
 
-    def judged(self, outcome: Outcome) -> Outcome:
+    def judged(self, outcome: CallOutcome) -> CallOutcome:
         """Fail a call that ended late, so that the verdict does not depend on who looked when."""
         late = self.timeout is not None and outcome.seconds > self.timeout
         return self.overdue(outcome.seconds) if late else outcome
 
-    def _read(self, returned: Any, count: int, seconds: float) -> Outcome:
+    def _read(self, returned: Any, count: int, seconds: float) -> CallOutcome:
         parts = named(returned)
         if (
             parts
@@ -217,13 +215,13 @@ class Job:
                 error = missing_output(
                     f"the simulator returned {what}; return a dict like {{{example}}}"
                 )
-                return Outcome(error=error, seconds=seconds)
+                return CallOutcome(error=error, seconds=seconds)
             parts = {self.bare_name: returned}
         flat = leaves(parts, self.wanted)
         if truncation := _truncation(flat.values()):
-            return Outcome(error=truncation, seconds=seconds)
+            return CallOutcome(error=truncation, seconds=seconds)
         try:
             split = rows(flat, self.wanted, count) if self.vectorized else [flat]
         except ValueError as error:
-            return Outcome(error=missing_output(str(error)), seconds=seconds)
-        return Outcome([plain_values(row, self.wanted) for row in split], seconds=seconds)
+            return CallOutcome(error=missing_output(str(error)), seconds=seconds)
+        return CallOutcome([plain_values(row, self.wanted) for row in split], seconds=seconds)

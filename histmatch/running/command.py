@@ -155,8 +155,7 @@ class Command:
 
     def __call__(self, /, **inputs: object) -> Any:
         """Try the program once, in a folder named ``trial``, and return its outputs."""
-        self._recipe.check([name for name in inputs if name not in ("run", "seed")], here=True)
-        return self._recipe.run({"run": 0, "seed": 0} | inputs, "trial")
+        return self._recipe(**inputs)
 
 
 def recipe_of(command: Command) -> Recipe:

@@ -12,9 +12,9 @@ from typing import Any
 
 from histmatch._errors import HistmatchError, InputTypeError, SimulatorError, warn
 from histmatch._messages import Argument, Message
-from histmatch.running.calls import Backend, Call, Job, Outcome, died
-from histmatch.running.command import Command
+from histmatch.running.calls import Backend, Call, CallOutcome, Job, died
 from histmatch.running.dask_client import DaskLink, Shipped
+from histmatch.running.folders import Recipe
 from histmatch.running.parcel import Parcel
 from histmatch.running.processes import GRACE
 from histmatch.running.programs import Lease
@@ -40,7 +40,7 @@ class _Task:
     def __dask_tokenize__(self) -> str:
         return self.token
 
-    def histmatch_run(self) -> Outcome:
+    def histmatch_run(self) -> CallOutcome:
         return perform_here(
             self.parcel.open(), self.call, self.lease, remote=isinstance(self.parcel, Shipped)
         )
@@ -96,8 +96,8 @@ class Executing:
         sized = self._local or isinstance(executor, futures.ThreadPoolExecutor)
         self._size: int | None = getattr(executor, "_max_workers", None) if sized else None
         self._queue: deque[Call] = deque()
-        self._flying: dict[futures.Future[Outcome], tuple[Call, float]] = {}
-        self._landed: SimpleQueue[futures.Future[Outcome]] = SimpleQueue()
+        self._flying: dict[futures.Future[CallOutcome], tuple[Call, float]] = {}
+        self._landed: SimpleQueue[futures.Future[CallOutcome]] = SimpleQueue()
         self._suspects: deque[Call] = deque()
         self._alone: Call | None = None
         self._lease: Lease | None = None
@@ -113,7 +113,7 @@ class Executing:
         else:
             self._queue.insert(0 if first else len(self._queue), call)
 
-    def collect(self, patience: float) -> list[tuple[Call, Outcome]]:
+    def collect(self, patience: float) -> list[tuple[Call, CallOutcome]]:
         if self._fault is not None and (not self._flying or not self._broken()):
             self._recover()
         if self._rescue is not None:
@@ -127,7 +127,7 @@ class Executing:
         if self._suspects and not self._queue and not self._flying:
             self._alone = self._suspects.popleft()
             self._queue.append(self._alone)
-        if self._lease is None and isinstance(self._job.simulator, Command):
+        if self._lease is None and isinstance(self._job.simulator, Recipe):
             self._lease = Lease.take(self._job.simulator.folder)
         window = 2 * self._dask.threads() + _AHEAD if self._dask else self._size or _WINDOW
         parcel = self._dask.shipped if self._dask else self._parcel
@@ -141,7 +141,7 @@ class Executing:
             self._flying[future] = self._queue.popleft(), time.perf_counter()
             future.add_done_callback(self._landed.put)
 
-    def _gather(self, patience: float) -> list[tuple[Call, Outcome]]:
+    def _gather(self, patience: float) -> list[tuple[Call, CallOutcome]]:
         landed = []
         with suppress(Empty):
             landed.append(self._landed.get(timeout=patience))
@@ -154,7 +154,7 @@ class Executing:
             if error is None:
                 ended.append((call, future.result()))
             elif isinstance(error, KeyboardInterrupt):
-                ended.append((call, Outcome(interrupted=True)))
+                ended.append((call, CallOutcome(interrupted=True)))
             elif not _is(error, "distributed", "KilledWorker"):
                 self._queue.appendleft(call)
                 self._fault = self._fault or error
@@ -193,7 +193,7 @@ class Executing:
             )
         )
 
-    def cancel(self) -> list[tuple[Call, Outcome]]:
+    def cancel(self) -> list[tuple[Call, CallOutcome]]:
         ended = self._gather(0) if self._rescue is None else self._rescue.cancel()
         lease = self._lease
         self._lease = None
@@ -207,7 +207,8 @@ class Executing:
                 ended.append((self._flying[future][0], future.result()))
         for held in (self._queue, self._flying, self._suspects):
             held.clear()
-        self._alone = self._fault = None
+        self._alone = None
+        self._fault = None
         return ended
 
     def close(self) -> None:
@@ -222,7 +223,7 @@ class Executing:
 
 def local_backend(job: Job, workers: int) -> Backend:
     """Make calls on this machine, `workers` at a time, in a way that can end each of them."""
-    if isinstance(job.simulator, Command):
+    if isinstance(job.simulator, Recipe):
         # The program is a process already, so a thread is enough to wait for it.
         return Executing(job, futures.ThreadPoolExecutor(workers, "histmatch"), owned=True)
     return Workers(job, workers)

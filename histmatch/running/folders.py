@@ -72,6 +72,11 @@ class Recipe:
     env: dict[str, Template]
     base: Path
 
+    def __call__(self, /, **inputs: object) -> object:
+        """Try the program once, in a folder named ``trial``, and return its outputs."""
+        self.check([name for name in inputs if name not in ("run", "seed")], here=True)
+        return self.run({"run": 0, "seed": 0} | inputs, "trial")
+
     def texts_sent(self) -> list[Template]:
         """Return the texts through which inputs reach the program."""
         files = [template for template, _ in self.templates.values()]

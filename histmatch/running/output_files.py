@@ -4,18 +4,17 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from histmatch.running.values import FileColumn
 
 
-def merged(files: Mapping[str, Any]) -> dict[str, Any]:
+def merged(files: Mapping[str, object]) -> dict[str, object]:
     """Return the outputs of several files by name, with the pieces of each series joined.
 
     A file with bare numbers gives them its name. One that repeats a name of an earlier file, and
     does not continue it in time, puts its own before that: ``lake.time``.
     """
-    found: dict[str, Any] = {}
+    found: dict[str, object] = {}
     for stem, outputs in _with_pieces_joined(files):
         if not isinstance(outputs, dict):
             found[f"{stem}.{stem}" if stem in found else stem] = outputs
@@ -29,7 +28,7 @@ def merged(files: Mapping[str, Any]) -> dict[str, Any]:
     return found
 
 
-def _with_pieces_joined(files: Mapping[str, Any]) -> list[tuple[str, Any]]:
+def _with_pieces_joined(files: Mapping[str, object]) -> list[tuple[str, object]]:
     """Return each file's stem and outputs. The first file of a series has the whole of it."""
     stems = {name: Path(name).with_suffix("").as_posix() for name in files}
     records = {name: dict(each) for name, each in files.items() if isinstance(each, dict)}

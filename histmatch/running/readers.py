@@ -39,7 +39,7 @@ def _numbers(text: str) -> list[float] | None:
     return numbers or None
 
 
-def _value(text: str) -> Any:
+def _value(text: str) -> object:
     text = text.strip().rstrip(",;/ ")
     numbers = _numbers(text)
     first, *rest = text.split() or [""]
@@ -51,7 +51,7 @@ def _value(text: str) -> Any:
     return numbers[0] if len(numbers) == 1 else numbers
 
 
-def name_values(text: str) -> Any:
+def name_values(text: str) -> object:
     """Read lines like ``name = 1``, ``name: 1`` and ``name 1``, or else bare numbers.
 
     Other lines are taken for a log and skipped. The last value of a name counts.
@@ -93,13 +93,13 @@ def _text(path: Path) -> str:
     return text_of(path.read_bytes(), (*ENCODINGS, "latin_1")) or ""
 
 
-def _table(path: Path) -> dict[str, Any]:
+def _table(path: Path) -> dict[str, object]:
     from histmatch.tables import read_table
 
     table = read_table(path)
     headers = [str(name).strip().casefold() for name in table.columns]
     if len(headers) == 2 and headers[0] in ("name", "output", "variable") and headers[1] == "value":
-        grouped: dict[str, list[Any]] = {}
+        grouped: dict[str, list[object]] = {}
         for name, cell in table.itertuples(index=False):
             grouped.setdefault(str(name), []).append(cell)
     else:
@@ -120,7 +120,7 @@ def _strict_numbers(text: str) -> str:
     return re.sub(r'"(?:[^"\\\n]|\\.)*"|[-+.\w]+', respell, text)
 
 
-def _json_in(text: str) -> Any:
+def _json_in(text: str) -> object:
     """Return the JSON object that ends a log, if there is one. Refuse one that is cut short."""
     for start in reversed([match.start() for match in re.finditer(r"(?m)^\{", text)][-20:]):
         rest = _strict_numbers(text[start:]).rstrip()
@@ -133,7 +133,7 @@ def _json_in(text: str) -> Any:
     return None
 
 
-def read_outputs(path: Path, form: str | None) -> Any:
+def read_outputs(path: Path, form: str | None) -> object:
     """Read a file of outputs; with no `form`, go by its ending and then by its contents."""
     with path.open("rb") as stream:
         binary = stream.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")

@@ -15,7 +15,7 @@ from histmatch.problem.observation import PairingError
 from histmatch.problem.records import Cause, Failure
 from histmatch.problem.runs import Run
 from histmatch.problem.targets import Target
-from histmatch.running.calls import Outcome, missing_output, one_line
+from histmatch.running.calls import CallOutcome, missing_output, one_line
 from histmatch.running.label_columns import with_labels
 from histmatch.running.recording import Recorded, bare, masked, record, say_not_kept, within_limit
 from histmatch.running.values import InFile, TooLarge, Value
@@ -191,7 +191,7 @@ def without_codes(run: Run, missing: Missing, required: Iterable[str]) -> Run:
     return run
 
 
-def finished(run: Run, outcome: Outcome, row: int, expected: Expected) -> Run:
+def finished(run: Run, outcome: CallOutcome, row: int, expected: Expected) -> Run:
     """Record in `run` its row of an outcome."""
     given = outcome.values[row] if outcome.values else {}
     files = {name: each.neighbours for name, each in given.items() if isinstance(each, InFile)}

@@ -15,7 +15,7 @@ from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
 from histmatch.problem.targets import Target
 from histmatch.running.board import Board
-from histmatch.running.calls import Backend, Call, Job, Outcome
+from histmatch.running.calls import Backend, Call, CallOutcome, Job
 from histmatch.running.command import Command, recipe_of
 from histmatch.running.executors import Executing, local_backend
 from histmatch.running.formats import check_formats
@@ -125,14 +125,13 @@ class Runner:
         columns = self._expected.required
         wanted = frozenset(columns) | {*map(parent_name, columns), *self._expected.targets}
         self._job = Job(
-            simulator,
-            wanted,
-            bare_name,
-            vectorized,
-            timeout,
-            thread_limits(workers),
-            study,
-            self.recipe,
+            simulator=self.recipe or simulator,
+            wanted=wanted,
+            bare_name=bare_name,
+            vectorized=vectorized,
+            timeout=timeout,
+            environment=thread_limits(workers),
+            study=study,
         )
         self._interrupts = Interrupts()
         self.board = Board()
@@ -226,16 +225,20 @@ class Runner:
         arguments = {name: run.inputs[name] for name in self._inputs}
         return arguments | {"seed": run.seed} if self.takes_seed else arguments
 
-    def judge(self, run: Run, source: Outcome | Callable[[], object]) -> Run:
+    def judge(self, run: Run, source: CallOutcome | Callable[[], object]) -> Run:
         """Finish a run that was made elsewhere, given its outcome or a way to read its outputs."""
-        if not isinstance(source, Outcome):
+        if not isinstance(source, CallOutcome):
             source = self._job.perform(Call((run.id,), ({},)), source)
         if source.interrupted:
             raise KeyboardInterrupt
         return finished(run, source, 0, self._expected)
 
     def _settle(
-        self, ended: list[tuple[Call, Outcome]], waiting: dict[int, Run], *, resubmit: bool = True
+        self,
+        ended: list[tuple[Call, CallOutcome]],
+        waiting: dict[int, Run],
+        *,
+        resubmit: bool = True,
     ) -> list[Run]:
         """Return the runs that are finished, and submit again those that get another try."""
         done: list[Run] = []

@@ -8,8 +8,8 @@ from contextlib import suppress
 from contextvars import copy_context
 from pathlib import Path
 
-from histmatch.running.calls import Call, Job, Outcome, Stopped
-from histmatch.running.folders import run_label
+from histmatch.running.calls import Call, CallOutcome, Job, Stopped
+from histmatch.running.folders import Recipe, run_label
 from histmatch.running.interrupts import Interrupts
 from histmatch.running.programs import Lease
 from histmatch.running.tasks import Ending, leave_ending
@@ -18,9 +18,9 @@ from histmatch.running.values import FileColumn
 
 def perform_here(
     job: Job, call: Call, lease: Lease | None = None, *, remote: bool = False
-) -> Outcome:
+) -> CallOutcome:
     """Make a call under the job's time limit, in a process that is not ours to kill."""
-    if (recipe := job.recipe) is not None:
+    if isinstance(recipe := job.simulator, Recipe):
         (run,) = call.ids
         began = time.perf_counter()
 
@@ -38,11 +38,21 @@ def perform_here(
                         folder, Ending(job.study, run, seconds, outputs=outputs if plain else None)
                     )
 
-        where = run_label(run), job.timeout, lease, job.environment, keep, job.study
-        return job.perform(call, lambda **inputs: recipe.run({"run": run} | inputs, *where))
+        def program(**inputs: object) -> object:
+            return recipe.run(
+                {"run": run} | inputs,
+                run_label(run),
+                timeout=job.timeout,
+                lease=lease,
+                defaults=job.environment,
+                then=keep,
+                study=job.study,
+            )
+
+        return job.perform(call, program)
     if job.timeout is None:
         return job.perform(call)
-    outcomes: list[Outcome] = []
+    outcomes: list[CallOutcome] = []
 
     def work() -> None:
         with suppress(Stopped):
@@ -77,15 +87,15 @@ class Serial:
     def submit(self, call: Call, *, first: bool = False) -> None:
         self._queue.insert(0 if first else len(self._queue), call)
 
-    def collect(self, patience: float) -> list[tuple[Call, Outcome]]:
+    def collect(self, patience: float) -> list[tuple[Call, CallOutcome]]:
         call = self._queue.popleft()
-        outcome = Outcome(interrupted=True)
-        in_process = self._job.recipe is None
+        outcome = CallOutcome(interrupted=True)
+        in_process = not isinstance(self._job.simulator, Recipe)
         with suppress(KeyboardInterrupt), self._interrupts.allowed(fatal=in_process):
             outcome = perform_here(self._job, call)
         return [(call, outcome)]
 
-    def cancel(self) -> list[tuple[Call, Outcome]]:
+    def cancel(self) -> list[tuple[Call, CallOutcome]]:
         self._queue.clear()
         return []
 

@@ -23,7 +23,7 @@ class TooLarge:
     size: int
 
 
-class FileColumn(list[Any]):
+class FileColumn(list[object]):
     """A list from one of a program's several files, which only that file's columns may label.
 
     `neighbours` has the output's name for each heading of the file.
@@ -80,9 +80,9 @@ def named(returned: Any) -> dict[Any, Any] | None:
 
 def leaves(
     parts: Mapping[Any, Any], wanted: Container[str], prefix: str = "", depth: int = 0
-) -> dict[str, Any]:
+) -> dict[str, object]:
     """Lay nested records flat, naming their parts ``outer.inner``."""
-    flat: dict[str, Any] = {}
+    flat: dict[str, object] = {}
     for key, part in parts.items():
         name = prefix + storable(str(key))
         inner = named(part) if depth < _DEEPEST and name not in wanted else None
@@ -131,7 +131,7 @@ def _plain(given: Any) -> "Value | None":
     return numbers if numbers.ndim else float(numbers)
 
 
-def plain_values(parts: Mapping[str, Any], wanted: Container[str]) -> dict[str, Value]:
+def plain_values(parts: Mapping[str, object], wanted: Container[str]) -> dict[str, Value]:
     """Convert each part. An unusable one is dropped, or described in words if it is wanted."""
     values: dict[str, Value] = {}
     for name, part in parts.items():
@@ -150,12 +150,12 @@ def plain_values(parts: Mapping[str, Any], wanted: Container[str]) -> dict[str, 
     return values
 
 
-def rows(parts: Mapping[str, Any], wanted: Container[str], count: int) -> list[dict[str, Any]]:
+def rows(parts: Mapping[str, Any], wanted: Container[str], count: int) -> list[dict[str, object]]:
     """Split the parts returned by a vectorised call among its runs.
 
     Raises ValueError if a wanted part does not have one entry for each run.
     """
-    split: list[dict[str, Any]] = [{} for _ in range(count)]
+    split: list[dict[str, object]] = [{} for _ in range(count)]
     for name, part in parts.items():
         try:
             length = None if isinstance(part, str | bytes) else len(part)

@@ -16,7 +16,7 @@ from multiprocessing.connection import Connection, wait
 
 from histmatch._errors import InputError, SimulatorError
 from histmatch._messages import Argument
-from histmatch.running.calls import Call, Job, Outcome, died
+from histmatch.running.calls import Call, CallOutcome, Job, died
 from histmatch.running.parcel import Parcel
 from histmatch.running.processes import GRACE, Group, describe_exit, excuse_for_exit
 
@@ -89,7 +89,7 @@ class Workers:
         self._count = count
         self._workers: list[_Worker] = []
         self._queue: deque[Call] = deque()
-        self._ended: list[tuple[Call, Outcome]] = []
+        self._ended: list[tuple[Call, CallOutcome]] = []
         self._false_starts = 0
 
     def width(self) -> int:
@@ -98,7 +98,7 @@ class Workers:
     def submit(self, call: Call, *, first: bool = False) -> None:
         self._queue.insert(0 if first else len(self._queue), call)
 
-    def collect(self, patience: float) -> list[tuple[Call, Outcome]]:
+    def collect(self, patience: float) -> list[tuple[Call, CallOutcome]]:
         self._dispatch()
         wait([worker.pipe for worker in self._workers], patience)
         for worker in list(self._workers):
@@ -129,7 +129,7 @@ class Workers:
         if message == _READY:
             worker.ready = True
             self._false_starts = 0
-        elif isinstance(message, Outcome) and worker.call is not None:
+        elif isinstance(message, CallOutcome) and worker.call is not None:
             self._ended.append((worker.call, self._job.judged(message)))
             worker.call = None
 
@@ -161,7 +161,7 @@ class Workers:
         self._workers.remove(worker)
         worker.end()
 
-    def cancel(self) -> list[tuple[Call, Outcome]]:
+    def cancel(self) -> list[tuple[Call, CallOutcome]]:
         self._queue.clear()
         for worker in list(self._workers):
             if worker.call is not None:

@@ -81,8 +81,15 @@ def announced(store: StudyStore, runner: Runner, budget: int | None) -> Iterator
     def present() -> Activity:
         board = runner.board
         left = board.open if budget is None else max(room - board.ended, 0)
-        state = board.width, list(board.started.copy().items()), board.ended, left
-        return Activity(platform.node(), os.getpid(), began, *state)
+        return Activity(
+            host=platform.node(),
+            pid=os.getpid(),
+            began=began,
+            workers=board.width,
+            under_way=list(board.started.copy().items()),
+            made=board.ended,
+            left=left,
+        )
 
     # A thread, because the main one may be inside a run for hours.
     def keep(written: Activity) -> None:

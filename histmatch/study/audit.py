@@ -13,7 +13,7 @@ from histmatch.matching.matches import matches
 from histmatch.matching.pooling import finished
 from histmatch.samplers._draws import draw
 from histmatch.study.batches import batch_rng
-from histmatch.study.driver import Driver
+from histmatch.study.driver import RunDriver
 from histmatch.study.facts import AuditDesign
 from histmatch.study.store import StudyStore
 
@@ -178,7 +178,7 @@ def _begin(store: StudyStore, wave: FittedWave, runs: int) -> AuditDesign:
     return store.begin_audit(inside, outside, requested=runs, shell=shell)
 
 
-def audit(driver: Driver, wave: FittedWave, runs: int) -> Audit:
+def audit(driver: RunDriver, wave: FittedWave, runs: int) -> Audit:
     """Run half of `runs` inside the region and half just outside it, and return what they say."""
     store = driver.store
     design = store.facts.audit

@@ -1,7 +1,7 @@
 """The one place where a study's runs are made and recorded.
 
 The loop, overlap, coarse runs, `retry`, audits and the analyses' further runs all call
-`Driver.run`. Job arrays make their runs elsewhere, and have the driver screen the results.
+`RunDriver.run`. Job arrays make their runs elsewhere, and have the driver screen the results.
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -34,7 +34,7 @@ _ALL_SHORT = (
 )
 
 
-class Driver:
+class RunDriver:
     """Makes a study's fine or `coarse` runs with one runner, and records each as it ends."""
 
     def __init__(self, store: StudyStore, runner: Runner, *, coarse: bool = False) -> None:
@@ -161,7 +161,7 @@ class Driver:
 class _FailureWatch:
     """Stops a batch whose failures show a fault in the simulator, rather than bad inputs."""
 
-    def __init__(self, driver: Driver, *, strict: bool, trusted: bool) -> None:
+    def __init__(self, driver: RunDriver, *, strict: bool, trusted: bool) -> None:
         self._driver = driver
         self._strict = strict
         self._trusted = trusted
@@ -298,11 +298,11 @@ def driving(
     *,
     budget: int | None = None,
     coarse: bool = False,
-) -> Iterator[Driver]:
+) -> Iterator[RunDriver]:
     """Take a step that runs a simulator, up to a `budget` for the whole study."""
     with (
         store.working(),
         open_runner(store, simulator, **options) as runner,
         announced(store, runner, budget),
     ):
-        yield Driver(store, runner, coarse=coarse)
+        yield RunDriver(store, runner, coarse=coarse)

@@ -1,6 +1,8 @@
 """Handing pending runs to a job array, and recording what its tasks left in their folders."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,21 +13,32 @@ from histmatch._errors import InputError, listing, warn
 from histmatch.problem.records import Cause
 from histmatch.problem.runs import Run
 from histmatch.running import tasks
-from histmatch.running.calls import Outcome
+from histmatch.running.calls import CallOutcome
+from histmatch.running.command import Command
 from histmatch.running.folders import Recipe, run_label
 from histmatch.study.corrections import held, if_restored, overwritten
-from histmatch.study.driver import Driver
+from histmatch.study.driver import RunDriver, open_runner
 from histmatch.study.results.kept_arrays import own_columns
 from histmatch.study.run_folders import RunFolders, fields_of, seed_of
 from histmatch.study.store import StudyStore
 
 
-def _recipe(driver: Driver) -> Recipe:
+def _recipe(driver: RunDriver) -> Recipe:
     assert driver.runner.recipe is not None, "only a program leaves run folders"
     return driver.runner.recipe
 
 
-def prepare(driver: Driver, problem: Path, *, failed: bool) -> tuple[Path, list[int]]:
+@contextmanager
+def array_driver(
+    store: StudyStore, command: Command, options: Mapping[str, object], *, coarse: bool
+) -> Iterator[RunDriver]:
+    """Yield a driver that starts no run. Only the nodes need have the command's program."""
+    used = {key: value for key, value in options.items() if key in ("timeout", "missing")}
+    with open_runner(store, command, executor=Executor(), **used) as runner:
+        yield RunDriver(store, runner, coarse=coarse)
+
+
+def prepare(driver: RunDriver, problem: Path, *, failed: bool) -> tuple[Path, list[int]]:
     """Make a folder for each pending run, and if asked each `failed` one.
 
     Return the path of the list of tasks, and the ids of its runs.
@@ -65,14 +78,12 @@ def prepare(driver: Driver, problem: Path, *, failed: bool) -> tuple[Path, list[
     return tasks.write_list(recipe, made), [task.run for task in made]
 
 
-def survey(
-    store: StudyStore, recipe: Recipe, *, coarse: bool
-) -> tuple[list[int], dict[int, float]]:
+def survey(driver: RunDriver) -> tuple[list[int], dict[int, float]]:
     """Return the pending runs that tasks have finished, and when they began the others."""
-    folders = RunFolders(store, recipe)
+    folders = RunFolders(driver.store, _recipe(driver))
     finished = []
     begun = {}
-    for run in store.with_status("pending", coarse=coarse):
+    for run in driver.with_status("pending"):
         if folders.finished(run):
             finished.append(run.id)
         elif (own := folders.of(run)) and (start := tasks.started(own[-1])):
@@ -81,13 +92,13 @@ def survey(
     return finished, begun
 
 
-def _read(driver: Driver, run: Run, folder: Path) -> Run:
+def _read(driver: RunDriver, run: Run, folder: Path) -> Run:
     """Return a run with the result that its folder holds."""
     fields = fields_of(driver.store, run)
     return driver.runner.judge(run, lambda: _recipe(driver).read(fields, folder))
 
 
-def _result(driver: Driver, run: Run, ends: dict[Path, tasks.Ending]) -> Run | None:
+def _result(driver: RunDriver, run: Run, ends: dict[Path, tasks.Ending]) -> Run | None:
     """Return the first good attempt, or else the last. One that the disk withholds can wait."""
     result = None
     for folder, ending in ends.items():
@@ -100,7 +111,7 @@ def _result(driver: Driver, run: Run, ends: dict[Path, tasks.Ending]) -> Run | N
         elif ending.error is None:
             result = _read(driver, run, folder)
         else:
-            result = driver.runner.judge(run, Outcome(error=ending.error, traceback=ending.log))
+            result = driver.runner.judge(run, CallOutcome(error=ending.error, traceback=ending.log))
         result = replace(result, seconds=ending.seconds, seed=seed_of(driver.store, run))
         if result.status == "ok":
             break
@@ -110,7 +121,7 @@ def _result(driver: Driver, run: Run, ends: dict[Path, tasks.Ending]) -> Run | N
     return result
 
 
-def _with_gains(driver: Driver, run: Run, folders: Sequence[Path]) -> Run | None:
+def _with_gains(driver: RunDriver, run: Run, folders: Sequence[Path]) -> Run | None:
     """Return a good run with all that a folder holds, if one still gives the values on record."""
     store = driver.store
     # Files of format 2 hold some values that were paired without their labels.
@@ -161,7 +172,7 @@ def _gaining(run: Run, read: Run) -> Run:
 
 
 def _results(
-    driver: Driver,
+    driver: RunDriver,
     runs: Mapping[int, Run],
     *,
     reread: bool,
@@ -203,13 +214,13 @@ def _merged(now: Run, result: Run, seen: Run) -> Run | None:
     return result if better and seen.status != "ok" else None
 
 
-def _in_force(driver: Driver) -> dict[int, Run]:
+def _in_force(driver: RunDriver) -> dict[int, Run]:
     """Return the driver's runs, each withdrawn one as it would be if it were restored."""
     restored = if_restored(driver.store)
     return {number: restored.get(number, run) for number, run in driver.runs.items()}
 
 
-def _record(driver: Driver, runs: Iterable[Run]) -> list[Run]:
+def _record(driver: RunDriver, runs: Iterable[Run]) -> list[Run]:
     """Commit the runs that change, and return them. A withdrawn one holds its result."""
     before = _in_force(driver)
     changed = []
@@ -228,7 +239,7 @@ def _record(driver: Driver, runs: Iterable[Run]) -> list[Run]:
     return changed
 
 
-def collect(driver: Driver, *, reread: bool, trust: bool = False) -> list[Run]:
+def collect(driver: RunDriver, *, reread: bool, trust: bool = False) -> list[Run]:
     """Record finished folders, and return the runs that changed. Repeating it changes nothing.
 
     `trust` is as in `RunFolders`.

@@ -17,7 +17,7 @@ from histmatch.problem.runs import Run
 from histmatch.study.advice import describe_failures
 from histmatch.study.batches import next_points
 from histmatch.study.budget import Budget
-from histmatch.study.driver import Driver
+from histmatch.study.driver import RunDriver
 from histmatch.study.job_arrays import collect
 from histmatch.study.next_wave import make_wave
 from histmatch.study.overlap import Feed
@@ -62,7 +62,7 @@ class _Idleness:
             )
 
 
-def run(driver: Driver, coarse: Driver | None, budget: Budget, *, progress: bool) -> None:
+def run(driver: RunDriver, coarse: RunDriver | None, budget: Budget, *, progress: bool) -> None:
     """Carry the study on from wherever it is, and record why it stopped.
 
     Each turn makes the pending runs, learns from them, and adds the next. It depends on the store

@@ -11,6 +11,7 @@ from histmatch.matching.settings import Settings
 from histmatch.problem.distributions import AbsentPrior
 from histmatch.problem.labels import meaningful
 from histmatch.problem.space import Space
+from histmatch.problem.targets import Target
 from histmatch.study.facts import Facts
 from histmatch.study.storage.differences import as_in_earlier_format, differences, listed
 from histmatch.study.storage.facts import facts_document
@@ -48,25 +49,17 @@ def start(
     file = StudyFile(path)
     given = encode_settings(settings)
     if not file.exists():
-        with turn(file.path):
-            if not file.exists():
-                file.create(
-                    {
-                        ("study", 0): facts_document(facts),
-                        ("settings", 0): settings_document(settings),
-                    }
-                )
+        _create(file, facts, settings)
     contents = file.read()
     with file.decoding():
-        # A script that revises its study still begins with the settings that it began with.
+        stored_facts = contents.documents["study", 0]
         versions = stored_settings(contents)
-        stated_as = partial(as_in_earlier_format, contents.documents["study", 0], given=given)
-        found = min((differences(data, stated_as(data)) for data in versions[::-1]), key=len)
+        given_as_in = partial(as_in_earlier_format, stored_facts, given=given)
+        # A script that revises its study still begins with the settings that it began with.
+        found = min((differences(data, given_as_in(data)) for data in versions[::-1]), key=len)
         stated = ("design",) if seed is None else ("seed", "design")
-        found += differences(
-            {key: contents.documents["study", 0][key] for key in stated}, facts_document(facts)
-        )
-        last = stated_as(versions[-1]) | {"stochastic": versions[-1]["stochastic"]}
+        found += differences({key: stored_facts[key] for key in stated}, facts_document(facts))
+        last = given_as_in(versions[-1]) | {"stochastic": versions[-1]["stochastic"]}
         revised = differences(versions[-1], last)
     if found:
         raise InputError(
@@ -79,28 +72,34 @@ def start(
     _check_last_wave(store)
     if revised:
         warn(f"{file.path} was revised, and the revision stands: {listed(revised)}.")
-    for name in (n for n, data in given["targets"].items() if data is not last["targets"][n]):
-        stored = store.settings.targets[name]
-        target = settings.targets[name]
-        if meaningful(target.operator.labels) and not meaningful(stored.operator.labels):
-            warn(
-                Message(
-                    f"{file.path} has no labels for {name!r}, so its outputs are paired with "
-                    "the target by position. ",
-                    Phrase.REVISE_TARGETS,
-                    " takes the labels on.",
-                )
-            )
-        elif meaningful(target.operator.labels) or target.units:
-            warn(
-                Message(
-                    f"{file.path} lacks the periods, further coordinates or units of {name!r}, "
-                    "so its outputs are paired without them. ",
-                    Phrase.REVISE_TARGETS,
-                    " takes them on.",
-                )
-            )
+    for name, data in given["targets"].items():
+        if data is not last["targets"][name]:
+            _warn_of_lost_labels(file, name, store.settings.targets[name], settings.targets[name])
     return store
+
+
+def _create(file: StudyFile, facts: Facts, settings: Settings) -> None:
+    """Make a study's file, unless another process has just made it."""
+    with turn(file.path):
+        if not file.exists():
+            study = facts_document(facts)
+            file.create({("study", 0): study, ("settings", 0): settings_document(settings)})
+
+
+def _warn_of_lost_labels(file: StudyFile, name: str, stored: Target, given: Target) -> None:
+    """Say what a file of an earlier format did not keep of a target."""
+    if meaningful(given.operator.labels) and not meaningful(stored.operator.labels):
+        lack = f"has no labels for {name!r}, so its outputs are paired with the target by position"
+        gain = "the labels"
+    elif meaningful(given.operator.labels) or given.units:
+        lack = (
+            f"lacks the periods, further coordinates or units of {name!r}, so its outputs are "
+            "paired without them"
+        )
+        gain = "them"
+    else:
+        return
+    warn(Message(f"{file.path} {lack}. ", Phrase.REVISE_TARGETS, f" takes {gain} on."))
 
 
 def reopen(path: str | os.PathLike[str], own: OwnObjects, readonly: bool) -> StudyStore:

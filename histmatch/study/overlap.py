@@ -1,5 +1,6 @@
 """Giving each free worker a new setting at once, while waves are fitted in the background."""
 
+import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -15,7 +16,7 @@ from histmatch.matching.wave import Wave
 from histmatch.problem.runs import Run
 from histmatch.study.batches import batch_rng, next_points
 from histmatch.study.budget import Budget
-from histmatch.study.driver import Driver
+from histmatch.study.driver import RunDriver
 from histmatch.study.ground import required_design
 from histmatch.study.next_wave import NextWave
 from histmatch.study.resolutions import run_coarse
@@ -24,7 +25,7 @@ _LEAST_STEERING = 15  # runs: a wave from fewer rules out too little to be worth
 
 
 def _in_background(make: Callable[[], FittedWave]) -> "Future[FittedWave]":
-    """Unlike a pool's thread, this one does not hold up a process that was told to stop."""
+    """Return a future wave. Unlike a pool's, its thread holds up no process that must stop."""
     future: Future[FittedWave] = Future()
 
     def work() -> None:
@@ -38,7 +39,7 @@ def _in_background(make: Callable[[], FittedWave]) -> "Future[FittedWave]":
 
 
 def unclaimed(points: Floats, claims: Floats, least: int) -> list[int]:
-    """Let each of `claims` take away its nearest point, while more than `least` are left."""
+    """Return the rows left after each of `claims` takes its nearest point; at least `least`."""
     left = np.ones(len(points), dtype=bool)
     for gaps in cdist(claims[: max(len(points) - least, 0)], points):
         left[np.argmin(np.where(left, gaps, np.inf))] = False
@@ -54,7 +55,11 @@ class Feed:
     """
 
     def __init__(
-        self, driver: Driver, coarse: Driver | None, budget: Budget, show: Callable[[Wave], object]
+        self,
+        driver: RunDriver,
+        coarse: RunDriver | None,
+        budget: Budget,
+        show: Callable[[Wave], object],
     ) -> None:
         store = driver.store
         self._store = store
@@ -76,7 +81,7 @@ class Feed:
         room = int(budget.left(store)) // budget.replicates
         if not self._open or room <= 0:
             return []
-        wanted = min(-(-free // budget.replicates), room)
+        wanted = min(math.ceil(free / budget.replicates), room)
         runs = []
         if wanted > len(self._stock):
             self._restock(wanted, room)
@@ -119,13 +124,13 @@ class Feed:
         self._open = bool(len(self._stock))
 
     def _begin_fit(self) -> None:
+        """Start fitting a wave in the background, if enough runs have finished since the last."""
         store = self._store
         budget = self._budget
         done = sum(store.finished_counts())
         # The runs under way complete the first design, so whatever begins next should be steered.
-        first = max(
-            budget.initial_runs - (self._driver.runner.width or 0), budget.initial_runs // 3
-        )
+        width = self._driver.runner.width or 0
+        first = max(budget.initial_runs - width, budget.initial_runs // 3)
         first = max(first, min(budget.initial_runs, _LEAST_STEERING))
         due = self._tried + budget.between_waves(done) if self._tried else first
         if done >= due:

@@ -13,12 +13,12 @@ from histmatch.problem.runs import Run
 from histmatch.study import corrections
 from histmatch.study.batches import coarse_points
 from histmatch.study.budget import Budget
-from histmatch.study.driver import Driver
+from histmatch.study.driver import RunDriver
 from histmatch.study.results.joins import UnknownRunError
 from histmatch.study.store import StudyStore
 
 
-def run_coarse(driver: Driver, budget: Budget, *, unasked: int = 0) -> None:
+def run_coarse(driver: RunDriver, budget: Budget, *, unasked: int = 0) -> None:
     """Make the pending coarse runs, after adding a batch if this wave has had none.
 
     A batch goes with the pending fine settings, and with `unasked` more that are about to follow.

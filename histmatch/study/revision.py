@@ -17,7 +17,7 @@ from histmatch.problem.space import Space, as_space
 from histmatch.problem.targets import Target
 from histmatch.study import corrections, ground, relabelling
 from histmatch.study.batches import batch_rng
-from histmatch.study.facts import RequiredDesign
+from histmatch.study.facts import Change, RequiredDesign
 from histmatch.study.next_wave import make_wave
 from histmatch.study.results import fill_values
 from histmatch.study.storage.differences import differences
@@ -54,30 +54,9 @@ def revise(
     runs = _with_added_inputs(store, space, previously)
     every = list((store.every | {run.id: run for run in runs}).values())
     space = _with_held_inputs(old.space, space, every)
-    kept = {f.name: getattr(old, f.name) for f in dataclasses.fields(old) if f.init and f.kw_only}
-    if (old.measure == "multivariate") != (changes.get("measure", old.measure) == "multivariate"):
-        kept["cutoff"] = None  # the two kinds of measure are on different scales
-    new = Settings.of(space, old.targets if targets is None else targets, **{**kept, **changes})
-    new = new.following(old)
-    current = {run.id: run for run in every}
-    retargeted = relabelling.changed_outputs(old.targets, new.targets)
+    new = _revised_settings(old, space, old.targets if targets is None else targets, changes)
     codes = None if missing is None else Missing.of(missing)
-    targeted = {*old.targets, *new.targets}
-    for name in retargeted:
-        targets_of = old.targets.get(name), new.targets.get(name)
-        change = relabelling.Retargeting(
-            name, *targets_of, codes, store.facts.keeps_labels, targeted
-        )
-        current |= change.applied(current)
-    cleared = _without_fill_values(current, new, retargeted, codes)
-    records = [corrections.change(current[i], "replaced", _CODE) for i in cleared]
-    current |= cleared
-    stored = store.every
-    required = new.criterion.table.columns
-    changed = (run for run in current.values() if run is not stored[run.id])
-    runs = [relabelling.judged_again(run, required) for run in changed]
-    current |= {run.id: run for run in runs}
-    _require_outputs([run for run in current.values() if not run.coarse], new)
+    runs, records = _runs_for_targets(store, every, new, codes)
     # Only the name of a user's own object is known, so passing one always counts as a change.
     own = any("own" in (encode_plugin(changes.get(role)) or {}) for role in PLUGINS)
     before = encode_settings(old)
@@ -96,6 +75,45 @@ def revise(
         make_wave(store, revision)
     except TooFewRunsError as error:
         raise TooFewRunsError("nothing was revised, since that would leave ", error) from None
+
+
+def _revised_settings(
+    old: Settings, space: Space, targets: Mapping[str, Target], changes: Mapping[str, object]
+) -> Settings:
+    """Return the new settings, with the `old` value of each option that is not among `changes`."""
+    kept = {f.name: getattr(old, f.name) for f in dataclasses.fields(old) if f.init and f.kw_only}
+    if (old.measure == "multivariate") != (changes.get("measure", old.measure) == "multivariate"):
+        kept["cutoff"] = None  # the two kinds of measure are on different scales
+    return Settings.of(space, targets, **{**kept, **changes}).following(old)
+
+
+def _runs_for_targets(
+    store: StudyStore, every: list[Run], new: Settings, codes: Missing | None
+) -> tuple[list[Run], list[Change]]:
+    """Pair `every` run with the new targets, and judge it again.
+
+    Return the runs that now differ from the stored ones, and a record of each value overwritten.
+    """
+    old = store.settings
+    current = {run.id: run for run in every}
+    retargeted = relabelling.changed_outputs(old.targets, new.targets)
+    targeted = {*old.targets, *new.targets}
+    for name in retargeted:
+        before = old.targets.get(name)
+        after = new.targets.get(name)
+        change = relabelling.Retargeting(
+            name, before, after, codes, store.facts.keeps_labels, targeted
+        )
+        current |= change.applied(current)
+    cleared = _without_fill_values(current, new, retargeted, codes)
+    records = [corrections.change(current[i], "replaced", _CODE) for i in cleared]
+    current |= cleared
+    stored = store.every
+    changed = (run for run in current.values() if run is not stored[run.id])
+    runs = [relabelling.judged_again(run, new.criterion.table.columns) for run in changed]
+    current |= {run.id: run for run in runs}
+    _require_outputs([run for run in current.values() if not run.coarse], new)
+    return runs, records
 
 
 def _without_fill_values(

@@ -27,7 +27,7 @@ from histmatch.study.advice import current_matches
 from histmatch.study.audit import Audit, audit
 from histmatch.study.batches import coarse_points, next_points
 from histmatch.study.budget import AS_NEEDED, Budget
-from histmatch.study.driver import Driver, driving, open_runner
+from histmatch.study.driver import RunDriver, driving, open_runner
 from histmatch.study.next_wave import make_wave
 from histmatch.study.results import KnownRuns, TellOptions, reconcile
 from histmatch.study.storage.settings import OwnObjects
@@ -451,7 +451,7 @@ class Study:
             coarse_driver = None
             if coarse is not None:
                 runner = stack.enter_context(open_runner(store, coarse, **options))
-                coarse_driver = Driver(store, runner, coarse=True)
+                coarse_driver = RunDriver(store, runner, coarse=True)
             driver = stack.enter_context(driving(store, simulator, options, budget=budget.max_runs))
             loop.run(driver, coarse_driver, budget, progress=progress)
         return self.summary()

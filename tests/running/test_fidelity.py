@@ -8,7 +8,7 @@ from scipy import stats
 import histmatch as hm
 from histmatch._errors import InputError, SimulatorError
 from histmatch.running.runner import Runner
-from histmatch.study.driver import Driver, open_runner
+from histmatch.study.driver import RunDriver, open_runner
 from histmatch.study.study import store_of
 
 
@@ -103,7 +103,7 @@ def finish(study, code, **options):
     store = store_of(study)
     strict = options.pop("strict", False)
     with open_runner(store, lambda a: code if a > 0.7 else a, **options) as runner:
-        Driver(store, runner).run(store.with_status("pending"), strict=strict)
+        RunDriver(store, runner).run(store.with_status("pending"), strict=strict)
     return study.runs[study.runs["a"] > 0.7]
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 
 import histmatch as hm
 from histmatch.cli import main
-from histmatch.study.driver import Driver, open_runner
+from histmatch.study.driver import RunDriver, open_runner
 from histmatch.study.study import store_of
 
 KINDS = ("series", "monthly", "stations", "sites", "grid")
@@ -182,7 +182,7 @@ def run_pending(study, simulator):
     """Make runs as `Study.run` does, without the wave that it would go on to fit."""
     store = store_of(study)
     with store.writing(), open_runner(store, simulator) as runner:
-        Driver(store, runner).run(list(store.runs.values()))
+        RunDriver(store, runner).run(list(store.runs.values()))
 
 
 def deliver(example, route, output, targets, folder):

@@ -9,7 +9,7 @@ from histmatch._types import Floats
 from histmatch.analysis._shared.simulator import settings_of
 from histmatch.problem.runs import Run
 from histmatch.running.runner import Runner
-from histmatch.study.driver import Driver
+from histmatch.study.driver import RunDriver
 from histmatch.study.study import Study, store_of
 
 
@@ -34,7 +34,7 @@ def run_in_study(study: Study, runner: Runner, table: pd.DataFrame) -> list[Run]
         unmade = [inputs for row, inputs in enumerate(rows) if row not in reused]
         added = iter(store.add_pending_inputs(unmade))
         runs = [reused[row] if row in reused else next(added) for row in range(len(rows))]
-        Driver(store, runner).run([run for run in runs if run.status != "ok"])
+        RunDriver(store, runner).run([run for run in runs if run.status != "ok"])
         return [store.runs[run.id] for run in runs]
 
 
