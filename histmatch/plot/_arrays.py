@@ -7,11 +7,13 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
+from numpy.typing import ArrayLike
 
 from histmatch._errors import InputError
 from histmatch._types import Floats, Ints
 from histmatch.analysis._shared.sources import Source
-from histmatch.analysis._views.arrays import Comparison, compare
+from histmatch.analysis._views.arrays import ArrayComparison, compare
 from histmatch.matching.wave import Wave
 from histmatch.plot._axes import band_name, calm_span, label_axis, time_axis, value_axis
 from histmatch.plot._colours import INK, PRIOR, TARGET, ordered
@@ -29,7 +31,7 @@ def series(
     source: Study | Wave,
     output: str | None = None,
     *,
-    times: Any = None,
+    times: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the runs of an array output as curves, by wave, with the acceptable values.
@@ -87,7 +89,7 @@ def _ends(runs: Floats) -> Floats:
     return np.append(np.fmax.reduce(runs, within), np.fmin.reduce(runs, within))
 
 
-def _observed_sites(found: Comparison, curves: Curves) -> tuple[dict[str, Ints], str | None]:
+def _observed_sites(found: ArrayComparison, curves: Curves) -> tuple[dict[str, Ints], str | None]:
     """Return the observed elements of each curve to draw, and a remark if those are not all."""
     misses = np.abs(found.misses.ravel())
     seen = ~np.isnan(found.value.ravel())
@@ -99,7 +101,7 @@ def _observed_sites(found: Comparison, curves: Curves) -> tuple[dict[str, Ints],
     return {site: rows for site, rows in sites.items() if site in worst}, note
 
 
-def _runs(ax: Axes, found: Comparison, curves: Curves, sites: list[Ints]) -> list[Any]:
+def _runs(ax: Axes, found: ArrayComparison, curves: Curves, sites: list[Ints]) -> list[Line2D]:
     """Draw some runs of each wave, and those that ended early. Return the legend's entries."""
     count = sum(map(len, sites))
     x = curves.axis.places
@@ -136,10 +138,10 @@ def _runs(ax: Axes, found: Comparison, curves: Curves, sites: list[Ints]) -> lis
 
 def _target(
     ax: Axes,
-    found: Comparison,
+    found: ArrayComparison,
     x: Floats,
     rows: Ints,
-    colour: Any,
+    colour: ColorType,
     span: tuple[float, float] | None,
 ) -> list[Any]:
     """Draw observations with bars, or with a band cut off at `span`. Return a key for each."""

@@ -7,10 +7,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 from matplotlib import dates
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from numpy.typing import ArrayLike
 
 from histmatch._errors import InputError, check_number
 from histmatch._types import Floats
@@ -30,17 +32,17 @@ Side = Literal["x", "y"]
 _MOST_NAMES = 40
 
 
-def place(kind: Input, values: Any) -> Floats:
+def place(kind: Input, values: ArrayLike) -> Floats:
     """Return where an input's values lie on its axis."""
     if isinstance(kind, Categorical):
         return np.floor(kind.to_unit(np.asarray(values, dtype=object)) * kind.levels)
     return np.asarray(values, dtype=float)
 
 
-def jittered(kind: Input, values: Any, rng: np.random.Generator) -> Floats:
+def jittered(kind: Input, values: ArrayLike, rng: np.random.Generator) -> Floats:
     """Return `place`, with discrete values spread so that dots do not hide each other."""
     spread = 0.3 * (kind.discrete and not kind.log)
-    return place(kind, values) + spread * rng.uniform(-1, 1, len(values))
+    return place(kind, values) + spread * rng.uniform(-1, 1, np.shape(values))
 
 
 def input_axis(
@@ -84,7 +86,7 @@ def _ticks(kind: Input, low: float, high: float, most: int) -> tuple[list[float]
         kept = range(0, len(kind.choices), math.ceil(len(kind.choices) / (2 * most)))
         return list(kept), [label(kind.choices[k], 12, 2) for k in kept]
 
-    def within(ticks: Any) -> list[float]:
+    def within(ticks: Iterable[float]) -> list[float]:
         slack = 1e-9 * (low if kind.log else high - low)
         return [float(t) for t in ticks if low - slack <= t <= high + slack]
 
@@ -171,7 +173,7 @@ def band_name(criterion: Criterion) -> str:
     return "acceptable" if strict else f"± {criterion.sigmas:.2g} sd"
 
 
-def target_keys(criterion: Criterion, *, noisy: bool = False) -> list[Any]:
+def target_keys(criterion: Criterion, *, noisy: bool = False) -> list[Artist]:
     """Return the legend's entries for `target_band`."""
     return [
         Line2D([], [], color=TARGET, lw=1, label="target"),
@@ -228,7 +230,8 @@ def label_axis(ax: Axes, side: str, axis: Axis) -> None:
         own.set_ticks(axis.places[rows], texts, rotation=90 if crowded and side == "x" else 0)
     elif axis.kind == "position":
         own.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    own.set_label_text(label(axis.name + " (days)" * (axis.kind == "duration"), 60))
+    name = f"{axis.name} (days)" if axis.kind == "duration" else axis.name
+    own.set_label_text(label(name, 60))
 
 
 def _in_matplotlibs_days(axis: Axis) -> bool:
@@ -273,7 +276,7 @@ def choose_pair(names: list[str], ranked: Iterable[str], x: str | None, y: str |
     return check_names("input", [spare.pop(0) if name is None else name for name in (x, y)], names)
 
 
-def locate(space: Space, truth: Mapping[str, Any] | None) -> dict[str, float]:
+def locate(space: Space, truth: Mapping[str, object] | None) -> dict[str, float]:
     """Return where a setting lies on each input's axis; nothing for None."""
     if truth is None:
         return {}

@@ -1,15 +1,18 @@
 """The cases of a Monte Carlo study."""
 
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
 
 from histmatch._errors import InputError, check_count
-from histmatch._types import Floats, Ints
+from histmatch._types import Bools, Floats, Ints
 from histmatch.analysis._propagation.result import (
     Propagation,
     along,
@@ -29,22 +32,31 @@ from histmatch.problem.indexes import axis_of
 from histmatch.problem.labels import Axis
 
 
-def _marked(result: Propagation, highlight: Any) -> list[tuple[Any, str, str]]:
-    """Return the cases to draw on top, with their colour and their name in the legend."""
+class _Marked(NamedTuple):
+    """Cases that are drawn on top, with their colour and their name in the legend."""
+
+    ids: Ints
+    colour: str
+    name: str
+
+
+def _marked(result: Propagation, highlight: Iterable[int] | int | None) -> list[_Marked]:
+    """Return the highlighted cases and the median case, if there are any."""
     check_result(result, Propagation, "propagate")
     chosen = case_ids(result, [] if highlight is None else highlight)
     name = f"case {chosen[0]}" if len(chosen) == 1 else f"{len(chosen)} chosen"
     median = case_ids(result, ~counted(result))
-    groups = [(chosen, ORANGE, name), (median, INK, "median case")]
-    return [group for group in groups if len(group[0])]
+    groups = [_Marked(chosen, ORANGE, name), _Marked(median, INK, "median case")]
+    return [group for group in groups if len(group.ids)]
 
 
 def _canvas(ax: Axes | None, solid: bool = False) -> Any:
+    """Return the axes to draw on, which have three dimensions if `solid`."""
     check_canvas(ax=ax)
     if ax is not None and (ax.name == "3d") != solid:
         raise InputError(f"this plot needs axes {'with' if solid else 'without'} projection='3d'.")
     if ax is None and solid:
-        made: Any = figure(None, 6.4, 5).add_subplot(projection="3d", computed_zorder=False)
+        made = figure(None, 6.4, 5).add_subplot(projection="3d", computed_zorder=False)
         made.set_box_aspect(None, zoom=0.85)
         made.tick_params(labelsize="small")
         made.zaxis.set_tick_params(pad=6)
@@ -55,7 +67,7 @@ def _canvas(ax: Axes | None, solid: bool = False) -> Any:
     return axes(ax)
 
 
-def _column(result: Propagation, name: str | None) -> "pd.Series[Any]":
+def _column(result: Propagation, name: str | None) -> pd.Series:
     table = pd.concat([result.outputs, result.inputs], axis=1)
     if name is None:
         name = choose_outputs(result.outputs.columns, None)[0]
@@ -68,7 +80,7 @@ def _column(result: Propagation, name: str | None) -> "pd.Series[Any]":
     return table[check_names("input or output", [name], list(table.columns))[0]]
 
 
-def _placed(ax: Any, side: Any, result: Propagation, column: "pd.Series[Any]") -> "pd.Series[Any]":
+def _placed(ax: Axes, side: Any, result: Propagation, column: pd.Series) -> pd.Series:
     """Name an axis after a column, and return where its values lie on that axis."""
     axis = getattr(ax, f"{side}axis")
     axis.set_label_text(label(column.name, 40))
@@ -89,7 +101,7 @@ def _placed(ax: Any, side: Any, result: Propagation, column: "pd.Series[Any]") -
     return texts.map({c: float(k) for k, c in enumerate(choices)}).reindex(column.index)
 
 
-def _finish(ax: Axes, result: Propagation, shown: int, keys: list[Any]) -> Axes:
+def _finish(ax: Axes, result: Propagation, shown: int, keys: Sequence[Artist]) -> Axes:
     total = int(counted(result).sum())
     count = f"{total:,}" if shown == total else f"{shown:,} of {total:,}"
     how = "simulated" if result.emulator_share is None else "emulated"
@@ -98,10 +110,18 @@ def _finish(ax: Axes, result: Propagation, shown: int, keys: list[Any]) -> Axes:
     return finish(ax)
 
 
-def _rules(ax: Axes, values: "pd.Series[Any]", marked: list[tuple[Any, str, str]]) -> list[Any]:
-    where: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "lw": 1.3}
+def _rules(ax: Axes, values: pd.Series, marked: list[_Marked]) -> list[Artist]:
+    transform = ax.get_xaxis_transform()
     return [
-        ax.vlines(values[ids].dropna(), 0, 1 if len(ids) < 6 else 0.06, colour, label=name, **where)
+        ax.vlines(
+            values[ids].dropna(),
+            0,
+            1 if len(ids) < 6 else 0.06,
+            colour,
+            label=name,
+            transform=transform,
+            lw=1.3,
+        )
         for ids, colour, name in marked
     ]
 
@@ -111,7 +131,7 @@ def histogram(
     x: str | None = None,
     *,
     bins: int = 30,
-    highlight: Any = None,
+    highlight: Iterable[int] | int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the distribution of `x`, an input or output; by default the first output.
@@ -129,14 +149,18 @@ def histogram(
         ax.bar(distinct, counts, 0.8, color=SKY, ec=BLUE, lw=0.6)
     else:
         logged = ax.get_xscale() == "log"
-        edges = np.geomspace(sample.min(), sample.max(), bins + 1) if logged else bins
+        edges = np.geomspace(sample.min(), sample.max(), bins + 1).tolist() if logged else bins
         ax.hist(sample, edges, color=SKY, ec=BLUE, lw=0.6)
     ax.set_ylabel("Cases")
     return _finish(ax, result, len(sample), _rules(ax, values, marked))
 
 
 def ecdf(
-    result: Propagation, x: str | None = None, *, highlight: Any = None, ax: Axes | None = None
+    result: Propagation,
+    x: str | None = None,
+    *,
+    highlight: Iterable[int] | int | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw the share of cases at or below each value. The arguments are as in `histogram`."""
     marked = _marked(result, highlight)
@@ -155,7 +179,7 @@ def scatter(
     y: str,
     z: str | None = None,
     *,
-    highlight: Any = None,
+    highlight: Iterable[int] | int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the cases by two or three inputs or outputs. Failed ones are crosses, if they fit."""
@@ -165,7 +189,7 @@ def scatter(
     placed = [_placed(ax, side, result, c) for side, c in zip("xyz", columns, strict=False)]
     table = pd.concat(placed, axis=1).dropna()
 
-    def draw(ids: Any, **style: Any) -> Any:
+    def draw(ids: Iterable[int], **style: Any) -> Artist:
         style |= {} if z is None else {"depthshade": False}
         return ax.scatter(*table[table.index.isin(ids)].to_numpy().T, **style)
 
@@ -181,17 +205,15 @@ def _evenly(rows: Ints, most: int) -> Ints:
     return rows.take(np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(np.intp))
 
 
-def _own_steps(
-    ax: Axes, result: Propagation, name: str, marked: list[tuple[Any, str, str]], most: int
-) -> Axes:
+def _own_steps(ax: Axes, result: Propagation, name: str, marked: list[_Marked], most: int) -> Axes:
     """Draw each case's curve at its own labels."""
     curves = result.outputs[name].dropna()
     cases = _evenly(curves.index[counted(result)[curves.index]].to_numpy(), most)
-    groups: list[tuple[Any, dict[str, Any]]] = [(cases, {"color": BLUE, "lw": 0.6, "alpha": 0.25})]
-    groups += [(ids, {"color": colour, "lw": 1.4}) for ids, colour, _ in marked]
-    for ids, style in groups:
+    for curve in curves[curves.index.isin(cases)]:
+        ax.plot(axis_of(curve.index).places, curve.to_numpy(), color=BLUE, lw=0.6, alpha=0.25)
+    for ids, colour, _ in marked:
         for curve in curves[curves.index.isin(ids)]:
-            ax.plot(axis_of(curve.index).places, curve.to_numpy(), **style)
+            ax.plot(axis_of(curve.index).places, curve.to_numpy(), color=colour, lw=1.4)
     label_axis(ax, "x", axis_of(curves.iloc[0].index))
     ax.set_ylabel(label(name, 40))
     keys = [Line2D([], [], color=colour, label=words) for _, colour, words in marked]
@@ -203,7 +225,7 @@ def _by_labels(
     result: Propagation,
     columns: list[str],
     axis: Axis,
-    marked: list[tuple[Any, str, str]],
+    marked: list[_Marked],
     most: int,
 ) -> Axes:
     """Draw a labelled array: a curve for each case and site, or a dot for each station."""
@@ -232,8 +254,8 @@ def _by_labels(
 def spaghetti(
     result: Propagation,
     *outputs: str,
-    times: Any = None,
-    highlight: Any = None,
+    times: ArrayLike | None = None,
+    highlight: Iterable[int] | int | None = None,
     max_cases: int = 200,
     ax: Axes | None = None,
 ) -> Axes:
@@ -266,17 +288,19 @@ def spaghetti(
     curves = np.stack(np.broadcast_arrays(*parts), axis=1)
     ax = _canvas(ax, len(parts) == 3)
 
-    def draw(rows: Any, **style: Any) -> Any:
+    def draw(rows: Bools, colour: str, name: str) -> Artist:
         # NaN between the curves makes them one line, which is quick to draw.
         joined = np.pad(curves[rows], ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
-        return ax.plot(*joined.transpose(1, 0, 2).reshape(len(parts), -1), **style)[0]
+        return ax.plot(
+            *joined.transpose(1, 0, 2).reshape(len(parts), -1), color=colour, lw=1.4, label=name
+        )[0]
 
     usable = np.flatnonzero(counted(result) & np.isfinite(curves).all(axis=1).any(axis=1))
     rows = _evenly(usable, most)
     for row in rows:
         ax.plot(*curves[row], color=BLUE, lw=0.6, alpha=0.25)
     index = result.inputs.index
-    keys = [draw(index.isin(ids), color=c, lw=1.4, label=name) for ids, c, name in marked]
+    keys = [draw(index.isin(ids), colour, name) for ids, colour, name in marked]
     for side, name in zip("xyz", names, strict=False):
         getattr(ax, f"{side}axis").set_label_text(label(name, 40))
         value_axis(ax, side, 4 if len(parts) == 3 else 6)

@@ -70,7 +70,7 @@ def standardised_errors(
 
 def _tests(
     source: Study | Wave, outputs: Outputs, fig: Figure | None
-) -> tuple[Figure, list[tuple[Axes, pd.DataFrame, Any]]]:
+) -> tuple[Figure, list[tuple[Axes, pd.DataFrame, "pd.Series[bool]"]]]:
     """Lay out a titled panel for each output, with the errors behind its verdict."""
     opened = Source.open(source)
     wave = opened.wave
@@ -104,7 +104,7 @@ def slices(
     inputs: Inputs = None,
     outputs: Outputs = None,
     *,
-    at: Mapping[str, Any] | None = None,
+    at: Mapping[str, object] | None = None,
     fig: Figure | None = None,
 ) -> Figure:
     """Draw the emulators along each input, ± 2 sd, with the other inputs held `at` a setting.

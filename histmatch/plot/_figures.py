@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.container import Container
 from matplotlib.figure import Figure, SubFigure
 
 from histmatch._errors import InputError, InputTypeError
@@ -78,7 +79,9 @@ def plain(ax: Axes) -> Axes:
     return ax
 
 
-def legend(fig: Figure, handles: Sequence[Any], across: int = 3, title: str | None = None) -> None:
+def legend(
+    fig: Figure, handles: Sequence[Artist | Container], across: int = 3, title: str | None = None
+) -> None:
     """Put a legend above the panels, where it covers nothing."""
     if handles:
         fig.legend(
@@ -87,7 +90,7 @@ def legend(fig: Figure, handles: Sequence[Any], across: int = 3, title: str | No
 
 
 def legend_above(
-    ax: Axes, handles: Sequence[Any], across: int = 3, title: str | None = None
+    ax: Axes, handles: Sequence[Artist | Container], across: int = 3, title: str | None = None
 ) -> None:
     """Put a legend above one panel."""
     if handles:

@@ -1,9 +1,10 @@
 """The region seen along every pair of inputs at once."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -35,11 +36,19 @@ _MOST_INPUTS = 30
 Triangle = tuple[Depth | Minimum, Projection]
 
 
+class _Layer(NamedTuple):
+    """One of the regions in a figure, with its colour and its name in the legend."""
+
+    view: RegionView
+    colour: str
+    name: str
+
+
 def nroy(
     source: HasRegion,
     inputs: Inputs = None,
     *,
-    truth: Mapping[str, Any] | None = None,
+    truth: Mapping[str, object] | None = None,
     bins: int = 20,
     zoom: bool | None = None,
     n: int = POINTS,
@@ -79,7 +88,7 @@ def nroy(
     view = view.with_points(n, rng)
     axes = lay_bins([view], names, bins, zoom)
     note = f"Volume {view.volume} of the prior" if len(view.points) else "The region is empty"
-    layers = [(view, REGION, "region")]
+    layers = [_Layer(view, REGION, "region")]
     if len(names) == 1:
         return _single(fig, layers, axes[0], star, note, rng)
     found = project(view, axes, rng, "depth")
@@ -94,7 +103,7 @@ def compare_waves(
     inputs: Inputs = None,
     *,
     kind: str = "optical_depth",
-    truth: Mapping[str, Any] | None = None,
+    truth: Mapping[str, object] | None = None,
     bins: int = 20,
     zoom: bool | None = None,
     n: int = POINTS,
@@ -121,7 +130,7 @@ def compare_waves(
     titles = [f"wave {wave.number}" for wave in waves]
     if titles[0] == titles[1]:
         titles = ["first", "second"]
-    layers = list(zip(views, (ORANGE, REGION), titles, strict=True))
+    layers = [_Layer(views[0], ORANGE, titles[0]), _Layer(views[1], REGION, titles[1])]
     sizes = [f"{t} (volume {s.volume.value:.3g})" for s, _, t in layers]
     if len(names) == 1:
         return _single(fig, layers, axes[0], star, " and ".join(sizes).capitalize(), rng)
@@ -135,7 +144,7 @@ def marginals(
     source: HasRegion,
     inputs: Inputs = None,
     *,
-    truth: Mapping[str, Any] | None = None,
+    truth: Mapping[str, object] | None = None,
     bins: int = 20,
     zoom: bool | None = None,
     n: int = POINTS,
@@ -147,8 +156,8 @@ def marginals(
     view = RegionView.open(source)
     names = view.choose(view.space.names if inputs is None else inputs)
     star = locate(view.space, truth)
-    layers = [(view.with_points(n, np.random.default_rng(seed)), REGION, "region")]
-    axes = lay_bins([layers[0][0]], names, bins, zoom)
+    layers = [_Layer(view.with_points(n, np.random.default_rng(seed)), REGION, "region")]
+    axes = lay_bins([layers[0].view], names, bins, zoom)
     fig, cells = panels(fig, len(names), across=5, size=(1.9, 1.65))
     for ax, own in zip(cells, axes, strict=True):
         _histogram(ax, layers, own, star)
@@ -166,7 +175,7 @@ def _choose(view: RegionView, inputs: Inputs) -> list[str]:
     return names
 
 
-def _histogram(ax: Axes, layers: Sequence[Any], bins: Bins, star: Mapping[str, float]) -> None:
+def _histogram(ax: Axes, layers: Sequence[_Layer], bins: Bins, star: Mapping[str, float]) -> None:
     # The last cell of an integer may hold fewer values than the rest.
     widths = np.diff(bins.edges) if bins.kind.discrete else 1.0
     heights: list[Floats] = [bins.prior / widths]
@@ -183,22 +192,21 @@ def _histogram(ax: Axes, layers: Sequence[Any], bins: Bins, star: Mapping[str, f
     ax.yaxis.set_visible(False)
 
 
-def _keys(layers: Sequence[Any], star: Mapping[str, float]) -> list[Any]:
-    return [
-        *(
-            Patch(
-                facecolor=(SKY if colour == REGION else colour, 0.5), edgecolor=colour, label=name
-            )
-            for _, colour, name in layers
-        ),
-        Line2D([], [], color=PRIOR, lw=1, ls="--", label="prior"),
-        *[Line2D([], [], label="truth", **STAR)] * bool(star),
-    ]
+def _keys(layers: Sequence[_Layer], star: Mapping[str, float]) -> list[Artist]:
+    """Return the legend's entries for the regions, the prior and any truth."""
+    keys: list[Artist] = []
+    for layer in layers:
+        fill = SKY if layer.colour == REGION else layer.colour
+        keys.append(Patch(facecolor=(fill, 0.5), edgecolor=layer.colour, label=layer.name))
+    keys.append(Line2D([], [], color=PRIOR, lw=1, ls="--", label="prior"))
+    if star:
+        keys.append(Line2D([], [], label="truth", **STAR))
+    return keys
 
 
 def _single(
     fig: Figure | None,
-    layers: Sequence[Any],
+    layers: Sequence[_Layer],
     bins: Bins,
     star: Mapping[str, float],
     note: str,
@@ -206,7 +214,7 @@ def _single(
 ) -> Figure:
     fig = figure(fig, 5.5, 4.8)
     top, bottom = (plain(ax) for ax in fig.subplots(2))
-    views = [layer[0] for layer in layers]
+    views = [layer.view for layer in layers]
     fine = lay_bins(views, [bins.name], 400, bins.zoomed)
     bins = lay_bins(views, [bins.name], min(4 * len(bins), 400), bins.zoomed)[0]
     cutoff = views[-1].region.threshold
@@ -236,7 +244,7 @@ def _lattice(
     fig: Figure | None,
     lower: Triangle,
     upper: Triangle,
-    layers: Sequence[Any],
+    layers: Sequence[_Layer],
     star: Mapping[str, float],
     note: str,
 ) -> Figure:
@@ -285,8 +293,8 @@ def _lattice(
         painter.bar(fig=fig, cax=cax, orientation="horizontal", title=where)
     keys = [*(key for painter in painters for key in painter.entries()), *_keys(layers, star)]
     keys = list({key.get_label(): key for key in keys}.values())
-    if count < len(layers[0][0].space):
-        note += f". Showing {count} of {len(layers[0][0].space)} inputs"
+    if count < len(layers[0].view.space):
+        note += f". Showing {count} of {len(layers[0].view.space)} inputs"
     legend(fig, keys, len(keys) if len(keys) < 0.75 * side + 1 else 4, title=note)
     fig.align_labels(fig.axes[: count * count])
     return finish(fig)

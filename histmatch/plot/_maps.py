@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
 from matplotlib.colors import LinearSegmentedColormap, ListedColormap, Normalize, TwoSlopeNorm
+from matplotlib.figure import FigureBase
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import binary_dilation
 
-from histmatch._types import Floats
+from histmatch._types import Floats, Ints
 from histmatch.analysis._views.bins import Bins
 from histmatch.analysis._views.depth import FAINT, RULED_OUT
 from histmatch.analysis._views.projections import Projection, bins_of
@@ -59,7 +61,7 @@ class Depth:
         """Draw the colour bar `where` matplotlib's arguments say."""
         return _bar(self, ticks=MaxNLocator(6, steps=[1, 2, 5, 10]), **where)
 
-    def entries(self) -> list[Any]:
+    def entries(self) -> list[Artist]:
         """Return the legend's entries."""
         colours = {FAINT: _CREAM, RULED_OUT: PALE}
         return [
@@ -116,22 +118,24 @@ class Minimum:
         bar.add_lines([self._ticks[1]], [INK], [1.2])
         return bar
 
-    def entries(self) -> list[Any]:
+    def entries(self) -> list[Artist]:
         """Return the legend's entries. Paint first."""
-        return [
-            Line2D([], [], color=INK, lw=0.9, label=f"cutoff {self._ticks[1]:.3g}"),
-            *[Line2D([], [], label="region thinner than a cell", **_DOT)] * self._dotted,
-            *[Patch(facecolor=PALE, edgecolor=GREY, lw=0.5, label=RULED_OUT)] * self._forbidden,
-        ]
+        cutoff = self._ticks[1]
+        keys: list[Artist] = [Line2D([], [], color=INK, lw=0.9, label=f"cutoff {cutoff:.3g}")]
+        if self._dotted:
+            keys.append(Line2D([], [], label="region thinner than a cell", **_DOT))
+        if self._forbidden:
+            keys.append(Patch(facecolor=PALE, edgecolor=GREY, lw=0.5, label=RULED_OUT))
+        return keys
 
 
-def _mesh(ax: Axes, of: Projection, x: str, y: str, values: Any, scale: Any) -> None:
+def _mesh(ax: Axes, of: Projection, x: str, y: str, values: Floats, scale: Any) -> None:
     edges = bins_of(of)[x].edges, bins_of(of)[y].edges
     # As vectors, thousands of cells make a heavy file with hairlines between them.
     ax.pcolormesh(*edges, values, norm=scale.norm, cmap=scale.cmap, rasterized=True)
 
 
-def _bar(painter: Depth | Minimum, *, fig: Any, title: str = "", **options: Any) -> Colorbar:
+def _bar(painter: Depth | Minimum, *, fig: FigureBase, title: str = "", **options: Any) -> Colorbar:
     bar: Colorbar = fig.colorbar(painter.scale, **options)
     bar.set_label(title + painter.title, fontsize="small")
     bar.ax.tick_params(labelsize="small")
@@ -139,7 +143,7 @@ def _bar(painter: Depth | Minimum, *, fig: Any, title: str = "", **options: Any)
     return bar
 
 
-def _nodes(bins: Bins) -> tuple[Floats, Any]:
+def _nodes(bins: Bins) -> tuple[Floats, Ints]:
     """Return where a contour's grid lies, and each node's cell. Discrete cells stay square."""
     cells = np.arange(len(bins))
     if bins.kind.discrete:

@@ -25,7 +25,7 @@ def optical_depth(
     x: str | None = None,
     y: str | None = None,
     *,
-    truth: Mapping[str, Any] | None = None,
+    truth: Mapping[str, object] | None = None,
     bins: int = 20,
     zoom: bool | None = None,
     n: int = POINTS,
@@ -44,7 +44,7 @@ def minimum_implausibility(
     x: str | None = None,
     y: str | None = None,
     *,
-    truth: Mapping[str, Any] | None = None,
+    truth: Mapping[str, object] | None = None,
     bins: int = 20,
     zoom: bool | None = None,
     seed: Seed = 0,
@@ -80,7 +80,9 @@ def subset_levels(
     for (key, points), colour in zip(groups, ordered(len(groups)), strict=False):
         level, threshold, volume = np.array(key, dtype=float)
         spots = [jittered(view.space[name], points[name], jitter) for name in names]
-        spots += [level + jitter.uniform(-0.3, 0.3, len(points))] * (len(names) == 1)
+        heights = level + jitter.uniform(-0.3, 0.3, len(points))
+        if len(names) == 1:
+            spots.append(heights)
         text = f"≤ {number(threshold)}:  {number(volume, 2)}"
         handles += ax.plot(*spots, "o", ms=2.8, mew=0, color=colour, label=text)
     for side, name in zip("xy", names, strict=False):
@@ -112,7 +114,7 @@ def _draw(
     kind: type[Depth] | type[Minimum],
     source: HasRegion,
     pair: tuple[str | None, str | None],
-    truth: Mapping[str, Any] | None,
+    truth: Mapping[str, object] | None,
     ax: Axes | None,
     **options: Any,
 ) -> Axes:
@@ -129,5 +131,8 @@ def _draw(
     bin_axis(ax, "x", bins_of(found)[x], width=45)
     bin_axis(ax, "y", bins_of(found)[y], width=40)
     painter.bar(fig=ax.figure, ax=ax, pad=0.03)
-    legend_above(ax, [*painter.entries(), *[Line2D([], [], label="truth", **STAR)] * bool(star)])
+    keys = painter.entries()
+    if star:
+        keys.append(Line2D([], [], label="truth", **STAR))
+    legend_above(ax, keys)
     return finish(ax)

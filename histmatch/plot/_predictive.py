@@ -1,14 +1,15 @@
 """Envelopes of what a posterior predicts."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from numpy.typing import ArrayLike
 
 from histmatch._errors import InputError, InputTypeError
 from histmatch._types import Ints
@@ -24,7 +25,9 @@ from histmatch.problem.labels import Axes, positions
 _MOST_SITES = 12
 
 
-def predictive(result: pd.DataFrame, *, times: Any = None, fig: Figure | None = None) -> Figure:
+def predictive(
+    result: pd.DataFrame, *, times: ArrayLike | None = None, fig: Figure | None = None
+) -> Figure:
     """Draw the table from `histmatch.analysis.predictive`, with a panel for each output or site.
 
     `times` places the elements of array outputs on the x axis. A named Series labels it too.
@@ -62,7 +65,7 @@ def predictive(result: pd.DataFrame, *, times: Any = None, fig: Figure | None = 
             label_axis(ax, "x", curves.axis)
         ax.set_ylabel(label(name, 24, 2))
         value_axis(ax, "y")
-    keys: list[Any] = [Line2D([], [], color=REGION, label="median")]
+    keys: list[Artist] = [Line2D([], [], color=REGION, label="median")]
     keys += [Patch(color=_tint(s), label=level) for level, s in zip(levels, shades, strict=True)]
     if "observed" in result:
         keys.append(Line2D([], [], color=TARGET, marker="o", ms=3.5, ls="", label="observed"))
@@ -75,7 +78,9 @@ def _tint(strength: float) -> tuple[float, float, float]:
     return red, green, blue
 
 
-def _panels(result: pd.DataFrame, times: Any) -> Iterator[tuple[str, pd.DataFrame, Curves, Ints]]:
+def _panels(
+    result: pd.DataFrame, times: ArrayLike | None
+) -> Iterator[tuple[str, pd.DataFrame, Curves, Ints]]:
     """Yield each panel's name and rows of the table, with their layout and their places in it."""
     parents = {c: name for name, own in arrays_among(result.index).items() for c in own}
     for key, part in result.groupby(result.index.map(lambda c: parents.get(c, c)), sort=False):

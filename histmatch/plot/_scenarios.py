@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import PercentFormatter
+from matplotlib.typing import ColorType
 
 from histmatch._errors import InputError
 from histmatch.analysis._scenarios.result import Limit, Scenarios, combine, percent
@@ -23,9 +24,9 @@ _MOST_ROWS = 20
 _MOST_POINTS = 3000
 
 
-def _colours(result: Scenarios) -> list[Any]:
+def _colours(result: Scenarios) -> list[ColorType]:
     check_result(result, Scenarios, "scenarios, prim or cart")
-    few = [BLUE, ORANGE, GREEN, RED, SKY, INK]
+    few: list[ColorType] = [BLUE, ORANGE, GREEN, RED, SKY, INK]
     count = len(result.boxes)
     return few[:count] if count <= len(few) else ordered(count)
 
@@ -47,7 +48,7 @@ def _spans(
     if limit is None:
         return [(view[0], view[1] - view[0])]
     if limit.choices is not None and kind is not None:
-        return [(at - 0.5, 1.0) for at in place(kind, limit.choices)]
+        return [(at - 0.5, 1.0) for at in place(kind, np.array(limit.choices, dtype=object))]
     half = 0.5 if kind is not None and kind.discrete else 0.0
     low, high = np.clip([limit.low - half, limit.high + half], *view)
     return [(low, high - low)]

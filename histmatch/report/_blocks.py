@@ -27,7 +27,7 @@ class Text:
 
 
 @dataclass(frozen=True)
-class Table:
+class TableBlock:
     """A table of texts; a long one starts folded."""
 
     caption: str
@@ -36,7 +36,7 @@ class Table:
     omitted: int
 
     @classmethod
-    def of(cls, caption: str, table: pd.DataFrame) -> "Table":
+    def of(cls, caption: str, table: pd.DataFrame) -> "TableBlock":
         """Write out a DataFrame's columns. The index is not shown."""
         rows = [list(map(_cell, row)) for row in table.head(_MOST_ROWS).itertuples(index=False)]
         return cls(caption, list(map(str, table.columns)), rows, len(table) - len(rows))
@@ -53,12 +53,15 @@ class Picture:
     height: int
 
 
-Block: TypeAlias = Text | Table | Picture
+Block: TypeAlias = Text | TableBlock | Picture
 
 
 @dataclass(frozen=True)
-class Section:
-    """A heading, and a function that yields what goes under it. With nothing, it is left out."""
+class ReportSection:
+    """A heading, and a function that yields what goes under it. With nothing, it is left out.
+
+    The function is given the study, and the same study opened.
+    """
 
     title: str
     blocks: Callable[[Study, Source], Iterable[Block]]

@@ -9,7 +9,7 @@ import jinja2
 from histmatch._errors import InputError, InputTypeError, warn
 from histmatch._version import __version__
 from histmatch.analysis._shared.sources import Source
-from histmatch.report._blocks import Block, Section, Text, failure
+from histmatch.report._blocks import Block, ReportSection, Text, failure
 from histmatch.report._sections import SECTIONS
 from histmatch.study.study import Study
 from histmatch.tables.drafts import replacing
@@ -56,7 +56,7 @@ def report(study: Study, path: str | os.PathLike[str], *, title: str | None = No
     return target
 
 
-def _fill(section: Section, study: Study, source: Source) -> list[Block]:
+def _fill(section: ReportSection, study: Study, source: Source) -> list[Block]:
     blocks: list[Block] = []
     try:
         for block in section.blocks(study, source):

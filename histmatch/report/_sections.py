@@ -27,7 +27,7 @@ from histmatch.problem.inputs import Uniform
 from histmatch.problem.records import ended_early
 from histmatch.problem.space import Space
 from histmatch.problem.target_table import TargetTable
-from histmatch.report._blocks import Block, Section, Table, Text, picture
+from histmatch.report._blocks import Block, ReportSection, TableBlock, Text, picture
 from histmatch.study.storage.settings import encode_settings
 from histmatch.study.study import Study
 from histmatch.study.summary import details, expectations, range_rows
@@ -69,7 +69,7 @@ def ranges(study: Study, source: Source) -> Iterator[Block]:
             "Each range spans a sample of the region, and its matching runs. Inputs trade off "
             "against each other, so not every combination within these ranges is acceptable."
         )
-        yield Table.of("What is left of each input", pd.DataFrame(rows, columns=header))
+        yield TableBlock.of("What is left of each input", pd.DataFrame(rows, columns=header))
         if len(study.space) > ALL_UP_TO:
             caption = "Each input's distribution in the region, against its prior."
             every = "Every input" if len(study.space) <= _MOST_MARGINALS else "The most constrained"
@@ -84,7 +84,7 @@ def waves(study: Study, source: Source) -> Iterator[Block]:
         table["variance_ratio"] = table["variance_ratio"].map(about, na_action="ignore")
         for name in ("precision", "recall"):
             table[f"expected {name}"] = table.pop(name).map(percent)
-        yield Table.of("Wave by wave", _readable(table.drop(columns="standard_error")))
+        yield TableBlock.of("Wave by wave", _readable(table.drop(columns="standard_error")))
         caption = (
             "Once the emulators' variance is below that of the targets' errors (the dashed line), "
             "more runs change little. That ratio is the worst output's at the region's worst "
@@ -108,7 +108,7 @@ def validation(study: Study, source: Source) -> Iterator[Block]:
     columns = ["verdict", "basis", "runs", "coverage", "rms_error", "worst_error", "model"]
     table = table[columns].round(2).sort_values("rms_error", ascending=False, na_position="first")
     table = table.rename(index=source.settings.criterion.table.title)
-    yield Table.of("Emulators", _readable(table.reset_index(), "coverage"))
+    yield TableBlock.of("Emulators", _readable(table.reset_index(), "coverage"))
     if (table["verdict"] != "left out").any():
         caption = "Good predictions lie on the diagonal, within their intervals."
         yield picture("Predicted against actual", caption, partial(plot.validation, study))
@@ -170,7 +170,7 @@ def scenarios(study: Study, source: Source) -> Iterator[Block]:
             "region that it holds, and density the share of the box that is in the region."
         )
         table = found.table[["description", "coverage", "density"]].reset_index()
-        yield Table.of("Boxes", _readable(table, "coverage", "density"))
+        yield TableBlock.of("Boxes", _readable(table, "coverage", "density"))
         if any(box.limits for box in found.boxes):
             caption = "A pale bar means that the scenario leaves the input free."
             yield picture("Each scenario's ranges", caption, partial(plot.scenarios, found))
@@ -221,9 +221,9 @@ def failures(study: Study, source: Source) -> Iterator[Block]:
         )
     if len(failed):
         errors = pd.DataFrame(Counter(failed["error"]).most_common(), columns=["Error", "Runs"])
-        yield Table.of("Errors", errors)
+        yield TableBlock.of("Errors", errors)
         table = failed[["wave", *study.space, "error"]].assign(wave=failed["wave"] + 1)
-        yield Table.of("Their inputs", table.reset_index())
+        yield TableBlock.of("Their inputs", table.reset_index())
 
 
 def settings(study: Study, source: Source) -> Iterator[Block]:
@@ -234,7 +234,7 @@ def settings(study: Study, source: Source) -> Iterator[Block]:
         (name, f"uniform, {k.low:.10g} to {k.high:.10g}" if isinstance(k, Uniform) else repr(k))
         for name, k in study.space.items()
     ]
-    yield Table.of("Inputs", pd.DataFrame(priors, columns=["Input", "Prior"]))
+    yield TableBlock.of("Inputs", pd.DataFrame(priors, columns=["Input", "Prior"]))
     flat = TargetTable.of(study.targets)
     targets = {
         "Output": list(map(flat.title, flat.columns)),
@@ -242,7 +242,7 @@ def settings(study: Study, source: Source) -> Iterator[Block]:
         "Measurement sd": [f"{sd:.10g}" for sd in np.sqrt(flat.variance)],
         "Discrepancy sd": [f"{sd:.10g}" for sd in np.sqrt(flat.discrepancy_variance)],
     }
-    yield Table.of("Targets", pd.DataFrame(targets))
+    yield TableBlock.of("Targets", pd.DataFrame(targets))
     chosen = store.settings
     # The constraint is left out of the encoding: a read-only study may not have it to call.
     stored = encode_settings(replace(chosen, space=Space(dict(chosen.space))))
@@ -255,7 +255,7 @@ def settings(study: Study, source: Source) -> Iterator[Block]:
         "cutoff": chosen.criterion.cutoff,
     }
     listed = [(key, str(value)) for key, value in rows.items() if value is not None]
-    yield Table.of("Settings", pd.DataFrame(listed, columns=["Setting", "Value"]))
+    yield TableBlock.of("Settings", pd.DataFrame(listed, columns=["Setting", "Value"]))
     if len(store.versions) > 1:
         yield Text("The study was revised. These are its latest targets and settings.")
     versions = {
@@ -264,7 +264,7 @@ def settings(study: Study, source: Source) -> Iterator[Block]:
         "Python": platform.python_version(),
         **{name: _version(name) for name in _LIBRARIES},
     }
-    yield Table.of("Versions", pd.DataFrame(versions.items(), columns=["Software", "Version"]))
+    yield TableBlock.of("Versions", pd.DataFrame(versions.items(), columns=["Software", "Version"]))
 
 
 def _readable(table: pd.DataFrame, *shares: str) -> pd.DataFrame:
@@ -292,15 +292,15 @@ def _version(name: str) -> str:
 
 
 SECTIONS = (
-    Section("Verdict", verdict),
-    Section("Ranges", ranges),
-    Section("Waves", waves),
-    Section("Validation", validation),
-    Section("The region", region),
-    Section("Outputs", outputs),
-    Section("Scenarios", scenarios),
-    Section("Sensitivity", sensitivities),
-    Section("What to observe next", observing),
-    Section("Failed runs", failures),
-    Section("Settings and versions", settings),
+    ReportSection("Verdict", verdict),
+    ReportSection("Ranges", ranges),
+    ReportSection("Waves", waves),
+    ReportSection("Validation", validation),
+    ReportSection("The region", region),
+    ReportSection("Outputs", outputs),
+    ReportSection("Scenarios", scenarios),
+    ReportSection("Sensitivity", sensitivities),
+    ReportSection("What to observe next", observing),
+    ReportSection("Failed runs", failures),
+    ReportSection("Settings and versions", settings),
 )

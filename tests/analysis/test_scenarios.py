@@ -10,9 +10,9 @@ from scipy import stats
 import histmatch as hm
 from histmatch._errors import HistmatchWarning
 from histmatch.analysis import cart, prim, scenarios
-from histmatch.analysis._scenarios.axes import Axes, roundest
+from histmatch.analysis._scenarios.axes import BoxAxes, roundest
 from histmatch.analysis._scenarios.box_fitter import Fitter
-from histmatch.analysis._scenarios.evidence import Scored
+from histmatch.analysis._scenarios.evidence import ScoredRegion
 from histmatch.analysis._shared.region_view import RegionView
 from histmatch.problem.space import cube_of
 
@@ -204,7 +204,7 @@ def test_weighted_cases_stand_for_the_prior():
     sample = hm.sample_region(
         lambda t: np.hypot(t.x0 - 0.2, t.x1 - 0.7), space, 3000, threshold=0.01
     )
-    cases = Scored.of(RegionView.open(sample), 1000, np.random.default_rng(0)).cases()
+    cases = ScoredRegion.of(RegionView.open(sample), 1000, np.random.default_rng(0)).cases()
     distance = np.hypot(cases.axes.values[0] - 0.2, cases.axes.values[1] - 0.7)
     for radius in (0.01, 0.03, 0.15):
         weights = cases.weights[distance <= radius]
@@ -311,7 +311,7 @@ def test_rounding_stays_within_its_slack(start, stop):
 @given(st.integers(0, 1000))
 def test_a_side_is_the_best_interval_by_brute_force(seed):
     values = np.sort(0.3 + 0.4 * np.random.default_rng(seed).beta(2, 2, 60))
-    fitter = Fitter(Axes.of(cube_of(cube(1)), pd.DataFrame({"x0": values})))
+    fitter = Fitter(BoxAxes.of(cube_of(cube(1)), pd.DataFrame({"x0": values})))
     low, high = fitter._side(0, np.ones(60, dtype=bool), 100.0)
     best = max(b - a + 1 - 100 * (values[b] - values[a]) for b in range(60) for a in range(b + 1))
     assert ((values >= low) & (values <= high)).sum() - 100 * (high - low) == pytest.approx(best)

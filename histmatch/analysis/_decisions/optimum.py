@@ -22,7 +22,7 @@ from histmatch._types import Floats, Ints, Seed
 from histmatch.analysis._decisions.goal import CRITERIA, Goal, Outcomes, search
 from histmatch.analysis._decisions.result import Decision
 from histmatch.analysis._decisions.surfaces import SURFACES, Paired, Surface
-from histmatch.analysis._shared.cheap_model import Model
+from histmatch.analysis._shared.cheap_model import CheapModel
 from histmatch.analysis._shared.checks import check_share
 from histmatch.analysis._shared.doubt import Doubt, carried_doubt, region_doubt
 from histmatch.analysis._shared.draws import USUAL
@@ -110,7 +110,7 @@ def decide(
     if not wanted:
         raise InputError("neither the objective nor a limit names an output of the model.")
     inputs = {name: sample[name].to_numpy() for name in sample.columns}
-    calls = Model(model, [*space, *inputs], wanted, options)
+    calls = CheapModel(model, [*space, *inputs], wanted, options)
     notes = list(doubt.notes)
     errors = None
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from histmatch._errors import InputError, InputTypeError, check_count, listing
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Seed
 from histmatch.analysis._posterior import emulated
-from histmatch.analysis._posterior.fit import Fit
+from histmatch.analysis._posterior.fit import ModelWithData
 from histmatch.analysis._posterior.result import MOST_DRAWS, Posterior
 from histmatch.analysis._shared.sources import Source
 from histmatch.matching.fitted_wave import FittedWave
@@ -88,13 +87,13 @@ def posterior(
     rng = np.random.default_rng(seed)
     thinning = None if thinning is None else check_count("thinning", thinning, most=100_000)
     sampler = _check_sampler(sampler, Dream() if data is None else Dram(chains=20))
-    origin: Source | Fit | None = None
+    origin: Source | ModelWithData | None = None
     if callable(source):
         if space is None:
             raise InputError("with a function, give its parameters too: space={'k': (0, 1)}.")
         space = open_space(space)
         if data is not None:
-            origin = Fit(source, space, data, sd, covariance, options)
+            origin = ModelWithData(source, space, data, sd, covariance, options)
         elif sd is not None or covariance is not None or options:
             stray = options or ["covariance" if sd is None else "sd"]
             raise InputError(f"{listing(stray)} only applies to a model with data=.")
@@ -112,16 +111,17 @@ def posterior(
             raise InputError(f"{listing(extra)} does not apply to a study; leave it out.")
         space = origin.fitted.settings.space
 
-    fit = origin if isinstance(origin, Fit) else None
+    fit = origin if isinstance(origin, ModelWithData) else None
     best = None
     with one_blas_thread(), fit.model if fit else nullcontext():
         if isinstance(origin, Source):
             density, pool = _from_region(origin.fitted, sampler, rng)
         else:
+            assert callable(source)
             starts = _starts(space, start, 200 if fit else _POOL, rng)
             starts = fit.with_errors(starts) if fit else starts
             axes = coordinates_for(sampler, fit.space if fit else space, starts)
-            density = Density(axes, partial(_of_source, fit or source, axes))
+            density = Density(axes, partial(_log_density, fit or source, axes))
             pool = _scored(density, axes.points(starts), drawn=start is None)
             size = max(sampler.chains, 100, 10 * len(space))
             if fit:
@@ -136,7 +136,17 @@ def posterior(
     trace = Chains(walk.chains.points[None][:0], walk.chains.scores[None][:0])
     onward = int(rng.integers(2**63))
     failures = fit.failures if fit else 0
-    empty = Posterior(space, best, origin, walk, trace, 0, onward, failures, posterior)
+    empty = Posterior(
+        space=space,
+        least_squares=best,
+        _origin=origin,
+        _walk=walk,
+        _trace=trace,
+        _n=0,
+        _seed=onward,
+        _failures=failures,
+        _again=posterior,
+    )
     return empty.extend(n)
 
 
@@ -152,6 +162,7 @@ def _check_sampler(sampler: object, default: DensitySampler) -> DensitySampler:
 
 
 def _starts(space: Space, start: object, n: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Return the user's starting points, or else `n` draws from the prior."""
     if start is None:
         if flat := [name for name, kind in space.items() if isinstance(kind, Flat)]:
             raise InputError(
@@ -177,8 +188,11 @@ def _scored(density: Density, points: Floats, *, drawn: bool) -> Chains:
     return pool.take(pool.scores < np.inf)
 
 
-def _of_source(source: Any, axes: Coordinates, points: Floats) -> Floats:
-    if isinstance(source, Fit):
+def _log_density(
+    source: ModelWithData | Callable[..., object], axes: Coordinates, points: Floats
+) -> Floats:
+    """Return what is added to the log prior at each point."""
+    if isinstance(source, ModelWithData):
         return source.log_likelihood(axes.columns(points))
     table = axes.table(points)
     advice = "Return -numpy.inf where the density is zero, or narrow the ranges."
@@ -189,9 +203,10 @@ def _of_source(source: Any, axes: Coordinates, points: Floats) -> Floats:
     return logs
 
 
-def _of_wave(
+def _emulated_log_likelihood(
     fitted: FittedWave, axes: Coordinates, points: Floats, *, confined: bool = False
 ) -> Floats:
+    """Return the log likelihood at each point; if `confined`, -inf outside the region."""
     columns = axes.columns(points)
     unit = np.column_stack(
         [kind.to_unit(columns[name]) for name, kind in fitted.settings.space.items()]
@@ -225,6 +240,6 @@ def _from_region(
         if part is not None
     ]
     points = axes.points(fitted.settings.space.from_unit(np.vstack([unit, *leads])))
-    within = Density(axes, partial(_of_wave, fitted, axes, confined=True))
+    within = Density(axes, partial(_emulated_log_likelihood, fitted, axes, confined=True))
     pool = anneal(within, _scored(within, points, drawn=True), max(_POOL, sampler.chains), rng)
-    return Density(axes, partial(_of_wave, fitted, axes), within.evaluations), pool
+    return Density(axes, partial(_emulated_log_likelihood, fitted, axes), within.evaluations), pool

@@ -19,8 +19,7 @@ def log_likelihood(scorer: Scorer, unit: Floats) -> Floats:
 
     An observation gives its normal density; an interval, the probability of lying in it. Both are
     multiplied by the probability that the simulator does not crash, and gives the observed mode.
-    The variance that grows with the distance from the targets has no part in it: this is the
-    density of outputs that lie at the targets.
+    This is the density of outputs that lie at the targets, so it rests on `Predictive.at_targets`.
     """
     # The allowance that keeps the region's edge is no part of a likelihood.
     scorer = Scorer(scorer.settings, replace(scorer.emulator_set, edge=0.0), scorer.outer)
@@ -47,6 +46,7 @@ def log_likelihood(scorer: Scorer, unit: Floats) -> Floats:
 
 
 def _of_targets(scorer: Scorer, features: Floats, columns: Ints, *, tied: bool) -> Floats:
+    """Return the log likelihood of these columns, whose errors are correlated if `tied`."""
     criterion = scorer.criterion
     table = scorer.criterion.table
     mean, own = scorer.moments(features)

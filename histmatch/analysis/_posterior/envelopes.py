@@ -13,7 +13,7 @@ from histmatch._errors import (
     warn,
 )
 from histmatch._types import Floats, Seed
-from histmatch.analysis._posterior.fit import Fit, with_errors
+from histmatch.analysis._posterior.fit import ModelWithData, with_errors
 from histmatch.analysis._posterior.result import MOST_DRAWS, Posterior, origin_of
 from histmatch.analysis._shared.arrays import partly_missing
 from histmatch.analysis._shared.cheap_model import every_output
@@ -94,7 +94,7 @@ def predictive(
         targets = origin.fitted.scorer.criterion.table
         names = targets.columns
         values = _emulate(origin, draws, rng, noisy=noisy)
-    elif model is None and isinstance(origin, Fit):
+    elif model is None and isinstance(origin, ModelWithData):
         with origin.model as runs:
             values = runs(columns, rng.integers(2**31, size=len(draws)))
         names = runs.outputs

@@ -8,7 +8,7 @@ import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError, SimulatorError, check_choice
 from histmatch._types import Floats
-from histmatch.analysis._shared.cheap_model import Model
+from histmatch.analysis._shared.cheap_model import CheapModel
 from histmatch.analysis._shared.simulator import BARE, Simulator
 from histmatch.matching.implausibility import Criterion
 from histmatch.problem.cf import with_coordinates
@@ -25,7 +25,7 @@ from histmatch.samplers._density.walks import scatter
 _STARTS = 6
 
 
-class Fit:
+class ModelWithData:
     """Data, a model of them, and normal errors.
 
     `space` holds the model's parameters and then the error sds that are sampled; `sampled` gives,
@@ -82,7 +82,7 @@ class Fit:
         self.sampled = {titles[name]: np.array(table.parents) == name for name in priors}
         self.table = table
         self.failures = 0
-        self.model = Model(function, space, table.columns, options, targets)
+        self.model = CheapModel(function, space, table.columns, options, targets)
 
     def errors(self, outputs: Floats, columns: Columns, rng: np.random.Generator) -> Floats:
         """Return the outputs as they might be observed."""

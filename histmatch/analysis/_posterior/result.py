@@ -15,7 +15,7 @@ from histmatch._messages import Argument, Message, Phrase
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
 from histmatch._words import percent
-from histmatch.analysis._posterior.fit import Fit
+from histmatch.analysis._posterior.fit import ModelWithData
 from histmatch.analysis._shared import doubt
 from histmatch.analysis._shared.checks import Inputs, check_result
 from histmatch.analysis._shared.further_runs import far_from_runs, run_in_study
@@ -50,7 +50,7 @@ class Posterior:
 
     space: Space
     least_squares: pd.Series | None
-    _origin: Source | Fit | None
+    _origin: Source | ModelWithData | None
     _walk: Walk
     _trace: Chains
     _n: int
@@ -88,7 +88,7 @@ class Posterior:
         )
         return doubt.Doubt(greatest, (note,))
 
-    def refine(self, simulator: Simulator, runs: int = 20, **options: Any) -> "Posterior":
+    def refine(self, simulator: Simulator, runs: int = 20, **options: object) -> "Posterior":
         """Add `runs` runs and a wave to the study, and return the posterior of that wave.
 
         The runs are draws at which the emulators are in doubt, far from any other run. `options`
@@ -220,7 +220,7 @@ class Posterior:
                 "draws, use Dream() if there may be several modes, and check that the posterior "
                 "is proper."
             )
-        if isinstance(origin, Fit) and self._failures:
+        if isinstance(origin, ModelWithData) and self._failures:
             notes.append(
                 f"The model failed {self._failures:,} times, and those points were given zero "
                 f"likelihood. One failure: {origin.model.error}."
@@ -281,11 +281,13 @@ class Posterior:
         fit = self._origin
         if lacking > 0:
             rng = np.random.default_rng([self._seed, length])
-            before = fit.failures if isinstance(fit, Fit) else 0
-            with one_blas_thread(), fit.model if isinstance(fit, Fit) else nullcontext():
+            before = fit.failures if isinstance(fit, ModelWithData) else 0
+            with one_blas_thread(), fit.model if isinstance(fit, ModelWithData) else nullcontext():
                 more, walk = self._walk.advance(lacking, rng)
             trace = Chains(*map(np.concatenate, zip(self._trace, more, strict=True)))
-            failures = self._failures + (fit.failures - before if isinstance(fit, Fit) else 0)
+            failures = self._failures + (
+                fit.failures - before if isinstance(fit, ModelWithData) else 0
+            )
             longer = replace(longer, _walk=walk, _trace=trace, _failures=failures)
         warn(*longer.notes)
         return longer
@@ -311,7 +313,7 @@ class Posterior:
         return "\n".join([heading, text, *self.notes])
 
 
-def origin_of(result: Posterior) -> tuple[Source | Fit | None, pd.DataFrame]:
+def origin_of(result: Posterior) -> tuple[Source | ModelWithData | None, pd.DataFrame]:
     """Return what gave the likelihood, and every draw with the error sds that were sampled."""
     return result._origin, result._table
 

@@ -197,7 +197,8 @@ class Propagation:
             ordered = np.sort(np.where(np.isnan(values), worst, values), axis=0)
             limits[name] = ordered[rank - 1] if 1 <= rank <= n else worst
         filled = limits[table.notna().any()]
-        if np.isinf(filled.to_numpy()).sum() > len(filled) * (side != "both"):
+        open_ends = 0 if side == "both" else len(filled)
+        if np.isinf(filled.to_numpy()).sum() > open_ends:
             warn("so many cases have no result that a limit is infinite; try rerun.")
         return limits.assign(missing=table.isna().sum())
 

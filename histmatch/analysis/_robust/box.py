@@ -118,7 +118,8 @@ def tolerance_box(
             f"even if built exactly, this design meets the targets with probability {chance:.1%}, "
             f"so no box reaches {level:.1%}. Choose another design, lower level=, or add runs."
         )
-    reach = axes = box.axes()
+    axes = box.axes()
+    reach = axes
     for _ in range(_ROUNDS):
         probes = np.unique(np.vstack([probes, box.weakest(reach, probes)[0]]), axis=0)
         reach = box.grow(box.shrink(axes, probes), probes)

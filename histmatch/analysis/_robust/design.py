@@ -129,18 +129,18 @@ def robust_design(
     options |= {"minimise": minimise, "maximise": maximise}
     objective = pd.Series(value(designs), designs.index, name=name) if value else None
     return RobustDesign(
-        designs,
-        chances,
-        limits,
-        level,
-        tuple(notes),
-        judge,
-        opened.study,
-        pool,
-        options,
-        robust_design,
-        doubt,
-        objective,
+        shortlist=designs,
+        chances=chances,
+        limits=limits,
+        level=level,
+        notes=tuple(notes),
+        _judge=judge,
+        _study=opened.study,
+        _pool=pool,
+        _options=options,
+        _analyse=robust_design,
+        doubt=doubt,
+        objective=objective,
     )
 
 

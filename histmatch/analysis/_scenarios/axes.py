@@ -49,7 +49,7 @@ def roundest(start: float, stop: float) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Axes:
+class BoxAxes:
     """Points with a row of `values` for each axis.
 
     An input's axis holds its prior quantile (for a discrete value, the middle of its cell), or its
@@ -63,7 +63,7 @@ class Axes:
     rotated: dict[int, tuple[Term, ...]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, cube: Cube, table: pd.DataFrame) -> "Axes":
+    def of(cls, cube: Cube, table: pd.DataFrame) -> "BoxAxes":
         """Place the rows of a table."""
         values = np.array(cube.to_unit(table).T, order="C")
         categories = {}
@@ -88,7 +88,7 @@ class Axes:
         codes = self.values[axis, rows].astype(np.intp)
         return np.bincount(codes, weights, self.categories[axis]).astype(float)
 
-    def rotate(self, wanted: Bools, weights: Floats) -> "Axes":
+    def rotate(self, wanted: Bools, weights: Floats) -> "BoxAxes":
         """Turn the continuous axes onto the principal components of the `wanted` points."""
         from scipy.sparse.csgraph import connected_components
         from sklearn.decomposition import PCA

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from histmatch._types import Bools, Ints
-from histmatch.analysis._scenarios.axes import OPEN, Axes, Side, Sides, holds, within
+from histmatch.analysis._scenarios.axes import OPEN, BoxAxes, Side, Sides, holds, within
 
 _CHANCE = 3.0  # points that an end must gain; on an idle input, chance rarely gains one
 _THRIFTS = 0.5 * 0.8 ** np.arange(24)
@@ -20,7 +20,7 @@ class Fitter:
     enters, so a region of any size is treated alike. Volumes here ignore the constraint.
     """
 
-    def __init__(self, axes: Axes) -> None:
+    def __init__(self, axes: BoxAxes) -> None:
         self.axes = axes
         self.values = axes.values
         self.cells = axes.cells()

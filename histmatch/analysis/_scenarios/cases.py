@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 from histmatch._types import Bools, Floats
-from histmatch.analysis._scenarios.axes import Axes, Sides, within
+from histmatch.analysis._scenarios.axes import BoxAxes, Sides, within
 from histmatch.analysis._scenarios.result import Limit, meets
 
 LEAST_COVERAGE = 0.05  # that a box must add
@@ -17,7 +17,7 @@ _SIGNIFICANT = 0.01
 _ROUNDINGS = 0.25 ** np.arange(12)
 
 
-class Step(NamedTuple):
+class PeelingStep(NamedTuple):
     """A box, with its coverage and density among the cases that are left."""
 
     box: Sides
@@ -29,16 +29,18 @@ class Step(NamedTuple):
 class Cases:
     """Points that are `wanted` or not. `weights` make them stand for the prior, and sum to 1."""
 
-    axes: Axes
+    axes: BoxAxes
     wanted: Bools
     weights: Floats
 
-    def judge(self, box: Sides, left: Bools) -> Step:
+    def judge(self, box: Sides, left: Bools) -> PeelingStep:
         """Measure a box on the cases that are `left`."""
         inside = within(box, self.axes.values) & left
         hits = self.weights @ (inside & self.wanted)
         mass = self.weights @ inside
-        return Step(box, float(hits / (self.weights @ self.wanted)), float(hits / (mass or 1)))
+        return PeelingStep(
+            box, float(hits / (self.weights @ self.wanted)), float(hits / (mass or 1))
+        )
 
     def limits(self, box: Sides, least: float) -> dict[str, Limit]:
         """Return a box with the roundest ends at which it keeps the `least` density, if it can."""

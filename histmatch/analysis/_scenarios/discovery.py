@@ -9,9 +9,9 @@ import pandas as pd
 from histmatch._errors import InputError, InputTypeError, check_count, check_number, listing
 from histmatch._types import Seed
 from histmatch.analysis._propagation.result import Propagation
-from histmatch.analysis._scenarios.axes import Axes
-from histmatch.analysis._scenarios.cases import LEAST_COVERAGE, Cases, Step
-from histmatch.analysis._scenarios.evidence import Labelled, Limits, Scored
+from histmatch.analysis._scenarios.axes import BoxAxes
+from histmatch.analysis._scenarios.cases import LEAST_COVERAGE, Cases, PeelingStep
+from histmatch.analysis._scenarios.evidence import LabelledRuns, Limits, ScoredRegion
 from histmatch.analysis._scenarios.prim import cover
 from histmatch.analysis._scenarios.result import Box, Scenarios, describe
 from histmatch.analysis._scenarios.separation import separate
@@ -70,7 +70,7 @@ def scenarios(
     max_boxes = check_count("max_boxes", max_boxes, most=MOST_BOXES)
     rng = np.random.default_rng(seed)
     evidence, doubt = _evidence(source, space, labels, n, rng)
-    axes = Axes.of(evidence.cube, evidence.points())
+    axes = BoxAxes.of(evidence.cube, evidence.points())
     aim = coverage
     for _ in range(_RETRIES):
         limits = [axes.limits(box) for box in separate(axes, aim, max_boxes, rng)]
@@ -176,7 +176,8 @@ def _at_density(find: Callable[[float], Scenarios], density: float) -> Scenarios
 
     A box is denser among the cases that it was fitted to than among fresh ones.
     """
-    first = result = find(density)
+    first = find(density)
+    result = first
     aim = density
     for _ in range(_RETRIES):
         if not (thin := _thin(result, density)) or aim >= 1:
@@ -206,14 +207,14 @@ def _evidence(
     labels: object,
     n: int,
     rng: np.random.Generator,
-) -> tuple[Labelled | Scored, Doubt]:
+) -> tuple[LabelledRuns | ScoredRegion, Doubt]:
     """Return what to fit boxes to, and the part that a study's emulators play in it."""
     n = check_count("n", n, least=100, most=MOST_DRAWS)
     if isinstance(source, pd.DataFrame):
-        return Labelled.of(source, labels, space), Doubt()
+        return LabelledRuns.of(source, labels, space), Doubt()
     if isinstance(source, Propagation):
         runs = source.points.join(source.outputs)
-        return Labelled.of(runs, labels, space or source.space), carried_doubt(source)
+        return LabelledRuns.of(runs, labels, space or source.space), carried_doubt(source)
     if not isinstance(source, Study | Wave | Region | RegionSample):
         raise InputTypeError(
             "expected a Study, a Wave, a Region, the result of sample_region, a Propagation or a "
@@ -233,10 +234,11 @@ def _evidence(
         view = RegionView.of_wave(fitted)
         doubt = region_doubt(fitted)
     # A stream of its own, or the seed that drew the sample would draw it again as "fresh".
-    return Scored.of(view, n, np.random.default_rng(rng.integers(2**63, size=4))), doubt
+    return ScoredRegion.of(view, n, np.random.default_rng(rng.integers(2**63, size=4))), doubt
 
 
-def _ranking(evidence: Labelled | Scored) -> pd.Series:
+def _ranking(evidence: LabelledRuns | ScoredRegion) -> pd.Series:
+    """Return each input's Kolmogorov-Smirnov distance from the reference, largest first."""
     from scipy import stats
 
     points = evidence.points()
@@ -256,12 +258,15 @@ def _ranking(evidence: Labelled | Scored) -> pd.Series:
 
 def _result(
     doubt: Doubt,
-    evidence: Labelled | Scored,
+    evidence: LabelledRuns | ScoredRegion,
     limits: list[Limits],
-    peeling: tuple[Axes, list[list[Step]]] | None = None,
+    peeling: tuple[BoxAxes, list[list[PeelingStep]]] | None = None,
 ) -> Scenarios:
+    """Return the boxes with these limits, measured and in order of coverage."""
     space = evidence.space
-    points, (*each, (coverage, density)) = evidence.measure(limits)
+    points, measures = evidence.measure(limits)
+    each = measures[:-1]
+    coverage, density = measures[-1]
     order = sorted(range(len(limits)), key=lambda k: -each[k][0].value)
     boxes = tuple(Box(limits[k], *each[k], evidence.cube) for k in order)
     trajectory = None
@@ -275,7 +280,7 @@ def _result(
         columns = ["scenario", "step", "coverage", "density", "description"]
         trajectory = pd.DataFrame(rows, columns=columns)
         trajectory.attrs["pasted"] = [(paths[k][-1].coverage, paths[k][-1].density) for k in order]
-    fresh = isinstance(evidence, Scored)
+    fresh = isinstance(evidence, ScoredRegion)
     notes = []
     if not fresh:
         notes.append(

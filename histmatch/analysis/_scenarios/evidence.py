@@ -10,7 +10,7 @@ import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError, suggest, warn
 from histmatch._types import Bools, Floats
-from histmatch.analysis._scenarios.axes import Axes
+from histmatch.analysis._scenarios.axes import BoxAxes
 from histmatch.analysis._scenarios.cases import Cases
 from histmatch.analysis._scenarios.result import Limit, meets
 from histmatch.analysis._scenarios.separation import separate
@@ -46,7 +46,7 @@ def _members(boxes: list[Limits], table: pd.DataFrame) -> list[Bools]:
 
 
 @dataclass(frozen=True, eq=False)
-class Labelled:
+class LabelledRuns:
     """Runs, of which some are `wanted`."""
 
     space: Space
@@ -55,7 +55,9 @@ class Labelled:
     wanted: Bools
 
     @classmethod
-    def of(cls, runs: pd.DataFrame, labels: Any, space: Mapping[str, object] | None) -> "Labelled":
+    def of(
+        cls, runs: pd.DataFrame, labels: Any, space: Mapping[str, object] | None
+    ) -> "LabelledRuns":
         """Check a user's table and labels. Without a space, every other column is an input."""
         if labels is None:
             raise InputError(
@@ -99,7 +101,7 @@ class Labelled:
     def cases(self) -> Cases:
         """Return the runs, for PRIM and CART."""
         weights = np.full(len(self.table), 1 / len(self.table))
-        return Cases(Axes.of(self.cube, self.table), self.wanted, weights)
+        return Cases(BoxAxes.of(self.cube, self.table), self.wanted, weights)
 
     def measure(self, boxes: list[Limits]) -> Measures:
         """Count coverage and density on the runs."""
@@ -177,7 +179,7 @@ def _stretches(space: Space, box: Limits) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Scored:
+class ScoredRegion:
     """A region that can be sampled and tested anywhere. `n` draws go into each figure."""
 
     view: RegionView
@@ -185,7 +187,7 @@ class Scored:
     rng: np.random.Generator
 
     @classmethod
-    def of(cls, view: RegionView, n: int, rng: np.random.Generator) -> "Scored":
+    def of(cls, view: RegionView, n: int, rng: np.random.Generator) -> "ScoredRegion":
         """Draw enough points of a region to fit boxes to. Refuse an empty one."""
         if not len(view.points):
             raise InputError(
@@ -225,8 +227,8 @@ class Scored:
         unit = prior_draws(self.cube, size, self.rng)
         if volume >= 0.05:
             weights = np.full(size, 1 / size)
-            return Cases(Axes.of(self.cube, space.from_unit(unit)), self._inside(unit), weights)
-        axes = Axes.of(self.cube, self.points())
+            return Cases(BoxAxes.of(self.cube, space.from_unit(unit)), self._inside(unit), weights)
+        axes = BoxAxes.of(self.cube, self.points())
         shells = []
         for box in separate(axes, 0.95, 8, self.rng):
             low, high = _stretches(space, axes.limits(box))
@@ -247,7 +249,9 @@ class Scored:
         rate = (size + wanted * len(own) / volume) / allowed
         for low, high in shells:
             rate += ((unit >= low) & (unit <= high)).all(axis=1) * each / np.prod(high - low)
-        return Cases(Axes.of(self.cube, space.from_unit(unit)), wanted, 1 / rate / np.sum(1 / rate))
+        return Cases(
+            BoxAxes.of(self.cube, space.from_unit(unit)), wanted, 1 / rate / np.sum(1 / rate)
+        )
 
     def _fill(self, box: Limits) -> tuple[Floats, float]:
         """Return up to `n` draws from the prior within a box, and its share of the cube."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from histmatch._types import Bools
 from histmatch.analysis._scenarios.axes import OPEN, Side, Sides, holds, within
-from histmatch.analysis._scenarios.cases import LEAST_COVERAGE, Cases, Step
+from histmatch.analysis._scenarios.cases import LEAST_COVERAGE, Cases, PeelingStep
 
 _FEWEST = 8  # cases in a box
 
@@ -18,7 +18,7 @@ def _ends(box: Sides, axis: int) -> tuple[float, float]:
     return side
 
 
-def _peel(cases: Cases, box: Sides, left: Bools, patience: float) -> list[Step]:
+def _peel(cases: Cases, box: Sides, left: Bools, patience: float) -> list[PeelingStep]:
     """Take off, again and again, the thin slab in which wanted cases are scarcest."""
     axes = cases.axes
     inside = left & within(box, axes.values)
@@ -95,7 +95,9 @@ def _widened(cases: Cases, box: Sides, left: Bools, patience: float) -> Iterator
                 yield box | {axis: (new, side[1]) if sign < 0 else (side[0], new)}
 
 
-def _paste(cases: Cases, step: Step, left: Bools, asked: float, patience: float) -> Step:
+def _paste(
+    cases: Cases, step: PeelingStep, left: Bools, asked: float, patience: float
+) -> PeelingStep:
     """Add the densest slab, while it is half as dense as the goal and the box stays above that.
 
     The goal is the density `asked` for, or the box's own if that is less.
@@ -150,16 +152,18 @@ def _halved(cases: Cases, box: Sides, left: Bools, among: Sides) -> Sides | None
     return half
 
 
-def _search(cases: Cases, left: Bools, density: float, patience: float) -> tuple[Step, list[Step]]:
+def _search(
+    cases: Cases, left: Bools, density: float, patience: float
+) -> tuple[PeelingStep, list[PeelingStep]]:
     """Return one box, and the peels that led to it."""
 
-    def merit(step: Step) -> tuple[bool, bool, float]:
+    def merit(step: PeelingStep) -> tuple[bool, bool, float]:
         reaches = step.density >= density and step.coverage >= LEAST_COVERAGE
         return reaches, step.density >= 0.9 * density, step.coverage * step.density
 
     path = _peel(cases, {}, left, patience)
     done = 0
-    tries: list[tuple[Step, list[Step]]] = []
+    tries: list[tuple[PeelingStep, list[PeelingStep]]] = []
     while True:
         usable = [step for step in path if step.coverage >= LEAST_COVERAGE] or path
         dense = [step for step in usable if step.density >= density]
@@ -181,14 +185,14 @@ def _search(cases: Cases, left: Bools, density: float, patience: float) -> tuple
 
 def cover(
     cases: Cases, density: float, coverage: float, most: int, patience: float
-) -> list[tuple[Sides, list[Step]]]:
+) -> list[tuple[Sides, list[PeelingStep]]]:
     """Return boxes with their peeling paths, each found among the cases the others left.
 
     A path ends with its box after pasting.
     """
     left = np.ones(len(cases.wanted), dtype=bool)
     held = 0.0
-    found: list[tuple[Sides, list[Step]]] = []
+    found: list[tuple[Sides, list[PeelingStep]]] = []
     while len(found) < most and held < coverage and (left & cases.wanted).any():
         step, path = _search(cases, left, density, patience)
         if found:

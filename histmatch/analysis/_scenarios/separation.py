@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from histmatch._types import Bools, Floats
-from histmatch.analysis._scenarios.axes import Axes, Side, Sides, holds, within
+from histmatch.analysis._scenarios.axes import BoxAxes, Side, Sides, holds, within
 from histmatch.analysis._scenarios.box_fitter import Fitter
 from histmatch.analysis._shared.region_view import constriction
 
@@ -20,7 +20,7 @@ _GRID = 256
 
 
 @dataclass(frozen=True, eq=False)
-class _Group:
+class _Cluster:
     """Some of the points, their box, and their summed log density less a charge for strays."""
 
     rows: Bools
@@ -29,7 +29,7 @@ class _Group:
 
 
 class _Search:
-    def __init__(self, axes: Axes, rng: np.random.Generator) -> None:
+    def __init__(self, axes: BoxAxes, rng: np.random.Generator) -> None:
         self.axes = axes
         self.fitter = Fitter(axes)
         # Spreading discrete values over their cells makes every prior exactly uniform.
@@ -75,17 +75,17 @@ class _Search:
                 return
             yield box
 
-    def group(self, rows: Bools) -> _Group:
+    def group(self, rows: Bools) -> _Cluster:
         """Fit one box to some of the points."""
         (box,) = self.fitter.fit([{}], rows, _THRIFT)
         count = int(rows.sum())
         held = max(int((within(box, self.axes.values) & rows).sum()), 1)
         volume = max(self.fitter.volume(box), 1e-300)
-        return _Group(
+        return _Cluster(
             rows, box, count * (math.log(count / volume) + math.log(held / count) / _THRIFT)
         )
 
-    def split(self, group: _Group) -> tuple[float, list[_Group]]:
+    def split(self, group: _Cluster) -> tuple[float, list[_Cluster]]:
         """Return the gain of the best way found to part a group in two, and the parts."""
         rows = group.rows
         values = self.axes.values
@@ -97,7 +97,7 @@ class _Search:
         # A ridge has no peak, and its inputs may each follow their prior. It can still be halved.
         for axis in np.argsort(-constriction(self.unit[:, rows].T))[:2]:
             cuts.append(values[axis] < np.median(values[axis, rows]))
-        best: tuple[float, list[_Group]] = (0.0, [])
+        best: tuple[float, list[_Cluster]] = (0.0, [])
         for cut in cuts:
             if min((rows & cut).sum(), (rows & ~cut).sum()) >= self.least:
                 parts = [self.group(rows & cut), self.group(rows & ~cut)]
@@ -139,7 +139,7 @@ class _Search:
         return size - math.log(held) / _THRIFT + _BOX_COST * len(boxes)
 
 
-def separate(axes: Axes, coverage: float, most: int, rng: np.random.Generator) -> list[Sides]:
+def separate(axes: BoxAxes, coverage: float, most: int, rng: np.random.Generator) -> list[Sides]:
     """Return at most `most` boxes that together hold the share `coverage` of the points."""
     search = _Search(axes, rng)
     fitter = search.fitter

@@ -1,5 +1,6 @@
 """Choosing a method of sensitivity analysis, and feeding it."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -131,6 +132,7 @@ def sensitivity(
 
 
 def _batch_size(n: float) -> int:
+    """Return the least power of two, from 16, at which all the batches hold `n` draws."""
     return 1 << (max(int(np.ceil(n / variance.BATCHES)), 16) - 1).bit_length()
 
 
@@ -143,6 +145,7 @@ def _sobol_of_function(
     rng: np.random.Generator,
     options: Mapping[str, object],
 ) -> Sensitivity:
+    """Return Sobol indices from new runs of a cheap simulator."""
     size = _batch_size(n)
     dim = len(space)
     tables = []
@@ -151,7 +154,8 @@ def _sobol_of_function(
         for _ in range(variance.BATCHES):
             points = space.from_unit(variance.sobol_design(dim, size, rng).reshape(-1, dim))
             # The seed is one more input, or the noise would be added to every total index.
-            seeds = rng.integers(2**31, size=(2, size))[[0] + [1] * (dim + 1)].ravel()
+            first, second = rng.integers(2**31, size=(2, size))
+            seeds = np.concatenate([first, np.tile(second, dim + 1)])
             runs = list(simulate(runner, points, seeds.tolist()))
             table = outputs_table({run.id: run.outputs for run in runs}, space)
             table = table[choose_outputs(table.columns, outputs)] if table.size else table
@@ -186,6 +190,7 @@ def _of_emulators(
     confidence: float,
     rng: np.random.Generator,
 ) -> Sensitivity:
+    """Return the indices of the emulators' best guesses, widened for their uncertainty."""
     settings = source.fitted.settings
     prior = is_prior(over)
     space = settings.space
@@ -201,7 +206,9 @@ def _of_emulators(
     drawn = draw_cases(settings.cube, source, over, count, rng)
     unit, extrapolated = model.place(drawn.points)
     _require(len(unit), _LEAST)
-    share = model.share(*model.draw(unit[:: -(-len(unit) // 500)], rng)[1:])
+    step = math.ceil(len(unit) / 500)
+    _, mean, emulator_variance = model.draw(unit[::step], rng)
+    share = model.share(mean, emulator_variance)
     if method == "sobol":
         size = _batch_size(n or np.clip(affordable / (dim + 2) / 2, 256, 16_384))
 
@@ -211,8 +218,9 @@ def _of_emulators(
 
         indices = variance.sobol(batch, confidence)
     else:
-        sample = (drawn.points, model.mean(unit), drawn.worth)
-        indices = {"first": variance.correlation_ratio(space, *sample, confidence)}
+        guesses = model.mean(unit)
+        first = variance.correlation_ratio(space, drawn.points, guesses, drawn.worth, confidence)
+        indices = {"first": first}
     wide = {name: variance.widened(index, np.asarray(share)) for name, index in indices.items()}
     table, notes = tabulate(names, space.names, wide)
     notes += [*drawn.doubt.notes, *extrapolated, *model.notes(share, prior=prior)]
@@ -234,6 +242,7 @@ def _of_runs(
     confidence: float,
     rng: np.random.Generator,
 ) -> Sensitivity:
+    """Return the indices of runs that exist already, some of which may lack outputs."""
     worth = 1.0
     share = None
     over = None
@@ -265,8 +274,11 @@ def _of_runs(
     for group in groups:
         whole = group.notna().all(axis=1)
         if not results or whole.sum() >= max(len(space) + 2, _LEAST):
-            sample = points[whole], group[whole], worth
-            results.append(_of_whole_runs(space, *sample, method, over, confidence, rng))
+            results.append(
+                _of_whole_runs(
+                    space, points[whole], group[whole], worth, method, over, confidence, rng
+                )
+            )
     if lacking := int(values.isna().any(axis=1).sum()):
         names = listing(values.columns[values.isna().any()], 3)
         notes.append(
@@ -298,6 +310,7 @@ def _of_whole_runs(
     confidence: float,
     rng: np.random.Generator,
 ) -> Sensitivity:
+    """Return the indices of runs that have every output."""
     y = values.to_numpy()
     notes: list[str] = []
     indices: Mapping[str, Sequence[Floats]]

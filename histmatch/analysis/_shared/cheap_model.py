@@ -53,7 +53,7 @@ def _has_labels(part: object) -> bool:
     return hasattr(part, "attrs")
 
 
-class Model:
+class CheapModel:
     """Gives the `outputs` of a function for many inputs. A ``with`` block ends its workers.
 
     A `Runner` makes the calls, except that a plain function is first tried directly: a record of

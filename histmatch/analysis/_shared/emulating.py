@@ -40,6 +40,7 @@ class _ScorerOutputs:
 
     @property
     def groups(self) -> list[OutputGroup]:
+        """The groups that model these outputs."""
         return self.scorer.emulator_set.groups_with(self.columns.tolist())
 
     def mean(self, features: Floats) -> Floats:
@@ -54,6 +55,7 @@ class _ScorerOutputs:
         return mean[:, self.columns]
 
     def scatter(self, features: Floats) -> Floats:
+        """Return the variance between runs."""
         return self.scorer.emulator_set.ensemble(features)[:, self.columns]
 
     def draw(self, features: Floats, rng: np.random.Generator, scatter: bool) -> Floats:
@@ -74,6 +76,7 @@ class _ScorerOutputs:
             return np.stack([values, mean, variance])
         noise = np.sqrt(self.scatter(features))
         drawn = values + noise * rng.standard_normal(noise.shape)
+        # A noisy output that no run had below zero may be a count.
         counts = (noise > 0) & (self.scorer.runs.means[:, self.columns].min(axis=0) >= 0)
         return np.stack([np.where(counts, np.maximum(drawn, 0), drawn), mean, variance])
 
@@ -134,7 +137,8 @@ class Emulated:
     @property
     def cost(self) -> float:
         """Roughly the operations that `mean` takes at one point."""
-        return 30.0 * len(self.names) + sum(b.model.cost for p in self._parts for b in p.groups)
+        costs = (group.model.cost for part in self._parts for group in part.groups)
+        return 30.0 * len(self.names) + sum(costs)
 
     def _gather(self, unit: Floats, ask: Callable[[_ScorerOutputs, Floats], Floats]) -> Floats:
         """Return what every part answers at the points, with the outputs in their order."""
@@ -291,18 +295,19 @@ def _fit(
     scorer = fitted.scorer
     focus = values
     ids = scorer.runs.ids
-    given = scorer.settings
+    original = scorer.settings
     nearest = ids[np.argsort(scorer.training.distance)[: max(len(ids) // 3, 12)]]
     if near and values.index.isin(nearest).sum() >= 5:
         focus = values[values.index.isin(nearest)]
-    low, high = (np.nan_to_num(end.to_numpy()) for end in (focus.min(), focus.max()))
+    low = np.nan_to_num(focus.min().to_numpy())
+    high = np.nan_to_num(focus.max().to_numpy())
     pad = np.where(high > low, 0, 1e-6 * np.abs(low) + 1e-12)
-    key = "_" * max(map(len, given.space)) + "y"  # no input can have this name
+    key = "_" * max(map(len, original.space)) + "y"  # no input can have this name
     settings = Settings.of(
-        given.space,
+        original.space,
         {key: Target.between(low - pad, high + pad)},
-        emulator=given.emulator,
-        stochastic=given.stochastic,
+        emulator=original.emulator,
+        stochastic=original.stochastic,
     )
     renamed = values.set_axis(list(settings.criterion.table.columns), axis=1)
     try:

@@ -33,9 +33,10 @@ _LONG = 2000  # outputs times the square of a few inputs, from which it would to
 
 @dataclass(frozen=True, eq=False)
 class RegionView:
-    """A region with uniform points of it. `floor` is the least score that there can be.
+    """A region with uniform points of it, as projections and scenarios need it.
 
-    If its score is too costly to search by, `aim(starts, free)` moves points towards the targets.
+    `floor` is the least score that there can be. If the score is too costly to search by,
+    `aim(starts, free)` moves points towards the targets.
     """
 
     space: Space

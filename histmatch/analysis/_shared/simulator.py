@@ -26,6 +26,7 @@ from histmatch.problem.targets import Target, observed
 from histmatch.running.command import Command
 from histmatch.running.recording import record
 from histmatch.running.runner import OPTIONS, Runner
+from histmatch.samplers._density.coordinates import Columns
 
 Simulator: TypeAlias = Callable[..., object] | Command
 BARE = "output"
@@ -45,7 +46,7 @@ RESERVED = (
 
 
 def open_runner(
-    simulator: Any,
+    simulator: Simulator,
     inputs: Iterable[str],
     options: Mapping[str, Any],
     *,
@@ -61,7 +62,7 @@ def open_runner(
     )
 
 
-def settings_of(columns: Mapping[str, Any] | pd.DataFrame) -> Iterator[dict[str, Any]]:
+def settings_of(columns: Columns | pd.DataFrame) -> Iterator[dict[str, Any]]:
     """Yield each row as a simulator takes it. Every column keeps its own type."""
     names = [str(name) for name in columns]
     for row in zip(*(columns[name].tolist() for name in names), strict=True):
@@ -69,7 +70,7 @@ def settings_of(columns: Mapping[str, Any] | pd.DataFrame) -> Iterator[dict[str,
 
 
 def run_rows(
-    runner: Runner, columns: Mapping[str, Any] | pd.DataFrame, seeds: Iterable[int]
+    runner: Runner, columns: Columns | pd.DataFrame, seeds: Iterable[int]
 ) -> Iterator[Run]:
     """Yield a run for each row as it ends. Its id is the row's label, or else its position."""
     ids = columns.index.tolist() if isinstance(columns, pd.DataFrame) else count()
@@ -128,7 +129,7 @@ def _may_be_missing(run: Run, name: str, columns: list[str], target: Target | No
 
 
 def outputs_table(
-    outputs: Mapping[int, Mapping[str, Any]],
+    outputs: Mapping[int, Mapping[str, object]],
     inputs: Iterable[str],
     reserved: Iterable[str] = RESERVED,
 ) -> pd.DataFrame:
@@ -139,7 +140,7 @@ def outputs_table(
     """
     ids = sorted(outputs)
     rows = [dict(outputs[case]) for case in ids]
-    layouts: dict[tuple[str, ...], list[dict[str, Any]]] = defaultdict(list)
+    layouts: dict[tuple[str, ...], list[dict[str, object]]] = defaultdict(list)
     for row in rows:
         layouts[tuple(row)].append(row)
     labels = {layout: labelled_columns(layout) for layout in layouts}
@@ -194,7 +195,7 @@ def comparable(table: pd.DataFrame, *, named: bool) -> pd.DataFrame:
 
 def as_numbers(table: pd.DataFrame) -> pd.DataFrame:
     """Return outputs as floats. A text becomes a column ``name=choice`` of 0 or 1 a choice."""
-    parts: dict[str, Any] = {}
+    parts: dict[str, Floats | pd.Series[float]] = {}
     for name, column in table.items():
         if pd.api.types.is_numeric_dtype(column):
             parts[str(name)] = column.to_numpy(dtype=float, na_value=np.nan)

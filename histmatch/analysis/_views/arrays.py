@@ -15,7 +15,7 @@ from histmatch.problem.packed import numbers_in
 from histmatch.problem.targets import observed
 
 
-class Comparison(NamedTuple):
+class ArrayComparison(NamedTuple):
     """`runs` has an array for each good run, and `waves` the wave that first learned from it.
 
     The run `best`, in the row `row`, is nearest all the targets, and has the `misses` in sds. From
@@ -46,7 +46,7 @@ def geographic(axes: Axes) -> tuple[Coordinate, Coordinate] | None:
     return (found["lat"], found["lon"]) if "lat" in found and "lon" in found else None
 
 
-def compare(source: Source, output: str | None, *, dimensions: int = 1) -> Comparison:
+def compare(source: Source, output: str | None, *, dimensions: int = 1) -> ArrayComparison:
     """Take the named array, or else the first that has so many `dimensions` or lies on a map."""
     criterion = source.settings.criterion
     runs = finished_runs(source)
@@ -80,17 +80,17 @@ def compare(source: Source, output: str | None, *, dimensions: int = 1) -> Compa
     every = runs.reindex(columns=list(elements)).to_numpy()
     others = source.runs_with_outputs()
     ended = numbers_in([run.outputs for run in others if run.status != "ok"], elements)
-    return Comparison(
-        name,
-        target.operator.axes,
-        target.value,
-        spread[0],
-        spread[1],
-        every.reshape(-1, *spread.shape[1:]),
-        runs["wave"].to_numpy(),
-        int(runs.index[row]),
-        row,
-        spread[2],
-        bool(scatter[table.arrays[name]].any()),
-        ended.reshape(-1, *spread.shape[1:]),
+    return ArrayComparison(
+        name=name,
+        axes=target.operator.axes,
+        value=target.value,
+        low=spread[0],
+        high=spread[1],
+        runs=every.reshape(-1, *spread.shape[1:]),
+        waves=runs["wave"].to_numpy(),
+        best=int(runs.index[row]),
+        row=row,
+        misses=spread[2],
+        noisy=bool(scatter[table.arrays[name]].any()),
+        ended=ended.reshape(-1, *spread.shape[1:]),
     )
