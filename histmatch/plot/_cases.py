@@ -191,7 +191,8 @@ def scatter(
 
     def draw(ids: Iterable[int], **style: Any) -> Artist:
         style |= {} if z is None else {"depthshade": False}
-        return ax.scatter(*table[table.index.isin(ids)].to_numpy().T, **style)
+        marks: Artist = ax.scatter(*table[table.index.isin(ids)].to_numpy().T, **style)
+        return marks
 
     failed = table.index.intersection(result.failed.index)
     usual = table.index[counted(result)[table.index]]
@@ -291,9 +292,9 @@ def spaghetti(
     def draw(rows: Bools, colour: str, name: str) -> Artist:
         # NaN between the curves makes them one line, which is quick to draw.
         joined = np.pad(curves[rows], ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
-        return ax.plot(
-            *joined.transpose(1, 0, 2).reshape(len(parts), -1), color=colour, lw=1.4, label=name
-        )[0]
+        coordinates = joined.transpose(1, 0, 2).reshape(len(parts), -1)
+        line: Artist = ax.plot(*coordinates, color=colour, lw=1.4, label=name)[0]
+        return line
 
     usable = np.flatnonzero(counted(result) & np.isfinite(curves).all(axis=1).any(axis=1))
     rows = _evenly(usable, most)
