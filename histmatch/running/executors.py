@@ -29,7 +29,7 @@ _AHEAD = 16
 
 
 @dataclass(eq=False)
-class _Task:
+class _SubmittedCall:
     """One call, as an object that Dask neither looks into nor takes for an earlier one."""
 
     parcel: Parcel | Shipped
@@ -132,7 +132,7 @@ class Executing:
         window = 2 * self._dask.threads() + _AHEAD if self._dask else self._size or _WINDOW
         parcel = self._dask.shipped if self._dask else self._parcel
         while self._queue and len(self._flying) < window:
-            task = _Task(parcel, self._queue[0], self._lease)
+            task = _SubmittedCall(parcel, self._queue[0], self._lease)
             try:
                 future = self._executor.submit(task.histmatch_run)
             except Exception as error:

@@ -19,7 +19,7 @@ from histmatch.problem.targets import Target
 from histmatch.running.recording import bare
 from histmatch.study.results.datasets import AS_GIVEN
 from histmatch.study.results.headings import read_labels
-from histmatch.study.stacking import SprawlError, Stack, stacked
+from histmatch.study.stacking import SprawlError, StackedArray, stacked
 from histmatch.tables.netcdf import write_netcdf, xarray_module
 
 
@@ -73,7 +73,7 @@ def _from_columns(table: pd.DataFrame, name: str, columns: Sequence[str]) -> lis
 
 def _untargeted(
     table: pd.DataFrame, runs: Mapping[int, Run], name: str, columns: Sequence[str]
-) -> Stack | None:
+) -> StackedArray | None:
     """Return an output that has no target, from the runs' arrays or else from their columns."""
     arrays = [runs[number].arrays.get(name) for number in table.index]
     rows = [row for row, array in enumerate(arrays) if array is None]
@@ -136,7 +136,7 @@ def labelled(
 
 def _as_given(
     arrays: Sequence[Labelled | None], name: str, target: Target, observed: Floats
-) -> Stack | None:
+) -> StackedArray | None:
     """Return a targeted output on its own labels, if it says more than was `observed` of it."""
     arrays = [array if array and meaningful(array.axes) else None for array in arrays]
     counts = Counter(array.axes for array in arrays if array)

@@ -19,7 +19,7 @@ class SprawlError(InputError):
     """The runs' labels differ so much that a table of them would be nearly all gaps."""
 
 
-class Stack(NamedTuple):
+class StackedArray(NamedTuple):
     """An `array` whose values have a first dimension of runs before those of its axes.
 
     It has the values of the runs that it has `held`. Those that are `unlike` the rest are left out.
@@ -30,7 +30,7 @@ class Stack(NamedTuple):
     unlike: Bools
 
 
-def stacked(name: str, arrays: Sequence[Labelled | None]) -> Stack | None:
+def stacked(name: str, arrays: Sequence[Labelled | None]) -> StackedArray | None:
     """Return the runs' arrays together, with NaN where one lacks a label; None if none has any."""
     counts = Counter((array.axes, array.units) for array in arrays if array)
     if not counts:
@@ -56,7 +56,7 @@ def stacked(name: str, arrays: Sequence[Labelled | None]) -> Stack | None:
             values[row][places[array.axes]] = array.values * change.factor + change.offset
             held[row] = True
     given = np.array([array is not None for array in arrays])
-    return Stack(Labelled(values, axes, units), held, given & ~held)
+    return StackedArray(Labelled(values, axes, units), held, given & ~held)
 
 
 def _alike(usual: Axes, other: Axes) -> bool:

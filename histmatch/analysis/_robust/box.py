@@ -15,7 +15,7 @@ _ROUNDS = 3
 _EDGE = 1e-4  # keeps a box finite under an unbounded prior
 
 
-class _Box:
+class _ToleranceBoxes:
     """Boxes around one design. A box is its reach below and above it, in the unit cube.
 
     A probe is a position relative to a box, from -1 on a lower face to 1 on an upper one, so that
@@ -110,7 +110,7 @@ def tolerance_box(
 ) -> pd.DataFrame:
     """Return the `low`, `nominal` and `high` value of each design input."""
     space = judge.variation.design
-    box = _Box(judge, space.to_unit(design)[0], level, rng)
+    box = _ToleranceBoxes(judge, space.to_unit(design)[0], level, rng)
     probes = np.zeros((1, len(space)))
     chance = float(np.exp(box.judge.score(box.centre[None], box.draws)[0][0]))
     if chance < level:

@@ -20,7 +20,7 @@ _GRID = 256
 
 
 @dataclass(frozen=True, eq=False)
-class _Cluster:
+class _BoxedPoints:
     """Some of the points, their box, and their summed log density less a charge for strays."""
 
     rows: Bools
@@ -28,7 +28,9 @@ class _Cluster:
     merit: float
 
 
-class _Search:
+class _BoxSearch:
+    """Fits boxes to groups of points, and finds the best way to part a group."""
+
     def __init__(self, axes: BoxAxes, rng: np.random.Generator) -> None:
         self.axes = axes
         self.fitter = Fitter(axes)
@@ -75,17 +77,17 @@ class _Search:
                 return
             yield box
 
-    def group(self, rows: Bools) -> _Cluster:
+    def group(self, rows: Bools) -> _BoxedPoints:
         """Fit one box to some of the points."""
         (box,) = self.fitter.fit([{}], rows, _THRIFT)
         count = int(rows.sum())
         held = max(int((within(box, self.axes.values) & rows).sum()), 1)
         volume = max(self.fitter.volume(box), 1e-300)
-        return _Cluster(
+        return _BoxedPoints(
             rows, box, count * (math.log(count / volume) + math.log(held / count) / _THRIFT)
         )
 
-    def split(self, group: _Cluster) -> tuple[float, list[_Cluster]]:
+    def split(self, group: _BoxedPoints) -> tuple[float, list[_BoxedPoints]]:
         """Return the gain of the best way found to part a group in two, and the parts."""
         rows = group.rows
         values = self.axes.values
@@ -97,7 +99,7 @@ class _Search:
         # A ridge has no peak, and its inputs may each follow their prior. It can still be halved.
         for axis in np.argsort(-constriction(self.unit[:, rows].T))[:2]:
             cuts.append(values[axis] < np.median(values[axis, rows]))
-        best: tuple[float, list[_Cluster]] = (0.0, [])
+        best: tuple[float, list[_BoxedPoints]] = (0.0, [])
         for cut in cuts:
             if min((rows & cut).sum(), (rows & ~cut).sum()) >= self.least:
                 parts = [self.group(rows & cut), self.group(rows & ~cut)]
@@ -141,7 +143,7 @@ class _Search:
 
 def separate(axes: BoxAxes, coverage: float, most: int, rng: np.random.Generator) -> list[Sides]:
     """Return at most `most` boxes that together hold the share `coverage` of the points."""
-    search = _Search(axes, rng)
+    search = _BoxSearch(axes, rng)
     fitter = search.fitter
     whole = search.group(np.ones(fitter.count, dtype=bool))
     options: list[list[Sides] | None] = [

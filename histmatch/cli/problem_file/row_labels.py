@@ -26,24 +26,24 @@ _SITE = re.compile(r"(site|station|gauge|well|location)([ _]?(id|no|name|code|nu
 _ERROR = re.compile(r"(^|[ _])(sd|se|std|stdev|sigma|err|error|var|variance|uncertainty)($|[ _])")
 
 
-class Level(NamedTuple):
+class LabelLevel(NamedTuple):
     """One set of labels, and the columns that it was read from."""
 
     columns: list[Column]
     labels: Labels
 
 
-def stated_levels(columns: Sequence[Column], style: DateStyle) -> list[Level]:
+def stated_levels(columns: Sequence[Column], style: DateStyle) -> list[LabelLevel]:
     """Return the labels in the columns that a user named. Those of one date become one level."""
     dates = joined_dates(columns, style)
-    levels = [Level(*dates)] if dates else []
+    levels = [LabelLevel(*dates)] if dates else []
     levels += [_level(column) for column in columns if not dates or column not in dates[0]]
     return _in_order(levels, columns)
 
 
 def found_levels(
     columns: Sequence[Column], first: Column, measured: Collection[Column], style: DateStyle
-) -> list[Level]:
+) -> list[LabelLevel]:
     """Return the labels among the `columns` that a target does not read.
 
     `first` is the table's first column, and `measured` are those known to hold observations.
@@ -51,7 +51,7 @@ def found_levels(
     free = [column for column in columns if column not in measured]
     dates = joined_dates(free, style)
     main = None if dates else _main_column(columns, free, first)
-    levels = [Level(*dates)] if dates else [_level(main)] if main else []
+    levels = [LabelLevel(*dates)] if dates else [_level(main)] if main else []
     used = [column for level in levels for column in level.columns]
     free = [column for column in free if column not in used and _distinct(column) > 1]
     sites = [column for column in free if _SITE.fullmatch(fold(column.name))][:1]
@@ -72,7 +72,7 @@ def found_levels(
     return _in_order(levels, columns)
 
 
-def index_of(levels: Sequence[Level], size: int, period: str | None) -> Labels:
+def index_of(levels: Sequence[LabelLevel], size: int, period: str | None) -> Labels:
     """Return the index of a table's rows, whose times stand for the `period` if there is one."""
     labels = [level.labels for level in levels]
     if period is not None:
@@ -91,11 +91,11 @@ def is_label_name(column: Column) -> bool:
     return site or _is_time(column) or _key(column) in ("lat", "lon")
 
 
-def _in_order(levels: list[Level], columns: Sequence[Column]) -> list[Level]:
+def _in_order(levels: list[LabelLevel], columns: Sequence[Column]) -> list[LabelLevel]:
     return sorted(levels, key=lambda level: columns.index(level.columns[0]))
 
 
-def _level(column: Column) -> Level:
+def _level(column: Column) -> LabelLevel:
     if column.doubt:
         raise InputError(column.doubt)
     gaps = pd.isna(column.values)
@@ -104,7 +104,7 @@ def _level(column: Column) -> Level:
             f"{column.where(int(gaps.argmax()))}: the label is missing. Fill it in, or name the "
             'columns that label the values, as in index = "date".'
         )
-    return Level([column], pd.Index(column.values.tolist(), name=column.name))
+    return LabelLevel([column], pd.Index(column.values.tolist(), name=column.name))
 
 
 def _key(column: Column) -> str:
@@ -179,11 +179,11 @@ def _is_coordinate(column: Column, first: Column, free: Sequence[Column]) -> boo
     return bool(even or (len(free) == 1 and chosen))
 
 
-def _tell_apart(levels: Sequence[Level]) -> bool:
+def _tell_apart(levels: Sequence[LabelLevel]) -> bool:
     return bool(levels) and pd.MultiIndex.from_arrays([each.labels for each in levels]).is_unique
 
 
-def _further_levels(levels: list[Level], columns: Sequence[Column]) -> list[Level]:
+def _further_levels(levels: list[LabelLevel], columns: Sequence[Column]) -> list[LabelLevel]:
     """Return the fewest columns that tell apart the rows which the `levels` do not."""
     factors = []
     for column in columns:
