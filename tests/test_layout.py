@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+from collections import defaultdict
 from pathlib import Path
 
 import grimp
@@ -38,6 +39,15 @@ def test_a_private_name_is_used_in_its_own_file_alone():
                 inherited = ast.unparse(node.value) in ("self", "super()")
                 found += [] if inherited else [f"{file}: {ast.unparse(node)}"]
     assert found == []
+
+
+def test_no_two_classes_share_a_name():
+    files = defaultdict(list)
+    for file, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ClassDef):
+                files[node.name.lstrip("_")].append(str(file))
+    assert {name: found for name, found in files.items() if len(found) > 1} == {}
 
 
 def test_only_learning_and_storage_know_the_kinds_of_model():
