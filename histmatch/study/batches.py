@@ -24,23 +24,25 @@ def taken_points(store: StudyStore, *, coarse: bool = False) -> Floats:
 
 
 def next_points(
-    store: StudyStore, n: int, rule: str, *, probe: bool = False, repeat: bool = False
+    store: StudyStore, n: int, strategy: str, *, probe: bool = False, repeat: bool = False
 ) -> Floats:
-    """Choose up to `n` new settings: a design before the first wave, and the region's after it."""
+    """Choose up to `n` new settings: a design before the first wave, and the region's after it.
+
+    Any that a revision requires go first. `probe` and `repeat` are as in `propose`.
+    """
     rng = batch_rng(store)
     taken = taken_points(store)
     if (wave := store.steering) is None:
         return initial_design(store.settings.cube, n, store.facts.design, rng, taken)
-    first = required_design(store, ("ok", "failed", "pending"))[:n]
-    if len(first) == n or (len(first) and wave.empty):
-        return first
-    rest = propose(
-        wave, n - len(first), rule, rng, np.vstack([taken, first]), probe=probe, repeat=repeat
-    )
-    return np.vstack([first, rest])
+    required = required_design(store, ("ok", "failed", "pending"))[:n]
+    if len(required) == n or (len(required) and wave.empty):
+        return required
+    taken = np.vstack([taken, required])
+    rest = propose(wave, n - len(required), strategy, rng, taken, probe=probe, repeat=repeat)
+    return np.vstack([required, rest])
 
 
-def coarse_points(store: StudyStore, n: int, rule: str, *, probe: bool = False) -> Floats:
+def coarse_points(store: StudyStore, n: int, strategy: str, *, probe: bool = False) -> Floats:
     """Choose up to `n` settings. Up to half repeat the latest fine runs, to show the difference."""
     cube = store.settings.cube
     rng = batch_rng(store)
@@ -55,4 +57,4 @@ def coarse_points(store: StudyStore, n: int, rule: str, *, probe: bool = False) 
         return twins
     if wave is None:
         return np.vstack([twins, initial_design(cube, n, store.facts.design, rng, taken)])
-    return np.vstack([twins, propose(wave, n, rule, rng, taken, probe=probe)])
+    return np.vstack([twins, propose(wave, n, strategy, rng, taken, probe=probe)])

@@ -31,8 +31,8 @@ class Budget:
     """How `Study.run` spends its runs. All sizes count runs, replicates included.
 
     Most fields are that method's arguments. Batches are `growing` unless the user fixed their
-    size. `rule` chooses their settings, and may choose earlier ones again if `repeating`. A coarse
-    simulator is tried on `first_coarse` runs.
+    size. `strategy` chooses their settings, and may choose earlier ones again if `repeating`. A
+    coarse simulator is tried on `first_coarse` runs.
     """
 
     max_runs: int
@@ -41,7 +41,7 @@ class Budget:
     growing: bool
     replicates: int
     variance_ratio: float
-    rule: str
+    strategy: str
     strict: bool = False
     overlap: bool = False
     coarse_cost: float = 0.0
@@ -57,7 +57,7 @@ class Budget:
         runs_per_wave: int | None,
         replicates: int,
         variance_ratio: float,
-        rule: str,
+        strategy: str,
         *,
         strict: bool = False,
         overlap: bool = False,
@@ -106,7 +106,7 @@ class Budget:
             growing=runs_per_wave is None,
             replicates=each,
             variance_ratio=ratio,
-            rule=check_choice("next_runs", rule, STRATEGIES),
+            strategy=check_choice("next_runs", strategy, STRATEGIES),
             strict=strict,
             overlap=overlap,
             repeating=replicates is AS_NEEDED,
@@ -128,7 +128,7 @@ class Budget:
         coarse = sum(run.status != "withdrawn" for run in store.coarse.values())
         return self.max_runs - store.spent - self.coarse_cost * coarse
 
-    def next_batch(self, store: StudyStore) -> int:
+    def next_batch_size(self, store: StudyStore) -> int:
         """Return how many fine settings to run next, with room for the coarse ones beside them."""
         wave = store.steering
         if not self.coarse_cost:
@@ -141,7 +141,7 @@ class Budget:
         size = min(size, room // self.replicates)
         return max(size // 2, 3) if helps and size > 5 else size
 
-    def coarse_batch(self, store: StudyStore, fine: int) -> int:
+    def coarse_batch_size(self, store: StudyStore, fine: int) -> int:
         """Return how many coarse runs go with so many `fine` settings.
 
         Each simulator gets a share of the cost like its share of the emulators' variance.
@@ -176,15 +176,15 @@ class Budget:
         """Return how many runs must finish between overlapping waves, which cost no waiting."""
         return max(self.runs_per_wave, done // 10) if self.growing else self.runs_per_wave
 
-    def status(self, store: StudyStore, *, spent: bool) -> str | None:
-        """Return why the study should stop, if it should."""
+    def stop_reason(self, store: StudyStore, *, used_up: bool) -> str | None:
+        """Return why the study should stop, if it should. `used_up` means no room for a batch."""
         if (wave := store.steering) is None:
             return None
         if len(required_design(store)):
-            return "budget" if spent else None
+            return "budget" if used_up else None
         if wave.empty:
             # One wrong cut must not end a study: runs where it came closest may yet undo it.
-            return "empty" if spent or wave.surely_empty() or store.settings.textbook else None
+            return "empty" if used_up or wave.surely_empty() or store.settings.textbook else None
         if wave.converged(self.variance_ratio):
             return "converged"
-        return "budget" if spent else None
+        return "budget" if used_up else None

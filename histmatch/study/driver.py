@@ -65,7 +65,7 @@ class RunDriver:
         tick: Callable[[], object] = lambda: None,
         more: More | None = None,
     ) -> None:
-        """Make runs, record each as it ends, and screen them for codes however the batch ends.
+        """Make runs, record each as it ends, and `screen` them however the batch ends.
 
         Parameters
         ----------
@@ -76,7 +76,7 @@ class RunDriver:
         tick
             Called after each run.
         more
-            As in `Runner.run`.
+            Given the number of free workers, returns further runs for them. Overlap uses it.
         """
         store = self.store
         if self.runner.missing is not None:
@@ -105,7 +105,9 @@ class RunDriver:
             ids = list(failed)
         given = ids if isinstance(ids, Iterable) else [ids]
         chosen = list(dict.fromkeys(check_count("a run id", i, least=0) for i in given))
-        _check_kind(self.store, chosen, coarse=self.coarse)
+        other = "fine" if self.coarse else "coarse"
+        ending = f", so that the {other} simulator makes them."
+        check_kind(self.store, chosen, coarse=self.coarse, ending=ending)
         if others := [i for i in chosen if i not in failed]:
             raise InputError(
                 f"only failed runs can be retried, and {listing(others)} did not fail. The failed "
@@ -258,15 +260,15 @@ def _account(run: Run) -> str:
     return f"Run {run.id}, at {dict(run.inputs)}: {run.error}\n\n{run.traceback or ''}".rstrip()
 
 
-def _check_kind(store: StudyStore, ids: Iterable[int], *, coarse: bool) -> None:
-    """Refuse to retry fine runs with the coarse simulator, or coarse runs with the fine one."""
-    if wrong := [i for i in ids if i in store.of(coarse=not coarse)]:
+def check_kind(store: StudyStore, ids: Iterable[int], *, coarse: bool, ending: str) -> None:
+    """Refuse fine runs where `coarse` ones are meant, or the reverse. The error has an `ending`."""
+    if wrong := [i for i in dict.fromkeys(ids) if i in store.of(coarse=not coarse)]:
         kind = "fine" if coarse else "coarse"
         remedy = "leave out" if coarse else "pass"
         raise InputError(
             f"the runs {listing(wrong)} are {kind} ones: {remedy} ",
             Argument("coarse", True),
-            f", so that the {kind} simulator makes them.",
+            ending,
         )
 
 

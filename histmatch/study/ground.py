@@ -69,13 +69,15 @@ def lay_out(
     cube = after.cube
     pool = cube_design(_TRIED, cube.dim, "sobol", rng)
     pool = pool[cube.allowed(pool)]
-    fresh = pool[~_known(before, after, pool, previously, runs)]
-    due = len(fresh) / max(len(pool), 1) * (4 * cube.dim + 12)
-    points = fresh[distinct_rows(cube.features(fresh), cube.features(runs))][: math.ceil(due)]
-    # Ground that is due less than one run is no wider than the gaps between runs elsewhere.
-    needed = min(math.floor(due), len(points))
+    added = pool[~_known(before, after, pool, previously, runs)]
+    # The added part's share of a small design over the whole space.
+    share = len(added) / max(len(pool), 1) * (4 * cube.dim + 12)
+    points = added[distinct_rows(cube.features(added), cube.features(runs))][: math.ceil(share)]
+    # A part whose share is less than one run is no wider than the gaps between runs elsewhere.
+    needed = min(math.floor(share), len(points))
     within = runs[((runs >= 0) & (runs <= 1)).all(axis=1)]
     needed = max(needed - int((~_known(before, after, within, previously, runs)).sum()), 0)
+    # Settings that an earlier revision required, and that are still to be run, carry over.
     table = before.space.from_unit(required_design(store)).assign(**previously)
     still = cube.place(table) if len(table) and set(after.space) <= set(table) else points[:0]
     still = still[((still >= 0) & (still <= 1)).all(axis=1)]

@@ -30,6 +30,114 @@ _OVERLAP = Argument("overlap", True)
 _BAR = "{l_bar}{bar}| {n_fmt}/{total_fmt} runs [{elapsed}]"
 
 
+def run(driver: RunDriver, coarse: RunDriver | None, budget: Budget, *, progress: bool) -> None:
+    """Carry the study on from wherever it is, and record why it stopped.
+
+    Each pass makes the pending runs, learns from them, and adds the next. It depends on the store
+    alone, so a study that was killed goes on as if it had not been.
+    """
+    store = driver.store
+    runner = driver.runner
+    if budget.overlap and runner.width is None:
+        raise InputError(
+            _OVERLAP,
+            " must know how many runs the executor makes at once. Use workers, a pool of threads "
+            "or processes, or a Dask client.",
+        )
+    _collect_leftovers(driver)
+    if coarse is not None:
+        _collect_leftovers(coarse)
+    if store.waves and store.spent > _finished(store) > budget.max_runs:
+        return  # a call with a larger budget stopped in the middle of a batch, so no wave is due
+    # These runs failed before the simulator had ever worked, and it may have been mended since.
+    if false_starts := store.facts.false_starts:
+        store.repeat_false_starts()
+    if runner.takes_seed or budget.replicates > 1:
+        store.mark_stochastic()
+    # Given good runs from elsewhere, a simulator that fails again may really crash in the region.
+    trusted = bool(false_starts and store.with_status("ok"))
+    idleness = _Idleness()
+    done = _finished(store)
+    total = max(budget.max_runs, done)
+    with tqdm(total=total, initial=done, bar_format=_BAR, disable=not progress, leave=False) as bar:
+        status = None
+        while status is None:
+            if coarse is not None:
+                run_coarse(coarse, budget)
+            due = _due(store, budget, last=false_starts)
+            feed = None
+            if budget.overlap and due:
+                feed = Feed(driver, coarse, budget, partial(_show, bar))
+            driver.run(due, strict=budget.strict, trusted=trusted, tick=bar.update, more=feed)
+            if feed is not None:
+                feed.finish()
+            elif not runner.vectorized:
+                idleness.note([store.runs[run.id] for run in due], runner.width)
+            status = _advance_or_stop(store, budget, bar)
+        store.set_status(status)
+        if progress and done == _finished(store):
+            bar.write(f"The simulator was not called: the study's {done} runs stand.", sys.stderr)
+
+
+def _collect_leftovers(driver: RunDriver) -> None:
+    """Record the runs of a `Command` that went on, and ended, after the last process had died."""
+    if driver.runner.recipe is not None and driver.with_status("pending"):
+        collect(driver, reread=False)
+
+
+def _finished(store: StudyStore) -> int:
+    return sum(store.finished_counts())
+
+
+def _due(store: StudyStore, budget: Budget, last: Collection[int]) -> list[Run]:
+    """Return the pending runs that the budget allows, with the ids in `last` at the end.
+
+    If those were a false start only by bad luck, the others get their turn first.
+    """
+    pending = sorted(store.with_status("pending"), key=lambda run: run.id in last)
+    return pending[: max(budget.max_runs - _finished(store), 0)]
+
+
+def _advance_or_stop(store: StudyStore, budget: Budget, bar: "tqdm[NoReturn]") -> str | None:
+    """Make a wave if one is due, and add pending runs; or return why the study stops."""
+    size = budget.next_batch_size(store)
+    # The first wave waits for the whole first design, unless the budget ends before that does.
+    if store.steering or not budget.designing(store.spent) or size <= 0:
+        _make_wave_if_new(store, bar, last=size <= 0)
+        if budget.coarse_cost:  # the size depends on whether this wave found coarse runs to help
+            size = budget.next_batch_size(store)
+    if status := budget.stop_reason(store, used_up=size <= 0):
+        return status
+    points = next_points(store, size, budget.strategy, probe=True, repeat=budget.repeating)
+    if len(points):
+        store.add_pending(points, budget.replicates)
+        return None
+    if not store.steering:  # the first design took in the whole space
+        _make_wave_if_new(store, bar, last=True)
+        return None
+    # Every setting that is left has been run, so nothing more can be learned.
+    return "empty" if store.waves[-1].nroy.empty else "exhausted"
+
+
+def _make_wave_if_new(store: StudyStore, bar: "tqdm[NoReturn]", *, last: bool) -> None:
+    """Make a wave of any new runs. Too few of them are an error only for the `last` wave."""
+    if store.up_to_date():
+        return
+    try:
+        with shown(None if bar.disable else f"Wave {len(store.waves) + 1}"):
+            wave = make_wave(store)
+    except TooFewRunsError as error:
+        if last:
+            raise TooFewRunsError(Message.joined(" ", [error, *describe_failures(store)])) from None
+        return
+    _show(bar, wave)
+
+
+def _show(bar: "tqdm[NoReturn]", wave: Wave) -> None:
+    if not bar.disable:
+        bar.write(repr(wave), file=sys.stderr)
+
+
 class _Idleness:
     """Says once if batches leave most of a pool idle, however well their runs were shared out."""
 
@@ -60,105 +168,3 @@ class _Idleness:
                     " no worker waits, but a seed no longer fixes the study.",
                 )
             )
-
-
-def run(driver: RunDriver, coarse: RunDriver | None, budget: Budget, *, progress: bool) -> None:
-    """Carry the study on from wherever it is, and record why it stopped.
-
-    Each turn makes the pending runs, learns from them, and adds the next. It depends on the store
-    alone, so a study that was killed goes on as if it had not been.
-    """
-    store = driver.store
-    runner = driver.runner
-    if budget.overlap and runner.width is None:
-        raise InputError(
-            _OVERLAP,
-            " must know how many runs the executor makes at once. Use workers, a pool of threads "
-            "or processes, or a Dask client.",
-        )
-    for each in filter(None, (driver, coarse)):
-        if each.runner.recipe is not None and each.with_status("pending"):
-            collect(each, reread=False)  # a program's runs may have outlived the last process
-    if store.waves and store.spent > _finished(store) > budget.max_runs:
-        return  # a later call with a larger budget was interrupted: its wave is not due yet
-    if false_starts := store.facts.false_starts:
-        store.repeat_false_starts()
-    if runner.takes_seed or budget.replicates > 1:
-        store.mark_stochastic()
-    # Given good runs from elsewhere, a simulator that fails again may really crash in the region.
-    trusted = bool(false_starts and store.with_status("ok"))
-    idleness = _Idleness()
-    done = _finished(store)
-    total = max(budget.max_runs, done)
-    with tqdm(total=total, initial=done, bar_format=_BAR, disable=not progress, leave=False) as bar:
-        status = None
-        while status is None:
-            if coarse is not None:
-                run_coarse(coarse, budget)
-            due = _due(store, budget, last=false_starts)
-            feed = (
-                Feed(driver, coarse, budget, partial(_show, bar))
-                if budget.overlap and due
-                else None
-            )
-            driver.run(due, strict=budget.strict, trusted=trusted, tick=bar.update, more=feed)
-            if feed is not None:
-                feed.finish()
-            elif not runner.vectorized:
-                idleness.note([store.runs[run.id] for run in due], runner.width)
-            status = _next_batch(store, budget, bar)
-        store.set_status(status)
-        if progress and done == _finished(store):
-            bar.write(f"The simulator was not called: the study's {done} runs stand.", sys.stderr)
-
-
-def _finished(store: StudyStore) -> int:
-    return sum(store.finished_counts())
-
-
-def _due(store: StudyStore, budget: Budget, last: Collection[int]) -> list[Run]:
-    """Return the pending runs that the budget allows, with the ids in `last` at the end.
-
-    If those were a false start only by bad luck, the others get their turn first.
-    """
-    pending = sorted(store.with_status("pending"), key=lambda run: run.id in last)
-    return pending[: max(budget.max_runs - _finished(store), 0)]
-
-
-def _next_batch(store: StudyStore, budget: Budget, bar: "tqdm[NoReturn]") -> str | None:
-    """Make a wave if one is due, and add pending runs; or return why the study stops."""
-    size = budget.next_batch(store)
-    if store.steering or not budget.designing(store.spent) or size <= 0:
-        _learn(store, bar, last=size <= 0)
-        if budget.coarse_cost:  # the size depends on whether this wave found coarse runs to help
-            size = budget.next_batch(store)
-    if status := budget.status(store, spent=size <= 0):
-        return status
-    points = next_points(store, size, budget.rule, probe=True, repeat=budget.repeating)
-    if len(points):
-        store.add_pending(points, budget.replicates)
-        return None
-    if not store.steering:  # the first design took in the whole space
-        _learn(store, bar, last=True)
-        return None
-    # Every setting that is left has been run, so nothing more can be learned.
-    return "empty" if store.waves[-1].nroy.empty else "exhausted"
-
-
-def _learn(store: StudyStore, bar: "tqdm[NoReturn]", *, last: bool) -> None:
-    """Make a wave of any new runs. Too few of them are an error only for the `last` wave."""
-    if store.up_to_date():
-        return
-    try:
-        with shown(None if bar.disable else f"Wave {len(store.waves) + 1}"):
-            wave = make_wave(store)
-    except TooFewRunsError as error:
-        if last:
-            raise TooFewRunsError(Message.joined(" ", [error, *describe_failures(store)])) from None
-        return
-    _show(bar, wave)
-
-
-def _show(bar: "tqdm[NoReturn]", wave: Wave) -> None:
-    if not bar.disable:
-        bar.write(repr(wave), file=sys.stderr)

@@ -71,7 +71,7 @@ class Feed:
         self._stock = np.empty((0, store.settings.cube.dim))
         self._fitting: tuple[NextWave, Future[FittedWave]] | None = None
         self._tried = sum(store.last.record.run_counts.finished) if store.last else 0
-        self._open = budget.status(store, spent=False) is None
+        self._open = budget.stop_reason(store, used_up=False) is None
 
     def __call__(self, free: int) -> list[Run]:
         store = self._store
@@ -113,7 +113,7 @@ class Feed:
         unit = cube.place(store.table().loc[ids])
         claims = np.unique(cube.features(unit[np.isfinite(unit).all(axis=1)]), axis=0)
         points = next_points(
-            store, count + len(claims), budget.rule, probe=True, repeat=budget.repeating
+            store, count + len(claims), budget.strategy, probe=True, repeat=budget.repeating
         )
         first = len(required_design(store, ("ok", "failed", "pending"))) if store.last else 0
         rest = points[first:]
@@ -149,7 +149,7 @@ class Feed:
             self._show(wave.record(future.result()))
             self._coarse_due = True
             self._stock = self._stock[:0]
-            self._open = self._budget.status(self._store, spent=False) is None
+            self._open = self._budget.stop_reason(self._store, used_up=False) is None
         elif not isinstance(error, TooFewRunsError):
             # The runs under way may finish first. A lasting fault shows again in the next fit.
             self._open = False

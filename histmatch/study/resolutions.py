@@ -1,21 +1,23 @@
 """A coarse simulator beside the study's own: its runs, kept apart, and what they gain."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
-from histmatch._errors import InputError, listing
-from histmatch._messages import Argument
+from histmatch._errors import listing
+from histmatch._messages import Argument, Message
 from histmatch.problem.runs import Run
 from histmatch.study import corrections
 from histmatch.study.batches import coarse_points
 from histmatch.study.budget import Budget
-from histmatch.study.driver import RunDriver
+from histmatch.study.driver import RunDriver, check_kind
 from histmatch.study.results.joins import UnknownRunError
 from histmatch.study.store import StudyStore
+
+_FOREIGN_IDS = Message(". If the ids are another study's, pass ", Argument("ignore_ids", True), ".")
 
 
 def run_coarse(driver: RunDriver, budget: Budget, *, unasked: int = 0) -> None:
@@ -29,8 +31,8 @@ def run_coarse(driver: RunDriver, budget: Budget, *, unasked: int = 0) -> None:
         run.wave == len(store.waves) and run.seed is not None and run.status in ("pending", "ok")
         for run in store.coarse.values()
     )
-    if fine and not has_batch and (count := budget.coarse_batch(store, fine)):
-        store.add_pending(coarse_points(store, count, budget.rule, probe=True), coarse=True)
+    if fine and not has_batch and (count := budget.coarse_batch_size(store, fine)):
+        store.add_pending(coarse_points(store, count, budget.strategy, probe=True), coarse=True)
     driver.run(driver.with_status("pending"), strict=budget.strict)
 
 
@@ -40,26 +42,13 @@ def naming_the_other_kind(store: StudyStore, *, coarse: bool) -> Iterator[None]:
     try:
         yield
     except UnknownRunError as error:
-        _check_kind(store, error.ids, coarse=coarse)
+        check_kind(store, error.ids, coarse=coarse, ending=_FOREIGN_IDS)
         raise
-
-
-def _check_kind(store: StudyStore, ids: Iterable[int], *, coarse: bool) -> None:
-    if wrong := [i for i in dict.fromkeys(ids) if i in store.of(coarse=not coarse)]:
-        kind = "fine" if coarse else "coarse"
-        remedy = "leave out" if coarse else "pass"
-        raise InputError(
-            f"the runs {listing(wrong)} are {kind} ones: {remedy} ",
-            Argument("coarse", True),
-            ". If the ids are another study's, pass ",
-            Argument("ignore_ids", True),
-            ".",
-        )
 
 
 def kept_apart(store: StudyStore, told: list[Run], *, coarse: bool) -> list[Run]:
     """Mark told runs as `coarse` or not, and refuse any whose id is of the other kind."""
-    _check_kind(store, (run.id for run in told), coarse=coarse)
+    check_kind(store, (run.id for run in told), coarse=coarse, ending=_FOREIGN_IDS)
     return [run if run.coarse == coarse else replace(run, coarse=coarse) for run in told]
 
 

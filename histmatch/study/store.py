@@ -45,8 +45,9 @@ class StudyStore:
     a function of the seed and of how many runs or waves exist, so these are also the random state.
 
     The members come in three groups: those that read, the steps (`writing`, `working`, `telling`)
-    and the operations. Only an operation changes a store. It must be called within a step, and
-    reaches the file whole or not at all.
+    and the operations. A step is a ``with`` block that holds the right to write, and a `turn` is
+    the short lock on the file within it. Only an operation changes a store. It must be called
+    within a step, and reaches the file whole or not at all.
     """
 
     facts: Facts
@@ -141,7 +142,10 @@ class StudyStore:
 
     @property
     def steering(self) -> FittedWave | None:
-        """The last wave, unless runs that it took for fine ones have been declared coarse."""
+        """The wave that guides the choice of new runs, if any.
+
+        That is the last, unless runs that it took for fine ones have been declared coarse.
+        """
         last = self.last
         return (
             last if last and self.coarse.keys().isdisjoint(last.record.run_counts.ok_ids) else None
