@@ -8,14 +8,6 @@ import histmatch as hm
 matplotlib.use("agg")
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    from matplotlib import pyplot
-
-    pyplot.close("all")
-
-
 @pytest.fixture(scope="session")
 def awkward():
     """Two waves on every kind of input, with names that matplotlib would misread."""
