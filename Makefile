@@ -5,7 +5,23 @@ OLDEST ?= build/oldest
 NEWEST ?= build/newest
 NEWEST_PYTHON ?= python3.13
 
-.PHONY: demo test lint pytest wheel newest oldest
+# Something of every layer, and the stored studies, in about four minutes of processor time.
+files = $(foreach name,$(2),tests/$(1)/test_$(name).py)
+QUICK := tests/test_interface.py tests/test_layout.py tests/test_new_model.py \
+	"tests/test_manual.py::test_page_runs[README]" \
+	tests/problem tests/tables tests/study/results \
+	$(call files,series,labels observation telling) \
+	$(call files,emulators,contract gaussian_process) \
+	$(call files,samplers,moves pieces standalone) \
+	$(call files,running,command outputs) \
+	$(call files,learning,parts) \
+	$(call files,matching,implausibility matches next_runs wave) \
+	$(call files,study,causes formats loop opening overlap resolutions steps) \
+	$(call files,analysis,propagation sensitivity stated_variance views) \
+	$(call files,plot,plots) \
+	$(call files,cli,arrays coarse commands problem_file tables_and_messages)
+
+.PHONY: demo quick test lint pytest wheel newest oldest
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/wing_weight.py
@@ -22,6 +38,9 @@ lint: $(VENV)/.dev
 # Each worker has one core, so further threads would only compete for it.
 pytest: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal --cov
+
+quick: $(VENV)/.dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal $(QUICK)
 
 wheel: $(VENV)/.dev
 	rm -rf dist
