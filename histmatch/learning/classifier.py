@@ -14,7 +14,7 @@ from histmatch._types import Bools, Floats
 from histmatch.emulators._process.fitted import Process
 from histmatch.emulators._process.kriging import Data, Hyperparameters, Kriging
 from histmatch.emulators._process.likelihood import Search
-from histmatch.models.regimes import Classifier
+from histmatch.models.classifier import Classifier
 
 _NO_TREND = np.empty(0, dtype=np.intp)
 _SEARCH = Search(caution=0.1, steps=3)

@@ -17,12 +17,12 @@ from histmatch.learning.misfit import fit_misfit
 from histmatch.learning.multi_fidelity import Coarse, inform
 from histmatch.learning.outputs import Learned, LearningTask, NotReadyError, learn
 from histmatch.learning.training import Training
+from histmatch.models.classifier import Classifier
 from histmatch.models.components import Components
 from histmatch.models.emulator_set import EmulatorSet, OutputGroup, PooledRuns, Remoteness
 from histmatch.models.multi_fidelity import MultiFidelity
 from histmatch.models.omissions import Omission, Reason
 from histmatch.models.protocol import Model
-from histmatch.models.regimes import Classifier
 from histmatch.models.validation_errors import ValidationErrors
 from histmatch.problem.elements import parent_name
 

@@ -32,8 +32,8 @@ from scipy.special import chdtri, ndtri
 from histmatch._types import Bools, Floats, Ints
 from histmatch.learning.emulator_sets import MOST_SEPARATE
 from histmatch.matching.implausibility import RANKS, THREE_SIGMA, Criterion, allowed_misses
+from histmatch.models.classifier import Classifier
 from histmatch.models.emulator_set import EmulatorSet, OutputGroup
-from histmatch.models.regimes import Classifier
 from histmatch.models.validation_errors import ValidationErrors
 from histmatch.problem.target_table import TargetTable
 

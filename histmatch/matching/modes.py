@@ -11,8 +11,8 @@ from histmatch._types import Bools, Floats
 from histmatch.learning.classifier import fit_classifier
 from histmatch.matching.pooling import RunCounts, TooFewRunsError, pool
 from histmatch.matching.settings import Settings
+from histmatch.models.classifier import Classifier
 from histmatch.models.emulator_set import PooledRuns
-from histmatch.models.regimes import Classifier
 
 _DEEP = 4.0  # either side of a valley has so many times its runs
 _CLEAR = 3.0  # and more than it by so many standard errors

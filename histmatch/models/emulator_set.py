@@ -7,12 +7,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from histmatch._types import Bools, Floats, Ints
+from histmatch.models.classifier import Classifier
 from histmatch.models.misfit import Misfit
 from histmatch.models.mixture import BranchMixture
 from histmatch.models.noise import Noise
 from histmatch.models.omissions import Omission
 from histmatch.models.protocol import Model
-from histmatch.models.regimes import Classifier
 from histmatch.models.run_index import RunIndex
 
 

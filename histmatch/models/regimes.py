@@ -2,25 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from histmatch._types import Floats
-from histmatch.emulators._process.fitted import Process
+from histmatch.models.classifier import Classifier
 from histmatch.models.protocol import Branch, Model, Sum
 from histmatch.models.scaled import Memory, Scaled
-
-
-@dataclass(frozen=True, eq=False)
-class Classifier:
-    """Probit classification by a latent process. At a margin of `sure`, the label is settled."""
-
-    latent: Process
-    sure: float
-
-    def margin(self, features: Floats) -> Floats:
-        """Return z such that Φ(z) is the probability that the label is true."""
-        mean, variance = self.latent.predict(features)
-        return mean / np.sqrt(variance + 1)
 
 
 @dataclass(frozen=True, eq=False)

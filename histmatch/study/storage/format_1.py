@@ -26,11 +26,12 @@ from histmatch.matching.fitted_wave import FittedWave, WaveModels, WaveRecord, e
 from histmatch.matching.pooling import RunCounts
 from histmatch.matching.settings import Settings
 from histmatch.matching.stopping import Progress
+from histmatch.models.classifier import Classifier
 from histmatch.models.components import Components, Joint
 from histmatch.models.emulator_set import EmulatorSet, OutputGroup, PooledRuns
 from histmatch.models.noise import Noise
 from histmatch.models.protocol import Model
-from histmatch.models.regimes import Classifier, Regimes
+from histmatch.models.regimes import Regimes
 from histmatch.models.scaled import Calibration, Scaled
 from histmatch.models.transforms import Transform
 from histmatch.models.validation_errors import (

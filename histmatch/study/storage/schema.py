@@ -20,12 +20,13 @@ from histmatch.matching.modes import ModeSplit
 from histmatch.matching.pooling import RunCounts
 from histmatch.matching.run_diagnostics import BestRun, RunDiagnostics, Stretch
 from histmatch.matching.stopping import Progress
+from histmatch.models.classifier import Classifier
 from histmatch.models.components import Components, Joint
 from histmatch.models.emulator_set import EmulatorSet, OutputGroup, PooledRuns, Remoteness
 from histmatch.models.misfit import Misfit
 from histmatch.models.multi_fidelity import MultiFidelity
 from histmatch.models.noise import Noise
-from histmatch.models.regimes import Classifier, Regimes
+from histmatch.models.regimes import Regimes
 from histmatch.models.scaled import Calibration, Member, Memory, Scaled
 from histmatch.models.transforms import Transform
 from histmatch.models.validation_errors import ValidationErrors
