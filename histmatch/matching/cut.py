@@ -1,29 +1,16 @@
-"""Every rule that widens or narrows the cut, beyond the implausibility of the literature.
+"""What the cut adds to the implausibility of the literature.
 
 - The cutoff: `usual_cutoff`, and `for_sample` where a long array is judged by some elements.
-- The allowance at the region's edge: `with_edge_allowance` and `with_edge_raised` size it, and
-  `allowed_variance` applies it, with a generous estimate of a stochastic simulator's scatter.
+- The allowance at the region's edge, which `allowed_variance` applies.
+- The floor on the chance of a match, which `chance_score` applies.
 - Crashes, and runs in another mode: `with_gate_margins` and `gate_score`.
-- Earlier waves' cuts: `with_earlier_cuts` keeps those of long arrays, for points that are
-  `far_off`. Under ``textbook=True`` all of them stand, as `Scorer`'s `outer`.
 
-The ``with_`` functions run once, as a wave is made, and their results are stored in its
-`EmulatorSet`. `allowed_variance`, `gate_score` and `far_off` run whenever a point is scored, so a
-change to one of them must leave stored waves' scores as they are.
-
-These belong to the fitted models, and so lie in the layers beneath:
-
-- `learning.calibration` sizes each emulator's variance by its cross-validated errors, and
-  `learning.components` adds what a long array's dropped components leave out.
-- `learning.regimes` sets the margin at which one side of a jump is dismissed.
-- `learning.misfit` sets how far dropped components may lower a multivariate distance, and
-  `models.misfit.Misfit.score` applies that and the edge allowance to it.
-- `models.noise.Noise.both` gives the generous scatter: one standard error above the estimate.
-- `models.mixture.Mixture.at_targets` leaves out the distance nugget, as a match has none.
+`solving` finds the allowance and the floor as a wave is made, and they are stored in its
+`EmulatorSet`. The functions that apply them run whenever a point is scored, so a change to one must
+leave stored waves' scores as they are. `far_off` serves only waves stored in format 2.
 """
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -34,14 +21,11 @@ from histmatch.learning.emulator_sets import MOST_SEPARATE
 from histmatch.matching.implausibility import RANKS, THREE_SIGMA, Criterion, allowed_misses
 from histmatch.models.classifier import Classifier
 from histmatch.models.emulator_set import EmulatorSet, OutputGroup
-from histmatch.models.validation_errors import ValidationErrors
 from histmatch.problem.target_table import TargetTable
 
-_ARRAY_EDGE = 0.5  # of the edge allowance
-_TOLERATED_LOSS = 0.01  # of the answer, at the edges of all outputs together
+CHANCE_REACH = 1.1  # the most that a small chance scores, as a multiple of the cutoff
 _SURE_CRASH = 2.0  # the classifier's margin at which a crash is 98% certain
 _SURE_OTHER_MODE = 1.645  # that at which the observed mode has a chance of 5%, as three sds may
-_MOST_EARLIER_CUTS = 4
 
 
 def usual_cutoff(table: TargetTable, measure: str) -> float:
@@ -91,47 +75,6 @@ def for_sample(criterion: Criterion, columns: Ints) -> Criterion:
     return replace(criterion, table=replace(table, shares=shares))
 
 
-def with_edge_allowance(emulator_set: EmulatorSet) -> EmulatorSet:
-    """Return the models with a cut at 3 moved outwards by one emulator sd, or more.
-
-    Added in quadrature, a small error would widen the edge by less than it can move it. As many
-    edges can meet as there are both outputs and inputs. Each loses its own share of the answer, so
-    beyond four the allowance grows as a normal quantile does.
-    """
-    meeting = min(len(emulator_set.names), emulator_set.runs.unit.shape[1])
-    edge = math.sqrt(_growth(meeting)) / 3
-    groups = tuple(replace(group, allowance=_edge_share(group)) for group in emulator_set.groups)
-    return replace(emulator_set, groups=groups, edge=edge)
-
-
-def _growth(edges: int) -> float:
-    """Return how an exponential quantile grows with the number of edges, from 1 at four."""
-    return 1 + math.log(max(edges / 4, 1))
-
-
-def _edge_share(group: OutputGroup) -> float:
-    """Return a group's share of the allowance. An exact array's sd suits its worst element."""
-    return _ARRAY_EDGE if group.model.by_components and not any(group.noises) else 1.0
-
-
-def with_edge_raised(
-    emulator_set: EmulatorSet, criterion: Criterion, loss: Callable[[EmulatorSet], float]
-) -> EmulatorSet:
-    """Return the models with an allowance at which they would lose little of the answer.
-
-    `loss` gives the share lost, by the cross-validated errors. Where those have long tails, the
-    allowance may have to grow from a normal quantile as far as an exponential one.
-    """
-    most = _growth(min(len(emulator_set.groups), emulator_set.runs.unit.shape[1])) / 3
-    if not 0 < emulator_set.edge < most or not criterion.rank or criterion.spare:
-        return emulator_set
-    for edge in np.linspace(emulator_set.edge, most, 4)[1:]:
-        if loss(emulator_set) <= _TOLERATED_LOSS:
-            break
-        emulator_set = replace(emulator_set, edge=float(edge))
-    return emulator_set
-
-
 def allowed_variance(
     variance: Floats, stated: Floats, replicate_variances: Floats | None, edge: float
 ) -> Floats:
@@ -171,25 +114,15 @@ def gate_score(gate: Classifier, features: Floats, cutoff: float) -> Floats:
     return np.where(certainty > 1, certainty * cutoff, 0)
 
 
-def with_earlier_cuts(
-    emulator_set: EmulatorSet, previous: EmulatorSet, on_new_runs: Sequence[ValidationErrors]
-) -> EmulatorSet:
-    """Return the models with earlier waves' of long arrays, as far as new runs bore those out.
+def chance_score(log_chance: Floats, least_chance: float, cutoff: float) -> Floats:
+    """Return 0 where the chance of a match is at least `least_chance`, and else over `cutoff`.
 
-    An array's components are fitted anew near the targets in each wave, and their variance far from
-    there comes and goes. That alone must not bring back what an earlier wave has ruled out.
+    The score rises only a little from there: enough for a sampler to find its way back, and not so
+    much as to hide the measure's own value further out.
     """
-    long = tuple(group for group in _long_arrays(previous) if group.model.native)
-    columns = {int(k) for group in long for k in group.columns}
-    errors = [test.errors for test in on_new_runs if test.column in columns]
-    if previous.names != emulator_set.names or not errors:
-        return emulator_set
-    if np.mean(np.abs(np.concatenate(errors)) > 3) > 0.05:
-        return replace(emulator_set, earlier_cuts=previous.earlier_cuts)
-    waves = (*previous.earlier_cuts, long)
-    # The first were fitted with all the space in mind, so they are never dropped.
-    latest = waves[1:][1 - _MOST_EARLIER_CUTS :]
-    return replace(emulator_set, earlier_cuts=(waves[0], *latest))
+    shortfall = math.log(least_chance) - log_chance
+    rise = (CHANCE_REACH - 1) * shortfall / (np.abs(shortfall) - math.log(least_chance))
+    return np.where(shortfall > 0, np.nextafter(cutoff * (1 + rise), np.inf), 0)
 
 
 def far_off(criterion: Criterion, emulator_set: EmulatorSet, features: Floats) -> Bools:

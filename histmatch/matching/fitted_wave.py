@@ -12,9 +12,9 @@ from histmatch._messages import Phrase
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
 from histmatch.emulators._process.fitted import processes_in
+from histmatch.learning.joint_errors import fit_joint_errors
 from histmatch.learning.validation import Verdict
 from histmatch.matching import cut
-from histmatch.matching.chances import Chances
 from histmatch.matching.coarse_gain import CoarseGain
 from histmatch.matching.emptiness import Explanation
 from histmatch.matching.extrapolation import nearer
@@ -22,17 +22,22 @@ from histmatch.matching.fitting import WaveFit, fit_wave
 from histmatch.matching.modes import ModeSplit
 from histmatch.matching.pooling import RunCounts, finished
 from histmatch.matching.run_diagnostics import RunDiagnostics
-from histmatch.matching.sampling import sample_region
-from histmatch.matching.scoring import Scorer
+from histmatch.matching.sampling import WaveSample, hints_for, sample_region, tempered
+from histmatch.matching.scoring import CHUNK, Scorer
 from histmatch.matching.settings import Settings
-from histmatch.matching.stopping import Progress
+from histmatch.matching.solving import MANY_INPUTS, Cut, solve_cut
+from histmatch.matching.stopping import Progress, borne_out
 from histmatch.matching.validation import WaveValidation, validate
 from histmatch.models.emulator_set import EmulatorSet
 from histmatch.models.validation_errors import FRESH, ValidationErrors
 from histmatch.problem.designs import prior_draws
 from histmatch.problem.estimate import Estimate
-from histmatch.samplers._draws import draw
+from histmatch.samplers._chains.driver import Chains, join
+from histmatch.samplers._draws import MOST_POINTS, draw
+from histmatch.samplers._pool import Pool
 from histmatch.samplers._protocol import Findings, LevelSet
+from histmatch.samplers._subset.simulation import LARGE
+from histmatch.samplers._tempering import draw_from
 
 _PROBES = 8  # from the region, and as many from the prior
 
@@ -61,6 +66,9 @@ class WaveRecord:
     unvisited
         The settings still to be run in ranges that a revision added, if those have had too few
         runs for the emulators to judge them.
+    likely
+        Points of the region in proportion to their chance of a match, some of them copies. Waves
+        stored before format 3 have none.
     """
 
     number: int
@@ -79,6 +87,7 @@ class WaveRecord:
     mode_split: ModeSplit | None = None
     landmarks: Floats | None = None
     unvisited: Floats | None = None
+    likely: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,11 +132,12 @@ class FittedWave:
         with one_blas_thread():
             fit = fit_wave(settings, table, coarse, before, afresh=afresh)
             validation = validate(settings, fit, before)
-            scorer = _cut(settings, fit, validation, previous)
-            sample = sample_region(
-                settings, scorer, fit.whole, table, _earlier_points(settings, previous), rng
-            )
+            unsolved = _unsolved(settings, fit, validation, previous)
+            hints = hints_for(unsolved, _earlier_points(settings, previous))
+            solved = solve_cut(unsolved, hints, np.random.default_rng([seed, number, 1]))
+            sample = sample_region(settings, solved, fit.whole, table, hints, rng)
 
+            scorer = solved.scorer
             emulator_set = scorer.emulator_set
             draws = sample.draws
             region_features = settings.cube.features(draws.points[:300])
@@ -137,7 +147,7 @@ class FittedWave:
                 run_counts=fit.run_counts,
                 draws=replace(draws, levels=(), state=None),
                 explanation=sample.explanation,
-                progress=Progress.of(Chances(scorer, validation.errors), draws, rng),
+                progress=_progress(solved, sample, previous),
                 verdicts=validation.verdicts,
                 notes=(*cut.cutoff_notes(settings.criterion), *validation.notes, *sample.notes),
                 noisy=any(any(group.noises) for group in emulator_set.groups),
@@ -147,6 +157,7 @@ class FittedWave:
                 coarse_gain=CoarseGain.of(emulator_set, coarse, region_features),
                 mode_split=fit.mode_split,
                 landmarks=sample.landmarks,
+                likely=_likely(sample, rng),
             )
         if not settings.textbook:  # whose earlier emulators stay in use
             _free_memory(before, emulator_set)
@@ -167,7 +178,12 @@ class FittedWave:
     def scorer(self) -> Scorer:
         """The implausibility. Models from a file must first reproduce their stored scores."""
         models = self.models
-        scorer = Scorer(self.settings, models.emulator_set, _outer(self.settings, self.previous))
+        emulator_set = models.emulator_set
+        if emulator_set.errors is None:  # a wave from before format 3, whose score needs none
+            training = self.settings.judging(emulator_set.names).training(emulator_set.runs)
+            errors = fit_joint_errors(training, models.validation_errors)
+            emulator_set = replace(emulator_set, errors=errors)
+        scorer = Scorer(self.settings, emulator_set, _outer(self.settings, self.previous))
         if models.probes is not None and models.scores is not None:
             # Another machine rounds differently, and far outside the region that decides nothing.
             most = 10 * self.settings.criterion.cutoff
@@ -197,10 +213,28 @@ class FittedWave:
             self.emulator_set, self.models.validation_errors, probes, self.scorer.probe(probes)
         )
 
+    def probability(self, unit: Floats) -> Floats:
+        """Return the chance of a match. An output without a model fits as often as in the runs."""
+        scorer = self.scorer
+        chance = np.exp(scorer.log_chance(unit))
+        if not self.emulator_set.left_out:
+            return chance
+        columns = [scorer.criterion.table.positions[name] for name in self.emulator_set.left_out]
+        fitting = scorer.training.misses[:, columns].max(axis=1) == 0
+        share = np.average(fitting, weights=scorer.training.weights**2)
+        rows = scorer.runs.index.find(scorer.cube.features(unit))
+        return np.asarray(chance * np.where(rows >= 0, fitting[rows], share))
+
     @cached_property
-    def chances(self) -> Chances:
-        """The chance of meeting the targets."""
-        return Chances(self.scorer, self.models.validation_errors)
+    def pool(self) -> Pool:
+        """An importance sample of the region, for the chance of a match."""
+        uniform = self.record.draws.points[:2000]
+        likely = self.record.likely
+        with one_blas_thread():
+            if likely is None:
+                return tempered(self.scorer, uniform, np.random.default_rng(self.record.seed))
+            samples = (Chains(each, self.scorer.log_chance(each)) for each in (uniform, likely))
+            return Pool.of_two(*samples)
 
     @property
     def empty(self) -> bool:
@@ -223,10 +257,33 @@ class FittedWave:
     def sample(self, n: int, rng: np.random.Generator) -> Floats:
         """Draw new uniform points of the region."""
         self.require_points()
+        small = self.volume.value < LARGE
+        if small and self.settings.sampler is None and self.settings.cube.dim >= MANY_INPUTS:
+            return self.by_chance(n, 0, rng)
         draws = draw(self.settings.sampler, self.level_set, n, rng, need_volume=False)
         for note in draws.notes:
             warn(note)
         return draws.points
+
+    def likely(self, n: int, rng: np.random.Generator) -> Floats:
+        """Draw new points of the region in proportion to their chance of a match."""
+        self.require_points()
+        share = self.pool.mean_weight
+        if share < 0.25 or self.settings.cube.dim >= MANY_INPUTS:
+            return self.by_chance(n, 1, rng)
+        points = self.sample(min(int(1.1 * n / share) + 50, MOST_POINTS), rng)
+        points = points[np.log(rng.random(len(points))) < self.scorer.log_chance(points)][:n]
+        if len(points) < n:
+            points = np.vstack([points, self.by_chance(n - len(points), 1, rng)])
+        return points
+
+    def by_chance(self, n: int, power: float, rng: np.random.Generator) -> Floats:
+        """Move the wave's own points on, to new ones in proportion to the chance to a `power`."""
+        weight = self.scorer.weight()
+        sizes = [min(n - start, CHUNK) for start in range(0, n, CHUNK)]
+        with one_blas_thread():
+            parts = [draw_from(self.pool, weight, size, power, rng).chains for size in sizes]
+        return join(parts).points
 
     def require_points(self, remedy: str = "") -> None:
         """Refuse an empty region."""
@@ -288,30 +345,36 @@ class FittedWave:
         return self.confirmed() and progress.settled(variance_ratio, noisy=self.record.noisy)
 
 
-def _cut(
+def _unsolved(
     settings: Settings, fit: WaveFit, validation: WaveValidation, previous: FittedWave | None
 ) -> Scorer:
-    """Return the wave's implausibility: the fitted emulators under the rules in `cut`."""
-    emulator_set = fit.emulator_set
+    """Return the implausibility of the literature, with the gates and the errors that it needs."""
+    errors = fit_joint_errors(fit.training, validation.errors)
+    emulator_set = replace(fit.emulator_set, errors=errors)
     if settings.textbook:
         return Scorer(settings, emulator_set, _outer(settings, previous))
+    return Scorer(settings, cut.with_gate_margins(emulator_set))
 
-    def loss(candidate: EmulatorSet) -> float:
-        points = _earlier_points(settings, previous)
-        if points is None or not len(points):
-            points = prior_draws(settings.cube, 500, np.random.default_rng(0))
-        chances = Chances(Scorer(settings, candidate), validation.errors)
-        return chances.edge_loss(points[:500], np.random.default_rng(0))
 
-    emulator_set = cut.with_gate_margins(emulator_set)
-    if fit.training.fittable:
-        emulator_set = cut.with_edge_allowance(emulator_set)
-    if previous is not None and fit.continued:
-        emulator_set = cut.with_earlier_cuts(
-            emulator_set, previous.emulator_set, validation.on_new_runs
-        )
-    criterion = settings.judging(emulator_set.names).criterion
-    return Scorer(settings, cut.with_edge_raised(emulator_set, criterion, loss))
+def _progress(solved: Cut, sample: WaveSample, previous: FittedWave | None) -> Progress:
+    """Return what the chance leads one to expect of the region, as far as the runs bear it out."""
+    scorer = solved.scorer
+    if sample.pool is None:
+        return Progress({}, np.nan)
+    earlier = None
+    if previous is not None and previous.settings.same_inputs(scorer.settings):
+        same = previous.scorer.settings.same_rule(scorer.settings)
+        earlier = previous.scorer if same and not previous.emulator_set.left_out else None
+    precision = sample.pool.mean_weight * borne_out(scorer, earlier)
+    return Progress.of(scorer, sample.draws.points, precision, solved.recall)
+
+
+def _likely(sample: WaveSample, rng: np.random.Generator) -> Floats | None:
+    if sample.pool is None or not len(sample.draws.points):
+        return None
+    return rng.permutation(
+        sample.pool.resampled(min(len(sample.draws.points), 1000), 1, rng).points
+    )
 
 
 def _earlier_points(settings: Settings, previous: FittedWave | None) -> Floats | None:

@@ -3,10 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from histmatch._normal import log_between
 from histmatch._threads import one_blas_thread
 from histmatch._types import Bools, Floats
-from histmatch.matching.chances import Chances
 from histmatch.matching.design.aiming import aim
 from histmatch.matching.scoring import Scorer
 from histmatch.matching.settings import Settings
@@ -73,36 +71,7 @@ def within_space(cube: Cube, runs: pd.DataFrame) -> Bools:
     return within
 
 
-def _doubt(scorer: Scorer, unit: Floats, limit: float = np.inf) -> Floats:
-    """Return about minus the log chance of a match. Unlike `Chances`, it has a slope everywhere."""
-    criterion = scorer.criterion
-    table = scorer.criterion.table
-    features = scorer.cube.features(unit)
-    predictive = scorer.predictive(features)
-    ensemble = scorer.emulator_set.replicate_variance(features)
-    if criterion.rank is None:
-        mean, variance = predictive.moments()
-        known = np.isfinite(variance) & np.isfinite(scorer.unsummed)
-        expected = criterion.combine(mean, np.where(known, ensemble, np.inf))
-        for group, misfit in scorer.summed:
-            scores, doubts = group.model.latent(features)
-            expected += misfit.exact(scores) + doubts @ np.diag(np.linalg.inv(misfit.covariance))
-        expected += (np.where(known, variance, 0) / (criterion.error_variance + ensemble)).sum(
-            axis=1
-        )
-        doubt = np.minimum(expected / criterion.cutoff, 1e50) ** 2
-    else:
-        reach = criterion.cutoff * np.sqrt(table.total_variance + ensemble)
-        low, high = table.reach(reach)
-        each = np.sort(criterion.forgive(-predictive.log_normal_chance(low, high)), axis=1)
-        doubt = each[:, : each.shape[1] - criterion.rank + 1].sum(axis=1)
-    if scorer.emulator_set.crashes is not None:
-        margin = scorer.emulator_set.crashes.margin(features)
-        doubt -= log_between(-margin, np.full(len(margin), np.inf))
-    return np.where(scorer.cube.allowed(unit), np.minimum(doubt, 1e100), np.inf)
-
-
-def likely(scorer: Scorer, inside: Floats, starts: int) -> Floats:
+def likeliest(scorer: Scorer, inside: Floats, starts: int) -> Floats:
     """Return distinct points of the region, likeliest to match first, given some `inside` it."""
     with one_blas_thread():
         points = inside[: max(starts, 4 * inside.shape[1])]
@@ -114,15 +83,15 @@ def likely(scorer: Scorer, inside: Floats, starts: int) -> Floats:
         aimed = aim(scorer, points, points + inward * (near.clip(0, 1)[turns % len(near)] - points))
         pool = np.vstack([aimed[scorer.inside(aimed)], inside])
         pool = pool[distinct_rows(scorer.cube.features(pool))]
-        return pool[np.argsort(_doubt(scorer, pool), kind="stable")]
+        return pool[np.argsort(-scorer.log_chance(pool), kind="stable")]
 
 
-def best(chances: Chances, inside: Floats, n: int) -> Floats:
+def best(scorer: Scorer, inside: Floats, n: int) -> Floats:
     """Return up to `n` varied points of the region, likeliest first, given some `inside` it."""
-    pool = likely(chances.scorer, inside, max(5 * n, 500))[: max(4 * n, 400)]
-    chance = chances.probability(pool)
+    pool = likeliest(scorer, inside, max(5 * n, 500))[: max(4 * n, 400)]
+    chance = np.exp(scorer.log_chance(pool))
     order = np.argsort(-chance, kind="stable")
     # The likeliest of all crowd one spot, so spread out among those that are nearly as likely.
     order = order[: max(n, int((chance >= 0.9 * chance[order[min(n, len(order)) // 2]]).sum()))]
-    features = chances.scorer.cube.features(pool[order])
+    features = scorer.cube.features(pool[order])
     return pool[order[np.sort(farthest_first(features, n))]]

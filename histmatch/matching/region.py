@@ -147,12 +147,12 @@ class Region:
         return pd.DataFrame(each, table.index, columns).reindex(columns=list(every), fill_value=0.0)
 
     def probability(self, points: object) -> Floats:
-        """Return the chance that the simulator meets the targets at each row, in steps of 0.005.
+        """Return the chance that the simulator meets the targets at each row.
 
         It follows from the emulators' errors at left-out runs. For a stochastic simulator it is
         the chance for the mean over replicates. It is 0 outside the ranges or the constraint.
         """
-        chance = self._on_visited(self._state.chances.probability)
+        chance = self._on_visited(self._state.probability)
         return self._evaluate(points, chance, np.array(0.0))
 
     def best(self, n: int, seed: Seed = 0) -> pd.DataFrame:
@@ -166,7 +166,9 @@ class Region:
         inside = self._draws.points
         if len(inside) < n:
             inside = np.vstack([inside, self._state.sample(n, rng)])
-        found = best(self._state.chances, rng.permutation(inside), n)
+        likely = self._state.pool.resampled(500, 1, rng).points
+        starts = np.vstack([rng.permutation(likely), rng.permutation(inside)])
+        found = best(self._state.scorer, starts, n)
         if len(found) < n:
             warn(f"the region has only {len(found)} distinct settings that could be found.")
         return self.space.from_unit(found)
@@ -215,6 +217,16 @@ class Region:
         self._state.require_visited()
         rng = np.random.default_rng(self._seed.spawn(1)[0] if seed is None else seed)
         return self.space.from_unit(self._state.sample(check_count("n", n, most=MOST_POINTS), rng))
+
+    def likely(self, n: int, seed: Seed = None) -> pd.DataFrame:
+        """Draw `n` new points of the region in proportion to `probability`.
+
+        They are the best estimate of a uniform sample of the acceptable inputs, and the points to
+        forecast from. `seed` is as in `sample`.
+        """
+        self._state.require_visited()
+        rng = np.random.default_rng(self._seed.spawn(1)[0] if seed is None else seed)
+        return self.space.from_unit(self._state.likely(check_count("n", n, most=MOST_POINTS), rng))
 
     def __repr__(self) -> str:
         return "<Region: empty>" if self.empty else f"<Region: {self.volume} of the prior>"

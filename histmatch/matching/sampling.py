@@ -1,5 +1,6 @@
 """A wave's last step: uniform points of its region, or an explanation of why there are none."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,18 +16,29 @@ from histmatch.matching.matches import matches
 from histmatch.matching.pooling import finished
 from histmatch.matching.scoring import Scorer
 from histmatch.matching.settings import Settings
+from histmatch.matching.solving import MANY_INPUTS, Cut
+from histmatch.problem.estimate import Estimate
+from histmatch.samplers._chains.driver import Chains
+from histmatch.samplers._chains.moves import in_cube
 from histmatch.samplers._draws import draw
 from histmatch.samplers._missed_pieces import missed_pieces, with_pieces
+from histmatch.samplers._pool import Pool
 from histmatch.samplers._protocol import Findings
+from histmatch.samplers._subset.simulation import LARGE
+from histmatch.samplers._tempering import TEMPERING, Walker, draw_from, temper
 
 
 @dataclass(frozen=True, eq=False)
 class WaveSample:
-    """The sampler's `draws`, with `explanation` and `landmarks` as in `WaveRecord`."""
+    """The sampler's `draws`, with `explanation` and `landmarks` as in `WaveRecord`.
+
+    `pool` is an importance sample of the region, for the chance of a match.
+    """
 
     draws: Findings
     explanation: emptiness.Explanation | None
     landmarks: Floats | None
+    pool: Pool | None
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -34,49 +46,105 @@ class WaveSample:
         return self.draws.notes if len(self.draws.points) else ()
 
 
+def hints_for(scorer: Scorer, earlier: Floats | None) -> Floats:
+    """Return points that may lie in the region: the best runs, and some of the `earlier` region."""
+    hints: Floats = scorer.runs.unit[np.argsort(scorer.training.distance, kind="stable")[:200]]
+    if earlier is not None:
+        hints = np.vstack([hints, earlier[:100]])
+    return hints[in_cube(hints)]
+
+
 def sample_region(
     settings: Settings,
-    scorer: Scorer,
+    cut: Cut,
     whole: Training,
     table: pd.DataFrame,
-    earlier: Floats | None,
+    hints: Floats,
     rng: np.random.Generator,
 ) -> WaveSample:
     """Return a sample of the region that leaves out no piece with a matching run of `table`.
 
-    `earlier` points of the previous region help the search. Where `scorer` leaves out elements of
-    a long array, `settings` and `whole` have them all.
+    Where the cut leaves out elements of a long array, `settings` and `whole` have them all.
     """
-    draws, explanation = _search(scorer, earlier, rng, settings.criterion, whole)
+    scorer = cut.scorer
+    draws = _from_cut(cut, rng) or _draw(scorer, hints, rng)
+    explanation = None
+    if not len(draws.points):
+        draws, explanation = _search(scorer, draws, hints, rng, settings.criterion, whole)
     matched = settings.cube.place(matches(settings, finished(table), scorer.emulator_set))
     draws, landmarks = _include_matches(scorer, draws, matched, rng.spawn(1)[0])
-    return WaveSample(draws, explanation, landmarks)
+    pool = cut.pool
+    if pool is None and len(draws.points):
+        pool = tempered(scorer, draws.points, rng.spawn(1)[0])
+    return WaveSample(draws, explanation, landmarks, pool)
+
+
+def tempered(scorer: Scorer, uniform: Floats, rng: np.random.Generator) -> Pool:
+    """Return an importance sample of the region, given `uniform` points of it."""
+    uniform = uniform[:2000]
+    chains = Chains(uniform, scorer.log_chance(uniform))
+    return temper(Walker(scorer.weight(), uniform), chains, rng)
+
+
+def _from_cut(cut: Cut, rng: np.random.Generator) -> Findings | None:
+    """Return the region's sample from those that solved the cut, unless a sampler would do better.
+
+    A sampler that the user chose always has the last word.
+    """
+    scorer = cut.scorer
+    settings = scorer.settings
+    wider = cut.wider
+    if settings.sampler is not None or settings.textbook:
+        return None
+    if not len(wider.points):
+        return wider
+    if cut.pool is None:
+        return None
+    assert wider.volume is not None
+    n = settings.samples
+    strays = None if wider.strays is None else wider.strays[scorer.inside(wider.strays)]
+    share = cut.pool.volume
+    error = cut.pool.error
+    kept = wider.points[:0]
+    if share * len(wider.points) > 0.9 * n:
+        kept = wider.points[scorer.inside(wider.points)]
+    if len(kept) >= n:
+        share = len(kept) / len(wider.points)
+        worth = (wider.effective_size or n) * n / len(wider.points)
+        found = replace(
+            wider, points=kept[:n], effective_size=worth, method=wider.method or "rejection"
+        )
+    elif share * wider.volume.value > LARGE or (n > 2000 and settings.cube.dim < MANY_INPUTS):
+        return None
+    else:
+        with stage("sampling the region", "points") as count:
+            mixed = draw_from(cut.pool, scorer.weight(count), n, 0, rng)
+        worth = 1 / (1 / n + mixed.correlation**2 / cut.pool.effective_size)
+        found = replace(wider, points=mixed.chains.points, effective_size=worth, method=TEMPERING)
+    value = wider.volume.value * share
+    errors = wider.volume.standard_error / wider.volume.value, error
+    counting = (1 - min(share, 1)) / min(len(wider.points), cut.pool.effective_size)
+    volume = Estimate(value, value * math.hypot(*errors, counting**0.5))
+    return replace(found, volume=volume, strays=strays, best=found.points[0])
 
 
 def _search(
     scorer: Scorer,
-    earlier: Floats | None,
+    draws: Findings,
+    hints: Floats,
     rng: np.random.Generator,
     criterion: Criterion,
     whole: Training,
 ) -> tuple[Findings, emptiness.Explanation | None]:
-    """Return the sampler's findings. If the region seems empty, optimise to be sure."""
-    hints: Floats = scorer.runs.unit[np.argsort(scorer.training.distance, kind="stable")[:200]]
-    if earlier is not None:
-        hints = np.vstack([hints, earlier[:100]])
-    hints = hints[((hints >= 0) & (hints <= 1)).all(axis=1)]
-    draws = _draw(scorer, hints, rng)
-    explanation = None
-    if not len(draws.points):
-        starts = hints if draws.best is None else np.vstack([draws.best, hints])
-        points, scores = emptiness.search(scorer, starts, rng)
-        if scores[0] <= scorer.criterion.cutoff:
-            draws = _draw(scorer, points, rng)
-        if not len(draws.points):
-            draws = replace(draws, best=points[0])
-            fit = closest_fit(scorer, criterion, whole, rng)
-            explanation = emptiness.explain(scorer, fit, points, scores, rng)
-    return draws, explanation
+    """Optimise, since `draws` has no point of the region. Return a sample, or why there is none."""
+    starts = hints if draws.best is None else np.vstack([draws.best, hints])
+    points, scores = emptiness.search(scorer, starts, rng)
+    if scores[0] <= scorer.criterion.cutoff:
+        draws = _draw(scorer, points, rng)
+    if len(draws.points):
+        return draws, None
+    fit = closest_fit(scorer, criterion, whole, rng)
+    return replace(draws, best=points[0]), emptiness.explain(scorer, fit, points, scores, rng)
 
 
 def _include_matches(
@@ -98,10 +166,5 @@ def _include_matches(
 
 def _draw(scorer: Scorer, hints: Floats, rng: np.random.Generator) -> Findings:
     with stage("sampling the region", "points") as count:
-
-        def score(points: Floats, limit: float = np.inf) -> Floats:
-            count(len(points))
-            return scorer.score(points, limit)
-
-        region = replace(scorer.level_set(hints), score=score)
+        region = scorer.level_set(hints, count)
         return draw(scorer.settings.sampler, region, scorer.settings.samples, rng)

@@ -8,8 +8,10 @@ import numpy as np
 
 from histmatch._threads import one_blas_thread, spread, thread_count
 from histmatch._types import Bools, Floats, Ints
+from histmatch.matching.chance import MatchChance
+from histmatch.matching.chance_slope import ChanceSlope
 from histmatch.matching.constraints import FittedConstraints
-from histmatch.matching.cut import far_off, gate_score
+from histmatch.matching.cut import CHANCE_REACH, chance_score, far_off, gate_score
 from histmatch.matching.settings import Settings
 from histmatch.matching.surfaces import Surfaces
 from histmatch.matching.target_comparison import TargetComparison
@@ -19,6 +21,7 @@ from histmatch.models.mixture import BranchMixture
 from histmatch.models.predictive import Predictive
 from histmatch.problem.covariance import Covariance
 from histmatch.samplers._protocol import ConstrainedLevelSet, LevelSet
+from histmatch.samplers._tempering import Weight
 
 CHUNK = 16_384
 _WORTH_BOUNDING = 5e7  # points × runs², below which bounds cost more in calls than they save
@@ -55,28 +58,99 @@ class Scorer:
         ]
         self._work = min(len(emulator_set.runs.ids), 2000) ** 2  # of one prediction
 
-    def level_set(self, hints: Floats | None) -> LevelSet:
-        """Describe the region to a sampler."""
+    def level_set(self, hints: Floats | None, counted: Callable[[int], object] = int) -> LevelSet:
+        """Describe the region to a sampler. `counted` is told how many points are scored."""
+
+        def score(unit: Floats, limit: float = np.inf) -> Floats:
+            counted(len(unit))
+            return self.score(unit, limit)
+
         allowed = self.cube.allowed if self.cube.constraint else None
-        smooth = (
-            self.emulator_set.native and self.emulator_set.groups and self.cube.continuous.any()
-        )
-        constraints = (
-            self._constraints if smooth and self.criterion.rank and self.outer is None else None
-        )
-        sketch = partial(constraints, sketch=True) if constraints else None
-        return ConstrainedLevelSet(
-            self.score, self.cube.dim, self.criterion.cutoff, allowed, hints, constraints, sketch
-        )
+        bounded = self._smooth and self.criterion.rank and self.outer is None
+        constraints = self._constraints if bounded else None
+        cutoff = self.criterion.cutoff
+        return ConstrainedLevelSet(score, self.cube.dim, cutoff, allowed, hints, constraints)
+
+    @property
+    def _smooth(self) -> bool:
+        """Whether the means have gradients that are quick to find."""
+        emulator_set = self.emulator_set
+        return emulator_set.native and bool(emulator_set.groups and self.cube.continuous.any())
+
+    @cached_property
+    def chance(self) -> MatchChance:
+        """The chance of a match."""
+        errors = self.emulator_set.errors
+        assert errors is not None
+        return MatchChance(self.criterion, self.emulator_set, errors, self.summed, self.curvature)
+
+    def weight(self, counted: Callable[[int], object] = int, *, anywhere: bool = False) -> Weight:
+        """Describe to a sampler the chance within the region, or `anywhere` in the space."""
+
+        def log(unit: Floats) -> Floats:
+            counted(len(unit))
+            if not anywhere:
+                return self.log_chance_inside(unit)
+            logs = np.full(len(unit), -np.inf)
+            allowed = self.cube.allowed(unit)
+            logs[allowed] = self.log_chance(unit[allowed])
+            return logs
+
+        def slope(points: Floats) -> ChanceSlope:
+            return ChanceSlope(self.chance, self.surfaces(points))
+
+        steered = self._smooth and self.chance.in_box
+        return Weight(log, self.cube.continuous, slope if steered else None)
+
+    def log_chance(self, unit: Floats) -> Floats:
+        """Return the log chance of a match at each point, inside the region or not."""
+        logs = np.empty(len(unit))
+
+        def fill(rows: slice) -> None:
+            logs[rows] = self.chance.log(self._at_targets(self.cube.features(unit[rows])))
+
+        self._in_chunks(fill, len(unit))
+        return logs
+
+    def chance_if_new(self, features: Floats) -> Floats:
+        """Return the chance that a run which ends would match, whether or not it has been made."""
+        predictive = replace(self._at_targets(features), run_rows=np.full(len(features), -1))
+        return np.exp(self.chance.log_if_ended(predictive))
+
+    def log_chance_inside(self, unit: Floats) -> Floats:
+        """Return the log chance of a match, or minus infinity at a point that is ruled out."""
+        logs = np.full(len(unit), -np.inf)
+        if not self.criterion.rank or self.outer is not None or self.emulator_set.earlier_cuts:
+            inside = self.inside(unit)
+            logs[inside] = self.log_chance(unit[inside])
+            return logs
+
+        def fill(rows: slice) -> None:
+            # One prediction serves both the measure and the chance.
+            allowed = self.cube.allowed(unit[rows])
+            features = self.cube.features(unit[rows][allowed])
+            if not len(features):
+                return
+            predictive = self._at_targets(features)
+            own = self.chance.log(predictive)
+            score = self.criterion.combine(*self._compared(predictive))
+            score = self._gated(score, features, predictive.run_rows >= 0, np.inf, own)
+            logs[rows][allowed] = np.where(score <= self.criterion.cutoff, own, -np.inf)
+
+        self._in_chunks(fill, len(unit))
+        return logs
+
+    def _at_targets(self, features: Floats) -> Predictive:
+        """Predict all that is not `summed`."""
+        threads = self.worth_sharing(len(features))
+        return Predictive.at_targets(self.rest.emulator_set, features, threads=threads)
 
     def surfaces(self, points: Floats) -> Surfaces:
         """Return the smooth means that hold around `points`."""
         return Surfaces(self.cube, self._comparisons, points)
 
-    def _constraints(
-        self, points: Floats, level: float, *, sketch: bool = False
-    ) -> FittedConstraints:
-        return FittedConstraints(self.surfaces(points), level, self.criterion.spare, sketch=sketch)
+    def _constraints(self, points: Floats, level: float) -> FittedConstraints:
+        return FittedConstraints(self.surfaces(points), level, self.criterion.spare)
 
     def probe(self, unit: Floats) -> Floats:
         """Return each output's implausibility and then their combination, constraint aside."""
@@ -96,13 +170,16 @@ class Scorer:
         deterministic simulator the run itself is the prediction, so one that meets the targets is
         never ruled out.
         """
+        threads = self.worth_sharing(len(features))
+        predictive = Predictive.at_targets(self.emulator_set, features, only=only, threads=threads)
+        return self._compared(predictive)
+
+    def _compared(self, predictive: Predictive) -> tuple[Floats, Floats]:
         comparisons = {comparison.group: comparison for comparison in self._comparisons}
 
         def compare(group: OutputGroup, mixture: BranchMixture) -> tuple[Floats, Floats]:
-            return comparisons[group].moments(mixture, features)
+            return comparisons[group].moments(mixture, predictive.features)
 
-        threads = self.worth_sharing(len(features))
-        predictive = Predictive.at_targets(self.emulator_set, features, only=only, threads=threads)
         return predictive.moments(compare)
 
     @cached_property
@@ -159,10 +236,7 @@ class Scorer:
             return np.empty(0)
         run = self.runs.index.find(features) >= 0
         score = self._implausibility(features, run, limit, exact)
-        for gate in self.emulator_set.gates():
-            live = np.flatnonzero((score <= limit) & ~run)
-            gated = gate_score(gate, features[live], self.criterion.cutoff)
-            score[live] = np.maximum(score[live], gated)
+        score = self._gated(score, features, run, limit)
         if self._earlier_cuts and len(live := np.flatnonzero((score <= limit) & ~run)):
             live = live[far_off(self.criterion, self.emulator_set, features[live])]
             for earlier in self._earlier_cuts:
@@ -172,6 +246,25 @@ class Scorer:
             live = np.flatnonzero(score <= limit)
             score[live] = np.maximum(score[live], self.outer._score(features[live], limit, exact))
         score[score > limit] = np.inf
+        return score
+
+    def _gated(
+        self, score: Floats, features: Floats, run: Bools, limit: float, logs: Floats | None = None
+    ) -> Floats:
+        """Raise the `score` where a run would crash, end in another mode or hardly ever match.
+
+        `run` marks the points that have been run, and `logs` has the log chances if they are known.
+        """
+        cutoff = self.criterion.cutoff
+        for gate in self.emulator_set.gates():
+            live = np.flatnonzero((score <= limit) & ~run)
+            score[live] = np.maximum(score[live], gate_score(gate, features[live], cutoff))
+        least = self.emulator_set.least_chance
+        unsettled = ~run | self.runs.noisy.any()
+        live = np.flatnonzero((score <= min(limit, CHANCE_REACH * cutoff)) & unsettled)
+        if least and len(live):
+            own = self.chance.log(self._at_targets(features[live])) if logs is None else logs[live]
+            score[live] = np.maximum(score[live], chance_score(own, least, cutoff))
         return score
 
     def _implausibility(self, features: Floats, run: Bools, limit: float, exact: bool) -> Floats:

@@ -1,17 +1,16 @@
 """How near a wave is to the answer, and whether to stop."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from histmatch.matching.chances import Chances
-from histmatch.samplers._protocol import Findings
+from histmatch._types import Bools, Floats
+from histmatch.matching.scoring import Scorer
 
 SETTLED = 0.98
 """The expected precision at which further runs would hardly change the region."""
 
-_RARE = 0.1  # in expected precision
 _SETTLED_IF_NOISY = 0.8  # replicates shrink the doubt too slowly to wait for more
 
 
@@ -34,13 +33,11 @@ class Progress:
     recall: float = math.nan
 
     @classmethod
-    def of(cls, chances: Chances, draws: Findings, rng: np.random.Generator) -> "Progress":
-        """Measure on uniform points of the region and of its surroundings."""
-        if not len(draws.points):
+    def of(cls, scorer: Scorer, points: Floats, precision: float, recall: float) -> "Progress":
+        """Measure the variances at uniform `points` of the region, and add what is expected."""
+        if not len(points):
             return cls({}, math.nan)
-        scorer = chances.scorer
-        points = draws.points[:2000]
-        variance = scorer.predictive(scorer.cube.features(points)).moments()[1]
+        variance = scorer.predictive(scorer.cube.features(points[:2000])).moments()[1]
         tolerated = scorer.criterion.tolerated_variance(apart=scorer.settings.textbook)
         if not scorer.settings.textbook:  # no number of runs would remove it
             tolerated = tolerated + scorer.training.rounding
@@ -50,17 +47,6 @@ class Progress:
         }
         if np.isinf(variance).any():  # nothing is known of an output that sat the wave out
             return cls(ratios, math.nan)
-        precision = float(chances.rough(points[:1000], rng).mean())
-        largest = scorer.criterion.rank and not scorer.criterion.spare
-        recall = 1.0
-        if not (precision or largest):
-            return cls(ratios, precision)
-        direct = len(draws.levels) == 1 and draws.levels[0].share < 0.02  # no shells were passed
-        if precision and not (largest and direct):
-            lost = chances.outside(replace(draws, levels=()) if direct else draws, rng)
-            recall = precision / (precision + lost)
-        if largest and (direct or precision < _RARE):
-            recall = min(recall, 1 - chances.edge_loss(points[:300], rng))
         return cls(ratios, precision, recall)
 
     @property
@@ -76,3 +62,27 @@ class Progress:
         """Tell whether little of the region is kept only by doubt; a looser ratio allows more."""
         wanted = _SETTLED_IF_NOISY if noisy else SETTLED
         return 1 - self.precision <= (1 - wanted) * max(variance_ratio, 1)
+
+
+def borne_out(scorer: Scorer, previous: Scorer | None) -> float:
+    """Return the share of the expected matches that the runs bear out, up to 1.
+
+    Two tests may refute them. The emulators are asked about their own runs as if those were new,
+    which shows any that they explain away. The `previous` ones are asked about the runs since.
+    """
+    runs = scorer.runs
+    if runs.noisy.any():  # no single run shows whether the mean matches
+        return 1.0
+    features = runs.features[runs.having()]
+    outputs = runs.means[runs.having()]
+    matched = scorer.criterion.combine(outputs, np.zeros_like(outputs)) <= scorer.criterion.cutoff
+    share = _found_of_expected(matched, scorer.chance_if_new(features))
+    if previous is not None and (new := previous.runs.index.find(features) < 0).any():
+        share = min(share, _found_of_expected(matched[new], previous.chance_if_new(features[new])))
+    return share
+
+
+def _found_of_expected(matched: Bools, chances: Floats) -> float:
+    """Return the matches over those expected, with the benefit of one standard error's doubt."""
+    doubt = math.sqrt(chances @ (1 - chances))
+    return min((matched.sum() + doubt + 1) / (chances.sum() + 1), 1.0)

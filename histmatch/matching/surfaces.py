@@ -38,6 +38,11 @@ class Surfaces:
             choose, self.comparisons, share=len(self.points) * self.cost > _WORTH_A_THREAD
         )
 
+    @property
+    def branches(self) -> list[Branch]:
+        """Each group's chosen branch, as predicted at the points."""
+        return [branch for _, branch in self._chosen]
+
     @cached_property
     def cost(self) -> float:
         """As in `Constraints`."""

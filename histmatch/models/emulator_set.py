@@ -8,6 +8,7 @@ import numpy as np
 
 from histmatch._types import Bools, Floats, Ints
 from histmatch.models.classifier import Classifier
+from histmatch.models.joint_errors import JointErrors
 from histmatch.models.misfit import Misfit
 from histmatch.models.mixture import BranchMixture
 from histmatch.models.noise import Noise
@@ -143,7 +144,9 @@ class EmulatorSet:
     mode
         The chance of the observed mode. With it, the runs and models are of that mode alone.
     earlier_cuts
-        The models of long arrays from a few earlier waves, which still rule out points far off.
+        In a wave of format 2, earlier waves' models of long arrays, which rule out points far off.
+    errors, least_chance
+        How the models err together, and the chance of a match below which a point is ruled out.
     """
 
     names: tuple[str, ...]
@@ -157,6 +160,8 @@ class EmulatorSet:
     gains: dict[str, float] = field(default_factory=dict)
     mode: Classifier | None = None
     earlier_cuts: tuple[tuple[OutputGroup, ...], ...] = ()
+    errors: JointErrors | None = None
+    least_chance: float = 0.0
 
     def remoteness(self, features: Floats) -> Floats:
         """Return that to be expected at each point, as a column; 0 without a distance nugget."""

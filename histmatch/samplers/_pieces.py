@@ -19,14 +19,16 @@ _ALONG = (0.5, 0.25, 0.75, 0.125, 0.375, 0.625, 0.875)
 
 
 def label_pieces(
-    region: LevelSet, points: Floats, rng: np.random.Generator, most: int = _MOST_NODES
+    region: LevelSet, points: Floats, rng: np.random.Generator, *, rough: bool = False
 ) -> Ints:
     """Number the piece that each point of `region` lies in, from 0 for the one with most points.
 
     Two points are joined if the straight path between them stays inside the region, or can be
     bent into it. The score decides, not distance, so idle inputs and thin ridges do no harm. A gap
-    narrower than an eighth of the distance between neighbouring points can be missed. At
-    `most` so many points are linked, and the others go with the nearest of those.
+    narrower than an eighth of the distance between neighbouring points can be missed. Of many
+    points only some are linked, and the others go with the nearest of those.
+
+    If `rough`, near neighbours are taken to be joined and no path is bent, which costs few scores.
     """
     if len(points) < 2:
         return np.zeros(len(points), dtype=np.intp)
@@ -36,9 +38,12 @@ def label_pieces(
     weights[axes] = 1
     places = points * weights / np.maximum(points.std(axis=0), 1e-300)
     order = rng.permutation(len(points))
-    nodes, rest = np.split(order, [min(most, _MOST_NODES)])
+    nodes, rest = np.split(order, [_MOST_NODES])
     labels = np.empty(len(points), dtype=np.intp)
-    labels[nodes] = _link(region, points[nodes], places[nodes], rng)
+    if rough:
+        labels[nodes] = _link_roughly(region, points[nodes], places[nodes])
+    else:
+        labels[nodes] = _link(region, points[nodes], places[nodes], rng)
     for block in np.split(rest, range(4000, len(rest), 4000)):
         labels[block] = labels[nodes[cdist(places[block], places[nodes]).argmin(axis=1)]]
     rank = np.argsort(np.argsort(-np.bincount(labels), kind="stable"))
@@ -73,6 +78,17 @@ def _link(region: LevelSet, points: Floats, places: Floats, rng: np.random.Gener
         distance[(tried | tried.T)[np.ix_(labels, labels)]] = np.inf
         failures += 1
     return labels
+
+
+def _link_roughly(region: LevelSet, points: Floats, places: Floats) -> Ints:
+    distance = cdist(places, places)
+    np.fill_diagonal(distance, np.inf)
+    partners = np.argsort(distance)[:, : min(2 * _NEIGHBOURS, len(points) - 1)]
+    pairs = np.column_stack([np.indices(partners.shape)[0].ravel(), partners.ravel()])
+    lengths = distance[tuple(pairs.T)]
+    joined = lengths <= 2 * np.median(lengths)
+    joined[~joined] = _straight(region, *points[pairs[~joined].T])
+    return _groups(pairs[joined], len(points))
 
 
 def _groups(edges: Ints, n: int) -> Ints:

@@ -1,7 +1,7 @@
 """What a sampler is given, and what it returns."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -61,18 +61,9 @@ class LevelSet:
 
 @dataclass(frozen=True)
 class ConstrainedLevelSet(LevelSet):
-    """A set that may have gradients: `constraints(points, level)` bounds a level around its points.
-
-    With a `sketch` of them, which is rougher and quicker, the levels may be skipped.
-    """
+    """A set that may have gradients: `constraints(points, level)` bounds a level around points."""
 
     constraints: Callable[[Floats, float], Constraints] | None = None
-    sketch: Callable[[Floats, float], Constraints] | None = None
-
-
-def with_levels(region: LevelSet) -> LevelSet:
-    """Return the same set, to be reached through nested levels."""
-    return replace(region, sketch=None) if isinstance(region, ConstrainedLevelSet) else region
 
 
 def is_inside(region: LevelSet, points: Floats) -> Bools:
@@ -135,6 +126,8 @@ class Draws:
 class Findings(Draws):
     """`Draws`, with what the built-in samplers find out besides."""
 
+    # The method that drew the points, where there was a choice.
+    method: str | None = None
     # Counted by `draw`: the points scored, and the share of them inside the set.
     evaluations: int = 0
     share_inside: float | None = None

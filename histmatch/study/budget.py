@@ -26,6 +26,11 @@ class _AsNeeded(int):
 AS_NEEDED = _AsNeeded(1)
 
 
+def _enough_to_start(dim: int) -> int:
+    """Return the most settings for a first design. Later ones, nearer the answer, teach more."""
+    return max(min(10 * dim, 40 + 2 * dim), 20)
+
+
 @dataclass(frozen=True)
 class Budget:
     """How `Study.run` spends its runs. All sizes count runs, replicates included.
@@ -69,7 +74,8 @@ class Budget:
         least = least_runs(settings) * each
         budget = max(20 * dim, 60) * each if max_runs is None else check_count("max_runs", max_runs)
         if initial_runs is None:
-            first = min(max(int(_FIRST_SHARE * budget / each), dim + 4), max(10 * dim, 20)) * each
+            first = min(max(int(_FIRST_SHARE * budget / each), dim + 4), _enough_to_start(dim))
+            first *= each
             first = min(first, budget)
         else:
             first = check_count("initial_runs", initial_runs, most=MOST_POINTS)
@@ -168,7 +174,7 @@ class Budget:
         size = self.runs_per_wave
         if self.growing:
             # Large budgets get larger waves, and a remainder too small to test a wave joins it.
-            size = max(size, spent // 6)
+            size = max(min(size, max(spent // 4, 10 * self.replicates)), spent // 6)
             size = left if left < size + 3 * self.replicates else size
         return min(size, left) // self.replicates
 

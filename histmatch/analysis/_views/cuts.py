@@ -13,7 +13,7 @@ from histmatch.analysis._shared.sources import Source
 from histmatch.matching.wave import Wave
 from histmatch.problem.designs import MOST_POINTS, prior_draws
 from histmatch.samplers._draws import draw
-from histmatch.samplers._protocol import Level, with_levels
+from histmatch.samplers._protocol import Level
 from histmatch.samplers._subset.simulation import SubsetSimulation
 from histmatch.study.study import Study
 
@@ -60,7 +60,7 @@ def ruled_out(source: Study | Wave, *, n: int = 20_000, seed: Seed = 0) -> pd.Da
 def _levels(view: RegionView, rng: np.random.Generator) -> tuple[Level, ...]:
     """Return a sample's own levels. A wave keeps none, so its region is approached again."""
     sampler = SubsetSimulation(chains=400, correlation=0.4)
-    return view.draws.levels or draw(sampler, with_levels(view.region), 300, rng).levels
+    return view.draws.levels or draw(sampler, view.region, 300, rng).levels
 
 
 def subset_levels(source: HasRegion, *, seed: Seed = 0) -> pd.DataFrame:

@@ -6,27 +6,21 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from histmatch._types import Floats, Ints
-from histmatch.matching.cut import far_off
 from histmatch.matching.design.request import CandidateRuns
 from histmatch.matching.design.variance_reduction import VarianceReduction
 from histmatch.matching.scoring import Scorer
 from histmatch.models.omissions import Reason
-from histmatch.problem.designs import farthest_first
 from histmatch.samplers._pieces import label_pieces
 
 MOST_COMPARED = 500  # candidates, by what they would teach
-_MOST_LINKED = 10_000  # points × inputs: in many inputs, linking every point would cost half a wave
 
 
 def evenly(candidates: CandidateRuns, n: int, rng: np.random.Generator) -> Ints:
     """Return rows that cover every piece of the region, after any that deserve priority."""
     scorer = candidates.wave.scorer
-    if _awaits_variation(scorer):
-        first = _around_best_run(scorer, candidates.features, n // 2, rng)
-    else:
-        first = _kept_by_doubt_alone(scorer, candidates.features, n // 2)
-    if not len(first):
+    if not _awaits_variation(scorer):
         return _one_per_cell(candidates, n, rng)
+    first = _around_best_run(scorer, candidates.features, n // 2, rng)
     rest = np.setdiff1d(np.arange(len(candidates.points)), first)
     others = replace(candidates, points=candidates.points[rest], repeats=candidates.repeats[:0])
     return np.concatenate([first, rest[_one_per_cell(others, n - len(first), rng)]])
@@ -47,24 +41,12 @@ def _around_best_run(scorer: Scorer, features: Floats, n: int, rng: np.random.Ge
     return rng.permutation(nearest)[:n]
 
 
-def _kept_by_doubt_alone(scorer: Scorer, features: Floats, n: int) -> Ints:
-    """Return up to `n` of the rows whose best guess is far from a long array, if those are few.
-
-    Only the emulators' variance keeps them in the region, and one run rules out each one's corner.
-    """
-    far = np.flatnonzero(far_off(scorer.criterion, scorer.emulator_set, features))
-    if scorer.settings.textbook or 3 * len(far) >= len(features):
-        return far[:0]
-    count = min(2 * n // 3, 20 * n * len(far) // len(features), len(far))
-    return far[farthest_first(features[far], count, scorer.runs.features)]
-
-
 def _one_per_cell(candidates: CandidateRuns, n: int, rng: np.random.Generator) -> Ints:
     """Return a row from each of `n` cells: mostly the one that would teach most."""
     wave = candidates.wave
     points = candidates.points
     features = candidates.features
-    pieces = label_pieces(wave.level_set, points, rng, max(_MOST_LINKED // points.shape[1], 100))
+    pieces = label_pieces(wave.level_set, points, rng, rough=True)
     cells = _cells(features, pieces, n, rng)
     per_cell = MOST_COMPARED // n
     if len(candidates.repeats) and n <= MOST_COMPARED:

@@ -37,7 +37,8 @@ def propose(
     wave.require_points(
         Message("\nTo run where it comes closest, ask with ", Argument("probe", True), ".")
     )
-    points = _likely_to_run(wave.scorer, _untried_points(request), n)
+    power = 0 if wave.settings.textbook else strategy.power
+    points = _likely_to_run(wave.scorer, _untried_points(request, power), n)
 
     reserved = points[:0]
     if probe and wave.record.run_diagnostics.unexplored:
@@ -53,14 +54,16 @@ def propose(
     return np.vstack([chosen, reserved])
 
 
-def _untried_points(request: Request) -> Floats:
-    """Return uniform points of the region that have not been run: several for each run wanted."""
+def _untried_points(request: Request, power: float) -> Floats:
+    """Return several untried points for each run wanted, in proportion to the chance to a power."""
     wave = request.wave
     n = request.n
     draws = wave.record.draws
     points = draws.points
     if len(points) < 4 * n:
         points = wave.sample(4 * n if n < 10_000 else n + n // 2, request.rng)
+    if power:
+        points = _by_chance(request, points, power)
     if draws.strays is not None:
         points = np.vstack([points, draws.strays])
     untried = request.untried(points)
@@ -68,6 +71,22 @@ def _untried_points(request: Request) -> Floats:
         # Another replicate still teaches something.
         return points[distinct_rows(request.cube.features(points))]
     return untried
+
+
+def _by_chance(request: Request, uniform: Floats, power: float) -> Floats:
+    """Thin `uniform` points by the chance to a `power`, and make up any shortfall by chains."""
+    wave = request.wave
+    logs = power * wave.scorer.log_chance(uniform)
+    top = max(logs.max(), power * wave.pool.logs.max())
+    points: Floats = uniform[np.log(request.rng.random(len(uniform))) < logs - top]
+    if len(points) < MOST_COMPARED:
+        weighted = wave.pool.resampled(MOST_COMPARED, power, request.rng).points
+        points = request.rng.permutation(np.unique(np.vstack([points, weighted]), axis=0))
+    wanted = min(4 * request.n, len(uniform))
+    if len(points) >= wanted:
+        return points
+    more = wave.by_chance(wanted - len(points), power, request.rng)
+    return request.rng.permutation(np.vstack([points, more]))
 
 
 def _likely_to_run(scorer: Scorer, points: Floats, n: int) -> Floats:

@@ -5,7 +5,7 @@ import numpy as np
 from histmatch._types import Floats
 from histmatch.matching.design.request import Request
 from histmatch.matching.fitted_wave import FittedWave
-from histmatch.matching.matches import likely
+from histmatch.matching.matches import likeliest
 from histmatch.problem.designs import prior_draws
 
 _PROBING_FROM = 0.9  # the expected precision from which runs can be spared to look outside
@@ -50,12 +50,12 @@ def _worth_aiming(wave: FittedWave) -> bool:
         return False
     record = wave.record
     few = record.run_diagnostics.matches < _ENOUGH_MATCHES * len(record.run_counts.ok_ids)
-    return few and max(record.progress.precision, wave.volume.value) < _AIMING_BELOW
+    return few and record.progress.precision < _AIMING_BELOW
 
 
 def _likely_matches(request: Request, candidates: Floats, n: int) -> Floats:
     """Return points that are likely to match, spread over all the places where that is so."""
-    points = likely(request.wave.scorer, candidates[: max(8 * n, 300)], 4 * n)
+    points = likeliest(request.wave.scorer, candidates[: max(8 * n, 300)], 4 * n)
     return request.far_apart(request.untried(points)[: 2 * n], n)
 
 

@@ -26,11 +26,14 @@ class Strategy:
         the batch before `choose` fills the rest. `points` are the candidates'.
     may_repeat
         Whether `choose` is offered `repeats`.
+    power
+        The candidates are in proportion to their chance of a match to this power.
     """
 
     choose: Callable[[CandidateRuns, int, np.random.Generator], Ints]
     reserve: Callable[[Request, Floats], Floats] | None = None
     may_repeat: bool = False
+    power: float = 0.0
 
 
 def at_random(candidates: CandidateRuns, n: int, rng: np.random.Generator) -> Ints:
@@ -52,7 +55,7 @@ def maximin(candidates: CandidateRuns, n: int, rng: np.random.Generator) -> Ints
 
 
 STRATEGIES = {
-    "even": Strategy(evenly, reserve=probes_or_likely_matches, may_repeat=True),
+    "even": Strategy(evenly, reserve=probes_or_likely_matches, may_repeat=True, power=0.5),
     "uniform": Strategy(at_random),
     "variance": Strategy(highest_variance),
     "maximin": Strategy(maximin),

@@ -1,12 +1,11 @@
 """Subset simulation, the default sampler."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from histmatch._errors import InputError, check_count, check_number
-from histmatch._types import Floats, Ints
+from histmatch._types import Ints
 from histmatch.problem.estimate import Estimate
 from histmatch.samplers._chains.bounces import Bouncer
 from histmatch.samplers._chains.driver import Chains, Driver, Move, mix, region_rule, resample
@@ -18,15 +17,12 @@ from histmatch.samplers._chains.moves import (
     modified_metropolis,
 )
 from histmatch.samplers._protocol import (
-    ConstrainedLevelSet,
-    Constraints,
     Draws,
     Findings,
     Level,
     LevelSet,
 )
 from histmatch.samplers._rejection import Prior, proportion, reject
-from histmatch.samplers._subset.annealing import anneal
 from histmatch.samplers._subset.hints import outposts_for, rescue, scored_hints, strays_among
 from histmatch.samplers._subset.levels import Descent, descend, first_pool
 from histmatch.samplers._subset.volume import bridge_volume
@@ -37,7 +33,7 @@ _MOVES = (
     Move(differential),
     Move(modified_metropolis, acceptance=0.35),
 )
-_ANNEALED = 16  # inputs: in fewer, a mixture fits well enough to measure the volume
+LARGE = 0.02  # of the space: a region that holds this much is sampled by rejection
 _WIDEST = 8000  # more chains at once than this no longer fit in the cache
 
 
@@ -82,22 +78,18 @@ class SubsetSimulation:
         pool = first_pool(region, prior, 10 * self.chains, self.level_share)
         inside = pool.points[pool.scores <= region.threshold]
         tries = len(pool.scores)
-        # In many inputs a chain's point costs hundreds of whole scores, and a miss a part of one.
-        sketch = (
-            region.sketch
-            if isinstance(region, ConstrainedLevelSet) and region.dim >= _ANNEALED
-            else None
-        )
-        if len(inside) >= (0.001 if sketch else 0.02) * tries:
+        if len(inside) >= LARGE * tries:
             points, tries = reject(region, n, prior, 10**4 * n + tries, found=inside, tries=tries)
             volume = proportion(len(points), tries)
             points = rng.permutation(points)[:n]
             level = Level(region.threshold, volume.value, points[:300])
-            return Findings(points, volume, effective_size=float(len(points)), levels=(level,))
-
-        if sketch and (annealed := self._annealed(region, sketch, pool, n, rng)):
-            assert annealed.volume is not None
-            return replace(annealed, volume=prior.share_of_allowed(annealed.volume))
+            return Findings(
+                points,
+                volume,
+                effective_size=float(len(points)),
+                levels=(level,),
+                method="rejection",
+            )
 
         driver = Bouncer(_MOVES, [Guide(pool.points)])
         descent = descend(
@@ -118,22 +110,6 @@ class SubsetSimulation:
             descent = replace(descent, chains=found.take(resample(found, self.chains, rng)))
             driver = Bouncer(_MOVES, [Guide(found.points)])
         return self._finish(region, descent, hints, driver, prior, n, rng)
-
-    def _annealed(
-        self,
-        region: LevelSet,
-        sketch: Callable[[Floats, float], Constraints],
-        pool: Chains,
-        n: int,
-        rng: np.random.Generator,
-    ) -> Findings | None:
-        around = pool.points[np.argsort(pool.scores, kind="stable")[: max(self.chains, 500)]]
-        if not (found := anneal(region, sketch, around, max(self.chains // 2, 200), n, rng)):
-            return None
-        points = found.points[:1000]
-        known = Chains(points, np.full(len(points), region.threshold))
-        strays = strays_among(region, scored_hints(region), known, Guide(points).mixture)
-        return replace(found, strays=strays.points)
 
     def _settle(
         self,
@@ -229,6 +205,7 @@ class SubsetSimulation:
             notes=tuple(notes),
             acceptance_rate=driver.accepted / driver.proposed,
             effective_size=_effective_size(n, seeds, rounds, mixed.correlation),
+            method="subset simulation",
             levels=descent.levels,
             strays=strays_among(region, hints, chains, own).points,
         )

@@ -23,6 +23,7 @@ from histmatch.matching.stopping import Progress
 from histmatch.models.classifier import Classifier
 from histmatch.models.components import Components, Joint
 from histmatch.models.emulator_set import EmulatorSet, OutputGroup, PooledRuns, Remoteness
+from histmatch.models.joint_errors import JointErrors
 from histmatch.models.misfit import Misfit
 from histmatch.models.multi_fidelity import MultiFidelity
 from histmatch.models.noise import Noise
@@ -78,6 +79,7 @@ KINDS = {
         divide="mode_split",
         landmarks="landmarks",
         unvisited="unvisited",
+        likely="likely",
     ),
     "census": stored(RunCounts, ok_ids="ok_ids", failed_ids="failed_ids", finished="finished"),
     "draws": stored(
@@ -89,6 +91,7 @@ KINDS = {
         acceptance_rate="acceptance_rate",
         effective_size="effective_size",
         r_hat="r_hat",
+        method="method",
         evaluations="evaluations",
         share_inside="share_inside",
         levels="levels",
@@ -167,7 +170,18 @@ KINDS = {
         gains="gains",
         mode="mode",
         standing="earlier_cuts",
+        errors="errors",
+        least_chance="least_chance",
     )._replace(converters={"left_out": Converter(write_omissions, read_omissions)}),
+    "joint_errors": stored(
+        JointErrors,
+        degrees="degrees",
+        scales="scales",
+        loadings="loadings",
+        rows="rows",
+        examples="examples",
+        steps="steps",
+    ),
     "runs": stored(
         PooledRuns,
         ids="ids",

@@ -1,0 +1,116 @@
+"""A wave's third step: the cut that is expected to lose a stated small share of the answer.
+
+The chance of a match, integrated over any set of inputs, is the volume of the answer to expect
+there. So a sample in proportion to the chance stands in for the unknown answer, and shows what each
+cut would lose of it.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from histmatch._stages import stage
+from histmatch._types import Bools, Floats
+from histmatch.matching.scoring import Scorer
+from histmatch.problem.designs import prior_draws
+from histmatch.problem.estimate import Estimate
+from histmatch.samplers._chains.driver import Chains
+from histmatch.samplers._draws import draw
+from histmatch.samplers._pool import Pool
+from histmatch.samplers._protocol import Findings
+from histmatch.samplers._tempering import Walker, temper
+
+LOSS = 0.002
+"""The share of the answer that the floor may lose, and the allowance at the edge as much again."""
+
+EDGES = (0.25, 0.4, 0.6, 1.0)
+"""The allowances that are tried. The last moves a cut at 3 outwards by three emulator sds."""
+
+MANY_INPUTS = 16
+_NEVER_CUT = 0.1  # a chance of a match that keeps a point, however little would be lost without it
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """A wave's `scorer`, with what was found on the way to it.
+
+    `wider` is a uniform sample of a set that holds the region. `pool` is an importance sample of
+    the region as a part of that set, and holds the share `recall` of the chance there.
+    """
+
+    scorer: Scorer
+    wider: Findings
+    pool: Pool | None = None
+    recall: float = math.nan
+
+
+def solve_cut(unsolved: Scorer, hints: Floats, rng: np.random.Generator) -> Cut:
+    """Return the scorer with its floor and its allowance. A textbook's is only measured."""
+    settings = unsolved.settings
+    widest = Scorer(settings, replace(unsolved.emulator_set, edge=EDGES[-1]))
+    size = min(settings.samples * 5 // 4, 2500)
+    with stage("sampling the region", "points") as count:
+        if tempers(widest):
+            wider = Findings(prior_draws(settings.cube, size, rng), Estimate(1.0, 0.0))
+        else:
+            wider = draw(None, widest.level_set(hints, count), size, rng)
+        if not len(wider.points):
+            return Cut(_with(unsolved, edge=EDGES[0]), wider)
+        walker = Walker(widest.weight(count, anywhere=tempers(widest)), wider.points)
+        pool = temper(walker, Chains(wider.points, widest.log_chance(wider.points)), rng)
+
+    least_chance = 0.0 if settings.textbook else min(_floor(pool), _NEVER_CUT)
+    above = np.exp(pool.logs) >= least_chance
+    lost = pool.masses[~above].sum()
+    pool = pool.take(above).thinned(3 * size, rng)
+    scorer, inside = _narrowest(unsolved, pool)
+    if scorer is None:
+        return Cut(_with(unsolved, edge=EDGES[0]), wider)
+    recall = (1 - lost) * pool.masses[inside].sum()
+    return Cut(_with(scorer, least_chance=least_chance), wider, pool.take(inside), float(recall))
+
+
+def tempers(scorer: Scorer) -> bool:
+    """Tell whether to follow the chance's gradient from the whole space, with no subset simulation.
+
+    A level of that learns only from each point's worst output, which is slow where many outputs
+    bind many inputs. With fewer it is quick, and better at finding separate pieces.
+    """
+    outputs = sum(len(group.columns) for group in scorer.emulator_set.groups)
+    many = scorer.cube.dim >= MANY_INPUTS and 2 * outputs >= MANY_INPUTS
+    return many and scorer.weight().slope is not None
+
+
+def _floor(pool: Pool) -> float:
+    """Return the chance below which lies the share `LOSS` of the expected answer."""
+    order = np.argsort(pool.logs, kind="stable")
+    first_kept = np.searchsorted(np.cumsum(pool.masses[order]), LOSS)
+    # Just below it, so that rounding cannot put that point, or its equals, outside.
+    return float(np.exp(pool.logs[order[first_kept]] - 1e-6))
+
+
+def _narrowest(unsolved: Scorer, pool: Pool) -> tuple[Scorer | None, Bools]:
+    """Return the scorer with the least allowance that loses little, and the points that it keeps.
+
+    If the least of all keeps none, the emulators would have to err grossly for anything to match.
+    Then there is no such scorer.
+    """
+    inside = np.zeros(len(pool.points), dtype=bool)
+    found = []
+    for edge in EDGES:
+        scorer = _with(unsolved, edge=edge)
+        inside = inside.copy()
+        inside[~inside] = scorer.inside(pool.points[~inside])
+        if not inside.any():
+            return None, inside
+        found.append((scorer, inside))
+    return next(each for each in found if pool.masses[inside & ~each[1]].sum() <= LOSS)
+
+
+def _with(scorer: Scorer, *, edge: float | None = None, least_chance: float = 0.0) -> Scorer:
+    if scorer.settings.textbook:
+        return scorer
+    edge = scorer.emulator_set.edge if edge is None else edge
+    emulator_set = replace(scorer.emulator_set, edge=edge, least_chance=least_chance)
+    return Scorer(scorer.settings, emulator_set)
