@@ -7,8 +7,10 @@ The budget is 30 runs an input, or 12 with 100 inputs. `--release` runs that com
 Its studies can take hours, so each is kept in `build/` until it ends. The same command goes on with
 one that was interrupted, and then counts only the time and warnings since.
 
-matched   the share of the runs that meet the targets
-best      the share of `nroy.best(100)` that do
+first     the runs spent by the end of the first batch with a match
+precision, likely, best, matched
+          the share that meets the targets: of the region, `likely(1000)`, `best(100)` and the runs
+axes      the least and greatest ratio of the likely draws' sd to the answer's, along its principal axes
 again     the volume of the same region from another seed, and how many errors the two are apart
 """
 
@@ -41,6 +43,7 @@ def peak_megabytes():
 
 
 def volume_afresh(region, seed):
+    """Measure the region by subset simulation, which owes nothing to the chance of a match."""
     from histmatch.matching.region import state_behind
     from histmatch.samplers._draws import draw
 
@@ -48,7 +51,14 @@ def volume_afresh(region, seed):
     return draw(None, level_set, 1000, np.random.default_rng(seed)).volume
 
 
-def study_with(package, line, ranges, targets, truth, seed, path):
+def spread_along_axes(space, points, truth):
+    """Return the ratio of the sds along each principal axis of the `truth`, in the unit cube."""
+    drawn, true = space.to_unit(points), space.to_unit(truth)
+    variances, axes = np.linalg.eigh(np.cov(true.T))
+    return (drawn @ axes).std(axis=0) / np.sqrt(variances)
+
+
+def study_with(package, line, ranges, targets, truth, seed, path, again):
     """Run in a process of its own. The simulator is at the other end of `line`."""
     sys.path.insert(0, str(package))
     import histmatch as hm
@@ -72,10 +82,17 @@ def study_with(package, line, ranges, targets, truth, seed, path):
         found["recall"] = region.contains(truth).mean()
         if hasattr(region, "best"):
             tables["best"] = region.best(100)
-            again = volume_afresh(region, seed + 1)
-            apart = abs(again.value - region.volume.value) / np.hypot(again[1], region.volume[1])
-            found["again"] = f"{again.value:.2g} ({apart:.1f})"
             found["expected"] = f"{study.waves[-1].recall:.3f}, {study.summary().precision:.2f}"
+        if hasattr(region, "likely"):
+            tables["likely"] = region.likely(1000)
+            ratios = spread_along_axes(study.space, tables["likely"], truth)
+            found["axes"] = f"{ratios.min():.2f} to {ratios.max():.2f}"
+            if len(study.matches):
+                found["first"] = int((study.runs["wave"] <= study.matches["wave"].min()).sum())
+        if again:
+            other = volume_afresh(region, seed + 1)
+            apart = abs(other.value - region.volume.value) / np.hypot(other[1], region.volume[1])
+            found["again"] = f"{other} ({apart:.1f})"
     found["poor mixing"] = sum("mixed poorly" in str(each.message) for each in told)
     line.send((found, tables))
 
@@ -90,8 +107,9 @@ def truth_of(problem):
     return pd.DataFrame(np.load(path), columns=list(problem.space))
 
 
-def trial(package, problem, seed, release):
-    path = ROOT / "build" / f"{release}-{problem.name}-{seed}.study" if release else None
+def trial(package, problem, seed, args):
+    name = args.release or args.keep
+    path = ROOT / "build" / f"{name}-{problem.name}-{seed}.study" if name else None
     ranges = {
         name: (type(kind).__name__ == "LogUniform", (kind.low, kind.high))
         for name, kind in problem.space.items()
@@ -99,7 +117,7 @@ def trial(package, problem, seed, release):
     targets = {name: (target.value, target.sd) for name, target in problem.targets.items()}
     spawn = get_context("spawn")
     (near, far), simulate = spawn.Pipe(), problem.simulator
-    given = package, far, ranges, targets, truth_of(problem), seed, path
+    given = package, far, ranges, targets, truth_of(problem), seed, path, args.again
     spawn.Process(target=study_with, args=given).start()
     far.close()
     while isinstance(message := near.recv(), dict):
@@ -111,7 +129,7 @@ def trial(package, problem, seed, release):
         ", ".join(f"{k} {round(v, 3) if isinstance(v, float) else v}" for k, v in row.items()),
         flush=True,
     )
-    if path:
+    if path and not args.keep:
         path.unlink()  # or a repeat would report this study again, as taking no time
 
 
@@ -124,6 +142,8 @@ def main():
     parser.add_argument("names", nargs="*", default=hm.testbed.LARGE)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--release")
+    parser.add_argument("--keep", metavar="NAME", help="keep the studies in build/, by this name")
+    parser.add_argument("--again", action="store_true", help="measure each volume a second way")
     parser.add_argument("--jobs", type=int, default=2)
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(args.jobs) as pool:
@@ -134,7 +154,7 @@ def main():
             [getattr(hm.testbed, n)() for n in args.names],
         )
         jobs = [
-            pool.submit(trial, package, each, seed, args.release)
+            pool.submit(trial, package, each, seed, args)
             for each in problems
             for seed in args.seeds
         ]
