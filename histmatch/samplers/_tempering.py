@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 from scipy.special import logsumexp
 
-from histmatch._types import Bools, Floats
+from histmatch._types import Bools, Floats, Ints
 from histmatch.samplers._chains.driver import Chains, Driver, Mixed, Move, Rule, join, mix, thin
 from histmatch.samplers._chains.hamiltonian import Hamiltonian, Slope
 from histmatch.samplers._chains.moves import (
@@ -32,8 +32,10 @@ from histmatch.samplers._pool import Pool, by_weight, effective
 
 TEMPERING = "sequential Monte Carlo"
 _KEPT = 0.4  # the effective share of the chains that one stage leaves
-_STEPS = 2  # at each stage
+_STEPS = 3  # at each stage
 _MOST_STAGES = 300
+_FAMILIES = 20
+_REMEMBERED = 4  # stages
 _GRADIENTS_FROM = 8  # inputs: in fewer, a fitted mixture proposes as well for less
 
 Target = Callable[[Floats], Floats]
@@ -74,8 +76,8 @@ class Walker:
 
     def learn(self, chains: Chains, target: Target) -> None:
         """Suit the moves to `chains` that are spread like a `target`."""
+        self.driver.learn(chains.points)
         if self._hamiltonian is None or self._weight.slope is None:
-            self.driver.learn(chains.points)
             return
         some = thin(chains, 120 + 5 * chains.points.shape[1])
         stand_in = self._weight.slope(some.points)
@@ -87,8 +89,7 @@ class Walker:
             steepness = target(logs + 0.5) - target(logs - 0.5)
             return target(logs), steepness[:, None] * gradient
 
-        self._hamiltonian.follow(slope, chains.points)
-        self.driver.guides = [Guide(chains.points)]
+        self._hamiltonian.follow(slope, self.driver.guides)
 
     def rule(self, target: Target) -> Rule:
         """Return the Metropolis rule for a `target`, within the weight's set."""
@@ -126,9 +127,8 @@ def temper(walker: Walker, uniform: Chains, rng: np.random.Generator) -> Pool:
     stages = [uniform]
     levels = [-np.inf]
     log_masses = [0.0]
-    chains = uniform
+    parents = []
     width = _width(uniform.points.shape[1])
-    variance = 0.0
     while len(stages) < _MOST_STAGES:
         level = _next_level(stages[-1].scores, levels[-1])
         if level is None:
@@ -148,12 +148,13 @@ def temper(walker: Walker, uniform: Chains, rng: np.random.Generator) -> Pool:
         # Each chain's states stay together, so that relatives are neighbours.
         order = np.arange(width * _STEPS).reshape(_STEPS, width).T.ravel()
         stages.append(join(states).take(order))
-        variance += _variance_of_mean(gains)
+        parents.append(np.repeat(rows, _STEPS))
 
     pooled = join(stages)
     terms = np.array([_flat_above(level, pooled.scores) for level in levels])
     terms += (np.log([len(stage.scores) for stage in stages]) - log_masses)[:, None]
-    return Pool(pooled.points, pooled.scores, -logsumexp(terms, axis=0), math.sqrt(variance))
+    error = _relative_error([len(stage.scores) for stage in stages], parents)
+    return Pool(pooled.points, pooled.scores, -logsumexp(terms, axis=0), error)
 
 
 def _next_level(logs: Floats, level: float) -> float | None:
@@ -172,11 +173,20 @@ def _next_level(logs: Floats, level: float) -> float | None:
     return float(high)
 
 
-def _variance_of_mean(log_gains: Floats) -> float:
-    """Return the relative variance of the gains' mean, from blocks of neighbouring chains."""
-    gains = np.exp(log_gains - log_gains.max())
-    blocks = np.array([block.mean() for block in np.array_split(gains, min(20, len(gains)))])
-    return float(blocks.var() / (len(blocks) - 1) / blocks.mean() ** 2)
+def _relative_error(sizes: list[int], parents: list[Ints]) -> float:
+    """Return the error of the last stage's mass, from how unevenly families of chains multiply.
+
+    `parents` has the row in the stage before of each point. Neighbours are relatives, and start a
+    family. It is followed for a few stages, because a lucky chain stays lucky for a while.
+    """
+    variance = 0.0
+    for start in range(0, len(parents), _REMEMBERED):
+        family = np.arange(sizes[start]) * _FAMILIES // sizes[start]
+        for rows in parents[start : start + _REMEMBERED]:
+            family = family[rows]
+        counts = np.bincount(family, minlength=_FAMILIES)
+        variance += counts.var() / counts.mean() ** 2 / (_FAMILIES - 1)
+    return math.sqrt(variance)
 
 
 def draw_from(pool: Pool, weight: Weight, n: int, power: float, rng: np.random.Generator) -> Mixed:

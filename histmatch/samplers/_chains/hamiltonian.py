@@ -5,7 +5,7 @@ the chains' target.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.special import ndtr
@@ -32,9 +32,13 @@ class Hamiltonian:
         self._smooth = smooth
         self._step = 0.3
 
-    def follow(self, slope: Slope, points: Floats) -> None:
-        """Take on a stand-in, and coordinates that suit both the `points` and its force there."""
+    def follow(self, slope: Slope, guides: Sequence[Guide]) -> None:
+        """Take on a stand-in, and for each guide the coordinates that suit its points."""
         self._slope = slope
+        self._factors = {guide: self._coordinates(guide.archive) for guide in guides}
+
+    def _coordinates(self, points: Floats) -> Floats:
+        """Return the map from unit speeds to normal scores, by the points' spread and forces."""
         scores = normal_scores(points)
         forces = self._force(points, scores)[1]
         # A few points at a steep edge must not shorten the steps of all.
@@ -44,8 +48,9 @@ class Hamiltonian:
         root = _to_power(spread, 0.5)
         stiffness = root @ _covariance(forces[:, self._smooth]) @ root
         # For a normal the spread is the inverse of the stiffness. Otherwise this lies midway.
-        self._factor = np.zeros((len(self._smooth), len(root)))
-        self._factor[self._smooth] = root @ _to_power(stiffness, -0.25)
+        factor = np.zeros((len(self._smooth), len(root)))
+        factor[self._smooth] = root @ _to_power(stiffness, -0.25)
+        return factor
 
     def _force(self, points: Floats, scores: Floats) -> tuple[Floats, Floats]:
         """Return the stand-in's energy, and the force in normal scores with the prior's own."""
@@ -57,19 +62,20 @@ class Hamiltonian:
         self, points: Floats, guide: Guide, size: float, rng: np.random.Generator
     ) -> Proposal:
         """Follow a trajectory whose length is a share `size` of the longest, and tune the step."""
+        factor = self._factors[guide]
         count = min(math.ceil(size * _LENGTH / self._step), _MOST_STEPS)
         step = min(self._step, size * _LENGTH) * rng.uniform(0.7, 1.2, (len(points), 1))
         scores = normal_scores(points)
-        speed = rng.standard_normal((len(points), self._factor.shape[1]))
+        speed = rng.standard_normal((len(points), factor.shape[1]))
         before = (scores**2).sum(axis=1) + (speed**2).sum(axis=1)
         first_energy, force = self._force(points, scores)
         for _ in range(count):
             check_interrupted()
-            speed += step / 2 * (force @ self._factor)
-            scores = scores + step * (speed @ self._factor.T)
+            speed += step / 2 * (force @ factor)
+            scores = scores + step * (speed @ factor.T)
             ends = np.where(self._smooth, ndtr(scores), points)
             energy, force = self._force(ends, scores)
-            speed += step / 2 * (force @ self._factor)
+            speed += step / 2 * (force @ factor)
         log_ratio = (before - (scores**2).sum(axis=1) - (speed**2).sum(axis=1)) / 2
         acceptance = np.exp(np.minimum(log_ratio + first_energy - energy, 0)).mean()
         self._step = min(self._step * math.exp(acceptance - _ACCEPTANCE), 1.0)

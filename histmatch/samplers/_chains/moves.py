@@ -25,7 +25,7 @@ class Proposal(NamedTuple):
     log_ratio: Floats | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Guide:
     """What moves know of the target: an archive of earlier points, and summaries made on demand.
 
