@@ -74,13 +74,13 @@ def next_observations(
     *,
     forecast: str | None = None,
     together: int = 3,
-    over: str | Sample = "region",
+    over: str | Sample = "likely",
     n: int = 2000,
     seed: Seed = 0,
 ) -> Observations:
-    """Rank outputs by how much observing each is expected to narrow the region, or a forecast.
+    """Rank outputs by how much observing each is expected to narrow the answer, or a forecast.
 
-    Each point of the region in turn stands for the truth. Its output is measured with error, and
+    Each draw of the inputs in turn stands for the truth. Its output is measured with error, and
     the points within three sds of that remain.
 
     Parameters
@@ -165,6 +165,6 @@ def next_observations(
     return Observations(
         table.sort_values("remaining", kind="stable"),
         pd.Series(list(chosen.values()), [names[k] for k in chosen], name="remaining"),
-        drawn.over if forecast is None else f"the sd of {forecast!r}",
+        drawn.over if forecast is None else f"the sd of {forecast!r} over {drawn.over}",
         notes,
     )

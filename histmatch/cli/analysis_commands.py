@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 Outputs = Annotated[
     list[str] | None, Argument(help="Outputs; an array's name stands for all of it.")
 ]
-Over = Annotated[str, Option(help="The inputs: prior, region, posterior, or a table of them.")]
+Over = Annotated[str, Option(help="The inputs: likely, region, prior, posterior, or a table.")]
 Seed = Annotated[int, Option(min=0, help="Another seed gives other draws.")]
 Saved = Annotated[Path | None, Option("--output", "-o", help="Also write the table to this file.")]
 
@@ -34,8 +34,9 @@ def _opened(file: Path, output: Path | None, force: bool) -> tuple["Project", "S
 
 def _over(study: "Study", word: str, seed: int) -> Any:
     from histmatch.analysis import posterior
+    from histmatch.analysis._shared.draws import WORDS
 
-    if word in ("prior", "region"):
+    if word in WORDS:
         return word
     return posterior(study, seed=seed) if word == "posterior" else _cases(Path(word), study.space)
 
@@ -93,7 +94,7 @@ def _running(project: "Project", workers: int | None) -> dict[str, Any]:
 def forecast(
     outputs: Outputs = None,
     n: Annotated[int | None, Option("-n", min=1, help="Cases: 1,000, or 100 if simulated.")] = None,
-    over: Over = "region",
+    over: Over = "likely",
     simulate: Annotated[
         bool, Option("--simulate", help="Run the simulator for each case.")
     ] = False,
@@ -103,9 +104,10 @@ def forecast(
     seed: Seed = 0,
     force: shared.Force = False,
 ) -> Result:
-    """Predict outputs over the region, whether or not they have a target."""
+    """Predict outputs over the likely inputs, whether or not they have a target."""
     from histmatch.analysis import propagate
     from histmatch.analysis._propagation.result import flat_cases
+    from histmatch.analysis._shared.draws import WORDS
 
     project, study = _opened(file, output, force)
     how: dict[str, Any] = {"outputs": outputs or None}
@@ -113,12 +115,13 @@ def forecast(
         if outputs:
             raise typer.BadParameter("--simulate keeps every output; name none.")
         how = {"simulator": project.problem.simulator(), **_running(project, workers)}
-        n = n or (100 if over in ("prior", "region", "posterior") else None)
+        n = n or (100 if over in (*WORDS, "posterior") else None)
     result = propagate(study, over=_over(study, over, seed), n=n, seed=seed, **how)
     summary = result.summary()
-    return _shown(
-        result, flat_cases(result) if output else summary, output, summary=records(summary)
-    )
+    if result.region_limits is not None:
+        summary = summary.join(result.region_limits.add_prefix("region_"))
+    table = flat_cases(result) if output else summary
+    return _shown(result, table, output, summary=records(summary), over=result.over)
 
 
 def sensitivity(
@@ -138,7 +141,9 @@ def sensitivity(
     where = None if over == "prior" else _over(study, over, seed)
     result = measure(study, outputs or None, over=where, method=method, seed=seed)
     warn(*result.notes)
-    return _shown(result, result.table.reset_index(), output, method=result.method)
+    return _shown(
+        result, result.table.reset_index(), output, method=result.method, over=result.over
+    )
 
 
 def design(
@@ -199,9 +204,10 @@ def observe(
         Option(metavar="OUTPUT=SD", help="What could be measured: late=2 or late=5%."),
     ] = None,
     forecast: Annotated[
-        str | None, Option(metavar="OUTPUT", help="Narrow this output, and not the region.")
+        str | None, Option(metavar="OUTPUT", help="Narrow this output, and not the inputs.")
     ] = None,
     together: Annotated[int, Option(min=1, help="How many to choose as a set.")] = 3,
+    over: Over = "likely",
     output: Saved = None,
     file: File = PROBLEM,
     seed: Seed = 0,
@@ -215,5 +221,12 @@ def observe(
 
     study = _opened(file, output, force)[1]
     errors = _by_name("--error", error or []) or "5%"
-    result = next_observations(study, errors, forecast=forecast, together=together, seed=seed)
-    return _shown(result, result.table, output, together=result.together.to_dict())
+    result = next_observations(
+        study,
+        errors,
+        forecast=forecast,
+        together=together,
+        over=_over(study, over, seed),
+        seed=seed,
+    )
+    return _shown(result, result.table, output, together=result.together.to_dict(), of=result.of)

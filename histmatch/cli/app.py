@@ -69,7 +69,7 @@ def _top(
       histmatch tell results.csv
       histmatch advance
     Then draw inputs that are not ruled out:
-      histmatch sample -o points.csv
+      histmatch sample --likely -o points.csv
     And see the result:
       histmatch report
     """

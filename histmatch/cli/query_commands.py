@@ -50,11 +50,19 @@ def sample(
     best: Annotated[
         bool, Option("--best", help="Varied points that are likeliest to meet the targets.")
     ] = False,
+    likely: Annotated[
+        bool, Option("--likely", help="Draw by the chance of a match: the points to forecast from.")
+    ] = False,
 ) -> Result:
-    """Draw inputs evenly from the region that is not ruled out."""
+    """Draw inputs from the region that is not ruled out: evenly, unless --likely or --best."""
+    if best and likely:
+        raise typer.BadParameter("give --likely or --best, not both.")
     project = project_at(file)
     check_destination(output, force, [project.path])
     region = current(project).nroy
+    if likely:
+        points = region.likely(n, seed)
+        return deliver(points, output, f"{count(len(points), 'likely point')} of the region.")
     points = region.best(n, seed or 0) if best else region.sample(n, seed)
     return deliver(points, output, f"{count(len(points), 'point')} of the region.")
 

@@ -92,6 +92,7 @@ def summarise(study: "Study", *, judge: bool = False, runnable: bool = True) -> 
         "variance_ratio",
         "precision",
         "recall",
+        "sampling_method",
     )
     data: dict[str, Any] = {name: getattr(summary, name) for name in plain} | {
         "volume": None if summary.volume is None else summary.volume._asdict(),
@@ -117,7 +118,7 @@ def summarise(study: "Study", *, judge: bool = False, runnable: bool = True) -> 
     else:
         more = {"budget": "; or `histmatch run` with a larger --max-runs", "converged": ""}
         more = more if runnable else {"converged": ""}
-        step = "`histmatch sample -o points.csv`"
+        step = "`histmatch sample --likely -o points.csv`"
         step += more.get(summary.status, "; or `histmatch ask` for another wave's runs") + "."
     code = Exit.EMPTY if judge and summary.status == "empty" else Exit.DONE
     return Result(f"{text}\n\nNext: {step}", data, code)

@@ -89,13 +89,16 @@ class Region:
         """For each input, the span of the region and the `share` of its prior that this covers.
 
         The span holds `points` and every matching run in the region, which reaches a little beyond
-        them. `low_90` and `high_90` bound the central 90% of `points`, and `choices` lists the
-        categories that remain.
+        them. `choices` lists the categories that remain. `low_90` and `high_90` bound the central
+        90% of the `likely` inputs; for a wave stored by version 0.2 or earlier, of `points`.
         """
         sample = known = self._draws.points
+        if (likely := self._state.record.likely) is not None:
+            sample = likely
+            known = np.vstack([known, likely])
         if (landmarks := self._state.record.landmarks) is not None:
             # A run's value must lie in its range even after the round trip through the cube.
-            known = np.vstack([sample, landmarks - _ROUNDING, landmarks + _ROUNDING]).clip(0, 1)
+            known = np.vstack([known, landmarks - _ROUNDING, landmarks + _ROUNDING]).clip(0, 1)
         rows = {}
         for (name, kind), drawn, unit in zip(self.space.items(), sample.T, known.T, strict=True):
             row: dict[str, object] = {"low": np.nan, "high": np.nan, "share": 0.0, "choices": None}
@@ -158,7 +161,7 @@ class Region:
     def best(self, n: int, seed: Seed = 0) -> pd.DataFrame:
         """Return `n` varied settings of the region that are likeliest to meet the targets.
 
-        The likeliest come first. They are no uniform sample, and understate the region's spread.
+        The likeliest come first. They understate the answer's spread, so forecast from `likely`.
         """
         n = check_count("n", n, most=_MOST_BEST)
         self._state.require_points()

@@ -150,6 +150,14 @@ class Wave:
         return self._state.record.progress.recall
 
     @property
+    def sampling_method(self) -> str | None:
+        """The method that the default sampler chose for this region, such as ``"rejection"``.
+
+        It is None for another sampler, an empty region, or a wave stored by version 0.2 or earlier.
+        """
+        return None if self.nroy.empty else self._state.record.draws.method
+
+    @property
     def notes(self) -> list[str]:
         """Whatever needs the user's attention."""
         return list(self._state.record.notes)

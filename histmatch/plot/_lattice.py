@@ -30,6 +30,7 @@ from histmatch.plot._figures import check_canvas, figure, finish, legend, panels
 from histmatch.plot._maps import STAR, Depth, Minimum
 from histmatch.plot._text import label
 from histmatch.problem.inputs import Categorical
+from histmatch.samplers._pool import Pool
 from histmatch.study.study import Study
 
 _MOST_INPUTS = 30
@@ -37,11 +38,15 @@ Triangle = tuple[Depth | Minimum, Projection]
 
 
 class _Layer(NamedTuple):
-    """One of the regions in a figure, with its colour and its name in the legend."""
+    """One of the regions in a figure, with its colour and its name in the legend.
+
+    Its histogram is an outline. What is filled is that of its `likely` inputs, or else the same.
+    """
 
     view: RegionView
     colour: str
     name: str
+    likely: Pool | None = None
 
 
 def nroy(
@@ -57,8 +62,8 @@ def nroy(
 ) -> Figure:
     """Draw the region: optical depth below the diagonal, minimum implausibility above it.
 
-    The diagonal shows each input's distribution in the region, against its prior. One input gives
-    its implausibility and its distribution. `histmatch.analysis.optical_depth` returns the numbers.
+    The diagonal is as in `marginals`. One input gives its implausibility and its distribution.
+    `histmatch.analysis.optical_depth` returns the numbers.
 
     Parameters
     ----------
@@ -88,7 +93,7 @@ def nroy(
     view = view.with_points(n, rng)
     axes = lay_bins([view], names, bins, zoom)
     note = f"Volume {view.volume} of the prior" if len(view.points) else "The region is empty"
-    layers = [_Layer(view, REGION, "region")]
+    layers = [_Layer(view, REGION, "region", view.likely(rng.spawn(1)[0]))]
     if len(names) == 1:
         return _single(fig, layers, axes[0], star, note, rng)
     found = project(view, axes, rng, "depth")
@@ -131,7 +136,7 @@ def compare_waves(
     if titles[0] == titles[1]:
         titles = ["first", "second"]
     layers = [_Layer(views[0], ORANGE, titles[0]), _Layer(views[1], REGION, titles[1])]
-    sizes = [f"{t} (volume {s.volume.value:.3g})" for s, _, t in layers]
+    sizes = [f"{layer.name} (volume {layer.view.volume.value:.3g})" for layer in layers]
     if len(names) == 1:
         return _single(fig, layers, axes[0], star, " and ".join(sizes).capitalize(), rng)
     found = [project(view, axes, rng, "depth") for view in views]
@@ -151,13 +156,18 @@ def marginals(
     seed: Seed = 0,
     fig: Figure | None = None,
 ) -> Figure:
-    """Draw every input's distribution in the region, against its prior. Arguments as in `nroy`."""
+    """Draw every input's likely distribution, with the region's in outline, against its prior.
+
+    The arguments are as in `nroy`.
+    """
     check_canvas(fig=fig)
     view = RegionView.open(source)
     names = view.choose(view.space.names if inputs is None else inputs)
     star = locate(view.space, truth)
-    layers = [_Layer(view.with_points(n, np.random.default_rng(seed)), REGION, "region")]
-    axes = lay_bins([layers[0].view], names, bins, zoom)
+    rng = np.random.default_rng(seed)
+    view = view.with_points(n, rng)
+    layers = [_Layer(view, REGION, "region", view.likely(rng))]
+    axes = lay_bins([view], names, bins, zoom)
     fig, cells = panels(fig, len(names), across=5, size=(1.9, 1.65))
     for ax, own in zip(cells, axes, strict=True):
         _histogram(ax, layers, own, star)
@@ -179,11 +189,13 @@ def _histogram(ax: Axes, layers: Sequence[_Layer], bins: Bins, star: Mapping[str
     # The last cell of an integer may hold fewer values than the rest.
     widths = np.diff(bins.edges) if bins.kind.discrete else 1.0
     heights: list[Floats] = [bins.prior / widths]
-    for view, colour, _ in layers:
-        heights.append(shares(view, bins) / widths)
+    for view, colour, _, likely in layers:
+        filled = shares(view, bins, likely) / widths
+        outline = shares(view, bins) / widths
+        heights += [filled, outline]
         fill = SKY if colour == REGION else colour
-        ax.stairs(heights[-1], bins.edges, fill=True, color=fill, alpha=0.5, lw=0)
-        ax.stairs(heights[-1], bins.edges, color=colour, lw=0.9)
+        ax.stairs(filled, bins.edges, fill=True, color=fill, alpha=0.5, lw=0)
+        ax.stairs(outline, bins.edges, color=colour, lw=0.9)
     ax.stairs(heights[0], bins.edges, baseline=None, color=PRIOR, lw=1, ls="--")
     top = 1.12 * np.max(heights)
     if star:
@@ -197,7 +209,11 @@ def _keys(layers: Sequence[_Layer], star: Mapping[str, float]) -> list[Artist]:
     keys: list[Artist] = []
     for layer in layers:
         fill = SKY if layer.colour == REGION else layer.colour
-        keys.append(Patch(facecolor=(fill, 0.5), edgecolor=layer.colour, label=layer.name))
+        if layer.likely is None:
+            keys.append(Patch(facecolor=(fill, 0.5), edgecolor=layer.colour, label=layer.name))
+        else:
+            keys.append(Patch(facecolor=(fill, 0.5), edgecolor="none", label="likely"))
+            keys.append(Patch(facecolor="none", edgecolor=layer.colour, label=layer.name))
     keys.append(Line2D([], [], color=PRIOR, lw=1, ls="--", label="prior"))
     if star:
         keys.append(Line2D([], [], label="truth", **STAR))
@@ -219,7 +235,7 @@ def _single(
     bins = lay_bins(views, [bins.name], min(4 * len(bins), 400), bins.zoomed)[0]
     cutoff = views[-1].region.threshold
     lowest = np.inf
-    for view, colour, _ in layers:
+    for view, colour, *_ in layers:
         values = project(view, fine, rng, "minimum").table["minimum"].to_numpy()
         style: dict[str, Any] = {"marker": "o", "ls": "", "ms": 4} if bins.kind.discrete else {}
         top.plot(fine[0].centres, values, color=colour, **style)

@@ -82,7 +82,7 @@ def output_densities(
     seed: Seed = 0,
     fig: Figure | None = None,
 ) -> Figure:
-    """Draw the emulated outputs' distributions over the prior and over the region.
+    """Draw the emulated outputs' distributions over the prior, the region and likely inputs.
 
     Each is scaled to its own peak. Of more than twelve outputs, twelve evenly spaced are shown.
     """
@@ -94,7 +94,8 @@ def output_densities(
     fig, cells = panels(fig, len(names), size=(2.5, 1.8))
     styles: dict[str, Any] = {
         "prior": {"facecolor": PALE, "edgecolor": PRIOR},
-        "region": {"facecolor": (SKY, 0.6), "edgecolor": REGION},
+        "region": {"facecolor": "none", "edgecolor": REGION, "zorder": 1.1},
+        "likely": {"facecolor": (SKY, 0.6), "edgecolor": "none"},
     }
     for ax, name in zip(cells, names, strict=True):
         for key, values in table[name].groupby(level=0):
@@ -109,5 +110,5 @@ def output_densities(
         ax.set(xlabel=label(criterion.table.title(name), 28), yticks=[], ylim=(0, 1.08))
         ax.spines["left"].set_visible(False)
     keys = [Patch(label=key, **styles[key]) for key in table.index.unique(0)]
-    legend(fig, [*keys, *target_keys(criterion, noisy=opened.noisy)], 4, title=note)
+    legend(fig, [*keys, *target_keys(criterion, noisy=opened.noisy)], 5, title=note)
     return finish(fig)

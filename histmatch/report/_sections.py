@@ -17,6 +17,7 @@ from histmatch._errors import HistmatchWarning
 from histmatch._version import __version__
 from histmatch._words import about, percent, portion
 from histmatch.analysis._observing import untargeted
+from histmatch.analysis._shared.draws import USUAL
 from histmatch.analysis._shared.region_view import ALL_UP_TO, RegionView
 from histmatch.analysis._shared.sources import Source
 from histmatch.analysis._views.arrays import geographic
@@ -30,7 +31,7 @@ from histmatch.problem.target_table import TargetTable
 from histmatch.report._blocks import Block, ReportSection, TableBlock, Text, picture
 from histmatch.study.storage.settings import encode_settings
 from histmatch.study.study import Study
-from histmatch.study.summary import details, expectations, range_rows
+from histmatch.study.summary import details, expectations, range_columns, range_rows
 
 _MOST_SERIES = 6
 _MOST_MARGINALS = 30
@@ -63,15 +64,20 @@ def verdict(study: Study, source: Source) -> Iterator[Block]:
 
 def ranges(study: Study, source: Source) -> Iterator[Block]:
     """Show what is left of each input."""
-    if rows := range_rows(study.summary()):
-        header = ["Input", "Remaining range", "Central 90%", "Started as", "Share left"]
+    summary = study.summary()
+    if rows := range_rows(summary):
+        header = [*map(str.capitalize, range_columns(summary)[:-1]), "Share left"]
+        central = "that sample"
+        if source.fitted.record.likely is not None:
+            central = "the likely inputs, which weigh each setting by its chance of a match"
         yield Text(
-            "Each range spans a sample of the region, and its matching runs. Inputs trade off "
-            "against each other, so not every combination within these ranges is acceptable."
+            "Each remaining range spans a sample of the region, and its matching runs. Beside it "
+            f"is the central 90% of {central}. Inputs trade off against each other, so not every "
+            "combination within these ranges is acceptable."
         )
         yield TableBlock.of("What is left of each input", pd.DataFrame(rows, columns=header))
         if len(study.space) > ALL_UP_TO:
-            caption = "Each input's distribution in the region, against its prior."
+            caption = "Each input's likely distribution, and the region's, against its prior."
             every = "Every input" if len(study.space) <= _MOST_MARGINALS else "The most constrained"
             yield picture(every, caption, partial(plot.marginals, study, _MOST_MARGINALS))
 
@@ -123,6 +129,7 @@ def region(study: Study, source: Source) -> Iterator[Block]:
     caption = (
         "Below the diagonal: the chance that a setting is not ruled out, given two inputs. Above "
         "it: the best match that the other inputs can achieve; beyond the black line, none will do."
+        " On it: each input's likely distribution, with the region's in outline."
         if len(study.space) > 1
         else "Values whose implausibility is above the cutoff are ruled out."
     )
@@ -155,7 +162,10 @@ def outputs(study: Study, source: Source) -> Iterator[Block]:
         if len(arrays) < len(study.targets):
             yield picture("Runs by wave", caption, partial(plot.outputs, study))
     if study.waves and (study.waves[-1].validation["verdict"] != "left out").any():
-        caption = "The emulators' predictions over the prior and the region, scaled to one height."
+        caption = (
+            "The emulators' predictions over the prior, the region and the likely inputs, scaled "
+            "to one height."
+        )
         yield picture("Before and after", caption, partial(plot.output_densities, study))
 
 
@@ -201,7 +211,7 @@ def observing(study: Study, source: Source) -> Iterator[Block]:
         sds = {k: np.median(table.total_variance[own]) ** 0.5 for k, own in table.arrays.items()}
         errors = {name: sds.get(array_name(name)) or "5%" for name in chosen}
         with warnings.catch_warnings(action="ignore", category=HistmatchWarning):
-            found = analysis.next_observations(study, errors, over=study.nroy.points)
+            found = analysis.next_observations(study, errors, n=USUAL)
         some = f"{len(chosen)} of the {len(names)}" if len(chosen) < len(names) else "the"
         caption = (
             f"For {some} recorded outputs that have no target, if each could be measured to 5%, or "

@@ -21,8 +21,6 @@ from histmatch.study.ground import required_design
 from histmatch.study.resolutions import describe_help
 from histmatch.study.store import StudyStore
 
-RANGE_COLUMNS = ("input", "remaining range", "central 90%", "started as", "share")
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
@@ -45,6 +43,8 @@ class Summary:
         Reasons for caution.
     explanation
         Why the region is empty, if it is.
+    sampling_method
+        As in `Wave`.
     """
 
     status: str
@@ -61,9 +61,11 @@ class Summary:
     explanation: Explanation | None
     recall: float
     withdrawn: int
+    sampling_method: str | None
     _space: Space = field(repr=False)
     _details: tuple[str, ...] = field(repr=False)
     _amended: bool = field(default=False, repr=False)
+    _likely: bool = field(default=False, repr=False)
 
     def _findings(self) -> list[str]:
         """Return the sentences between the counts and the ranges."""
@@ -89,7 +91,7 @@ class Summary:
         width = min(max(shutil.get_terminal_size((100, 24)).columns, 40), 100)
         lines = [line for text in texts for line in textwrap.wrap(text, width)]
         if ranges := range_rows(self):
-            rows = [RANGE_COLUMNS, *ranges]
+            rows = [range_columns(self), *ranges]
             widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
             if sum(widths) + 2 * (len(widths) - 1) > width and width < 100:  # the extremes go first
                 rows = [row[::2] for row in rows]
@@ -102,7 +104,7 @@ class Summary:
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        ranges = pd.DataFrame(range_rows(self), columns=list(RANGE_COLUMNS))
+        ranges = pd.DataFrame(range_rows(self), columns=list(range_columns(self)))
         return card(self.reason, [self._counts(), *self._findings()], ranges, self.warnings)
 
 
@@ -117,7 +119,7 @@ def expectations(summary: Summary) -> str:
 
 
 def details(summary: Summary) -> tuple[str, ...]:
-    """Return sentences on the best run, on the ranges and on an unusual cutoff."""
+    """Return sentences on the best run, the ranges, an unusual cutoff and the sampler."""
     return summary._details
 
 
@@ -143,6 +145,9 @@ def summarise(store: StudyStore) -> Summary:
         if store.settings.cutoff is None:
             why = f", the default for {criterion.observations} observations with errors"
         said.append(f"The cutoff is {criterion.cutoff:.3g}{why}.")
+    sampling_method = wave.sampling_method if wave else None
+    if sampling_method:
+        said.append(f"The region was sampled by {sampling_method}.")
     return Summary(
         # A discrete region whose every setting has been run has nothing more to teach.
         status="converged" if status == "exhausted" else status,
@@ -159,14 +164,22 @@ def summarise(store: StudyStore) -> Summary:
         warnings=advice.warnings(store),
         explanation=region.explanation if region else None,
         recall=wave.recall if wave and not unexplored else math.nan,
+        sampling_method=sampling_method,
         _space=store.settings.space,
         _details=tuple(said),
         _amended=store.facts.amended,
+        _likely=store.last is not None and store.last.record.likely is not None,
     )
 
 
+def range_columns(summary: Summary) -> tuple[str, ...]:
+    """Return the headings of the ranges, which say what the central 90% is of."""
+    central = "likely 90%" if summary._likely else "central 90%"
+    return ("input", "remaining range", central, "started as", "share")
+
+
 def range_rows(summary: Summary) -> list[tuple[str, ...]]:
-    """Return the `RANGE_COLUMNS` of each input, as texts."""
+    """Return the `range_columns` of each input, as texts."""
     if summary.ranges is None or summary.explanation is not None:
         return []
     rows: list[tuple[str, ...]] = []

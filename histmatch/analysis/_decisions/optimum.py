@@ -24,8 +24,8 @@ from histmatch.analysis._decisions.result import Decision
 from histmatch.analysis._decisions.surfaces import SURFACES, Paired, Surface
 from histmatch.analysis._shared.cheap_model import CheapModel
 from histmatch.analysis._shared.checks import check_share
-from histmatch.analysis._shared.doubt import Doubt, carried_doubt, region_doubt
-from histmatch.analysis._shared.draws import USUAL
+from histmatch.analysis._shared.doubt import carried_doubt
+from histmatch.analysis._shared.draws import USUAL, Drawn, from_wave, name_of
 from histmatch.analysis._shared.simulator import BARE
 from histmatch.analysis._shared.sources import Sample, Source, points_of
 from histmatch.matching.region import Region
@@ -62,7 +62,8 @@ def decide(
     Parameters
     ----------
     source
-        The sample: a space, study, region, posterior, propagation or table.
+        The sample: a space, study, region, posterior, propagation or table. A study or a wave
+        stands for its likely inputs, and a region for its uniform points.
     model
         A function that takes the decisions and any of the sample's columns by keyword, and returns
         what a simulator does.
@@ -79,7 +80,7 @@ def decide(
         Limits on outputs, such as ``{"B": Target.below(0.02)}``, and the share of the sample (0.95
         by default) that must meet them all at once.
     n
-        How many of the sample's points to use; by default all. A region draws more if need be.
+        How many of the sample's points to use; by default all. A study draws more if need be.
     subsets
         Also solve on this many disjoint parts of the sample, to show how the optimum varies.
     surface, runs
@@ -100,8 +101,8 @@ def decide(
         goal = replace(goal, share=check_share("share", share))
     names = goal.names
     n = None if n is None else check_count("n", n, most=_MOST_ROWS)
-    points, doubt = _points(source, n, rng)
-    sample = _sample(points, model, space, n, rng)
+    drawn = _draw(source, n, rng)
+    sample = _sample(drawn.points, model, space, n, rng)
     subsets = check_count("subsets", subsets, 0, len(sample) // 2)
     rows = np.arange(len(sample))
     if runs is not None and surface is None:
@@ -111,7 +112,7 @@ def decide(
         raise InputError("neither the objective nor a limit names an output of the model.")
     inputs = {name: sample[name].to_numpy() for name in sample.columns}
     calls = CheapModel(model, [*space, *inputs], wanted, options)
-    notes = list(doubt.notes)
+    notes = list(drawn.doubt.notes)
     errors = None
 
     def simulate(unit: Floats, rows: Ints) -> Floats:
@@ -175,6 +176,7 @@ def decide(
         evaluations=calls.calls,
         notes=tuple(notes),
         _goal=goal,
+        over=drawn.over,
     )
 
 
@@ -224,18 +226,18 @@ def _goal(
     return Goal(names, criterion, sign, penalty, share, limits.low, limits.high)
 
 
-def _points(given: Sample, n: int | None, rng: np.random.Generator) -> tuple[pd.DataFrame, Doubt]:
-    """Return the points of a sample, and its doubt. A region draws more if it has under `n`."""
+def _draw(given: Sample, n: int | None, rng: np.random.Generator) -> Drawn:
+    """Return the points of a sample, with all their columns. A region with under `n` draws anew."""
     if isinstance(given, Mapping):
-        return as_space(given).sample(n or USUAL, seed=rng), Doubt()
-    if not isinstance(given, Study | Wave | Region):
-        return points_of(given, "source must be a region"), carried_doubt(given)
-    source = Source.open(given)
-    source.fitted.require_visited()
-    source.fitted.require_points()
-    region = source.wave.nroy
-    points = region.points if n is None or n <= len(region.points) else region.sample(n, rng)
-    return points, region_doubt(source.fitted)
+        return Drawn(as_space(given).sample(n or USUAL, seed=rng), "the prior", "random")
+    if isinstance(given, Study | Wave):
+        return from_wave(Source.open(given).fitted, n, rng, uniform=False)
+    if isinstance(given, Region):
+        fitted = Source.open(given).fitted
+        enough = n is None or n <= len(fitted.record.draws.points)
+        return from_wave(fitted, None if enough else n, rng, uniform=True)
+    points = points_of(given, "source must be a region")
+    return Drawn(points, name_of(given, len(points)), "given", doubt=carried_doubt(given))
 
 
 def _sample(

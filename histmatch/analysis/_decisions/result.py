@@ -32,6 +32,8 @@ class Decision:
         How many runs of the model were made.
     notes
         The warnings that were given.
+    over
+        What the sample was drawn from, in words.
     """
 
     best: dict[str, Any]
@@ -44,6 +46,7 @@ class Decision:
     evaluations: int
     notes: tuple[str, ...]
     _goal: Goal
+    over: str = "the sample"
 
     @property
     def spread(self) -> pd.DataFrame:
@@ -61,8 +64,8 @@ class Decision:
         )
         lines = [
             f"Decision: {', '.join(chosen)}",
-            f"{goal.words} of {objective}: {self.value:.5g}, over {len(self.outcomes):,} points "
-            f"({self.evaluations:,} runs)",
+            f"{goal.words} of {objective}: {self.value:.5g}, over {len(self.outcomes):,} draws "
+            f"from {self.over} ({self.evaluations:,} runs)",
         ]
         if len(goal.low):
             lines.append(f"limits met for {self.probability:.2%} ({goal.level:.2%} wanted)")

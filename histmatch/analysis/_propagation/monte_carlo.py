@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError, listing, warn
-from histmatch._types import Seed
+from histmatch._types import Floats, Seed
 from histmatch.analysis._propagation.files import pending
 from histmatch.analysis._propagation.result import Propagation
 from histmatch.analysis._shared.checks import Outputs
-from histmatch.analysis._shared.draws import USUAL, draw_cases, is_prior, median_case
+from histmatch.analysis._shared.draws import LIKELY, USUAL, draw_cases, is_prior, median_case
 from histmatch.analysis._shared.emulating import Emulated, emulated_names
 from histmatch.analysis._shared.simulator import BARE, RESERVED, Simulator
 from histmatch.analysis._shared.sources import Sample, emulators_and_inputs, input_space
+from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.region import Region
 from histmatch.matching.wave import Wave
 from histmatch.problem.space import Space, cube_of
@@ -49,8 +50,9 @@ def propagate(
     space
         For a simulator: its inputs and their priors. By default those of `over`, if it has any.
     over
-        ``"prior"``, ``"region"`` (a study's default), or any space, study, region, posterior,
-        propagation or DataFrame of inputs.
+        ``"likely"``, a study's default, as in `Region.likely`; ``"region"``, for uniform points of
+        it; ``"prior"``; or any space, study, region, posterior, propagation or DataFrame of inputs.
+        A study or a wave stands for its likely inputs, and a region for its uniform points.
     outputs
         The outputs to emulate; by default all that the study's runs have, with a target or not.
     n
@@ -92,7 +94,7 @@ def propagate(
     if outputs is not None and emulating is None:
         raise InputError("outputs= chooses what to emulate; all of a simulator's outputs are kept.")
     if drawn_from is None:
-        drawn_from = "prior" if opened is None else "region"
+        drawn_from = "prior" if opened is None else "likely"
     prior = is_prior(drawn_from)
     rng = np.random.default_rng(seed)
     names = []
@@ -131,6 +133,9 @@ def propagate(
     notes += model.notes(share, prior=prior) + model.scatter_notes(unit, values)
     warn(*notes)
     labels = [f"{name} (output)" if name in RESERVED else name for name in names]
+    limits = None
+    if isinstance(drawn_from, str) and drawn.over == LIKELY:
+        limits = _region_limits(model, emulating.fitted, values, rng).set_axis(labels)
     return replace(
         result,
         outputs=pd.DataFrame(values, inputs.index, labels),
@@ -138,4 +143,14 @@ def propagate(
         emulator_share=share.set_axis(labels),
         _bare_name=BARE,
         notes=(*result.notes, *notes),
+        region_limits=limits,
     )
+
+
+def _region_limits(
+    model: Emulated, fitted: FittedWave, cases: Floats, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Return the span of each output over some `cases` and the wave's uniform points."""
+    uniform = model.draw(fitted.record.draws.points[:USUAL], rng)[0]
+    values = pd.DataFrame(np.vstack([cases, uniform]))
+    return pd.DataFrame({"low": values.min(), "high": values.max()})

@@ -56,6 +56,9 @@ class Propagation:
         For emulated outputs, the share of each one's variance that is the emulator's uncertainty.
     notes
         The warnings that were given about the emulators, and about arrays that cases lack.
+    region_limits
+        For outputs emulated over a study's likely inputs, the `low` and `high` that each reaches
+        on a sample of the whole region.
     """
 
     space: Space
@@ -69,10 +72,11 @@ class Propagation:
     _doubt: Doubt = field(default_factory=Doubt)
     notes: tuple[str, ...] = ()
     _targets: Mapping[str, Target] = field(default_factory=dict)
+    region_limits: pd.DataFrame | None = None
 
     @property
     def input_doubt(self) -> float | None:
-        """Over a study's region or posterior, the share of it that is the emulators' doubt."""
+        """For inputs that come from a study, the share of them that is the emulators' doubt."""
         return self._doubt.share
 
     @property
@@ -276,7 +280,10 @@ class Propagation:
                 f"{share} of the inputs' spread is the emulators' doubt about the targets."
             )
         if self.outputs.shape[1] > len(own_labels(self.outputs)):
-            table = self.summary().rename(index=titles_in(self))
+            table = self.summary()
+            if self.region_limits is not None:
+                table = table.join(self.region_limits.add_prefix("region_"))
+            table = table.rename(index=titles_in(self))
             lines.append(table.to_string(float_format="{:.4g}".format, max_rows=20))
         return "\n".join([*lines, *self.notes])
 

@@ -14,7 +14,7 @@ from histmatch.analysis._scenarios.axes import BoxAxes
 from histmatch.analysis._scenarios.cases import Cases
 from histmatch.analysis._scenarios.result import Limit, meets
 from histmatch.analysis._scenarios.separation import separate
-from histmatch.analysis._shared.region_view import RegionView, draw_again
+from histmatch.analysis._shared.region_view import RegionView
 from histmatch.problem.cube import Cube
 from histmatch.problem.designs import prior_draws
 from histmatch.problem.distributions import Distribution
@@ -271,8 +271,7 @@ class ScoredRegion:
 
     def measure(self, boxes: list[Limits]) -> Measures:
         """Measure coverage on new points of the region, and density on new points of each box."""
-        view = self.view
-        fresh = draw_again(view.sampler, view.region, self.n, self.rng)
+        fresh = self.view.sample(self.n, self.rng)
         points = self.space.from_unit(fresh.points)
         coverages = [_share(m, fresh.effective_size) for m in _members(boxes, points)]
         densities = []

@@ -34,12 +34,33 @@ def region_doubt(fitted: FittedWave) -> Doubt:
     share = 1 - fitted.record.progress.precision
     if share <= POOR:
         return Doubt(share)
-    size = "An unknown part" if math.isnan(share) else percent(share).capitalize()
     note = (
-        f"{size} of the region is kept only by the emulators' doubt about the targets, so what is "
-        "drawn from it spreads too widely. Run the study further, or use its matches."
+        f"{_part(share)} of the region is kept only by the emulators' doubt about the targets, so "
+        "it is wider than the answer. Run the study further, and forecast from the likely inputs."
     )
     return Doubt(share, (note,))
+
+
+def likely_doubt(fitted: FittedWave) -> Doubt:
+    """Return the share of likely draws that is expected not to meet the targets, and any warning.
+
+    Where the runs have shown the region's precision to be below its mean chance of a match, the
+    chance of the likely draws is lowered in the same proportion.
+    """
+    pool = fitted.pool
+    borne_out = np.minimum(fitted.record.progress.precision / pool.mean_weight, 1)
+    share = float(1 - borne_out * (pool.masses @ np.exp(pool.logs)))
+    if share <= POOR:
+        return Doubt(share)
+    note = (
+        f"{_part(share)} of the likely inputs may miss the targets, given the emulators' doubt, so "
+        "their centre and spread may differ from the answer's. Run the study further."
+    )
+    return Doubt(share, (note,))
+
+
+def _part(share: float) -> str:
+    return "An unknown part" if math.isnan(share) else percent(share).capitalize()
 
 
 def likelihood_doubt(scorer: Scorer, unit: Floats) -> Floats:

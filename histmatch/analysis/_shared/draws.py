@@ -1,15 +1,15 @@
 """Drawing cases, and knowing how many independent ones they are worth."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, check_choice, check_count
 from histmatch._types import Floats
-from histmatch.analysis._shared.doubt import Doubt, carried_doubt, region_doubt
-from histmatch.analysis._shared.region_view import draw_again
+from histmatch.analysis._shared.doubt import Doubt, carried_doubt, likely_doubt, region_doubt
+from histmatch.analysis._shared.region_view import worth_of
 from histmatch.analysis._shared.sources import Source, points_of
 from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.region import Region
@@ -21,6 +21,10 @@ from histmatch.study.study import Study
 
 METHODS = ("random", "lhs", "sobol", "halton")
 USUAL = 1000
+WORDS = ("prior", "likely", "region")
+"""The distributions that `over=` takes by name."""
+
+LIKELY = "the likely inputs"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +44,7 @@ class Drawn:
 
 def is_prior(over: object) -> bool:
     """Tell whether `over`, which may be a table, asks for the prior."""
-    return isinstance(over, str) and check_choice("over", over, ("prior", "region")) == "prior"
+    return isinstance(over, str) and check_choice("over", over, WORDS) == "prior"
 
 
 def draw_cases(
@@ -54,9 +58,10 @@ def draw_cases(
     *,
     at_most: bool = False,
 ) -> Drawn:
-    """Draw from a prior, a study's region, a table, or anything that has a table of `points`.
+    """Draw from a prior, a study, a region, a table, or anything that has a table of `points`.
 
-    ``"region"`` is that of `source`. With `at_most`, a table may have fewer than `n` rows.
+    ``"likely"`` and ``"region"`` are those of `source`. With `at_most`, a table may have fewer than
+    `n` rows.
     """
     check_choice("method", method, METHODS)
     n = None if n is None else check_count("n", n, most=MOST_POINTS)
@@ -74,11 +79,14 @@ def draw_cases(
         raise InputError(f"method={method!r} can only fill the prior; add over='prior' or drop it.")
     if isinstance(over, str):
         if source is None:
-            raise InputError("over='region' needs a study with a wave; or pass over=study.nroy.")
-        return _from_region(cube, source.fitted, n, rng)
-    if isinstance(over, Study | Wave | Region):
-        return _from_region(cube, Source.open(over).fitted, n, rng)
-    return _from_table(cube, over, n, rng, at_most)
+            instead = "study" if over == "likely" else "study.nroy"
+            raise InputError(f"over={over!r} needs a study with a wave; or pass over={instead}.")
+        drawn = from_wave(source.fitted, n, rng, uniform=over == "region")
+    elif isinstance(over, Study | Wave | Region):
+        drawn = from_wave(Source.open(over).fitted, n, rng, uniform=isinstance(over, Region))
+    else:
+        return _from_table(cube, over, n, rng, at_most)
+    return replace(drawn, points=_inputs_in(cube, drawn.points))
 
 
 def _inputs_in(cube: Cube, points: pd.DataFrame) -> pd.DataFrame:
@@ -86,19 +94,27 @@ def _inputs_in(cube: Cube, points: pd.DataFrame) -> pd.DataFrame:
     return cube.table(points)[list(cube.inputs)]
 
 
-def _from_region(cube: Cube, fitted: FittedWave, n: int | None, rng: np.random.Generator) -> Drawn:
-    """Draw `n` new points or, without `n`, take the wave's own."""
+def from_wave(
+    fitted: FittedWave, n: int | None, rng: np.random.Generator, *, uniform: bool
+) -> Drawn:
+    """Return `n` new likely inputs, or `uniform` points of the region.
+
+    Without `n`, there are as many as in the wave's own sample, which serves for the uniform ones.
+    """
     fitted.require_visited()
     fitted.require_points()
-    draws = fitted.record.draws
-    if n is not None:
-        draws = draw_again(fitted.settings.sampler, fitted.level_set, n, rng)
-    size = len(draws.points)
-    if not size:
+    own = fitted.record.draws.points
+    if uniform:
+        unit = own if n is None else fitted.sample(n, rng)
+    else:
+        unit = fitted.likely(n or len(own), rng)
+    if not len(unit):
         raise InputError("the sampler found no point of the region; try over=study.nroy.points.")
-    points = _inputs_in(cube, fitted.settings.cube.from_unit(draws.points))
-    worth = min((draws.effective_size or size) / size, 1)
-    return Drawn(points, "the region", "chain", worth, region_doubt(fitted))
+    points = fitted.settings.cube.from_unit(unit)
+    worth = worth_of(fitted, len(unit))
+    if uniform:
+        return Drawn(points, "the region", "chain", worth, region_doubt(fitted))
+    return Drawn(points, LIKELY, "chain", worth, likely_doubt(fitted))
 
 
 def _prior(cube: Cube, n: int, method: str, scramble: bool, rng: np.random.Generator) -> Floats:
@@ -133,7 +149,7 @@ def _prior(cube: Cube, n: int, method: str, scramble: bool, rng: np.random.Gener
 def _from_table(
     cube: Cube, over: object, n: int | None, rng: np.random.Generator, at_most: bool
 ) -> Drawn:
-    table = _inputs_in(cube, points_of(over, "over must be 'prior', 'region'"))
+    table = _inputs_in(cube, points_of(over, "over must be 'prior', 'likely', 'region'"))
     if not len(table):
         raise InputError("over= has no points to draw from.")
     unit = cube.to_unit(table)
@@ -146,10 +162,14 @@ def _from_table(
     # A random subset has its own sampling error on top of the whole sample's.
     worth = 1 / (1 + n * (1 / effective - 1 / len(table)))
     rows = np.sort(rng.choice(len(table), n, replace=False))
-    kind = type(over).__name__
-    name = "the posterior" if "Posterior" in kind else f"the {len(table):,} given points"
+    name = name_of(over, len(table))
     method = "given" if effective == len(table) else "chain"
     return Drawn(table.iloc[rows].reset_index(drop=True), name, method, worth, carried_doubt(over))
+
+
+def name_of(sample: object, size: int) -> str:
+    """Return the words for a posterior, or for any other table of `size` points."""
+    return "the posterior" if "Posterior" in type(sample).__name__ else f"the {size:,} given points"
 
 
 def _effective_size(unit: Floats) -> float:

@@ -8,6 +8,7 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from histmatch._errors import check_count, warn
+from histmatch._threads import one_blas_thread
 from histmatch._types import Bools, Floats
 from histmatch.analysis._shared.checks import Inputs, check_names
 from histmatch.analysis._shared.sources import Source
@@ -17,8 +18,10 @@ from histmatch.matching.wave import Wave
 from histmatch.problem.cube import Cube
 from histmatch.problem.estimate import Estimate
 from histmatch.problem.space import Space, cube_of
+from histmatch.samplers._chains.driver import Chains
 from histmatch.samplers._draws import MOST_POINTS, draw
-from histmatch.samplers._protocol import Findings, LevelSet, Sampler
+from histmatch.samplers._pool import Pool
+from histmatch.samplers._protocol import Findings, LevelSet
 from histmatch.samplers._standalone import RegionSample, findings_of
 from histmatch.study.study import Study
 
@@ -27,6 +30,7 @@ ALL_UP_TO = 10
 FEW = 8
 POINTS = 10_000
 BINS = 20
+_LIKELY_POINTS = 2000  # that join the uniform ones in a histogram
 _COSTLY = 5e5  # operations in a gradient by differences, from which a lattice would take minutes
 _LONG = 2000  # outputs times the square of a few inputs, from which it would too
 
@@ -35,8 +39,8 @@ _LONG = 2000  # outputs times the square of a few inputs, from which it would to
 class RegionView:
     """A region with uniform points of it, as projections and scenarios need it.
 
-    `floor` is the least score that there can be. If the score is too costly to search by,
-    `aim(starts, free)` moves points towards the targets.
+    `fitted` is the wave that found it, if one did. `floor` is the least score that there can be.
+    If the score is too costly to search by, `aim(starts, free)` moves points towards the targets.
     """
 
     space: Space
@@ -44,7 +48,7 @@ class RegionView:
     region: LevelSet
     draws: Findings
     volume: Estimate
-    sampler: Sampler | None
+    fitted: FittedWave | None
     floor: float
     aim: Callable[[Floats, Bools], Floats] | None = None
 
@@ -74,7 +78,7 @@ class RegionView:
             region=fitted.level_set,
             draws=draws,
             volume=fitted.volume,
-            sampler=settings.sampler,
+            fitted=fitted,
             floor=0.0,
             aim=towards_targets,
         )
@@ -95,10 +99,35 @@ class RegionView:
         lacking = check_count("n", n, most=MOST_POINTS) - len(self.points)
         if lacking <= 0 or not len(self.points) or (self.aim and n == POINTS):
             return self
-        more = draw_again(self.sampler, self.region, lacking, rng)
+        more = self.sample(lacking, rng)
         return replace(
             self, draws=replace(self.draws, points=np.vstack([self.points, more.points]))
         )
+
+    def sample(self, n: int, rng: np.random.Generator) -> Findings:
+        """Return `n` new uniform points of the region, and warn of any trouble."""
+        if self.fitted is not None:
+            points = self.fitted.sample(n, rng)
+            return Findings(points, effective_size=len(points) * worth_of(self.fitted, len(points)))
+        draws = draw(None, self.region, n, rng, need_volume=False)
+        warn(*draws.notes)
+        return draws
+
+    def likely(self, rng: np.random.Generator) -> Pool | None:
+        """Return points whose `masses` follow the chance of a match; None without a wave's points.
+
+        The uniform points are among them, so that the two distributions differ by little noise.
+        """
+        if self.fitted is None or self.fitted.empty:
+            return None
+        count = min(len(self.points), _LIKELY_POINTS)
+        if self.aim:
+            likely = self.fitted.pool.resampled(count, 1, rng).points
+        else:
+            likely = self.fitted.likely(count, rng)
+        log_chance = self.fitted.scorer.log_chance
+        with one_blas_thread():
+            return Pool.of_two(*(Chains(each, log_chance(each)) for each in (self.points, likely)))
 
     def choose(self, inputs: Inputs) -> list[str]:
         """Return the inputs named, or that many of the most constrained in the space's order."""
@@ -120,14 +149,16 @@ def choose_inputs(names: list[str], inputs: Inputs, constrained: Floats) -> list
     return [names[k] for k in sorted(order[: check_count("inputs", inputs)])]
 
 
-def draw_again(
-    sampler: Sampler | None, region: LevelSet, n: int, rng: np.random.Generator
-) -> Findings:
-    """Draw new points of a region whose volume is known, and warn of any trouble."""
-    draws = draw(sampler, region, n, rng, need_volume=False)
-    for note in draws.notes:
-        warn(note)
-    return draws
+def worth_of(fitted: FittedWave, n: int) -> float:
+    """Return how many independent draws each of `n` points of a wave's region counts as.
+
+    It is judged by the wave's own sample. New points may descend from those, so more than that
+    many are taken to share its excess error.
+    """
+    draws = fitted.record.draws
+    own = len(draws.points)
+    effective = min(draws.effective_size or own, own)
+    return 1 / (1 + max(n, own) * (1 / effective - 1 / own))
 
 
 def constriction(unit: Floats) -> Floats:

@@ -52,9 +52,9 @@ def finished_runs(source: Source) -> pd.DataFrame:
 def output_samples(
     source: Study | Wave, outputs: Outputs = None, *, n: int = 2000, seed: Seed = 0
 ) -> pd.DataFrame:
-    """Return the emulators' best guesses at `n` draws from the prior, and at the region's points.
+    """Return the emulators' best guesses at `n` draws from the prior, and at the wave's points.
 
-    The first level of the index is ``"prior"`` or ``"region"``.
+    The first level of the index is ``"prior"``, ``"region"`` or ``"likely"``.
     """
     opened = Source.open(source)
     fitted = opened.fitted
@@ -62,12 +62,15 @@ def output_samples(
     names = emulated(opened, outputs)
     columns = fitted.emulator_set.names
     n = check_count("n", n, most=MOST_POINTS)
-    prior = prior_draws(cube, n, np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    samples = {"prior": prior_draws(cube, n, rng)}
+    if not fitted.empty:
+        samples["region"] = fitted.record.draws.points[:n]
+        samples["likely"] = fitted.pool.resampled(len(samples["region"]), 1, rng).points
     parts = {}
-    for key, unit in (("prior", prior), ("region", fitted.record.draws.points[:n])):
-        if len(unit):
-            mean = fitted.scorer.predictive(cube.features(unit)).moments()[0]
-            parts[key] = pd.DataFrame(mean, columns=list(columns))[names]
+    for key, unit in samples.items():
+        mean = fitted.scorer.predictive(cube.features(unit)).moments()[0]
+        parts[key] = pd.DataFrame(mean, columns=list(columns))[names]
     return pd.concat(parts, names=["over", None])
 
 

@@ -16,6 +16,7 @@ from histmatch.analysis._views.bins import Bins
 from histmatch.analysis._views.cells import Cells, minimise, reached
 from histmatch.analysis._views.depth import depths
 from histmatch.problem.estimate import Estimate
+from histmatch.samplers._pool import Pool
 
 _MOST_WIDENINGS = 8
 _MOST_ENTRIES = 20_000_000  # cells times inputs; several such arrays are held
@@ -146,26 +147,34 @@ def marginals(
     n: int = POINTS,
     seed: Seed = 0,
 ) -> pd.DataFrame:
-    """Return the `share` of the region, and of the `prior`, in cells along each input.
+    """Return how the inputs are distributed, in cells along each.
+
+    `likely` is a cell's share of the likely inputs, which is the best estimate of its share of the
+    answer. `share` is its share of the region, and `prior` of the prior. The first two are equal
+    for a result of `sample_region`, which has no emulators.
 
     The arguments are those of `optical_depth`, but all inputs are given by default.
     """
     view = RegionView.open(source)
     names = view.choose(view.space.names if inputs is None else inputs)
-    view = view.with_points(n, np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    view = view.with_points(n, rng)
+    likely = view.likely(rng)
     tables = [
         pd.DataFrame({"input": b.name, "value": b.values, "low": b.edges[:-1]}).assign(
-            high=b.edges[1:], share=shares(view, b), prior=b.prior
+            high=b.edges[1:], share=shares(view, b), prior=b.prior, likely=shares(view, b, likely)
         )
         for b in lay_bins([view], names, bins, zoom)
     ]
     return pd.concat(tables, ignore_index=True)
 
 
-def shares(view: RegionView, bins: Bins) -> Floats:
-    """Return the share of a region in each cell of one input."""
-    cell = bins.cell(view.points[:, view.space.names.index(bins.name)])
-    return np.bincount(cell[cell >= 0], minlength=len(bins)) / max(len(cell), 1)
+def shares(view: RegionView, bins: Bins, likely: Pool | None = None) -> Floats:
+    """Return the share of a region, or of its `likely` inputs, in each cell of one input."""
+    points = view.points if likely is None else likely.points
+    masses = np.ones(len(points)) / len(points) if likely is None else likely.masses
+    cell = bins.cell(points[:, view.space.names.index(bins.name)])
+    return np.bincount(cell[cell >= 0], masses[cell >= 0], len(bins)).astype(float)
 
 
 def lay_bins(
