@@ -18,7 +18,7 @@ results = [
     hm.analysis.sensitivity(study),
     hm.analysis.sensitivity(study, method="dvars"),
     # The match pins the weight down, so inside the region ask about an output that it leaves free.
-    hm.analysis.sensitivity(study, "loading", over="region"),
+    hm.analysis.sensitivity(study, "loading", over="likely"),
 ]
 fig = plt.figure(figsize=(12, 4), layout="constrained")
 for result, part in zip(results, fig.subfigures(1, 3), strict=True):

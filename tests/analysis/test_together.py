@@ -212,8 +212,8 @@ def test_the_command_line_asks_the_same_questions(tmp_path, monkeypatch, capsys)
     )
     for line, said in [
         ("run", "Runs:"),
-        ("forecast late", "emulated cases over the region"),
-        ("forecast --simulate -n 10 -o cases.csv", "10 cases over the region"),
+        ("forecast late", "emulated cases over the likely inputs"),
+        ("forecast --simulate -n 10 -o cases.csv", "10 cases over the likely inputs"),
         ("forecast late --over cases.csv", "10 given points"),
         ("sensitivity late", "Sobol indices over the prior"),
         ("design --scatter a=0.01 --minimise late --confirm 5", "confirmed"),
