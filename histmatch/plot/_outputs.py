@@ -94,8 +94,8 @@ def output_densities(
     fig, cells = panels(fig, len(names), size=(2.5, 1.8))
     styles: dict[str, Any] = {
         "prior": {"facecolor": PALE, "edgecolor": PRIOR},
-        "region": {"facecolor": "none", "edgecolor": REGION, "zorder": 1.1},
-        "likely": {"facecolor": (SKY, 0.6), "edgecolor": "none"},
+        "region": {"facecolor": "none", "edgecolor": REGION, "zorder": 1.2},
+        "likely": {"facecolor": (SKY, 0.6), "edgecolor": "none", "zorder": 1.1},
     }
     for ax, name in zip(cells, names, strict=True):
         for key, values in table[name].groupby(level=0):

@@ -94,7 +94,7 @@ def test_an_unfinished_study_says_so_and_a_posterior_can_mend_it(sources):
     with warnings.catch_warnings(action="ignore"):
         study.run(wavy, 20, initial_runs=20, progress=False)
     with pytest.warns(hm.HistmatchWarning, match="kept only by the emulators' doubt"):
-        forecast = analysis.propagate(study, wavy, n=50)
+        forecast = analysis.propagate(study, wavy, over="region", n=50)
     with pytest.warns(hm.HistmatchWarning, match="refine"):
         first = analysis.posterior(study, n=400)
     with pytest.warns(hm.HistmatchWarning, match="too wide"):
@@ -214,7 +214,12 @@ def test_the_command_line_asks_the_same_questions(tmp_path, monkeypatch, capsys)
         ("run", "Runs:"),
         ("forecast late", "emulated cases over the likely inputs"),
         ("forecast --simulate -n 10 -o cases.csv", "10 cases over the likely inputs"),
+        ("forecast late --json", '"region_low"'),
+        ("forecast late --over region", "emulated cases over the region"),
         ("forecast late --over cases.csv", "10 given points"),
+        ("sample --likely -n 7 -o likely.csv", "7 likely points"),
+        ("status --json", '"sampling_method": "rejection"'),
+        ("observe --over region", "share of the region"),
         ("sensitivity late", "Sobol indices over the prior"),
         ("design --scatter a=0.01 --minimise late --confirm 5", "confirmed"),
         ("observe --error late=0.05 --json", '"remaining"'),
@@ -222,3 +227,4 @@ def test_the_command_line_asks_the_same_questions(tmp_path, monkeypatch, capsys)
         assert main(line.split()) == 0
         assert said in capsys.readouterr().out
     assert main(["observe", "--error", "late"]) == 2
+    assert main(["sample", "--likely", "--best"]) == 2

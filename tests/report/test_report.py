@@ -46,6 +46,8 @@ def test_the_page_is_whole_and_keeps_text_as_text(study, tmp_path):
     stored, figures = study.path.read_bytes(), pyplot.get_fignums()
     page = Page(hm.report(study, tmp_path / "r.html"))
     assert page.tags.count("img") >= 7
+    assert "Likely 90%" in page.text
+    assert f"The region was sampled by {study.waves[-1].sampling_method}." in page.text
     assert all(link.startswith(("#", "data:image/png")) for link in page.links)
     assert not {"script", "b", "i", "link"} & set(page.tags)
     order = [study.summary().reason, ERROR, "Remaining range", NAME, "Coverage", "numpy"]

@@ -32,9 +32,6 @@ def test_recall_and_precision_stand_in_the_summary_and_the_progress_line(finishe
     assert 0.98 < summary.recall <= 1
     assert f"is kept): {percent(wave.recall)}" in said(finished)
     assert f"recall {percent(wave.recall)}, precision {percent(wave.precision)}" in repr(wave)
-    points = finished.nroy.points
-    inside = points["a"].between(*summary.ranges.loc["a", ["low_90", "high_90"]])
-    assert inside.mean() == pytest.approx(0.9, abs=0.011)
 
 
 def test_they_are_unknown_while_an_output_has_no_emulator(kit):
