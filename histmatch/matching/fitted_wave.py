@@ -178,12 +178,8 @@ class FittedWave:
     def scorer(self) -> Scorer:
         """The implausibility. Models from a file must first reproduce their stored scores."""
         models = self.models
-        emulator_set = models.emulator_set
-        if emulator_set.errors is None:  # a wave from before format 3, whose score needs none
-            training = self.settings.judging(emulator_set.names).training(emulator_set.runs)
-            errors = fit_joint_errors(training, models.validation_errors)
-            emulator_set = replace(emulator_set, errors=errors)
-        scorer = Scorer(self.settings, emulator_set, _outer(self.settings, self.previous))
+        outer = _outer(self.settings, self.previous)
+        scorer = Scorer(self.settings, models.emulator_set, outer, tests=models.validation_errors)
         if models.probes is not None and models.scores is not None:
             # Another machine rounds differently, and far outside the region that decides nothing.
             most = 10 * self.settings.criterion.cutoff

@@ -1,6 +1,6 @@
 """A wave's implausibility at points of the unit cube."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from histmatch._threads import one_blas_thread, spread, thread_count
 from histmatch._types import Bools, Floats, Ints
+from histmatch.learning.joint_errors import fit_joint_errors
 from histmatch.matching.chance import MatchChance
 from histmatch.matching.chance_slope import ChanceSlope
 from histmatch.matching.constraints import FittedConstraints
@@ -19,6 +20,7 @@ from histmatch.models.emulator_set import EmulatorSet, OutputGroup
 from histmatch.models.misfit import Misfit
 from histmatch.models.mixture import BranchMixture
 from histmatch.models.predictive import Predictive
+from histmatch.models.validation_errors import ValidationErrors
 from histmatch.problem.covariance import Covariance
 from histmatch.samplers._protocol import ConstrainedLevelSet, LevelSet
 from histmatch.samplers._tempering import Weight
@@ -42,12 +44,18 @@ class Scorer:
     """
 
     def __init__(
-        self, settings: Settings, emulator_set: EmulatorSet, outer: "Scorer | None" = None
+        self,
+        settings: Settings,
+        emulator_set: EmulatorSet,
+        outer: "Scorer | None" = None,
+        *,
+        tests: Sequence[ValidationErrors] = (),
     ) -> None:
         settings = settings.judging(emulator_set.names)
         self.settings = settings
         self.emulator_set = emulator_set
         self.outer = outer
+        self._tests = tests
         self.cube = settings.cube
         self.criterion = settings.criterion
         self.runs = emulator_set.runs
@@ -79,9 +87,12 @@ class Scorer:
 
     @cached_property
     def chance(self) -> MatchChance:
-        """The chance of a match."""
-        errors = self.emulator_set.errors
-        assert errors is not None
+        """The chance of a match.
+
+        A wave from before format 3 stored no joint errors, so they are fitted to its `tests`. Its
+        score needs none, and must not depend on how they are learnt.
+        """
+        errors = self.emulator_set.errors or fit_joint_errors(self.training, self._tests)
         return MatchChance(self.criterion, self.emulator_set, errors, self.summed, self.curvature)
 
     def weight(self, counted: Callable[[int], object] = int, *, anywhere: bool = False) -> Weight:
