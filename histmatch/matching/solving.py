@@ -67,7 +67,7 @@ def solve_cut(unsolved: Scorer, hints: Floats, rng: np.random.Generator) -> Cut:
     scorer, inside = _narrowest(unsolved, pool)
     if scorer is None:
         return Cut(_with(unsolved, edge=EDGES[0]), wider)
-    recall = (1 - lost) * pool.masses[inside].sum()
+    recall = (1 - lost) * (1 - pool.masses[~inside].sum())
     return Cut(_with(scorer, least_chance=least_chance), wider, pool.take(inside), float(recall))
 
 
