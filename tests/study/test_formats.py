@@ -115,10 +115,13 @@ def test_format_1_opens_whole_and_goes_on(name, path, monkeypatch):
     assert sum(not isinstance(w, Packed) for w in waves) == 2 * (name == "swapped_emulator")
     points = pd.DataFrame(expected["points"])
     scores = study.nroy.implausibility(points)
+    chances = study.nroy.probability(points)
     change_learning(monkeypatch)
     study = reopened()
     assert_as_stored(study, expected)
     np.testing.assert_array_equal(study.nroy.implausibility(points), scores)
+    if len(study.waves) > len(expected["waves"]):
+        np.testing.assert_array_equal(study.nroy.probability(points), chances)
 
 
 def open_format_2(name, path):
@@ -137,7 +140,9 @@ def test_format_2_opens_whole_and_goes_on(name, path, monkeypatch):
     points = pd.DataFrame(expected["points"])
     with monkeypatch.context() as patch:
         change_learning(patch)
+        patch.setattr(hm.Region, "probability", lambda self, points: np.empty(0))
         found = KIT_2["observed"](open_format_2(name, path), points)
+    del found["chances"]  # never stored, and estimated by the version that is asked
     for record in ("runs", "coarse_runs", "details", "history"):
         assert found.pop(record) == expected[record]
     assert_alike(found, {key: expected[key] for key in found})
@@ -152,6 +157,19 @@ def test_format_2_opens_whole_and_goes_on(name, path, monkeypatch):
     assert (study.runs["status"][known:] != "pending").tolist() == [True, True]
     assert study.advance().number == len(expected["waves"]) + 1
     assert_as_stored(open_format_2(name, path), expected)
+
+
+@pytest.mark.parametrize("name", CASES_2)
+def test_a_wave_of_format_2_has_chances_and_likely_inputs(name, path):
+    expected = unpack(name, path, version=2)
+    region = open_format_2(name, path).nroy
+    then = np.array(expected["chances"])
+    now = region.probability(pd.DataFrame(expected["points"]))
+    # That release counted matches among 200 draws. Where they all agreed, the verdict stands.
+    assert (now[then == 0] < 0.5).all()
+    assert (now[then == 1] > 0.5).all()
+    if not region.empty:
+        assert region.contains(region.likely(20, seed=0)).all()
 
 
 def takes_seed(simulate):
@@ -177,7 +195,8 @@ def test_renaming_any_stored_field_fails_a_stored_study(path, monkeypatch):
         for document in StudyFile(path).read().documents.values():
             if isinstance(document, Packed):
                 holders |= dict.fromkeys(stored_fields(document.body), document)
-    assert {kind for kind, _ in holders} == schema.KINDS.keys()
+    new_in_format_3 = {"joint_errors"}
+    assert {kind for kind, _ in holders} == schema.KINDS.keys() - new_in_format_3
     for (kind, name), document in holders.items():
         packing.unpack(document)
         attributes = schema.KINDS[kind].attributes

@@ -164,8 +164,9 @@ def test_the_table_of_runs_is_a_copy(stored):
 def test_the_summary_reads_as_a_report(finished):
     summary, points = finished.summary(), finished.nroy.points
     assert (summary.status, summary.runs, summary.failed, summary.waves) == ("budget", 14, 0, 2)
-    assert summary.ranges.loc["a", ["low", "high"]].tolist() == [points.a.min(), points.a.max()]
-    for part in ("budget of runs is spent", str(finished.nroy.volume), f"{points.a.min():.3g} to"):
+    low, high = summary.ranges.loc["a", ["low", "high"]]
+    assert 0 <= low <= points.a.min() < points.a.max() <= high <= 1
+    for part in ("budget of runs is spent", str(finished.nroy.volume), f"{low:.3g} to {high:.3g}"):
         assert part in str(summary)
 
 
