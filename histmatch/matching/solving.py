@@ -24,6 +24,9 @@ from histmatch.samplers._tempering import Walker, temper
 LOSS = 0.002
 """The share of the answer that the floor may lose, and the allowance at the edge as much again."""
 
+LOSS_IF_NOISY = 0.01
+"""The same for a stochastic simulator, whose doubt falls only as the root of the number of runs."""
+
 EDGES = (0.25, 0.4, 0.6, 1.0)
 """The allowances that are tried. The last moves a cut at 3 outwards by three emulator sds."""
 
@@ -60,11 +63,12 @@ def solve_cut(unsolved: Scorer, hints: Floats, rng: np.random.Generator) -> Cut:
         walker = Walker(widest.weight(count, anywhere=tempers(widest)), wider.points)
         pool = temper(walker, Chains(wider.points, widest.log_chance(wider.points)), rng)
 
-    least_chance = 0.0 if settings.textbook else min(_floor(pool), _NEVER_CUT)
+    loss = LOSS_IF_NOISY if unsolved.runs.noisy.any() else LOSS
+    least_chance = 0.0 if settings.textbook else min(_floor(pool, loss), _NEVER_CUT)
     above = np.exp(pool.logs) >= least_chance
     lost = pool.masses[~above].sum()
     pool = pool.take(above).thinned(3 * size, rng)
-    scorer, inside = _narrowest(unsolved, pool)
+    scorer, inside = _narrowest(unsolved, pool, loss)
     if scorer is None:
         return Cut(_with(unsolved, edge=EDGES[0]), wider)
     recall = (1 - lost) * (1 - pool.masses[~inside].sum())
@@ -82,15 +86,15 @@ def tempers(scorer: Scorer) -> bool:
     return many and scorer.weight().slope is not None
 
 
-def _floor(pool: Pool) -> float:
-    """Return the chance below which lies the share `LOSS` of the expected answer."""
+def _floor(pool: Pool, loss: float) -> float:
+    """Return the chance below which lies the share `loss` of the expected answer."""
     order = np.argsort(pool.logs, kind="stable")
-    first_kept = np.searchsorted(np.cumsum(pool.masses[order]), LOSS)
+    first_kept = np.searchsorted(np.cumsum(pool.masses[order]), loss)
     # Just below it, so that rounding cannot put that point, or its equals, outside.
     return float(np.exp(pool.logs[order[first_kept]] - 1e-6))
 
 
-def _narrowest(unsolved: Scorer, pool: Pool) -> tuple[Scorer | None, Bools]:
+def _narrowest(unsolved: Scorer, pool: Pool, loss: float) -> tuple[Scorer | None, Bools]:
     """Return the scorer with the least allowance that loses little, and the points that it keeps.
 
     If the least of all keeps none, the emulators would have to err grossly for anything to match.
@@ -105,7 +109,7 @@ def _narrowest(unsolved: Scorer, pool: Pool) -> tuple[Scorer | None, Bools]:
         if not inside.any():
             return None, inside
         found.append((scorer, inside))
-    return next(each for each in found if pool.masses[inside & ~each[1]].sum() <= LOSS)
+    return next(each for each in found if pool.masses[inside & ~each[1]].sum() <= loss)
 
 
 def _with(scorer: Scorer, *, edge: float | None = None, least_chance: float = 0.0) -> Scorer:
