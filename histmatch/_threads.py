@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+WORTH_A_THREAD = 2e7  # operations, below which threads mostly wait for the interpreter
 _LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # Set within `spread`'s threads. The event says that one of them was interrupted.
 _sharing: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar(

@@ -13,8 +13,7 @@ from histmatch.matching.scoring import Scorer
 from histmatch.problem.designs import prior_draws
 
 _SEARCHES = 3
-_MOST_SUSPECTS = 12
-_MOST_SHOWN = 8
+_MOST_SUSPECTS = 12  # outputs that are searched for a conflict, or listed
 
 
 @dataclass(frozen=True)
@@ -69,8 +68,8 @@ class Explanation:
     def _remedies(self) -> list[str]:
         """Return sentences on the errors with which the region would not be empty."""
         each = [f"{sd:.3g} for {self._title(k)!r}" for k, sd in self.discrepancy_sd.items()]
-        if len(each) > _MOST_SHOWN:
-            each[_MOST_SHOWN:] = [f"and {len(each) - _MOST_SHOWN} more"]
+        if len(each) > _MOST_SUSPECTS:
+            each[_MOST_SUSPECTS:] = [f"and {len(each) - _MOST_SUSPECTS} more"]
         needs = []
         if each:
             needs.append(f"a discrepancy_sd of {', '.join(each)}")

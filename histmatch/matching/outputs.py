@@ -5,10 +5,9 @@ import numpy as np
 from histmatch._types import Floats
 from histmatch.matching.extrapolation import Extrapolation
 from histmatch.matching.fitted_wave import FittedWave
+from histmatch.matching.scoring import CHUNK
 from histmatch.models.emulator_set import OutputGroup
 from histmatch.models.predictive import Predictive
-
-_CHUNK = 65_536
 
 
 class OutputEmulator:
@@ -31,8 +30,8 @@ class OutputEmulator:
         unit = self._placed(points)
         mean = np.empty(len(unit))
         variance = np.empty(len(unit))
-        for start in range(0, len(unit), _CHUNK):
-            rows = slice(start, start + _CHUNK)
+        for start in range(0, len(unit), CHUNK):
+            rows = slice(start, start + CHUNK)
             features = self._cube.features(unit[rows])
             predictive = Predictive.of(self._emulator_set, features, only=self._group.columns[:1])
             both = predictive.mixtures[self._group].moments()

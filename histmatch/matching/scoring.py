@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from histmatch._threads import one_blas_thread, spread, thread_count
+from histmatch._threads import WORTH_A_THREAD, one_blas_thread, spread, thread_count
 from histmatch._types import Bools, Floats, Ints
 from histmatch.learning.joint_errors import fit_joint_errors
 from histmatch.matching.chance import MatchChance
@@ -27,7 +27,7 @@ from histmatch.samplers._tempering import Weight
 
 CHUNK = 16_384
 _WORTH_BOUNDING = 5e7  # points × runs², below which bounds cost more in calls than they save
-_WORTH_A_THREAD = 2.5e7  # points × runs², below which threads mostly wait for the interpreter
+
 
 
 def _worst(worst: Floats, each: Floats) -> Floats:
@@ -201,10 +201,10 @@ class Scorer:
 
     def worth_sharing(self, size: int) -> bool:
         """Tell whether threads should each take some of the groups, for so many points."""
-        return size * self._work > _WORTH_A_THREAD and self.shareable
+        return size * self._work > WORTH_A_THREAD and self.shareable
 
     def _in_chunks(self, function: Callable[[slice], None], size: int) -> None:
-        pieces = int(size * self._work / _WORTH_A_THREAD) if self.shareable else 1
+        pieces = int(size * self._work / WORTH_A_THREAD) if self.shareable else 1
         step = min(-(-size // min(pieces, thread_count())), CHUNK) if pieces > 1 else CHUNK
         chunks = [slice(start, start + step) for start in range(0, size, step)]
         with one_blas_thread():

@@ -6,15 +6,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from histmatch._threads import spread
+from histmatch._threads import WORTH_A_THREAD, spread
 from histmatch._types import Floats
 from histmatch.emulators._process.fitted import Process
 from histmatch.matching.target_comparison import TargetComparison
 from histmatch.models.protocol import Branch, Model
 from histmatch.problem.cube import Cube
 from histmatch.samplers._protocol import Pull
-
-_WORTH_A_THREAD = 2e7  # operations
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +33,7 @@ class Surfaces:
             return judged.main_branch(self._features)
 
         return spread(
-            choose, self.comparisons, share=len(self.points) * self.cost > _WORTH_A_THREAD
+            choose, self.comparisons, share=len(self.points) * self.cost > WORTH_A_THREAD
         )
 
     @property

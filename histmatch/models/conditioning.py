@@ -11,14 +11,16 @@ import math
 import numpy as np
 from numba import types
 
-from histmatch._types import Floats
+from histmatch._types import Floats, Ints
 from histmatch.emulators._process.compiler import compiled, inlined
 
 _MOST_LIMITS = 40  # those that bind less are mostly implied by these
+_MOST_CANDIDATES = 100  # the outputs nearest their limits, from which those are taken
 _SLACK = 15.0  # scales: so distant a limit is passed once in ten thousand times
 _TWINS = 0.95  # the correlation from which an output's looser limit is implied by the other's
 
 _MATRIX = types.float64[:, ::1]
+_INDICES = types.int64[:, ::1]
 
 
 @inlined
@@ -52,22 +54,33 @@ def _truncated(low: float, high: float) -> tuple[float, float]:
     return mean, min(max(lost, 0.0), 1.0)
 
 
-@compiled(_MATRIX, _MATRIX, _MATRIX, types.float64, types.float64[::1], _MATRIX, _MATRIX)
+def tightest(lower: Floats, upper: Floats) -> Ints:
+    """Return, for each row of limits, the outputs that are worth conditioning on."""
+    count = min(lower.shape[1], _MOST_CANDIDATES)
+    nearest = np.argpartition(np.minimum(-lower, upper), count - 1, axis=1)
+    return np.sort(nearest[:, :count], axis=1).astype(np.int64)
+
+
+@compiled(_MATRIX, _MATRIX, _INDICES, _MATRIX, types.float64, types.float64[::1], _MATRIX, _MATRIX)
 def within_box(
     lower: Floats,
     upper: Floats,
+    candidates: Ints,
     correlation: Floats,
     degrees: float,
     log_chance: Floats,
     by_mean: Floats,
     by_log_scale: Floats,
 ) -> None:
-    """Fill `log_chance` for each row of finite, standardised limits, which are overwritten.
+    """Fill `log_chance` for each row of finite, standardised limits of its `candidates`.
 
     If `by_mean` and `by_log_scale` have rows, they get the log chance's approximate derivatives by
     each output's standardised mean and by the logarithm of its scale.
     """
-    size, outputs = lower.shape
+    size, outputs = candidates.shape
+    low = np.empty(outputs)
+    high = np.empty(outputs)
+    related = np.empty(outputs)
     most = min(outputs, _MOST_LIMITS)
     mean = np.empty(outputs)
     variance = np.empty(outputs)
@@ -77,9 +90,10 @@ def within_box(
     shifts = np.empty(most)
     losses = np.empty(most)
     for point in range(size):
-        low = lower[point]
-        high = upper[point]
+        columns = candidates[point]
         for k in range(outputs):
+            low[k] = lower[point, columns[k]]
+            high[k] = upper[point, columns[k]]
             mean[k] = 0.0
             variance[k] = 1.0
         freedom = degrees
@@ -115,7 +129,8 @@ def within_box(
 
             own_loadings = loadings[steps]
             for k in range(outputs):
-                own_loadings[k] = correlation[output, k]
+                related[k] = correlation[columns[output], columns[k]]
+                own_loadings[k] = related[k]
             for earlier in range(steps):
                 weight = loadings[earlier, output] * losses[earlier]
                 for k in range(outputs):
@@ -129,7 +144,7 @@ def within_box(
             least = low[output]
             greatest = high[output]
             for k in range(outputs):
-                if correlation[output, k] > _TWINS:
+                if related[k] > _TWINS:
                     low[k] = -1e100 if low[k] <= least else low[k]
                     high[k] = 1e100 if high[k] >= greatest else high[k]
             taken[steps] = output
@@ -143,7 +158,8 @@ def within_box(
             output = taken[step]
             onward = 0.0
             for later in range(step + 1, steps):
-                onward += by_mean[point, taken[later]] * loadings[step, taken[later]]
+                other = taken[later]
+                onward += by_mean[point, columns[other]] * loadings[step, other]
             slope = (shifts[step] * freedom / squares - onward * losses[step]) / sds[step]
-            by_mean[point, output] = slope
-            by_log_scale[point, output] = slope * mean[output] - losses[step]
+            by_mean[point, columns[output]] = slope
+            by_log_scale[point, columns[output]] = slope * mean[output] - losses[step]

@@ -62,11 +62,14 @@ class JointErrors:
     def _conditioned(
         self, lower: Floats, upper: Floats, by_mean: Floats, by_log_sd: Floats
     ) -> Floats:
-        from histmatch.models.conditioning import within_box
+        from histmatch.models.conditioning import tightest, within_box
 
         # A miss of a million sds is as good as any larger one, and keeps the arithmetic finite.
         lower = np.ascontiguousarray(np.clip(lower / self.scales, -1e100, 1e6))
         upper = np.ascontiguousarray(np.clip(upper / self.scales, -1e6, 1e100))
         log_chance = np.empty(len(lower))
-        within_box(lower, upper, self.correlation, self.degrees, log_chance, by_mean, by_log_sd)
+        candidates = tightest(lower, upper)
+        within_box(
+            lower, upper, candidates, self.correlation, self.degrees, log_chance, by_mean, by_log_sd
+        )
         return log_chance

@@ -1,83 +1,146 @@
-"""Two modes, replicates chosen by the study, and series that scatter."""
+"""The joint chance of a match, the cut that it sets, and the expectations that follow from it."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.stats import t as student
 
 import histmatch as hm
+from histmatch.matching import solving
 from histmatch.matching.wave import state_of
+from histmatch.models.joint_errors import JointErrors
 
-ROUGH = {"samples": 200, "sampler": hm.samplers.Rejection()}
-SPACE = {"size": (100, 1000), "chance": (0.3, 0.9)}
+NAMES = [f"x{k}" for k in range(8)]
 
 
-def outbreak(size, chance, seed):
+def errors_with(loadings):
+    count = len(loadings)
+    return JointErrors(6.0, np.ones(count), loadings, np.arange(0), np.empty((0, count)), 0)
+
+
+def random_loadings(count, shared, rng):
+    loadings = rng.normal(size=(count, 3))
+    return shared**0.5 * loadings / np.linalg.norm(loadings, axis=1)[:, None]
+
+
+def test_one_output_has_the_chance_of_students_t():
+    lower = np.linspace(-6, 5, 23)[:, None]
+    chance = np.exp(errors_with(np.zeros((1, 1))).log_within(lower, lower + 2))
+    exact = student.cdf(lower[:, 0] + 2, 6) - student.cdf(lower[:, 0], 6)
+    np.testing.assert_allclose(chance, exact, rtol=0.08)
+
+
+@pytest.mark.parametrize(("count", "shared"), [(3, 0.0), (12, 0.0), (12, 0.8), (300, 0.99)])
+def test_the_chance_of_a_box_is_that_of_brute_force(count, shared):
+    rng = np.random.default_rng(0)
+    errors = errors_with(random_loadings(count, shared, rng))
+    middles = rng.normal(size=(30, count)) * rng.uniform(0, 1, (30, 1))
+    draws = rng.multivariate_normal(np.zeros(count), errors.correlation, 20_000)
+    draws /= np.sqrt(rng.chisquare(6, (len(draws), 1)) / 6)
+    exact = np.array([(np.abs(draws - middle) <= 3.5).all(axis=1).mean() for middle in middles])
+    chance = np.exp(errors.log_within(middles - 3.5, middles + 3.5))
+    # The method is an approximation; brute force itself errs by under 0.004.
+    assert np.abs(chance - exact).max() < 0.1
+    assert np.abs(chance - exact).mean() < 0.04
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(st.integers(1, 30), st.floats(0, 0.99), st.floats(-3, 8), st.integers(0, 2**16))
+def test_any_box_has_a_chance_whatever_the_outputs_order(count, shared, decades, seed):
     rng = np.random.default_rng(seed)
-    return rng.normal(size, 20) if rng.random() < chance else rng.exponential(5)
+    loadings = random_loadings(count, shared, rng)
+    lower = rng.normal(size=(5, count)) * 10 ** min(decades, 5)
+    upper = lower + rng.exponential(10**decades, lower.shape)
+    logs = errors_with(loadings).log_within(lower, upper)
+    assert np.isfinite(logs).all()
+    assert (logs <= 0).all()
+    order = rng.permutation(count)
+    shuffled = errors_with(loadings[order]).log_within(lower[:, order], upper[:, order])
+    np.testing.assert_allclose(shuffled, logs, rtol=1e-6, atol=1e-9)
 
 
-def test_extinct_runs_do_not_swell_the_scatter_of_an_outbreak():
-    study = hm.Study(SPACE, {"y": hm.Target(600, sd=10)}, **ROUGH)
-    summary = study.run(outbreak, 150, progress=False)
-    reach = 3 * np.hypot(20, 10)
-    assert "two modes" in str(summary)
-    assert study.nroy.contains(
-        {"size": [600 - 0.8 * reach, 600 + 0.8 * reach], "chance": 0.6}
-    ).all()
-    assert study.nroy.volume.value < 1.5 * 2 * reach / 900
-    # Runs just outside match by luck, and extinct ones say nothing of the region.
-    audit = study.audit(outbreak, 200)
-    assert audit.precision.trials < 85
-    assert audit.precision.low < audit.by_chance[0] < audit.precision.high
-    assert audit.excluded.count
-    assert "no sign" in str(audit)
+def simulate(x):
+    """Each output follows one input, with ripples that so few runs cannot resolve."""
+    return x + 0.05 * np.sin(40 * np.roll(x, 1, axis=1)) + 0.3 * np.roll(x, 2, axis=1) ** 2
 
 
-def test_an_input_is_ruled_out_where_the_observed_mode_does_not_occur():
-    study = hm.Study(SPACE | {"chance": (-1, 0.8)}, {"y": hm.Target(600, sd=60)}, **ROUGH)
-    study.run(outbreak, 250, initial_runs=150, progress=False)
-    assert study.nroy.contains({"size": 600, "chance": [-0.8, 0.3]}).tolist() == [False, True]
+def matching(points):
+    return (np.abs(simulate(np.asarray(points)) - 0.6) <= 0.18).all(axis=1)
 
 
-def test_a_gap_that_the_inputs_decide_leaves_no_run_out():
-    def step(size, chance, seed):
-        return np.random.default_rng(seed).normal(size if chance > 0.5 else 0, 20)
-
-    study = hm.Study(SPACE | {"size": (500, 700)}, {"y": hm.Target(600, sd=10)}, **ROUGH)
-    study.run(step, 150, initial_runs=150, progress=False)
-    assert not state_of(study.waves[-1]).record.mode_split
-
-
-@pytest.mark.parametrize(("options", "repeats"), [({}, True), ({"replicates": 1}, False)])
-def test_the_study_replicates_unless_told_how_often(options, repeats):
-    problem = hm.testbed.mark_recapture()
-    study = hm.Study(problem.space, problem.targets, samples=200)
-    study.run(problem.simulator, 70, runs_per_wave=15, progress=False, **options)
-    assert study.runs.duplicated(problem.space.names).any() == repeats
+def rippled_wave(**options):
+    space = hm.Space(dict.fromkeys(NAMES, (0, 1)))
+    runs = space.design(100, seed=0)
+    runs = runs.assign(**{f"y{k}": y for k, y in enumerate(simulate(runs.to_numpy()).T)})
+    targets = dict.fromkeys(runs.columns[len(NAMES) :], hm.Target(0.6, sd=0.06))
+    return hm.Wave(space, targets, runs, samples=1000, **options)
 
 
-def test_a_series_scatter_is_correlated_in_the_multivariate_measure():
-    def drift(level, seed):
-        rng = np.random.default_rng(seed)
-        return level + rng.normal() + 0.2 * rng.normal(size=20)
-
-    seen = {"y": hm.Target(5 + 2 * np.ones(20), sd=0.05)}
-    study = hm.Study({"level": (-10, 25)}, seen, measure="multivariate", **ROUGH)
-    study.run(drift, 80, initial_runs=80, progress=False)
-    # The shared shift counts once. Counted twenty times, three sds of it would be ruled out.
-    assert study.nroy.contains({"level": [4, 10, -5]}).tolist() == [True, True, False]
+@pytest.fixture(scope="module")
+def wave():
+    return rippled_wave()
 
 
-@pytest.mark.parametrize("name", list(hm.testbed.NOISY)[2:])
-def test_a_noisy_problem_has_the_moments_that_its_truth_uses(name):
-    problem, rng = getattr(hm.testbed, name)(), np.random.default_rng(0)
-    point = {k: np.repeat(v.to_numpy(), 6000) for k, v in problem.truth(1).items()}
-    drawn = problem.realisation(rng, **point)
-    kept = drawn["infected"] > 300 if "modes" in problem.traits else slice(None)
-    for key, values in drawn.items():
-        mean, variance = (f(**point)[key][0] for f in (problem.model, problem.ensemble_variance))
-        errors = (values[kept] - mean) / variance**0.5
-        assert np.abs(errors.mean(axis=0)).max() < 4.5 / len(errors) ** 0.5
-        assert (
-            np.abs(errors.var(axis=0) - 1).max()
-            < 4.5 * (errors**2).std(axis=0).max() / len(errors) ** 0.5
-        )
+@pytest.fixture(scope="module")
+def answer():
+    points = np.random.default_rng(1).uniform(0.1, 0.85, (600_000, len(NAMES)))
+    return points[matching(points)]
+
+
+def test_the_floor_cuts_what_each_output_alone_would_keep_and_loses_little(wave, answer):
+    region = wave.nroy
+    points = np.random.default_rng(2).random((200_000, len(NAMES)))
+    points = points[region.by_output(points).max(axis=1) <= region.cutoff]
+    inside = region.contains(points)
+    assert inside.mean() < 0.8
+    assert (inside == (region.implausibility(points) <= region.cutoff)).all()
+    least = state_of(wave).emulator_set.least_chance
+    assert (inside == (np.asarray(region.probability(points)) >= least)).all()
+    assert region.contains(answer).mean() == pytest.approx(wave.recall, abs=0.01)
+    assert wave.recall > 0.99
+
+
+def test_a_cut_that_may_lose_more_does_and_says_so(wave, answer, monkeypatch):
+    monkeypatch.setattr(solving, "LOSS", 0.02)
+    narrow = rippled_wave()
+    assert narrow.nroy.volume.value < 0.8 * wave.nroy.volume.value
+    assert narrow.recall < wave.recall - 0.01
+    assert narrow.nroy.contains(answer).mean() == pytest.approx(narrow.recall, abs=0.02)
+
+
+def test_the_textbook_has_no_floor():
+    assert state_of(rippled_wave(textbook=True)).emulator_set.least_chance == 0
+
+
+def test_likely_points_match_more_often_and_spread_like_the_answer(wave, answer):
+    likely = wave.nroy.likely(2000, seed=0)
+    assert wave.nroy.contains(likely).all()
+    assert matching(wave.nroy.points).mean() == pytest.approx(wave.precision, abs=0.1)
+    assert matching(likely).mean() > 1.8 * matching(wave.nroy.points).mean()
+    np.testing.assert_allclose(likely.std(), answer.std(axis=0), rtol=0.12)
+
+
+def test_the_precision_of_a_rounded_output_is_not_overstated():
+    study = hm.Study({"a": (0, 1), "b": (0, 1)}, {"y": hm.Target(1.0, sd=0.03)}, samples=500)
+    summary = study.run(lambda a, b: round(a + b**2), progress=False)
+    points = study.nroy.sample(4000, seed=0)
+    true = ((points["a"] + points["b"] ** 2).round() == 1).mean()
+    assert summary.precision == pytest.approx(true, abs=0.1)
+
+
+def test_runs_that_miss_refute_the_expected_precision():
+    """The simulator fails its target in a half of the region that the first runs did not see."""
+    space = hm.Space({"a": (0, 1), "b": (0, 1)})
+    targets = {"y": hm.Target(0.5, sd=0.05)}
+    runs = space.design(30, seed=0)
+    runs["y"] = runs["a"]
+    first = hm.Wave(space, targets, runs, samples=300)
+    assert first.precision > 0.95
+
+    new = first.nroy.sample(40, seed=1)
+    new["y"] = new["a"] + np.resize([0, 0.4], len(new))
+    with pytest.warns(hm.HistmatchWarning):
+        second = hm.Wave(space, targets, pd.concat([runs, new], ignore_index=True), first)
+    assert not second.precision > 0.65

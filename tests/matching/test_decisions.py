@@ -169,7 +169,7 @@ def test_a_large_table_gets_the_same_answers_on_any_threads(case, monkeypatch):
     for count in (1, 3):
         monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
         monkeypatch.setattr(scoring, "thread_count", threads.thread_count)
-        monkeypatch.setattr(scoring, "_WORTH_A_THREAD", 1e5)
+        monkeypatch.setattr(scoring, "WORTH_A_THREAD", 1e5)
         np.testing.assert_array_equal(region.implausibility(table[:999]), expected[:999])
         np.testing.assert_array_equal(region.implausibility(table), expected)
         np.testing.assert_array_equal(region.contains(table), expected <= 3)

@@ -9,7 +9,6 @@ from histmatch.matching.matches import likeliest
 from histmatch.problem.designs import prior_draws
 
 _PROBING_FROM = 0.9  # the expected precision from which runs can be spared to look outside
-_AIMING_BELOW = 0.25  # in expected precision, and in volume
 _ENOUGH_MATCHES = 0.1  # of the runs: more would crowd the middle, and teach little of the edge
 
 
@@ -42,15 +41,12 @@ def _just_outside(request: Request, n: int) -> Floats:
 
 
 def _worth_aiming(wave: FittedWave) -> bool:
-    """Tell whether even runs would seldom match, and the emulators know enough to do better.
-
-    While they rule out little, runs at the best places known only hide those not yet found.
-    """
+    """Tell whether few runs have matched so far, and few of the region's points would."""
     if wave.settings.textbook:
         return False
     record = wave.record
-    few = record.run_diagnostics.matches < _ENOUGH_MATCHES * len(record.run_counts.ok_ids)
-    return few and record.progress.precision < _AIMING_BELOW
+    matched = record.run_diagnostics.matches / len(record.run_counts.ok_ids)
+    return matched < _ENOUGH_MATCHES and record.progress.precision < _ENOUGH_MATCHES
 
 
 def _likely_matches(request: Request, candidates: Floats, n: int) -> Floats:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from histmatch._threads import check_interrupted, spread
+from histmatch._threads import WORTH_A_THREAD, check_interrupted, spread
 from histmatch._types import Floats, Ints
 from histmatch.samplers._chains.driver import Chains, Driver, Move, Rule
 from histmatch.samplers._chains.mixture import normal_scores
@@ -27,7 +27,7 @@ _MOST_CONSTRAINTS = (
     200  # that shape a frame. More are the elements of a series, like their neighbours
 )
 _ACCEPTANCE = 0.33
-_WORTH_A_THREAD = 1.5e7  # operations in a step: half still take far longer than its Python does
+
 _VECTOR = 32  # points that the widest processors take at once
 
 
@@ -144,7 +144,7 @@ class Potential(NamedTuple):
 def _piece(chains: int, cost: float) -> int:
     """Return how many chains travel together. Rounding depends on that, so the cores may not."""
     # Each halving must be worth more than the last, since fewer machines have a core for it.
-    halvings = math.ceil(math.log(max(chains * cost / _WORTH_A_THREAD, 1), 4))
+    halvings = math.ceil(math.log(max(chains * cost / WORTH_A_THREAD, 1), 4))
     return _VECTOR * math.ceil(chains / (_VECTOR << halvings))
 
 
