@@ -139,10 +139,11 @@ class Region:
         """Return each row's implausibility, or with `by_output` a table of each output's.
 
         It is infinite outside the ranges or the constraint, and 0 for an output that sat the wave
-        out. Where the simulator is known to crash, the combined value is above the cutoff.
+        out. The combined value is also above the cutoff where the simulator is known to crash, or
+        where each output might meet its target but all together hardly could.
         """
         if not by_output:
-            return self._evaluate(points, self._state.scorer.score, np.array(np.inf))
+            return self._evaluate(points, self._state.scorer.implausibility, np.array(np.inf))
         table = self._settings.cube.table(points)
         columns = list(self._state.emulator_set.names)
         each = self._evaluate(table, self._state.scorer.by_output, np.full(len(columns), np.inf))

@@ -225,6 +225,21 @@ class Scorer:
         """Return each point's implausibility, or infinity if that is above `limit`."""
         return self._scores(unit, limit, exact=True)
 
+    def implausibility(self, unit: Floats) -> Floats:
+        """Return `score`, but with the measure's own value wherever that rules a point out.
+
+        A sampler needs the small chances to count there too, so that its levels close in on both.
+        """
+        score = self._without_floor.score(unit)
+        kept = score <= self.criterion.cutoff
+        if self.emulator_set.least_chance:
+            score[kept] = self.score(unit[kept])
+        return score
+
+    @cached_property
+    def _without_floor(self) -> "Scorer":
+        return Scorer(self.settings, replace(self.emulator_set, least_chance=0.0), self.outer)
+
     def inside(self, unit: Floats) -> Bools:
         """Tell which points are not ruled out."""
         return self._scores(unit, self.criterion.cutoff, exact=False) <= self.criterion.cutoff

@@ -62,6 +62,7 @@ def solve_cut(unsolved: Scorer, hints: Floats, rng: np.random.Generator) -> Cut:
             return Cut(_with(unsolved, edge=EDGES[0]), wider)
         walker = Walker(widest.weight(count, anywhere=tempers(widest)), wider.points)
         pool = temper(walker, Chains(wider.points, widest.log_chance(wider.points)), rng)
+        held = 1.0 if tempers(widest) else _share_held(widest, wider, pool, rng)
 
     loss = LOSS_IF_NOISY if unsolved.runs.noisy.any() else LOSS
     least_chance = 0.0 if settings.textbook else min(_floor(pool, loss), _NEVER_CUT)
@@ -71,7 +72,7 @@ def solve_cut(unsolved: Scorer, hints: Floats, rng: np.random.Generator) -> Cut:
     scorer, inside = _narrowest(unsolved, pool, loss)
     if scorer is None:
         return Cut(_with(unsolved, edge=EDGES[0]), wider)
-    recall = (1 - lost) * (1 - pool.masses[~inside].sum())
+    recall = held * (1 - lost) * (1 - pool.masses[~inside].sum())
     return Cut(_with(scorer, least_chance=least_chance), wider, pool.take(inside), float(recall))
 
 
@@ -84,6 +85,31 @@ def tempers(scorer: Scorer) -> bool:
     outputs = sum(len(group.columns) for group in scorer.emulator_set.groups)
     many = scorer.cube.dim >= MANY_INPUTS and 2 * outputs >= MANY_INPUTS
     return many and scorer.weight().slope is not None
+
+
+def _share_held(scorer: Scorer, found: Findings, pool: Pool, rng: np.random.Generator) -> float:
+    """Return the share of the expected answer that lies in a scorer's region.
+
+    The rest lies in the shells between the levels that subset simulation passed on its way in.
+    """
+    assert found.volume is not None
+    within = found.volume.value * pool.volume * pool.mean_weight
+    inner = scorer.criterion.cutoff
+    volumes = np.cumprod([level.share for level in found.levels])
+    nested = [(np.inf, 1.0, prior_draws(scorer.cube, 500, rng))]
+    for level, volume in zip(found.levels, volumes, strict=True):
+        if level.threshold > inner:
+            nested.append((level.threshold, volume, level.points))
+
+    beyond = 0.0
+    for threshold, volume, points in reversed(nested):
+        shell = points[scorer.score(points, inner) > inner]
+        in_shell = volume * np.exp(scorer.log_chance(shell)).sum() / len(points)
+        beyond += in_shell
+        if 2 * len(shell) > len(points) and in_shell < LOSS / 10 * within:
+            break  # those further out hold less still
+        inner = threshold
+    return float(within / (within + beyond))
 
 
 def _floor(pool: Pool, loss: float) -> float:

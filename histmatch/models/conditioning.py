@@ -115,14 +115,16 @@ def within_box(
             sd = math.sqrt(variance[output])
             start = (low[output] - mean[output]) / sd
             end = max((high[output] - mean[output]) / sd, start + 1e-4 * (1 + abs(start)))
-            chance = _between(
-                _normal_score(start / scale, freedom), _normal_score(end / scale, freedom)
-            )
+            low_score = _normal_score(start / scale, freedom)
+            high_score = _normal_score(end / scale, freedom)
+            chance = _between(low_score, high_score)
             total += math.log(max(chance, 1e-300))
 
             # An output that must err far to meet its limit makes a larger common scale likely.
             scale = math.sqrt((squares + min(room, 0.0) ** 2) / freedom)
             shift, loss = _truncated(start / scale, end / scale)
+            # Limits that only the long tails pass take more variance than a normal would lose.
+            loss = max(loss, _truncated(low_score, high_score)[1])
             shift *= scale
             squares += shift * shift
             freedom += loss

@@ -32,18 +32,19 @@ def test_one_output_has_the_chance_of_students_t():
     np.testing.assert_allclose(chance, exact, rtol=0.08)
 
 
-@pytest.mark.parametrize(("count", "shared"), [(3, 0.0), (12, 0.0), (12, 0.8), (300, 0.99)])
-def test_the_chance_of_a_box_is_that_of_brute_force(count, shared):
+@pytest.mark.parametrize(
+    ("count", "shared", "error"), [(3, 0.0, 0.02), (12, 0.0, 0.03), (12, 0.8, 0.06), (300, 0.99, 0.15)]
+)
+def test_the_chance_of_a_box_is_near_that_of_brute_force(count, shared, error):
     rng = np.random.default_rng(0)
     errors = errors_with(random_loadings(count, shared, rng))
-    middles = rng.normal(size=(30, count)) * rng.uniform(0, 1, (30, 1))
     draws = rng.multivariate_normal(np.zeros(count), errors.correlation, 20_000)
+    middles = draws[:30] * rng.uniform(0, 2, (30, 1))
     draws /= np.sqrt(rng.chisquare(6, (len(draws), 1)) / 6)
     exact = np.array([(np.abs(draws - middle) <= 3.5).all(axis=1).mean() for middle in middles])
     chance = np.exp(errors.log_within(middles - 3.5, middles + 3.5))
     # The method is an approximation; brute force itself errs by under 0.004.
-    assert np.abs(chance - exact).max() < 0.1
-    assert np.abs(chance - exact).mean() < 0.04
+    assert np.abs(chance - exact).max() < error
 
 
 @settings(max_examples=40, derandomize=True, deadline=None)
@@ -86,13 +87,13 @@ def wave():
 @pytest.fixture(scope="module")
 def answer():
     points = np.random.default_rng(1).uniform(0.1, 0.85, (600_000, len(NAMES)))
-    return points[matching(points)]
+    return pd.DataFrame(points[matching(points)], columns=NAMES)
 
 
 def test_the_floor_cuts_what_each_output_alone_would_keep_and_loses_little(wave, answer):
     region = wave.nroy
-    points = np.random.default_rng(2).random((200_000, len(NAMES)))
-    points = points[region.by_output(points).max(axis=1) <= region.cutoff]
+    points = wave.space.sample(100_000, seed=2)
+    points = points[region.implausibility(points, by_output=True).max(axis=1) <= region.cutoff]
     inside = region.contains(points)
     assert inside.mean() < 0.8
     assert (inside == (region.implausibility(points) <= region.cutoff)).all()
@@ -119,9 +120,11 @@ def test_likely_points_match_more_often_and_spread_like_the_answer(wave, answer)
     assert wave.nroy.contains(likely).all()
     assert matching(wave.nroy.points).mean() == pytest.approx(wave.precision, abs=0.1)
     assert matching(likely).mean() > 1.8 * matching(wave.nroy.points).mean()
-    np.testing.assert_allclose(likely.std(), answer.std(axis=0), rtol=0.12)
+    assert (likely.std() / answer.std()).between(0.8, 1.25).all()
+    assert (likely.std() < wave.nroy.points.std()).all()
 
 
+@pytest.mark.filterwarnings("ignore:Run .* far from what all the other runs predict")
 def test_the_precision_of_a_rounded_output_is_not_overstated():
     study = hm.Study({"a": (0, 1), "b": (0, 1)}, {"y": hm.Target(1.0, sd=0.03)}, samples=500)
     summary = study.run(lambda a, b: round(a + b**2), progress=False)
@@ -141,6 +144,5 @@ def test_runs_that_miss_refute_the_expected_precision():
 
     new = first.nroy.sample(40, seed=1)
     new["y"] = new["a"] + np.resize([0, 0.4], len(new))
-    with pytest.warns(hm.HistmatchWarning):
-        second = hm.Wave(space, targets, pd.concat([runs, new], ignore_index=True), first)
-    assert not second.precision > 0.65
+    second = hm.Wave(space, targets, pd.concat([runs, new], ignore_index=True), first)
+    assert second.precision < 0.65

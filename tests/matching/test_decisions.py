@@ -1,5 +1,6 @@
 """Every short cut in scoring gives exactly the decisions of the full computation."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 import histmatch as hm
 from histmatch import _threads as threads
 from histmatch.learning.emulator_sets import fit_emulator_set
+from histmatch.learning.joint_errors import fit_joint_errors
 from histmatch.matching import cut, scoring
 from histmatch.matching.implausibility import MEASURES
 from histmatch.matching.pooling import pool
@@ -70,8 +72,10 @@ def setting(case, n=60):
 
 
 def emulators_of(settings, runs):
-    emulator_set = fit_emulator_set(settings.training(pool(settings, runs)[0]), None)[0]
-    return cut.with_edge_allowance(cut.with_gate_margins(emulator_set))
+    training = settings.training(pool(settings, runs)[0])
+    emulator_set = cut.with_gate_margins(fit_emulator_set(training, None)[0])
+    errors = fit_joint_errors(training, [])
+    return replace(emulator_set, edge=1.0, errors=errors, least_chance=0.05)
 
 
 @cache
@@ -90,8 +94,11 @@ def in_full(scorer, unit):
     """Every output's whole variance at every point, and a plain search for the runs."""
     features, emulator_set = scorer.cube.features(unit), scorer.emulator_set
     score = scorer._in_full(features)
+    run = np.abs(features[:, None] - emulator_set.runs.features).max(axis=2).min(axis=1) < 1e-12
+    if least := emulator_set.least_chance:
+        unlikely = cut.chance_score(scorer.log_chance(unit), least, scorer.criterion.cutoff)
+        score = np.maximum(score, np.where(run & ~emulator_set.runs.noisy.any(), 0, unlikely))
     if emulator_set.crashes is not None:
-        run = np.abs(features[:, None] - emulator_set.runs.features).max(axis=2).min(axis=1) < 1e-12
         doom = -emulator_set.crashes.margin(features) / 2
         score = np.maximum(score, np.where((doom > 1) & ~run, doom * scorer.criterion.cutoff, 0))
     if scorer.outer is not None:
@@ -163,7 +170,9 @@ def test_a_large_table_gets_the_same_answers_on_any_threads(case, monkeypatch):
     table.loc[::7, "a"] += 0.5
     within = space.contains(table)
     expected = np.full(len(table), np.inf)
-    expected[within] = in_full(state_behind(region).scorer, space.to_unit(table[within]))
+    scorer, unit = state_behind(region).scorer, space.to_unit(table[within])
+    measure = scorer._in_full(scorer.cube.features(unit))
+    expected[within] = np.where(measure > 3, measure, in_full(scorer, unit))
     assert 0 < (expected <= 3).sum() < within.sum() < len(table)
     monkeypatch.setattr("histmatch.matching.region._ROWS", 35_000)
     for count in (1, 3):

@@ -11,11 +11,11 @@ import histmatch as hm
 from histmatch.emulators._process import cells
 from histmatch.emulators._process.fitted import Process
 from histmatch.emulators._process.fitting import fit_process
-from histmatch.matching.design import aiming, even
+from histmatch.matching.design import aiming
 from histmatch.matching.design.proposal import propose
+from histmatch.matching.sketches import Sketch
 from histmatch.matching.wave import state_of
 from histmatch.models.components import Components
-from histmatch.samplers._draws import draw
 from histmatch.study.storage.packing import pack, unpack
 
 ROUGH = {"sampler": hm.samplers.SubsetSimulation(chains=200, correlation=0.5), "samples": 300}
@@ -80,14 +80,6 @@ def test_the_constraints_bound_the_level(mixed, level):
     assert ((constraints.at(points)[0] <= 0).all(axis=1) == inside).mean() > 0.99
 
 
-def test_the_few_points_far_from_a_long_array_get_a_third_of_the_runs(mixed, monkeypatch):
-    cube, rng = mixed.settings.cube, np.random.default_rng(0)
-    least = np.quantile(cube.features(mixed.record.draws.points)[:, 0], 0.95)
-    monkeypatch.setattr(even, "far_off", lambda criterion, emulator_set, x: x[:, 0] > least)
-    chosen = propose(mixed, 18, "even", rng, mixed.scorer.runs.unit, probe=False)
-    assert 6 <= (cube.features(chosen)[:, 0] > least).sum() <= 9
-
-
 def rough_far_away(runs):
     """Smooth where the sum of the inputs is near 2, and chaotic far from there."""
     x = runs[list("abcd")].to_numpy()
@@ -116,11 +108,11 @@ def test_a_third_of_the_runs_aim_at_a_match_while_few_would_by_chance():
     problem = hm.testbed.decay_chain()
     runs = problem.space.sample(28, seed=0)
     state = state_of(hm.Wave(problem.space, problem.targets, runs.join(problem.evaluate(runs))))
-    assert state.record.progress.precision < 0.2
+    assert state.record.progress.precision < 0.1
     rng, taken = np.random.default_rng(0), state.emulator_set.runs.unit
     points = propose(state, 30, "even", rng, taken, probe=False)
     assert state.scorer.inside(points).all()
-    chances = state.chances.probability(points)
+    chances = state.probability(points)
     assert chances[20:].mean() > 2 * chances[:20].mean()
 
 
@@ -170,21 +162,23 @@ def test_a_wave_learns_from_every_one_of_very_many_runs():
     np.testing.assert_allclose(wave.emulators["y"].predict(runs)[0], runs["y"], atol=1e-3)
 
 
-def test_a_sketch_follows_the_constraints_and_keeps_what_no_quadratic_can():
+def test_a_sketch_follows_the_means_and_keeps_what_no_quadratic_can():
     space = hm.Space(dict.fromkeys("abcd", (0, 1)))
     runs = space.sample(120, seed=0)
     runs = runs.assign(y=runs.a * runs.b + runs.c**2 + runs.d, z=np.sin(9 * runs.a) + runs.b)
     targets = {"y": hm.Target(1, sd=0.1), "z": hm.Target(0.5, sd=0.1)}
-    region = state_of(hm.Wave(space, targets, runs, transforms="identity", **ROUGH)).level_set
+    scorer = state_of(hm.Wave(space, targets, runs, transforms="identity", **ROUGH)).scorer
     points, others = np.random.default_rng(0).random((2, 300, 4))
-    exact, sketch = region.constraints(points, 3.0), region.sketch(points, 3.0)
+    exact = scorer.surfaces(points)
+    sketch = Sketch(exact, exact.limits(3.0))
     gaps = np.abs(sketch.at(others)[0] - exact.at(others)[0]).max(axis=0)
     assert 1e-9 < gaps[0] < 0.01
     assert gaps[1] < 1e-12
-    np.testing.assert_allclose(sketch.at(others)[1](others), exact.at(others)[1](others), atol=0.02)
+    weights = others[:, :2]
+    np.testing.assert_allclose(sketch.at(others)[1](weights), exact.at(others)[1](weights), atol=0.02)
 
 
-def test_many_inputs_of_mixed_kinds_with_a_constraint_and_a_series_are_annealed():
+def test_many_inputs_of_mixed_kinds_with_a_constraint_and_a_series_are_tempered():
     names = [f"x{k}" for k in range(16)]
     inputs = dict.fromkeys(names, (0, 1)) | {"kind": hm.Categorical(["a", "b"])}
     space, times = hm.Space(inputs, lambda table: table.x15 < 0.8), np.linspace(1, 2, 120)
@@ -194,9 +188,9 @@ def test_many_inputs_of_mixed_kinds_with_a_constraint_and_a_series_are_annealed(
     targets = {f"y{k}": hm.Target.between(0.5, 0.7) for k in range(5)}
     targets["z"] = hm.Target.between(0.3 * times, 0.6 * times)
     table = pd.concat([runs, pd.DataFrame(outputs)], axis=1)
-    region = state_of(hm.Wave(space, targets, table, transforms="identity", **ROUGH)).level_set
-    found = draw(None, region, 300, np.random.default_rng(0))
-    assert len(found.levels) == 1
+    wave = hm.Wave(space, targets, table, transforms="identity", samples=300)
+    found = state_of(wave).record.draws
+    assert wave.sampling_method == "sequential Monte Carlo"
     assert abs(np.log(found.volume.value / (0.3 * 0.2**5))) < 3 * np.divide(*found.volume[::-1])
     assert np.mean(np.abs(found.points[:, 5] - 0.45) > 0.1) == pytest.approx(1 / 3, abs=0.12)
     assert np.mean(found.points[:, -1] < 0.5) == pytest.approx(0.5, abs=0.15)

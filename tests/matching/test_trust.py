@@ -162,4 +162,4 @@ def test_a_wave_under_other_settings_is_that_of_a_new_study(wave_of, change):
     first = wave_of(CUBE, targets, wavy, emulator=hm.GaussianProcess())
     options = {"emulator": hm.GaussianProcess()} | change
     waves = (wave_of(CUBE, targets, wavy, previous=each, **options) for each in (first, None))
-    np.testing.assert_array_equal(*(wave.nroy.implausibility(POINTS[:50]) for wave in waves))
+    np.testing.assert_array_equal(*(wave.emulators["y"].predict(POINTS[:50]) for wave in waves))
