@@ -47,7 +47,8 @@ class MatchChance:
             log_chance[new] += log_ndtr(crashes.margin(features[new]))
         if (mode := self.emulator_set.mode) is not None:
             log_chance[new & (mode.margin(features) < -mode.sure)] = -np.inf
-        return np.maximum(log_chance, np.log(1e-300))
+        # Finite, yet below any sum over the outputs: a plateau would give a sampler no direction.
+        return np.maximum(log_chance, -1e5)
 
     def log_if_ended(self, predictive: Predictive) -> Floats:
         """Return `log` for a run that neither crashes nor ends in another mode."""

@@ -243,7 +243,7 @@ class FittedWave:
         assert self.record.draws.volume is not None
         return self.record.draws.volume
 
-    @cached_property
+    @property
     def level_set(self) -> LevelSet:
         """The region as a sampler sees it."""
         draws = self.record.draws

@@ -29,7 +29,6 @@ CHUNK = 16_384
 _WORTH_BOUNDING = 5e7  # points × runs², below which bounds cost more in calls than they save
 
 
-
 def _worst(worst: Floats, each: Floats) -> Floats:
     """Merge more outputs into each point's few greatest implausibilities, in rising order."""
     if worst.shape[1] == each.shape[1] == 1:

@@ -109,7 +109,7 @@ def _share_held(scorer: Scorer, found: Findings, pool: Pool, rng: np.random.Gene
         if 2 * len(shell) > len(points) and in_shell < LOSS / 10 * within:
             break  # those further out hold less still
         inner = threshold
-    return float(within / (within + beyond))
+    return float(within / (within + beyond)) if beyond else 1.0
 
 
 def _floor(pool: Pool, loss: float) -> float:

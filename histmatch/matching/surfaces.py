@@ -32,9 +32,7 @@ class Surfaces:
         def choose(judged: TargetComparison) -> tuple[int, Branch]:
             return judged.main_branch(self._features)
 
-        return spread(
-            choose, self.comparisons, share=len(self.points) * self.cost > WORTH_A_THREAD
-        )
+        return spread(choose, self.comparisons, share=len(self.points) * self.cost > WORTH_A_THREAD)
 
     @property
     def branches(self) -> list[Branch]:

@@ -124,7 +124,8 @@ def within_box(
             scale = math.sqrt((squares + min(room, 0.0) ** 2) / freedom)
             shift, loss = _truncated(start / scale, end / scale)
             # Limits that only the long tails pass take more variance than a normal would lose.
-            loss = max(loss, _truncated(low_score, high_score)[1])
+            if chance > 1e-12:
+                loss = max(loss, _truncated(low_score, high_score)[1])
             shift *= scale
             squares += shift * shift
             freedom += loss

@@ -64,9 +64,9 @@ class JointErrors:
     ) -> Floats:
         from histmatch.models.conditioning import tightest, within_box
 
-        # A miss of a million sds is as good as any larger one, and keeps the arithmetic finite.
-        lower = np.ascontiguousarray(np.clip(lower / self.scales, -1e100, 1e6))
-        upper = np.ascontiguousarray(np.clip(upper / self.scales, -1e6, 1e100))
+        # This keeps the arithmetic finite, and still tells misses apart for an exact emulator.
+        lower = np.ascontiguousarray(np.clip(lower / self.scales, -1e100, 1e20))
+        upper = np.ascontiguousarray(np.clip(upper / self.scales, -1e20, 1e100))
         log_chance = np.empty(len(lower))
         candidates = tightest(lower, upper)
         within_box(

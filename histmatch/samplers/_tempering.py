@@ -32,7 +32,8 @@ from histmatch.samplers._pool import Pool, by_weight, effective
 
 TEMPERING = "sequential Monte Carlo"
 _KEPT = 0.4  # the effective share of the chains that one stage leaves
-_STEPS = 3  # at each stage
+_STEPS = 3  # that each stage keeps
+_MOST_STEPS = 15
 _MOST_STAGES = 300
 _FAMILIES = 20
 _REMEMBERED = 4  # stages
@@ -91,6 +92,15 @@ class Walker:
 
         self._hamiltonian.follow(slope, self.driver.guides)
 
+    def walk(self, chains: Chains, target: Target, rng: np.random.Generator) -> list[Chains]:
+        """Return the chains' last few states, once they have on average moved at least once."""
+        wanted = self.driver.accepted + len(chains.scores)
+        states: list[Chains] = []
+        while len(states) < _STEPS or (self.driver.accepted < wanted and len(states) < _MOST_STEPS):
+            chains = self.driver.step(chains, self.rule(target), rng)
+            states.append(chains)
+        return states[-_STEPS:]
+
     def rule(self, target: Target) -> Rule:
         """Return the Metropolis rule for a `target`, within the weight's set."""
 
@@ -141,10 +151,7 @@ def temper(walker: Walker, uniform: Chains, rng: np.random.Generator) -> Pool:
 
         target = partial(_flat_above, level)
         walker.learn(chains, target)
-        states = []
-        for _ in range(_STEPS):
-            chains = walker.driver.step(chains, walker.rule(target), rng)
-            states.append(chains)
+        states = walker.walk(chains, target, rng)
         # Each chain's states stay together, so that relatives are neighbours.
         order = np.arange(width * _STEPS).reshape(_STEPS, width).T.ravel()
         stages.append(join(states).take(order))
@@ -164,7 +171,7 @@ def _next_level(logs: Floats, level: float) -> float | None:
         return None
     low = logs.min() - 5
     high = logs.max() + 5
-    for _ in range(20):
+    for _ in range(30):
         middle = (low + high) / 2
         if middle <= level or effective(_flat_above(middle, logs) - present) >= _KEPT:
             low = middle

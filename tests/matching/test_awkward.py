@@ -79,4 +79,6 @@ def test_an_array_longer_than_its_target_is_refused_at_once():
     for _ in range(2):
         with pytest.raises(ValueError, match="'y' has 5 values where its target has 4"):
             study.run(lambda a, b: np.arange(5) * a, 20, progress=False)
-    assert (study.runs.status == "ok").sum() == 1
+    made = study.runs[study.runs.status != "pending"]
+    assert made["y (unmatched)[4]"].tolist() == (4 * made["a"]).tolist() != []
+    assert len(made) == 1

@@ -33,7 +33,8 @@ def test_one_output_has_the_chance_of_students_t():
 
 
 @pytest.mark.parametrize(
-    ("count", "shared", "error"), [(3, 0.0, 0.02), (12, 0.0, 0.03), (12, 0.8, 0.06), (300, 0.99, 0.15)]
+    ("count", "shared", "error"),
+    [(3, 0.0, 0.02), (12, 0.0, 0.03), (12, 0.8, 0.06), (300, 0.99, 0.15)],
 )
 def test_the_chance_of_a_box_is_near_that_of_brute_force(count, shared, error):
     rng = np.random.default_rng(0)

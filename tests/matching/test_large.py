@@ -175,7 +175,9 @@ def test_a_sketch_follows_the_means_and_keeps_what_no_quadratic_can():
     assert 1e-9 < gaps[0] < 0.01
     assert gaps[1] < 1e-12
     weights = others[:, :2]
-    np.testing.assert_allclose(sketch.at(others)[1](weights), exact.at(others)[1](weights), atol=0.02)
+    np.testing.assert_allclose(
+        sketch.at(others)[1](weights), exact.at(others)[1](weights), atol=0.02
+    )
 
 
 def test_many_inputs_of_mixed_kinds_with_a_constraint_and_a_series_are_tempered():

@@ -76,7 +76,7 @@ def test_expected_recall_and_precision_are_those_of_brute_force(wave_of, n, samp
 
 def test_the_expected_recall_sees_a_loss(wave_of):
     def rough(t):
-        return {"y": t.a + t.b + 0.1 * np.sin(999 * (t.a + 2 * t.b + 3 * t.c))}
+        return {"y": t.a + t.b + 0.06 * (np.sin(999 * t.a) + np.sin(777 * t.b) + np.sin(555 * t.c))}
 
     wave = wave_of(CUBE, {"y": hm.Target(1, sd=0.001)}, rough, 200, cutoff=1, quiet=True)
     points = hm.Space(CUBE).sample(400_000, seed=2)

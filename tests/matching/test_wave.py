@@ -27,8 +27,9 @@ def test_targets_keep_their_meaning_under_a_transform(wave_of, transform):
     )
     exact = np.abs(smooth(POINTS)["y"] - 4)
     near = exact < 4  # far from the target, the emulator's own variance rightly lowers it
-    # The allowance for the edge lowers it by a third of an emulator sd for each error sd.
-    edge = 1 + np.sqrt(wave.emulators["y"].predict(POINTS)[1]) / 3
+    # The allowance for the edge lowers it by some emulator sds for each three error sds.
+    allowance = state_of(wave).emulator_set.edge
+    edge = 1 + allowance * np.sqrt(wave.emulators["y"].predict(POINTS)[1])
     np.testing.assert_allclose(
         (edge * wave.nroy.implausibility(POINTS))[near], exact[near], atol=0.03
     )
