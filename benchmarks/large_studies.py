@@ -2,6 +2,7 @@
 
     python benchmarks/large_studies.py [NAME...] [--seeds 0 1 2]
     python benchmarks/large_studies.py endemic_disease --seeds 0 --release 61a5410
+    python benchmarks/large_studies.py endemic_disease reaction_network --smoother 15 30
 
 The budget is 30 runs an input, or 12 with 100 inputs. `--release` runs that commit's package.
 Its studies can take hours, so each is kept in `build/` until it ends. The same command goes on with
@@ -22,6 +23,7 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -133,6 +135,40 @@ def trial(package, problem, seed, args):
         path.unlink()  # or a repeat would report this study again, as taking no time
 
 
+def smoother(problem, seed, members):
+    """Run ES-MDA with the same budget, in passes of four updates from the prior.
+
+    Positive outputs are on the log scale. A match counts at the end of its batch.
+    """
+    from iterative_ensemble_smoother import ESMDA
+    from scipy.special import ndtr
+
+    rng = np.random.default_rng(seed)
+    seen = np.concatenate([np.ravel(target.value) for target in problem.targets.values()])
+    sd = np.concatenate([np.ravel(target.sd) for target in problem.targets.values()])
+    positive = (seen > 0).all()
+    observed, variance = (np.log(seen), (sd / seen) ** 2) if positive else (seen, sd**2)
+    budget = 30 * len(problem.space)
+    matched = []
+    while len(matched) < budget:
+        scores = rng.normal(size=(len(problem.space), members))
+        updates = ESMDA(variance, observed, alpha=4, seed=rng)
+        for step in range(5):
+            points = problem.space.from_unit(ndtr(scores.T).clip(1e-9, 1 - 1e-9))
+            matched.extend(problem.contains(points))
+            if step < 4:
+                outputs = problem.evaluate(points).to_numpy().T
+                if positive:
+                    outputs = np.log(np.maximum(outputs, 1e-3 * seen[:, None]))
+                updates.prepare_assimilation(Y=outputs)
+                scores = updates.assimilate_batch(X=scores)
+    hits = np.flatnonzero(matched[:budget])
+    first = (hits[0] // members + 1) * members if len(hits) else None
+    print(
+        f"problem {problem.name}, seed {seed}, {members} members, first {first}, {len(hits)} match"
+    )
+
+
 def main():
     import histmatch as hm
 
@@ -145,7 +181,12 @@ def main():
     parser.add_argument("--keep", metavar="NAME", help="keep the studies in build/, by this name")
     parser.add_argument("--again", action="store_true", help="measure each volume a second way")
     parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--smoother", type=int, nargs="+", help="run ES-MDA with so many members")
     args = parser.parse_args()
+    if args.smoother:
+        for name, members, seed in product(args.names, args.smoother, args.seeds):
+            smoother(getattr(hm.testbed, name)(), seed, members)
+        return
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(args.jobs) as pool:
         if args.release:
             unpack(args.release, folder)

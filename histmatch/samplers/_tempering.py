@@ -17,6 +17,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from histmatch._types import Bools, Floats, Ints
+from histmatch.samplers._chains.bounces import hop
 from histmatch.samplers._chains.driver import Chains, Driver, Mixed, Move, Rule, join, mix, thin
 from histmatch.samplers._chains.hamiltonian import Hamiltonian, Slope
 from histmatch.samplers._chains.moves import (
@@ -72,8 +73,11 @@ class Walker:
             self._hamiltonian = Hamiltonian(weight.smooth)
             moves = [Move(self._hamiltonian, acceptance=0.35)]
             if not weight.smooth.all():
-                moves.append(Move(modified_metropolis, share=0.4, acceptance=0.35))
+                moves.append(Move(self._hop, share=0.4, acceptance=None))
         self.driver = Driver(moves, [Guide(points)], size=0.7)
+
+    def _hop(self, points: Floats, guide: Guide, size: float, rng: np.random.Generator) -> Proposal:
+        return hop(points, np.flatnonzero(~self._weight.smooth), rng)
 
     def learn(self, chains: Chains, target: Target) -> None:
         """Suit the moves to `chains` that are spread like a `target`."""
@@ -94,7 +98,8 @@ class Walker:
 
     def walk(self, chains: Chains, target: Target, rng: np.random.Generator) -> list[Chains]:
         """Return the chains' last few states, once they have on average moved at least once."""
-        wanted = self.driver.accepted + len(chains.scores)
+        moves = 1 if self._weight.smooth.all() else 3  # most hops leave a choice as it was
+        wanted = self.driver.accepted + moves * len(chains.scores)
         states: list[Chains] = []
         while len(states) < _STEPS or (self.driver.accepted < wanted and len(states) < _MOST_STEPS):
             chains = self.driver.step(chains, self.rule(target), rng)

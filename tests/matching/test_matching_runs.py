@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import histmatch as hm
-from histmatch.matching.wave import state_of, wave_of
+from histmatch.matching.wave import state_of
 from histmatch.problem.estimate import Estimate
 from histmatch.samplers._missed_pieces import missed_pieces, with_pieces
 from histmatch.samplers._protocol import Findings, LevelSet
@@ -113,5 +113,5 @@ def test_ranges_stored_without_their_matches_are_said_to_lack_them():
     draws = state.record.draws
     part = replace(draws, points=draws.points[draws.points[:, 0] > 0.7])
     record = replace(state.record, draws=part, landmarks=None)
-    store_of(study).waves[0] = wave_of(replace(state, record=record), None)
+    store_of(study).fitted[0] = replace(state, record=record)
     assert "meet the targets, but lie outside these ranges" in said(study)
