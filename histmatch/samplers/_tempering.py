@@ -71,7 +71,7 @@ class Walker:
             self._hamiltonian = Hamiltonian(weight.smooth)
             moves = [Move(self._hamiltonian, acceptance=0.35)]
             if not weight.smooth.all():
-                moves.append(Move(modified_metropolis, share=0.4, acceptance=0.35))
+                moves.append(Move(partial(_along, ~weight.smooth), share=0.4, acceptance=0.35))
         self.driver = Driver(moves, [Guide(points)], size=0.7)
 
     def learn(self, chains: Chains, target: Target) -> None:
@@ -110,6 +110,16 @@ class Walker:
             return Chains(points, np.where(moved, logs, chains.scores)), moved
 
         return decide
+
+
+def _along(
+    axes: Bools, points: Floats, guide: Guide, size: float, rng: np.random.Generator
+) -> Proposal:
+    """Spend a modified Metropolis step wholly on the `axes` that no other move changes."""
+    moved = points.copy()
+    own = Guide(guide.archive[:, axes])
+    moved[:, axes] = modified_metropolis(points[:, axes], own, size, rng).points
+    return Proposal(moved)
 
 
 def _width(dim: int) -> int:
