@@ -34,8 +34,8 @@ TEMPERING = "sequential Monte Carlo"
 _KEPT = 0.4  # the effective share of the chains that one stage leaves
 _STEPS = 3  # at each stage
 _MOST_STAGES = 300
-_FAMILIES = 20
-_REMEMBERED = 4  # stages
+_FAMILIES = 50
+_REMEMBERED = 6  # stages
 _GRADIENTS_FROM = 8  # inputs: in fewer, a fitted mixture proposes as well for less
 
 Target = Callable[[Floats], Floats]
@@ -187,16 +187,22 @@ def _relative_error(sizes: list[int], parents: list[Ints]) -> float:
     """Return the error of the last stage's mass, from how unevenly families of chains multiply.
 
     `parents` has the row in the stage before of each point. Neighbours are relatives, and start a
-    family. It is followed for a few stages, because a lucky chain stays lucky for a while.
+    family. A lucky chain stays lucky for a while, so each stage is charged with what it adds to the
+    variance of the next few.
     """
-    variance = 0.0
-    for start in range(0, len(parents), _REMEMBERED):
+
+    def variance(start: int, end: int) -> float:
         family = np.arange(sizes[start]) * _FAMILIES // sizes[start]
-        for rows in parents[start : start + _REMEMBERED]:
+        for rows in parents[start:end]:
             family = family[rows]
         counts = np.bincount(family, minlength=_FAMILIES)
-        variance += counts.var() / counts.mean() ** 2 / (_FAMILIES - 1)
-    return math.sqrt(variance)
+        return float(counts.var() / counts.mean() ** 2 / (_FAMILIES - 1))
+
+    total = 0.0
+    for start in range(len(parents)):
+        end = start + _REMEMBERED
+        total += variance(start, end) - variance(start + 1, end)
+    return math.sqrt(max(total, 0))
 
 
 def draw_from(pool: Pool, weight: Weight, n: int, power: float, rng: np.random.Generator) -> Mixed:

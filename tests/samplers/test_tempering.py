@@ -92,6 +92,14 @@ def assert_unbiased(estimates, truth):
     assert stats.ttest_1samp(estimates, truth).pvalue > 0.001
 
 
+def assert_within_stated_error(log_misses, pools):
+    """Hold the stated error to the manual's word: too small by a factor of 1.5 at the most."""
+    errors = np.array([pool.error for pool in pools])
+    # The logarithm of an unbiased estimate lies half its variance too low.
+    z = (log_misses + errors**2 / 2) / (1.5 * errors)
+    assert z @ z < stats.chi2.ppf(0.999, len(pools))
+
+
 BUMPS = [Bump(2), Bump(5), Bump(24), Bump(12, astray=0.3)]
 SEEDS = range(6)
 
@@ -99,18 +107,15 @@ SEEDS = range(6)
 @pytest.mark.parametrize("bump", BUMPS, ids=repr)
 def test_the_integral_and_the_volumes_are_within_their_stated_error(bump):
     pools = [climbed(bump, seed) for seed in SEEDS]
-    errors = np.array([pool.error for pool in pools])
-    assert errors.max() < 0.7  # of a volume as small as 1e-28
-    misses = [[logsumexp(pool.logs + pool.log_volumes) - bump.log_integral for pool in pools]]
+    assert max(pool.error for pool in pools) < 0.7
+    integrals = np.array([logsumexp(pool.logs + pool.log_volumes) for pool in pools])
+    assert_within_stated_error(integrals - bump.log_integral, pools)
     for radius in map(bump.radius_holding, (0.9, 0.998)):
         volumes = [within(bump, pool, radius).volume for pool in pools]
-        misses.append(np.log(volumes) - bump.log_volume(radius))
-    # The logarithm of an unbiased estimate lies half its variance too low.
-    squares = ((misses + errors**2 / 2) ** 2 / errors**2).sum(axis=1)
-    assert squares.max() < stats.chi2.ppf(0.999, len(pools))
+        assert_within_stated_error(np.log(volumes) - bump.log_volume(radius), pools)
 
 
-def test_the_stated_error_is_neither_too_small_nor_too_large():
+def test_in_few_inputs_the_stated_error_is_neither_too_small_nor_too_large():
     bump = Bump(3)
     pools = [climbed(bump, seed) for seed in range(30)]
     radius = bump.radius_holding(0.9)
@@ -160,8 +165,7 @@ def test_a_weight_in_a_corner_of_the_cube(dim, smooth):
     weight = Weight(lambda points: slope(points)[0], np.arange(dim) < smooth, lambda _: slope)
     pools = [pool_of(weight, seed) for seed in SEEDS]
     misses = [logsumexp(pool.logs + pool.log_volumes) + dim * math.log(rate) for pool in pools]
-    errors = np.array([pool.error for pool in pools])
-    assert (((misses + errors**2 / 2) / errors) ** 2).sum() < stats.chi2.ppf(0.999, len(pools))
+    assert_within_stated_error(misses, pools)
     means = np.array([pool.masses @ pool.points for pool in pools])
     assert_unbiased(means.mean(axis=1), 1 / rate)
     assert_unbiased(means[:, -1], 1 / rate)
