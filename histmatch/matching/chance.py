@@ -164,8 +164,7 @@ class MatchChance:
         """Return a long array's part of `_possible_scores`, from its few components."""
         mean, variance = group.model.latent(predictive.features)
         rows = self.errors.rows
-        errors = np.vstack([misfit.errors[rows], -misfit.errors[rows]])
-        distances = np.array([misfit.exact(mean + np.sqrt(variance) * each) for each in errors])
+        distances = misfit.exact_around(mean, np.sqrt(variance), misfit.errors[rows])
         distances += np.tile(misfit.remainders[rows], 2)[:, None]
         distances += self.curvature(group, misfit, mean)
         ran = (predictive.run_rows >= 0) & (not any(group.noises))

@@ -38,6 +38,14 @@ class Misfit:
             self.floor + (np.linalg.solve(self.covariance, offsets.T).T * offsets).sum(axis=1)
         )
 
+    def exact_around(self, mean: Floats, sd: Floats, errors: Floats) -> Floats:
+        """Return `exact` at `mean` plus `sd` times each row of `errors`, and then minus each."""
+        precision = np.linalg.inv(self.covariance)
+        linear = 2 * errors @ ((mean - self.best) @ precision * sd).T
+        forms = errors[:, :, None] * precision * errors[:, None, :]
+        even = self.exact(mean) + np.array([np.einsum("ij,ij->i", sd @ form, sd) for form in forms])
+        return np.vstack([even + linear, even - linear])
+
     def _doubted(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the squared distance, the scores at which it is least, and its matrices."""
         matrices = np.tile(self.covariance + self.blur, (len(mean), 1, 1))
