@@ -128,6 +128,16 @@ def test_the_multivariate_score_of_a_long_output_is_the_dense_one(size, matrix):
     assert true[kept].mean() > 0.85
 
 
+def test_distances_around_a_prediction_are_those_found_one_by_one():
+    seen = curves({"a": [0.4], "b": [0.6]})[0]
+    wave = wave_for(hm.Target(seen, sd=0.2), measure="multivariate")
+    ((group, misfit),) = state_of(wave).scorer.summed
+    mean, variance = group.model.latent(SPACE.sample(50, seed=1).to_numpy())
+    sd, errors = np.sqrt(variance), misfit.errors[:5]
+    plain = [misfit.exact(mean + sd * each) for each in (*errors, *-errors)]
+    np.testing.assert_allclose(misfit.exact_around(mean, sd, errors), plain, rtol=1e-9)
+
+
 def test_a_very_long_output_is_judged_by_the_elements_that_decide():
     seen = curves({"a": [0.4], "b": [0.6]}, 5000)[0] + 0.2 * np.random.default_rng(0).normal(
         size=5000
@@ -165,11 +175,15 @@ def test_the_basis_turns_towards_observations_that_it_would_miss():
     np.testing.assert_allclose(_towards(20 * np.eye(30)[25], variances, dropped), np.eye(30)[25])
 
 
-def test_doubt_alone_brings_back_nothing_that_an_earlier_wave_ruled_out():
+def test_doubt_alone_brings_back_nothing_far_from_the_answer():
     seen = curves({"a": [0.4], "b": [0.6]})[0]
     study = hm.Study(SPACE, {"y": hm.Target(seen, sd=0.02)}, **ROUGH)
     study.run(lambda a, b: curves({"a": [a], "b": [b]})[0], 20, 8, 4, 0, progress=False)
-    assert state_of(study.waves[-1]).emulator_set.earlier_cuts
+    points = SPACE.sample(4000, seed=1)
+    far = np.abs(curves(points) - seen).max(axis=1) > 3 * 0.02 * study.nroy.cutoff
+    ruled_out = ~study.waves[0].nroy.contains(points)
+    assert (far & ruled_out).mean() > 0.5
+    assert not study.nroy.contains(points[far & ruled_out]).any()
     assert {"a": 0.4, "b": 0.6} in study.nroy
 
 
