@@ -11,7 +11,7 @@ one that was interrupted, and then counts only the time and warnings since.
 first     the runs spent by the end of the first batch with a match
 precision, likely, best, matched
           the share that meets the targets: of the region, `likely(1000)`, `best(100)` and the runs
-axes      the least and greatest ratio of the likely draws' sd to the answer's, along its principal axes
+axes      the likely draws' sd over the answer's: least and greatest along its principal axes
 again     the volume of the same region from another seed, and how many errors the two are apart
 """
 
