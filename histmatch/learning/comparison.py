@@ -35,6 +35,17 @@ def _rms_error(validation: CrossValidation) -> float:
     return float(np.sqrt(np.mean(misses[training_data.judged] ** 2))) + 1e-300
 
 
+def is_earned(gains: Floats, weights: Floats | None = None, errors: float = 1) -> bool:
+    """Tell whether a richer model's mean gain exceeds so many standard `errors`.
+
+    This one test decides between all models. `gains` are paired: each is how much better one run
+    is predicted, when left out, than under the simpler model.
+    """
+    shares = np.full(len(gains), 1 / len(gains)) if weights is None else weights / weights.sum()
+    gain = shares @ gains
+    return bool(gain > errors * np.linalg.norm(shares * (gains - gain)))
+
+
 def beats(challenger: CrossValidation, holder: CrossValidation, errors: float = 1) -> bool:
     """Tell whether the `challenger`'s log score is higher by more than so many standard `errors`.
 
@@ -42,11 +53,8 @@ def beats(challenger: CrossValidation, holder: CrossValidation, errors: float = 
     squared error must be paid for too.
     """
     gains = log_scores(challenger) - log_scores(holder)
-    weights = challenger.training_data.weights
-    gain = np.average(gains, weights=weights)
-    standard_error = np.linalg.norm(weights * (gains - gain)) / weights.sum()
     rise = max(math.log(_rms_error(challenger)) - math.log(_rms_error(holder)), 0)
-    return bool(gain > errors * standard_error + rise)
+    return is_earned(gains - rise, challenger.training_data.weights, errors)
 
 
 def accurate_enough(validation: CrossValidation) -> bool:

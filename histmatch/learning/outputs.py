@@ -15,7 +15,7 @@ from histmatch.learning.components import fit_components, fit_joint
 from histmatch.learning.cross_validation import CalibratedCrossValidation, Latent
 from histmatch.learning.noise import Tangents, about, fit_noise, floor_of
 from histmatch.learning.pilot_fits import refit_pilot, without_outliers
-from histmatch.learning.regimes import Split, split
+from histmatch.learning.regimes import Split, renew_split, split
 from histmatch.learning.scales import noisy_scales
 from histmatch.learning.single import fit_single
 from histmatch.learning.training import Policy, Training, TrainingData
@@ -136,11 +136,12 @@ def learn(emulator: object, task: LearningTask) -> Learned:
         return task.learned(*fit_components(policy, task.training_data, tolerances, earlier))
     exact = not policy.textbook and training_data.noise is None
     if exact and is_builtin(emulator):
-        regimes = before if isinstance(before, Regimes) else None
-        whole = refit_pilot(
-            emulator, training_data, policy.transform, regimes.rival if regimes else memory
-        )
-        found = split(policy, emulator, whole, regimes)
+        if isinstance(before, Regimes):
+            if found := renew_split(policy, emulator, training_data, before):
+                return Learned(found.model, _both_sides(task, found))
+            memory = before.rival
+        whole = refit_pilot(emulator, training_data, policy.transform, memory)
+        found = split(policy, emulator, whole)
         # An outlier and a few neighbours can pass for a small regime.
         small = found and min(found.sides.mean(), 1 - found.sides.mean()) < 0.15
         if found and not (

@@ -1,7 +1,11 @@
-"""Splitting an output at a jump."""
+"""Splitting an output at a jump.
+
+A distance nugget would pass the runs beyond a jump off as noise, and leave the cut to predict
+across it. So a split is earned without that nugget. Once earned it stands, however few of the later
+runs fall beyond the jump.
+"""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +15,10 @@ from histmatch._types import Bools, Floats
 from histmatch.emulators._process.gaussian_process import GaussianProcess
 from histmatch.emulators._process.preparation import LEAST_RUNS
 from histmatch.learning.classifier import fit_classifier
-from histmatch.learning.comparison import accurate_enough
+from histmatch.learning.comparison import accurate_enough, is_earned
 from histmatch.learning.cross_validation import CalibratedCrossValidation, CrossValidation
 from histmatch.learning.jumps import propose_sides
-from histmatch.learning.pilot_fits import PilotFit, refit_pilot
+from histmatch.learning.pilot_fits import PilotFit, pilot, refit_pilot
 from histmatch.learning.single import fit_single
 from histmatch.learning.training import Policy, TrainingData
 from histmatch.models.regimes import Regimes
@@ -24,8 +28,7 @@ from histmatch.models.validation_errors import explaining
 _SURE = 2.5  # the classifier's margin, in standard deviations, at which a side is dismissed
 # The sides are chosen after seeing the runs, which flatters a split by up to about one unit of
 # log density a run. Real jumps gain five to ten.
-_GAIN_EACH = 1.5
-_GAIN_BESIDES = 30.0
+_FLATTERY = 1.5
 
 
 class Split(NamedTuple):
@@ -40,104 +43,145 @@ class Split(NamedTuple):
     dismissed: Bools
 
 
-def split(
-    policy: Policy, form: GaussianProcess, whole: PilotFit, before: Regimes | None
+class _Division(NamedTuple):
+    """Which runs are on the second side, and a pilot fit to each side."""
+
+    sides: Bools
+    pilots: tuple[PilotFit, PilotFit]
+
+
+def renew_split(
+    policy: Policy, form: GaussianProcess, training_data: TrainingData, before: Regimes
 ) -> Split | None:
+    """Return earlier regimes brought up to these runs, unless a side has lost its runs."""
+    branches = before.branches(training_data.inputs)
+    sides = explaining(branches, training_data.outputs[:, None]) == 1
+    memories = [side.memory for side in before.sides]
+    division = _settle(policy, form, training_data, sides, memories)
+    return division and _fit(policy, training_data, division, memories, before.rival)
+
+
+def split(policy: Policy, form: GaussianProcess, whole: PilotFit) -> Split | None:
     """Look for a jump, and return two regimes if they predict left-out runs far better."""
     training_data = whole.left_out.training_data
-    transform = whole.left_out.transform
     # A rounded or counted output is a staircase, which a nugget describes better than two sides.
     stairs = (np.unique(training_data.outputs, return_counts=True)[1] > 1).sum() > 2
-    if stairs or (before is None and accurate_enough(whole.left_out)):
+    if stairs or (accurate_enough(whole.left_out) and not _hides_misses(whole.left_out)):
         return None
-    if before is not None:
-        sides = (
-            explaining(before.branches(training_data.inputs), training_data.outputs[:, None]) == 1
+    proposals = propose_sides(training_data.inputs, training_data.outputs, whole.left_out.transform)
+    if not proposals:
+        return None
+    unsharpened = replace(training_data, remoteness=None)
+    single = whole
+    if whole.process.hyper.distance_nugget:
+        single = pilot(form, unsharpened, policy.transform)
+    bar = _density(single) + _FLATTERY
+    for sides in proposals:
+        division = _settle(policy, form, unsharpened, sides, [None, None], bar - _FLATTERY)
+        if division is None:
+            continue
+        gains = _merged(division.sides, *map(_density, division.pilots)) - bar
+        if not is_earned(gains):
+            continue
+        chances = log_ndtr(
+            fit_classifier(training_data.inputs, division.sides, _SURE, sharp=True)[1]
         )
-        if found := _settle(policy, form, whole, sides, [side.memory for side in before.sides]):
-            return found
-    for sides in propose_sides(training_data.inputs, training_data.outputs, transform):
-        if _promising(form, whole, sides) and (
-            found := _settle(policy, form, whole, sides, [None, None])
-        ):
+        if not is_earned(gains + chances):
+            continue
+        found = _fit(policy, training_data, division, [None, None], whole.memory)
+        if is_earned(_tested_density(training_data, found) + chances - bar):
             return found
     return None
 
 
-def _promising(form: GaussianProcess, whole: PilotFit, sides: Bools) -> bool:
-    """Tell whether the sides gain anything on the whole's own scale, before each seeks another."""
-    training_data = whole.left_out.training_data
-    given = (whole.scale, whole.left_out.transform)
-    if len(training_data) <= 150 or min(sides.sum(), (~sides).sum()) < LEAST_RUNS:
-        return True
-    form = replace(form, ridges=0)
-    parts = (
-        PilotFit.of(form, training_data.rows(own), *given, whole.process.hyper)
-        for own in (sides, ~sides)
-    )
-    return sum(map(_score, parts)) > _score(whole)
+def _hides_misses(left_out: CrossValidation) -> bool:
+    """Tell whether any run misses the target by over twice as much as the others predict."""
+    training_data = left_out.training_data
+    low, high = training_data.focus
+    both = np.array([training_data.outputs, left_out.transform.inverse(left_out.mean)])
+    actual, predicted = np.abs(both - (low + high) / 2)
+    return bool((actual > 2 * predicted + high - low).any())
 
 
-def _score(pilot: PilotFit) -> float:
-    """Return the log density of the runs, less what hyperparameters that saw them add."""
-    optimism = pilot.left_out.training_data.inputs.shape[1] * (
-        1.5 + len(pilot.process.hyper.ridges)
-    )
-    return float(pilot.left_out.log_density().sum() - optimism)
+def _merged(sides: Bools, first: Floats, second: Floats) -> Floats:
+    """Return the values of both sides' runs, in the order of all the runs."""
+    values = np.empty(len(sides))
+    values[~sides] = first
+    values[sides] = second
+    return values
 
 
-def _affinity(pilot: PilotFit, training_data: TrainingData, own: Bools) -> Floats:
+def _density(fit: PilotFit) -> Floats:
+    """Return each run's log density, less its share of what hyperparameters that saw it add."""
+    runs, dim = fit.left_out.training_data.inputs.shape
+    optimism = dim * (1.5 + len(fit.process.hyper.ridges))
+    return fit.left_out.log_density() - optimism / runs
+
+
+def _tested_density(training_data: TrainingData, found: Split) -> Floats:
+    """Return each run's cross-validated log density on its own side."""
+    densities = []
+    for own, tested in zip((~found.sides, found.sides), found.tested, strict=True):
+        branch = tested.prediction
+        moments = branch.mean[:, 0], branch.variance[:, 0]
+        validation = CrossValidation(training_data.rows(own), branch.transform, *moments)
+        densities.append(validation.log_density())
+    return _merged(found.sides, *densities)
+
+
+def _affinity(fit: PilotFit, training_data: TrainingData, own: Bools) -> Floats:
     """Return the log density of every run under a pilot fit that has learned from `own`."""
-    density = np.empty(len(own))
     others = training_data.rows(~own)
-    density[own] = pilot.left_out.log_density()
-    strangers = CrossValidation(
-        others, pilot.left_out.transform, *pilot.process.predict(others.inputs)
-    )
-    density[~own] = strangers.log_density()
-    return density
+    strangers = CrossValidation(others, fit.left_out.transform, *fit.process.predict(others.inputs))
+    return _merged(own, strangers.log_density(), fit.left_out.log_density())
 
 
 def _settle(
     policy: Policy,
     form: GaussianProcess,
-    whole: PilotFit,
+    training_data: TrainingData,
     sides: Bools,
-    earlier: list[Memory | None],
-) -> Split | None:
-    """Fit both sides, moving each run to the one that explains it, unless little is gained."""
-    training_data = whole.left_out.training_data
-    starts = earlier
-    bar = _score(whole) + _GAIN_EACH * len(training_data) + _GAIN_BESIDES
-    for turn in range(3):
+    memories: list[Memory | None],
+    single: Floats | None = None,
+) -> _Division | None:
+    """Fit both sides, and move each run to the one that explains it.
+
+    Give up if they do worse than the log densities of a `single` model.
+    """
+    division = None
+    for _ in range(3):
         if min(sides.sum(), (~sides).sum()) < LEAST_RUNS:
-            return None
-        low = refit_pilot(form, training_data.rows(~sides), policy.transform, starts[0])
-        high = refit_pilot(form, training_data.rows(sides), policy.transform, starts[1])
+            break
+        low = refit_pilot(form, training_data.rows(~sides), policy.transform, memories[0])
+        high = refit_pilot(form, training_data.rows(sides), policy.transform, memories[1])
+        if single is not None and _density(low).sum() + _density(high).sum() < single.sum():
+            break
+        division = _Division(sides, (low, high))
         preference = _affinity(high, training_data, sides) - _affinity(low, training_data, ~sides)
         strays = np.where(sides, preference < -3, preference > 3)
-        score = _score(low) + _score(high)
-        if not strays.any() or turn == 2 or score < _score(whole):
+        if not strays.any():
             break
         sides = sides ^ strays
-        starts = [low.memory, high.memory]
-    if score < bar:
-        return None
+        memories = [low.memory, high.memory]
+    return division
+
+
+def _fit(
+    policy: Policy,
+    training_data: TrainingData,
+    division: _Division,
+    memories: list[Memory | None],
+    rival: Memory | None,
+) -> Split:
+    """Fit and cross-validate each side's model, and the classifier between them."""
+    sides = division.sides
     gate, margins = fit_classifier(training_data.inputs, sides, _SURE, sharp=True)
-    bar -= float(log_ndtr(margins).sum())
-    if score < bar:
-        return None
-    parts = training_data.rows(~sides), training_data.rows(sides)
-    models, tested = zip(
-        *map(partial(fit_single, policy), parts, earlier, (low, high)), strict=True
-    )
-    # The cross-validated errors have the last word. They carry no optimism to allow for.
-    validations = (
-        CrossValidation(
-            part, own.prediction.transform, own.prediction.mean[:, 0], own.prediction.variance[:, 0]
+    fits = []
+    for own, memory, first in zip((~sides, sides), memories, division.pilots, strict=True):
+        # A new split's pilot fits had no distance nugget, which its models may have.
+        alike = (first.left_out.training_data.remoteness is None) == (
+            training_data.remoteness is None
         )
-        for part, own in zip(parts, tested, strict=True)
-    )
-    if sum(each.log_density().sum() for each in validations) < bar - _GAIN_BESIDES:
-        return None
-    return Split(Regimes(models, gate, whole.memory), tested, sides, margins < -_SURE)
+        fits.append(fit_single(policy, training_data.rows(own), memory, first if alike else None))
+    models, tested = zip(*fits, strict=True)
+    return Split(Regimes(models, gate, rival), tested, sides, margins < -_SURE)
