@@ -15,11 +15,9 @@ from histmatch.learning.cross_validation import CrossValidation
 from histmatch.models.scaled import Calibration
 
 _DEGREES = np.array([3.0, 4, 6, 10, 30])[:, None]
-_LOGS = np.linspace(-2.5, 2.5, 51)  # the sizes weighed, about the errors' median
 _TAIL = 0.01  # beyond 3 sd. Few of those fall on a good input's wrong side, and lose it
 _DRIFTS = np.array([3.0, 0.25, 0.3])  # prior sd of the log size, and of its two slopes
 _APART = 0.9  # prior sd of the log size at the target, about that of all the runs
-_WHOLE = 2  # times the tail, for an array: most of its elements have room for an error
 
 
 @cache
@@ -28,18 +26,18 @@ def _survival() -> tuple[Floats, Floats]:
     return logs, 2 * stdtr(_DEGREES, -np.exp(logs))
 
 
-def _size(errors: Floats, gaps: Floats, nearness: Floats, outputs: int) -> float:
+def _size(errors: Floats, gaps: Floats, weights: Floats, outputs: int) -> float:
     """Return the sd that keeps both promises."""
     sizes = np.abs(errors)
     middle = np.median(sizes) / 0.7 + 0.05 * np.sqrt(np.mean(sizes**2)) + 1e-3
-    logs = _LOGS + np.log(middle)
+    logs = np.log(middle) + _APART * np.linspace(-3, 3, 51)  # all that the prior below allows
     dof = _DEGREES[..., None]
     peak = gammaln((dof + 1) / 2) - gammaln(dof / 2) - np.log(dof) / 2 - logs[:, None]
     fits = peak - (dof + 1) / 2 * np.log1p((sizes / np.exp(logs)[:, None]) ** 2 / dof)
     overall = fits.sum(axis=2)
     # A good input is lost by an error like those of the runs that met the targets, or nearly did.
     # The fewer there are, the less is known of their size, and the wider the quantile comes out.
-    near = nearness * np.exp(-(np.minimum(gaps / middle, 30) ** 2) / 2)
+    near = weights * np.exp(-(np.minimum(gaps / middle, 30) ** 2) / 2)
     prior = -(((logs - logs[overall.argmax(axis=1), None]) / _APART) ** 2) / 2
     belief = fits @ near + prior
     belief = np.exp(belief - belief.max(axis=1, keepdims=True))
@@ -47,8 +45,8 @@ def _size(errors: Floats, gaps: Floats, nearness: Floats, outputs: int) -> float
     limits = logs[0] + np.linspace(0, 9, 61)
     grid, survival = _survival()
     beyond = sum(
-        weights @ np.interp(limits - logs[:, None], grid, own)
-        for weights, own in zip(belief / belief.sum(), survival, strict=True)
+        chances @ np.interp(limits - logs[:, None], grid, own)
+        for chances, own in zip(belief / belief.sum(), survival, strict=True)
     )
     tail = np.exp(np.interp(-np.log(_spared(outputs)), -np.log(beyond + 1e-300), limits))
     return float(max(tail / 3, _interval(sizes, len(sizes))))
@@ -69,9 +67,7 @@ def _calibration(
     """Return the calibration that some `rows` call for."""
     errors = validation.errors[rows]
     mean = validation.mean[rows]
-    # A run speaks less for the answer as more of its variance is the distance nugget.
-    nugget_share = validation.distance_nugget / (validation.variance + 1e-300)
-    nearness = validation.training_data.nearness * (1 - nugget_share)
+    weights = validation.training_data.weights[rows]
     variance = np.maximum(variance[rows], 1e-12 * variance.max() + 1e-300)
     pivot = float(np.exp(np.log(variance).mean()))
     levels = np.quantile(mean, np.linspace(0, 1, 9))
@@ -85,7 +81,7 @@ def _calibration(
         slopes += step @ (terms.T @ (6 * squares / (5 + squares) - 1) - slopes / _DRIFTS**2)
     slopes[:2] = 0, np.clip(slopes[1], -0.4, 0.5)  # a larger variance must stay the larger
     local = np.exp(terms @ slopes)
-    size = _size(errors / local, validation.gaps[rows] / local, nearness[rows], outputs)
+    size = _size(errors / local, validation.gaps[rows] / local, weights, outputs)
     low = float(variance.min() / pivot)
     high = float(variance.max() / pivot)
     by_level = np.exp(2 * slopes[2] * ranks)
@@ -118,7 +114,7 @@ def rarely_above(sizes: Floats, weights: Floats, outputs: int) -> float:
     spread = np.sqrt(
         2 * np.average(np.maximum(logs - middle, 0) ** 2, weights=weights) * (1 + 2 / runs)
     )
-    return float(np.exp(middle - stdtrit(max(runs - 1, 2), _WHOLE * _spared(outputs)) * spread))
+    return float(np.exp(middle - stdtrit(max(runs - 1, 2), _spared(outputs)) * spread))
 
 
 def _factors(errors: Floats, weights: Floats, sigmas: float, outputs: int) -> Floats:

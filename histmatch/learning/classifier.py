@@ -16,6 +16,9 @@ from histmatch.emulators._process.kriging import Data, Hyperparameters, Kriging
 from histmatch.emulators._process.likelihood import Search
 from histmatch.models.classifier import Classifier
 
+MOST_CLASSIFIED = 700
+"""The runs that a classifier can afford, since each of its sweeps costs their cube."""
+
 _NO_TREND = np.empty(0, dtype=np.intp)
 _SEARCH = Search(caution=0.1, steps=3)
 

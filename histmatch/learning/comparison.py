@@ -10,31 +10,6 @@ from histmatch.learning.training import TrainingData
 from histmatch.models.validation_errors import ValidationErrors
 
 
-def log_scores(validation: CrossValidation) -> Floats:
-    """Return each run's log density, at the size of variance that fits best.
-
-    The size is left out of the comparison since calibration will set it anyway.
-    """
-    squares = validation.errors**2
-    weights = validation.training_data.weights
-    size = np.median(squares) + 1e-4
-    for _ in range(6):  # EM for the scale of a t with four degrees of freedom
-        size = weights @ (5 * squares / (4 + squares / size)) / weights.sum() + 1e-4
-    return validation.log_density(float(size))
-
-
-def mean_log_score(validation: CrossValidation) -> float:
-    """Return the mean of `log_scores`, weighted towards the runs that matter."""
-    return float(np.average(log_scores(validation), weights=validation.training_data.weights))
-
-
-def _rms_error(validation: CrossValidation) -> float:
-    """Return the root mean squared error on the user's scale."""
-    training_data = validation.training_data
-    misses = validation.transform.inverse(validation.mean) - training_data.outputs
-    return float(np.sqrt(np.mean(misses[training_data.judged] ** 2))) + 1e-300
-
-
 def is_earned(gains: Floats, weights: Floats | None = None, errors: float = 1) -> bool:
     """Tell whether a richer model's mean gain exceeds so many standard `errors`.
 
@@ -47,32 +22,26 @@ def is_earned(gains: Floats, weights: Floats | None = None, errors: float = 1) -
 
 
 def beats(challenger: CrossValidation, holder: CrossValidation, errors: float = 1) -> bool:
-    """Tell whether the `challenger`'s log score is higher by more than so many standard `errors`.
-
-    The test is paired by run. A density forgives a few gross errors, so any rise in the root mean
-    squared error must be paid for too.
-    """
-    gains = log_scores(challenger) - log_scores(holder)
-    rise = max(math.log(_rms_error(challenger)) - math.log(_rms_error(holder)), 0)
-    return is_earned(gains - rise, challenger.training_data.weights, errors)
+    """Tell whether the `challenger` earns its place by its log scores near the targets."""
+    gains = challenger.log_scores - holder.log_scores
+    return is_earned(gains, challenger.training_data.weights, errors)
 
 
 def accurate_enough(validation: CrossValidation) -> bool:
     """Tell whether the errors near the targets are so small that no better model would matter."""
     training_data = validation.training_data
     errors = validation.transform.inverse(validation.mean) - training_data.outputs
-    typical = math.sqrt(np.average(errors**2, weights=training_data.weights**4))
+    typical = math.sqrt(training_data.near_shares @ errors**2)
     low, high = training_data.focus
     return bool(typical < 0.003 * (high - low) < math.inf)
 
 
 def beats_a_constant(training_data: TrainingData, validation: CalibratedCrossValidation) -> bool:
-    """Tell whether the errors are below a constant's, by more than the standard error of that."""
+    """Tell whether the errors are clearly below a constant's."""
     kept = slice(None) if validation.outliers is None else ~validation.outliers
     values = validation.prediction.transform.forward(training_data.outputs)[kept]
     guesses = validation.prediction.mean[kept, 0]
-    limit = (1 - 0.8 / len(values) ** 0.5) * np.abs(values - values.mean()).mean()
-    return bool(np.abs(values - guesses)[training_data.judged[kept]].mean() <= limit)
+    return is_earned(np.abs(values - values.mean()) - np.abs(values - guesses))
 
 
 def joint_log_density(outputs: list[ValidationErrors], rows: Ints) -> Floats:

@@ -9,6 +9,7 @@ from histmatch._errors import InputError
 from histmatch._types import Floats
 from histmatch.emulators._plugin import Plugin
 from histmatch.emulators._process.gaussian_process import is_builtin
+from histmatch.emulators._process.preparation import MOST_SEARCHED
 from histmatch.learning.calibration import calibrate_together
 from histmatch.learning.cross_validation import CalibratedCrossValidation, Latent
 from histmatch.learning.jumps import stiff
@@ -24,7 +25,6 @@ from histmatch.models.transforms import Transform
 from histmatch.models.validation_errors import standardised
 
 _MOST_COMPONENTS = 20
-_MOST_COMPARED = 400  # runs, by which a scale is chosen
 _TRUNCATION = 0.001  # the share of an output's tolerated variance that dropped components may take
 
 
@@ -59,7 +59,7 @@ def _basis(
     choice = "identity" if noisy and policy.transform == "auto" else policy.transform
     transform, *others = candidates(choice, outputs.ravel(), focus).values()
     if others:
-        rows = np.sort(np.argsort(-training_data[0].weights, kind="stable")[:_MOST_COMPARED])
+        rows = np.sort(np.argsort(-training_data[0].weights, kind="stable")[:MOST_SEARCHED])
         precision = stiff(training_data[0].inputs[rows], outputs[rows, 0]).precision()
         share = 1 / np.maximum(np.diag(precision), 1e-12)[:, None]
         weights = training_data[0].weights[rows]
@@ -79,15 +79,6 @@ def _basis(
     return transform, axes[:, :count]
 
 
-def _near(training_data: TrainingData) -> Floats:
-    """Return weights that sum to 1, of which remote runs have next to none.
-
-    Their patterns and errors are so much larger that a small weight would still let them decide.
-    """
-    weights = training_data.weights - 0.999 * training_data.weights.min()
-    return np.asarray(weights / weights.sum())
-
-
 def _outputs(training_data: list[TrainingData]) -> Floats:
     return np.column_stack([e.outputs for e in training_data])
 
@@ -98,7 +89,7 @@ def _score(
     """Return one component's training data. Its unit is the outputs' tolerance."""
     values = transform.forward(_outputs(training_data))
     first = training_data[0]
-    centre = np.average(values, axis=0, weights=_near(first))
+    centre = np.average(values, axis=0, weights=first.near_shares)
     aim = float((transform.forward(_usual(training_data)) - centre) @ direction)
     return replace(
         first,
@@ -120,7 +111,7 @@ def _fit(
     transform, (projection, loadings) = _basis(policy, training_data, tolerances)
     first = training_data[0]
     values = transform.forward(_outputs(training_data))
-    weights = _near(first)
+    weights = first.near_shares
     centre = weights @ values
     noise = _noise(training_data, transform)
     scores = [_score(training_data, transform, direction) for direction in projection]
@@ -134,9 +125,6 @@ def _fit(
     behind = _left_behind(training_data, transform, tolerances, len(scores))
     # What is left behind of the noise is the ensemble's variance, which is counted elsewhere.
     truncation = np.maximum(weights @ behind**2 - np.maximum(dropped, 0), 0)
-    # Where the first pattern that was dropped passes through zero, few runs show the next ones.
-    units = (tolerances * transform.slope(_usual(training_data))) ** 2
-    truncation = np.maximum(truncation, 0.25 * units * np.median(truncation / units))
     earlier = before.scores if before and before.transform.name == transform.name else ()
     memories = [*(score.memory for score in earlier), *[None] * len(scores)]
     plain = replace(policy, transform="identity", outputs=1)
@@ -177,7 +165,7 @@ def _left_behind(
 ) -> Floats:
     """Return what `count` components miss of each run, when they are found without its fold."""
     values = transform.forward(_outputs(training_data))
-    weights = _near(training_data[0])
+    weights = training_data[0].near_shares
     folds = np.arange(len(values)) % FOLDS
     behind = np.empty_like(values)
     for out in (folds == fold for fold in np.unique(folds)):
@@ -213,7 +201,9 @@ def _calibrate(
     )
     folds = np.arange(len(errors)) % FOLDS
     others = policy.outputs - len(training_data)
-    return calibrate_together(errors, _near(training_data[0]), folds, policy.sigmas, others + 1)
+    return calibrate_together(
+        errors, training_data[0].near_shares, folds, policy.sigmas, others + 1
+    )
 
 
 def _with_noise(scores: list[TrainingData]) -> list[TrainingData]:
@@ -258,7 +248,7 @@ def _decompose(
     training_data: list[TrainingData], transform: Transform, tolerances: Floats
 ) -> tuple[Floats, int]:
     """Return projections and loadings, and how many are needed."""
-    weights = _near(training_data[0])
+    weights = training_data[0].near_shares
     values = transform.forward(_outputs(training_data))
     scale = tolerances * transform.slope(_usual(training_data))
     centred = (values - weights @ values) / scale * np.sqrt(weights)[:, None]

@@ -47,6 +47,25 @@ class CrossValidation:
         nearest = forward(np.clip(outputs, *self.training_data.focus))
         return np.abs(standardised(forward(outputs), nearest, self.variance))
 
+    @cached_property
+    def log_scores(self) -> Floats:
+        """Each run's log density, at the size of variance that fits best.
+
+        The size is left out of a comparison, since calibration will set it anyway.
+        """
+        squares = self.errors**2
+        shares = self.training_data.weights / self.training_data.weights.sum()
+        size = np.median(squares) + 1e-4
+        for _ in range(6):  # EM for the scale of a t with four degrees of freedom
+            size = shares @ (5 * squares / (4 + squares / size)) + 1e-4
+        return self.log_density(float(size))
+
+    @property
+    def mean_log_score(self) -> float:
+        """The mean of `log_scores`, weighted towards the targets."""
+        weights = self.training_data.weights
+        return float(weights @ self.log_scores / weights.sum())
+
     def log_density(self, size: float = 1.0) -> Floats:
         """Return each run's log density on the user's scale, as Student-t of variance × `size`."""
         values = self.transform.forward(self.training_data.outputs)

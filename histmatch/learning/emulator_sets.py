@@ -12,7 +12,7 @@ from histmatch._types import Bools, Ints
 from histmatch.emulators._process.gaussian_process import is_builtin
 from histmatch.emulators._process.likelihood import SHARED_FROM
 from histmatch.emulators._protocol import FitError
-from histmatch.learning.classifier import fit_classifier
+from histmatch.learning.classifier import MOST_CLASSIFIED, fit_classifier
 from histmatch.learning.misfit import fit_misfit
 from histmatch.learning.multi_fidelity import Coarse, inform
 from histmatch.learning.outputs import Learned, LearningTask, NotReadyError, learn
@@ -28,7 +28,6 @@ from histmatch.problem.elements import parent_name
 
 MOST_SEPARATE = 12  # a longer array is emulated through its principal components
 _LEAST_CRASHES = 3
-_MOST_CLASSIFIED = 300  # of each kind, successes and failures
 
 
 class _FittedGroup(NamedTuple):
@@ -214,9 +213,10 @@ def _groups(training: Training, chosen: Bools) -> list[Ints]:
 
 def _fit_crashes(training: Training) -> Classifier | None:
     """Learn where the simulator runs, from the latest failures and the best runs."""
-    failed = training.runs.failed[-_MOST_CLASSIFIED:]
+    most = MOST_CLASSIFIED // 2
+    failed = training.runs.failed[-most:]
     if len(failed) < _LEAST_CRASHES:
         return None
-    best = np.sort(np.argsort(training.distance, kind="stable")[:_MOST_CLASSIFIED])
+    best = np.sort(np.argsort(training.distance, kind="stable")[:most])
     inputs = np.vstack([training.runs.features[best], failed])
     return fit_classifier(inputs, np.arange(len(inputs)) < len(best))[0]

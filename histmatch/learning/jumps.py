@@ -8,15 +8,19 @@ import numpy as np
 from scipy.linalg import eigh
 
 from histmatch._types import Bools, Floats
-from histmatch.emulators._process.kriging import LEAST_MISFIT, Data, Hyperparameters, Kriging
+from histmatch.emulators._process.kriging import (
+    JITTERS,
+    LEAST_MISFIT,
+    Data,
+    Hyperparameters,
+    Kriging,
+)
 from histmatch.emulators._process.preparation import LEAST_RUNS
+from histmatch.learning.classifier import MOST_CLASSIFIED
+from histmatch.learning.training import ENOUGH_RUNS, enough_runs
 from histmatch.models.transforms import Transform
 
 _LEAST_GAIN = 0.5  # in log density a run; smooth outputs rarely gain this much from a division
-_NUGGET = 1e-6
-# a jump that matters shows among this many, or five an input
-_SCREENED = 120
-_MOST_RUNS = 700
 
 
 def propose_sides(inputs: Floats, outputs: Floats, transform: Transform) -> list[Bools]:
@@ -26,11 +30,11 @@ def propose_sides(inputs: Floats, outputs: Floats, transform: Transform) -> list
         return []
     plateaus = [outputs == end for end in (outputs.min(), outputs.max())]
     found = [flat for flat in plateaus if LEAST_RUNS <= flat.sum() <= n - LEAST_RUNS]
-    if n > _MOST_RUNS:
+    if n > MOST_CLASSIFIED:
         return found
     # A scale chosen to suit one surface across a jump may suit neither side of it.
     scales = list(dict.fromkeys([transform, Transform()]))
-    if n > 1.25 * (most := max(_SCREENED, 5 * dim)):
+    if n > 1.25 * (most := enough_runs(dim)):
         some = np.random.default_rng(0).permutation(n)[:most]
         if not np.ptp(outputs[some]):
             return found
@@ -66,9 +70,9 @@ def _divide(inputs: Floats, outputs: Floats, scale: Transform) -> tuple[float, f
 
 
 def stiff(inputs: Floats, values: Floats) -> Kriging:
-    """Return a process with long, fixed lengths."""
+    """Return a process with long, fixed lengths, and the jitter at which any matrix factorises."""
     dim = inputs.shape[1]
-    hyper = Hyperparameters(np.full(dim, 1.5 * dim**0.5), np.zeros(dim), _NUGGET)
+    hyper = Hyperparameters(np.full(dim, 1.5 * dim**0.5), np.zeros(dim), JITTERS[-1])
     return Kriging(Data(inputs, values, "matern52", np.empty(0, np.intp)), hyper)
 
 
@@ -110,7 +114,8 @@ def _given(matrix: Floats, values: Floats, own: Bools) -> Floats:
     diagonal = np.maximum(np.einsum("ij,ij->j", root, root) - (ones @ root) ** 2 / size, 1e-12)
     without = np.maximum(misfit - alpha**2 / diagonal, LEAST_MISFIT)
     found[:, own] = values[own] - alpha / diagonal, without / max(count - 4, 1) / diagonal
-    share = 1 + _NUGGET - np.einsum("ij,ij->j", across, across) + (1 - ones @ across) ** 2 / size
+    explained = np.einsum("ij,ij->j", across, across)
+    share = 1 + JITTERS[-1] - explained + (1 - ones @ across) ** 2 / size
     found[:, ~own] = level + residual @ across, misfit / max(count - 3, 1) * share
     return found
 
@@ -124,7 +129,7 @@ def _regroup(matrix: Floats, values: Floats, sides: Bools, hopeless: float) -> t
         density = [_density(values, *_given(matrix, values, own)) for own in (~sides, sides)]
         score = float(np.where(sides, density[1], density[0]).sum())
         best = max(best, (score, sides), key=lambda pair: pair[0])
-        if turn and len(values) >= _SCREENED and score < hopeless:
+        if turn and len(values) >= ENOUGH_RUNS and score < hopeless:
             break
         regret = np.where(sides, 1, -1) * (density[0] - density[1])
         # A stray run spoils its neighbours' predictions too, so only the clearest cases move.
@@ -159,8 +164,8 @@ class _Steps:
         best = self.cut(inputs @ normal)
         for size in (1.0, 0.4, 0.15):
             for axis in (*axes, *-axes):
-                output_errors = normal / (np.linalg.norm(normal) + 1e-300) + size * axis
-                if (cut := self.cut(inputs @ output_errors))[0] > best[0]:
+                tilted = normal / (np.linalg.norm(normal) + 1e-300) + size * axis
+                if (cut := self.cut(inputs @ tilted))[0] > best[0]:
                     best = cut
-                    normal = output_errors
+                    normal = tilted
         return best[1]

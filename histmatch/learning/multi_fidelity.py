@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from histmatch._types import Floats
-from histmatch.learning.comparison import joint_log_density
+from histmatch.learning.comparison import is_earned, joint_log_density
 from histmatch.learning.components import fit_components
 from histmatch.learning.cross_validation import CalibratedCrossValidation
 from histmatch.learning.jumps import stiff
@@ -19,9 +19,7 @@ from histmatch.models.protocol import Branch, Model
 from histmatch.models.transforms import Transform
 from histmatch.models.validation_errors import LEFT_OUT, ValidationErrors, explaining
 
-_LEAST_GAIN = 0.1  # in log density: errors a tenth smaller would not repay the coarse runs
 _EXPLAINED = 0.4  # of the fine outputs' roughness
-_SKILL = 0.5  # the error, over the output's sd, of a model that is worth having without a rival
 
 
 class Coarse(NamedTuple):
@@ -128,13 +126,13 @@ def inform(
         model, CalibratedCrossValidation(prediction, final_variance, None, tested.outliers)
     )
     if alone is None:
-        misses = (transform.inverse(mean) - actual).std(axis=0) / (actual.std(axis=0) + 1e-300)
-        return (learned, np.nan) if np.median(misses) < _SKILL else None
+        spread = actual.std(axis=0) + 1e-300
+        gains = np.abs(actual - actual.mean(axis=0)) - np.abs(actual - transform.inverse(mean))
+        return (learned, np.nan) if is_earned((gains / spread).mean(axis=1)) else None
     gains = joint_log_density(learned.validation_errors, task.rows) - joint_log_density(
         alone.validation_errors, task.rows
     )
     gains = gains / len(left)
-    weights = first.weights / first.weights.sum()
-    gain = float(weights @ gains)
-    doubt = np.linalg.norm(weights * (gains - gain))
-    return (learned, float(np.exp(min(gain, 50)))) if gain > doubt + _LEAST_GAIN else None
+    if not is_earned(gains, first.weights):
+        return None
+    return learned, float(np.exp(min(np.average(gains, weights=first.weights), 50)))

@@ -15,15 +15,13 @@ from histmatch.emulators._process.fitted import Process
 from histmatch.emulators._process.fitting import fit_process
 from histmatch.emulators._process.gaussian_process import GaussianProcess
 from histmatch.emulators._process.preparation import LEAST_RUNS
+from histmatch.learning.comparison import is_earned
 from histmatch.models.noise import Noise
 from histmatch.models.transforms import Transform
 
 _SMOOTH = GaussianProcess(trend="constant", warp=False, restarts=0)
 _MEAN = GaussianProcess(restarts=0)
-_BEYOND = 2  # times the largest variance at any run, which no guess may exceed
 _BY_CHANCE = 0.01  # that the replicates agree so much better than the misses, though the mean fits
-_CLEARLY = 1  # in log likelihood
-_PRIOR_DOF = 10  # of the smooth model, beside a setting's own replicates
 
 
 class Tangents(NamedTuple):
@@ -96,12 +94,12 @@ def _scatter(inputs: Floats, squares: Floats, dof: Floats, mean: _Mean, floor: f
         logs = np.clip(process.leave_one_out()[0], logs - 2, logs + 2)
     # A process that predicts no better than the power alone has only taken up some of the noise.
     ratios = np.minimum(squares / usual, 100)
-    if dof @ (ratios - logs - np.minimum(ratios / np.exp(logs), 100)) < 2 * _CLEARLY:
+    if not is_earned(ratios - logs - np.minimum(ratios / np.exp(logs), 100), dof):
         logs = 0 * logs
         process = None
     law = mean.process, mean.tangents.transform, float(slopes[1]), floor, centre
     doubts = np.diag(step) * spread / 2
-    most = float(_BEYOND * (usual * np.exp(logs)).max())
+    most = float((usual * np.exp(logs)).max())
     unseen = doubts[0] * (inputs.shape[1] + 1)  # as if it had a slope in each input
     return Noise(process, level * float(np.exp(slopes[0])), *law, doubts[1], most, unseen)
 
@@ -154,10 +152,7 @@ def fit_noise(
         own = best._replace(tangents=best.tangents._replace(pivots=best.tangents.pivots[rows]))
         noise = _scatter(inputs[rows], squares[rows], dof[rows], own, floor)
         variance = noise(inputs) + 1e-300
-        # A setting's own replicates outweigh the smooth model as they grow in number.
-        of_means = (
-            (_PRIOR_DOF * variance + (counts - 1) * scatter) / (counts - 1 + _PRIOR_DOF) / counts
-        )
+        of_means = variance / counts
         if not turn:
             fits = [
                 _mean(inputs, means, about(scale, best.tangents.pivots, floor), of_means, floor)

@@ -14,7 +14,7 @@ from histmatch.learning.comparison import beats_a_constant
 from histmatch.learning.components import fit_components, fit_joint
 from histmatch.learning.cross_validation import CalibratedCrossValidation, Latent
 from histmatch.learning.noise import Tangents, about, fit_noise, floor_of
-from histmatch.learning.pilot_fits import refit_pilot, without_outliers
+from histmatch.learning.pilot_fits import refit_pilot
 from histmatch.learning.regimes import Split, renew_split, split
 from histmatch.learning.scales import noisy_scales
 from histmatch.learning.single import fit_single
@@ -75,7 +75,6 @@ class LearningTask:
         if not having.all() and len(ids) < max(inputs.shape[1] + 2, LEAST_RUNS):
             raise NotReadyError(f"only {len(ids)} runs have it")
         weights = training.weights[rows]
-        nearness = training.nearness[rows]
         training_data = []
         noises = []
         tangents = []
@@ -94,7 +93,7 @@ class LearningTask:
                 )
                 tangents.append(own)
             training_data.append(
-                TrainingData(ids, inputs, means, weights, nearness, focus, of_means, remoteness)
+                TrainingData(ids, inputs, means, weights, focus, of_means, remoteness)
             )
             noises.append(noise)
         return cls(training, columns, training_data, tuple(noises), before, tuple(tangents))
@@ -141,12 +140,7 @@ def learn(emulator: object, task: LearningTask) -> Learned:
                 return Learned(found.model, _both_sides(task, found))
             memory = before.rival
         whole = refit_pilot(emulator, training_data, policy.transform, memory)
-        found = split(policy, emulator, whole)
-        # An outlier and a few neighbours can pass for a small regime.
-        small = found and min(found.sides.mean(), 1 - found.sides.mean()) < 0.15
-        if found and not (
-            small and without_outliers(emulator, whole, policy.transform) is not whole
-        ):
+        if found := split(policy, emulator, whole):
             return Learned(found.model, _both_sides(task, found))
     outputs = training_data.outputs
     if exact and 0 < (outputs != np.median(outputs)).sum() < min(LEAST_RUNS, len(outputs) / 4):

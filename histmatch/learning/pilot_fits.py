@@ -11,7 +11,7 @@ from histmatch._types import Bools
 from histmatch.emulators._process.fitted import Process
 from histmatch.emulators._process.gaussian_process import GaussianProcess
 from histmatch.emulators._process.kriging import Hyperparameters
-from histmatch.learning.comparison import accurate_enough, beats, mean_log_score
+from histmatch.learning.comparison import accurate_enough, beats
 from histmatch.learning.cross_validation import CrossValidation
 from histmatch.learning.scales import candidates
 from histmatch.learning.training import TrainingData
@@ -19,25 +19,18 @@ from histmatch.models.scaled import Member, Memory
 from histmatch.models.transforms import Transform
 
 _REGROWTH = 1.4  # a choice stands until there are this many times the runs
-_MOST_SCALES = 5  # that get a fit of their own
-_PROPOSING = 120  # runs, or five an input: enough to rank the scales
 _OUTLYING = 10.0  # times the usual error: under one run in a thousand, even with the tails of t₄
 _MOST_OUTLIERS = 0.05
-_SPOILT = 0.2  # in log density a run: errors a fifth larger
 
 
 @dataclass(frozen=True, eq=False)
 class PilotFit:
-    """A process on the scale that `scales.candidates` calls `scale`, chosen from so many runs.
-
-    `narrowly` says that it beat the user's own scale by too little to be sure.
-    """
+    """A process on the scale that `scales.candidates` calls `scale`, chosen from so many runs."""
 
     scale: str
     chosen_at: int
     process: Process
     left_out: CrossValidation
-    narrowly: bool = False
 
     @classmethod
     def of(
@@ -67,27 +60,21 @@ def pilot(form: GaussianProcess, training_data: TrainingData, choice: str | floa
     """Climb among the scales: the leader's lengths screen all, and the most promising is fitted."""
     form = replace(form, ridges=0)
     options = candidates(choice, training_data.outputs, training_data.focus)
-    some = training_data.some(max(_PROPOSING, 5 * training_data.inputs.shape[1]))
+    some = training_data.some() if len(options) > 1 else training_data
     first = next(iter(options))
-    some = some if len(options) > 1 else training_data
-    leader = plain = PilotFit.of(form, some, first, options.pop(first))
-    for turn in range(min(_MOST_SCALES - 1, len(options))):
+    leader = PilotFit.of(form, some, first, options.pop(first))
+    for turn in range(len(options)):
         screened = _screen(leader, options)
         scale = max(screened, key=screened.__getitem__)
-        # The lengths favour their own scale, so the first rivals get a fit whatever they promise.
-        if (
-            turn > (len(some) == len(training_data))
-            and screened[scale] < mean_log_score(leader.left_out) - 0.1
-        ):
+        # The lengths favour their own scale, so the first rival gets a fit whatever it promises.
+        if turn and screened[scale] < leader.left_out.mean_log_score:
             break
         rival = PilotFit.of(form, some, scale, options.pop(scale), leader.process.hyper)
-        leader = max(leader, rival, key=lambda each: mean_log_score(each.left_out))
-    narrowly = leader is not plain and not beats(leader.left_out, plain.left_out, errors=3)
-    if some is not training_data:
-        transform = leader.left_out.transform
-        start = leader.process.hyper
-        leader = PilotFit.of(form, training_data, leader.scale, transform, start)
-    return replace(leader, narrowly=narrowly)
+        leader = max(leader, rival, key=lambda each: each.left_out.mean_log_score)
+    if some is training_data:
+        return leader
+    transform = leader.left_out.transform
+    return PilotFit.of(form, training_data, leader.scale, transform, leader.process.hyper)
 
 
 def _screen(leader: PilotFit, options: dict[str, Transform]) -> dict[str, float]:
@@ -100,9 +87,8 @@ def _screen(leader: PilotFit, options: dict[str, Transform]) -> dict[str, float]
         values = transform.forward(training_data.outputs)
         misses = share * (precision @ (values - np.median(values)))
         variance = share * np.mean(misses**2 / share)
-        screened[scale] = mean_log_score(
-            CrossValidation(training_data, transform, values - misses, variance)
-        )
+        left_out = CrossValidation(training_data, transform, values - misses, variance)
+        screened[scale] = left_out.mean_log_score
     return screened
 
 
@@ -181,4 +167,4 @@ def without_outliers(form: GaussianProcess, whole: PilotFit, choice: str | float
     spoilt = CrossValidation(
         rest.left_out.training_data, before.transform, before.mean[kept], before.variance[kept]
     )
-    return rest if mean_log_score(rest.left_out) > mean_log_score(spoilt) + _SPOILT else whole
+    return rest if beats(rest.left_out, spoilt) else whole

@@ -64,9 +64,7 @@ def renew_split(
 def split(policy: Policy, form: GaussianProcess, whole: PilotFit) -> Split | None:
     """Look for a jump, and return two regimes if they predict left-out runs far better."""
     training_data = whole.left_out.training_data
-    # A rounded or counted output is a staircase, which a nugget describes better than two sides.
-    stairs = (np.unique(training_data.outputs, return_counts=True)[1] > 1).sum() > 2
-    if stairs or (accurate_enough(whole.left_out) and not _hides_misses(whole.left_out)):
+    if _is_staircase(training_data.outputs) or not _worth_searching(whole):
         return None
     proposals = propose_sides(training_data.inputs, training_data.outputs, whole.left_out.transform)
     if not proposals:
@@ -92,6 +90,19 @@ def split(policy: Policy, form: GaussianProcess, whole: PilotFit) -> Split | Non
         if is_earned(_tested_density(training_data, found) + chances - bar):
             return found
     return None
+
+
+def _is_staircase(outputs: Floats) -> bool:
+    """Tell whether outputs are rounded or counted, which a nugget describes better than sides."""
+    repeats = np.unique(outputs, return_counts=True)[1]
+    return bool((repeats > 1).sum() > 2)
+
+
+def _worth_searching(whole: PilotFit) -> bool:
+    """Tell whether a model is being chosen and could be better, or shows the sign of a jump."""
+    left_out = whole.left_out
+    choosing = whole.chosen_at == len(left_out.training_data)
+    return (choosing and not accurate_enough(left_out)) or _hides_misses(left_out)
 
 
 def _hides_misses(left_out: CrossValidation) -> bool:

@@ -11,12 +11,10 @@ from histmatch.learning.cross_validation import CalibratedCrossValidation, Cross
 from histmatch.learning.pilot_fits import PilotFit, pilot, refit_pilot, without_outliers
 from histmatch.learning.scales import candidates
 from histmatch.learning.selection import FOLDS, Choice, choose, renew
-from histmatch.learning.training import Policy, TrainingData
+from histmatch.learning.training import ENOUGH_RUNS, Policy, TrainingData
 from histmatch.models.protocol import Branch
 from histmatch.models.scaled import Calibration, Memory, Scaled
 from histmatch.models.validation_errors import pivoted_errors
-
-_MOST_JOINT = 100  # runs in the test of the errors' correlation
 
 
 def fit_single(
@@ -55,7 +53,7 @@ def fit_single(
         emulator = choice.emulator
         validation = choice.validation
         folds = choice.folds
-        rows = (folds == 0) & (np.cumsum(folds == 0) <= _MOST_JOINT)
+        rows = (folds == 0) & (np.cumsum(folds == 0) <= ENOUGH_RUNS)
         memory = choice.memory(training_data)
         joint = choice.without(rows, template)
         outliers = np.isin(training_data.ids, memory.outliers)
@@ -68,10 +66,7 @@ def fit_single(
     tested = own
     calibration = Calibration()
     pivoted = np.full(len(learned), np.nan)
-    # Where scatter explains the errors, their tail is the scatter's and says nothing of the fit.
-    squares = np.minimum(validation.errors**2, 16)
-    explained = learned.noise is not None and squares.mean() < 1 + 3 * (2 / len(squares)) ** 0.5
-    if not (policy.textbook or (explained and np.median(own) < np.median(noise))):
+    if not policy.textbook:
         calibration, tested = calibrate(validation, own, folds, policy.outputs)
     if joint is not None:
         # Errors left out one at a time are tied together by the fit. A whole fold's are not.

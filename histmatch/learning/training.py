@@ -16,6 +16,14 @@ from histmatch.models.emulator_set import PooledRuns, Remoteness
 from histmatch.models.transforms import Transform
 from histmatch.problem.target_table import TargetTable
 
+ENOUGH_RUNS = 120
+"""So many runs tell models apart: they rank the scales, show a jump, or fill a fold."""
+
+
+def enough_runs(dim: int) -> int:
+    """Return how many runs of so many inputs can stand for all in a screening."""
+    return max(ENOUGH_RUNS, 5 * dim)
+
 
 @dataclass(frozen=True, eq=False)
 class TrainingData:
@@ -25,8 +33,8 @@ class TrainingData:
     ----------
     ids, inputs, outputs
         Runs at distinct inputs, scaled to about [0, 1].
-    weights, nearness
-        How much each run's error matters, and how near the run is to all the targets: 0 to 1.
+    weights
+        How near each run is to the targets, and so how much its error matters: up to 1.
     focus
         The range of the output at whose ends accuracy matters.
     noise
@@ -39,7 +47,6 @@ class TrainingData:
     inputs: Floats
     outputs: Floats
     weights: Floats
-    nearness: Floats
     focus: tuple[float, float]
     noise: Floats | None = None
     remoteness: Floats | None = None
@@ -54,17 +61,17 @@ class TrainingData:
             self.inputs[rows],
             self.outputs[rows],
             self.weights[rows],
-            self.nearness[rows],
             self.focus,
             None if self.noise is None else self.noise[rows],
             None if self.remoteness is None else self.remoteness[rows],
         )
 
-    def some(self, most: int) -> "TrainingData":
+    def some(self) -> "TrainingData":
         """Return enough runs to rank the scales by: of many, some that are not the most remote.
 
         They get no distance nugget, which would hide how badly a scale suits them.
         """
+        most = enough_runs(self.inputs.shape[1])
         rows = np.random.default_rng(0).permutation(len(self))
         if self.remoteness is not None:
             nearest = np.sort(self.remoteness)[: max(most, 2 * len(self) // 3)]
@@ -74,11 +81,13 @@ class TrainingData:
         return self if same else replace(self.rows(rows), remoteness=None)
 
     @property
-    def judged(self) -> Bools:
-        """The runs by which plain errors are measured: all, or else the less remote half."""
-        if self.remoteness is None:
-            return np.ones(len(self), dtype=bool)
-        return self.remoteness <= np.median(self.remoteness)
+    def near_shares(self) -> Floats:
+        """The `weights` without their floor, as shares that sum to 1.
+
+        Sums of squares need these: remote runs' are so large that a small weight lets them decide.
+        """
+        weights = self.weights - 0.999 * self.weights.min()
+        return np.asarray(weights / weights.sum())
 
     def noise_on(self, transform: Transform) -> Floats | None:
         """Return `noise` on another scale."""
@@ -201,13 +210,3 @@ class Training:
         distance = self.distance
         nearer = np.searchsorted(np.sort(distance), distance)
         return np.asarray(np.maximum(np.exp(-((nearer / max(len(distance) / 3, 12)) ** 2)), 0.1))
-
-    @cached_property
-    def nearness(self) -> Floats:
-        """How far each run speaks for the answer: 1 if it meets every target, 0 if far off.
-
-        Unlike `weights` this is absolute, so it shows when no run has come near.
-        """
-        spread = self.runs.means.std(axis=0) + 1e-300
-        worst = (self.misses * self.tolerances / spread).max(axis=1)
-        return np.asarray(np.exp(-(np.minimum(worst, 30) ** 2)))

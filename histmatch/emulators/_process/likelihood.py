@@ -82,8 +82,8 @@ class Search:
         x = np.where(free, np.clip(x, *limits[:2]), x)
         ordered = replace(data, inputs=data.inputs[:, order])
         arrays = arguments(ordered, len(ridges), shrunk, len(own) - dim)
-        # Chance alone gains half a unit for each number, so a hundredth of that is worth no step.
-        enough = 0.05 + 0.005 * (free.sum() + 3 * (len(own) - dim))
+        # Chance alone gains half a unit for each number, so a small part of that is worth no step.
+        enough = 0.05 + 0.02 * (free.sum() + 3 * (len(own) - dim))
         given = (float(start.nugget), float(self.caution), enough, bar)
         state = np.ones(2)
         steps = self.steps * bool(free.any())

@@ -10,7 +10,7 @@ from histmatch.emulators._process.kriging import Data
 from histmatch.emulators._replicates import Groups
 
 LEAST_RUNS = 4
-_MOST_SEARCHED = 400  # hyperparameters are found on this many runs, or six an active input
+MOST_SEARCHED = 400  # hyperparameters are found on this many runs, or six an active input
 
 
 def noise_of_means(noise: ArrayLike | None, groups: Groups, scatter: Floats) -> Floats | None:
@@ -51,7 +51,7 @@ def searched(data: Data, active: int) -> Data:
     rows = Groups.of(snap(np.column_stack([inputs, outputs]), 16)).first
     if len(rows) < len(data.trend) + LEAST_RUNS:
         rows = np.arange(len(outputs))
-    most = max(_MOST_SEARCHED, 6 * active)
+    most = max(MOST_SEARCHED, 6 * active)
     rows = rows[
         _nearer_ones(None if data.remoteness is None else data.remoteness[rows], len(rows), most)
     ]
