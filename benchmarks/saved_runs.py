@@ -140,6 +140,10 @@ def from_problem(name, seed):
     if problem.realisation:
         variances = problem.ensemble_variance(**columns(points))
         case.scatter = np.column_stack(list(variances.values()))
+    if name.startswith("rounded"):  # to steps of about two of each target's sds
+        for output, target in problem.targets.items():
+            step = 2 * target.sd
+            case.runs[output] = (runs[output] / step).round() * step
     if name.startswith("late"):  # the first wave has too few runs to look for a jump
         case.waves = [16, *case.waves[2:]]
     if coarse_model:

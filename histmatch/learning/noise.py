@@ -68,6 +68,29 @@ def _mean(
     return _Mean(process, tangents, np.maximum(variance - own, 0) / tangents.slopes**2)
 
 
+def _capped(ratios: Floats, logs: Floats | float = 0.0) -> Floats:
+    """Return squares over their fitted variance, of which no single one may decide a fit."""
+    return np.asarray(np.minimum(ratios / np.exp(logs), 100))
+
+
+def _dispersion(ratios: Floats, dof: Floats) -> float:
+    """Return the variance of a ratio of one degree of freedom: 2 or more, as for normal scatter."""
+    return max(float(np.mean(dof * (ratios - 1) ** 2)), 2.0)
+
+
+def _residual_scatter(inputs: Floats, ratios: Floats, dof: Floats) -> tuple[Process | None, Floats]:
+    """Return a process for the log of the `ratios`' mean if it is earned, and its left-out means."""
+    logs = np.zeros(len(ratios))
+    process = None
+    for _ in range(3):
+        left = _capped(ratios, logs)
+        start = None if process is None else process.hyper
+        process = fit_process(_SMOOTH, inputs, logs + left - 1, _dispersion(left, dof) / dof, start)
+        logs = np.clip(process.leave_one_out()[0], logs - 2, logs + 2)
+    gains = _capped(ratios) - logs - _capped(ratios, logs)
+    return (process, logs) if is_earned(gains, dof) else (None, 0 * logs)
+
+
 def _scatter(inputs: Floats, squares: Floats, dof: Floats, mean: _Mean, floor: float) -> Noise:
     """Fit a power of the mean, then a process on what that leaves, both by the gamma likelihood."""
     level = float(dof @ squares / dof.sum())
@@ -84,19 +107,8 @@ def _scatter(inputs: Floats, squares: Floats, dof: Floats, mean: _Mean, floor: f
         ratios = squares / level / np.exp(terms @ slopes)
         slopes += np.clip(step @ (terms.T @ (dof / 2 * (ratios - 1)) - prior @ slopes), -0.5, 0.5)
     usual = level * np.exp(terms @ slopes)
-    logs = np.zeros(len(squares))
-    process = None
-    for _ in range(3):
-        ratios = np.minimum(squares / usual / np.exp(logs), 100)
-        spread = max(float(np.mean(dof * (ratios - 1) ** 2)), 2.0)  # 2 for normal scatter
-        start = None if process is None else process.hyper
-        process = fit_process(_SMOOTH, inputs, logs + ratios - 1, spread / dof, start)
-        logs = np.clip(process.leave_one_out()[0], logs - 2, logs + 2)
-    # A process that predicts no better than the power alone has only taken up some of the noise.
-    ratios = np.minimum(squares / usual, 100)
-    if not is_earned(ratios - logs - np.minimum(ratios / np.exp(logs), 100), dof):
-        logs = 0 * logs
-        process = None
+    process, logs = _residual_scatter(inputs, squares / usual, dof)
+    spread = _dispersion(_capped(squares / usual, logs), dof)
     law = mean.process, mean.tangents.transform, float(slopes[1]), floor, centre
     doubts = np.diag(step) * spread / 2
     most = float((usual * np.exp(logs)).max())
