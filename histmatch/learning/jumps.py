@@ -20,7 +20,11 @@ from histmatch.learning.classifier import MOST_CLASSIFIED
 from histmatch.learning.training import ENOUGH_RUNS, enough_runs
 from histmatch.models.transforms import Transform
 
-_LEAST_GAIN = 0.5  # in log density a run; smooth outputs rarely gain this much from a division
+FLATTERY = 1.5
+"""The log density a run that a division must gain, since its sides were chosen on the same runs.
+
+That alone gains up to about 1. Real jumps gain 5 to 10.
+"""
 
 
 def propose_sides(inputs: Floats, outputs: Floats, transform: Transform) -> list[Bools]:
@@ -39,11 +43,11 @@ def propose_sides(inputs: Floats, outputs: Floats, transform: Transform) -> list
         if not np.ptp(outputs[some]):
             return found
         apart, whole = np.max([_divide(inputs[some], outputs[some], s)[:2] for s in scales], axis=0)
-        if apart - whole < 2 * _LEAST_GAIN * most:
+        if apart - whole < FLATTERY * most:
             return found
     each = (_divide(inputs, outputs, scale) for scale in scales)
     apart, whole, sides = max(each, key=lambda one: one[0] - one[1])
-    return [*found, sides] if apart - whole > _LEAST_GAIN * n else found
+    return [*found, sides] if apart - whole > FLATTERY * n else found
 
 
 def _divide(inputs: Floats, outputs: Floats, scale: Transform) -> tuple[float, float, Bools]:
@@ -62,7 +66,7 @@ def _divide(inputs: Floats, outputs: Floats, scale: Transform) -> tuple[float, f
     leaning = steps.tilt(inputs, normals[order[0]], np.eye(dim)[order[order < dim][:6]])
     guesses = [steps.cut(values)[1], leaning, *(cuts[k] for k in order[1:3])]
     undivided = float(_density(values, *whole.leave_one_out()).sum())
-    hopeless = undivided + _LEAST_GAIN * len(values) / 2
+    hopeless = undivided + FLATTERY * len(values) / 2
     matrix = whole.factor @ whole.factor.T
     each = (_regroup(matrix, values, guess, hopeless) for guess in guesses)
     score, sides = max(each, key=lambda pair: pair[0])

@@ -5,6 +5,7 @@ by its tangent about the prediction from the other runs. That keeps the mean unb
 and a count of 0 is then no further off than its scatter says.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -79,7 +80,7 @@ def _dispersion(ratios: Floats, dof: Floats) -> float:
 
 
 def _residual_scatter(inputs: Floats, ratios: Floats, dof: Floats) -> tuple[Process | None, Floats]:
-    """Return a process for the log of the `ratios`' mean if it is earned, and its left-out means."""
+    """Return a process for the `ratios`' log mean if it is earned, and its left-out means."""
     logs = np.zeros(len(ratios))
     process = None
     for _ in range(3):
@@ -111,9 +112,10 @@ def _scatter(inputs: Floats, squares: Floats, dof: Floats, mean: _Mean, floor: f
     spread = _dispersion(_capped(squares / usual, logs), dof)
     law = mean.process, mean.tangents.transform, float(slopes[1]), floor, centre
     doubts = np.diag(step) * spread / 2
-    most = float((usual * np.exp(logs)).max())
     unseen = doubts[0] * (inputs.shape[1] + 1)  # as if it had a slope in each input
-    return Noise(process, level * float(np.exp(slopes[0])), *law, doubts[1], most, unseen)
+    noise = Noise(process, level * float(np.exp(slopes[0])), *law, doubts[1], level_doubt=unseen)
+    # A power of a mean near 0 has no bound, so no guess may exceed the generous one at any run.
+    return replace(noise, most=float(noise.both(inputs)[1].max()))
 
 
 def _scatter_share(misses: Floats, scatter: Floats, counts: Floats, variance: Floats) -> float:

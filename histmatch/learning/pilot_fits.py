@@ -20,7 +20,6 @@ from histmatch.models.transforms import Transform
 
 _REGROWTH = 1.4  # a choice stands until there are this many times the runs
 _OUTLYING = 10.0  # times the usual error: under one run in a thousand, even with the tails of t₄
-_MOST_OUTLIERS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +110,8 @@ def _usual(left_out: CrossValidation) -> float:
     return float(np.median(np.abs(left_out.errors)) / 0.6745)
 
 
-def outlying_runs(left_out: CrossValidation, room: int) -> Bools:
-    """Find up to `room` runs that may be outliers: they miss their prediction grossly.
+def outlying_runs(left_out: CrossValidation) -> Bools:
+    """Return the runs that may be outliers: they miss their prediction grossly.
 
     A run that errs towards the target, or is among the nearest to it, may be the only clue to the
     answer, and is never one.
@@ -131,8 +130,7 @@ def outlying_runs(left_out: CrossValidation, room: int) -> Bools:
     outliers &= np.abs(beyond) > np.quantile(np.abs(beyond), 0.25)
     outliers &= (np.sign(beyond) != np.sign(expected)) | (np.abs(beyond) > np.abs(expected))
     # An outlier drags its neighbours' predictions with it, so only the clearest go at once.
-    outliers &= size >= size[outliers].max(initial=0) / 1.5
-    return np.asarray(outliers & (outliers.sum() <= room))
+    return np.asarray(outliers & (size >= size[outliers].max(initial=0) / 1.5))
 
 
 def without_outliers(form: GaussianProcess, whole: PilotFit, choice: str | float) -> PilotFit:
@@ -143,10 +141,9 @@ def without_outliers(form: GaussianProcess, whole: PilotFit, choice: str | float
     before = whole.left_out
     rest = whole
     form = replace(form, ridges=0)
-    room = max(int(_MOST_OUTLIERS * len(before.training_data)), 1)
     while (
         len(rest.left_out.training_data) > 10
-        and (outliers := outlying_runs(rest.left_out, room)).any()
+        and (outliers := outlying_runs(rest.left_out)).any()
     ):
         training_data = rest.left_out.training_data
         transform = before.transform
@@ -159,7 +156,6 @@ def without_outliers(form: GaussianProcess, whole: PilotFit, choice: str | float
             outliers[outliers.copy()] = confirmed
             without = PilotFit.of(form, training_data.rows(~outliers), whole.scale, transform)
         rest = without
-        room = room - int(outliers.sum())
     if rest is whole:
         return whole
     rest = pilot(form, rest.left_out.training_data, choice)

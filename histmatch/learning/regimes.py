@@ -17,7 +17,7 @@ from histmatch.emulators._process.preparation import LEAST_RUNS
 from histmatch.learning.classifier import fit_classifier
 from histmatch.learning.comparison import accurate_enough, is_earned
 from histmatch.learning.cross_validation import CalibratedCrossValidation, CrossValidation
-from histmatch.learning.jumps import propose_sides
+from histmatch.learning.jumps import FLATTERY, propose_sides
 from histmatch.learning.pilot_fits import PilotFit, pilot, refit_pilot
 from histmatch.learning.single import fit_single
 from histmatch.learning.training import Policy, TrainingData
@@ -26,9 +26,6 @@ from histmatch.models.scaled import Memory
 from histmatch.models.validation_errors import explaining
 
 _SURE = 2.5  # the classifier's margin, in standard deviations, at which a side is dismissed
-# The sides are chosen after seeing the runs, which flatters a split by up to about one unit of
-# log density a run. Real jumps gain five to ten.
-_FLATTERY = 1.5
 
 
 class Split(NamedTuple):
@@ -73,9 +70,9 @@ def split(policy: Policy, form: GaussianProcess, whole: PilotFit) -> Split | Non
     single = whole
     if whole.process.hyper.distance_nugget:
         single = pilot(form, unsharpened, policy.transform)
-    bar = _density(single) + _FLATTERY
+    bar = _density(single) + FLATTERY
     for sides in proposals:
-        division = _settle(policy, form, unsharpened, sides, [None, None], bar - _FLATTERY)
+        division = _settle(policy, form, unsharpened, sides, [None, None], bar - FLATTERY)
         if division is None:
             continue
         gains = _merged(division.sides, *map(_density, division.pilots)) - bar

@@ -5,7 +5,7 @@ from all the others, under hyperparameters that never saw it.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -106,27 +106,14 @@ def _folds_of(ids: Ints, order: Ints, count: int) -> Ints:
 
 
 def _tested(member: Member, form: GaussianProcess, pilot: PilotFit, folds: Ints) -> Candidate:
-    """Predict each fold under its own hyperparameters, on the runs and scale of the `pilot`.
-
-    Those errors size the variance of the pilot. If its search ended so badly that it does worse
-    even at the runs that it saw, they do not speak for it, and the best fold's takes its place.
-    """
-    own = pilot.left_out
-    training_data = own.training_data
+    """Return the `pilot`'s process, with each fold predicted under its own hyperparameters."""
+    training_data = pilot.left_out.training_data
+    transform = pilot.left_out.transform
     found = np.empty((3, len(folds)))
-    fit = partial(training_data.fit, form, own.transform, search=False)
     for fold, hyper in enumerate(member.folds):
-        found[:, folds == fold] = fit(hyper).leave_one_out(folds == fold)
-    validation = CrossValidation(training_data, own.transform, *found)
-    whole = pilot.process
-    if _search_failed(validation, own):
-        gains = training_data.weights * (validation.log_scores - own.log_scores)
-        whole = fit(member.folds[int(np.argmax(np.bincount(folds, gains)))])
-    return Candidate(replace(member, hyper=whole.hyper), whole, validation)
-
-
-def _search_failed(by_folds: CrossValidation, whole: CrossValidation) -> bool:
-    return beats(by_folds, whole, errors=2)
+        process = training_data.fit(form, transform, hyper, search=False)
+        found[:, folds == fold] = process.leave_one_out(folds == fold)
+    return Candidate(member, pilot.process, CrossValidation(training_data, transform, *found))
 
 
 def _tried(template: GaussianProcess, name: str, pilot: PilotFit, starts: Starts = ()) -> Candidate:
@@ -202,7 +189,7 @@ def renew(template: GaussianProcess, pilot: PilotFit, memory: Memory) -> Choice 
     left_out = pilot.left_out
     training_data = pilot.left_out.training_data
     new = ~np.isin(training_data.ids, memory.order)
-    if (outlying_runs(left_out, len(training_data)) & new).any():
+    if (outlying_runs(left_out) & new).any():
         return None
     order = np.append(memory.order, training_data.ids[new])
     found = []

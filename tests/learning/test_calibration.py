@@ -10,11 +10,11 @@ from histmatch.learning.training import TrainingData
 from histmatch.models.transforms import Transform
 
 
-def calibrated(errors, mean=None, nearness=1.0, outputs=1):
+def calibrated(errors, mean=None, weight=1.0, outputs=1):
     """Calibrate a stated variance of 1, at runs that all meet the target."""
     ids, ones = np.arange(len(errors)), np.ones(len(errors))
     mean = ones if mean is None else mean
-    runs = TrainingData(ids, ids[:, None], mean + errors, ones, nearness * ones, (-1e9, 1e9))
+    runs = TrainingData(ids, ids[:, None], mean + errors, weight * ones, (-1e9, 1e9))
     return calibrate(CrossValidation(runs, Transform(), mean, ones), ones, ids % 5, outputs)
 
 
@@ -37,7 +37,7 @@ def test_both_promises_hold_on_average_without_waste(law, n):
 def test_the_cut_widens_with_more_outputs_and_with_no_run_near_the_targets():
     errors = stats.t(4).rvs(200, random_state=0)
     assert factor(errors, outputs=100) > 1.3 * factor(errors)
-    assert factor(errors, nearness=0.0) > 2 * factor(errors)
+    assert factor(errors, weight=0.0) > 2 * factor(errors)
 
 
 def test_the_size_follows_the_prediction_and_is_never_lowered():
