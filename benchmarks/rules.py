@@ -22,7 +22,9 @@ import saved_runs
 from threadpoolctl import threadpool_limits
 
 from histmatch.learning import calibration, classifier, pilot_fits
-from histmatch.models.scaled import Calibration
+from histmatch.learning.cross_validation import CrossValidation
+from histmatch.learning.selection import FOLDS, Candidate
+from histmatch.models.scaled import Calibration, Member
 from histmatch.models.transforms import Transform
 
 
@@ -64,11 +66,11 @@ def interval_only(errors, *_):
     return calibration._interval(np.abs(errors), len(errors))
 
 
-def seen_by_the_search(template, name, pilot, starts=()):
-    from histmatch.learning.selection import FOLDS, Candidate, Member
-
-    hyper = pilot.process.hyper
-    return Candidate(Member(name, hyper, (hyper,) * FOLDS), pilot.process, pilot.left_out)
+def seen_by_the_search(template, name, pilot, whole):
+    validation = CrossValidation(
+        pilot.left_out.training_data, pilot.left_out.transform, *whole.leave_one_out()
+    )
+    return Candidate(Member(name, whole.hyper, (whole.hyper,) * FOLDS), whole, validation)
 
 
 def no_process(inputs, ratios, dof):

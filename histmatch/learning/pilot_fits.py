@@ -99,10 +99,14 @@ def refit_pilot(
     if memory is None or memory.scale not in options:
         return pilot(form, training_data, choice)
     start = memory.members[0].hyper
+    transform = options[memory.scale]
     form = replace(form, ridges=0)
-    kept = PilotFit.of(form, training_data, memory.scale, options[memory.scale], start)
-    if len(training_data) >= _REGROWTH * memory.chosen_at and not accurate_enough(kept.left_out):
-        return pilot(form, training_data, choice)
+    if len(training_data) >= _REGROWTH * memory.chosen_at:
+        unchanged = training_data.fit(form, transform, start, search=False)
+        left_out = CrossValidation(training_data, transform, *unchanged.leave_one_out())
+        if not accurate_enough(left_out):
+            return pilot(form, training_data, choice)
+    kept = PilotFit.of(form, training_data, memory.scale, transform, start)
     return replace(kept, chosen_at=memory.chosen_at)
 
 
@@ -142,8 +146,7 @@ def without_outliers(form: GaussianProcess, whole: PilotFit, choice: str | float
     rest = whole
     form = replace(form, ridges=0)
     while (
-        len(rest.left_out.training_data) > 10
-        and (outliers := outlying_runs(rest.left_out)).any()
+        len(rest.left_out.training_data) > 10 and (outliers := outlying_runs(rest.left_out)).any()
     ):
         training_data = rest.left_out.training_data
         transform = before.transform

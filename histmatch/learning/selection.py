@@ -25,7 +25,7 @@ _RIDGES = 2
 _FEW = 10  # runs an input: up to here processes are averaged, and from here directions are tried
 _FORM = ("kernel", "trend", "lengthscales", "nugget", "warp")  # a user who sets any gets no other
 
-Starts = tuple[Hyperparameters | None, ...]
+Folds = tuple[Hyperparameters | None, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,41 +105,51 @@ def _folds_of(ids: Ints, order: Ints, count: int) -> Ints:
     return np.asarray(ranked[np.searchsorted(order[ranked], ids)] % count)
 
 
-def _tested(member: Member, form: GaussianProcess, pilot: PilotFit, folds: Ints) -> Candidate:
-    """Return the `pilot`'s process, with each fold predicted under its own hyperparameters."""
+def _cross_validated(
+    form: GaussianProcess, pilot: PilotFit, by_fold: Folds, folds: Ints
+) -> CrossValidation:
+    """Return the `pilot`'s runs as predicted under their own folds' hyperparameters."""
     training_data = pilot.left_out.training_data
     transform = pilot.left_out.transform
     found = np.empty((3, len(folds)))
-    for fold, hyper in enumerate(member.folds):
+    for fold, hyper in enumerate(by_fold):
         process = training_data.fit(form, transform, hyper, search=False)
         found[:, folds == fold] = process.leave_one_out(folds == fold)
-    return Candidate(member, pilot.process, CrossValidation(training_data, transform, *found))
+    return CrossValidation(training_data, transform, *found)
 
 
-def _tried(template: GaussianProcess, name: str, pilot: PilotFit, starts: Starts = ()) -> Candidate:
-    """Search without each fold: from nothing, or from `starts` that never saw that fold."""
-    hyper = pilot.process.hyper
-    form = _form(template, name, len(hyper.ridges))
+def _first_folds(runs: int) -> Ints:
+    """Return each run's fold. Many runs can spare a half, and a search costs their cube."""
+    return np.arange(runs) % (FOLDS if runs < 2 * ENOUGH_RUNS else 2)
+
+
+def _searched(form: GaussianProcess, pilot: PilotFit, folds: Ints, starts: Folds = ()) -> Folds:
+    """Return hyperparameters found without each fold: from nothing, or from its own start."""
     training_data = pilot.left_out.training_data
-    n, dim = training_data.inputs.shape
-    # Many runs can spare a larger share, and a search costs the cube of their number.
-    count = FOLDS if n < 2 * ENOUGH_RUNS else 2
-    folds = np.arange(n) % count
+    least = LEAST_RUNS + training_data.inputs.shape[1] * (form.trend == "linear")
     found = []
-    for fold in range(count):
+    for fold in range(len(starts) or folds.max() + 1):
         rest = training_data.rows(folds != fold)
-        if len(rest) >= LEAST_RUNS + dim * (form.trend == "linear"):
+        if len(rest) >= least:
             start = starts[fold] if starts else None
             found.append(rest.fit(form, pilot.left_out.transform, start).hyper)
         else:
-            found.append(hyper)
-    return _tested(Member(name, hyper, tuple(found)), form, pilot, folds)
+            found.append(pilot.process.hyper)
+    return tuple(found)
 
 
-def _refitted(pilot: PilotFit, form: GaussianProcess, start: Hyperparameters | None) -> PilotFit:
+def _tried(template: GaussianProcess, name: str, pilot: PilotFit, whole: Process) -> Candidate:
+    """Return the process `whole`, which has the `pilot`'s runs and scale, cross-validated."""
+    form = _form(template, name, len(whole.hyper.ridges))
+    folds = _first_folds(len(pilot.left_out.training_data))
+    by_fold = _searched(form, pilot, folds)
+    validation = _cross_validated(form, pilot, by_fold, folds)
+    return Candidate(Member(name, whole.hyper, by_fold), whole, validation)
+
+
+def _refitted(pilot: PilotFit, form: GaussianProcess, start: Hyperparameters | None) -> Process:
     """Return another form's fit to the same runs, on the same scale."""
-    left_out = pilot.left_out
-    return PilotFit.of(form, left_out.training_data, pilot.scale, left_out.transform, start)
+    return pilot.left_out.training_data.fit(form, pilot.left_out.transform, start)
 
 
 def _with_directions(template: GaussianProcess, pilot: PilotFit, best: Candidate) -> Candidate:
@@ -150,16 +160,22 @@ def _with_directions(template: GaussianProcess, pilot: PilotFit, best: Candidate
         ridges = _RIDGES if n >= _FEW * dim else 0
     if not ridges:
         return best
-    richer = _refitted(pilot, _form(template, "flexible", ridges), best.process.hyper)
-    if not len(richer.process.hyper.ridges):
+    form = _form(template, "flexible", ridges)
+    folds = _first_folds(n)
+    by_fold = _searched(form, pilot, folds, best.member.folds)
+    start = max(filter(None, by_fold), key=lambda hyper: len(hyper.ridges))
+    if not len(start.ridges):
         return best
-    found = _tried(template, "flexible", richer, best.member.folds)
-    return found if beats(found.validation, best.validation) else best
+    validation = _cross_validated(form, pilot, by_fold, folds)
+    if not beats(validation, best.validation):
+        return best
+    whole = _refitted(pilot, _form(template, "flexible"), start)
+    return Candidate(Member("flexible", whole.hyper, by_fold), whole, validation)
 
 
 def _averaged(template: GaussianProcess, pilot: PilotFit, alone: Choice) -> Choice:
     """Return the average with a plain process, unless either is clearly better alone."""
-    plain = _tried(template, "plain", _refitted(pilot, _form(template, "plain"), None))
+    plain = _tried(template, "plain", pilot, _refitted(pilot, _form(template, "plain"), None))
     both = replace(alone, candidates=(*alone.candidates, plain))
     singles = alone, replace(alone, candidates=(plain,))
     single = max(singles, key=lambda each: each.validation.mean_log_score)
@@ -171,7 +187,7 @@ def choose(template: GaussianProcess, pilot: PilotFit) -> Choice:
     """Start from the pilot fit's form, and add what cross-validation shows to be earned."""
     training_data = pilot.left_out.training_data
     n, dim = training_data.inputs.shape
-    best = _tried(template, "flexible", pilot)
+    best = _tried(template, "flexible", pilot, pilot.process)
     choice = Choice(pilot.scale, (best,), training_data.ids, n)
     if accurate_enough(best.validation):
         return choice
@@ -195,14 +211,12 @@ def renew(template: GaussianProcess, pilot: PilotFit, memory: Memory) -> Choice 
     found = []
     for k, member in enumerate(memory.members):
         form = _form(template, member.form)
-        whole = _refitted(pilot, form, member.hyper) if k else pilot
-        hyper = whole.process.hyper
+        whole = _refitted(pilot, form, member.hyper) if k else pilot.process
+        hyper = whole.hyper
         folds = _folds_of(training_data.ids, order, len(member.folds))
         by_fold = member.folds
         if hyper.distance_nugget and not all(own and own.distance_nugget for own in by_fold):
-            by_fold = tuple(
-                training_data.rows(folds != fold).fit(form, left_out.transform, own).hyper
-                for fold, own in enumerate(by_fold)
-            )
-        found.append(_tested(Member(member.form, hyper, by_fold), form, whole, folds))
+            by_fold = _searched(form, pilot, folds, by_fold)
+        validation = _cross_validated(form, pilot, by_fold, folds)
+        found.append(Candidate(Member(member.form, hyper, by_fold), whole, validation))
     return Choice(memory.scale, tuple(found), order, memory.chosen_at)
