@@ -18,7 +18,7 @@ from histmatch.learning.classifier import fit_classifier
 from histmatch.learning.comparison import accurate_enough, is_earned
 from histmatch.learning.cross_validation import CalibratedCrossValidation, CrossValidation
 from histmatch.learning.jumps import FLATTERY, propose_sides
-from histmatch.learning.pilot_fits import PilotFit, pilot, refit_pilot
+from histmatch.learning.pilot_fits import PilotFit, pilot, refit_pilot, without_outliers
 from histmatch.learning.single import fit_single
 from histmatch.learning.training import Policy, TrainingData
 from histmatch.models.regimes import Regimes
@@ -70,7 +70,7 @@ def split(policy: Policy, form: GaussianProcess, whole: PilotFit) -> Split | Non
     single = whole
     if whole.process.hyper.distance_nugget:
         single = pilot(form, unsharpened, policy.transform)
-    bar = _density(single) + FLATTERY
+    bar = _best_single(policy, form, single) + FLATTERY
     for sides in proposals:
         division = _settle(policy, form, unsharpened, sides, [None, None], bar - FLATTERY)
         if division is None:
@@ -87,6 +87,19 @@ def split(policy: Policy, form: GaussianProcess, whole: PilotFit) -> Split | Non
         if is_earned(_tested_density(training_data, found) + chances - bar):
             return found
     return None
+
+
+def _best_single(policy: Policy, form: GaussianProcess, single: PilotFit) -> Floats:
+    """Return each run's log density under one surface, without outliers too few for a regime.
+
+    With a few neighbours, those could else pass for one.
+    """
+    densities = _density(single)
+    clean = without_outliers(form, single, policy.transform)
+    kept = np.isin(single.left_out.training_data.ids, clean.left_out.training_data.ids)
+    if (~kept).sum() < LEAST_RUNS:
+        densities[kept] = _density(clean)
+    return densities
 
 
 def _is_staircase(outputs: Floats) -> bool:

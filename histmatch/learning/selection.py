@@ -20,7 +20,7 @@ from histmatch.learning.pilot_fits import PilotFit, outlying_runs
 from histmatch.learning.training import ENOUGH_RUNS, TrainingData
 from histmatch.models.scaled import Member, Memory
 
-FOLDS = 3
+FOLDS = 5
 _RIDGES = 2
 _FEW = 10  # runs an input: up to here processes are averaged, and from here directions are tried
 _FORM = ("kernel", "trend", "lengthscales", "nugget", "warp")  # a user who sets any gets no other
@@ -119,8 +119,8 @@ def _cross_validated(
 
 
 def _first_folds(runs: int) -> Ints:
-    """Return each run's fold. Many runs can spare a half, and a search costs their cube."""
-    return np.arange(runs) % (FOLDS if runs < 2 * ENOUGH_RUNS else 2)
+    """Return each run's fold. More runs get fewer folds: they can spare more, and cost more."""
+    return np.arange(runs) % int(np.clip(FOLDS * ENOUGH_RUNS // runs, 2, FOLDS))
 
 
 def _searched(form: GaussianProcess, pilot: PilotFit, folds: Ints, starts: Folds = ()) -> Folds:
