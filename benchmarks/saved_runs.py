@@ -6,7 +6,7 @@ every variant of the fitting learns from the same runs. A real ensemble is one w
 
 import pickle
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import ensembles
@@ -144,6 +144,8 @@ def from_problem(name, seed):
         for output, target in problem.targets.items():
             step = 2 * target.sd
             case.runs[output] = (runs[output] / step).round() * step
+    if name.startswith("noisy"):
+        return with_scatter(case, rng)
     if name.startswith("late"):  # the first wave has too few runs to look for a jump
         case.waves = [16, *case.waves[2:]]
     if coarse_model:
@@ -153,6 +155,16 @@ def from_problem(name, seed):
         )
         case.coarse = settings.assign(**coarse_model(**columns(settings)))
     return case
+
+
+def with_scatter(case, rng):
+    """Return the case with every other run made twice, and scatter of the targets' sd added."""
+    counts = 1 + np.arange(len(case.runs)) % 2
+    runs = case.runs.loc[case.runs.index.repeat(counts)].copy()
+    sds = np.array([target.sd for target in case.targets.values()])
+    runs[list(case.targets)] += sds * rng.normal(size=(len(runs), len(sds)))
+    waves = [int(counts[:size].sum()) for size in case.waves]
+    return replace(case, runs=runs, waves=waves, scatter=np.tile(sds**2, (len(case.true), 1)))
 
 
 def columns(points):

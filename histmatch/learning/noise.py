@@ -20,8 +20,7 @@ from histmatch.learning.comparison import is_earned
 from histmatch.models.noise import Noise
 from histmatch.models.transforms import Transform
 
-_SMOOTH = GaussianProcess(trend="constant", warp=False, restarts=0)
-_MEAN = GaussianProcess(restarts=0)
+_PROCESS = GaussianProcess(restarts=0)
 _BY_CHANCE = 0.01  # that the replicates agree so much better than the misses, though the mean fits
 
 
@@ -62,7 +61,7 @@ def _mean(
 ) -> _Mean:
     transform = given.transform
     scaled = None if noise is None else noise * given.slopes**2
-    process = fit_process(_MEAN, inputs, given.values(means), scaled)
+    process = fit_process(_PROCESS, inputs, given.values(means), scaled)
     guess, variance, _ = process.leave_one_out()
     own = process.kriging.nugget_variance * process.spread**2 if scaled is None else scaled
     tangents = about(transform, transform.inverse(guess), floor)
@@ -86,7 +85,9 @@ def _residual_scatter(inputs: Floats, ratios: Floats, dof: Floats) -> tuple[Proc
     for _ in range(3):
         left = _capped(ratios, logs)
         start = None if process is None else process.hyper
-        process = fit_process(_SMOOTH, inputs, logs + left - 1, _dispersion(left, dof) / dof, start)
+        process = fit_process(
+            _PROCESS, inputs, logs + left - 1, _dispersion(left, dof) / dof, start
+        )
         logs = np.clip(process.leave_one_out()[0], logs - 2, logs + 2)
     gains = _capped(ratios) - logs - _capped(ratios, logs)
     return (process, logs) if is_earned(gains, dof) else (None, 0 * logs)
