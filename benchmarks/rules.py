@@ -116,6 +116,7 @@ RULES = {  # the cases, and what stands in for the rule in `histmatch.learning`
     "series scale": (SERIES, "components.candidates", IDENTITY),
     "further component": (EARLY, "components._towards", always(None)),
     "coarse runs": (COARSE, "emulator_sets.inform", always(None)),
+    "explained": (COARSE, "multi_fidelity._EXPLAINED", 1e-9),
     "unseen twins": (COARSE, "multi_fidelity._unseen", as_seen),
 }
 

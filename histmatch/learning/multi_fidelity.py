@@ -19,6 +19,8 @@ from histmatch.models.protocol import Branch, Model
 from histmatch.models.transforms import Transform
 from histmatch.models.validation_errors import LEFT_OUT, ValidationErrors, explaining
 
+_EXPLAINED = 0.4  # of the fine outputs' roughness
+
 
 class Coarse(NamedTuple):
     """The models of a coarse simulator, and their tests."""
@@ -61,14 +63,15 @@ def _unseen(coarse: Coarse, group: OutputGroup, inputs: Floats, seen: Branch) ->
 def _factor(inputs: Floats, coarse: Floats, fine: Floats) -> float | None:
     """Return the multiple of the coarse outputs that leaves the smoothest difference.
 
-    It is None if they are constant.
+    If that is hardly smoother than the fine outputs, any gain would be chance: return None.
     """
     precision = stiff(inputs, fine[:, 0]).precision()
     coarse = coarse - coarse.mean(axis=0)
     fine = fine - fine.mean(axis=0)
-    pull = precision @ coarse
-    roughness = (coarse * pull).sum()
-    return float((fine * pull).sum() / roughness) if roughness > 0 else None
+    own, shared, whole = (
+        (a * (precision @ b)).sum() for a, b in ((coarse, coarse), (coarse, fine), (fine, fine))
+    )
+    return float(shared / own) if shared**2 > _EXPLAINED * own * whole > 0 else None
 
 
 def _difference(

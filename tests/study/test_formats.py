@@ -12,7 +12,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -155,7 +155,8 @@ def test_format_2_opens_whole_and_goes_on(name, path, monkeypatch):
         seed = {"seed": int(row["seed"])} if takes_seed(case.simulate) else {}
         study.tell([{"run": run, **case.simulate(**row[study.space.names], **seed)}])
     assert (study.runs["status"][known:] != "pending").tolist() == [True, True]
-    assert study.advance().number == len(expected["waves"]) + 1
+    with pytest.warns(hm.HistmatchWarning, match="Run 9") if name == "flawed" else nullcontext():
+        assert study.advance().number == len(expected["waves"]) + 1
     assert_as_stored(open_format_2(name, path), expected)
 
 
