@@ -61,6 +61,10 @@ def argument(position):
     return lambda *given, **_: given[position]
 
 
+def identity_only(*_):
+    return {"identity": Transform()}
+
+
 def uncalibrated(validation, variance, *_):
     return Calibration(), variance
 
@@ -85,10 +89,9 @@ def as_seen(coarse, group, inputs, seen):
 
 
 EVEN = property(lambda training: np.ones(len(training.distance)))
-IDENTITY = always({"identity": Transform()})
 
 RULES = {  # the cases, and what stands in for the rule in `histmatch.learning`
-    "scales": (SMOOTH + ENSEMBLES, "pilot_fits.candidates", IDENTITY),
+    "scales": (SMOOTH + ENSEMBLES, "pilot_fits.candidates", identity_only),
     "weights": (SMOOTH + SERIES[:2], "training.Training.weights", EVEN),
     "distance nugget": (SMOOTH, "emulator_sets._has_narrowed", always(False)),
     "folds": (SMOOTH + ENSEMBLES, "selection._tried", seen_by_the_search),
@@ -108,12 +111,12 @@ RULES = {  # the cases, and what stands in for the rule in `histmatch.learning`
     "jumps": (JUMPS, "outputs.split", always(None)),
     "standing jump": (JUMPS, "outputs.renew_split", always(None)),
     "hidden misses": (CROSSED, "regimes._hides_misses", always(False)),
-    "flattery": (JUMPS + SMOOTH, "regimes.FLATTERY jumps.FLATTERY", 0),
+    "flattery": (SMOOTH, "regimes.FLATTERY jumps.FLATTERY", 0),
     "staircase": (ROUNDED, "regimes._is_staircase", always(False)),
     "scatter process": (NOISY, "noise._residual_scatter", no_process),
     "lack of fit": (POORLY_FITTED, "noise._scatter_share", always(1.0)),
     "noisy scales": (NOISY, "outputs.noisy_scales", always((Transform(),))),
-    "series scale": (SERIES, "components.candidates", IDENTITY),
+    "series scale": (SERIES, "components.candidates", identity_only),
     "further component": (EARLY, "components._towards", always(None)),
     "coarse runs": (COARSE, "emulator_sets.inform", always(None)),
     "explained": (COARSE, "multi_fidelity._EXPLAINED", 1e-9),

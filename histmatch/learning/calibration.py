@@ -8,13 +8,13 @@ and 3 sd hold all but the share that can be spared of the errors at runs that me
 from functools import cache
 
 import numpy as np
-from scipy.special import softmax, stdtr, stdtrit
+from scipy.special import gammaln, stdtr, stdtrit
 
 from histmatch._types import Bools, Floats, Ints
 from histmatch.learning.cross_validation import CrossValidation
-from histmatch.learning.joint_errors import DEGREES
 from histmatch.models.scaled import Calibration
 
+_DEGREES = np.array([3.0, 4, 6, 10, 30])[:, None]
 _TAIL = 0.01  # beyond 3 sd. Few of those fall on a good input's wrong side, and lose it
 _DRIFTS = np.array([3.0, 0.25, 0.3])  # prior sd of the log size, and of its two slopes
 _APART = 0.9  # prior sd of the log size at the target, about that of all the runs
@@ -22,9 +22,8 @@ _APART = 0.9  # prior sd of the log size at the target, about that of all the ru
 
 @cache
 def _survival() -> tuple[Floats, Floats]:
-    """Return a grid of log sizes, and the chance that an error of scale 1 exceeds each."""
     logs = np.linspace(-6, 10, 321)
-    return logs, 2 * stdtr(DEGREES, -np.exp(logs))
+    return logs, 2 * stdtr(_DEGREES, -np.exp(logs))
 
 
 def _size(errors: Floats, gaps: Floats, weights: Floats, outputs: int) -> float:
@@ -32,15 +31,23 @@ def _size(errors: Floats, gaps: Floats, weights: Floats, outputs: int) -> float:
     sizes = np.abs(errors)
     middle = np.median(sizes) / 0.7 + 0.05 * np.sqrt(np.mean(sizes**2)) + 1e-3
     logs = np.log(middle) + _APART * np.linspace(-3, 3, 51)  # all that the prior below allows
-    squares = (sizes / np.exp(logs)[:, None]) ** 2
-    likelihoods = -logs[:, None] - (DEGREES + 1) / 2 * np.log1p(squares / DEGREES)
-    overall = logs[likelihoods.sum(axis=1).argmax()]
+    dof = _DEGREES[..., None]
+    peak = gammaln((dof + 1) / 2) - gammaln(dof / 2) - np.log(dof) / 2 - logs[:, None]
+    fits = peak - (dof + 1) / 2 * np.log1p((sizes / np.exp(logs)[:, None]) ** 2 / dof)
+    overall = fits.sum(axis=2)
     # A good input is lost by an error like those of the runs that met the targets, or nearly did.
     # The fewer there are, the less is known of their size, and the wider the quantile comes out.
     near = weights * np.exp(-(np.minimum(gaps / middle, 30) ** 2) / 2)
-    posterior = softmax(likelihoods @ near - ((logs - overall) / _APART) ** 2 / 2)
+    prior = -(((logs - logs[overall.argmax(axis=1), None]) / _APART) ** 2) / 2
+    belief = fits @ near + prior
+    belief = np.exp(belief - belief.max(axis=1, keepdims=True))
+    belief *= np.exp(overall.max(axis=1) - overall.max())[:, None] / belief.sum(axis=1)[:, None]
     limits = logs[0] + np.linspace(0, 9, 61)
-    beyond = posterior @ np.interp(limits - logs[:, None], *_survival())
+    grid, survival = _survival()
+    beyond = sum(
+        chances @ np.interp(limits - logs[:, None], grid, own)
+        for chances, own in zip(belief / belief.sum(), survival, strict=True)
+    )
     tail = np.exp(np.interp(-np.log(_spared(outputs)), -np.log(beyond + 1e-300), limits))
     return float(max(tail / 3, _interval(sizes, len(sizes))))
 
@@ -68,12 +75,10 @@ def _calibration(
     drivers = np.log(variance / pivot), np.interp(mean, levels, ranks)
     terms = np.column_stack([np.ones(len(mean)), *drivers])
     slopes = np.array([np.log(np.median(np.abs(errors)) / 0.7 + 1e-3), 0, 0])
-    information = 2 * DEGREES / (DEGREES + 3)
-    step = np.linalg.inv(information * terms.T @ terms + np.diag(_DRIFTS**-2))
-    for _ in range(15):  # Fisher scoring for the log scale of a t
+    step = np.linalg.inv(1.25 * terms.T @ terms + np.diag(_DRIFTS**-2))
+    for _ in range(15):  # Fisher scoring for the log scale of a t with five degrees of freedom
         squares = (errors * np.exp(np.minimum(-terms @ slopes, 50))) ** 2
-        scores = (DEGREES + 1) * squares / (DEGREES + squares) - 1
-        slopes += step @ (terms.T @ scores - slopes / _DRIFTS**2)
+        slopes += step @ (terms.T @ (6 * squares / (5 + squares) - 1) - slopes / _DRIFTS**2)
     slopes[:2] = 0, np.clip(slopes[1], -0.4, 0.5)  # a larger variance must stay the larger
     local = np.exp(terms @ slopes)
     size = _size(errors / local, validation.gaps[rows] / local, weights, outputs)
