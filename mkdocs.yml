@@ -33,6 +33,7 @@ nav:
       - Use the answer: [analyses.md, propagation.md, posterior.md, robust-design.md, scenarios.md]
   - Methods:
       - methods.md
+      - emulation.md
       - emulators.md
       - samplers.md
       - benchmarks.md
