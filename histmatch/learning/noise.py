@@ -5,6 +5,7 @@ by its tangent about the prediction from the other runs. That keeps the mean unb
 and a count of 0 is then no further off than its scatter says.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,15 +16,12 @@ from histmatch.emulators._process.fitted import Process
 from histmatch.emulators._process.fitting import fit_process
 from histmatch.emulators._process.gaussian_process import GaussianProcess
 from histmatch.emulators._process.preparation import LEAST_RUNS
+from histmatch.learning.comparison import is_earned
 from histmatch.models.noise import Noise
 from histmatch.models.transforms import Transform
 
-_SMOOTH = GaussianProcess(trend="constant", warp=False, restarts=0)
-_MEAN = GaussianProcess(restarts=0)
-_BEYOND = 2  # times the largest variance at any run, which no guess may exceed
+_PROCESS = GaussianProcess(restarts=0)
 _BY_CHANCE = 0.01  # that the replicates agree so much better than the misses, though the mean fits
-_CLEARLY = 1  # in log likelihood
-_PRIOR_DOF = 10  # of the smooth model, beside a setting's own replicates
 
 
 class Tangents(NamedTuple):
@@ -63,11 +61,36 @@ def _mean(
 ) -> _Mean:
     transform = given.transform
     scaled = None if noise is None else noise * given.slopes**2
-    process = fit_process(_MEAN, inputs, given.values(means), scaled)
+    process = fit_process(_PROCESS, inputs, given.values(means), scaled)
     guess, variance, _ = process.leave_one_out()
     own = process.kriging.nugget_variance * process.spread**2 if scaled is None else scaled
     tangents = about(transform, transform.inverse(guess), floor)
     return _Mean(process, tangents, np.maximum(variance - own, 0) / tangents.slopes**2)
+
+
+def _capped(ratios: Floats, logs: Floats | float = 0.0) -> Floats:
+    """Return squares over their fitted variance, of which no single one may decide a fit."""
+    return np.asarray(np.minimum(ratios / np.exp(logs), 100))
+
+
+def _dispersion(ratios: Floats, dof: Floats) -> float:
+    """Return the variance of a ratio of one degree of freedom: 2 or more, as for normal scatter."""
+    return max(float(np.mean(dof * (ratios - 1) ** 2)), 2.0)
+
+
+def _residual_scatter(inputs: Floats, ratios: Floats, dof: Floats) -> tuple[Process | None, Floats]:
+    """Return a process for the `ratios`' log mean if it is earned, and its left-out means."""
+    logs = np.zeros(len(ratios))
+    process = None
+    for _ in range(3):
+        left = _capped(ratios, logs)
+        start = None if process is None else process.hyper
+        process = fit_process(
+            _PROCESS, inputs, logs + left - 1, _dispersion(left, dof) / dof, start
+        )
+        logs = np.clip(process.leave_one_out()[0], logs - 2, logs + 2)
+    gains = _capped(ratios) - logs - _capped(ratios, logs)
+    return (process, logs) if is_earned(gains, dof) else (None, 0 * logs)
 
 
 def _scatter(inputs: Floats, squares: Floats, dof: Floats, mean: _Mean, floor: float) -> Noise:
@@ -86,24 +109,14 @@ def _scatter(inputs: Floats, squares: Floats, dof: Floats, mean: _Mean, floor: f
         ratios = squares / level / np.exp(terms @ slopes)
         slopes += np.clip(step @ (terms.T @ (dof / 2 * (ratios - 1)) - prior @ slopes), -0.5, 0.5)
     usual = level * np.exp(terms @ slopes)
-    logs = np.zeros(len(squares))
-    process = None
-    for _ in range(3):
-        ratios = np.minimum(squares / usual / np.exp(logs), 100)
-        spread = max(float(np.mean(dof * (ratios - 1) ** 2)), 2.0)  # 2 for normal scatter
-        start = None if process is None else process.hyper
-        process = fit_process(_SMOOTH, inputs, logs + ratios - 1, spread / dof, start)
-        logs = np.clip(process.leave_one_out()[0], logs - 2, logs + 2)
-    # A process that predicts no better than the power alone has only taken up some of the noise.
-    ratios = np.minimum(squares / usual, 100)
-    if dof @ (ratios - logs - np.minimum(ratios / np.exp(logs), 100)) < 2 * _CLEARLY:
-        logs = 0 * logs
-        process = None
+    process, logs = _residual_scatter(inputs, squares / usual, dof)
+    spread = _dispersion(_capped(squares / usual, logs), dof)
     law = mean.process, mean.tangents.transform, float(slopes[1]), floor, centre
     doubts = np.diag(step) * spread / 2
-    most = float(_BEYOND * (usual * np.exp(logs)).max())
     unseen = doubts[0] * (inputs.shape[1] + 1)  # as if it had a slope in each input
-    return Noise(process, level * float(np.exp(slopes[0])), *law, doubts[1], most, unseen)
+    noise = Noise(process, level * float(np.exp(slopes[0])), *law, doubts[1], level_doubt=unseen)
+    # A power of a mean near 0 has no bound, so no guess may exceed the generous one at any run.
+    return replace(noise, most=float(noise.both(inputs)[1].max()))
 
 
 def _scatter_share(misses: Floats, scatter: Floats, counts: Floats, variance: Floats) -> float:
@@ -154,10 +167,7 @@ def fit_noise(
         own = best._replace(tangents=best.tangents._replace(pivots=best.tangents.pivots[rows]))
         noise = _scatter(inputs[rows], squares[rows], dof[rows], own, floor)
         variance = noise(inputs) + 1e-300
-        # A setting's own replicates outweigh the smooth model as they grow in number.
-        of_means = (
-            (_PRIOR_DOF * variance + (counts - 1) * scatter) / (counts - 1 + _PRIOR_DOF) / counts
-        )
+        of_means = variance / counts
         if not turn:
             fits = [
                 _mean(inputs, means, about(scale, best.tangents.pivots, floor), of_means, floor)

@@ -5,7 +5,7 @@ from all the others, under hyperparameters that never saw it.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -14,21 +14,18 @@ from histmatch.emulators._process.fitted import Average, Process, mixture
 from histmatch.emulators._process.gaussian_process import GaussianProcess
 from histmatch.emulators._process.kriging import Hyperparameters
 from histmatch.emulators._process.preparation import LEAST_RUNS
-from histmatch.learning.comparison import accurate_enough, beats, log_scores, mean_log_score
+from histmatch.learning.comparison import accurate_enough, beats
 from histmatch.learning.cross_validation import CrossValidation
 from histmatch.learning.pilot_fits import PilotFit, outlying_runs
-from histmatch.learning.training import TrainingData
+from histmatch.learning.training import ENOUGH_RUNS, TrainingData
 from histmatch.models.scaled import Member, Memory
-from histmatch.models.transforms import Transform
 
 FOLDS = 5
-_LEAST_COMPARED = 10  # runs: fewer errors cannot tell candidates apart
-_FIRST_FOLD = 100  # runs: their errors can tell that a candidate has no chance
 _RIDGES = 2
 _FEW = 10  # runs an input: up to here processes are averaged, and from here directions are tried
 _FORM = ("kernel", "trend", "lengthscales", "nugget", "warp")  # a user who sets any gets no other
 
-Starts = tuple[Hyperparameters | None, ...]
+Folds = tuple[Hyperparameters | None, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,158 +105,96 @@ def _folds_of(ids: Ints, order: Ints, count: int) -> Ints:
     return np.asarray(ranked[np.searchsorted(order[ranked], ids)] % count)
 
 
-def _tested(
-    member: Member, form: GaussianProcess, whole: Process, left_out: CrossValidation, folds: Ints
-) -> Candidate:
-    """Predict each fold under its own hyperparameters, on the runs and scale of `left_out`.
-
-    Those errors size the variance of `whole`. If its search ended so badly that it does worse even
-    at the runs that it saw, they do not speak for it, and the best fold's takes its place.
-    """
-    training_data = left_out.training_data
+def _cross_validated(
+    form: GaussianProcess, pilot: PilotFit, by_fold: Folds, folds: Ints
+) -> CrossValidation:
+    """Return the `pilot`'s runs as predicted under their own folds' hyperparameters."""
+    training_data = pilot.left_out.training_data
+    transform = pilot.left_out.transform
     found = np.empty((3, len(folds)))
-    fit = partial(training_data.fit, form, left_out.transform, search=False)
-    for fold, hyper in enumerate(member.folds):
-        found[:, folds == fold] = fit(hyper).leave_one_out(folds == fold)
-    validation = CrossValidation(training_data, left_out.transform, *found)
-    own = CrossValidation(training_data, left_out.transform, *whole.leave_one_out())
-    if beats(validation, own, errors=2):
-        gains = np.bincount(
-            folds, training_data.weights * (log_scores(validation) - log_scores(own))
-        )
-        whole = fit(member.folds[int(np.argmax(gains))])
-    return Candidate(replace(member, hyper=whole.hyper), whole, validation)
+    for fold, hyper in enumerate(by_fold):
+        process = training_data.fit(form, transform, hyper, search=False)
+        found[:, folds == fold] = process.leave_one_out(folds == fold)
+    return CrossValidation(training_data, transform, *found)
 
 
-@dataclass(frozen=True, eq=False)
-class _ModelSelection:
-    """Tries candidates on the runs of a pilot fit's `left_out`."""
+def _first_folds(runs: int) -> Ints:
+    """Return each run's fold. More runs get fewer folds: they can spare more, and cost more."""
+    return np.arange(runs) % int(np.clip(FOLDS * ENOUGH_RUNS // runs, 2, FOLDS))
 
-    template: GaussianProcess
-    left_out: CrossValidation
 
-    @property
-    def folds(self) -> Ints:
-        # Many runs can spare a larger share, and a search costs the cube of their number.
-        n = len(self.left_out.training_data)
-        return np.arange(n) % (FOLDS if n <= 150 else 3 if n <= 450 else 2)
-
-    def tried(
-        self,
-        name: str,
-        whole: Process,
-        starts: Starts = (),
-        first_fold: Hyperparameters | None = None,
-    ) -> Candidate:
-        """Search without each fold: from nothing, or from `starts` that never saw that fold."""
-        form = _form(self.template, name, len(whole.hyper.ridges))
-        training_data = self.left_out.training_data
-        transform = self.left_out.transform
-        found = []
-        for fold in range(self.folds.max() + 1):
-            rest = training_data.rows(self.folds != fold)
+def _searched(form: GaussianProcess, pilot: PilotFit, folds: Ints, starts: Folds = ()) -> Folds:
+    """Return hyperparameters found without each fold: from nothing, or from its own start."""
+    training_data = pilot.left_out.training_data
+    least = LEAST_RUNS + training_data.inputs.shape[1] * (form.trend == "linear")
+    found = []
+    for fold in range(len(starts) or folds.max() + 1):
+        rest = training_data.rows(folds != fold)
+        if len(rest) >= least:
             start = starts[fold] if starts else None
-            if first_fold and not fold:
-                found.append(first_fold)
-            elif len(rest) >= LEAST_RUNS + rest.inputs.shape[1] * (form.trend == "linear"):
-                found.append(rest.fit(form, transform, start).hyper)
-            else:
-                found.append(whole.hyper)
-        member = Member(name, whole.hyper, tuple(found))
-        return _tested(member, form, whole, self.left_out, self.folds)
+            found.append(rest.fit(form, pilot.left_out.transform, start).hyper)
+        else:
+            found.append(pilot.process.hyper)
+    return tuple(found)
 
-    def first_fold(
-        self, form: GaussianProcess, best: CrossValidation, start: Hyperparameters | None
-    ) -> tuple[Hyperparameters | None, CrossValidation | None]:
-        """Try a form on the first fold, if that is large enough to show that it has no chance.
 
-        Return its hyperparameters, and the `best` predictions so far with that fold's replaced.
-        """
-        if (rows := self.folds == 0).sum() < _FIRST_FOLD:
-            return None, None
-        hyper = best.training_data.rows(~rows).fit(form, best.transform, start).hyper
-        found = np.array([best.mean, best.variance])
-        process = best.training_data.fit(form, best.transform, hyper, search=False)
-        found[:, rows] = process.leave_one_out(rows)[:2]
-        return hyper, replace(best, mean=found[0], variance=found[1])
+def _tried(template: GaussianProcess, name: str, pilot: PilotFit, whole: Process) -> Candidate:
+    """Return the process `whole`, which has the `pilot`'s runs and scale, cross-validated."""
+    form = _form(template, name, len(whole.hyper.ridges))
+    folds = _first_folds(len(pilot.left_out.training_data))
+    by_fold = _searched(form, pilot, folds)
+    validation = _cross_validated(form, pilot, by_fold, folds)
+    return Candidate(Member(name, whole.hyper, by_fold), whole, validation)
 
-    def oblique(self, best: Candidate, ridges: int) -> Candidate:
-        """Add up to so many directions, if they are earned."""
-        form = _form(self.template, "flexible", ridges)
-        validation = best.validation
-        first_fold, early = self.first_fold(form, validation, best.member.folds[0])
-        if (
-            first_fold
-            and early
-            and not (len(first_fold.ridges) and mean_log_score(early) > mean_log_score(validation))
-        ):
-            return best
-        whole = validation.training_data.fit(
-            form, validation.transform, first_fold or best.process.hyper
-        )
-        if not len(whole.hyper.ridges):
-            return best
-        found = self.tried("flexible", whole, best.member.folds, first_fold)
-        return found if beats(found.validation, validation) else best
 
-    def plain(self, best: CrossValidation, errors: float) -> Candidate | None:
-        """Try the plain form, unless averaging with it is soon worse by so many `errors`."""
-        form = _form(self.template, "plain")
-        first_fold, early = self.first_fold(form, best, None)
-        if early is not None:
-            mean, variance = mixture([(each.mean, each.variance) for each in (best, early)])
-            if beats(best, replace(best, mean=mean, variance=variance), errors):
-                return None
-        return self.tried(
-            "plain", best.training_data.fit(form, best.transform, first_fold), first_fold=first_fold
-        )
+def _refitted(pilot: PilotFit, form: GaussianProcess, start: Hyperparameters | None) -> Process:
+    """Return another form's fit to the same runs, on the same scale."""
+    return pilot.left_out.training_data.fit(form, pilot.left_out.transform, start)
+
+
+def _with_directions(template: GaussianProcess, pilot: PilotFit, best: Candidate) -> Candidate:
+    """Return the `best` candidate with oblique directions, if they are earned."""
+    n, dim = pilot.left_out.training_data.inputs.shape
+    ridges = template.ridges
+    if ridges is None:
+        ridges = _RIDGES if n >= _FEW * dim else 0
+    if not ridges:
+        return best
+    form = _form(template, "flexible", ridges)
+    folds = _first_folds(n)
+    by_fold = _searched(form, pilot, folds, best.member.folds)
+    start = max(filter(None, by_fold), key=lambda hyper: len(hyper.ridges))
+    if not len(start.ridges):
+        return best
+    validation = _cross_validated(form, pilot, by_fold, folds)
+    if not beats(validation, best.validation):
+        return best
+    whole = _refitted(pilot, _form(template, "flexible"), start)
+    return Candidate(Member("flexible", whole.hyper, by_fold), whole, validation)
+
+
+def _averaged(template: GaussianProcess, pilot: PilotFit, alone: Choice) -> Choice:
+    """Return the average with a plain process, unless either is clearly better alone."""
+    plain = _tried(template, "plain", pilot, _refitted(pilot, _form(template, "plain"), None))
+    both = replace(alone, candidates=(*alone.candidates, plain))
+    singles = alone, replace(alone, candidates=(plain,))
+    single = max(singles, key=lambda each: each.validation.mean_log_score)
+    # It is the better of two, and a wrong single process errs more than an average does.
+    return single if beats(single.validation, both.validation, errors=2) else both
 
 
 def choose(template: GaussianProcess, pilot: PilotFit) -> Choice:
     """Start from the pilot fit's form, and add what cross-validation shows to be earned."""
     training_data = pilot.left_out.training_data
-    scale = pilot.scale
     n, dim = training_data.inputs.shape
-    order = training_data.ids
-    selection = _ModelSelection(template, pilot.left_out)
-    best = selection.tried("flexible", pilot.process)
-    if accurate_enough(best.validation) or n < _LEAST_COMPARED:
-        return Choice(scale, (best,), order, n)
-    if pilot.narrowly:
-        unscaled = _ModelSelection(template, replace(pilot.left_out, transform=Transform()))
-        whole = training_data.fit(_form(template, "flexible"), Transform(), best.process.hyper)
-        same = unscaled.tried("flexible", whole)
-        if not beats(best.validation, same.validation, errors=training_data.noise is not None):
-            scale = "identity"
-            selection = unscaled
-            best = same
-    ridges = template.ridges
-    if ridges is None:
-        ridges = _RIDGES if n >= _FEW * dim else 0
-    if ridges:
-        best = selection.oblique(best, ridges)
-    alone = Choice(scale, (best,), order, n)
-    few = n <= _FEW * dim
-    rough = best.process.hyper.nugget > 0
+    best = _tried(template, "flexible", pilot, pilot.process)
+    choice = Choice(pilot.scale, (best,), training_data.ids, n)
+    if accurate_enough(best.validation):
+        return choice
+    choice = replace(choice, candidates=(_with_directions(template, pilot, best),))
     own_form = any(getattr(template, key) != getattr(GaussianProcess(), key) for key in _FORM)
-    if own_form or not (few or rough):
-        return alone
-    plain = selection.plain(best.validation, errors=2 if few else 0)
-    if plain is None:
-        return alone
-    both = replace(alone, candidates=(best, plain))
-    single = max(
-        alone, replace(alone, candidates=(plain,)), key=lambda each: mean_log_score(each.validation)
-    )
-    # An average doubles the cost of every prediction, which only few runs justify without proof.
-    if few:
-        usual = both
-        rival = single
-    else:
-        usual = alone
-        rival = max(both, single, key=lambda each: mean_log_score(each.validation))
-    # The rival is the better of two, and a wrong single process errs more than an average does.
-    return rival if beats(rival.validation, usual.validation, errors=2 if few else 1) else usual
+    # An average doubles the cost of every prediction, which only few runs justify.
+    return choice if own_form or n > _FEW * dim else _averaged(template, pilot, choice)
 
 
 def renew(template: GaussianProcess, pilot: PilotFit, memory: Memory) -> Choice | None:
@@ -270,23 +205,18 @@ def renew(template: GaussianProcess, pilot: PilotFit, memory: Memory) -> Choice 
     left_out = pilot.left_out
     training_data = pilot.left_out.training_data
     new = ~np.isin(training_data.ids, memory.order)
-    if (outlying_runs(left_out, len(training_data)) & new).any():
+    if (outlying_runs(left_out) & new).any():
         return None
     order = np.append(memory.order, training_data.ids[new])
     found = []
     for k, member in enumerate(memory.members):
         form = _form(template, member.form)
-        whole = training_data.fit(form, left_out.transform, member.hyper) if k else pilot.process
+        whole = _refitted(pilot, form, member.hyper) if k else pilot.process
+        hyper = whole.hyper
         folds = _folds_of(training_data.ids, order, len(member.folds))
         by_fold = member.folds
-        if whole.hyper.distance_nugget and not all(
-            hyper and hyper.distance_nugget for hyper in by_fold
-        ):
-            rests = ((training_data.rows(folds != j), hyper) for j, hyper in enumerate(by_fold))
-            by_fold = tuple(
-                rest.fit(form, left_out.transform, hyper).hyper for rest, hyper in rests
-            )
-        found.append(
-            _tested(Member(member.form, whole.hyper, by_fold), form, whole, left_out, folds)
-        )
+        if hyper.distance_nugget and not all(own and own.distance_nugget for own in by_fold):
+            by_fold = _searched(form, pilot, folds, by_fold)
+        validation = _cross_validated(form, pilot, by_fold, folds)
+        found.append(Candidate(Member(member.form, hyper, by_fold), whole, validation))
     return Choice(memory.scale, tuple(found), order, memory.chosen_at)
