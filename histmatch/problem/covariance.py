@@ -65,6 +65,21 @@ class Covariance:
         scaled = residuals / sd
         return scaled if whitener is None else np.asarray((whitener @ scaled.T).T)
 
+    def solve(self, residuals: Floats) -> Floats:
+        """Multiply each row by the inverse of the matrix."""
+        sd, whitener = self._factor
+        white = self.whiten(residuals)
+        return (white if whitener is None else np.asarray((whitener.T @ white.T).T)) / sd
+
+    @cached_property
+    def log_determinant(self) -> float:
+        """That of the matrix, as `whiten` has it."""
+        sd, whitener = self._factor
+        total = 2 * np.log(sd).sum()
+        if isinstance(whitener, np.ndarray):  # its rows are at right angles
+            return float(total - np.log((whitener**2).sum(axis=1)).sum())
+        return float(total if whitener is None else total - 2 * np.log(whitener.diagonal()).sum())
+
     @cached_property
     def _factor(self) -> tuple[Floats, Any]:
         sd = np.sqrt(self.among(np.arange(len(self))[:, None])[:, 0, 0] + 1e-280)

@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -87,6 +88,28 @@ def check_lengths(name: str, given: object, axes: Axes) -> Lengths:
     return tuple(found) if any(found) else ()
 
 
+def unit_lengths(name: str, keys: Sequence[str] | None, axes: Axes) -> Lengths:
+    """Return one km, day or unit of the labels, along the axes that `keys` name or that suit."""
+    suited = []
+    for unit in ("1 km", "1 day"):
+        with suppress(InputError):
+            suited.append(check_lengths(name, dict.fromkeys(keys, unit) if keys else unit, axes))
+    if len(suited) > 1:
+        raise InputError(
+            f"{name} could be estimated in space or in time. Give a dict by axis, with 'estimate' "
+            "for one of them and a length for the other."
+        )
+    return suited[0] if suited else check_lengths(name, dict.fromkeys(keys, 1) if keys else 1, axes)
+
+
+def with_length(stated: Lengths, units: Lengths, length: float) -> Lengths:
+    """Return the `stated` lengths, and `length` along the axes that have `unit_lengths`."""
+    return tuple(
+        f"{length} km" if isinstance(unit, str) else unit * length or own
+        for own, unit in zip_longest(stated, units, fillvalue=0.0)
+    )
+
+
 def _unnamed(
     lengths: dict[int, float | str], labels: Sequence[Axis], dimensions: int
 ) -> dict[int, float | str]:
@@ -128,6 +151,15 @@ def places(lengths: Lengths, axes: Axes) -> Floats | None:
         unit = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
         parts += [radius * part for part in unit]
     return np.column_stack(parts)
+
+
+def distances_along(units: Lengths, axes: Axes) -> Floats:
+    """Return a point for each element, in these `unit_lengths` and along their axes alone."""
+    near = places(units, axes)
+    nearer = places(with_length((), units, 2.0), axes)
+    assert near is not None
+    assert nearer is not None
+    return 2 * (near - nearer)  # what sets independent elements apart is the same in both
 
 
 def _separates(

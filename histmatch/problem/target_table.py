@@ -1,7 +1,7 @@
 """Targets laid flat: an entry for each observed column of the runs."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
@@ -13,12 +13,14 @@ import pandas as pd
 from histmatch._errors import InputError, InputTypeError, listing, suggest
 from histmatch._messages import Phrase
 from histmatch._types import Bools, Floats, Ints
+from histmatch.problem.counts import Counts
 from histmatch.problem.covariance import MOST_DENSE, Covariance
 from histmatch.problem.elements import element_index, element_names
+from histmatch.problem.error_shapes import Columns, ErrorShapes
 from histmatch.problem.labels import Axes, meaningful, say
 from histmatch.problem.lengths import places
 from histmatch.problem.space import check_name
-from histmatch.problem.targets import Target, observed
+from histmatch.problem.targets import Target, observed, typical_sizes, with_sizes
 
 
 class Tie(NamedTuple):
@@ -33,6 +35,7 @@ class TargetTable:
     """Gaps are left out. An error on the `log` scale is given times the value, so in its units.
 
     `shares` has the arrays of which only a share need be met, and `axes` those with labels.
+    Where the `shapes` of the errors are not normal, a `gap` is that of a normal error as rare.
     """
 
     columns: tuple[str, ...]
@@ -45,10 +48,13 @@ class TargetTable:
     ties: tuple[Tie, ...] = ()
     shares: dict[str, float] = field(default_factory=dict)
     axes: dict[str, Axes] = field(default_factory=dict)
+    shapes: ErrorShapes | None = None
 
     @classmethod
-    def of(cls, targets: Mapping[str, Target]) -> "TargetTable":
-        """Check a user's targets and flatten them."""
+    def of(
+        cls, targets: Mapping[str, Target], sizes: Mapping[str, Mapping[str, float]] | None = None
+    ) -> "TargetTable":
+        """Check a user's targets and flatten them, with these `sizes` of their unknown errors."""
         example = "{'peak': hm.Target(130, sd=2)}"
         if not isinstance(targets, Mapping):
             raise InputTypeError(f"targets must be a dict like {example}; got {targets!r}.")
@@ -58,14 +64,15 @@ class TargetTable:
         parents = []
         blocks = []
         ties = []
-        for name, target in targets.items():
+        for name, given in targets.items():
             check_name("a target", name)
-            if not isinstance(target, Target):
+            if not isinstance(given, Target):
                 raise InputTypeError(
                     f"target {name!r} must be hm.",
                     Phrase.VALUE_AND_SD,
-                    f" or hm.Target.between(low, high); got {target!r}.",
+                    f" or hm.Target.between(low, high); got {given!r}.",
                 )
+            target = with_sizes(given, (sizes or {}).get(name) or typical_sizes(given))
             seen = observed(target).ravel()
             unit = target.low**2 if target.log else 1
             parts = (
@@ -75,13 +82,10 @@ class TargetTable:
                 unit * target.discrepancy_variance,
             )
             blocks.append(np.reshape(parts, (4, -1))[:, seen])
-            if any(target.correlation_lengths):
-                where = (
-                    places(lengths, target.operator.axes) for lengths in target.correlation_lengths
-                )
-                pairs = zip(np.sqrt(blocks[-1][2:]), where, strict=True)
-                errors = Covariance(tuple((sd, x if x is None else x[seen]) for sd, x in pairs))
+            if any(target.correlation_lengths) or target.bias_sd:
+                errors = _covariance(target, np.sqrt(blocks[-1][2:]), seen)
                 ties.append(Tie(len(columns) + np.arange(len(errors)), errors))
+                blocks[-1][3] += target.bias_sd**2
             columns += compress(element_names(name, np.shape(target.low)), seen)
             parents += [name] * int(seen.sum())
         if len(set(columns)) < len(columns):
@@ -94,6 +98,7 @@ class TargetTable:
             tuple(ties),
             {name: target.share for name, target in targets.items() if target.share < 1},
             {name: t.operator.axes for name, t in targets.items() if meaningful(t.operator.labels)},
+            _shapes(list(targets.values()), np.sqrt(variance + discrepancy)),
         )
 
     def __len__(self) -> int:
@@ -130,25 +135,88 @@ class TargetTable:
         label = self.label(column)
         return f"{self.parents[self.positions[column]]}[{label}]" if label else column
 
-    def gap(self, values: Floats, columns: Ints | list[int] | slice = slice(None)) -> Floats:
+    @cached_property
+    def curved(self) -> Bools:
+        """Which columns' `gap` is no plain difference."""
+        shapes = self.shapes
+        return self.log if shapes is None else self.log | shapes.counted | shapes.tailed
+
+    def error(self, values: Floats, columns: Columns = slice(None)) -> Floats:
         """Return how far each value lies above (or, negative, below) its target."""
         low = self.low[columns]
-        gaps = values - np.minimum(np.maximum(values, low), self.high[columns])
+        errors = values - np.minimum(np.maximum(values, low), self.high[columns])
         if (log := self.log[columns]).any():
             ratios = np.maximum(values[..., log] / low[log], 1e-12)
-            gaps[..., log] = low[log] * np.log(ratios)
-        return np.asarray(gaps)
+            errors[..., log] = low[log] * np.log(ratios)
+        return np.asarray(errors)
 
-    def slope(self, values: Floats, columns: Ints | list[int] | slice = slice(None)) -> Floats:
+    def _shaped(
+        self,
+        function: Callable[[ErrorShapes, Floats], Floats],
+        errors: Floats,
+        columns: Columns,
+        otherwise: Floats | float,
+    ) -> Floats:
+        """Apply a `function` of errors in sds, and keep `otherwise` for the normal columns."""
+        if self.shapes is None:
+            return np.broadcast_to(otherwise, errors.shape) if np.ndim(otherwise) == 0 else errors
+        shapes = self.shapes.take(columns)
+        return np.where(shapes.counted | shapes.tailed, function(shapes, errors / shapes.sd), otherwise)
+
+    def gap(self, values: Floats, columns: Columns = slice(None)) -> Floats:
+        """Return the normal error that would be as rare as each value's `error`."""
+        errors = self.error(values, columns)
+        return self._shaped(lambda own, each: own.sd * own.scores(each), errors, columns, errors)
+
+    def slope(self, values: Floats, columns: Columns = slice(None)) -> Floats:
         """Return the derivative of `gap` for an observation."""
         low = np.where(log := self.log[columns], self.low[columns], 1)
-        return np.asarray(low / np.where(log, np.maximum(values, 1e-12 * low), 1))
+        slope = low / np.where(log, np.maximum(values, 1e-12 * low), 1)
+        if self.shapes is None:
+            return np.asarray(slope)
+        return slope * self._shaped(ErrorShapes.slopes, self.error(values, columns), columns, 1)
+
+    def value_at(self, gaps: Floats) -> Floats:
+        """Return the values that have these gaps. Negative zero is the low end of an interval."""
+        errors = self._shaped(lambda own, each: own.sd * own.errors_at(each), gaps, slice(None), gaps)
+        factor = np.exp(np.clip(self.log * errors / np.where(self.log, self.low, 1), -100, 100))
+        end = np.where(np.signbit(gaps), self.low, self.high)
+        return np.where(self.log, end * factor, end + errors)
 
     def reach(self, sds: Floats) -> tuple[Floats, Floats]:
         """Return the values whose gaps are −`sds` and +`sds`."""
-        factor = np.exp(np.minimum(self.log * sds / np.where(self.log, self.low, 1), 100))
-        low = np.where(self.log, self.low / factor, self.low - sds)
-        return low, np.where(self.log, self.high * factor, self.high + sds)
+        return self.value_at(-sds), self.value_at(sds)
+
+    def log_ratios(self, values: Floats, columns: Columns = slice(None)) -> Floats:
+        """Return the log of each observation's true density over the normal one of its `gap`."""
+        return self._shaped(ErrorShapes.log_ratios, self.error(values, columns), columns, 0)
+
+    def residuals(self, values: Floats, unstated: Floats | float = 1.0) -> Floats:
+        """Return independent rows whose sum of squares is least where the likelihood is greatest.
+
+        A target without an error counts its misses in the `unstated` sd.
+        """
+        errors = self.error(values)
+        plain = errors / np.where(self.total_variance > 0, self.total_variance**0.5, unstated)
+        residuals = plain
+        if self.shapes is not None:
+            residuals = self.shapes.deviance_residuals(plain)
+        for columns, covariance in self.ties:
+            residuals[:, columns] = covariance.whiten(self.gap(values[:, columns], columns))
+        return residuals
+
+    def observe(self, values: Floats, sd: Floats, rng: np.random.Generator) -> Floats:
+        """Return each value as it might be observed, with an error of its own of the scale `sd`."""
+        errors = rng.standard_normal(values.shape)
+        if (shapes := self.shapes) is not None:
+            tailed = shapes.tailed
+            errors[:, tailed] = rng.standard_t(shapes.degrees[tailed], (len(values), tailed.sum()))
+        relative = np.exp(self.log * sd * errors / np.where(self.log, self.low, 1))
+        drawn = np.where(self.log, values * relative, values + sd * errors)
+        if shapes is not None:
+            counts = shapes.every_count.take(shapes.counted)
+            drawn[:, shapes.counted] = counts.draw(values[:, shapes.counted], rng)
+        return drawn
 
     def take(self, rows: Ints) -> "TargetTable":
         """Return some of the columns, given in rising order."""
@@ -159,7 +227,8 @@ class TargetTable:
         names = (tuple(each[k] for k in rows) for each in (self.columns, self.parents))
         arrays = self.low, self.high, self.variance, self.discrepancy_variance, self.log
         parts: list[Any] = [*names, *(array[rows] for array in arrays)]
-        return TargetTable(*parts, ties=tuple(ties), shares=self.shares, axes=self.axes)  # type: ignore[misc]
+        parts += [tuple(ties), self.shares, self.axes, self.shapes and self.shapes.take(rows)]
+        return TargetTable(*parts)
 
     def covariance(self, rows: Ints) -> Covariance | None:
         """Return that of some columns' errors, or None if they are related to any others."""
@@ -186,10 +255,10 @@ class TargetTable:
 
         if measurement is None and discrepancy is None:
             return self
-        if self.ties or self.log.any():
+        if self.ties or self.curved.any():
             raise InputError(
-                "a covariance matrix cannot be combined with a target's correlation_length or log; "
-                "state the errors one way."
+                "a covariance matrix cannot be combined with a target's correlation_length, log, "
+                "tails or counts; state the errors one way."
             )
         if len(self) > 5 * MOST_DENSE:
             raise InputError(
@@ -207,6 +276,31 @@ class TargetTable:
         return replace(
             self, variance=np.diag(measured), discrepancy_variance=np.diag(missed), ties=ties
         )
+
+
+def _covariance(target: Target, sds: Floats, seen: Bools) -> Covariance:
+    """Return that of a target's errors, given the two `sds` of each element that was `seen`."""
+    parts = []
+    for sd, lengths in zip(sds, target.correlation_lengths, strict=True):
+        where = places(lengths, target.operator.axes)
+        parts.append((sd, None if where is None else where[seen]))
+    if target.bias_sd:  # all at one place, so wholly correlated
+        parts.append((np.full(seen.sum(), target.bias_sd), np.zeros((seen.sum(), 1))))
+    return Covariance(tuple(parts))
+
+
+def _shapes(targets: list[Target], sd: Floats) -> ErrorShapes | None:
+    """Return the shapes of all columns' errors, or None if all are normal."""
+    if not any(target.tails or target.count_model for target in targets):
+        return None
+    parts = []
+    for target in targets:
+        seen = observed(target).ravel()
+        own = (target.count_model or Counts.of(np.zeros(len(seen)))).take(seen)
+        kind = [[target.tails or np.inf], [target.count_model is not None]]
+        parts.append(np.broadcast_arrays(*kind, own.counts, own.trials, own.dispersion))
+    degrees, counted, *counts = np.hstack(parts)
+    return ErrorShapes(np.where(sd > 0, sd, 1), degrees, counted > 0, Counts(*counts))
 
 
 def covariance_matrix(name: str, given: object, table: TargetTable, stated: Floats) -> Floats:

@@ -11,6 +11,7 @@ from histmatch._errors import InputError, InputTypeError, check_choice, listing
 from histmatch._messages import Argument
 from histmatch._types import Floats
 from histmatch.problem.cf import is_xarray, single_labels, with_coordinates
+from histmatch.problem.counts import Counts
 from histmatch.problem.labelling import axes_of, has_axes, units_of
 from histmatch.problem.labels import Axes, Axis, Labelled, every_coordinate, meaningful, positions
 from histmatch.problem.observation import (
@@ -160,6 +161,32 @@ def _with_periods(axes: Axes, frequency: pd.DateOffset | None) -> Axes:
         return replace(axis, coordinates=tuple(map(changed, axis.coordinates)))
 
     return tuple(map(changed, axes))
+
+
+def counts_of(seen: TargetValues, trials: object, dispersion: object) -> Counts:
+    """Check observed counts, and return them with their trials or dispersion."""
+    counts = seen.values
+    known = ~np.isnan(counts)
+    wrong = known & ((counts < 0) | (counts != np.round(counts)) | np.isinf(counts))
+    if wrong.any():
+        raise InputError(
+            f"counts must be whole numbers from 0 up; got {counts[wrong][0]:g}. Multiply a rate or "
+            "a share by its population, and put NaN in the gaps."
+        )
+    if trials is not None and dispersion is not None:
+        raise InputError("give trials, for binomial counts, or dispersion; not both.")
+    name, given = ("dispersion", dispersion) if trials is None else ("trials", trials)
+    if given is None:
+        return Counts.of(counts)
+    sizes = seen.beside(name, given)
+    if sizes.ndim and sizes.shape != counts.shape:
+        raise InputError(f"{name} must be one number, or have the shape {counts.shape}.")
+    sizes = np.where(known, sizes, 1.0)
+    if not (np.isfinite(sizes) & (sizes > 0)).all():
+        raise InputError(f"{name} must be finite and above 0 for every count; put NaN for others.")
+    if trials is not None and ((sizes != np.round(sizes)) | (sizes < counts)).any():
+        raise InputError("trials must be whole numbers, and none may be below its count.")
+    return Counts.of(counts, **{name: sizes})
 
 
 def variance_of(

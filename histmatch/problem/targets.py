@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -13,10 +13,14 @@ from numpy.typing import ArrayLike
 from histmatch._errors import InputError, InputTypeError, check_number, hinted, listing
 from histmatch._messages import Argument, Phrase
 from histmatch._types import Bools, Floats
+from histmatch.problem.counts import Counts
 from histmatch.problem.labels import axes_data, axes_from, positions
-from histmatch.problem.lengths import Lengths, check_lengths
+from histmatch.problem.lengths import Lengths, distances_along, with_length
 from histmatch.problem.observation import ObservationOperator, Rules
-from histmatch.problem.target_values import TargetValues, variance_of
+from histmatch.problem.target_values import TargetValues, counts_of, variance_of
+from histmatch.problem.unknown_errors import (
+    BIAS, BIAS_SD, ESTIMATE, LENGTHS, SIZES, Unknown, is_unknown, read_lengths, unknown_data, unknown_from, with_priors,
+)
 
 _ARRAYS = ("low", "high", "variance", "discrepancy_variance")
 
@@ -48,12 +52,16 @@ class Target:
         or xarray object is matched to a labelled output by its labels.
     sd, variance
         The measurement error. Give one of them, by name. ``sd="5%"`` is relative to the value.
+        ``"estimate"``, or a prior, has one sd for all the values estimated with the inputs. So it
+        does for `discrepancy_sd`, `bias` and one of the correlation lengths.
     discrepancy_sd, discrepancy_variance
         How far the simulator may be from reality even at its best input.
     correlation_length, discrepancy_correlation_length
         The distance over which each error's correlation falls by the factor e: a number in the
-        labels' units, ``"10 days"``, ``"300 km"``, or a dict of them by axis. The multivariate
-        measure and the posterior use it.
+        labels' units, ``"10 days"``, ``"300 km"``, or a dict of them by axis. It makes the
+        multivariate measure the default.
+    tails
+        The errors are Student-t with so many degrees of freedom, and the sds are their scale.
     log
         The errors are those of the natural logarithm.
     bias
@@ -77,10 +85,10 @@ class Target:
     low, high
         The ends of the interval; both equal the value for an observation.
     variance, discrepancy_variance
-        The two errors as variances.
-    operator, correlation_lengths
-        How an output is read at the observations, and the lengths along its axes. Other parts of
-        histmatch use these; their members may change.
+        The two errors as variances, or 0 where they are to be estimated.
+    operator, correlation_lengths, unit_lengths, unknown, count_model, bias_sd
+        How an output is read at the observations, and what else is stated of the errors. Other
+        parts of histmatch use these; their members may change.
     """
 
     low: Any
@@ -91,20 +99,26 @@ class Target:
     correlation_lengths: tuple[Lengths, Lengths] = ((), ())
     log: bool = False
     share: float = 1.0
+    tails: float | None = None
+    count_model: Counts | None = None
+    unknown: Mapping[str, Unknown] = field(default_factory=dict)
+    unit_lengths: Lengths = ()
+    bias_sd: float = 0.0
 
     @hinted
     def __init__(
         self,
         value: ArrayLike,
         *unnamed: object,
-        sd: ArrayLike | None = None,
+        sd: object = None,
         variance: ArrayLike | None = None,
-        discrepancy_sd: ArrayLike | None = None,
+        discrepancy_sd: object = None,
         discrepancy_variance: ArrayLike | None = None,
         correlation_length: object = None,
         discrepancy_correlation_length: object = None,
         log: bool = False,
-        bias: ArrayLike = 0.0,
+        bias: object = 0.0,
+        tails: float | None = None,
         share: float = 1.0,
         interpolate: bool = False,
         aggregate: str | None = None,
@@ -128,35 +142,64 @@ class Target:
         values = seen.values
         if np.isinf(values).any():
             raise InputError("a target's value must be finite; ", Phrase.ONE_SIDED, ".")
+        given = {"sd": sd, "discrepancy_sd": discrepancy_sd, BIAS: bias}
+        asked = {name: each for name, each in given.items() if is_unknown(each)}
+        stated = {name: 0.0 if name in asked else each for name, each in given.items()}
         errors = (
-            variance_of("", sd, variance, seen, log=log),
-            variance_of("discrepancy_", discrepancy_sd, discrepancy_variance, seen, log=log),
+            variance_of("", stated["sd"], variance, seen, log=log),
+            variance_of("discrepancy_", stated[SIZES[1]], discrepancy_variance, seen, log=log),
         )
-        shift = seen.beside("bias", bias, power=1)
+        shift = seen.beside("bias", stated[BIAS], power=1)
         self._fill(values, values, *errors, shift)
         if not np.isfinite(np.where(np.isnan(values), 0, shift)).all():
             raise InputError("bias must be finite wherever the value is.")
         self._fill(values + shift, values + shift, *errors)
-        if not log:
+        if not log and not asked.keys() & SIZES:
             _refuse_vanishing(values, errors, {"sd": sd, "discrepancy_sd": discrepancy_sd})
         self._choose(seen.operator(interpolate, aggregate, beyond), log=log, share=share)
         if log and np.any(self.low <= 0):
             raise InputError(
                 Argument("log", True), " needs values above 0; put NaN for others, or leave it out."
             )
-        lengths = (
-            check_lengths(f"{prefix}correlation_length", length, self.operator.axes)
-            for prefix, length in (
-                ("", correlation_length),
-                ("discrepancy_", discrepancy_correlation_length),
-            )
-        )
-        object.__setattr__(self, "correlation_lengths", tuple(lengths))
-        for prefix, length, error in zip(
-            ("", "discrepancy_"), self.correlation_lengths, errors, strict=True
+        self._correlate((correlation_length, discrepancy_correlation_length), asked)
+        if tails is not None:
+            self._set(tails=check_number("tails", tails, least=1))
+            sized = (self.variance + self.discrepancy_variance > 0) | np.isnan(values)
+            if not np.all(sized) and not asked.keys() & SIZES:
+                raise InputError("tails needs an sd above 0 for every value.")
+
+    def _set(self, **fields: object) -> None:
+        for key, value in fields.items():
+            object.__setattr__(self, key, value)
+
+    def _correlate(self, lengths: tuple[object, object], asked: dict[str, object]) -> None:
+        """Take on the two errors' correlation `lengths`, and priors for all that is unknown."""
+        axes = self.operator.axes
+        seen = observed(self).ravel()
+        distances = np.empty((0, 0))
+        found = []
+        for name, size, given, error in zip(
+            LENGTHS, SIZES, lengths, (self.variance, self.discrepancy_variance), strict=True
         ):
-            if length and not np.any(error > 0):
-                raise InputError(f"{prefix}correlation_length needs its error: give {prefix}sd.")
+            stated, units, unknown = read_lengths(name, given, axes)
+            if (stated or units) and not np.any(error > 0) and size not in asked:
+                raise InputError(f"{name} needs its error: give {size}.")
+            found.append(stated)
+            if units:
+                asked = asked | {name: unknown}
+                distances = distances_along(units, axes)[seen]
+                self._set(unit_lengths=units)
+        if all(isinstance(asked.get(size), str) for size in SIZES) and lengths == (None, None):
+            raise InputError(
+                "sd and discrepancy_sd cannot both be estimated, since nothing tells them apart. "
+                "State one, or give the discrepancy a correlation length."
+            )
+        if asked and self.share < 1:
+            raise InputError("errors cannot be estimated for a target with a share; give tails=4.")
+        stated_sd = np.median(np.ravel(self.variance + self.discrepancy_variance)[seen]) ** 0.5
+        values = np.ravel(self.low)[seen]
+        unknown = with_priors(asked, values, float(stated_sd), distances, log=self.log)
+        self._set(correlation_lengths=tuple(found), unknown=unknown)
 
     def _choose(self, operator: ObservationOperator, *, log: bool = False, share: float) -> None:
         share = check_number("share", share, above=0)
@@ -164,8 +207,7 @@ class Target:
             raise InputError(f"share must be at most 1, as 0.95 is; got {share:g}.")
         if not isinstance(log, bool):
             raise InputTypeError(f"log must be True or False; got {log!r}.")
-        for key, value in {"operator": operator, "log": log, "share": share}.items():
-            object.__setattr__(self, key, value)
+        self._set(operator=operator, log=log, share=share, unknown={})
 
     def _fill(self, *parts: Floats) -> None:
         try:
@@ -181,8 +223,35 @@ class Target:
             raise InputError("a target needs at least one value that is not NaN.")
         if np.isnan((variance + discrepancy)[seen]).any():
             raise InputError("a target's error is NaN where its value is not; give each value one.")
-        for field, array in zip(_ARRAYS, arrays, strict=True):
-            object.__setattr__(self, field, array if array.ndim else float(array))
+        for name, array in zip(_ARRAYS, arrays, strict=True):
+            object.__setattr__(self, name, array if array.ndim else float(array))
+
+    @classmethod
+    @hinted
+    def counts(
+        cls,
+        value: ArrayLike,
+        trials: ArrayLike | None = None,
+        dispersion: ArrayLike | None = None,
+        *,
+        share: float = 1.0,
+        interpolate: bool = False,
+        aggregate: str | None = None,
+        beyond: str | None = None,
+    ) -> "Target":
+        """Counts, for an output that is their expected value m.
+
+        They are Poisson, or binomial out of so many `trials`. With a `dispersion` k they are
+        negative binomial, with the variance m + m²/k.
+        """
+        target = cls.__new__(cls)
+        seen = TargetValues.of("the counts", value, None)
+        model = counts_of(seen, trials, dispersion)
+        variance = model.typical_variance.reshape(seen.values.shape)
+        target._fill(seen.values, seen.values, variance, np.zeros(()))
+        target._choose(seen.operator(interpolate, aggregate, beyond), share=share)
+        target._set(count_model=model)
+        return target
 
     @classmethod
     @hinted
@@ -202,6 +271,8 @@ class Target:
         """An output that should lie from `low` to `high`."""
         target = cls.__new__(cls)
         seen = TargetValues.of_limits(low, high, units)
+        if is_unknown(discrepancy_sd):
+            raise InputTypeError("an interval's discrepancy_sd cannot be estimated; state it.")
         if isinstance(discrepancy_sd, str):
             raise InputTypeError("an interval's discrepancy_sd must be in the output's units.")
         discrepancy = variance_of("discrepancy_", discrepancy_sd, discrepancy_variance, seen)
@@ -284,12 +355,14 @@ class Target:
 
     @property
     def sd(self) -> Any:
-        """The measurement error as a standard deviation."""
-        return self.variance**0.5
+        """The measurement error as a standard deviation; its prior, if it is to be estimated."""
+        return self.unknown["sd"].prior if "sd" in self.unknown else self.variance**0.5
 
     @property
     def discrepancy_sd(self) -> Any:
-        """The discrepancy as a standard deviation."""
+        """The discrepancy as a standard deviation; its prior, if it is to be estimated."""
+        if "discrepancy_sd" in self.unknown:
+            return self.unknown["discrepancy_sd"].prior
         return self.discrepancy_variance**0.5
 
     @property
@@ -323,15 +396,22 @@ class Target:
         return hash(self._text)
 
     def __repr__(self) -> str:
+        options = {name: own.prior if own.stated else ESTIMATE for name, own in self.unknown.items()}
+        options |= {"tails": self.tails} if self.tails else {}
+        options |= self.count_model.stated() if self.count_model else {}
+        tail = "".join(f", {name}={value!r}" for name, value in options.items()) + ")"
+        kind = "Target.counts" if self.count_model else "Target"
         if np.ndim(self.low):
             spans = (
                 f", {a.say(0)} to {a.say(-1)}" for a in self.operator.axes if a.kind != "position"
             )
-            return f"Target(<array of shape {self.low.shape}{''.join(spans)}>)"
-        tail = f", discrepancy_sd={self.discrepancy_sd:g})" if self.discrepancy_variance else ")"
+            return f"{kind}(<array of shape {self.low.shape}{''.join(spans)}>{tail}"
+        if self.discrepancy_variance:
+            tail = f", discrepancy_sd={self.discrepancy_sd:g}{tail}"
         if self.low == self.high:
+            sd = "" if "sd" in self.unknown or self.count_model else f", sd={self.sd:g}"
             scale = ", log=True" if self.log else ""
-            return f"Target({self.low:.10g}, sd={self.sd:g}{scale}{tail}"
+            return f"{kind}({self.low:.10g}{sd}{scale}{tail}"
         if math.isinf(self.high):
             return f"Target.above({self.low:.10g}{tail}"
         if math.isinf(self.low):
@@ -342,6 +422,36 @@ class Target:
 def observed(target: Target) -> Bools:
     """Tell which elements are no gaps."""
     return np.asarray(~(np.isnan(target.low) | np.isnan(target.high)))
+
+
+def typical_sizes(target: Target) -> dict[str, float]:
+    """Return a value of each unknown error, to stand in until there are runs."""
+    return {
+        name: float(own.prior.from_unit(np.array([0.5]))[0]) for name, own in target.unknown.items()
+    }
+
+
+def with_sizes(target: Target, sizes: Mapping[str, float]) -> Target:
+    """Return the target as if its unknown errors had been stated at these `sizes`.
+
+    A bias may come with a `BIAS_SD`, which is a further error that all the values share.
+    """
+    if not target.unknown:
+        return target
+    sized = Target.__new__(Target)
+    sized._set(**{each.name: getattr(target, each.name) for each in fields(target)})
+    value = np.asarray(target.low + sizes.get(BIAS, 0.0))
+    variances = (
+        np.asarray(sizes[name] ** 2 if name in sizes else stated)
+        for name, stated in zip(SIZES, (target.variance, target.discrepancy_variance), strict=True)
+    )
+    sized._fill(value, value, *variances)
+    lengths = tuple(
+        with_length(stated, target.unit_lengths, sizes[name]) if name in sizes else stated
+        for name, stated in zip(LENGTHS, target.correlation_lengths, strict=True)
+    )
+    sized._set(correlation_lengths=lengths, unknown={}, bias_sd=sizes.get(BIAS_SD, 0.0))
+    return sized
 
 
 def target_data(target: Target) -> dict[str, Any]:
@@ -357,6 +467,10 @@ def target_data(target: Target) -> dict[str, Any]:
         "aggregate": target.aggregate,
         "beyond": target.beyond,
         "units": target.units,
+        "tails": target.tails,
+        "counts": target.count_model and target.count_model.data(),
+        "unknown": unknown_data(target.unknown),
+        "unit_lengths": list(target.unit_lengths),
     }
     return data | {key: value for key, value in options.items() if value}
 
@@ -374,7 +488,12 @@ def target_from(data: Mapping[str, Any]) -> Target:
         rules=Rules(data.get("interpolate", False), data.get("aggregate"), "beyond" in data),
     )
     target._choose(operator, log=data.get("log", False), share=data.get("share", 1.0))
-    object.__setattr__(
-        target, "correlation_lengths", tuple(map(tuple, data.get("lengths", ((), ()))))
+    counts = data.get("counts")
+    target._set(
+        correlation_lengths=tuple(map(tuple, data.get("lengths", ((), ())))),
+        tails=data.get("tails"),
+        count_model=counts and Counts.of(np.asarray(target.low), **counts),
+        unknown=unknown_from(data.get("unknown", {})),
+        unit_lengths=tuple(data.get("unit_lengths", ())),
     )
     return target
