@@ -41,6 +41,7 @@ _FLAGS = (
     *("ignore_ids", "replace", "strict", "probe", "overlap", "coarse"),
 )
 _SECTIONS = {"stochastic": "study", "timeouts_rule_out": "study"}
+_SECTIONS |= dict.fromkeys(("trend", "sparse", "device"), "emulator")
 
 
 def worded(message: str | BaseException, *, problem_file: bool = False) -> str:

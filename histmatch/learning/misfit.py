@@ -81,19 +81,35 @@ def fit_misfit(
     # share in them: 2 √most for one sd.
     most = float(np.quantile(squares, 0.9, weights=near_weights, method="inverted_cdf"))
     bent = transform.name != "identity" or bool(table.log[columns].any())
+    curved = bent and len(columns) == len(group.columns) and scatter is None
+    floor = float(residual @ residual)
+    remainders = squares + 2 * dropped @ residual
+    if bent and not curved and scatter is None:
+        offsets = latent.scores - best
+        rises = np.einsum("ij,jk,ik->i", offsets, precision, offsets)
+        remainders += _at_the_cut(at_runs[rows] - floor - rises - remainders, rises, len(columns))
     return Misfit(
         best,
         covariance,
         shifts.T * near_weights @ shifts,
-        float(residual @ residual),
+        floor,
         most + 4 * most**0.5,
         at_runs,
         _placed(latent.errors, rows, len(values)),
-        _placed(squares + 2 * dropped @ residual, rows, len(values)),
+        _placed(remainders, rows, len(values)),
         rarely_above(np.linalg.norm(latent.errors, axis=1), weights, len(table.arrays)),
         scatter,
-        bent and len(columns) == len(group.columns) and scatter is None,
+        curved,
     )
+
+
+def _at_the_cut(errors: Floats, rises: Floats, observations: int) -> Floats:
+    """Shrink the form's `errors`, at runs `rises` above its floor, to their size at the cut.
+
+    They are of the third order, and the cut lies about three sds of chi-squared above the floor.
+    """
+    room = 3 * (2 * observations) ** 0.5
+    return np.asarray(errors * (room / np.maximum(rises, room)) ** 1.5)
 
 
 def _placed(part: Floats, rows: Ints, size: int) -> Floats:

@@ -134,6 +134,9 @@ def learn(emulator: object, task: LearningTask) -> Learned:
     if len(task.columns) > 1:
         return task.learned(*fit_components(policy, task.training_data, tolerances, earlier))
     exact = not policy.textbook and training_data.noise is None
+    outputs = training_data.outputs
+    if exact and 0 < (outputs != np.median(outputs)).sum() < min(LEAST_RUNS, len(outputs) / 4):
+        raise NotReadyError("it has varied in too few runs to show how", Reason.NEARLY_FLAT)
     if exact and is_builtin(emulator):
         if isinstance(before, Regimes):
             if found := renew_split(policy, emulator, training_data, before):
@@ -142,9 +145,6 @@ def learn(emulator: object, task: LearningTask) -> Learned:
         whole = refit_pilot(emulator, training_data, policy.transform, memory)
         if found := split(policy, emulator, whole):
             return Learned(found.model, _both_sides(task, found))
-    outputs = training_data.outputs
-    if exact and 0 < (outputs != np.median(outputs)).sum() < min(LEAST_RUNS, len(outputs) / 4):
-        raise NotReadyError("it has varied in too few runs to show how", Reason.NEARLY_FLAT)
     model, tested = fit_single(policy, training_data, memory, whole)
     if exact and outputs.std() > tolerances[0] and not beats_a_constant(training_data, tested):
         raise NotReadyError("its emulator predicts no better than a constant yet")

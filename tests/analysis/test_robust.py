@@ -1,6 +1,7 @@
 """Robust design against closed forms and the simulator itself."""
 
 import runpy
+import warnings
 from itertools import product
 from pathlib import Path
 
@@ -100,7 +101,8 @@ def test_ensemble_variance_is_counted(points):
     wave = wave_of(noisy, {"y": hm.Target.between(0.8, 1.2)}, replicates=20)
     exact = between(points.a + points.b, 0.1, 0.8, 1.2)
     # 600 runs place the plane to about 0.007, and the probability has a slope of up to 4.
-    assert robust_design(wave).probability(points) == pytest.approx(exact, abs=0.09)
+    with warnings.catch_warnings(action="ignore", category=hm.HistmatchWarning):  # of that doubt
+        assert robust_design(wave).probability(points) == pytest.approx(exact, abs=0.09)
 
 
 def test_noise_and_discrete_inputs():

@@ -217,10 +217,11 @@ def test_correlations_feed_the_multivariate_measure():
         return dict(zip(names, outputs(np.array([[a, b]]))[0], strict=True))
 
     study.run(simulate, 30, initial_runs=20, runs_per_wave=10, variance_ratio=0, progress=False)
-    (group,) = state_of(study.waves[-1]).panel.groups
+    emulator_set = state_of(study.waves[-1]).emulator_set
+    (group,) = emulator_set.groups
     raw = group.model.plugin.emulator.predict(NEW)[1]
     calibrated = raw * group.model.inflation
-    stretch = np.sqrt((calibrated + 2 / 3 * np.sqrt(calibrated) * sd) / raw)  # with the edge
+    stretch = np.sqrt((calibrated + 2 * emulator_set.edge * np.sqrt(calibrated) * sd) / raw)
     covariance = group.model.plugin.emulator.output_covariance(NEW)
     covariance *= stretch[:, :, None] * stretch[:, None, :]
     gap = group.model.plugin.emulator.predict(NEW)[0] - observed

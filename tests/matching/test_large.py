@@ -195,4 +195,6 @@ def test_many_inputs_of_mixed_kinds_with_a_constraint_and_a_series_are_tempered(
     assert wave.sampling_method == "sequential Monte Carlo"
     assert abs(np.log(found.volume.value / (0.3 * 0.2**5))) < 3 * np.divide(*found.volume[::-1])
     assert np.mean(np.abs(found.points[:, 5] - 0.45) > 0.1) == pytest.approx(1 / 3, abs=0.12)
-    assert np.mean(found.points[:, -1] < 0.5) == pytest.approx(0.5, abs=0.15)
+    # Each choice has half of the chains, so their ratio has twice the volume's relative error.
+    first = np.mean(found.points[:, -1] < 0.5)
+    assert abs(np.log(first / (1 - first))) < 3 * 2 * np.divide(*found.volume[::-1])

@@ -29,7 +29,8 @@ def test_extinct_runs_do_not_swell_the_scatter_of_an_outbreak():
     assert audit.precision.trials < 85
     assert audit.precision.low < audit.by_chance[0] < audit.precision.high
     assert audit.excluded.count
-    assert "no sign" in str(audit)
+    assert "wrongly ruled out" not in str(audit)
+    assert "By the simulator's scatter" in str(audit)
 
 
 def test_an_input_is_ruled_out_where_the_observed_mode_does_not_occur():

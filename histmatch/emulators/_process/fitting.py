@@ -93,7 +93,7 @@ def _search(
         raise InputError(
             f"too few runs for a linear trend in {len(data.trend)} inputs: got {n}, need "
             f"{len(data.trend) + LEAST_RUNS}. Add runs, or use ",
-            Argument("trend", "auto", of="emulator"),
+            Argument("trend", "auto"),
             ".",
         )
     free = form.lengthscales is None

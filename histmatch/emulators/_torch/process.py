@@ -103,7 +103,7 @@ class TorchProcess:
         if self.sparse is False and n > MOST_EXACT:
             raise InputError(
                 f"an exact fit takes at most {MOST_EXACT:,} distinct runs; got {n:,}. Leave out ",
-                Argument("sparse", False, of="emulator"),
+                Argument("sparse", False),
                 ".",
             )
         sparse = n > _SPARSE_ABOVE if self.sparse is None else self.sparse
@@ -181,7 +181,7 @@ def _check_device(device: object) -> str:
         reason = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
         raise InputError(
             f"torch cannot compute in float64 on device {str(device)!r}: {reason}. Use ",
-            Argument("device", "cpu", of="emulator"),
+            Argument("device", "cpu"),
             ", or a GPU that this build of torch supports.",
         ) from error
     return str(device)
