@@ -82,6 +82,8 @@ class Phrase(Enum):
     OR_THREADS = ", or run it in threads with executor=ThreadPoolExecutor(n)"
     VALUE_AND_SD = "Target(value, sd=...)"
     ONE_SIDED = "see Target.above and Target.below"
+    GIVE_A_PRIOR = "Give a prior instead, such as hm.LogUniform(0.1, 2)"
+    ESTIMATE_IT = "discrepancy_sd='estimate'"
     LOWER_FIRST = "give (low, high)"
     LOG_UNIFORM = "LogUniform"
     INTEGER = "Integer"

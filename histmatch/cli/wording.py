@@ -25,6 +25,8 @@ _PHRASES = {
     Phrase.OR_THREADS: "",
     Phrase.VALUE_AND_SD: "value and sd",
     Phrase.ONE_SIDED: "for a limit, give low or high",
+    Phrase.GIVE_A_PRIOR: 'Give a prior instead, such as { low = 0.1, high = 2, kind = "log" }',
+    Phrase.ESTIMATE_IT: 'discrepancy_sd = "estimate"',
     Phrase.LOWER_FIRST: "give the lower one first",
     Phrase.LOG_UNIFORM: 'kind = "log"',
     Phrase.INTEGER: 'kind = "integer"',

@@ -80,7 +80,7 @@ def fit_misfit(
     # The truth has dropped parts too, which the floor counts as misfit, along with the noise's
     # share in them: 2 √most for one sd.
     most = float(np.quantile(squares, 0.9, weights=near_weights, method="inverted_cdf"))
-    bent = transform.name != "identity" or bool(table.log[columns].any())
+    bent = transform.name != "identity" or bool(table.curved[columns].any())
     curved = bent and len(columns) == len(group.columns) and scatter is None
     floor = float(residual @ residual)
     remainders = squares + 2 * dropped @ residual
@@ -100,6 +100,7 @@ def fit_misfit(
         rarely_above(np.linalg.norm(latent.errors, axis=1), weights, len(table.arrays)),
         scatter,
         curved,
+        errors.log_determinant,
     )
 
 

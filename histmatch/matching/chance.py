@@ -109,8 +109,8 @@ class MatchChance:
         for scatter in group.replicate_variances(features):
             for side in (0, 1):
                 slope: Floats | float = 1.0
-                # A relative error is on the log scale, where the scatter depends on the limit.
-                for _ in range(4 if table.log.any() else 1):
+                # On a curved scale, such as a relative error's, the scatter depends on the limit.
+                for _ in range(4 if table.curved.any() else 1):
                     sd = np.sqrt(table.total_variance + scatter * slope**2)
                     limit = table.reach(self.criterion.cutoff * sd)[side]
                     slope = table.slope(limit)

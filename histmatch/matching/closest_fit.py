@@ -33,7 +33,10 @@ class ClosestFit:
     def discrepancy_sd(self) -> dict[str, float]:
         """Return a whole discrepancy for each target that needs more, in the target's own terms."""
         sizes = self._ranked_sizes() if self.criterion.rank else self._multivariate_sizes()
-        return {name: _SPARE * size for name, size in sizes.items()}
+        table = self.criterion.table
+        # With counts or long tails, a further variance is no discrepancy that could be stated.
+        shaped = table.curved & ~table.log
+        return {k: _SPARE * size for k, size in sizes.items() if not shaped[table.arrays[k]].any()}
 
     def widening(self) -> float:
         """Return the factor on every error's sd with which a multivariate measure would pass."""
@@ -176,8 +179,8 @@ def _with_discrepancy(table: TargetTable, sizes: dict[str, float]) -> TargetTabl
     ties = []
     for columns, errors in table.ties:
         if errors.given is None:
-            measurement, (_, places) = errors.parts
-            revised = replace(errors, parts=(measurement, (sd[columns], places)))
+            measurement, (_, places), *bias = errors.parts
+            revised = replace(errors, parts=(measurement, (sd[columns], places), *bias))
         else:
             revised = errors.plus(np.maximum(sd**2 - table.discrepancy_variance, 0)[columns])
         ties.append(Tie(columns, revised))

@@ -17,10 +17,12 @@ from histmatch.learning.validation import Verdict
 from histmatch.matching import cut
 from histmatch.matching.coarse_gain import CoarseGain
 from histmatch.matching.emptiness import Explanation
+from histmatch.matching.error_estimates import ErrorEstimate
+from histmatch.matching.error_estimation import estimate_errors
 from histmatch.matching.extrapolation import nearer
 from histmatch.matching.fitting import WaveFit, fit_wave
 from histmatch.matching.modes import ModeSplit
-from histmatch.matching.pooling import RunCounts, finished
+from histmatch.matching.pooling import RunCounts, finished, pool
 from histmatch.matching.run_diagnostics import RunDiagnostics
 from histmatch.matching.sampling import WaveSample, hints_for, sample_region, tempered
 from histmatch.matching.scoring import CHUNK, Scorer
@@ -69,6 +71,8 @@ class WaveRecord:
     likely
         Points of the region in proportion to their chance of a match, some of them copies. Waves
         stored before format 3 have none.
+    error_estimates
+        One for each target that has unknown errors.
     """
 
     number: int
@@ -88,6 +92,7 @@ class WaveRecord:
     landmarks: Floats | None = None
     unvisited: Floats | None = None
     likely: Floats | None = None
+    error_estimates: tuple[ErrorEstimate, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +135,9 @@ class FittedWave:
             afresh = True
         before = earlier_emulators(settings, previous)
         with one_blas_thread():
+            if settings.likelihoods:
+                estimates = estimate_errors(settings.stated, pool(settings, table)[0])
+                settings = settings.with_estimates(estimates)
             fit = fit_wave(settings, table, coarse, before, afresh=afresh)
             validation = validate(settings, fit, before)
             unsolved = _unsolved(settings, fit, validation, previous)
@@ -158,6 +166,7 @@ class FittedWave:
                 mode_split=fit.mode_split,
                 landmarks=sample.landmarks,
                 likely=_likely(sample, rng),
+                error_estimates=settings.estimates,
             )
         if not settings.textbook:  # whose earlier emulators stay in use
             _free_memory(before, emulator_set)
@@ -324,11 +333,23 @@ class FittedWave:
         flat = (means == np.median(means, axis=0)).mean(axis=0) > 0.5
         return self.confirmed() and not (flat & (np.median(misses, axis=0) > 0)).any()
 
+    def errors_settled(self) -> bool:
+        """Tell whether the last runs, which sought a better fit, left the estimates in place."""
+        estimates = self.record.error_estimates
+        before = self.previous
+        if not estimates:
+            return True
+        if before is None or not before.settings.same_rule(self.settings):
+            return False
+        return all(map(ErrorEstimate.near, estimates, before.record.error_estimates))
+
     def converged(self, variance_ratio: float) -> bool:
         """Tell whether the stopping rule holds, and new runs have confirmed it."""
         progress = self.record.progress
         before = self.previous
         if not variance_ratio or self.empty or not progress.precise(variance_ratio):
+            return False
+        if not self.errors_settled():
             return False
         if self.settings.textbook:
             return bool(progress.variance_ratios) or progress.settled(variance_ratio)
@@ -359,7 +380,7 @@ def _progress(solved: Cut, sample: WaveSample, previous: FittedWave | None) -> P
         return Progress({}, np.nan)
     earlier = None
     if previous is not None and previous.settings.same_inputs(scorer.settings):
-        same = previous.scorer.settings.same_rule(scorer.settings)
+        same = previous.scorer.settings.same_rule(scorer.settings) and not scorer.settings.estimates
         earlier = previous.scorer if same and not previous.emulator_set.left_out else None
     precision = sample.pool.mean_weight * borne_out(scorer, earlier)
     return Progress.of(scorer, sample.draws.points, precision, solved.recall)

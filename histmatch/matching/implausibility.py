@@ -92,11 +92,11 @@ class Criterion:
         """Return each gap over its whole sd, and the variance as it counts beside the errors'."""
         table = self.table
         gaps = self.table.gap(mean, columns)
-        if table.log[columns].any():
+        if table.curved[columns].any():
             # Like a transform's chord, this keeps the number of sds to the acceptable range.
             edge = np.clip(mean, *(end[columns] for end in self.focus))
             slope = table.slope(mean, columns)
-            far = table.log[columns] & ~np.isclose(mean, edge, atol=0)
+            far = table.curved[columns] & ~np.isclose(mean, edge, atol=0)
             np.divide(gaps - table.gap(edge, columns), mean - edge, out=slope, where=far)
             variance = variance * slope**2
         return gaps / np.sqrt(variance + self.error_variance[columns]), np.asarray(variance)

@@ -102,6 +102,8 @@ def _reducible(settings: Settings, runs: PooledRuns, columns: Ints) -> bool:
     criterion = settings.criterion
     table = settings.criterion.table
     plain = settings.textbook or getattr(settings.emulator, "correlated", False)
+    if table.parents[columns[0]] in settings.likelihoods:  # its posterior needs every residual
+        return False
     if plain or runs.noisy.any() or runs.having(columns).sum() < 3:
         return False
     exact = (table.low == table.high) & (table.total_variance > 0)

@@ -91,8 +91,9 @@ def _best_run(scorer: Scorer, settings: Settings, training: Training) -> BestRun
     gaps = criterion.table.gap(runs.means[row])
     sd = np.sqrt(criterion.table.total_variance + scatter[row])
     k = int(np.argmax(np.abs(gaps) / np.where(sd > 0, sd, training.tolerances)))
+    errors = criterion.table.error(runs.means[row])
     output = criterion.table.title(criterion.table.columns[k])
-    return BestRun(int(runs.ids[row]), bool(meets.any()), output, float(gaps[k]), float(sd[k]))
+    return BestRun(int(runs.ids[row]), bool(meets.any()), output, float(errors[k]), float(sd[k]))
 
 
 def _opposed(scorer: Scorer) -> tuple[tuple[str, str], ...]:

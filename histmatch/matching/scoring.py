@@ -73,13 +73,13 @@ class Scorer:
             return self.score(unit, limit)
 
         allowed = self.cube.allowed if self.cube.constraint else None
-        bounded = self._smooth and self.criterion.rank and self.outer is None
+        bounded = self.smooth and self.criterion.rank and self.outer is None
         constraints = self._constraints if bounded else None
         cutoff = self.criterion.cutoff
         return ConstrainedLevelSet(score, self.cube.dim, cutoff, allowed, hints, constraints)
 
     @property
-    def _smooth(self) -> bool:
+    def smooth(self) -> bool:
         """Whether the means have gradients that are quick to find."""
         emulator_set = self.emulator_set
         return emulator_set.native and bool(emulator_set.groups and self.cube.continuous.any())
@@ -109,7 +109,7 @@ class Scorer:
         def slope(points: Floats) -> ChanceSlope:
             return ChanceSlope(self.chance, self.surfaces(points))
 
-        steered = self._smooth and self.chance.in_box
+        steered = self.smooth and self.chance.in_box
         return Weight(log, self.cube.continuous, slope if steered else None)
 
     def log_chance(self, unit: Floats) -> Floats:

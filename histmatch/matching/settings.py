@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,31 +18,37 @@ from histmatch._errors import (
     listing,
     suggest,
 )
-from histmatch._messages import Argument
+from histmatch._messages import Argument, Phrase
 from histmatch.emulators import Emulator, GaussianProcess
 from histmatch.learning.scales import check_transform
 from histmatch.learning.training import Policy, Training
 from histmatch.matching import cut
+from histmatch.matching.error_estimates import ErrorEstimate
 from histmatch.matching.implausibility import MEASURES, RANKS, THREE_SIGMA, Criterion
 from histmatch.models.emulator_set import PooledRuns
 from histmatch.problem.cube import Cube
 from histmatch.problem.inputs import describe
+from histmatch.problem.likelihood import TargetLikelihood
 from histmatch.problem.space import Space, as_space, cube_of
 from histmatch.problem.target_table import TargetTable
-from histmatch.problem.targets import Target
+from histmatch.problem.targets import Target, judged_jointly
+from histmatch.problem.unknown_errors import OBSERVATIONS_EACH
 from histmatch.samplers._protocol import Sampler
 
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """The arguments that `Study` and `Wave` share; `Study` describes them."""
+    """The arguments that `Study` and `Wave` share; `Study` describes them.
+
+    A wave's settings also have its `estimates` of any unknown errors, which the `criterion` uses.
+    """
 
     space: Space
     targets: Mapping[str, Target]
     _: KW_ONLY
     emulator: Emulator | None = None
     sampler: Sampler | None = None
-    measure: str = "max"
+    measure: str | None = None
     cutoff: float | None = None
     measurement_covariance: object = None
     discrepancy_covariance: object = None
@@ -55,6 +62,8 @@ class Settings:
     # The default cutoff of the day when a stored study began, which it keeps.
     kept_cutoff: InitVar[float | None] = None
     criterion: Criterion = field(init=False)
+    estimates: tuple[ErrorEstimate, ...] = field(init=False, default=())
+    _stated: "Settings | None" = field(init=False, default=None)
 
     @classmethod
     def of(cls, space: Any, targets: Any, **options: Any) -> "Settings":
@@ -68,8 +77,12 @@ class Settings:
     def __post_init__(self, kept_cutoff: float | None) -> None:
         table = TargetTable.of(self.targets)
         covariances = (self.measurement_covariance, self.discrepancy_covariance)
+        unknown = any(target.unknown for target in self.targets.values())
+        if unknown and any(matrix is not None for matrix in covariances):
+            raise InputError("errors cannot be estimated beside a covariance matrix; drop one.")
+        measure = self._usual_measure() if self.measure is None else self.measure
         criterion = checked_criterion(
-            table, self.measure, kept_cutoff if self.cutoff is None else self.cutoff, *covariances
+            table, measure, kept_cutoff if self.cutoff is None else self.cutoff, *covariances
         )
         object.__setattr__(self, "criterion", criterion)
         object.__setattr__(self, "space", as_space(self.space))
@@ -77,6 +90,7 @@ class Settings:
         for name in table.columns:
             if name in self.space:
                 raise InputError(f"{name!r} names both an input and a target; rename one.")
+        self._require_observations()
         _check_plugin("emulator", self.emulator, Emulator, "fit(X, y) and predict(X)")
         _check_plugin("sampler", self.sampler, Sampler, "sample(region, n, rng)")
         check_choice("observed", self.observed, ("run", "mean"))
@@ -95,11 +109,73 @@ class Settings:
         else:
             check_transform(self.transforms)
 
+    def _usual_measure(self) -> str:
+        """Return the multivariate measure where errors are related, or a long tail may be in them.
+
+        The worst output alone cannot see a correlation, and is decided by any spike.
+        """
+        targets = self.targets.values()
+        if self.cutoff is not None or self.textbook or any(each.share < 1 for each in targets):
+            return "max"
+        matrices = (self.measurement_covariance, self.discrepancy_covariance)
+        jointly = any(each is not None for each in matrices) or any(map(judged_jointly, targets))
+        return "multivariate" if jointly else "max"
+
+    def _require_observations(self) -> None:
+        """Refuse to estimate errors from observations that the inputs alone could fit."""
+        vague = sum(
+            not own.stated for each in self.targets.values() for own in each.unknown.values()
+        )
+        inputs = sum(kind.levels > 1 for kind in self.space.values())
+        needed = inputs + OBSERVATIONS_EACH * vague
+        if vague and self.criterion.observations < needed:
+            raise InputError(
+                f"{self.criterion.observations} observations are too few to estimate errors beside "
+                f"{inputs} inputs, which takes {needed}: an error could not be told from a "
+                "misfit. ",
+                Phrase.GIVE_A_PRIOR,
+                ".",
+            )
+
+    @property
+    def stated(self) -> "Settings":
+        """The settings as the user gave them, without a wave's estimates."""
+        return self._stated or self
+
+    @cached_property
+    def likelihoods(self) -> dict[str, TargetLikelihood]:
+        """The likelihood of each target that has unknown errors."""
+        if self._stated is not None:
+            return self._stated.likelihoods
+        return {name: TargetLikelihood(own) for name, own in self.targets.items() if own.unknown}
+
+    def with_estimates(self, estimates: tuple[ErrorEstimate, ...]) -> "Settings":
+        """Return the settings with the unknown errors at the sizes that are in force."""
+        if not estimates:
+            return self
+        sized = copy(self)
+        table = TargetTable.of(self.targets, {each.target: each.in_force for each in estimates})
+        object.__setattr__(sized, "criterion", replace(self.criterion, table=table))
+        object.__setattr__(sized, "estimates", estimates)
+        object.__setattr__(sized, "_stated", self.stated)
+        return sized
+
+    def estimated_table(self, names: tuple[str, ...] | None = None) -> TargetTable:
+        """Return all columns, or those with these `names`, with unknown errors at their medians."""
+        table = self.criterion.table
+        if self.estimates:
+            table = TargetTable.of(
+                self.targets, {own.target: own.medians for own in self.estimates}
+            )
+        if names is None or len(names) == len(table):
+            return table
+        return table.take(np.array([table.positions[name] for name in names]))
+
     def following(self, earlier: "Settings") -> "Settings":
         """Keep the default cutoff of earlier settings, unless what it depends on has changed."""
         grounds = [
-            (each.cutoff, each.measure, len(each.criterion.table), each.criterion.observations)
-            for each in (self, earlier)
+            (each.cutoff, rule.measure, len(rule.table), rule.observations)
+            for each, rule in ((self, self.criterion), (earlier, earlier.criterion))
         ]
         return (
             replace(self, kept_cutoff=earlier.criterion.cutoff)
@@ -118,9 +194,9 @@ class Settings:
         return part
 
     def same_rule(self, other: "Settings") -> bool:
-        """Tell whether two settings accept the same outputs."""
-        ours = self.criterion
-        theirs = other.criterion
+        """Tell whether two settings accept the same outputs, estimates aside."""
+        ours = self.stated.criterion
+        theirs = other.stated.criterion
         return (
             dict(self.targets) == dict(other.targets)
             and (ours.measure, ours.cutoff) == (theirs.measure, theirs.cutoff)

@@ -11,6 +11,7 @@ import pandas as pd
 from histmatch._errors import InputError, InputTypeError, warn
 from histmatch._notebook import card
 from histmatch._words import about, percent
+from histmatch.matching.error_estimates import estimates_table
 from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.outputs import OutputEmulator
 from histmatch.matching.region import Region
@@ -133,6 +134,15 @@ class Wave:
     def errors(self) -> pd.DataFrame:
         """The predictions behind `validation`, with 95% intervals and standardised errors."""
         return errors_table(self._state.emulator_set, self._state.models.validation_errors)
+
+    @property
+    def estimated_errors(self) -> pd.DataFrame:
+        """A row for each target with errors to be estimated.
+
+        A column such as `discrepancy_sd` has the median, and `discrepancy_sd_low` and
+        `discrepancy_sd_high` its 90% interval. Lengths are in days, km or the labels' units.
+        """
+        return estimates_table(self._state.record.error_estimates)
 
     @property
     def variance_ratio(self) -> float:

@@ -16,7 +16,8 @@ class Misfit:
     had the standardised `errors`, and what was dropped of it added its `remainders` to the floor.
     The length of a row of `errors` is rarely above `reach`. `scatter` is the correlation matrix
     of a stochastic simulator's noise. If `curved`, the form is only a second-order one, and the
-    model has every element by which to correct it.
+    model has every element by which to correct it. `log_determinant` is that of 2π times the
+    observations' covariance, or None in a wave of format 2.
     """
 
     best: Floats
@@ -30,6 +31,7 @@ class Misfit:
     reach: float
     scatter: Floats | None = None
     curved: bool = False
+    log_determinant: float | None = None
 
     def exact(self, scores: Floats) -> Floats:
         """Return the distance at known scores."""
@@ -67,7 +69,11 @@ class Misfit:
         squares, nearest, _ = self._doubted(mean, (self.reach * sd) ** 2 + 6 * edge * sd * sharpest)
         return floor + squares, nearest
 
-    def log_likelihood(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        """Return the observations' log density up to a constant, and the likeliest scores."""
+    def log_doubt(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """Return what the emulators' doubt adds to the log likelihood at the likeliest scores.
+
+        Also return those scores.
+        """
         squares, nearest, matrices = self._doubted(mean, variance)
-        return -(squares + np.linalg.slogdet(matrices)[1]) / 2, nearest
+        widening = np.linalg.slogdet(matrices)[1] - np.linalg.slogdet(self.covariance)[1]
+        return -(self.floor + squares - self.exact(nearest) + widening) / 2, nearest

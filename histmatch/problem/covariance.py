@@ -71,11 +71,15 @@ class Covariance:
         white = self.whiten(residuals)
         return (white if whitener is None else np.asarray((whitener.T @ white.T).T)) / sd
 
+    def log_density(self, residuals: Floats) -> Floats:
+        """Return the normal log density of each row."""
+        return np.asarray(-((self.whiten(residuals) ** 2).sum(axis=1) + self.log_determinant) / 2)
+
     @cached_property
     def log_determinant(self) -> float:
-        """That of the matrix, as `whiten` has it."""
+        """That of 2π times the matrix, as `whiten` has it."""
         sd, whitener = self._factor
-        total = 2 * np.log(sd).sum()
+        total = np.log(2 * np.pi * sd**2).sum()
         if isinstance(whitener, np.ndarray):  # its rows are at right angles
             return float(total - np.log((whitener**2).sum(axis=1)).sum())
         return float(total if whitener is None else total - 2 * np.log(whitener.diagonal()).sum())

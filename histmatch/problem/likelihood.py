@@ -61,6 +61,40 @@ class TargetLikelihood:
             return np.log(np.maximum(outputs / self._observed, 1e-12))
         return np.clip(outputs - self._observed, -1e100, 1e100)
 
+    def outputs(self, errors: Floats) -> Floats:
+        """Return the inverse of `errors`."""
+        if self.target.log:
+            return np.asarray(self._observed * np.exp(np.minimum(errors, 100)))
+        return np.asarray(self._observed + errors)
+
+    def fitting_bias(self, errors: Floats) -> dict[str, Floats]:
+        """Return an unknown bias at each row's median error, as far as its prior allows."""
+        if BIAS not in self.target.unknown:
+            return {}
+        return {BIAS: np.clip(np.median(errors, axis=1), *self.target.unknown[BIAS].reach)}
+
+    def best_bias(self, errors: Floats, sizes: Sizes) -> float:
+        """Return the bias under which one row of `errors` is likeliest, at one row of `sizes`."""
+        low, high = np.clip([errors.min(), errors.max()], *self.target.unknown[BIAS].reach)
+        held = {name: np.repeat(own, 41) for name, own in sizes.items()}
+        for _ in range(3):
+            tried = np.linspace(low, high, 41)
+            best = self.log_density(errors, held | {BIAS: tried}).argmax()
+            low, high = tried[np.clip([best - 1, best + 1], 0, 40)]
+        return float(tried[best])
+
+    def rough_sizes(self, errors: Floats) -> dict[str, Floats]:
+        """Return sizes that suit each row of `errors`, with any length at its prior's median."""
+        sizes = {key: np.full(len(errors), own) for key, own in typical_sizes(self.target).items()}
+        sizes |= self.fitting_bias(errors)
+        centred = errors - sizes[BIAS][:, None] if BIAS in sizes else errors
+        typical = np.sqrt(np.mean(centred**2, axis=1))
+        if self.target.tails:
+            typical = 1.5 * np.median(np.abs(centred), axis=1)
+        for name in sizes.keys() & SIZES:
+            sizes[name] = np.clip(typical, *self.target.unknown[name].reach)
+        return sizes
+
     def _factors(self, sizes: Sizes) -> Floats:
         """Return what multiplies the variances of the measurement and of the discrepancy."""
         ones = np.ones(len(next(iter(sizes.values()))))
@@ -82,7 +116,8 @@ class TargetLikelihood:
             total += tails.log_slope(errors / sd, scores, degrees).sum(axis=1)
             errors = sd * scores
         if not self._blocks:
-            return total - (np.minimum(np.abs(errors / sd), 1e100) ** 2 / 2 + np.log(sd)).sum(1)
+            costs = np.minimum(np.abs(errors / sd), 1e100) ** 2 / 2 + np.log(sd)
+            return np.asarray(total - costs.sum(axis=1))
         for chosen, pencil, variances in self._parts(sizes):
             rotated = errors[np.ix_(chosen, pencil.rows)] @ pencil.rotation
             cost = (rotated**2 / variances + np.log(variances)).sum(axis=1) + pencil.log_determinant
@@ -90,7 +125,7 @@ class TargetLikelihood:
         return total
 
     def information(self, directions: Floats, sizes: Sizes) -> Floats:
-        """Return D Σ⁻¹ Dᵀ, for the errors' covariance Σ and the `directions` D in which they move."""
+        """Return D Σ⁻¹ Dᵀ, for the errors' covariance Σ and some `directions` D of theirs."""
         sd = self.sd(sizes)
         total = np.zeros((len(sd), len(directions), len(directions)))
         if not self._blocks:

@@ -161,7 +161,9 @@ class TargetTable:
         if self.shapes is None:
             return np.broadcast_to(otherwise, errors.shape) if np.ndim(otherwise) == 0 else errors
         shapes = self.shapes.take(columns)
-        return np.where(shapes.counted | shapes.tailed, function(shapes, errors / shapes.sd), otherwise)
+        return np.where(
+            shapes.counted | shapes.tailed, function(shapes, errors / shapes.sd), otherwise
+        )
 
     def gap(self, values: Floats, columns: Columns = slice(None)) -> Floats:
         """Return the normal error that would be as rare as each value's `error`."""
@@ -178,7 +180,9 @@ class TargetTable:
 
     def value_at(self, gaps: Floats) -> Floats:
         """Return the values that have these gaps. Negative zero is the low end of an interval."""
-        errors = self._shaped(lambda own, each: own.sd * own.errors_at(each), gaps, slice(None), gaps)
+        errors = self._shaped(
+            lambda own, each: own.sd * own.errors_at(each), gaps, slice(None), gaps
+        )
         factor = np.exp(np.clip(self.log * errors / np.where(self.log, self.low, 1), -100, 100))
         end = np.where(np.signbit(gaps), self.low, self.high)
         return np.where(self.log, end * factor, end + errors)
@@ -297,7 +301,7 @@ def _shapes(targets: list[Target], sd: Floats) -> ErrorShapes | None:
     for target in targets:
         seen = observed(target).ravel()
         own = (target.count_model or Counts.of(np.zeros(len(seen)))).take(seen)
-        kind = [[target.tails or np.inf], [target.count_model is not None]]
+        kind = np.array([[target.tails or np.inf], [target.count_model is not None]])
         parts.append(np.broadcast_arrays(*kind, own.counts, own.trials, own.dispersion))
     degrees, counted, *counts = np.hstack(parts)
     return ErrorShapes(np.where(sd > 0, sd, 1), degrees, counted > 0, Counts(*counts))

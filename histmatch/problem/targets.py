@@ -19,7 +19,17 @@ from histmatch.problem.lengths import Lengths, distances_along, with_length
 from histmatch.problem.observation import ObservationOperator, Rules
 from histmatch.problem.target_values import TargetValues, counts_of, variance_of
 from histmatch.problem.unknown_errors import (
-    BIAS, BIAS_SD, ESTIMATE, LENGTHS, SIZES, Unknown, is_unknown, read_lengths, unknown_data, unknown_from, with_priors,
+    BIAS,
+    BIAS_SD,
+    ESTIMATE,
+    LENGTHS,
+    SIZES,
+    Unknown,
+    is_unknown,
+    read_lengths,
+    unknown_data,
+    unknown_from,
+    with_priors,
 )
 
 _ARRAYS = ("low", "high", "variance", "discrepancy_variance")
@@ -396,7 +406,9 @@ class Target:
         return hash(self._text)
 
     def __repr__(self) -> str:
-        options = {name: own.prior if own.stated else ESTIMATE for name, own in self.unknown.items()}
+        options: dict[str, object] = {
+            name: own.prior if own.stated else ESTIMATE for name, own in self.unknown.items()
+        }
         options |= {"tails": self.tails} if self.tails else {}
         options |= self.count_model.stated() if self.count_model else {}
         tail = "".join(f", {name}={value!r}" for name, value in options.items()) + ")"
@@ -422,6 +434,12 @@ class Target:
 def observed(target: Target) -> Bools:
     """Tell which elements are no gaps."""
     return np.asarray(~(np.isnan(target.low) | np.isnan(target.high)))
+
+
+def judged_jointly(target: Target) -> bool:
+    """Tell whether a target is an array whose errors are related, or have long tails."""
+    related = any(target.correlation_lengths) or bool(target.unknown.keys() - SIZES)
+    return observed(target).sum() > 1 and (related or target.tails is not None)
 
 
 def typical_sizes(target: Target) -> dict[str, float]:

@@ -31,6 +31,12 @@ class Unknown(NamedTuple):
     prior: Input
     stated: bool
 
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The least and the greatest value that the prior leaves believable."""
+        low, high = self.prior.from_unit(np.array([1e-4, 1 - 1e-4]))
+        return float(low), float(high)
+
 
 def is_unknown(given: object) -> bool:
     """Tell whether an argument asks for an estimate: by that word, or by a prior."""
@@ -55,7 +61,7 @@ def stated_prior(name: str, given: object) -> Input:
 
 
 def read_lengths(name: str, given: object, axes: Axes) -> tuple[Lengths, Lengths, object]:
-    """Return the lengths that are stated, `unit_lengths` for the rest, and what was given for it."""
+    """Return the stated lengths, `unit_lengths` for an unknown one, and how that was asked for."""
     if is_unknown(given):
         return (), unit_lengths(name, None, axes), given
     if not isinstance(given, Mapping) or not any(map(is_unknown, given.values())):
@@ -88,7 +94,9 @@ def with_priors(
             "; give the simulator an input that scales this output.",
         )
     if all(name in asked for name in LENGTHS):
-        raise InputError("only one of the two correlation lengths can be estimated; state the other.")
+        raise InputError(
+            "only one of the two correlation lengths can be estimated; state the other."
+        )
     vague = [name for name, given in asked.items() if isinstance(given, str)]
     if len(values) < OBSERVATIONS_EACH * len(vague):
         count = f"{len(values)} observations are" if len(values) > 1 else "one observation is"

@@ -38,7 +38,7 @@ _MOST_STEPS = 15
 _MOST_STAGES = 300
 _FAMILIES = 50
 _REMEMBERED = 6  # stages
-_GRADIENTS_FROM = 8  # inputs: in fewer, a fitted mixture proposes as well for less
+GRADIENTS_FROM = 8  # inputs: in fewer, a fitted mixture proposes as well for less
 
 Target = Callable[[Floats], Floats]
 """Gives a chain's log density from its log weight. It rises with that, and is never above 0."""
@@ -69,8 +69,8 @@ class Walker:
             Move(differential),
             Move(modified_metropolis, acceptance=0.35),
         ]
-        if weight.slope is not None and weight.smooth.sum() >= _GRADIENTS_FROM:
-            self._hamiltonian = Hamiltonian(weight.smooth)
+        if weight.slope is not None and weight.smooth.sum() >= GRADIENTS_FROM:
+            self._hamiltonian = Hamiltonian(weight.smooth, lambda: self.driver.tuning)
             moves = [Move(self._hamiltonian, acceptance=0.35)]
             if not weight.smooth.all():
                 moves.append(Move(self._hop, share=0.4, acceptance=None))

@@ -50,6 +50,8 @@ def reason(status: str, wave: FittedWave, required_design: int) -> str:
     if run_diagnostics.unexplored:
         names = listing(stretch.input for stretch in run_diagnostics.unexplored)
         return f"{start} Much of the range of {names} has had no run."
+    if not wave.errors_settled():
+        return f"{start} Better fits may yet lower the estimated errors, and tighten the region."
     if (since := _stalled_since(wave)) and wave.record.noisy:
         return (
             f"{start} The region has hardly shrunk since {since:,} runs. The simulator is "
@@ -116,7 +118,7 @@ def _earlier(wave: FittedWave) -> list[FittedWave]:
     found = []
     runs = set(wave.record.run_counts.ok_ids)
     before = wave.previous
-    while before and before.settings is wave.settings and not before.empty:
+    while before and before.settings.stated is wave.settings.stated and not before.empty:
         if not runs.issuperset(before.record.run_counts.ok_ids):
             break
         found.append(before)

@@ -54,7 +54,9 @@ def start(
     with file.decoding():
         stored_facts = contents.documents["study", 0]
         versions = stored_settings(contents)
-        given_as_in = partial(as_in_earlier_format, stored_facts, given=given)
+        given_as_in = partial(
+            as_in_earlier_format, stored_facts, given=given, measure=settings.measure
+        )
         # A script that revises its study still begins with the settings that it began with.
         found = min((differences(data, given_as_in(data)) for data in versions[::-1]), key=len)
         stated = ("design",) if seed is None else ("seed", "design")

@@ -82,7 +82,12 @@ def _revised_settings(
 ) -> Settings:
     """Return the new settings, with the `old` value of each option that is not among `changes`."""
     kept = {f.name: getattr(old, f.name) for f in dataclasses.fields(old) if f.init and f.kw_only}
-    if (old.measure == "multivariate") != (changes.get("measure", old.measure) == "multivariate"):
+    measure = old.criterion.measure
+    # A study under the default measure follows the default for its new targets.
+    usual = measure == "max" == dataclasses.replace(old, measure=None).criterion.measure
+    kept["measure"] = None if usual else measure
+    wanted = changes.get("measure", measure)
+    if wanted is not None and (measure == "multivariate") != (wanted == "multivariate"):
         kept["cutoff"] = None  # the two kinds of measure are on different scales
     return Settings.of(space, targets, **{**kept, **changes}).following(old)
 

@@ -132,8 +132,10 @@ class StudyStore:
 
     @property
     def settings(self) -> Settings:
-        """The settings now in force."""
-        return self.versions[-1]
+        """The settings now in force, with the last wave's estimates of any unknown errors."""
+        last = self.last
+        current = last is not None and last.settings.stated is self.versions[-1]
+        return last.settings if last is not None and current else self.versions[-1]
 
     @property
     def last(self) -> FittedWave | None:

@@ -13,6 +13,7 @@ from histmatch._errors import InputError, InputTypeError, check_choice, check_co
 from histmatch._messages import Phrase
 from histmatch.emulators import Emulator
 from histmatch.matching.design.strategies import STRATEGIES
+from histmatch.matching.error_estimates import estimates_table
 from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.region import Region
 from histmatch.matching.settings import Settings
@@ -57,6 +58,7 @@ class Study:
         A `Sampler`; by default `SubsetSimulation`.
     measure
         How outputs combine: ``"max"``, ``"second_max"``, ``"third_max"`` or ``"multivariate"``.
+        The first is the default, and the last where an array's errors are related or have `tails`.
     cutoff
         The greatest implausibility that is kept: by default 3, or more where 20 or more
         observations have errors; for the multivariate measure the 0.995 quantile of chi-squared.
@@ -94,7 +96,7 @@ class Study:
         path: str | os.PathLike[str] | None = None,
         emulator: Emulator | None = None,
         sampler: Sampler | None = None,
-        measure: str = "max",
+        measure: str | None = None,
         cutoff: float | None = None,
         *,
         design: str = "lhs",
@@ -192,6 +194,11 @@ class Study:
     def coarse_runs(self) -> pd.DataFrame:
         """The runs of a coarse simulator, laid out as `runs`. They are never judged."""
         return arrays.gathered(self._store.table(coarse=True), self.targets)
+
+    @property
+    def estimated_errors(self) -> pd.DataFrame:
+        """A row for each target with errors to be estimated, as `Wave.estimated_errors` has it."""
+        return estimates_table(self._store.settings.estimates)
 
     @property
     def matches(self) -> pd.DataFrame:

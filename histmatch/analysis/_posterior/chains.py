@@ -11,11 +11,10 @@ import pandas as pd
 from histmatch._errors import InputError, InputTypeError, check_count, listing
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Seed
-from histmatch.analysis._posterior import emulated
 from histmatch.analysis._posterior.fit import ModelWithData
+from histmatch.analysis._posterior.from_study import POOL, StudyPosterior
 from histmatch.analysis._posterior.result import MOST_DRAWS, Posterior
 from histmatch.analysis._shared.sources import Source
-from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.wave import Wave
 from histmatch.problem.space import Space, cube_of
 from histmatch.samplers import Dram, Dream
@@ -28,11 +27,10 @@ from histmatch.samplers._density.walks import (
     around,
     burn_in,
     coordinates_for,
+    scored,
 )
 from histmatch.samplers._standalone import one_each
 from histmatch.study.study import Study
-
-_POOL = 2000  # points that are annealed
 
 
 def posterior(
@@ -74,7 +72,8 @@ def posterior(
         How many draws to return.
     sampler
         One of the chain samplers of `histmatch.samplers`: `Dram` by default for a model with data,
-        and otherwise `Dream`.
+        and otherwise `Dream`. A study with eight continuous inputs or more follows its emulators'
+        gradients by default.
     thinning
         The steps between kept draws. By default, enough to make them nearly independent.
     seed
@@ -86,7 +85,7 @@ def posterior(
     n = check_count("n", n, most=MOST_DRAWS)
     rng = np.random.default_rng(seed)
     thinning = None if thinning is None else check_count("thinning", thinning, most=100_000)
-    sampler = _check_sampler(sampler, Dream() if data is None else Dram(chains=20))
+    _check_sampler(sampler)
     origin: Source | ModelWithData | None = None
     if callable(source):
         if space is None:
@@ -115,19 +114,20 @@ def posterior(
     best = None
     with one_blas_thread(), fit.model if fit else nullcontext():
         if isinstance(origin, Source):
-            density, pool = _from_region(origin.fitted, sampler, rng)
+            sampler, density, pool = StudyPosterior(origin.fitted).start(sampler, rng)
         else:
             assert callable(source)
-            starts = _starts(space, start, 200 if fit else _POOL, rng)
+            sampler = sampler or (Dram(chains=20) if fit else Dream())
+            starts = _starts(space, start, 200 if fit else POOL, rng)
             starts = fit.with_errors(starts) if fit else starts
             axes = coordinates_for(sampler, fit.space if fit else space, starts)
             density = Density(axes, partial(_log_density, fit or source, axes))
-            pool = _scored(density, axes.points(starts), drawn=start is None)
+            pool = scored(density, axes.points(starts), drawn=start is None)
             size = max(sampler.chains, 100, 10 * len(space))
             if fit:
                 pool, best = fit.start(density, pool, size, rng)
             elif start is None:
-                pool = anneal(density, pool, max(_POOL, size), rng)
+                pool = anneal(density, pool, max(POOL, size), rng)
             elif len(distinct := np.unique(pool.points, axis=0)) < max(size / 4, sampler.chains):
                 each = -(-size // len(distinct))
                 pool = join([around(density, point, each, rng) for point in distinct])
@@ -150,7 +150,7 @@ def posterior(
     return empty.extend(n)
 
 
-def _check_sampler(sampler: object, default: DensitySampler) -> DensitySampler:
+def _check_sampler(sampler: object) -> None:
     if isinstance(sampler, type):
         raise InputTypeError(f"sampler must be an instance: write {sampler.__name__}().")
     if sampler is not None and not isinstance(sampler, DensitySampler):
@@ -158,7 +158,6 @@ def _check_sampler(sampler: object, default: DensitySampler) -> DensitySampler:
             "sampler must be one that samples densities, such as hm.samplers.Dream() or "
             f"hm.samplers.Dram(); got {sampler!r}."
         )
-    return sampler or default
 
 
 def _starts(space: Space, start: object, n: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -177,17 +176,6 @@ def _starts(space: Space, start: object, n: int, rng: np.random.Generator) -> pd
     return table
 
 
-def _scored(density: Density, points: Floats, *, drawn: bool) -> Chains:
-    """Return the starting points at which the density is not zero."""
-    pool = Chains(points, density.score(points))
-    if not (pool.scores < np.inf).any():
-        where = f"all {len(points):,} points drawn to start from" if drawn else "the start"
-        raise InputError(
-            f"the density is zero at {where}; begin where it is not, or narrow ranges."
-        )
-    return pool.take(pool.scores < np.inf)
-
-
 def _log_density(
     source: ModelWithData | Callable[..., object], axes: Coordinates, points: Floats
 ) -> Floats:
@@ -201,45 +189,3 @@ def _log_density(
         where = table[infinite].to_dict("records")[0]
         raise InputError(f"the log density is +inf at {where}; keep the ranges clear of the pole.")
     return logs
-
-
-def _emulated_log_likelihood(
-    fitted: FittedWave, axes: Coordinates, points: Floats, *, confined: bool = False
-) -> Floats:
-    """Return the log likelihood at each point; if `confined`, -inf outside the region."""
-    columns = axes.columns(points)
-    unit = np.column_stack(
-        [kind.to_unit(columns[name]) for name, kind in fitted.settings.space.items()]
-    )
-    logs = emulated.log_likelihood(fitted.scorer, unit)
-    if np.isnan(logs).any():
-        where = axes.table(points[np.isnan(logs)]).to_dict("records")[0]
-        raise InputError(f"an emulator predicts NaN at {where}; mend it or choose another.")
-    return np.where(fitted.scorer.inside(unit), logs, -np.inf) if confined else logs
-
-
-def _from_region(
-    fitted: FittedWave, sampler: DensitySampler, rng: np.random.Generator
-) -> tuple[Density, Chains]:
-    """Anneal from the prior on the region, which holds all the pieces, to the posterior."""
-    axes = coordinates_for(sampler, fitted.settings.space)
-    fitted.require_visited()
-    fitted.require_points()
-    unit = fitted.record.draws.points
-    if len(unit) < _POOL:
-        unit = np.vstack([unit, fitted.sample(_POOL - len(unit), rng)])
-    # A piece that is well emulated can be too small for the sample, yet hold much of the mass.
-    # Its runs stand in for it, nudged off the spots at which the emulators have no variance.
-    runs = fitted.emulator_set.runs.unit
-    strays = fitted.record.draws.strays
-    runs = runs[((runs >= 0) & (runs <= 1)).all(axis=1)]
-    runs = np.clip(runs + 1e-6 * rng.standard_normal(runs.shape), 0, 1)
-    leads = [
-        rng.permutation(part)[:50]
-        for part in (runs[fitted.scorer.inside(runs)], strays)
-        if part is not None
-    ]
-    points = axes.points(fitted.settings.space.from_unit(np.vstack([unit, *leads])))
-    within = Density(axes, partial(_emulated_log_likelihood, fitted, axes, confined=True))
-    pool = anneal(within, _scored(within, points, drawn=True), max(_POOL, sampler.chains), rng)
-    return Density(axes, partial(_emulated_log_likelihood, fitted, axes), within.evaluations), pool

@@ -1,6 +1,7 @@
 """What the prior or the posterior predicts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,8 @@ from histmatch._errors import (
     warn,
 )
 from histmatch._types import Floats, Seed
-from histmatch.analysis._posterior.fit import ModelWithData, with_errors
+from histmatch.analysis._posterior.emulated import EmulatedLikelihood
+from histmatch.analysis._posterior.fit import ModelWithData
 from histmatch.analysis._posterior.result import MOST_DRAWS, Posterior, origin_of
 from histmatch.analysis._shared.arrays import partly_missing
 from histmatch.analysis._shared.cheap_model import every_output
@@ -22,7 +24,9 @@ from histmatch.analysis._shared.doubt import carried_doubt
 from histmatch.analysis._shared.emulating import Emulated
 from histmatch.analysis._shared.simulator import Simulator
 from histmatch.analysis._shared.sources import Source
+from histmatch.matching.scoring import Scorer
 from histmatch.problem.target_table import TargetTable
+from histmatch.problem.unknown_errors import BIAS
 
 LEVELS = (0.5, 0.8, 0.95, 0.99)
 
@@ -91,7 +95,7 @@ def predictive(
     columns = {name: draws[name].to_numpy() for name in draws.columns}
     targets = None
     if model is None and isinstance(origin, Source):
-        targets = origin.fitted.scorer.criterion.table
+        targets = _as_observed(origin.fitted.scorer)
         names = targets.columns
         values = _emulate(origin, draws, rng, noisy=noisy)
     elif model is None and isinstance(origin, ModelWithData):
@@ -126,6 +130,15 @@ def predictive(
     return table
 
 
+def _as_observed(scorer: Scorer) -> TargetTable:
+    """Return a wave's targets with no estimated bias added to their values."""
+    table = scorer.criterion.table
+    values = table.low.copy()
+    for estimate in scorer.settings.estimates:
+        values[table.arrays[estimate.target]] -= estimate.in_force.get(BIAS, 0.0)
+    return replace(table, low=values, high=np.where(table.low == table.high, values, table.high))
+
+
 def _emulate(
     source: Source, draws: pd.DataFrame, rng: np.random.Generator, *, noisy: bool
 ) -> Floats:
@@ -141,7 +154,11 @@ def _emulate(
         values[:, emulated] = model.draw(scorer.cube.to_unit(draws), rng, scatter=scatter)[0]
     if not noisy:
         return values
-    return with_errors(table, values, np.sqrt(table.total_variance), rng)
+    columns = {name: draws[name].to_numpy() for name in draws.columns}
+    sampled = EmulatedLikelihood(scorer).parameters
+    sd = np.tile(np.sqrt(table.total_variance), (len(values), 1))
+    sampled.fill_sd(table, sd, columns)
+    return table.observe(sampled.unbiased(table, values, columns), sd, rng)
 
 
 def _envelopes(

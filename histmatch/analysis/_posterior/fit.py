@@ -1,5 +1,6 @@
-"""A model with data: its normal likelihood, and a start from least squares."""
+"""A model with data: its likelihood, and a start from least squares."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,15 +9,18 @@ import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError, SimulatorError, check_choice
 from histmatch._types import Floats
+from histmatch.analysis._posterior.error_parameters import ErrorParameters, title
 from histmatch.analysis._shared.cheap_model import CheapModel
 from histmatch.analysis._shared.simulator import BARE, Simulator
 from histmatch.matching.implausibility import Criterion
 from histmatch.problem.cf import with_coordinates
 from histmatch.problem.designs import farthest_first
 from histmatch.problem.inputs import Input
+from histmatch.problem.likelihood import TargetLikelihood
 from histmatch.problem.space import Space
 from histmatch.problem.target_table import TargetTable
-from histmatch.problem.targets import Target
+from histmatch.problem.targets import Target, typical_sizes
+from histmatch.problem.unknown_errors import BIAS
 from histmatch.samplers._chains.driver import Chains, join
 from histmatch.samplers._density.coordinates import Columns, Flat
 from histmatch.samplers._density.targets import Density
@@ -26,10 +30,10 @@ _STARTS = 6
 
 
 class ModelWithData:
-    """Data, a model of them, and normal errors.
+    """Data, a model of them, and their errors.
 
-    `space` holds the model's parameters and then the error sds that are sampled; `sampled` gives,
-    for each of those, the data that it applies to.
+    `space` holds the model's parameters, the error sds that are `sampled`, and the `unknown` errors
+    of any targets. `sampled` gives, for each sd, the data that it applies to.
     """
 
     def __init__(
@@ -64,7 +68,11 @@ class ModelWithData:
                 targets[name] = Target(values, sd=error)
             except (InputError, InputTypeError) as fault:
                 raise type(fault)(f"the data for {name!r} cannot be used: ", fault) from None
-        table = TargetTable.of(targets).with_covariances(covariance, None)
+        unknown = {name: TargetLikelihood(own) for name, own in targets.items() if own.unknown}
+        if unknown and covariance is not None:
+            raise InputError("errors cannot be estimated beside a covariance matrix; drop one.")
+        no_bias = {name: typical_sizes(targets[name]) | {BIAS: 0.0} for name in unknown}
+        table = TargetTable.of(targets, no_bias).with_covariances(covariance, None)
         if (table.low < table.high).any():
             raise InputError(
                 "an interval has no likelihood of its own here; give a value with its sd, or match "
@@ -76,30 +84,40 @@ class ModelWithData:
         titles = {name: "sd" if len(data) == 1 else f"sd_{name}" for name in priors}
         if taken := set(titles.values()) & set(space):
             raise InputError(f"{taken.pop()!r} names the sampled error; rename that parameter.")
-        self.space = Space({**space, **{titles[k]: v for k, v in priors.items()}}, space.constraint)
-        if any(self.space[title].bounds[0] < 0 for title in titles.values()):
+        self.unknown = ErrorParameters(unknown)
+        self.space = self.unknown.after(
+            Space({**space, **{titles[k]: v for k, v in priors.items()}}, space.constraint)
+        )
+        if any(self.space[each].bounds[0] < 0 for each in titles.values()):
             raise InputError("the prior of an error's sd must not allow negative values.")
         self.sampled = {titles[name]: np.array(table.parents) == name for name in priors}
         self.table = table
+        self._known = ~np.isin(table.parents, list(unknown))
+        self._ties = [tie for tie in table.ties if self._known[tie.columns].all()]
         self.failures = 0
         self.model = CheapModel(function, space, table.columns, options, targets)
 
     def errors(self, outputs: Floats, columns: Columns, rng: np.random.Generator) -> Floats:
         """Return the outputs as they might be observed."""
-        return with_errors(self.table, outputs, self.sd(columns), rng)
+        unbiased = self.unknown.unbiased(self.table, outputs, columns)
+        return self.table.observe(unbiased, self.sd(columns), rng)
 
     def sd(self, columns: Columns) -> Floats:
         """Return the sd of each datum at each row."""
         sd = np.tile(np.sqrt(self.table.total_variance), (len(columns[self.model.inputs[0]]), 1))
         for name, data in self.sampled.items():
             sd[:, data] = np.maximum(columns[name][:, None], 1e-300)
+        self.unknown.fill_sd(self.table, sd, columns)
         return sd
 
     def standardised(self, outputs: Floats, sd: Floats) -> Floats:
-        """Return rows of independent residuals, with 0 for any that a share excuses."""
-        gaps = self.table.gap(outputs)
+        """Return rows of residuals, with 0 for any that a share excuses.
+
+        They are independent and normal, except where the errors are unknown.
+        """
+        gaps = np.where(self._known, self.table.gap(outputs), self.table.error(outputs))
         residuals = gaps / sd
-        for columns, errors in self.table.ties:
+        for columns, errors in self._ties:
             residuals[:, columns] = errors.whiten(gaps[:, columns])
         if self.table.shares:
             residuals *= Criterion(self.table, "max", 0).forgive(np.abs(residuals)) != 0
@@ -108,22 +126,37 @@ class ModelWithData:
     def log_likelihood(self, columns: Columns) -> Floats:
         """Return the log likelihood at each row. Failed runs get none, and are counted."""
         sd = self.sd(columns)
+        outputs = self.model(columns)
         with np.errstate(over="ignore"):
-            logs = -(self.standardised(self.model(columns), sd) ** 2 / 2 + np.log(sd)).sum(axis=1)
+            each = self.table.log_ratios(outputs) - self.standardised(outputs, sd) ** 2 / 2
+        logs = each[:, self._known].sum(axis=1)
+        apart = self._known.copy()
+        for tied, errors in self._ties:
+            logs -= errors.log_determinant / 2
+            apart[tied] = False
+        logs -= np.log(math.sqrt(2 * math.pi) * sd[:, apart]).sum(axis=1)
+        for name in self.unknown.likelihoods:
+            logs += self.unknown.log_density(name, outputs[:, self.table.arrays[name]], columns)
         failed = np.isnan(logs)
         self.failures += int(failed.sum())
         return np.where(failed, -np.inf, logs)
 
     def with_errors(self, starts: pd.DataFrame) -> pd.DataFrame:
-        """Give each start the sampled sds that suit its residuals. Drop those that fail."""
-        residuals = self.model({k: starts[k].to_numpy() for k in self.model.inputs})
-        residuals -= self.table.low
-        good = ~np.isnan(residuals).any(axis=1)
+        """Give each start the errors that suit its residuals. Drop those that fail."""
+        outputs = self.model({k: starts[k].to_numpy() for k in self.model.inputs})
+        good = ~np.isnan(outputs).any(axis=1)
         if not good.any():
             raise SimulatorError(f"the model failed at every start: {self.model.error}.")
         self.failures += int((~good).sum())
-        sds = {name: self._best_sd(name, residuals[good]) for name in self.sampled}
-        return starts[good].assign(**sds)
+        return starts[good].assign(**self._suited(outputs[good]))
+
+    def _suited(self, outputs: Floats) -> dict[str, Floats]:
+        """Return a value of each error's parameter that suits each row of `outputs`."""
+        found = {name: self._best_sd(name, outputs - self.table.low) for name in self.sampled}
+        for name, own in self.unknown.likelihoods.items():
+            sizes = own.rough_sizes(own.errors(outputs[:, self.table.arrays[name]]))
+            found |= {title(name, error): values for error, values in sizes.items()}
+        return found
 
     def _best_sd(self, name: str, residuals: Floats) -> Floats:
         data = self.sampled[name]
@@ -167,39 +200,41 @@ class ModelWithData:
             full = np.append(values, point[dim:])[None]
             if axes.log_prior(full)[0] == -np.inf:
                 return np.full(len(self.table), np.nan)
-            return np.asarray(self.model(axes.columns(full))[0])
+            columns = axes.columns(full)
+            return np.asarray(self.unknown.unbiased(self.table, self.model(columns), columns)[0])
 
         def weighted(values: Floats, sd: Floats) -> Floats:
             residuals: Floats = self.standardised(raw(values)[None], sd)[0]
             return np.clip(np.nan_to_num(residuals, nan=1e20), -1e20, 1e20)
 
         # Sampled sds weigh the outputs, and are estimated from the fit in turn.
-        for _ in range(3 if self.sampled else 1):
+        for _ in range(3 if len(point) > dim else 1):
             sd = self.sd(axes.columns(point[None]))[0]
             first = np.clip(point[:dim], *box)
             found = least_squares(weighted, first, bounds=box, args=(sd,), max_nfev=30 * dim + 30)
-            residuals = raw(found.x) - self.table.low
-            if np.isnan(residuals).any():
+            if np.isnan(raw(found.x)).any():
                 break
             point[:dim] = found.x
-            for j, name in enumerate(self.sampled, dim):
-                point[j] = axes.axis(name, self._best_sd(name, residuals[None]))[0]
+            for name, value in self._suited(self.model(axes.columns(point[None]))).items():
+                point[axes.names.index(name)] = axes.axis(name, value)[0]
         # A difference taken across the edge of a failing zone is no slope.
         jacobian = np.where(np.abs(found.jac) < 1e20, found.jac, 0)
         # The identity stands for the prior, and keeps a direction that the data ignore finite.
         _, sizes, turn = np.linalg.svd(np.vstack([jacobian, np.eye(dim)]), full_matrices=False)
         factor = np.zeros((len(point), len(point)))
         factor[:dim, :dim] = turn.T / sizes
-        for j, (name, data) in enumerate(self.sampled.items(), dim):
-            wider = axes.columns(point[None])[name] * (1 + (2 * data.sum()) ** -0.5)
-            factor[j, j] = axes.axis(name, wider)[0] - point[j]
+        columns = axes.columns(point[None])
+        for j, (name, step) in enumerate(self._error_steps(columns).items(), dim):
+            factor[j, j] = axes.axis(name, columns[name] + step)[0] - point[j]
         return point, factor
 
-
-def with_errors(
-    table: TargetTable, outputs: Floats, sd: Floats, rng: np.random.Generator
-) -> Floats:
-    """Return outputs with a draw of their errors, which multiply those of a logarithmic target."""
-    noise = sd * rng.standard_normal(outputs.shape)
-    relative = np.exp(table.log * noise / np.where(table.log, table.low, 1))
-    return np.where(table.log, outputs * relative, outputs + noise)
+    def _error_steps(self, columns: Columns) -> dict[str, float]:
+        """Return roughly the posterior sd of each error's parameter, about one row of them."""
+        steps = {k: columns[k][0] / math.sqrt(2 * data.sum()) for k, data in self.sampled.items()}
+        for name, own in self.unknown.likelihoods.items():
+            sizes = self.unknown.sizes(name, columns)
+            sd = own.sd(sizes)
+            for error, size in sizes.items():
+                scale = sd.mean() if error == BIAS else size[0]
+                steps[title(name, error)] = scale / math.sqrt(2 * sd.size)
+        return steps

@@ -15,6 +15,8 @@ from histmatch._messages import Argument, Message, Phrase
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
 from histmatch._words import percent
+from histmatch.analysis._posterior.emulated import require_whole
+from histmatch.analysis._posterior.evidence import log_evidence
 from histmatch.analysis._posterior.fit import ModelWithData
 from histmatch.analysis._shared import doubt
 from histmatch.analysis._shared.checks import Inputs, check_result
@@ -23,10 +25,12 @@ from histmatch.analysis._shared.region_view import choose_inputs, constriction
 from histmatch.analysis._shared.simulator import Simulator
 from histmatch.analysis._shared.sources import Source
 from histmatch.matching.wave import Wave
+from histmatch.problem.estimate import Estimate
 from histmatch.problem.inputs import Categorical, Input
 from histmatch.problem.space import Space
 from histmatch.samplers._chains.driver import Chains
 from histmatch.samplers._density.coordinates import Flat
+from histmatch.samplers._density.hamiltonian import HamiltonianMonteCarlo
 from histmatch.samplers._density.walks import Walk
 from histmatch.study.driver import open_runner
 
@@ -113,7 +117,25 @@ class Posterior:
         with open_runner(source.store, simulator, **options) as runner:
             run_in_study(study, runner, table.iloc[rows])
         study.advance()
-        return self._again(study, n=self._n, sampler=self._walk.sampler, seed=self._seed)
+        sampler = self._walk.sampler
+        named = None if isinstance(sampler, HamiltonianMonteCarlo) else sampler
+        return self._again(study, n=self._n, sampler=named, seed=self._seed)
+
+    @cached_property
+    def log_evidence(self) -> Estimate:
+        """The log of the observations' density under the prior, with its Monte Carlo error.
+
+        The difference between two models of the same observations is their log Bayes factor.
+        """
+        origin = self._origin
+        if isinstance(origin, Source):
+            require_whole(origin.fitted)
+        rng = np.random.default_rng(self._seed)
+        with (
+            one_blas_thread(),
+            origin.model if isinstance(origin, ModelWithData) else nullcontext(),
+        ):
+            return log_evidence(replace(self._walk.density), self._trace, rng)
 
     @cached_property
     def _table(self) -> pd.DataFrame:

@@ -27,11 +27,12 @@ class Forecast:
         emulator_set = scorer.emulator_set
         table = criterion.table
         self.table = table
-        if table.shares or table.log.any() or table is not fitted.settings.criterion.table:
+        plain = not (table.shares or table.curved.any() or fitted.settings.estimates)
+        if not plain or table is not fitted.settings.criterion.table:
             raise InputError(
                 "robust design holds every element to its limits, so it takes no target with a "
-                f"share, with log=True, or with over {MOST_JUDGED:,} values. Target a summary of "
-                "such an output, such as its maximum."
+                f"share, log=True, tails, counts, unknown errors or over {MOST_JUDGED:,} values. "
+                "State its limits, or target a summary of such an output, such as its maximum."
             )
         self.low, self.high = table.reach(criterion.sigmas * np.sqrt(table.variance))
         if exact := [table.columns[k] for k in np.flatnonzero(self.low == self.high)]:

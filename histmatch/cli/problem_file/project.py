@@ -83,7 +83,8 @@ class Project:
             stored = stored_settings(contents)[-1]
             facts = {key: contents.documents["study", 0][key] for key in ("seed", "design")}
             if not revising:
-                given = as_in_earlier_format(contents.documents["study", 0], stored, given)
+                study = contents.documents["study", 0]
+                given = as_in_earlier_format(study, stored, given, settings.measure)
             if not constrained:
                 del stored["constraint"]
             if not settings.stochastic:  # a run may have found out that it is

@@ -1,5 +1,7 @@
 """A batch of runs: gather candidates from the region, reserve some places, and choose the rest."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from histmatch._messages import Argument, Message
@@ -7,7 +9,7 @@ from histmatch._threads import one_blas_thread
 from histmatch._types import Floats
 from histmatch.matching.design.even import MOST_COMPARED
 from histmatch.matching.design.request import CandidateRuns, Request
-from histmatch.matching.design.reserved import in_unexplored_ranges, least_implausible
+from histmatch.matching.design.reserved import best_fits, in_unexplored_ranges, least_implausible
 from histmatch.matching.design.strategies import STRATEGIES, Strategy, at_random
 from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.scoring import Scorer
@@ -40,11 +42,14 @@ def propose(
     power = 0 if wave.settings.textbook else strategy.power
     points = _likely_to_run(wave.scorer, _untried_points(request, power), n)
 
+    fits = best_fits(request, points) if wave.settings.estimates and n > 1 else points[:0]
+    request = replace(request, n=n - len(fits), taken=np.vstack([taken, fits]))
     reserved = points[:0]
     if probe and wave.record.run_diagnostics.unexplored:
         reserved = in_unexplored_ranges(request)
     elif strategy.reserve is not None:
         reserved = strategy.reserve(request, points)
+    if len(reserved := np.vstack([reserved, fits])):
         features = request.cube.features
         points = points[distinct_rows(features(points), features(reserved))]
 

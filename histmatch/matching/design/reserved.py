@@ -5,8 +5,9 @@ import numpy as np
 from histmatch._types import Floats
 from histmatch.matching.design.request import Request
 from histmatch.matching.fitted_wave import FittedWave
+from histmatch.matching.least_squares import EmulatedFit
 from histmatch.matching.matches import likeliest
-from histmatch.problem.designs import prior_draws
+from histmatch.problem.designs import distinct_rows, prior_draws
 
 _PROBING_FROM = 0.9  # the expected precision from which runs can be spared to look outside
 _ENOUGH_MATCHES = 0.1  # of the runs: more would crowd the middle, and teach little of the edge
@@ -53,6 +54,17 @@ def _likely_matches(request: Request, candidates: Floats, n: int) -> Floats:
     """Return points that are likely to match, spread over all the places where that is so."""
     points = likeliest(request.wave.scorer, candidates[: max(8 * n, 300)], 4 * n)
     return request.far_apart(request.untried(points)[: 2 * n], n)
+
+
+def best_fits(request: Request, candidates: Floats) -> Floats:
+    """Return where the emulators expect the best fit, from which unknown errors are estimated."""
+    scorer = request.wave.scorer
+    fit = EmulatedFit(scorer)
+    minima = fit.minima(np.vstack([fit.best_runs(2), candidates[:2]]))
+    minima = minima[scorer.inside(minima)]
+    # Descents that end at the same minimum differ only by their tolerance.
+    minima = minima[distinct_rows(minima.round(3))]
+    return request.untried(minima)[: max(request.n // 5, 1)]
 
 
 def in_unexplored_ranges(request: Request) -> Floats:

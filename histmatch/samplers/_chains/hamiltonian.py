@@ -26,9 +26,10 @@ _ACCEPTANCE = 0.7  # that the steps would have if the stand-in were exact
 
 
 class Hamiltonian:
-    """Proposes in normal scores, along the `smooth` axes."""
+    """Proposes in normal scores, along the `smooth` axes. The step adapts while `tuning()`."""
 
-    def __init__(self, smooth: Bools) -> None:
+    def __init__(self, smooth: Bools, tuning: Callable[[], bool] = lambda: True) -> None:
+        self._tuning = tuning
         self._smooth = smooth
         self._step = 0.3
 
@@ -78,7 +79,8 @@ class Hamiltonian:
             speed += step / 2 * (force @ factor)
         log_ratio = (before - (scores**2).sum(axis=1) - (speed**2).sum(axis=1)) / 2
         acceptance = np.exp(np.minimum(log_ratio + first_energy - energy, 0)).mean()
-        self._step = min(self._step * math.exp(acceptance - _ACCEPTANCE), 1.0)
+        if self._tuning():
+            self._step = min(self._step * math.exp(acceptance - _ACCEPTANCE), 1.0)
         return Proposal(ends, log_ratio)
 
 

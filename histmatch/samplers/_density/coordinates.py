@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from histmatch._errors import InputError
+from histmatch._errors import InputError, listing
 from histmatch._types import Floats
 from histmatch.problem.distributions import Distribution
+from histmatch.problem.estimate import Estimate
 from histmatch.problem.inputs import Categorical, Input, LogUniform
 from histmatch.problem.space import Space, as_space, cube_of
 
@@ -123,6 +124,11 @@ class Coordinates:
             return pd.DataFrame(self.columns(points))
         return pd.DataFrame(self._numbers(points), columns=self._index, copy=False)
 
+    def unit(self, points: Floats) -> Floats:
+        """Return points that the prior allows, in the unit cube."""
+        columns = self.columns(points)
+        return np.column_stack([kind.to_unit(columns[name]) for name, kind in self.space.items()])
+
     def axis(self, name: str, values: object) -> Floats:
         """Return the coordinates of one parameter's values."""
         j = self.names.index(name)
@@ -165,3 +171,62 @@ class Coordinates:
         result = np.full(len(points), -np.inf)
         result[inside] = np.where(total < np.inf, total, -np.inf)  # a pole holds no mass
         return result
+
+    def log_normaliser(self, rng: np.random.Generator) -> Estimate:
+        """Return the log of the integral of the density that `log_prior` gives."""
+        if flat := [name for name, kind in self.space.items() if isinstance(kind, Flat)]:
+            raise InputError(
+                f"the prior of {listing(flat)} is improper, so there is no evidence; give finite "
+                "bounds or a distribution."
+            )
+        total = self._log_free_normaliser()
+        if self.space.constraint is None:
+            return Estimate(total, 0.0)
+        allowed = cube_of(self.space).allowed(rng.random((100_000, len(self.names)))).sum()
+        allowed = max(int(allowed), 1)
+        return Estimate(total + math.log(allowed / 100_000), math.sqrt(1 / allowed - 1e-5))
+
+    def _log_free_normaliser(self) -> float:
+        """Return `log_normaliser` as it would be without a constraint."""
+        total = 0.0
+        for j, (kind, (low, high)) in enumerate(zip(self._kinds, self.box().T, strict=True)):
+            if isinstance(kind, Distribution):
+                total -= math.log(self.scale[j])
+            elif isinstance(kind, LogUniform):
+                total += math.log(math.log(kind.high / kind.low) / self.scale[j])
+            else:
+                total += math.log(high - low)
+        return total
+
+
+class CubeCoordinates(Coordinates):
+    """The unit cube itself, on which every proper prior is uniform."""
+
+    def __init__(self, space: Space) -> None:
+        super().__init__(space, None, linear=False)
+
+    def _numbers(self, points: Floats) -> Floats:
+        columns = [
+            np.minimum(unit * kind.levels // 1, kind.levels - 1)
+            if isinstance(kind, Categorical)
+            else kind.from_unit(unit)
+            for kind, unit in zip(self._kinds, points.T, strict=True)
+        ]
+        return np.column_stack(columns).astype(float)
+
+    def unit(self, points: Floats) -> Floats:
+        return points
+
+    def axis(self, name: str, values: object) -> Floats:
+        return self.space[name].to_unit(np.asarray(values)).clip(0, 1)
+
+    def box(self) -> Floats:
+        return np.outer([0.0, 1.0], np.ones(len(self.names)))
+
+    def log_prior(self, points: Floats) -> Floats:
+        allowed = np.asarray(((points >= 0) & (points <= 1)).all(axis=1))
+        allowed[allowed] = cube_of(self.space).allowed(points[allowed])
+        return np.where(allowed, 0.0, -np.inf)
+
+    def _log_free_normaliser(self) -> float:
+        return 0.0

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from histmatch._errors import check_count
+from histmatch._errors import InputError, check_count
 from histmatch._types import Floats, Ints
 from histmatch.problem.space import Space
 from histmatch.samplers._chains.diagnostics import agreement
@@ -44,6 +44,17 @@ def _next_rise(log_likelihood: Floats, most: float) -> float:
         if weights.sum() ** 2 >= 0.5 * len(logs) * (weights**2).sum():
             return rise
         rise *= 0.7
+
+
+def scored(density: Density, points: Floats, *, drawn: bool) -> Chains:
+    """Return the starting points at which the density is not zero."""
+    pool = Chains(points, density.score(points))
+    if not (pool.scores < np.inf).any():
+        where = f"all {len(points):,} points drawn to start from" if drawn else "the start"
+        raise InputError(
+            f"the density is zero at {where}; begin where it is not, or narrow ranges."
+        )
+    return pool.take(pool.scores < np.inf)
 
 
 def anneal(density: Density, pool: Chains, n: int, rng: np.random.Generator) -> Chains:

@@ -57,12 +57,15 @@ def listed(found: Iterable[Difference]) -> str:
 
 
 def as_in_earlier_format(
-    facts: Mapping[str, Any], stored: Mapping[str, Any], given: Mapping[str, Any]
+    facts: Mapping[str, Any], stored: Mapping[str, Any], given: Mapping[str, Any], measure: object
 ) -> dict[str, Any]:
     """Return the `given` settings, with each target as `stored` if it only says more of its labels.
 
-    Format 1 kept no labels, and format 2 no periods, further coordinates or units.
+    Format 1 kept no labels, and format 2 no periods, further coordinates or units. Their default
+    was always the "max" measure, which a study keeps unless another `measure` is named.
     """
+    if measure is None and stored["measure"] == "max":
+        given = {**given, "measure": "max"}
     targets = dict(given["targets"])
     for name, data in targets.items():
         before = stored["targets"].get(name)

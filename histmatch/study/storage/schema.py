@@ -15,6 +15,7 @@ from histmatch.emulators._process.kriging import Data, Hyperparameters
 from histmatch.learning.validation import Verdict
 from histmatch.matching.coarse_gain import CoarseGain
 from histmatch.matching.emptiness import Explanation
+from histmatch.matching.error_estimates import ErrorEstimate
 from histmatch.matching.fitted_wave import WaveModels, WaveRecord
 from histmatch.matching.modes import ModeSplit
 from histmatch.matching.pooling import RunCounts
@@ -80,6 +81,10 @@ KINDS = {
         landmarks="landmarks",
         unvisited="unvisited",
         likely="likely",
+        error_estimates="error_estimates",
+    ),
+    "error_estimate": stored(
+        ErrorEstimate, target="target", run="run", draws="draws", in_force="in_force"
     ),
     "census": stored(RunCounts, ok_ids="ok_ids", failed_ids="failed_ids", finished="finished"),
     "draws": stored(
@@ -224,6 +229,7 @@ KINDS = {
         reach="reach",
         scatter="scatter",
         curved="curved",
+        log_determinant="log_determinant",
     ),
     "noise": stored(
         Noise,

@@ -164,6 +164,7 @@ def encode_settings(settings: Settings) -> dict[str, Any]:
     """Return all that can be stored of the settings."""
     table = TargetTable.of(settings.targets)
     given = {key: getattr(settings, own) for key, own in _SETTINGS.attributes.items()}
+    given["measure"] = settings.criterion.measure
     data = encode_space(settings.space)
     data["targets"] = {name: target_data(target) for name, target in settings.targets.items()}
     for role in PLUGINS:

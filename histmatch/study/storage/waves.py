@@ -34,7 +34,9 @@ def load_waves(
             if not isinstance(stored, Packed):
                 raise file.damaged(f"the models of wave {number} are missing")
             models = partial(packing.unpack, stored, settings.emulator)
-            state = FittedWave(settings, record, models, state)
+            state = FittedWave(
+                settings.with_estimates(record.error_estimates), record, models, state
+            )
         elif "record" not in data:
             raise file.damaged(f"the arrays of wave {number} are missing")
         else:

@@ -1,0 +1,81 @@
+"""A quick stand-in for the emulated log likelihood, whose gradient steers Hamiltonian moves."""
+
+import numpy as np
+
+from histmatch._types import Floats
+from histmatch.matching.constraints import Trend
+from histmatch.matching.scoring import Scorer
+from histmatch.matching.sketches import Sketch
+from histmatch.samplers._chains.mixture import normal_scores
+
+
+class LikelihoodSlope:
+    """The likelihood around some `points`, whose columns are the inputs and then unknown errors.
+
+    Those errors are taken to be apart from the inputs, and normal as the points have them.
+    """
+
+    def __init__(self, scorer: Scorer, points: Floats) -> None:
+        self._inputs = scorer.cube.dim
+        surfaces = scorer.surfaces(points[:, : self._inputs])
+        features = scorer.cube.features(surfaces.points)
+        groups = [judged.group for judged in surfaces.comparisons]
+        self._columns = np.concatenate([group.columns for group in groups])
+        self._table = scorer.settings.estimated_table(scorer.emulator_set.names)
+        self._means = Sketch(surfaces, surfaces.limits(1.0))
+        self._scales = [
+            (group.columns, branch.transform)
+            for group, branch in zip(groups, surfaces.branches, strict=True)
+        ]
+        doubts = []
+        for group, branch in zip(groups, surfaces.branches, strict=True):
+            stretch = branch.transform.slope(branch.transform.inverse(branch.mean))
+            # The elements of a long array err together, so their doubts do not add up.
+            own = 0 * branch.variance if group.misfit else branch.variance
+            doubts.append(own + group.replicate_variance(features) * stretch**2)
+        self._log_doubts = Trend(surfaces.points, np.log(np.hstack(doubts) + 1e-200))
+        self._least = 1e-4 * scorer.training.tolerances**2
+
+        scores = normal_scores(points[:, self._inputs :])
+        self._centre = scores.mean(axis=0)
+        centred = scores - self._centre
+        covariance = centred.T @ centred / len(centred) + 1e-9 * np.eye(len(self._centre))
+        self._precision = np.linalg.inv(covariance)
+
+    def __call__(self, unit: Floats) -> tuple[Floats, Floats]:
+        """Return the log likelihood at each point, and its gradient."""
+        logs, by_inputs = self._of_inputs(unit[:, : self._inputs])
+        scores = normal_scores(unit[:, self._inputs :])
+        pulls = (scores - self._centre) @ self._precision
+        logs += ((scores**2).sum(axis=1) - (pulls * (scores - self._centre)).sum(axis=1)) / 2
+        by_errors = (scores - pulls) * np.exp(scores**2 / 2) * (2 * np.pi) ** 0.5
+        return logs, np.hstack([by_inputs, by_errors])
+
+    def _of_inputs(self, unit: Floats) -> tuple[Floats, Floats]:
+        table = self._table
+        means, pull_means = self._means.at(unit)
+        log_doubts, pull_doubts = self._log_doubts.at(unit)
+        values = np.tile(np.clip(0, table.low, table.high), (len(unit), 1))
+        stretch = np.zeros_like(values)  # of the output, by its emulator's scale
+        doubts = np.zeros_like(values)
+        values[:, self._columns] = means
+        doubts[:, self._columns] = np.exp(np.clip(log_doubts, -500, 200))
+        for columns, transform in self._scales:
+            values[:, columns] = transform.inverse(values[:, columns])
+            stretch[:, columns] = 1 / np.maximum(transform.slope(values[:, columns]), 1e-50)
+
+        gaps = np.clip(table.gap(values), -1e50, 1e50)
+        slopes = table.slope(values) * stretch
+        doubts = np.minimum(doubts * slopes**2, 1e100)
+        variance = table.total_variance + doubts + self._least
+        weighted = gaps / variance
+        for columns, covariance in table.ties:
+            weighted[:, columns] = covariance.solve(gaps[:, columns])
+            doubts[:, columns] = 0
+        observed = table.low == table.high
+        logs = (
+            -(gaps * weighted + observed * np.log1p(doubts / (variance - doubts))).sum(axis=1) / 2
+        )
+        by_doubts = (gaps * weighted - observed) * doubts / variance / 2
+        gradient = pull_means(-(weighted * slopes)[:, self._columns])
+        return logs, gradient + pull_doubts(by_doubts[:, self._columns])
