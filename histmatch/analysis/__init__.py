@@ -1,5 +1,7 @@
 """Questions to ask of a region: its shape, robust designs, posteriors, predictions, scenarios."""
 
+from histmatch.analysis._best_fit.result import BestFit
+from histmatch.analysis._best_fit.search import best_fit
 from histmatch.analysis._decisions.optimum import decide
 from histmatch.analysis._decisions.result import Decision
 from histmatch.analysis._observing import Observations, next_observations
@@ -25,6 +27,7 @@ from histmatch.analysis._views.projections import (
 )
 
 __all__ = [
+    "BestFit",
     "Decision",
     "Observations",
     "Posterior",
@@ -33,6 +36,7 @@ __all__ = [
     "RobustDesign",
     "Scenarios",
     "Sensitivity",
+    "best_fit",
     "cart",
     "cutoffs",
     "decide",

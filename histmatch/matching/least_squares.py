@@ -15,19 +15,19 @@ class EmulatedFit:
 
     def __init__(self, scorer: Scorer) -> None:
         self._scorer = scorer
-        self._table = scorer.settings.estimated_table(scorer.emulator_set.names)
+        self.table = scorer.settings.estimated_table(scorer.emulator_set.names)
 
     def outputs(self, unit: Floats) -> Floats:
         """Return the best guesses. An output without a model is taken to meet its target."""
         features = self._scorer.cube.features(unit)
-        values = np.tile(np.clip(0, self._table.low, self._table.high), (len(unit), 1))
+        values = np.tile(np.clip(0, self.table.low, self.table.high), (len(unit), 1))
         for group in self._scorer.emulator_set.groups:
             values[:, group.columns] = group.guess(features)
         return values
 
     def residuals(self, outputs: Floats) -> Floats:
         """Return rows whose sums of squares are to be least."""
-        found = self._table.residuals(outputs, self._scorer.training.tolerances)
+        found = self.table.residuals(outputs, self._scorer.training.tolerances)
         return np.clip(found, -1e50, 1e50)
 
     def best_runs(self, n: int) -> Floats:

@@ -10,7 +10,7 @@ from scipy import stats
 import histmatch as hm
 from histmatch._normal import log_between
 from histmatch.analysis import posterior, predictive
-from histmatch.analysis._posterior.emulated import correlated, log_likelihood
+from histmatch.analysis._posterior.emulated import EmulatedLikelihood, correlated
 from histmatch.matching.wave import Wave, state_of
 
 QUICK = {"samples": 300, "sampler": hm.samplers.SubsetSimulation(chains=200, correlation=0.5)}
@@ -70,7 +70,9 @@ def test_the_likelihood_of_each_kind_of_target():
     )
     assert np.ptp(x.std()) > 1e-3
     exact = x.logpdf(1) + np.log(y.cdf(0.2) - y.cdf(-0.1)) + z.logsf(0.4)
-    np.testing.assert_allclose(log_likelihood(state_of(wave).scorer, UNIT), exact, atol=1e-6)
+    np.testing.assert_allclose(
+        EmulatedLikelihood(state_of(wave).scorer)(UNIT, {}), exact, atol=1e-6
+    )
 
 
 def test_correlated_errors():
@@ -84,7 +86,7 @@ def test_correlated_errors():
         stats.multivariate_normal(m, errors + np.diag(v)).logpdf([1, 0])
         for m, v in zip(mean, variance, strict=True)
     ]
-    found = log_likelihood(state_of(wave).scorer, UNIT)
+    found = EmulatedLikelihood(state_of(wave).scorer)(UNIT, {})
     np.testing.assert_allclose(found, exact, rtol=1e-5, atol=1e-5)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import histmatch as hm
-from histmatch.analysis._posterior.emulated import log_likelihood
+from histmatch.analysis._posterior.emulated import EmulatedLikelihood
 from histmatch.analysis._posterior.envelopes import _emulate
 from histmatch.analysis._robust.forecast import Forecast
 from histmatch.analysis._shared.sources import Source
@@ -226,5 +226,5 @@ def test_the_chance_of_the_observed_mode_counts_in_designs_and_likelihoods():
         np.exp(Forecast(Source.open(wave).fitted).log_runs(unit)), true, atol=error
     )
     np.testing.assert_allclose(
-        np.exp(log_likelihood(state_of(wave).scorer, unit)), true, atol=error
+        np.exp(EmulatedLikelihood(state_of(wave).scorer)(unit, {})), true, atol=error
     )
