@@ -179,7 +179,8 @@ class _Search:
         best = descent = Descent(int(self._runs.costs.argmin()), self._free)
         for _ in range(self._left):  # a setting that is refused costs no run, yet must end too
             while self._left and len(points := self._proposed(descent)):
-                descent.learn(self._runs, self._simulate(points))
+                rows = self._simulate(points)
+                descent.learn(self._runs, rows)
                 self._reweigh()
             best = min(best, descent, key=lambda each: self._runs.costs[each.row])
             if not self._left:
