@@ -136,7 +136,7 @@ def _density(fit: PilotFit) -> Floats:
     """Return each run's log density, less its share of what hyperparameters that saw it add."""
     runs, dim = fit.left_out.training_data.inputs.shape
     optimism = dim * (1.5 + len(fit.process.hyper.ridges))
-    return fit.left_out.log_density() - optimism / runs
+    return np.asarray(fit.left_out.log_density() - optimism / runs)
 
 
 def _tested_density(training_data: TrainingData, found: Split) -> Floats:
