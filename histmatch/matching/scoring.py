@@ -60,7 +60,7 @@ class Scorer:
         self.runs = emulator_set.runs
         self.training = settings.training(emulator_set.runs)
         self._comparisons = [
-            TargetComparison(group, self.criterion, emulator_set.edge)
+            TargetComparison(group, self.criterion, emulator_set.edge, emulator_set.inflation)
             for group in emulator_set.groups
         ]
         self._work = min(len(emulator_set.runs.ids), 2000) ** 2  # of one prediction
@@ -411,9 +411,10 @@ class Scorer:
         score = np.zeros(len(features))
         rows = self.runs.index.find(features)
         for group, misfit in self.summed:
-            latent = group.model.latent(features)
+            scores, doubts = group.model.latent(features)
+            doubts = doubts * self.emulator_set.inflation
             cutoff = self.criterion.cutoff
-            own, nearest = misfit.score(*latent, self.emulator_set.edge, cutoff)
+            own, nearest = misfit.score(scores, doubts, self.emulator_set.edge, cutoff)
             own = np.maximum(own + self.curvature(group, misfit, nearest), 0)
             score += np.where((rows >= 0) & (not any(group.noises)), misfit.at_runs[rows], own)
         if np.isinf(self.unsummed).all():

@@ -6,6 +6,7 @@ cut would lose of it.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,13 +25,17 @@ from histmatch.samplers._tempering import Walker, temper
 LOSS = 0.002
 """The share of the answer that the floor may lose, and the allowance at the edge as much again."""
 
-LOSS_IF_NOISY = 0.01
-"""The same for a stochastic simulator, whose doubt falls only as the root of the number of runs."""
+LONG_ODDS = 0.01
+"""A chance below which the floor may lose three times that: the volume saved there is so large."""
 
-EDGES = (0.25, 0.4, 0.6, 1.0)
+LOSS_IF_NOISY = 0.01
+"""`LOSS` for a stochastic simulator, whose doubt falls only as the root of the number of runs."""
+
+EDGES = (0.3, 0.6, 1.0)
 """The allowances that are tried. The last moves a cut at 3 outwards by three emulator sds."""
 
 MANY_INPUTS = 16
+_LOSS_BEYOND = 0.01  # the share of the answer that may be expected beyond the widest allowance
 _NEVER_CUT = 0.1  # a chance of a match that keeps a point, however little would be lost without it
 
 
@@ -51,21 +56,24 @@ class Cut:
 def solve_cut(unsolved: Scorer, hints: Floats, rng: np.random.Generator) -> Cut:
     """Return the scorer with its floor and its allowance. A textbook's is only measured."""
     settings = unsolved.settings
-    widest = Scorer(settings, replace(unsolved.emulator_set, edge=EDGES[-1]))
     size = min(settings.samples * 5 // 4, 2500)
     with stage("sampling the region", "points") as count:
-        if tempers(widest):
-            wider = Findings(prior_draws(settings.cube, size, rng), Estimate(1.0, 0.0))
-        else:
-            wider = draw(None, widest.level_set(hints, count), size, rng)
-        if not len(wider.points):
+        widest = Scorer(settings, replace(unsolved.emulator_set, edge=EDGES[-1]))
+        wider, pool = _sample_widest(widest, size, hints, count, rng)
+        if pool is None:
             return Cut(_with(unsolved, edge=EDGES[0]), wider)
-        walker = Walker(widest.weight(count, anywhere=tempers(widest)), wider.points)
-        pool = temper(walker, Chains(wider.points, widest.log_chance(wider.points)), rng)
-        held = 1.0 if tempers(widest) else _share_held(widest, wider, pool, rng)
+        held = 1.0
+        if not tempers(widest):
+            inflation, held = _least_inflation(widest, wider, pool, rng)
+            if inflation > 1:
+                unsolved = Scorer(settings, replace(unsolved.emulator_set, inflation=inflation))
+                widest = _with(unsolved, edge=EDGES[-1])
+                wider, pool = _sample_widest(widest, size, wider.points[:300], count, rng)
+                assert pool is not None
 
     loss = LOSS_IF_NOISY if unsolved.runs.noisy.any() else LOSS
-    least_chance = 0.0 if settings.textbook else min(_floor(pool, loss), _NEVER_CUT)
+    least_chance = max(min(_floor(pool, loss), _NEVER_CUT), min(_floor(pool, 3 * LOSS), LONG_ODDS))
+    least_chance = 0.0 if settings.textbook else least_chance
     above = np.exp(pool.logs) >= least_chance
     lost = pool.masses[~above].sum()
     pool = pool.take(above).thinned(3 * size, rng)
@@ -87,13 +95,53 @@ def tempers(scorer: Scorer) -> bool:
     return many and scorer.weight().slope is not None
 
 
-def _share_held(scorer: Scorer, found: Findings, pool: Pool, rng: np.random.Generator) -> float:
-    """Return the share of the expected answer that lies in a scorer's region.
+def _sample_widest(
+    scorer: Scorer,
+    size: int,
+    hints: Floats,
+    count: Callable[[int], object],
+    rng: np.random.Generator,
+) -> tuple[Findings, Pool | None]:
+    """Return uniform points of a set that holds the region, and an importance sample of that set."""
+    if tempers(scorer):
+        wider = Findings(prior_draws(scorer.cube, size, rng), Estimate(1.0, 0.0))
+    else:
+        wider = draw(None, scorer.level_set(hints, count), size, rng)
+    if not len(wider.points):
+        return wider, None
+    walker = Walker(scorer.weight(count, anywhere=tempers(scorer)), wider.points)
+    return wider, temper(walker, Chains(wider.points, scorer.log_chance(wider.points)), rng)
 
-    The rest lies in the shells between the levels that subset simulation passed on its way in.
+
+def _least_inflation(
+    scorer: Scorer, found: Findings, pool: Pool, rng: np.random.Generator
+) -> tuple[float, float]:
+    """Return a factor on the emulators' variance, and the share of the answer that it then keeps.
+
+    Where matches are rare and the emulators vague, much of the expected answer lies in the long
+    tails of their errors, beyond any cut at three sds. The factor is the least that wins it back.
     """
     assert found.volume is not None
     within = found.volume.value * pool.volume * pool.mean_weight
+    points, masses = _beyond(scorer, found, within, rng)
+    total = within + masses.sum()
+    inflation = 1.0
+    while masses.sum() > _LOSS_BEYOND * total and inflation < 4 and not scorer.settings.textbook:
+        inflation *= 2
+        inflated = Scorer(scorer.settings, replace(scorer.emulator_set, inflation=inflation))
+        outside = ~inflated.inside(points)
+        points = points[outside]
+        masses = masses[outside]
+    return inflation, float(1 - masses.sum() / total) if masses.any() else 1.0
+
+
+def _beyond(
+    scorer: Scorer, found: Findings, within: float, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Return points outside a scorer's region, and the volume of the answer that each stands for.
+
+    They lie in the shells between the levels that subset simulation passed on its way in.
+    """
     inner = scorer.criterion.cutoff
     volumes = np.cumprod([level.share for level in found.levels])
     nested = [(np.inf, 1.0, prior_draws(scorer.cube, 500, rng))]
@@ -101,15 +149,15 @@ def _share_held(scorer: Scorer, found: Findings, pool: Pool, rng: np.random.Gene
         if level.threshold > inner:
             nested.append((level.threshold, volume, level.points))
 
-    beyond = 0.0
+    shells = []
+    masses = []
     for threshold, volume, points in reversed(nested):
-        shell = points[scorer.score(points, inner) > inner]
-        in_shell = volume * np.exp(scorer.log_chance(shell)).sum() / len(points)
-        beyond += in_shell
-        if 2 * len(shell) > len(points) and in_shell < LOSS / 10 * within:
+        shells.append(points[scorer.score(points, inner) > inner])
+        masses.append(volume * np.exp(scorer.log_chance(shells[-1])) / len(points))
+        if 2 * len(shells[-1]) > len(points) and masses[-1].sum() < LOSS / 10 * within:
             break  # those further out hold less still
         inner = threshold
-    return float(within / (within + beyond)) if beyond else 1.0
+    return np.vstack(shells), np.concatenate(masses)
 
 
 def _floor(pool: Pool, loss: float) -> float:

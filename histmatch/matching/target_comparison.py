@@ -23,6 +23,7 @@ class TargetComparison:
     group: OutputGroup
     criterion: Criterion
     edge: float = 0.0
+    inflation: float = 1.0
 
     @cached_property
     def _focus(self) -> tuple[Floats, Floats]:
@@ -37,7 +38,7 @@ class TargetComparison:
         value, variance = branch.unscaled(self._focus)
         stated = self.criterion.table.total_variance[self.group.columns]
         edge = self.edge * self.group.allowance
-        return value, allowed_variance(variance, stated, replicate_variances, edge)
+        return value, allowed_variance(self.inflation * variance, stated, replicate_variances, edge)
 
     def _replicate_variances(self, features: Floats) -> Floats | None:
         return self.group.replicate_variances(features) if any(self.group.noises) else None

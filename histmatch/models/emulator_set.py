@@ -147,6 +147,8 @@ class EmulatorSet:
         In a wave of format 2, earlier waves' models of long arrays, which rule out points far off.
     errors, least_chance
         How the models err together, and the chance of a match below which a point is ruled out.
+    inflation
+        What the cut multiplies the emulators' variance by.
     """
 
     names: tuple[str, ...]
@@ -162,6 +164,7 @@ class EmulatorSet:
     earlier_cuts: tuple[tuple[OutputGroup, ...], ...] = ()
     errors: JointErrors | None = None
     least_chance: float = 0.0
+    inflation: float = 1.0
 
     def remoteness(self, features: Floats) -> Floats:
         """Return that to be expected at each point, as a column; 0 without a distance nugget."""

@@ -22,7 +22,8 @@ def log_likelihood(scorer: Scorer, unit: Floats) -> Floats:
     This is the density of outputs that lie at the targets, so it rests on `Predictive.at_targets`.
     """
     # The allowance that keeps the region's edge is no part of a likelihood.
-    scorer = Scorer(scorer.settings, replace(scorer.emulator_set, edge=0.0), scorer.outer)
+    plain = replace(scorer.emulator_set, edge=0.0, inflation=1.0)
+    scorer = Scorer(scorer.settings, plain, scorer.outer)
     features = scorer.cube.features(unit)
     rest = scorer.besides(scorer.misfits)
     logs = np.zeros(len(unit))

@@ -172,6 +172,7 @@ KINDS = {
         standing="earlier_cuts",
         errors="errors",
         least_chance="least_chance",
+        inflation="inflation",
     )._replace(converters={"left_out": Converter(write_omissions, read_omissions)}),
     "joint_errors": stored(
         JointErrors,
