@@ -55,14 +55,29 @@ class MatchChance:
         return self._of_box(predictive) if self.in_box else self._of_score(predictive)
 
     def _of_box(self, predictive: Predictive) -> Floats:
-        """Integrate the errors over the acceptable box, on each emulator's own scale."""
+        """Integrate the errors over the acceptable box, on each emulator's own scale.
+
+        If a stochastic simulator's scatter is larger than was thought, all limits widen together.
+        Three quarters of the doubt's variance is taken so, by Gauss and Hermite's rule.
+        """
+        limits = {group: self.limits(group, predictive.features) for group in predictive.mixtures}
+        if all(len(own) == 2 for own in limits.values()):
+            return self._within(predictive, limits)
+        logs = [
+            np.log(weight)
+            + self._within(predictive, {g: _moved(own, sds) for g, own in limits.items()})
+            for sds, weight in ((-1.5, 1 / 6), (0.0, 2 / 3), (1.5, 1 / 6))
+        ]
+        return np.asarray(np.logaddexp.reduce(logs))
+
+    def _within(self, predictive: Predictive, limits: dict[OutputGroup, Floats]) -> Floats:
+        """Return the log chance that the outputs lie within each group's `limits`."""
         size = len(predictive.features)
         lower = np.full((size, len(self.criterion.table)), -np.inf)
         upper = np.full_like(lower, np.inf)
         branch_chance = np.zeros(size)
         for group, mixture in predictive.mixtures.items():
-            limits = self.limits(group, predictive.features)
-            low, high, log_weight = self._likeliest(mixture.branches, limits)
+            low, high, log_weight = self._likeliest(mixture.branches, limits[group])
             lower[:, group.columns] = low
             upper[:, group.columns] = high
             # Outputs mostly jump at the same place, so one chance serves for all their branches.
@@ -170,6 +185,17 @@ class MatchChance:
         distances += self.curvature(group, misfit, mean)
         ran = (predictive.run_rows >= 0) & (not any(group.noises))
         return np.where(ran, misfit.at_runs[predictive.run_rows], distances)
+
+
+def _moved(limits: Floats, sds: float) -> Floats:
+    """Return `MatchChance.limits` for a scatter `sds` higher, and with half of its doubt left."""
+    if len(limits) == 2:
+        return limits
+    usual = limits[:2]
+    finite = np.isfinite(usual)
+    steps = np.subtract(limits[2:], usual, out=np.zeros(usual.shape), where=finite)
+    moved = usual + sds * steps
+    return np.concatenate([moved, moved + steps / 2])
 
 
 def standardised_limits(branch: Branch, limits: Floats) -> Floats:
