@@ -25,7 +25,9 @@ from histmatch.matching.design.strategies import STRATEGIES, at_random
 SMALL = ("decay_chain", "projectile_range", "thin_film", "ocean_warming", "driven_oscillator")
 RULES = {
     "none": nullcontext(),
-    "floor": patch.object(solving, "_NEVER_CUT", 0.0),
+    "floor": patch.multiple(solving, _NEVER_CUT=0.0, LONG_ODDS=0.0),
+    "long odds": patch.object(solving, "LONG_ODDS", 0.0),
+    "inflation": patch.object(solving, "_LOSS_BEYOND", 1.0),
     "allowance": patch.object(solving, "EDGES", (0.0,)),
     "power": patch.dict(STRATEGIES, even=replace(STRATEGIES["even"], power=0.0)),
     "cells": patch.dict(STRATEGIES, even=replace(STRATEGIES["even"], choose=at_random)),
@@ -53,8 +55,9 @@ def main():
     parser.add_argument("rules", nargs="*", default=RULES)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
     parser.add_argument("--large", action="store_true")
+    parser.add_argument("--problems", nargs="+", default=SMALL)
     args = parser.parse_args()
-    names, each = (["endemic_disease"], 15) if args.large else (SMALL, 20)
+    names, each = (["endemic_disease"], 15) if args.large else (args.problems, 20)
     problems = [getattr(hm.testbed, name)() for name in names]
     cases = [(problem, truth_of(problem), each * len(problem.space)) for problem in problems]
     for rule in args.rules:

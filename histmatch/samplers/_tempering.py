@@ -32,7 +32,7 @@ from histmatch.samplers._chains.moves import (
 from histmatch.samplers._pool import Pool, by_weight, effective
 
 TEMPERING = "sequential Monte Carlo"
-_KEPT = 0.4  # the effective share of the chains that one stage leaves
+_KEPT = 0.55  # the effective share of the chains that a stage leaves; at 0.4 volumes came out low
 _STEPS = 3  # that each stage keeps
 _MOST_STEPS = 15
 _MOST_STAGES = 300
