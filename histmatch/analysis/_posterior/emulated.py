@@ -35,7 +35,8 @@ class EmulatedLikelihood:
 
     def __init__(self, scorer: Scorer) -> None:
         # The allowance that keeps the region's edge is no part of a likelihood.
-        self._scorer = Scorer(scorer.settings, replace(scorer.emulator_set, edge=0.0), scorer.outer)
+        plain = replace(scorer.emulator_set, edge=0.0, inflation=1.0)
+        self._scorer = Scorer(scorer.settings, plain, scorer.outer)
         self._rest = self._scorer.besides(self._scorer.misfits)
         self._table = table = scorer.criterion.table
         groups = self._rest.emulator_set.groups
