@@ -26,7 +26,8 @@ Seed = Annotated[int, Option(min=0, help="Another seed gives other draws.")]
 Saved = Annotated[Path | None, Option("--output", "-o", help="Also write the table to this file.")]
 
 
-def _opened(file: Path, output: Path | None, force: bool) -> tuple["Project", "Study"]:
+def opened(file: Path, output: Path | None, force: bool) -> tuple["Project", "Study"]:
+    """Return the project and its study, once it is known that the output can be written."""
     project = project_at(file)
     check_destination(output, force, [project.path])
     return project, current(project)
@@ -86,7 +87,8 @@ def _shown(result: Any, table: "pd.DataFrame", output: Path | None, **data: Any)
     return Result(f"{text}\n{written.text}", written.data, table=written.table)
 
 
-def _running(project: "Project", workers: int | None) -> dict[str, Any]:
+def running(project: "Project", workers: int | None) -> dict[str, Any]:
+    """Return the options with which an analysis runs the simulator."""
     keys = ("workers", "timeout", "retries", "vectorized", "missing")
     return {k: v for k, v in project.run_options.items() if k in keys} | given(workers=workers)
 
@@ -109,12 +111,12 @@ def forecast(
     from histmatch.analysis._propagation.result import flat_cases
     from histmatch.analysis._shared.draws import WORDS
 
-    project, study = _opened(file, output, force)
+    project, study = opened(file, output, force)
     how: dict[str, Any] = {"outputs": outputs or None}
     if simulate:
         if outputs:
             raise typer.BadParameter("--simulate keeps every output; name none.")
-        how = {"simulator": project.problem.simulator(), **_running(project, workers)}
+        how = {"simulator": project.problem.simulator(), **running(project, workers)}
         n = n or (100 if over in (*WORDS, "posterior") else None)
     result = propagate(study, over=_over(study, over, seed), n=n, seed=seed, **how)
     summary = result.summary()
@@ -137,7 +139,7 @@ def sensitivity(
     from histmatch._errors import warn
     from histmatch.analysis import sensitivity as measure
 
-    study = _opened(file, output, force)[1]
+    study = opened(file, output, force)[1]
     where = None if over == "prior" else _over(study, over, seed)
     result = measure(study, outputs or None, over=where, method=method, seed=seed)
     warn(*result.notes)
@@ -170,7 +172,7 @@ def design(
 
     from histmatch.analysis import robust_design
 
-    project, study = _opened(file, output, force)
+    project, study = opened(file, output, force)
     simulator = project.problem.simulator() if refine or confirm else None
     goal: dict[str, Any] = {
         "level": level,
@@ -179,7 +181,7 @@ def design(
         "seed": seed,
     }
     errors = _by_name("--scatter", scatter or [])
-    how = _running(project, workers)
+    how = running(project, workers)
     result = robust_design(
         project.open() if simulator else study, scatter=errors, noise=noise, **goal
     )
@@ -219,7 +221,7 @@ def observe(
     """
     from histmatch.analysis import next_observations
 
-    study = _opened(file, output, force)[1]
+    study = opened(file, output, force)[1]
     errors = _by_name("--error", error or []) or "5%"
     result = next_observations(
         study,

@@ -5,6 +5,7 @@ import math
 from histmatch.problem.inputs import Input, describe
 from histmatch.problem.target_table import TargetTable
 from histmatch.problem.targets import Target
+from histmatch.study.error_advice import describe_errors
 
 _SCALES = {"uniform": "", "loguniform": ", on a log scale", "integer": ", whole numbers"}
 _MOST_ELEMENTS = 30
@@ -35,20 +36,21 @@ def describe_input(name: str, kind: Input) -> str:
     return f"Input {name}: {text}"
 
 
-def _element(low: float, high: float, variance: float, discrepancy: float) -> str:
+def _element(low: float, high: float, sd: str, discrepancy: str) -> str:
     if low == high:
-        text = f"{low:.10g}, sd {math.sqrt(variance):g}"
+        text = f"{low:.10g}, sd {sd}"
     elif math.isinf(high - low):
         text = f"above {low:.10g}" if math.isinf(high) else f"below {high:.10g}"
     else:
         text = f"between {low:.10g} and {high:.10g}"
-    return f"{text}, discrepancy sd {math.sqrt(discrepancy):g}" if discrepancy else text
+    return f"{text}, discrepancy sd {discrepancy}" if discrepancy != "0" else text
 
 
 def describe_target(name: str, target: Target) -> list[str]:
     """Write a line for each observed value; of a long array, the first ones and the last."""
     table = TargetTable.of({name: target})
-    parts = zip(table.low, table.high, table.variance, table.discrepancy_variance, strict=True)
+    errors = describe_errors({name: target}, table, "{:g}".format)
+    parts = zip(table.low, table.high, *errors, strict=True)
     titles = map(table.title, table.columns)
     lines = [f"Target {c}: {_element(*part)}" for c, part in zip(titles, parts, strict=True)]
     if len(lines) > _MOST_ELEMENTS:

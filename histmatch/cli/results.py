@@ -82,6 +82,8 @@ def summarise(study: "Study", *, judge: bool = False, runnable: bool = True) -> 
     `run` is suggested only if it is `runnable`, which takes a simulator.
     """
     summary = study.summary()
+    from histmatch.study.summary import details
+
     plain = (
         "status",
         "runs",
@@ -98,13 +100,16 @@ def summarise(study: "Study", *, judge: bool = False, runnable: bool = True) -> 
         "volume": None if summary.volume is None else summary.volume._asdict(),
         "ranges": None if summary.ranges is None else records(summary.ranges),
         "explanation": summary.explanation and dataclasses.asdict(summary.explanation),
+        "estimated_errors": records(study.estimated_errors),
         "warnings": [worded(warning) for warning in summary.warnings],
         "reason": worded(summary.reason),
         "inputs": study.space.names,
         "targets": list(study.targets),
         "study": study.path,
     }
-    text = str(dataclasses.replace(summary, reason=data["reason"], warnings=data["warnings"]))
+    said = tuple(map(worded, details(summary)))
+    wording = {"reason": data["reason"], "warnings": data["warnings"], "_details": said}
+    text = str(dataclasses.replace(summary, **wording))
     if summary.status == "empty":
         step = "Check the targets and their errors; after editing them, `histmatch revise`."
     elif summary.pending:

@@ -17,13 +17,16 @@ class ErrorEstimate:
     """One `target`'s unknown errors, as the residuals of the best `run` show them.
 
     `draws` has a sample of each from their joint posterior. `in_force` has the values by which the
-    wave cuts, which are on the generous side.
+    wave cuts, which are on the generous side. The run's residuals have the root mean square `rms`,
+    and are largest at the observation whose title is `worst`.
     """
 
     target: str
     run: int
     draws: dict[str, Floats]
     in_force: dict[str, float]
+    rms: float
+    worst: str
 
     @property
     def medians(self) -> dict[str, float]:

@@ -198,7 +198,12 @@ def _estimate(
     outputs = linear.likelihood.outputs(
         linear.errors + np.vstack([0 * steps[0], steps]) @ linear.slopes
     )
-    return ErrorEstimate(name, run, draws, _widened(settings, name, in_force, outputs))
+    in_force = _widened(settings, name, in_force, outputs)
+
+    table = settings.criterion.table
+    residuals = linear.errors - linear.bias
+    worst = table.title(table.columns[table.arrays[name][np.abs(residuals).argmax()]])
+    return ErrorEstimate(name, run, draws, in_force, float(np.mean(residuals**2) ** 0.5), worst)
 
 
 def _widened(

@@ -12,6 +12,7 @@ from histmatch.plot._outputs import output_densities, outputs
 from histmatch.plot._pairs import minimum_implausibility, optical_depth, subset_levels
 from histmatch.plot._posterior import autocorrelation, posterior, trace
 from histmatch.plot._predictive import predictive
+from histmatch.plot._residuals import residuals
 from histmatch.plot._robust import probability_map, trade_off
 from histmatch.plot._scenarios import boxes, peeling, scenarios
 from histmatch.plot._sensitivity import sensitivity
@@ -37,6 +38,7 @@ __all__ = [
     "predictive",
     "probability_map",
     "progress",
+    "residuals",
     "ruled_out",
     "scatter",
     "scenarios",

@@ -18,6 +18,7 @@ Lengths = tuple[float | str, ...]
 
 _EARTH = 6371.0  # km
 _APART = 1e3  # correlation lengths between elements whose errors are independent
+_TIMES = ("date", "zoned date", "duration")
 _LONG = re.compile(r"\s*(\d+\.?\d*)\s*(month|year)s?\s*")
 _KM = re.compile(r"\s*(\d+\.?\d*)\s*km\s*")
 
@@ -41,7 +42,7 @@ def _length(name: str, given: object, axis: Axis) -> float | str | None:
             raise InputError(
                 f"{name} must be a number, or like '10 days' or '300 km'; got {given!r}."
             )
-        timed = axis.kind in ("date", "zoned date", "duration")
+        timed = axis.kind in _TIMES
         return check_number(name, days, above=0) if timed else None
     return None if axis.kind in ("text", "points") else check_number(name, given, least=0)
 
@@ -100,6 +101,14 @@ def unit_lengths(name: str, keys: Sequence[str] | None, axes: Axes) -> Lengths:
             "for one of them and a length for the other."
         )
     return suited[0] if suited else check_lengths(name, dict.fromkeys(keys, 1) if keys else 1, axes)
+
+
+def unit_name(units: Lengths, axes: Axes) -> str:
+    """Return "km" or "days" for some `unit_lengths`, or nothing if they are in the labels' units."""
+    if any(isinstance(unit, str) for unit in units):
+        return "km"
+    along = (axis for (axis, _), unit in zip(_measured(axes), units, strict=False) if unit)
+    return "days" if any(axis.kind in _TIMES for axis in along) else ""
 
 
 def with_length(stated: Lengths, units: Lengths, length: float) -> Lengths:

@@ -29,6 +29,7 @@ from histmatch.problem.records import ended_early
 from histmatch.problem.space import Space
 from histmatch.problem.target_table import TargetTable
 from histmatch.report._blocks import Block, ReportSection, TableBlock, Text, picture
+from histmatch.study.error_advice import describe_errors
 from histmatch.study.storage.settings import encode_settings
 from histmatch.study.study import Study
 from histmatch.study.summary import details, expectations, range_columns, range_rows
@@ -169,6 +170,31 @@ def outputs(study: Study, source: Source) -> Iterator[Block]:
         yield picture("Before and after", caption, partial(plot.output_densities, study))
 
 
+def errors(study: Study, source: Source) -> Iterator[Block]:
+    """Give the estimates of unknown errors, and the residuals that they come from."""
+    table = study.estimated_errors
+    if table.empty:
+        return
+    yield Text(
+        "These errors were estimated from the best run. The region allows for a size near the top "
+        "of its interval. Lengths are in days, km or the units of the target's labels."
+    )
+    rows = [
+        (
+            each.target,
+            name,
+            *(f"{table.at[each.target, name + end]:.3g}" for end in ("", "_low", "_high")),
+        )
+        for each in source.settings.estimates
+        for name in each.draws
+    ]
+    header = ["Target", "Error", "Estimate", "90% from", "To"]
+    yield TableBlock.of("Estimated errors", pd.DataFrame(rows, columns=header))
+    caption = "Long stretches on one side call for a correlation length, and lone spikes for tails."
+    for name in [name for name in table.index if np.ndim(study.targets[name].low)][:_MOST_SERIES]:
+        yield picture(f"Residuals of {name}", caption, partial(plot.residuals, study, name))
+
+
 def scenarios(study: Study, source: Source) -> Iterator[Block]:
     """Put the region into a few readable boxes."""
     if study.waves and RegionView.of_wave(source.fitted).aim:
@@ -246,11 +272,12 @@ def settings(study: Study, source: Source) -> Iterator[Block]:
     ]
     yield TableBlock.of("Inputs", pd.DataFrame(priors, columns=["Input", "Prior"]))
     flat = TargetTable.of(study.targets)
+    measured, missed = describe_errors(study.targets, flat, "{:.10g}".format)
     targets = {
         "Output": list(map(flat.title, flat.columns)),
         "Target": list(map(_target, flat.low, flat.high)),
-        "Measurement sd": [f"{sd:.10g}" for sd in np.sqrt(flat.variance)],
-        "Discrepancy sd": [f"{sd:.10g}" for sd in np.sqrt(flat.discrepancy_variance)],
+        "Measurement sd": measured,
+        "Discrepancy sd": missed,
     }
     yield TableBlock.of("Targets", pd.DataFrame(targets))
     chosen = store.settings
@@ -308,6 +335,7 @@ SECTIONS = (
     ReportSection("Validation", validation),
     ReportSection("The region", region),
     ReportSection("Outputs", outputs),
+    ReportSection("Errors", errors),
     ReportSection("Scenarios", scenarios),
     ReportSection("Sensitivity", sensitivities),
     ReportSection("What to observe next", observing),

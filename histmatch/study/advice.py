@@ -20,6 +20,7 @@ from histmatch.matching.stopping import SETTLED
 from histmatch.problem.distributions import AbsentPrior
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.records import blameless
+from histmatch.study.error_advice import unused_correlation
 from histmatch.study.storage.settings import Absent
 from histmatch.study.store import StudyStore
 
@@ -262,6 +263,7 @@ def _describe_stretch(stretch: Stretch, wave: FittedWave) -> str:
 def warnings(store: StudyStore) -> list[str]:
     """Return the reasons for caution."""
     found = describe_failures(store) + cutoff_notes(store.settings.criterion)
+    found += unused_correlation(store.settings)
     wave = store.last
     if wave is None:
         return found

@@ -17,6 +17,7 @@ from histmatch.problem.estimate import Estimate
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.space import Space
 from histmatch.study import advice
+from histmatch.study.error_advice import describe_estimates, suggest_estimating
 from histmatch.study.ground import required_design
 from histmatch.study.resolutions import describe_help
 from histmatch.study.store import StudyStore
@@ -134,6 +135,8 @@ def summarise(store: StudyStore) -> Summary:
     criterion = store.settings.criterion
     said = advice.about_the_matches(store)
     said += advice.about_the_ranges(store.last) if store.last else []
+    if store.last:
+        said += describe_estimates(store.last) + suggest_estimating(store.last)
     said += describe_help(store)
     if store.last and (mode_split := store.last.record.mode_split):
         said.append(
@@ -144,6 +147,7 @@ def summarise(store: StudyStore) -> Summary:
         why = ""
         if store.settings.cutoff is None:
             why = f", the default for {criterion.observations} observations with errors"
+            why += "" if criterion.rank else " under the multivariate measure"
         said.append(f"The cutoff is {criterion.cutoff:.3g}{why}.")
     sampling_method = wave.sampling_method if wave else None
     if sampling_method:

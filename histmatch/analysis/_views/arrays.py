@@ -65,6 +65,8 @@ def compare(source: Source, output: str | None, *, dimensions: int = 1) -> Array
     sd = np.sqrt(np.where(table.total_variance > 0, table.total_variance, np.var(values, 0) / 100))
     distance = np.log1p((table.gap(values) / (3 * sd + 1e-140)) ** 2).sum(axis=1)
     row = int(np.argmin(np.nan_to_num(distance, nan=np.inf)))
+    for estimate in source.settings.estimates[:1]:  # the run from which the errors are estimated
+        row = int(runs.index.get_indexer([estimate.run])[0]) if estimate.run in runs.index else row
     scatter = np.zeros(len(table))
     if source.noisy and source.fitted.emulator_set.names == table.columns:
         scorer = source.fitted.scorer

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from histmatch._errors import InputError, check_choice, listing, suggest
-from histmatch.cli.problem_file.observations import FILE_KEYS, with_values
+from histmatch.cli.problem_file.observations import FILE_KEYS, VALUE_KEYS, with_values
 from histmatch.problem.declarations import input_from
 from histmatch.problem.fixed import Fixed
 from histmatch.problem.inputs import Categorical, Input, Integer, LogUniform, Uniform
 from histmatch.problem.targets import Target
+from histmatch.problem.unknown_errors import BIAS, LENGTHS, SIZES, is_unknown
 
 RANGES: dict[str, Callable[[float, float], Input]] = {
     "uniform": Uniform,
@@ -19,9 +20,10 @@ RANGES: dict[str, Callable[[float, float], Input]] = {
 _CENTRED = ("norm", "t", "laplace", "logistic")
 _DISCREPANCY = ("discrepancy_sd", "discrepancy_variance")
 TARGET_KEYS = ("value", "sd", "variance", "low", "high", *_DISCREPANCY)
-_NUMBERS = (*TARGET_KEYS, "bias")
+_COUNTS = ("counts", "trials", "dispersion")
+_NUMBERS = (*TARGET_KEYS, "bias", *_COUNTS)
 _PAIRING = ("share", "interpolate", "aggregate", "beyond", "units")
-_OPTIONS = ("correlation_length", "discrepancy_correlation_length", "log", *_PAIRING)
+_OPTIONS = ("correlation_length", "discrepancy_correlation_length", "log", "tails", *_PAIRING)
 
 
 def _check_keys(
@@ -109,9 +111,37 @@ def observed_names(entries: Mapping[str, object]) -> set[str]:
     for name, entry in entries.items():
         if isinstance(entry, dict) and "file" in entry:
             names |= {entry[key] for key in _NUMBERS if isinstance(entry.get(key), str)}
-            if not entry.keys() & {"value", "low", "high"}:
+            if not entry.keys() & VALUE_KEYS:
                 names.add(name)
     return names
+
+
+def _unknown_errors(entry: Mapping[str, object]) -> dict[str, object]:
+    """Return the errors that are to be estimated. A prior is written as an input is."""
+
+    def read(key: str, given: object) -> object:
+        if not isinstance(given, dict):
+            return given
+        if key in LENGTHS and not given.keys() & {"low", "high", "distribution"}:
+            return {axis: read("", length) for axis, length in given.items()}
+        try:
+            return make_input(given)
+        except InputError as error:
+            raise InputError(f"in the prior of {key or 'a length'}, ", error) from None
+
+    return {
+        key: read(key, entry[key])
+        for key in (*SIZES, *LENGTHS, BIAS)
+        if isinstance(entry.get(key), dict) or is_unknown(entry.get(key))
+    }
+
+
+def _counts(entry: Mapping[str, Any]) -> Target:
+    if "counts" not in entry:
+        raise InputError("trials and dispersion are for counts: write counts = ... for the value.")
+    if stray := entry.keys() - {*_COUNTS, *_PAIRING} | entry.keys() & {"units"}:
+        raise InputError(f"counts have errors of their own, and take no {listing(sorted(stray))}.")
+    return Target.counts(entry["counts"], **{k: v for k, v in entry.items() if k != "counts"})
 
 
 def make_target(
@@ -128,6 +158,8 @@ def make_target(
     if not isinstance(entry, dict):
         raise InputError(f"expected {forms}; got {entry!r:.80}.")
     _check_keys(entry, (*_NUMBERS, *_OPTIONS, *FILE_KEYS))
+    unknown = _unknown_errors(entry)
+    entry = {key: value for key, value in entry.items() if key not in unknown}
     for key, value in entry.items():
         text = isinstance(value, str) and ("file" in entry or value.endswith("%"))
         if key in _NUMBERS and not text:
@@ -136,7 +168,10 @@ def make_target(
         entry = with_values(name, entry, locate(entry["file"]), _NUMBERS, observed)
     elif stray := entry.keys() & set(FILE_KEYS):
         raise InputError(f'{listing(stray)} is for values in a file: give file = "observed.csv".')
-    rest = {key: value for key, value in entry.items() if key not in ("value", "low", "high")}
+    entry |= unknown
+    if entry.keys() & _COUNTS:
+        return _counts(entry)
+    rest = {key: value for key, value in entry.items() if key not in VALUE_KEYS}
     limits = entry.keys() & {"low", "high"}
     if "value" in entry and not limits:
         if not rest.keys() & set(TARGET_KEYS):

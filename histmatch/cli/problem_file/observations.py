@@ -34,7 +34,7 @@ FILE_KEYS: dict[str, Any] = {
     **_TABLE_KEYS,
 }
 _TYPE_NAMES = {dict: "a table in braces", bool: "true or false", str: "a text", list: "a list"}
-_VALUE_KEYS = {"value", "low", "high"}
+VALUE_KEYS = {"value", "low", "high", "counts"}
 
 
 def with_values(
@@ -56,7 +56,7 @@ def with_values(
         for key, given in found.items()
         if key in arrays and isinstance(given, str) and not given.endswith("%")
     }
-    by_default = not found.keys() & _VALUE_KEYS
+    by_default = not found.keys() & VALUE_KEYS
     if by_default:
         wanted["value"] = name
     if is_netcdf(path):

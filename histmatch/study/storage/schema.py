@@ -84,7 +84,13 @@ KINDS = {
         error_estimates="error_estimates",
     ),
     "error_estimate": stored(
-        ErrorEstimate, target="target", run="run", draws="draws", in_force="in_force"
+        ErrorEstimate,
+        target="target",
+        run="run",
+        draws="draws",
+        in_force="in_force",
+        rms="rms",
+        worst="worst",
     ),
     "census": stored(RunCounts, ok_ids="ok_ids", failed_ids="failed_ids", finished="finished"),
     "draws": stored(
