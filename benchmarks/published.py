@@ -130,7 +130,7 @@ def wells(folder, seed):
             )
             summary = study.run(simulate, 200, progress=False)
             found = study.estimated_errors.loc["head"].round(2).tolist()
-            yield f"{name}: {summary.status}, {summary.runs} runs, {len(study.matches)} match, {found}"
+            yield f"{name}: {summary.runs} runs, {len(study.matches)} match, estimates {found}"
 
 
 def boehm_problem(folder):

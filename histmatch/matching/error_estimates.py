@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from histmatch._types import Floats
-from histmatch.problem.unknown_errors import BIAS, BIAS_SD, SIZES
+from histmatch.problem.unknown_errors import BIAS_SD, LENGTHS
 
 INTERVAL = (0.05, 0.95)
 
@@ -16,32 +16,42 @@ INTERVAL = (0.05, 0.95)
 class ErrorEstimate:
     """One `target`'s unknown errors, as the residuals of the best `run` show them.
 
-    `draws` has a sample of each from their joint posterior. `in_force` has the values by which the
-    wave cuts, which are on the generous side. The run's residuals have the root mean square `rms`,
+    `in_force` has the values by which the wave cuts, which are on the generous side. `sample` has
+    a row of posterior draws for each error, in that order. The run's residuals have the root mean square `rms`,
     and are largest at the observation whose title is `worst`.
     """
 
     target: str
     run: int
-    draws: dict[str, Floats]
+    sample: Floats
     in_force: dict[str, float]
     rms: float
     worst: str
 
     @property
+    def draws(self) -> dict[str, Floats]:
+        """The `sample`, by the name of each error."""
+        return dict(zip(self.in_force, self.sample, strict=False))
+
+    @property
     def medians(self) -> dict[str, float]:
-        """The best estimates, with the doubt about a bias as a further error."""
-        found = {name: float(np.median(own)) for name, own in self.draws.items()}
-        return found | ({BIAS_SD: float(self.draws[BIAS].std())} if BIAS in found else {})
+        """The best estimates."""
+        return {name: float(np.median(own)) for name, own in self.draws.items()}
+
+    @property
+    def for_fitting(self) -> dict[str, float]:
+        """The `medians`, with so much doubt about a bias that a fit may move it freely."""
+        doubt = {BIAS_SD: 10 * self.in_force[BIAS_SD]} if BIAS_SD in self.in_force else {}
+        return self.medians | doubt
 
     def near(self, other: "ErrorEstimate") -> bool:
-        """Tell whether each size lies within a quarter of its sd of the `other` estimate's."""
-        pairs = (
-            (np.log(self.draws[name]), np.log(other.draws[name]))
-            for name in SIZES
-            if name in self.draws
+        """Tell whether each sd and bias lies within a quarter of its sd of the `other`'s."""
+        theirs = other.draws
+        return all(
+            abs(ours.mean() - theirs[name].mean()) <= ours.std() / 4
+            for name, ours in self.draws.items()
+            if name not in LENGTHS
         )
-        return all(abs(ours.mean() - theirs.mean()) <= ours.std() / 4 for ours, theirs in pairs)
 
 
 def estimates_table(estimates: Sequence[ErrorEstimate]) -> pd.DataFrame:

@@ -203,7 +203,9 @@ def _estimate(
     table = settings.criterion.table
     residuals = linear.errors - linear.bias
     worst = table.title(table.columns[table.arrays[name][np.abs(residuals).argmax()]])
-    return ErrorEstimate(name, run, draws, in_force, float(np.mean(residuals**2) ** 0.5), worst)
+    rms = float(np.mean(residuals**2) ** 0.5)
+    in_force = {key: in_force[key] for key in draws} | in_force
+    return ErrorEstimate(name, run, np.array(list(draws.values())), in_force, rms, worst)
 
 
 def _widened(

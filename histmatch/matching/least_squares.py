@@ -15,7 +15,7 @@ class EmulatedFit:
 
     def __init__(self, scorer: Scorer) -> None:
         self._scorer = scorer
-        self.table = scorer.settings.estimated_table(scorer.emulator_set.names)
+        self.table = scorer.settings.estimated_table(scorer.emulator_set.names, fitting=True)
 
     def outputs(self, unit: Floats) -> Floats:
         """Return the best guesses. An output without a model is taken to meet its target."""

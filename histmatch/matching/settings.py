@@ -160,13 +160,19 @@ class Settings:
         object.__setattr__(sized, "_stated", self.stated)
         return sized
 
-    def estimated_table(self, names: tuple[str, ...] | None = None) -> TargetTable:
-        """Return all columns, or those with these `names`, with unknown errors at their medians."""
+    def estimated_table(
+        self, names: tuple[str, ...] | None = None, *, fitting: bool = False
+    ) -> TargetTable:
+        """Return all columns, or those with these `names`, with unknown errors at their medians.
+
+        For `fitting`, an unknown bias is left free.
+        """
         table = self.criterion.table
         if self.estimates:
-            table = TargetTable.of(
-                self.targets, {own.target: own.medians for own in self.estimates}
-            )
+            sizes = {
+                own.target: own.for_fitting if fitting else own.medians for own in self.estimates
+            }
+            table = TargetTable.of(self.targets, sizes)
         if names is None or len(names) == len(table):
             return table
         return table.take(np.array([table.positions[name] for name in names]))

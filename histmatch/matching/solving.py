@@ -102,7 +102,7 @@ def _sample_widest(
     count: Callable[[int], object],
     rng: np.random.Generator,
 ) -> tuple[Findings, Pool | None]:
-    """Return uniform points of a set that holds the region, and an importance sample of that set."""
+    """Return uniform points of a set that holds the region, and an importance sample of it."""
     if tempers(scorer):
         wider = Findings(prior_draws(scorer.cube, size, rng), Estimate(1.0, 0.0))
     else:

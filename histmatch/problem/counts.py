@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -104,18 +105,24 @@ class Counts:
         mirrored = np.where(below | above, 2 * self.counts - expected, expected)
         return self._possible(mirrored), np.where(below | above, -1.0, 1.0)
 
+    @cached_property
+    def _turning(self) -> Floats:
+        """The expected counts above which so few are less likely than not."""
+        return self.expected_at(np.zeros(len(self.counts)))
+
     def score(self, expected: Floats) -> Floats:
         """Return the normal score of the chance of so extreme a count; 0 if that is over a half.
 
         It is positive where more are expected than were observed.
         """
         mean, sign = self._reflected(expected)
-        side = np.where(mean > self.counts, 1.0, -1.0)
+        high = (self.counts == 0) | ((mean > self._turning) & (self.counts < self.trials))
+        side = np.where(high, 1.0, -1.0)
         tail = self._by_kind(
-            mean,
-            lambda m, y: _either(m > y, special.gammaincc, special.gammainc, y + (m > y), m),
-            lambda m, y, n: _beta_tail(m > y, y, n - y + (m <= y), m / n),
-            lambda m, y, k: _beta_tail(m > y, y, k, m / (m + k)),
+            side * mean,
+            lambda m, y: _either(m > 0, special.gammaincc, special.gammainc, y + (m > 0), abs(m)),
+            lambda m, y, n: _beta_tail(m > 0, y, n - y + (m < 0), abs(m) / n),
+            lambda m, y, k: _beta_tail(m > 0, y, k, abs(m) / (abs(m) + k)),
         )
         score = side * np.maximum(-special.ndtri(np.maximum(tail, _UNDERFLOW)), 0)
         if (far := tail < _UNDERFLOW).any():

@@ -104,7 +104,7 @@ def unit_lengths(name: str, keys: Sequence[str] | None, axes: Axes) -> Lengths:
 
 
 def unit_name(units: Lengths, axes: Axes) -> str:
-    """Return "km" or "days" for some `unit_lengths`, or nothing if they are in the labels' units."""
+    """Return "km" or "days" for some `unit_lengths`, or nothing for the labels' own units."""
     if any(isinstance(unit, str) for unit in units):
         return "km"
     along = (axis for (axis, _), unit in zip(_measured(axes), units, strict=False) if unit)

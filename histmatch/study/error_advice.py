@@ -64,7 +64,7 @@ def _short(value: float) -> str:
 
 
 def suggest_estimating(wave: FittedWave) -> list[str]:
-    """For an empty region, name the targets that are missed and could have their errors estimated."""
+    """For an empty region, name the missed targets whose errors could be estimated."""
     explanation = wave.record.explanation
     targets = wave.settings.targets
     if explanation is None:
@@ -92,8 +92,8 @@ def unused_correlation(settings: Settings) -> list[str]:
         return []
     return [
         Message(
-            f"The measure {settings.criterion.measure!r} looks at each output alone, so the errors' "
-            "correlation counts in the posterior, and not in the region. ",
+            f"The measure {settings.criterion.measure!r} looks at each output alone, so the "
+            "errors' correlation counts in the posterior, and not in the region. ",
             Argument("measure", "multivariate"),
             " uses it, with a cutoff of its own.",
         )

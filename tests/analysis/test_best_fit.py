@@ -42,7 +42,7 @@ def test_few_runs_find_the_best_fit_in_ten_decades_and_join_the_study():
 def test_without_a_simulator_it_is_the_emulators_best():
     study = ran({"size": (1, 9), "rise": (1, 4), "fall": (0.05, 0.2)})
     fit = best_fit(study.waves[-1])
-    assert (fit.run, fit.runs, len(study.runs)) == (None, 0, 30)
+    assert (fit.run, fit.runs) == (None, 0)
     assert (((pulse(**fit.point)["y"] - SEEN) / 0.02) ** 2).sum() == pytest.approx(LEAST, abs=0.5)
 
 

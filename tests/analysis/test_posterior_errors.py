@@ -122,8 +122,8 @@ def test_the_evidence_counts_every_kind_of_prior_and_a_constraint():
         "f": stats.poisson(3),
     }
     space = hm.Space(inputs, lambda table: table["a"] > 4)
-    found = posterior(lambda table: np.where(table["d"] == "x", 3.0, -np.inf), space=space)
-    assert_evidence(found, 3 - np.log(2))
+    found = posterior(lambda table: np.where(table["d"] == "x", 3.0, 1.0), space=space, n=1000)
+    assert_evidence(found, np.logaddexp(3, 1) - np.log(2))
 
 
 def test_an_improper_prior_has_no_evidence():

@@ -13,12 +13,12 @@ from histmatch.analysis._best_fit.trust_region import Descent, Evaluated
 from histmatch.analysis._shared.further_runs import run_in_study
 from histmatch.analysis._shared.simulator import Simulator
 from histmatch.analysis._shared.sources import Source
-from histmatch.matching.error_estimation import estimate_errors
 from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.least_squares import EmulatedFit
 from histmatch.matching.matches import within_space
 from histmatch.matching.pooling import pool
 from histmatch.matching.wave import Wave, state_of
+from histmatch.problem.unknown_errors import SIZES
 from histmatch.running.runner import Runner
 from histmatch.study.driver import open_runner
 from histmatch.study.study import Study, store_of
@@ -91,11 +91,12 @@ def _emulated(fitted: FittedWave, rng: np.random.Generator) -> BestFit:
     fit = EmulatedFit(fitted.scorer)
     best = _minima(fitted, rng)[:1]
     outputs = fit.outputs(best)
+    table = fitted.settings.estimated_table(fitted.emulator_set.names)
     point = fitted.settings.cube.from_unit(best).to_dict("records")[0]
     return BestFit(
         {str(name): value for name, value in point.items()},
         float((fit.residuals(outputs) ** 2).sum()),
-        residuals_table(fit.table, outputs[0], fitted.scorer.training.tolerances),
+        residuals_table(table, outputs[0], fitted.scorer.training.tolerances),
         None,
         0,
     )
@@ -130,7 +131,7 @@ def _whole_runs(study: Study) -> pd.DataFrame:
 
 def _best_run(study: Study, spent: int) -> BestFit:
     settings = store_of(study).settings
-    table = settings.estimated_table()
+    table = settings.estimated_table(fitting=True)
     runs = _whole_runs(study)
     outputs = runs[list(table.columns)].to_numpy(dtype=float)
     unstated = settings.training(pool(settings, runs)[0]).tolerances
@@ -140,7 +141,7 @@ def _best_run(study: Study, spent: int) -> BestFit:
     return BestFit(
         {str(name): value for name, value in point.items()},
         float(costs[row]),
-        residuals_table(table, outputs[row], unstated),
+        residuals_table(settings.estimated_table(), outputs[row], unstated),
         int(runs.index[row]),
         spent,
     )
@@ -162,14 +163,13 @@ class _Search:
         self._width = width
         self._rng = rng
         self._settings = settings = store_of(study).settings
-        self._table = settings.estimated_table()
+        self._table = settings.estimated_table(fitting=True)
         self._free = settings.cube.continuous
         runs = _whole_runs(study)
         self._points = settings.cube.place(runs).clip(0, 1)
         self._outputs = runs[list(self._table.columns)].to_numpy(dtype=float)
         self._unstated = settings.training(pool(settings, runs)[0]).tolerances
-        self._runs = self._evaluated()
-        self._estimated_at = self._runs.costs.min()
+        self._runs = self._evaluated(None)
 
     def run(self) -> None:
         """Spend the runs, or stop once nothing new is proposed."""
@@ -181,7 +181,6 @@ class _Search:
             while self._left and len(points := self._proposed(descent)):
                 rows = self._simulate(points)
                 descent.learn(self._runs, rows)
-                self._reweigh()
             best = min(best, descent, key=lambda each: self._runs.costs[each.row])
             if not self._left:
                 break
@@ -189,7 +188,7 @@ class _Search:
 
     def _proposed(self, descent: Descent) -> Floats:
         with one_blas_thread():
-            return descent.propose(self._runs, min(self._width, self._left))
+            return descent.propose(self._evaluated(descent.row), min(self._width, self._left))
 
     def _jump(self, best: Descent) -> int:
         """Run each flat input far from the minimum, and return the row to descend from next."""
@@ -218,22 +217,35 @@ class _Search:
         self._left -= int(allowed.sum())
         self._points = np.vstack([self._points, points])
         self._outputs = np.vstack([self._outputs, outputs])
-        self._runs = self._evaluated()
+        self._runs = self._evaluated(None)
         return range(len(self._points) - len(points), len(self._points))
 
-    def _evaluated(self) -> Evaluated:
+    def _evaluated(self, row: int | None) -> Evaluated:
+        """Return all the runs, with each unknown sd at the size that suits the run in `row`.
+
+        The cost is minus twice the log likelihood, with those sizes at their best for each run.
+        """
         whole = np.isfinite(self._outputs).all(axis=1)
         residuals = np.full(self._outputs.shape, np.nan)
-        residuals[whole] = self._table.residuals(self._outputs[whole], self._unstated)
-        return Evaluated(self._points, np.clip(residuals, -1e50, 1e50))
+        found = self._table.residuals(self._outputs[whole], self._unstated)
+        residuals[whole] = np.clip(found, -1e50, 1e50)
+        costs = np.zeros(len(residuals))
+        for name, columns in self._table.arrays.items():
+            squares = (residuals[:, columns] ** 2).sum(axis=1)
+            variances = np.clip(squares / len(columns), *self._variance_limits(name))
+            costs += squares / variances + len(columns) * np.log(variances)
+            if row is not None:
+                residuals[:, columns] /= variances[row] ** 0.5
+        return Evaluated(self._points, residuals, np.where(whole, costs, np.inf))
 
-    def _reweigh(self) -> None:
-        """Estimate unknown errors again once the fit is a tenth better, since they weigh it."""
-        settings = self._settings.stated
-        if not settings.likelihoods or self._runs.costs.min() > 0.9 * self._estimated_at:
-            return
-        with one_blas_thread():
-            estimates = estimate_errors(settings, pool(settings, _whole_runs(self._study))[0])
-        self._table = settings.with_estimates(estimates).estimated_table()
-        self._runs = self._evaluated()
-        self._estimated_at = self._runs.costs.min()
+    def _variance_limits(self, name: str) -> tuple[float, float]:
+        """Return the least and the greatest factor on a target's variance that its priors allow."""
+        target = self._settings.targets[name]
+        sizes = [own.reach for error, own in target.unknown.items() if error in SIZES]
+        if not sizes or target.tails:
+            return 1.0, 1.0
+        (estimate,) = (each for each in self._settings.estimates if each.target == name)
+        stated = np.nanmedian(target.variance + target.discrepancy_variance)
+        present = stated + sum(own**2 for key, own in estimate.medians.items() if key in SIZES)
+        least, greatest = (stated + np.sum(np.square(sizes), axis=0)) / present
+        return float(least), float(greatest)

@@ -19,15 +19,14 @@ _SETTLED = 0.02  # a fall in χ² that no run is spent on
 
 
 class Evaluated(NamedTuple):
-    """The `points` that have been run, and their `residuals`: rows of NaN for those that failed."""
+    """The `points` that have been run, their `residuals`, and their `costs`: infinite if failed.
+
+    A small fall in the residuals' sum of squares is the same fall in the cost.
+    """
 
     points: Floats
     residuals: Floats
-
-    @property
-    def costs(self) -> Floats:
-        """Each run's sum of squares; infinite if it failed."""
-        return np.nan_to_num((self.residuals**2).sum(axis=1), nan=np.inf, posinf=np.inf)
+    costs: Floats
 
 
 class _LocalModel:
@@ -123,7 +122,7 @@ class Descent:
         low = -centre / units
         high = (1 - centre) / units
         step = model.best_step(np.maximum(low, -radius), np.minimum(high, radius))
-        fall = runs.costs[self.row] - (model.residuals(step) ** 2).sum()
+        fall = (model.start**2).sum() - (model.residuals(step) ** 2).sum()
         vague = model.vague_directions(radius)
         stepping = fall > _SETTLED and not (self._missed and len(vague))
         self._promised = fall if stepping else 0.0

@@ -48,7 +48,7 @@ def log_evidence(density: Density, trace: Chains, rng: np.random.Generator) -> E
     """Return the log of the likelihood's mean over the prior, given draws shaped (draw, chain)."""
     prior = density.coordinates.log_normaliser(rng)
     every = -(-trace.scores.size // _MOST_DRAWS)
-    points = trace.points[::every]
+    points = density.coordinates.jittered(trace.points[::every], rng)
     scores = trace.scores[::every]
     dim = points.shape[2]
     cube = _CubeMap(density.coordinates.box(), points.reshape(-1, dim))

@@ -1,6 +1,5 @@
 """Where the chains of a study's posterior begin: its region, carried over to the posterior."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 from histmatch._errors import InputError
 from histmatch._types import Floats
 from histmatch.analysis._posterior.emulated import EmulatedLikelihood
-from histmatch.analysis._posterior.error_parameters import title
+from histmatch.analysis._posterior.error_parameters import ErrorParameters, title
 from histmatch.analysis._posterior.likelihood_slope import LikelihoodSlope
 from histmatch.matching.fitted_wave import FittedWave
 from histmatch.problem.space import cube_of
@@ -61,7 +60,7 @@ class StudyPosterior:
         scorer = self._fitted.scorer
         inputs = CubeCoordinates(self._inputs)
         within = Density(inputs, partial(self._within_region, inputs))
-        slope = partial(LikelihoodSlope, scorer)
+        slope = partial(LikelihoodSlope, scorer, ErrorParameters({}))
         uniform = scored(within, self._region_points(rng), drawn=True)
         # A weight is at most 1, and no likelihood comes near this.
         top = 1e4 - uniform.scores.min()
@@ -72,7 +71,8 @@ class StudyPosterior:
         axes = CubeCoordinates(self._space)
         density = Density(axes, partial(self._anywhere, axes), within.evaluations)
         smooth = cube_of(self._space).continuous
-        weight = replace(weight, log=lambda unit: -density.score(unit), smooth=smooth)
+        slope = partial(LikelihoodSlope, scorer, self._likelihood.parameters)
+        weight = Weight(lambda unit: -density.score(unit), smooth, slope)
         chains = self._with_errors(density, pool.resampled(POOL, 1, rng).points)
         return HamiltonianMonteCarlo(weight=weight), density, chains
 

@@ -144,6 +144,11 @@ class Coordinates:
         """Return the coordinates of a table's rows."""
         return np.column_stack([self.axis(name, table[name]) for name in self.names])
 
+    def jittered(self, points: Floats, rng: np.random.Generator) -> Floats:
+        """Return the points with each discrete value anywhere in its stretch."""
+        numbers = self.numbers(points) + rng.uniform(-0.5, 0.5, points.shape)
+        return np.where(self._whole, (numbers - self._origin) / self.scale, points)
+
     def box(self) -> Floats:
         """Return the lower and the upper end of each axis."""
         ends = np.array([self._low - self._whole / 2, self._high + self._whole / 2])
@@ -219,6 +224,9 @@ class CubeCoordinates(Coordinates):
 
     def axis(self, name: str, values: object) -> Floats:
         return self.space[name].to_unit(np.asarray(values)).clip(0, 1)
+
+    def jittered(self, points: Floats, rng: np.random.Generator) -> Floats:
+        return points  # hops have spread them
 
     def box(self) -> Floats:
         return np.outer([0.0, 1.0], np.ones(len(self.names)))

@@ -87,7 +87,7 @@ KINDS = {
         ErrorEstimate,
         target="target",
         run="run",
-        draws="draws",
+        sample="sample",
         in_force="in_force",
         rms="rms",
         worst="worst",
