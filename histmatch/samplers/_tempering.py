@@ -60,7 +60,7 @@ class Weight:
 class Walker:
     """Moves chains whose scores are a `weight`'s logarithms, and learns its moves as it goes."""
 
-    def __init__(self, weight: Weight, points: Floats) -> None:
+    def __init__(self, weight: Weight, points: Floats, turns: int = 1) -> None:
         self._weight = weight
         self._hamiltonian = None
         moves = [
@@ -70,7 +70,7 @@ class Walker:
             Move(modified_metropolis, acceptance=0.35),
         ]
         if weight.slope is not None and weight.smooth.sum() >= GRADIENTS_FROM:
-            self._hamiltonian = Hamiltonian(weight.smooth, lambda: self.driver.tuning)
+            self._hamiltonian = Hamiltonian(weight.smooth, lambda: self.driver.tuning, turns)
             moves = [Move(self._hamiltonian, acceptance=0.35)]
             if not weight.smooth.all():
                 moves.append(Move(self._hop, share=0.4, acceptance=None))

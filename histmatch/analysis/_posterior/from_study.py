@@ -50,7 +50,9 @@ class StudyPosterior:
         sampler = sampler or Dream()
         inputs = coordinates_for(sampler, self._inputs)
         within = Density(inputs, partial(self._within_region, inputs))
-        points = inputs.points(self._inputs.from_unit(self._region_points(rng)))
+        points = inputs.points(
+            self._inputs.from_unit(np.vstack([self._region_points(rng), self._leads(rng)]))
+        )
         pool = anneal(within, scored(within, points, drawn=True), max(POOL, sampler.chains), rng)
         axes = coordinates_for(sampler, self._space)
         density = Density(axes, partial(self._anywhere, axes), within.evaluations)
@@ -77,20 +79,23 @@ class StudyPosterior:
         return HamiltonianMonteCarlo(weight=weight), density, chains
 
     def _region_points(self, rng: np.random.Generator) -> Floats:
-        """Return uniform points of the region, which holds all the pieces, and a few leads."""
-        fitted = self._fitted
-        unit = fitted.record.draws.points
+        """Return uniform points of the region, which holds all the pieces."""
+        unit = self._fitted.record.draws.points
         if len(unit) < POOL:
-            unit = np.vstack([unit, fitted.sample(POOL - len(unit), rng)])
-        # A piece that is well emulated can be too small for the sample, yet hold much of the mass.
-        # Its runs stand in for it, nudged off the spots at which the emulators have no variance.
+            unit = np.vstack([unit, self._fitted.sample(POOL - len(unit), rng)])
+        return unit
+
+    def _leads(self, rng: np.random.Generator) -> Floats:
+        """Return points of pieces that are too small for a sample, yet may hold much of the mass.
+
+        Runs stand in for them, nudged off the spots at which the emulators have no variance.
+        """
+        fitted = self._fitted
         runs = fitted.emulator_set.runs.unit
         runs = runs[((runs >= 0) & (runs <= 1)).all(axis=1)]
         runs = np.clip(runs + 1e-6 * rng.standard_normal(runs.shape), 0, 1)
         leads = (runs[fitted.scorer.inside(runs)], fitted.record.draws.strays)
-        return np.vstack(
-            [unit, *(rng.permutation(part)[:50] for part in leads if part is not None)]
-        )
+        return np.vstack([rng.permutation(part)[:50] for part in leads if part is not None])
 
     def _with_errors(self, density: Density, points: Floats) -> Chains:
         """Give each point of the inputs one of the wave's draws of the unknown errors."""

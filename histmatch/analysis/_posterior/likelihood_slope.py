@@ -36,7 +36,9 @@ class LikelihoodSlope:
             # The elements of a long array err together, so their doubts do not add up.
             own = 0 * branch.variance if group.misfit else branch.variance
             doubts.append(own + group.replicate_variance(features) * stretch**2)
-        self._log_doubts = Trend(surfaces.points, np.log(np.hstack(doubts) + 1e-200))
+        logs = np.log(np.hstack(doubts) + 1e-200)
+        # The variance dips to nothing at each run, which no trend should follow.
+        self._log_doubts = Trend(surfaces.points, np.maximum(logs, np.quantile(logs, 0.1, axis=0)))
         self._least = 1e-4 * scorer.training.tolerances**2
 
         titles = list(parameters.priors)
@@ -94,15 +96,14 @@ class LikelihoodSlope:
         steepness = table.slope(values)
         slopes = steepness * stretch
         doubts = np.minimum(doubts * slopes**2, 1e100)
-        variance = table.total_variance + doubts + self._least
+        errors = table.total_variance + self._least
+        variance = errors + doubts
         weighted = gaps / variance
         for columns, covariance in table.ties:
             weighted[:, columns] = covariance.solve(gaps[:, columns])
             doubts[:, columns] = 0
         observed = table.low == table.high
-        logs = (
-            -(gaps * weighted + observed * np.log1p(doubts / (variance - doubts))).sum(axis=1) / 2
-        )
+        logs = -(gaps * weighted + observed * np.log1p(doubts / errors)).sum(axis=1) / 2
         by_doubts = (gaps * weighted - observed) * doubts / variance / 2
         gradient = pull_means(-(weighted * slopes)[:, self._columns])
         return logs, gradient + pull_doubts(by_doubts[:, self._columns]), -weighted * steepness

@@ -26,9 +26,13 @@ _ACCEPTANCE = 0.7  # that the steps would have if the stand-in were exact
 
 
 class Hamiltonian:
-    """Proposes in normal scores, along the `smooth` axes. The step adapts while `tuning()`."""
+    """Proposes in normal scores, along the `smooth` axes. The step adapts while `tuning()`.
 
-    def __init__(self, smooth: Bools, tuning: Callable[[], bool] = lambda: True) -> None:
+    Trajectories are so many `turns` long. Along a curved ridge it takes several to get anywhere.
+    """
+
+    def __init__(self, smooth: Bools, tuning: Callable[[], bool], turns: int = 1) -> None:
+        self._turns = turns
         self._tuning = tuning
         self._smooth = smooth
         self._step = 0.3
@@ -64,8 +68,11 @@ class Hamiltonian:
     ) -> Proposal:
         """Follow a trajectory whose length is a share `size` of the longest, and tune the step."""
         factor = self._factors[guide]
-        count = min(math.ceil(size * _LENGTH / self._step), _MOST_STEPS)
-        step = min(self._step, size * _LENGTH) * rng.uniform(0.7, 1.2, (len(points), 1))
+        length = size * _LENGTH * self._turns
+        count = min(math.ceil(length / self._step), _MOST_STEPS * self._turns)
+        step = min(self._step, length) * rng.uniform(0.7, 1.2, (len(points), 1))
+        if self._turns > 1:  # a chain that is caught where the ridge is steep needs short steps
+            step /= np.where(rng.random(step.shape) < 0.2, 5, 1)
         scores = normal_scores(points)
         speed = rng.standard_normal((len(points), factor.shape[1]))
         before = (scores**2).sum(axis=1) + (speed**2).sum(axis=1)

@@ -15,9 +15,9 @@ class HamiltonianMonteCarlo(DensitySampler):
     """Follows the slope of a `weight`, which is the likelihood. It needs `CubeCoordinates`."""
 
     weight: Weight
-    chains: int = 200
-    max_burn_in: int = 400
-    max_thinning: int = 20
+    chains: int = 50
+    max_burn_in: int = 80
+    max_thinning: int = 3
 
     _adapts: ClassVar[bool] = False
 
@@ -25,6 +25,6 @@ class HamiltonianMonteCarlo(DensitySampler):
         return []  # they are learnt together with the driver
 
     def _driver(self, density: Density, archive: Floats) -> Driver:
-        walker = Walker(self.weight, archive)
+        walker = Walker(self.weight, archive, turns=5)
         walker.learn(Chains(archive, self.weight.log(archive)), lambda logs: logs)
         return walker.driver
