@@ -30,7 +30,8 @@ nav:
       - State the problem: [targets.md, series.md, errors.md, stochastic.md]
       - Make the runs: [running.md, clusters.md, resolutions.md, tables.md]
       - Judge and correct: [diagnostics.md, plots.md, changing.md]
-      - Use the answer: [analyses.md, propagation.md, posterior.md, robust-design.md, scenarios.md]
+      - Use the answer:
+          [analyses.md, forecasts.md, propagation.md, posterior.md, robust-design.md, boxes.md]
   - Methods:
       - methods.md
       - emulation.md

@@ -4,8 +4,8 @@
     python benchmarks/unknown_errors.py ranks [KIND...] [--twins 100]
     python benchmarks/unknown_errors.py large STUDY...
 
-regions   studies of 60 values with a correlated discrepancy: stated, of unknown size, and of unknown
-          size and length
+regions   studies of 60 values with a correlated discrepancy: stated, of unknown size, and of
+          unknown size and length
 ranks     the truth's rank in the posterior of one wave, when it is drawn from the prior
 large     the time that a saved study's posterior takes; see `large_studies.py --keep`
 """

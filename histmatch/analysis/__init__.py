@@ -8,6 +8,8 @@ from histmatch.analysis._observing import Observations, next_observations
 from histmatch.analysis._posterior.chains import posterior
 from histmatch.analysis._posterior.envelopes import predictive
 from histmatch.analysis._posterior.result import Posterior
+from histmatch.analysis._propagation.comparison import ScenarioComparison, compare
+from histmatch.analysis._propagation.hindcast import Hindcast, hindcast
 from histmatch.analysis._propagation.monte_carlo import propagate
 from histmatch.analysis._propagation.order import runs_needed
 from histmatch.analysis._propagation.result import Propagation
@@ -29,17 +31,21 @@ from histmatch.analysis._views.projections import (
 __all__ = [
     "BestFit",
     "Decision",
+    "Hindcast",
     "Observations",
     "Posterior",
     "Projection",
     "Propagation",
     "RobustDesign",
+    "ScenarioComparison",
     "Scenarios",
     "Sensitivity",
     "best_fit",
     "cart",
+    "compare",
     "cutoffs",
     "decide",
+    "hindcast",
     "marginals",
     "minimum_implausibility",
     "next_observations",

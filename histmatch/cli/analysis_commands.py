@@ -1,5 +1,7 @@
 """Commands that ask questions of a study's emulators, or of its simulator."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, chdir, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -33,7 +35,8 @@ def opened(file: Path, output: Path | None, force: bool) -> tuple["Project", "St
     return project, current(project)
 
 
-def _over(study: "Study", word: str, seed: int) -> Any:
+def drawn_over(study: "Study", word: str, seed: int) -> Any:
+    """Return what a word, or the name of a file, stands for as `over=`."""
     from histmatch.analysis import posterior
     from histmatch.analysis._shared.draws import WORDS
 
@@ -77,9 +80,12 @@ def _by_name(flag: str, pairs: list[str]) -> dict[str, float | str]:
         raise typer.BadParameter(f"write {flag} NAME=0.5 or {flag} NAME=5%.") from None
 
 
-def _shown(result: Any, table: "pd.DataFrame", output: Path | None, **data: Any) -> Result:
-    """Print a result without its notes, which were given as warnings."""
-    text = "\n".join(line for line in str(result).splitlines() if line not in result.notes)
+def shown(
+    result: Any, table: "pd.DataFrame", output: Path | None, *, text: str = "", **data: Any
+) -> Result:
+    """Print a result without its notes, which were given as warnings, or else the `text`."""
+    lines = (text or str(result)).splitlines()
+    text = "\n".join(line for line in lines if line not in result.notes)
     data["notes"] = list(result.notes)
     if output is None:
         return Result(text, {"rows": records(table)} | data)
@@ -87,43 +93,17 @@ def _shown(result: Any, table: "pd.DataFrame", output: Path | None, **data: Any)
     return Result(f"{text}\n{written.text}", written.data, table=written.table)
 
 
-def running(project: "Project", workers: int | None) -> dict[str, Any]:
-    """Return the options with which an analysis runs the simulator."""
+@contextmanager
+def running(project: "Project", workers: int | None) -> Iterator[dict[str, Any]]:
+    """Yield the options with which an analysis runs the simulator: where and as `run` would."""
+    from histmatch.running.interrupts import terminable
+
     keys = ("workers", "timeout", "retries", "vectorized", "missing")
-    return {k: v for k, v in project.run_options.items() if k in keys} | given(workers=workers)
-
-
-def forecast(
-    outputs: Outputs = None,
-    n: Annotated[int | None, Option("-n", min=1, help="Cases: 1,000, or 100 if simulated.")] = None,
-    over: Over = "likely",
-    simulate: Annotated[
-        bool, Option("--simulate", help="Run the simulator for each case.")
-    ] = False,
-    output: Saved = None,
-    file: File = PROBLEM,
-    workers: shared.Workers = None,
-    seed: Seed = 0,
-    force: shared.Force = False,
-) -> Result:
-    """Predict outputs over the likely inputs, whether or not they have a target."""
-    from histmatch.analysis import propagate
-    from histmatch.analysis._propagation.result import flat_cases
-    from histmatch.analysis._shared.draws import WORDS
-
-    project, study = opened(file, output, force)
-    how: dict[str, Any] = {"outputs": outputs or None}
-    if simulate:
-        if outputs:
-            raise typer.BadParameter("--simulate keeps every output; name none.")
-        how = {"simulator": project.problem.simulator(), **running(project, workers)}
-        n = n or (100 if over in (*WORDS, "posterior") else None)
-    result = propagate(study, over=_over(study, over, seed), n=n, seed=seed, **how)
-    summary = result.summary()
-    if result.region_limits is not None:
-        summary = summary.join(result.region_limits.add_prefix("region_"))
-    table = flat_cases(result) if output else summary
-    return _shown(result, table, output, summary=records(summary), over=result.over)
+    options = {k: v for k, v in project.run_options.items() if k in keys} | given(workers=workers)
+    with chdir(project.problem.file.parent), terminable(), ExitStack() as stack:
+        if workers is None and (cluster := project.problem.cluster()) is not None:
+            options |= {"workers": 1, "executor": stack.enter_context(cluster)}
+        yield options
 
 
 def sensitivity(
@@ -140,12 +120,10 @@ def sensitivity(
     from histmatch.analysis import sensitivity as measure
 
     study = opened(file, output, force)[1]
-    where = None if over == "prior" else _over(study, over, seed)
+    where = None if over == "prior" else drawn_over(study, over, seed)
     result = measure(study, outputs or None, over=where, method=method, seed=seed)
     warn(*result.notes)
-    return _shown(
-        result, result.table.reset_index(), output, method=result.method, over=result.over
-    )
+    return shown(result, result.table.reset_index(), output, method=result.method, over=result.over)
 
 
 def design(
@@ -181,22 +159,23 @@ def design(
         "seed": seed,
     }
     errors = _by_name("--scatter", scatter or [])
-    how = running(project, workers)
     result = robust_design(
         project.open() if simulator else study, scatter=errors, noise=noise, **goal
     )
     if simulator is not None and refine:
-        result = result.refine(simulator, refine, **how)
+        with running(project, workers) as how:
+            result = result.refine(simulator, refine, **how)
     table = pd.concat(
         [result.shortlist, result.chances, result.doubt.add_prefix("probability ")], axis=1
     )
-    shown = _shown(result, table, output, conflict=list(result.conflict))
+    found = shown(result, table, output, conflict=list(result.conflict))
     if simulator is None or not confirm:
-        return shown
-    tested = result.confirm(simulator, result.shortlist[:1], n=confirm, **how)
+        return found
+    with running(project, workers) as how:
+        tested = result.confirm(simulator, result.shortlist[:1], n=confirm, **how)
     text = tested.to_string(float_format="{:.3f}".format)
     return Result(
-        f"{shown.text}\n\n{text}", {**shown.data, "confirmed": records(tested)}, table=shown.table
+        f"{found.text}\n\n{text}", {**found.data, "confirmed": records(tested)}, table=found.table
     )
 
 
@@ -228,7 +207,7 @@ def observe(
         errors,
         forecast=forecast,
         together=together,
-        over=_over(study, over, seed),
+        over=drawn_over(study, over, seed),
         seed=seed,
     )
-    return _shown(result, result.table, output, together=result.together.to_dict(), of=result.of)
+    return shown(result, result.table, output, together=result.together.to_dict(), of=result.of)

@@ -29,7 +29,9 @@ def posterior(
     project, study = opened(file, output, force)
     found = analysis.posterior(project.open() if refine else study, n=n, seed=seed)
     if refine:
-        found = found.refine(project.problem.simulator(), refine, **running(project, workers))
+        simulator = project.problem.simulator()
+        with running(project, workers) as how:
+            found = found.refine(simulator, refine, **how)
     lines = [line for line in str(found).splitlines() if line not in found.notes]
     data: dict[str, Any] = {
         "summary": records(found.summary()),
@@ -61,8 +63,9 @@ def best_fit(
     project, study = opened(file, output, force)
     if runs:
         simulator = project.problem.simulator()
-        how = running(project, workers)
-        found = analysis.best_fit(project.open(), simulator, runs, seed=seed, **how)
+        study = project.open()
+        with running(project, workers) as how:
+            found = analysis.best_fit(study, simulator, runs, seed=seed, **how)
     else:
         found = analysis.best_fit(study, seed=seed)
     data: dict[str, Any] = {

@@ -17,8 +17,8 @@ class ErrorEstimate:
     """One `target`'s unknown errors, as the residuals of the best `run` show them.
 
     `in_force` has the values by which the wave cuts, which are on the generous side. `sample` has
-    a row of posterior draws for each error, in that order. The run's residuals have the root mean square `rms`,
-    and are largest at the observation whose title is `worst`.
+    a row of posterior draws for each error, in that order. The run's residuals have the root mean
+    square `rms`, and are largest at the observation whose title is `worst`.
     """
 
     target: str

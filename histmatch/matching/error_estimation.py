@@ -17,13 +17,14 @@ from histmatch.matching.settings import Settings
 from histmatch.models.emulator_set import PooledRuns
 from histmatch.problem.likelihood import TargetLikelihood
 from histmatch.problem.target_table import TargetTable
-from histmatch.problem.unknown_errors import BIAS, BIAS_SD, SIZES
+from histmatch.problem.unknown_errors import BIAS, BIAS_SD, LENGTHS, SIZES
 from histmatch.samplers._chains.moves import in_cube
 from histmatch.samplers._importance import importance_draws
 
 BELIEVABLE = 0.9
 """The quantile of a size's posterior by which a wave cuts."""
 
+_SHORT = 0.25  # the quantile of a length. A long one is never ruled out, and blurs every trend
 _KEPT = 0.99  # the least share of the inputs' posterior that a target's sizes must keep
 _DRAWS = 400
 
@@ -185,7 +186,7 @@ def _estimate(
     target = linear.likelihood.target
     steps = linear.steps(sizes, rng)
     draws = {key: sizes[key] for key in target.unknown}
-    in_force = {key: float(np.median(own)) for key, own in draws.items() if key not in SIZES}
+    in_force = {key: float(np.quantile(draws[key], _SHORT)) for key in LENGTHS if key in draws}
     if linear.bias_row is not None:
         draws[BIAS] = np.clip(linear.bias + steps[:, linear.bias_row], *target.unknown[BIAS].reach)
         steps[:, linear.bias_row] = 0

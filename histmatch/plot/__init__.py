@@ -6,6 +6,7 @@ from histmatch.plot._cuts import cutoffs, progress, ruled_out
 from histmatch.plot._decisions import decision
 from histmatch.plot._emulators import slices, standardised_errors, validation
 from histmatch.plot._fields import field
+from histmatch.plot._forecasts import comparison, fan
 from histmatch.plot._lattice import compare_waves, marginals, nroy
 from histmatch.plot._observing import next_observations
 from histmatch.plot._outputs import output_densities, outputs
@@ -21,9 +22,11 @@ __all__ = [
     "autocorrelation",
     "boxes",
     "compare_waves",
+    "comparison",
     "cutoffs",
     "decision",
     "ecdf",
+    "fan",
     "field",
     "histogram",
     "marginals",

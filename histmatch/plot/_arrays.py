@@ -7,6 +7,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 from matplotlib.typing import ColorType
 from numpy.typing import ArrayLike
 
@@ -64,7 +65,8 @@ def series(
         x = curves.axis.places[rows]
         best = found.runs[found.row].ravel()[rows]
         look: dict[str, Any] = {"lw": 1} if curves.joined else {"ls": "", "marker": "_", "ms": 14}
-        ax.plot(x, best, color=own if several else INK, zorder=3, **look)
+        outline = [withStroke(linewidth=3.2, foreground="white")]
+        ax.plot(x, best, color=own if several else INK, zorder=3, path_effects=outline, **look)
         marks = _target(ax, found, x, rows, own if several else TARGET, span if long else None)
         if several:
             keys.append(Line2D([], [], color=own, lw=3, label=label(site, 18, 1)))

@@ -19,6 +19,7 @@ from histmatch.analysis._propagation.result import (
     case_ids,
     chosen_outputs,
     counted,
+    of,
 )
 from histmatch.analysis._shared.checks import check_names, check_result, choose_outputs
 from histmatch.analysis._shared.simulator import comparable, own_labels
@@ -105,7 +106,7 @@ def _finish(ax: Axes, result: Propagation, shown: int, keys: Sequence[Artist]) -
     total = int(counted(result).sum())
     count = f"{total:,}" if shown == total else f"{shown:,} of {total:,}"
     how = "simulated" if result.emulator_share is None else "emulated"
-    words = f"{count} {how} cases over {result.over}"
+    words = f"{count} {how} cases{of(result)} over {result.over}"
     legend_above(ax, [Line2D([], [], color=BLUE, label=words), *keys], 2)
     return finish(ax)
 

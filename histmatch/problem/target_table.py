@@ -82,12 +82,14 @@ class TargetTable:
                 unit * target.discrepancy_variance,
             )
             blocks.append(np.reshape(parts, (4, -1))[:, seen])
-            if any(target.correlation_lengths) or target.bias_sd:
+            if seen.any() and (any(target.correlation_lengths) or target.bias_sd):
                 errors = _covariance(target, np.sqrt(blocks[-1][2:]), seen)
                 ties.append(Tie(len(columns) + np.arange(len(errors)), errors))
                 blocks[-1][3] += target.bias_sd**2
             columns += compress(element_names(name, np.shape(target.low)), seen)
             parents += [name] * int(seen.sum())
+        if not columns:
+            raise InputError("every observation is withheld, so there is nothing to match.")
         if len(set(columns)) < len(columns):
             twice = Counter(columns).most_common(1)[0][0]
             raise InputError(f"{twice!r} has a target of its own and one in its array; keep one.")

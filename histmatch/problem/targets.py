@@ -14,6 +14,7 @@ from histmatch._errors import InputError, InputTypeError, check_number, hinted, 
 from histmatch._messages import Argument, Phrase
 from histmatch._types import Bools, Floats
 from histmatch.problem.counts import Counts
+from histmatch.problem.holdout import held_out
 from histmatch.problem.labels import axes_data, axes_from, positions
 from histmatch.problem.lengths import Lengths, distances_along, with_length
 from histmatch.problem.observation import ObservationOperator, Rules
@@ -76,6 +77,9 @@ class Target:
         The errors are those of the natural logarithm.
     bias
         By how much the simulator is known to lie above reality. It is added to the value.
+    holdout
+        Observations to keep out of the match, for `hindcast` to test a forecast on: True for all, a
+        mask, or a slice of the labels, such as ``slice("2018-01-01", None)``.
     share
         Of an array, only this share of the elements need be met.
     interpolate
@@ -93,7 +97,10 @@ class Target:
     Attributes
     ----------
     low, high
-        The ends of the interval; both equal the value for an observation.
+        The ends of the interval; both equal the value for an observation, with its bias. They are
+        NaN where it is withheld.
+    withheld, bias
+        The values that `holdout` keeps out, with NaN for the others, or None; and the stated bias.
     variance, discrepancy_variance
         The two errors as variances, or 0 where they are to be estimated.
     operator, correlation_lengths, unit_lengths, unknown, count_model, bias_sd
@@ -114,6 +121,8 @@ class Target:
     unknown: Mapping[str, Unknown] = field(default_factory=dict)
     unit_lengths: Lengths = ()
     bias_sd: float = 0.0
+    bias: Any = 0.0
+    withheld: Any = None
 
     @hinted
     def __init__(
@@ -129,6 +138,7 @@ class Target:
         log: bool = False,
         bias: object = 0.0,
         tails: float | None = None,
+        holdout: object = False,
         share: float = 1.0,
         interpolate: bool = False,
         aggregate: str | None = None,
@@ -171,6 +181,8 @@ class Target:
             raise InputError(
                 Argument("log", True), " needs values above 0; put NaN for others, or leave it out."
             )
+        self._set(bias=shift if np.any(shift) else 0.0)
+        self._withhold(holdout, seen)
         self._correlate((correlation_length, discrepancy_correlation_length), asked)
         if tails is not None:
             self._set(tails=check_number("tails", tails, least=1))
@@ -181,6 +193,13 @@ class Target:
     def _set(self, **fields: object) -> None:
         for key, value in fields.items():
             object.__setattr__(self, key, value)
+
+    def _withhold(self, holdout: object, seen: TargetValues) -> None:
+        """Make gaps of the observations that are held out, and keep those apart."""
+        mask = held_out(holdout, seen)
+        if mask.any():
+            kept = np.where(mask, np.nan, self.low)[()]
+            self._set(low=kept, high=kept, withheld=np.where(mask, seen.values, np.nan)[()])
 
     def _correlate(self, lengths: tuple[object, object], asked: dict[str, object]) -> None:
         """Take on the two errors' correlation `lengths`, and priors for all that is unknown."""
@@ -206,7 +225,9 @@ class Target:
             )
         if asked and self.share < 1:
             raise InputError("errors cannot be estimated for a target with a share; give tails=4.")
-        stated_sd = np.median(np.ravel(self.variance + self.discrepancy_variance)[seen]) ** 0.5
+        if asked and not seen.any():
+            raise InputError("errors cannot be estimated from a target that is wholly withheld.")
+        stated_sd = np.nanmedian(self.variance + self.discrepancy_variance) ** 0.5
         values = np.ravel(self.low)[seen]
         unknown = with_priors(asked, values, float(stated_sd), distances, log=self.log)
         self._set(correlation_lengths=tuple(found), unknown=unknown)
@@ -244,6 +265,7 @@ class Target:
         trials: ArrayLike | None = None,
         dispersion: ArrayLike | None = None,
         *,
+        holdout: object = False,
         share: float = 1.0,
         interpolate: bool = False,
         aggregate: str | None = None,
@@ -261,6 +283,7 @@ class Target:
         target._fill(seen.values, seen.values, variance, np.zeros(()))
         target._choose(seen.operator(interpolate, aggregate, beyond), share=share)
         target._set(count_model=model)
+        target._withhold(holdout, seen)
         return target
 
     @classmethod
@@ -397,7 +420,8 @@ class Target:
 
     @cached_property
     def _text(self) -> str:
-        return json.dumps(target_data(self))
+        # The ends include the bias, and earlier formats did not keep it apart.
+        return json.dumps({key: own for key, own in target_data(self).items() if key != BIAS})
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Target) and self._text == other._text)
@@ -410,8 +434,12 @@ class Target:
             name: own.prior if own.stated else ESTIMATE for name, own in self.unknown.items()
         }
         options |= {"tails": self.tails} if self.tails else {}
+        options |= {} if self.withheld is None else {"holdout": ... if np.ndim(self.low) else True}
         options |= self.count_model.stated() if self.count_model else {}
-        tail = "".join(f", {name}={value!r}" for name, value in options.items()) + ")"
+        tail = (
+            "".join(f", {name}={own!r}".replace("Ellipsis", "...") for name, own in options.items())
+            + ")"
+        )
         kind = "Target.counts" if self.count_model else "Target"
         if np.ndim(self.low):
             spans = (
@@ -420,10 +448,11 @@ class Target:
             return f"{kind}(<array of shape {self.low.shape}{''.join(spans)}>{tail}"
         if self.discrepancy_variance:
             tail = f", discrepancy_sd={self.discrepancy_sd:g}{tail}"
-        if self.low == self.high:
+        if self.low == self.high or self.withheld is not None:
+            value = self.low if self.withheld is None else self.withheld
             sd = "" if "sd" in self.unknown or self.count_model else f", sd={self.sd:g}"
             scale = ", log=True" if self.log else ""
-            return f"{kind}({self.low:.10g}{sd}{scale}{tail}"
+            return f"{kind}({value:.10g}{sd}{scale}{tail}"
         if math.isinf(self.high):
             return f"Target.above({self.low:.10g}{tail}"
         if math.isinf(self.low):
@@ -469,6 +498,7 @@ def with_sizes(target: Target, sizes: Mapping[str, float]) -> Target:
         for name, stated in zip(LENGTHS, target.correlation_lengths, strict=True)
     )
     sized._set(correlation_lengths=lengths, unknown={}, bias_sd=sizes.get(BIAS_SD, 0.0))
+    sized._set(bias=target.bias + sizes.get(BIAS, 0.0))
     return sized
 
 
@@ -486,6 +516,8 @@ def target_data(target: Target) -> dict[str, Any]:
         "beyond": target.beyond,
         "units": target.units,
         "tails": target.tails,
+        BIAS: np.any(target.bias) and np.asarray(target.bias).tolist(),
+        "withheld": target.withheld is not None and [np.asarray(target.withheld).tolist()],
         "counts": target.count_model and target.count_model.data(),
         "unknown": unknown_data(target.unknown),
         "unit_lengths": list(target.unit_lengths),
@@ -496,7 +528,12 @@ def target_data(target: Target) -> dict[str, Any]:
 def target_from(data: Mapping[str, Any]) -> Target:
     """Rebuild a target."""
     target = Target.__new__(Target)
-    target._fill(*(np.array(data[key], dtype=float) for key in _ARRAYS))
+    low, high, *errors = (np.array(data[key], dtype=float) for key in _ARRAYS)
+    (withheld,) = np.array(data.get("withheld", [np.full(low.shape, np.nan)]), dtype=float)
+    values = np.where(np.isnan(withheld), low, withheld)
+    target._fill(values, np.where(np.isnan(withheld), high, withheld), *errors)
+    if "withheld" in data:
+        target._set(low=low[()], high=high[()], withheld=withheld[()])
     axes = axes_from(data.get("labels", ()))
     operator = ObservationOperator(
         axes or tuple(map(positions, np.shape(target.low))),
@@ -510,7 +547,8 @@ def target_from(data: Mapping[str, Any]) -> Target:
     target._set(
         correlation_lengths=tuple(map(tuple, data.get("lengths", ((), ())))),
         tails=data.get("tails"),
-        count_model=counts and Counts.of(np.asarray(target.low), **counts),
+        count_model=counts and Counts.of(values, **counts),
+        bias=np.array(data[BIAS], dtype=float) if BIAS in data else 0.0,
         unknown=unknown_from(data.get("unknown", {})),
         unit_lengths=tuple(data.get("unit_lengths", ())),
     )

@@ -106,7 +106,7 @@ def with_priors(
             Phrase.GIVE_A_PRIOR,
             ".",
         )
-    magnitude = 1.0 if log else float(np.abs(values).max()) or stated_sd or 1.0
+    magnitude = 1.0 if log else float(np.abs(values).max(initial=0)) or stated_sd or 1.0
     return {
         name: Unknown(_vague_prior(name, magnitude, stated_sd, distances), False)
         if name in vague

@@ -149,7 +149,8 @@ def region(study: Study, source: Source) -> Iterator[Block]:
 
 def outputs(study: Study, source: Source) -> Iterator[Block]:
     """Show the outputs against their targets."""
-    arrays = [name for name, target in study.targets.items() if np.ndim(target.low)]
+    matched = source.settings.criterion.table.arrays
+    arrays = [name for name in matched if np.ndim(study.targets[name].low)]
     if (study.runs["status"] == "ok").any():
         caption = "Later waves' runs should close in on the targets."
         for name in arrays[:_MOST_SERIES]:
@@ -160,7 +161,7 @@ def outputs(study: Study, source: Source) -> Iterator[Block]:
                 yield picture(f"Maps of {name}", said, partial(plot.field, study, name))
             if not gridded or 1 < len(curves_of(axes).rows) <= _MOST_SITES:
                 yield picture(f"Runs of {name}", caption, partial(plot.series, study, name))
-        if len(arrays) < len(study.targets):
+        if len(arrays) < len(matched):
             yield picture("Runs by wave", caption, partial(plot.outputs, study))
     if study.waves and (study.waves[-1].validation["verdict"] != "left out").any():
         caption = (
@@ -193,6 +194,27 @@ def errors(study: Study, source: Source) -> Iterator[Block]:
     caption = "Long stretches on one side call for a correlation length, and lone spikes for tails."
     for name in [name for name in table.index if np.ndim(study.targets[name].low)][:_MOST_SERIES]:
         yield picture(f"Residuals of {name}", caption, partial(plot.residuals, study, name))
+
+
+def hindcast(study: Study, source: Source) -> Iterator[Block]:
+    """Test the forecast on the observations that were withheld."""
+    names = [name for name, target in study.targets.items() if target.withheld is not None]
+    if not names or not study.waves or study.nroy.empty:
+        return
+    with warnings.catch_warnings(action="ignore", category=HistmatchWarning):
+        found = analysis.hindcast(study)
+    yield Text(
+        "These observations had no part in the match. The forecast of them is emulated over the "
+        "posterior, with the discrepancy and the error of a measurement. CRPS is a proper score, "
+        "of which less is better; the naive forecast is the spread of the fitted observations."
+    )
+    table = found.scores.drop(columns=["p_value", "failed"]).round(3)
+    yield TableBlock.of("Scores", _readable(table.reset_index(), "coverage"))
+    for note in found.notes:
+        yield Text(note, "warning")
+    for name in [name for name in names if np.ndim(study.targets[name].low) == 1][:_MOST_SERIES]:
+        caption = "About 19 in 20 of the withheld values should lie in the outer band."
+        yield picture(f"Hindcast of {name}", caption, partial(plot.fan, found, name))
 
 
 def scenarios(study: Study, source: Source) -> Iterator[Block]:
@@ -336,7 +358,8 @@ SECTIONS = (
     ReportSection("The region", region),
     ReportSection("Outputs", outputs),
     ReportSection("Errors", errors),
-    ReportSection("Scenarios", scenarios),
+    ReportSection("Hindcast", hindcast),
+    ReportSection("Boxes in the inputs", scenarios),
     ReportSection("Sensitivity", sensitivities),
     ReportSection("What to observe next", observing),
     ReportSection("Failed runs", failures),

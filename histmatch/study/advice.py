@@ -13,6 +13,7 @@ from histmatch._words import about, percent
 from histmatch.emulators._process.preparation import LEAST_RUNS
 from histmatch.matching.cut import cutoff_notes
 from histmatch.matching.fitted_wave import FittedWave
+from histmatch.matching.forecast_scores import ForecastScore
 from histmatch.matching.matches import matches, within_space
 from histmatch.matching.run_diagnostics import BestRun, Stretch
 from histmatch.matching.settings import Settings
@@ -23,6 +24,7 @@ from histmatch.problem.records import blameless
 from histmatch.study.error_advice import unused_correlation
 from histmatch.study.storage.settings import Absent
 from histmatch.study.store import StudyStore
+from histmatch.study.withheld import scores_of_matches
 
 
 def reason(status: str, wave: FittedWave, required_design: int) -> str:
@@ -170,6 +172,15 @@ def about_the_ranges(wave: FittedWave) -> list[str]:
 def _presses(gaps: Floats) -> bool:
     """Tell whether a range's last twentieth holds five times its share, right up to the end."""
     return bool(np.mean(gaps < 0.05) > 0.25 and np.mean(gaps < np.median(gaps) / 5) > 0.1)
+
+
+def about_the_withheld(store: StudyStore) -> dict[str, ForecastScore]:
+    """Return how well the matching runs forecast any withheld observations."""
+    settings = store.settings
+    held = any(target.withheld is not None for target in settings.targets.values())
+    if not held or store.last is None or not _has_all_code(settings):
+        return {}
+    return scores_of_matches(settings, current_matches(store))
 
 
 def about_the_matches(store: StudyStore) -> list[str]:

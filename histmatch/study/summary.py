@@ -137,6 +137,9 @@ def summarise(store: StudyStore) -> Summary:
     said += advice.about_the_ranges(store.last) if store.last else []
     if store.last:
         said += describe_estimates(store.last) + suggest_estimating(store.last)
+    tested = advice.about_the_withheld(store)
+    said += [score.sentence(name) for name, score in tested.items() if not score.failed]
+    failures = [score.sentence(name) for name, score in tested.items() if score.failed]
     said += describe_help(store)
     if store.last and (mode_split := store.last.record.mode_split):
         said.append(
@@ -165,7 +168,7 @@ def summarise(store: StudyStore) -> Summary:
         ranges=region.ranges if region else None,
         variance_ratio=wave.variance_ratio if wave else math.nan,
         precision=wave.precision if wave else math.nan,
-        warnings=advice.warnings(store),
+        warnings=advice.warnings(store) + failures,
         explanation=region.explanation if region else None,
         recall=wave.recall if wave and not unexplored else math.nan,
         sampling_method=sampling_method,

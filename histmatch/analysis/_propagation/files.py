@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, warn
+from histmatch.analysis._propagation.errors import SIMULATOR
 from histmatch.analysis._shared.simulator import BARE, RESERVED
 from histmatch.problem.elements import arrays_among, element_index
 from histmatch.problem.inputs import Categorical
@@ -17,6 +18,7 @@ from histmatch.problem.space import Space, cube_of
 from histmatch.problem.targets import Target, observed, target_data, target_from
 from histmatch.tables import read_table
 
+_PAIRING = ("labels", "at", "interpolate", "aggregate", "beyond", "units")
 _CELL = 30_000  # letters; a spreadsheet's cell holds 32,767
 
 
@@ -36,9 +38,10 @@ def labels_column(targets: Mapping[str, Target], count: int) -> dict[str, list[s
         return {}
     data = {}
     for name, target in targets.items():
-        blank = np.where(observed(target), 0, np.nan).tolist()
+        held = False if target.withheld is None else ~np.isnan(target.withheld)
+        blank = np.where(observed(target) | held, 0, np.nan).tolist()
         values = {"low": blank, "high": blank, "variance": 0, "discrepancy_variance": 0}
-        data[name] = target_data(target) | values
+        data[name] = {k: v for k, v in target_data(target).items() if k in _PAIRING} | values
     text = json.dumps(data, separators=(",", ":"))
     size = max(_CELL, -(-len(text) // count))
     cells: list[str | None] = [f"<{text[k : k + size]}>" for k in range(0, len(text), size)]
@@ -107,6 +110,7 @@ def read(path: str | os.PathLike[str], space: Space) -> dict[str, Any]:
         "over": over,
         "_worth": float(first.get("worth", 1)),
         "emulator_share": share,
+        "shows": str(first.get("forecast_of", SIMULATOR)),
         "_bare_name": next(iter(targets)) if len(targets) == 1 else BARE,
         "_targets": targets,
     }

@@ -1,15 +1,19 @@
 """Monte Carlo from uncertain inputs to outputs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from histmatch._errors import InputError, InputTypeError, listing, warn
 from histmatch._types import Floats, Seed
+from histmatch.analysis._propagation.errors import ForecastErrors
 from histmatch.analysis._propagation.files import pending
-from histmatch.analysis._propagation.result import Propagation
+from histmatch.analysis._propagation.interventions import Intervention, described, intervene
+from histmatch.analysis._propagation.result import Propagation, counted, simulated, with_outputs
 from histmatch.analysis._shared.checks import Outputs
 from histmatch.analysis._shared.draws import LIKELY, USUAL, draw_cases, is_prior, median_case
 from histmatch.analysis._shared.emulating import Emulated, emulated_names
@@ -34,6 +38,8 @@ def propagate(
     method: str = "random",
     scramble: bool = True,
     median_first: bool = False,
+    set: Intervention | None = None,
+    errors: bool | None = None,
     seed: Seed = 0,
     **options: object,
 ) -> Propagation:
@@ -64,11 +70,40 @@ def propagate(
     median_first
         Add a case 0 with every input at its median or, where inputs are dependent, the draw
         nearest to that. No statistic counts it.
+    set
+        An intervention: a new value for any input, fixed or not, or a function that gives the new
+        values from the table of cases.
+    errors
+        For a study. By default an output whose target has a discrepancy or a bias includes them,
+        and so is a forecast of reality. True adds the error of a measurement too, and False leaves
+        the simulator's outputs as they are.
     seed
         The source of all randomness.
     **options
         `workers`, `executor`, `timeout`, `retries` and `vectorized`, as in `Study.run`.
     """
+    how = {"method": method, "scramble": scramble, "median_first": median_first, "errors": errors}
+    given: dict[str, Any] = {"space": space, "over": over, "outputs": outputs, **how, **options}
+    return forecasts(source, simulator, [set], n=n, seed=seed, **given)[0]
+
+
+def forecasts(
+    source: Sample | Simulator,
+    simulator: Simulator | None,
+    interventions: Sequence[Intervention | None],
+    *,
+    space: Space | Mapping[str, object] | None = None,
+    over: str | Sample | None = None,
+    outputs: Outputs = None,
+    n: int | None = None,
+    method: str = "random",
+    scramble: bool = True,
+    median_first: bool = False,
+    errors: bool | None = None,
+    seed: Seed = 0,
+    **options: object,
+) -> list[Propagation]:
+    """Return what `propagate` does for each intervention, with the same cases, seeds and errors."""
     opened, drawn_from = emulators_and_inputs(source, over)
     if opened is not None:
         space = input_space(opened.settings, space, drawn_from)
@@ -93,6 +128,10 @@ def propagate(
     emulating = opened if simulator is None else None
     if outputs is not None and emulating is None:
         raise InputError("outputs= chooses what to emulate; all of a simulator's outputs are kept.")
+    if errors not in (None, True, False):
+        raise InputTypeError(f"errors must be True, False or None; got {errors!r}.")
+    if errors and (opened is None or not opened.waves):
+        raise InputError("the errors are those of a study's targets; give a study with a wave.")
     if drawn_from is None:
         drawn_from = "prior" if opened is None else "likely"
     prior = is_prior(drawn_from)
@@ -123,28 +162,71 @@ def propagate(
         notes=drawn.doubt.notes,
         _targets=targets,
     )
-    if emulating is None:
-        return result if simulator is None else result.rerun(simulator, None, **options)
-    model = Emulated(emulating, names, near=not prior)
-    unit, notes = model.place(inputs)
+    if opened is not None and opened.waves and errors is not False:
+        own_rng = np.random.default_rng(details["case_seed"].iloc[0])
+        result = replace(result, _errors=ForecastErrors.of(opened, inputs, bool(errors), own_rng))
+    planned = [_changed(result, changes) for changes in interventions]
+    if emulating is not None:
+        model = Emulated(emulating, names, near=not prior)
+        likely = isinstance(drawn_from, str) and drawn.over == LIKELY
+        return [
+            _emulated(
+                each,
+                model,
+                deepcopy(rng),
+                prior,
+                emulating.fitted if likely and not changes else None,
+            )
+            for each, changes in zip(planned, interventions, strict=True)
+        ]
+    if simulator is None:
+        return planned
+    saved_beside = opened.study.path if opened is not None and opened.study else None
+    noisy = opened is not None and opened.noisy
+    return simulated(planned, simulator, options, saved_beside, noisy=noisy)
+
+
+def _changed(result: Propagation, changes: Intervention | None) -> Propagation:
+    if changes is None:
+        return result
+    inputs = intervene(result.space, result.inputs, changes)
+    over = f"{result.over}, with {described(changes)}" if changes else result.over
+    return replace(result, inputs=inputs, over=over)
+
+
+def _emulated(
+    result: Propagation,
+    model: Emulated,
+    rng: np.random.Generator,
+    prior: bool,
+    region: FittedWave | None,
+) -> Propagation:
+    """Fill in the cases' outputs, and their limits over any `region`."""
+    unit, notes = model.place(result.inputs)
     values, mean, variance = model.draw(unit, rng)
-    values[: len(first)] = mean[: len(first)]
+    median = ~counted(result).to_numpy()
+    values[median] = mean[median]
     share = model.share(mean, variance)
     notes += model.notes(share, prior=prior) + model.scatter_notes(unit, values)
     warn(*notes)
-    labels = [f"{name} (output)" if name in RESERVED else name for name in names]
+    labels = [f"{name} (output)" if name in RESERVED else name for name in model.names]
     limits = None
-    if isinstance(drawn_from, str) and drawn.over == LIKELY:
-        limits = _region_limits(model, emulating.fitted, values, rng).set_axis(labels)
-    return replace(
+    if region is not None:
+        limits = _region_limits(model, region, values, rng).set_axis(labels)
+    parts = {
+        "inputs": mean.var(axis=0),
+        "emulators": variance.mean(axis=0),
+        "scatter": model.scatter(unit).mean(axis=0),
+    }
+    result = replace(
         result,
-        outputs=pd.DataFrame(values, inputs.index, labels),
-        _details=details.assign(status="ok"),
         emulator_share=share.set_axis(labels),
         _bare_name=BARE,
+        _variances=pd.DataFrame(parts, labels),
         notes=(*result.notes, *notes),
         region_limits=limits,
     )
+    return with_outputs(result, pd.DataFrame(values, result.inputs.index, labels), all_ok=True)
 
 
 def _region_limits(

@@ -1,8 +1,10 @@
 """The cases of a Monte Carlo study, and what can be said from them."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,8 @@ from histmatch._errors import (
 from histmatch._types import Floats, Ints, Seed
 from histmatch._words import percent
 from histmatch.analysis._propagation import files, order
+from histmatch.analysis._propagation.errors import MEASUREMENTS, REALITY, SIMULATOR, ForecastErrors
+from histmatch.analysis._propagation.journal import Journal
 from histmatch.analysis._shared.arrays import axes_named, differing, partly_missing, titles_among
 from histmatch.analysis._shared.checks import Outputs, check_share, choose_outputs
 from histmatch.analysis._shared.doubt import Doubt
@@ -36,6 +40,7 @@ from histmatch.problem.labels import Axis
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space, as_space
 from histmatch.problem.targets import Target
+from histmatch.running.runner import Runner
 from histmatch.tables import write_table
 
 
@@ -48,8 +53,12 @@ class Propagation:
     space
         The inputs.
     inputs, outputs
-        Tables by case. An array has a column for each element, and NaN marks a missing output.
-        One whose labels differ between cases is a single column, with a Series in each cell.
+        Tables by case. The outputs are of what the forecast `shows`. An array has a column for each
+        element, and NaN marks a missing output. One whose labels differ between cases is a single
+        column, with a Series in each cell.
+    shows
+        ``"the simulator"``; ``"reality"``, where the outputs that have a discrepancy include it; or
+        ``"measurements"``, where those with a target also include their error.
     over
         The distribution of the inputs, in words.
     emulator_share
@@ -73,6 +82,30 @@ class Propagation:
     notes: tuple[str, ...] = ()
     _targets: Mapping[str, Target] = field(default_factory=dict)
     region_limits: pd.DataFrame | None = None
+    shows: str = SIMULATOR
+    _errors: ForecastErrors | None = None
+    _simulated: pd.DataFrame | None = None
+    _variances: pd.DataFrame | None = None
+
+    @property
+    def simulated(self) -> pd.DataFrame:
+        """The `outputs` before any discrepancy or error was added."""
+        return self.outputs if self._simulated is None else self._simulated
+
+    def shares(self, outputs: Outputs = None) -> pd.DataFrame:
+        """Return each source's share of each output's variance.
+
+        The columns are `inputs`, `emulators`, `scatter`, `discrepancy` and `measurement`. In
+        simulated cases a stochastic simulator's scatter counts with the inputs.
+        """
+        plain = self.simulated[counted(self)].select_dtypes("number")
+        table = pd.DataFrame({"inputs": plain.var(), "emulators": 0.0, "scatter": 0.0})
+        table = table if self._variances is None else self._variances.copy()
+        reality = self.simulated if self._errors is None else self._errors.added(self.simulated)[0]
+        table["discrepancy"] = (reality[plain.columns] - plain).var()
+        table["measurement"] = (self.outputs[plain.columns] - reality[plain.columns]).var()
+        table = table[table.index.isin(chosen_outputs(self, outputs))]
+        return table.div(table.sum(axis=1), axis=0).rename_axis("output")
 
     @property
     def input_doubt(self) -> float | None:
@@ -114,6 +147,7 @@ class Propagation:
         table["missing"] = values.isna().sum()
         if self.emulator_share is not None:
             table["emulator_share"] = self.emulator_share
+        table.attrs["shows"] = self.shows
         return table.rename_axis("output")
 
     def statistic(
@@ -215,44 +249,23 @@ class Propagation:
         """
         if self.emulator_share is not None:
             raise InputError("these cases were emulated; pass over=result.inputs to propagate.")
+        if self.shows != SIMULATOR and self._errors is None:
+            raise InputError(
+                "these cases include errors that their file does not describe; pass "
+                "over=result.inputs to propagate, with the study."
+            )
         undone = self._details.index[self._details["status"] != "ok"]
         chosen = undone if cases is None else case_ids(self, cases)
-        runs: list[Run] = []
-        try:
-            with open_runner(
-                simulator, self.space, options, bare_name=self._bare_name, targets=self._targets
-            ) as runner:
-                seeds = self._details.loc[chosen, "case_seed"].tolist()
-                for run in simulate(runner, self.inputs.loc[chosen], seeds, self._targets):
-                    runs.append(run)
-        except (KeyboardInterrupt, SimulatorError) as error:
-            if not runs:
-                raise
-            warn(f"stopped by {error!r} after {len(runs)} of {len(chosen)} cases; rerun finishes.")
-        ids = [run.id for run in runs]
-        details = self._details.copy()
-        details.loc[ids, "status"] = [run.status for run in runs]
-        details.loc[ids, "error"] = np.array([run.error for run in runs], dtype=object)
-        kept = self.outputs.drop(index=ids).dropna(how="all")
-        rows = _rows(kept) | {run.id: run.outputs for run in runs}
-        outputs = outputs_table(rows, self.space).reindex(details.index)
-        outputs = outputs.loc[:, outputs.notna().any().groupby(array_name).transform("any")]
-        if failed := [run for run in runs if run.status == "failed"]:
-            first = min(failed, key=lambda run: run.id)
-            message = f"{len(failed)} of {len(runs)} cases failed. Case {first.id}: {first.error}"
-            if outputs.empty:
-                raise SimulatorError(message)
-            warn(message)
-        result = replace(self, outputs=outputs, _details=details)
-        earlier = _remarks(self)
-        remarks = _remarks(result)
-        warn(*remarks)
-        return replace(result, notes=(*(n for n in self.notes if n not in earlier), *remarks))
+        seeds = self._details.loc[chosen, "case_seed"].tolist()
+        with _runner(self, simulator, options) as runner:
+            runs = simulate(runner, self.inputs.loc[chosen], seeds, self._targets)
+            return _with_runs(self, _until_stopped(runs, len(chosen)))
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the cases to a ``.csv``, ``.tsv``, ``.json``, ``.xlsx`` or ``.parquet`` file."""
         emulated = int(self.emulator_share is not None)
         facts = {"drawn_over": self.over, "worth": self._worth, "emulated": emulated}
+        facts |= {} if self.shows == SIMULATOR else {"forecast_of": self.shows}
         table = pd.concat([flat_cases(self), pd.DataFrame(facts, self.inputs.index)], axis=1)
         write_table(table, path)
 
@@ -268,7 +281,7 @@ class Propagation:
         counts = self._details["status"].value_counts()
         rest = "".join(f", {counts[key]} {key}" for key in ("failed", "pending") if key in counts)
         how = "" if self.emulator_share is None else " emulated"
-        return f"<Propagation: {len(self._details):,}{how} cases over {self.over}{rest}>"
+        return f"<Propagation: {len(self._details):,}{how} cases{of(self)} over {self.over}{rest}>"
 
     def __str__(self) -> str:
         lines = [repr(self)[len("<Propagation: ") : -1]]
@@ -288,6 +301,96 @@ class Propagation:
         return "\n".join([*lines, *self.notes])
 
 
+def of(result: Propagation) -> str:
+    """Return the words for what the cases show, unless that is plainly the simulator."""
+    if result.shows == SIMULATOR:
+        return ""
+    return " of reality (with discrepancy)" if result.shows == REALITY else " of measurements"
+
+
+def _runner(result: Propagation, simulator: Simulator, options: Mapping[str, object]) -> Runner:
+    how: dict[str, Any] = {"bare_name": result._bare_name, "targets": result._targets}
+    return open_runner(simulator, result.space, options, **how)
+
+
+def simulated(
+    planned: Sequence[Propagation],
+    simulator: Simulator,
+    options: Mapping[str, object],
+    study: str | os.PathLike[str] | None,
+    *,
+    noisy: bool,
+) -> list[Propagation]:
+    """Run the pending cases of some forecasts together, saving them beside any `study`'s file."""
+    count = len(planned[0].inputs)
+    # Each case's scenarios are neighbours, so that whole pairs are left after a stop.
+    order = np.arange(count * len(planned)).reshape(len(planned), count).T.ravel()
+    cases = pd.concat([each.inputs for each in planned], ignore_index=True).loc[order]
+    seeds = pd.concat([each._details["case_seed"] for each in planned], ignore_index=True)[order]
+    targets = planned[0]._targets
+    with _runner(planned[0], simulator, options) as runner:
+        ended = simulate(runner, cases, seeds.tolist(), targets)
+        if study is not None:
+            journal = Journal(Path(study), simulator, cases, seeds, targets)
+            ended = journal.run(runner, repeatable=runner.takes_seed or not noisy)
+        runs = _until_stopped(ended, len(cases))
+    return [
+        _with_runs(each, [replace(run, id=run.id % count) for run in runs if run.id // count == k])
+        for k, each in enumerate(planned)
+    ]
+
+
+def _until_stopped(ended: Iterable[Run], count: int) -> list[Run]:
+    """Return all `count` runs, or with a warning those that ended before an interruption."""
+    runs: list[Run] = []
+    try:
+        for run in ended:
+            runs.append(run)
+    except (KeyboardInterrupt, SimulatorError) as error:
+        if not runs:
+            raise
+        warn(f"stopped by {error!r} after {len(runs)} of {count} cases; rerun finishes.")
+    return runs
+
+
+def _with_runs(result: Propagation, runs: Sequence[Run]) -> Propagation:
+    """Return the cases with these runs' results."""
+    ids = [run.id for run in runs]
+    details = result._details.copy()
+    details.loc[ids, "status"] = [run.status for run in runs]
+    details.loc[ids, "error"] = np.array([run.error for run in runs], dtype=object)
+    kept = result.simulated.drop(index=ids).dropna(how="all")
+    rows = _rows(kept) | {run.id: run.outputs for run in runs}
+    outputs = outputs_table(rows, result.space).reindex(details.index)
+    outputs = outputs.loc[:, outputs.notna().any().groupby(array_name).transform("any")]
+    if failed := [run for run in runs if run.status == "failed"]:
+        first = min(failed, key=lambda run: run.id)
+        message = f"{len(failed)} of {len(runs)} cases failed. Case {first.id}: {first.error}"
+        if outputs.empty:
+            raise SimulatorError(message)
+        warn(message)
+    earlier = _remarks(result)
+    kept_notes = tuple(note for note in result.notes if note not in earlier)
+    return with_outputs(replace(result, _details=details, notes=kept_notes), outputs)
+
+
+def with_outputs(
+    result: Propagation, outputs: pd.DataFrame, *, all_ok: bool = False
+) -> Propagation:
+    """Return the cases with the simulator's `outputs`, to which their errors are added."""
+    details = result._details.assign(status="ok") if all_ok else result._details
+    result = replace(result, outputs=outputs, _details=details)
+    if result._errors is not None:
+        shown = result._errors.added(outputs)[1]
+        shown.loc[~counted(result)] = outputs.loc[~counted(result)]
+        if not shown.equals(outputs):
+            shows = MEASUREMENTS if result._errors.measured else REALITY
+            result = replace(result, outputs=shown, _simulated=outputs, shows=shows)
+    remarks = _remarks(result)
+    warn(*remarks)
+    return replace(result, notes=(*result.notes, *remarks))
+
+
 def counted(result: Propagation) -> "pd.Series[bool]":
     """Tell which cases the statistics count: all but the median one."""
     return result._details["drawn_by"] != "median"
@@ -303,7 +406,8 @@ def _rows(outputs: pd.DataFrame) -> dict[int, Mapping[str, object]]:
 def _remarks(result: Propagation) -> list[str]:
     """Say which outputs of the successful cases cannot be summarised, or only in part."""
     good = result.outputs[result._details["status"] == "ok"]
-    return [*map(differing, own_labels(good)), *partly_missing(good)]
+    about_errors = [] if result._errors is None else result._errors.notes(good)
+    return [*map(differing, own_labels(good)), *partly_missing(good), *about_errors]
 
 
 def flat_cases(result: Propagation) -> pd.DataFrame:
@@ -313,6 +417,11 @@ def flat_cases(result: Propagation) -> pd.DataFrame:
     labels = pd.DataFrame(files.labels_column(result._targets, len(result.inputs)))
     labels = labels.set_axis(result.inputs.index[: len(labels)])
     return pd.concat([result.cases.drop(columns=uneven), labels], axis=1)
+
+
+def targets_in(result: Propagation) -> Mapping[str, Target]:
+    """Return the targets with which the outputs were paired."""
+    return result._targets
 
 
 def titles_in(result: Propagation) -> dict[str, str]:
@@ -345,8 +454,12 @@ def _numbers(result: Propagation, outputs: Outputs) -> pd.DataFrame:
 
 
 def sample_of(result: Propagation, outputs: Outputs) -> tuple[pd.DataFrame, pd.DataFrame, float]:
-    """Return the counted cases' inputs, their outputs as numbers, and what each is worth."""
-    return result.inputs[counted(result)], _numbers(result, outputs), result._worth
+    """Return the counted cases' inputs, their outputs as numbers, and what each is worth.
+
+    The outputs are the simulator's, since no input explains an error.
+    """
+    plain = replace(result, outputs=result.simulated)
+    return result.inputs[counted(result)], _numbers(plain, outputs), result._worth
 
 
 def case_ids(result: Propagation, cases: Iterable[int] | int) -> Ints:

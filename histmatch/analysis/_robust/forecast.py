@@ -56,8 +56,7 @@ class Forecast:
         repeatable = len(failed) and not scorer.settings.stochastic
         self._failures = RunIndex(failed) if repeatable else None
         self.targets = {
-            name: np.flatnonzero(np.array(table.parents) == name)
-            for name in fitted.settings.targets
+            name: np.flatnonzero(np.array(table.parents) == name) for name in table.arrays
         }
 
     def log_runs(self, features: Floats) -> Floats:

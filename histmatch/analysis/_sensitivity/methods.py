@@ -127,7 +127,7 @@ def sensitivity(
         n = 200
     elif n is None and is_prior(drawn_from):
         n = 4000
-    cases = propagate(source, space=space, over=over, n=n, seed=rng, **options)
+    cases = propagate(source, space=space, over=over, n=n, seed=rng, errors=False, **options)
     return _of_runs(cases, space, outputs, method, confidence, rng)
 
 

@@ -40,6 +40,7 @@ RESERVED = (
     "drawn_over",
     "worth",
     "emulated",
+    "forecast_of",
     "target_labels",
 )
 """Columns that a table of cases keeps for itself."""

@@ -53,7 +53,8 @@ def compare(source: Source, output: str | None, *, dimensions: int = 1) -> Array
     arrays = [
         name
         for name, t in source.settings.targets.items()
-        if np.ndim(t.low) >= dimensions or geographic(t.operator.axes)
+        if name in criterion.table.arrays
+        and (np.ndim(t.low) >= dimensions or geographic(t.operator.axes))
     ]
     if not arrays:
         kind = "an array" if dimensions == 1 else "a field"

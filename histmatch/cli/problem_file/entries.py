@@ -1,5 +1,6 @@
 """One input or one target, from its keys."""
 
+import datetime
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,14 @@ TARGET_KEYS = ("value", "sd", "variance", "low", "high", *_DISCREPANCY)
 _COUNTS = ("counts", "trials", "dispersion")
 _NUMBERS = (*TARGET_KEYS, "bias", *_COUNTS)
 _PAIRING = ("share", "interpolate", "aggregate", "beyond", "units")
-_OPTIONS = ("correlation_length", "discrepancy_correlation_length", "log", "tails", *_PAIRING)
+_OPTIONS = (
+    "correlation_length",
+    "discrepancy_correlation_length",
+    "log",
+    "tails",
+    "holdout",
+    *_PAIRING,
+)
 
 
 def _check_keys(
@@ -136,10 +144,23 @@ def _unknown_errors(entry: Mapping[str, object]) -> dict[str, object]:
     }
 
 
+def _holdout(given: object) -> object:
+    """Read ``{ from = ..., to = ... }`` as a slice. TOML's own dates count as if in quotes."""
+    if not isinstance(given, dict | bool | list):
+        raise InputError(
+            f'holdout must be true, a list of those, or {{ from = "2018" }}; got {given!r}.'
+        )
+    if not isinstance(given, dict):
+        return given
+    _check_keys(given, ("from", "to"))
+    ends = (given.get(key) for key in ("from", "to"))
+    return slice(*(end.isoformat() if isinstance(end, datetime.date) else end for end in ends))
+
+
 def _counts(entry: Mapping[str, Any]) -> Target:
     if "counts" not in entry:
         raise InputError("trials and dispersion are for counts: write counts = ... for the value.")
-    if stray := entry.keys() - {*_COUNTS, *_PAIRING} | entry.keys() & {"units"}:
+    if stray := entry.keys() - {*_COUNTS, *_PAIRING, "holdout"} | entry.keys() & {"units"}:
         raise InputError(f"counts have errors of their own, and take no {listing(sorted(stray))}.")
     return Target.counts(entry["counts"], **{k: v for k, v in entry.items() if k != "counts"})
 
@@ -169,6 +190,8 @@ def make_target(
     elif stray := entry.keys() & set(FILE_KEYS):
         raise InputError(f'{listing(stray)} is for values in a file: give file = "observed.csv".')
     entry |= unknown
+    if "holdout" in entry:
+        entry["holdout"] = _holdout(entry["holdout"])
     if entry.keys() & _COUNTS:
         return _counts(entry)
     rest = {key: value for key, value in entry.items() if key not in VALUE_KEYS}

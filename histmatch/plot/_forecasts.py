@@ -1,0 +1,171 @@
+"""Forecasts along time, and scenarios side by side."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from histmatch._errors import InputError
+from histmatch._types import Floats, Ints
+from histmatch.analysis._propagation.comparison import BASELINE, ScenarioComparison
+from histmatch.analysis._propagation.hindcast import Hindcast
+from histmatch.analysis._propagation.result import (
+    Propagation,
+    along,
+    chosen_outputs,
+    counted,
+    of,
+    targets_in,
+    titles_in,
+)
+from histmatch.analysis._shared.checks import check_result
+from histmatch.plot._axes import label_axis, value_axis
+from histmatch.plot._colours import GREY, INK, REGION, TARGET
+from histmatch.plot._curves import Curves, curves_of
+from histmatch.plot._figures import check_canvas, finish, legend, panels
+from histmatch.plot._text import label
+from histmatch.problem.elements import arrays_among, element_names
+from histmatch.problem.labels import positions
+
+_MOST_PANELS = 8
+_BANDS = {0.95: 0.2, 0.5: 0.45}  # each central share, with its shade
+
+
+def _layout(result: Propagation, output: str | None) -> tuple[str, list[str], Curves]:
+    """Return the name of an array, by default the first, with its columns and their curves."""
+    arrays = arrays_among(result.outputs.columns)
+    name = next(iter(arrays), None) if output is None else output
+    if name is None or (name in result.outputs and name not in arrays):
+        raise InputError("this plot is for an array; hm.plot.histogram shows a single number.")
+    columns, axis = along(result, name)
+    return name, columns, curves_of((axis or positions(len(columns), "Element"),))
+
+
+def _bands(ax: Axes, x: Floats, draws: pd.DataFrame) -> None:
+    for share, shade in _BANDS.items():
+        low, high = draws.quantile([(1 - share) / 2, (1 + share) / 2]).to_numpy()
+        ax.fill_between(x, low, high, color=REGION, alpha=shade, lw=0)
+    ax.plot(x, draws.median(), color=REGION, lw=1.1)
+
+
+def _band_keys() -> list[Artist]:
+    keys: list[Artist] = [Line2D([], [], color=REGION, label="median")]
+    return keys + [Patch(color=REGION, alpha=a, lw=0, label=f"{p:.0%}") for p, a in _BANDS.items()]
+
+
+def _title(result: Propagation) -> str:
+    how = "Simulated" if result.emulator_share is None else "Emulated"
+    return f"{how} forecast{of(result) or ' of the simulator'} over {result.over}"
+
+
+def fan(
+    result: Propagation | Hindcast, output: str | None = None, *, fig: Figure | None = None
+) -> Figure:
+    """Draw a forecast of an array as bands, with its observations. Withheld ones are hollow.
+
+    `output` defaults to the first array. Each of up to eight sites has a panel.
+    """
+    check_canvas(fig=fig)
+    if isinstance(result, Hindcast):
+        output = output or str(result.scores.index[0])
+        result = result.forecast
+    check_result(result, Propagation, "propagate")
+    name, columns, curves = _layout(result, output)
+    draws = result.outputs.loc[counted(result), columns].astype(float)
+    marks = {}
+    if (target := targets_in(result).get(name)) is not None and np.any(
+        target.variance + target.discrepancy_variance + len(target.unknown)
+    ):
+        elements = list(element_names(name, np.shape(target.low)))
+        observations = {"observed": target.value - target.bias, "withheld": target.withheld}
+        for kind, values in observations.items():
+            if values is not None:
+                marks[kind] = pd.Series(np.ravel(values), elements).reindex(columns).to_numpy()
+
+    sites = list(curves.rows.items())[:_MOST_PANELS]
+    fig, grid = panels(fig, len(sites), across=1, size=(7.6, 3.2 if len(sites) == 1 else 2))
+    keys: dict[str, Artist] = {}
+    for ax, (site, rows) in zip(grid, sites, strict=True):
+        x = curves.axis.places[rows]
+        _bands(ax, x, draws.iloc[:, rows])
+        for kind, values in marks.items():
+            look = {"color": INK} if kind == "observed" else {"color": TARGET, "mfc": "white"}
+            (keys[kind],) = ax.plot(x, values[rows], "o", ms=3, mew=0.9, label=kind, **look)  # type: ignore[arg-type]
+        label_axis(ax, "x", curves.axis)
+        value_axis(ax, "y")
+        ax.set_ylabel(label(f"{name}, {site}" if site else name, 30))
+    legend(fig, [*_band_keys(), *keys.values()], across=5, title=_title(result))
+    return finish(fig)
+
+
+def comparison(
+    result: ScenarioComparison, output: str | None = None, *, fig: Figure | None = None
+) -> Figure:
+    """Draw the scenarios side by side, and below them each one's difference from the baseline.
+
+    `output` is a number or an array; by default the first. Of several sites, the first is drawn.
+    """
+    check_canvas(fig=fig)
+    check_result(result, ScenarioComparison, "compare")
+    base = result.forecasts[BASELINE]
+    arrays = arrays_among(base.outputs.columns)
+    differences = result.differences
+    first = next(iter(differences.values())).columns[0]
+    output = output or next((name for name, own in arrays.items() if first in own), first)
+    if output in arrays:
+        fig = _along(result, *_layout(base, output), fig)
+    else:
+        (column,) = chosen_outputs(base, output)
+        name = titles_in(base).get(column, column)
+        fig, grid = panels(fig, 2, across=1, size=(6, 0.8 + 0.4 * len(result.forecasts)))
+        _strips(grid[0], {k: own.outputs[column] for k, own in result.forecasts.items()}, name)
+        _strips(
+            grid[1], {k: own[column] for k, own in differences.items()}, f"{name} less baseline"
+        )
+        grid[1].axvline(0, color=GREY, lw=0.8)
+    legend(fig, _band_keys(), across=3, title=_title(base))
+    return finish(fig)
+
+
+def _strips(ax: Axes, draws: dict[str, pd.Series], name: str) -> None:
+    for row, values in enumerate(draws.values()):
+        for share, shade in _BANDS.items():
+            low, high = values.quantile([(1 - share) / 2, (1 + share) / 2])
+            ax.barh(row, high - low, 0.6, low, color=REGION, alpha=shade, lw=0)
+        ax.vlines(values.median(), row - 0.3, row + 0.3, color=REGION)
+    ax.set_yticks(range(len(draws)), [label(own, 20) for own in draws])
+    ax.use_sticky_edges = False
+    ax.invert_yaxis()
+    ax.set_xlabel(label(name, 50))
+    value_axis(ax, "x", 5)
+
+
+def _along(
+    result: ScenarioComparison, name: str, columns: list[str], curves: Curves, fig: Figure | None
+) -> Figure:
+    """Draw a column of two panels for each scenario, on scales that they share."""
+    rows: Ints = next(iter(curves.rows.values()))
+    shown = [columns[k] for k in rows]
+    x = curves.axis.places[rows]
+    differences = dict(list(result.differences.items())[: _MOST_PANELS // 2])
+    count = len(differences)
+    fig, grid = panels(fig, 2 * count, across=count, size=(max(7.6 / count, 3.2), 2.5))
+    usual = result.forecasts[BASELINE].outputs[shown].median()
+    for k, (scenario, table) in enumerate(differences.items()):
+        top, bottom = grid[k], grid[count + k]
+        _bands(top, x, result.forecasts[scenario].outputs.reindex(columns=shown))
+        top.plot(x, usual, color=INK, lw=0.8, ls="--")
+        top.set_title(f"{label(scenario, 20)} (dashed: baseline)", fontsize="medium")
+        _bands(bottom, x, table.reindex(columns=shown))
+        bottom.axhline(0, color=GREY, lw=0.8)
+        for ax, leader, words in ((top, grid[0], name), (bottom, grid[count], "less baseline")):
+            label_axis(ax, "x", curves.axis)
+            value_axis(ax, "y")
+            if k:
+                ax.sharey(leader)
+            else:
+                ax.set_ylabel(label(words, 24))
+    return fig

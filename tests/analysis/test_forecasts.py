@@ -1,0 +1,259 @@
+"""Forecasts of reality, hindcasts and interventions, against closed forms."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import histmatch as hm
+from histmatch.analysis import compare, hindcast, propagate
+from histmatch.matching.forecast_scores import crps
+from histmatch.matching.reality import TargetErrors
+from histmatch.problem.targets import target_data, target_from
+
+pytestmark = pytest.mark.filterwarnings("ignore::histmatch.HistmatchWarning")
+
+DAYS = pd.date_range("2020", periods=80)
+WAVE = np.sin(np.arange(80) / 2)
+CORRELATION = np.exp(-np.abs(np.subtract.outer(range(80), range(80))) / 5)
+WANDER = 0.3 * np.linalg.cholesky(CORRELATION) @ np.random.default_rng(3).normal(size=80)
+ERRORS = {"sd": 0.02, "discrepancy_sd": 0.3, "discrepancy_correlation_length": "5 days"}
+SPACE = {"a": (0, 2), "lift": hm.Fixed(0.0)}
+SEEN = pd.Series(WAVE + WANDER, DAYS)[:60]
+LATER = slice("2020-02-10", None)  # from the 41st day
+N = 2000
+
+
+def simulate(a, lift):
+    return {"y": pd.Series(a * WAVE + lift, DAYS), "twice": 2 * a + lift * a}
+
+
+def ran(targets, simulator=simulate, space=SPACE, **options):
+    study = hm.Study(space, targets, samples=200, **options)
+    study.run(simulator, 20, progress=False)
+    return study
+
+
+@pytest.fixture(scope="module")
+def study():
+    return ran({"y": hm.Target(SEEN, holdout=LATER, **ERRORS)})
+
+
+def assert_normal(draws, mean, sd):
+    assert np.abs((draws.mean(axis=0) - mean) / sd).max() < 4.5 / len(draws) ** 0.5
+    assert np.abs(draws.std(axis=0) / sd - 1).max() < 4.5 / (2 * len(draws)) ** 0.5
+
+
+def test_a_correlated_discrepancy_is_kriged_from_the_record_and_on_past_the_target(study):
+    forecast = propagate(study, over=pd.DataFrame({"a": [1.0] * N, "lift": 0.0}), outputs="y")
+    weights = np.linalg.solve(
+        0.09 * CORRELATION[:40, :40] + 4e-4 * np.eye(40), 0.09 * CORRELATION[:40]
+    )
+    sd = np.sqrt(0.09 - 0.09 * (weights * CORRELATION[:40]).sum(axis=0))
+    columns = [f"y[{k}]" for k in range(60)] + [f"y[{day:%Y-%m-%d}]" for day in DAYS[60:]]
+    assert_normal(forecast.outputs[columns].to_numpy(), WAVE + WANDER[:40] @ weights, sd)
+    assert forecast.outputs[columns[59:61]].corr().iloc[0, 1] == pytest.approx(
+        np.exp(-0.2), abs=0.03
+    )
+    assert forecast.shows == "reality"
+    assert "of reality" in str(forecast)
+
+
+def test_each_site_goes_on_from_its_own_record():
+    def sites(a, lift):
+        both = {"north": simulate(a, lift)["y"], "south": simulate(a, lift)["y"]}
+        return {"y": pd.concat(both | {"west": both["north"]}, names=["site", "date"])}
+
+    seen = sites(1, 0)["y"].drop("west").loc[:, :"2020-01-20"] + np.repeat([0.3, -0.3], 20)
+    study = ran({"y": hm.Target(seen, **ERRORS)}, sites)
+    forecast = propagate(study, sites, over=pd.DataFrame({"a": [1.0] * 300, "lift": 0.0}))
+    names = [f"y[{site}, 2020-01-21]" for site in ("north", "south", "west")]
+    added = (forecast.outputs - forecast.simulated)[names].to_numpy()
+    sd = 0.3 * (1 - np.exp(-0.4)) ** 0.5
+    assert_normal(added, 0.3 * np.exp(-0.2) * np.array([1, -1, 0]), np.array([sd, sd, 0.3]))
+
+
+def test_the_three_kinds_of_forecast_and_their_shares():
+    study = ran({"twice": hm.Target(2.5, sd=0.3, discrepancy_sd=0.4, bias=-0.5)})
+    cases = pd.DataFrame({"a": [1.0] * N, "lift": 0.0})
+    plain, real, measured = (
+        propagate(study, over=cases, outputs="twice", errors=each) for each in (False, None, True)
+    )
+    np.testing.assert_allclose(plain.outputs, 2, atol=1e-3)
+    assert_normal(real.outputs.to_numpy(), 2.5, 0.4)
+    assert_normal(measured.outputs.to_numpy(), 2.5, 0.5)
+    assert (plain.shows, measured.shows) == ("the simulator", "measurements")
+    shares = measured.shares().loc["twice"]
+    np.testing.assert_allclose(shares, [0, 0, 0, 0.64, 0.36], atol=0.04)
+
+
+@pytest.mark.parametrize(
+    ("target", "exact"),
+    [
+        (hm.Target([1.0, 2, np.nan], sd=0, discrepancy_sd="10%"), stats.norm(50, 5)),
+        (
+            hm.Target([1.0, 2, np.nan], sd=0.3, discrepancy_sd=0.4, log=True),
+            stats.lognorm(0.5, 0, 50),
+        ),
+        (hm.Target([1.0, 2, np.nan], sd=3, discrepancy_sd=4, tails=3), stats.t(3, 50, 5)),
+    ],
+)
+def test_a_measurement_has_the_targets_own_errors(target, exact):
+    outputs = np.full((N, 3), 50.0)
+    drawn = TargetErrors(target).draw(outputs, outputs, np.random.default_rng(0)).measurement
+    assert stats.kstest(drawn[:, 2], exact.cdf).pvalue > 0.001
+
+
+def test_an_unknown_bias_is_taken_off_with_the_input_that_it_trades_against():
+    def level(a, lift):
+        return {"y": np.full(12, a)}
+
+    study = ran({"y": hm.Target(np.full(12, 5.0), sd=0.1, bias=stats.norm(0, 5))}, level)
+    forecast = propagate(study, level, n=300)
+    assert forecast.simulated["y[0]"].std() > 0.3
+    assert_normal(forecast.outputs[["y[0]"]].to_numpy(), 5, 0.1 / 12**0.5)
+
+
+def test_withheld_values_have_no_part_in_the_match_until_a_revision():
+    wrong = SEEN + 50 * (np.arange(60) >= 40)
+    held, short = (
+        ran({"y": hm.Target(wrong, holdout=LATER, **ERRORS)}),
+        ran({"y": hm.Target(SEEN[:40], **ERRORS)}),
+    )
+    np.testing.assert_allclose(held.runs["a"], short.runs["a"])
+    held.revise({"y": hm.Target(SEEN, **ERRORS)})
+    assert held.nroy.cutoff == pytest.approx(stats.chi2.ppf(0.995, 60))
+    assert len(held.matches)
+
+
+@pytest.mark.parametrize(
+    ("seen", "holdout", "count"),
+    [
+        (SEEN, slice("2020-02", None), 29),
+        (SEEN[::-1], slice(None, "2020-01-03"), 3),
+        (SEEN, SEEN.index.day == 1, 2),
+        (SEEN, (SEEN > 99).mask(SEEN.index == DAYS[0], True)[::-1], 1),
+        (SEEN.to_numpy(), slice(-5, None), 5),
+        (pd.concat({"p": SEEN, "q": SEEN}, names=["site", "date"]), LATER, 40),
+        (2.0, True, 1),
+    ],
+)
+def test_a_holdout_is_a_slice_a_mask_or_all(seen, holdout, count):
+    target = hm.Target(seen, sd=1, holdout=holdout)
+    assert np.isfinite(target.withheld).sum() == np.isnan(target.low).sum() == count
+    np.testing.assert_array_equal(np.fmax(target.low, target.withheld), seen)
+    assert target_from(target_data(target)) == target != hm.Target(seen, sd=1)
+
+
+@pytest.mark.parametrize(
+    ("seen", "holdout", "message"),
+    [
+        (SEEN, slice("2031", None), "takes in none"),
+        (SEEN.to_numpy(), LATER, "needs labels"),
+        (SEEN, [1, 2], "must be True, a mask"),
+        (SEEN, slice("soon", None), "does not suit the labels"),
+    ],
+)
+def test_a_holdout_that_means_nothing_is_refused(seen, holdout, message):
+    with pytest.raises(hm.HistmatchError, match=message):
+        hm.Target(seen, sd=1, holdout=holdout)
+
+
+def test_crps_is_that_of_the_normal():
+    draws = stats.norm.ppf((np.arange(N) + 0.5) / N)[:, None]
+    z = np.array([0.0, 2.0])
+    exact = z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5
+    np.testing.assert_allclose(crps(draws, z), exact, atol=1e-3)
+
+
+@pytest.mark.parametrize("simulator", [None, simulate])
+def test_a_true_model_passes_its_hindcast(study, simulator):
+    test = hindcast(study, simulator)
+    row = test.scores.loc["y"]
+    assert (row["count"], row["failed"]) == (20, False)
+    assert test.coverage["y"] >= 0.9
+    assert row["crps"] < row["naive_crps"] / 1.5
+    assert "band holds" in str(study.summary())
+    marks = hm.plot.fan(test).axes[0].lines[-1].get_ydata()
+    np.testing.assert_allclose(marks[np.isfinite(marks)], SEEN[40:])
+
+
+def test_a_drift_fails_in_the_hindcast_the_summary_and_the_report(tmp_path):
+    drifting = SEEN + 0.1 * np.maximum(np.arange(60) - 39, 0)
+    targets = {
+        "y": hm.Target(drifting, holdout=LATER, **ERRORS),
+        "twice": hm.Target(2, sd=0.1, holdout=True),
+    }
+    study = ran(targets, path=tmp_path / "study.db")
+    with pytest.warns(hm.HistmatchWarning, match="too sure.*too low.*further discrepancy"):
+        scores = hindcast(study).scores
+    assert scores["failed"].tolist() == [True, False]
+    assert any("too sure" in each for each in hm.Study.open(study.path).summary().warnings)
+    hm.report(study, tmp_path / "report.html")
+    assert "Hindcast of y" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_an_intervention_is_not_conditioned_away(study):
+    result = compare(study, simulate, {"up": {"lift": 1.0}, "down": {"lift": -1.0}}, n=50)
+    base = result.forecasts["baseline"]
+    np.testing.assert_allclose(result.differences["up"]["y[39]"], 1)
+    np.testing.assert_allclose(result.differences["up"]["twice"], base.inputs["a"])
+    row = result.summary("twice").loc["up", "twice"]
+    assert row["low"] < study.nroy.likely(2000)["a"].mean() < row["high"]
+    assert result.probability_best("twice").loc["twice"].to_dict() == {
+        "baseline": 0,
+        "up": 1,
+        "down": 0,
+    }
+    assert len(hm.plot.comparison(result).axes) == 4
+    assert len(hm.plot.comparison(result, "twice").axes) == 2
+
+
+def test_emulators_serve_only_for_inputs_that_varied(study):
+    halved = compare(study, {"half": {"a": lambda cases: cases["a"] / 2}}, n=50, outputs="twice")
+    base = halved.forecasts["baseline"].inputs["a"]
+    np.testing.assert_allclose(halved.differences["half"]["twice"], -base, atol=1e-3)
+    with pytest.raises(hm.HistmatchError, match="pass the simulator"):
+        propagate(study, set={"lift": 1.0})
+    with pytest.raises(hm.HistmatchError, match="'lift'"):
+        propagate(study, simulate, set={"lfit": 1.0})
+
+
+def test_scenarios_share_their_seeds():
+    def noisy(dose, seed):
+        return dose + np.random.default_rng(seed).normal()
+
+    result = compare(noisy, scenarios={"more": {"dose": 3}}, space={"dose": hm.Fixed(1)}, n=20)
+    np.testing.assert_allclose(result.differences["more"], 2)
+
+
+class KilledError(BaseException):
+    pass
+
+
+@pytest.mark.parametrize(("factor", "calls"), [(1, 1 + 4), (2, 10)])
+def test_a_killed_forecast_goes_on_unless_the_simulator_changed(tmp_path, factor, calls):
+    study = ran({"twice": hm.Target(2, sd=0.1)}, path=tmp_path / "study.db")
+    state = {"calls": 0, "dies": 7, "factor": 1}
+
+    def slow(a, lift):
+        state["calls"] += 1
+        if state["calls"] == state["dies"]:
+            raise KilledError
+        return {"twice": 2 * a * state["factor"]}
+
+    with pytest.raises(KilledError):
+        propagate(study, slow, n=10)
+    state |= {"calls": 0, "dies": None, "factor": factor}
+    result = propagate(hm.Study.open(study.path), slow, n=10)
+    assert state["calls"] == calls
+    np.testing.assert_allclose(result.outputs["twice"], 2 * factor * result.inputs["a"])
+    assert not list(tmp_path.glob("*cases*"))
+
+
+def test_a_file_of_cases_says_what_it_shows_and_holds_no_observation(study, tmp_path):
+    forecast = propagate(study, simulate, n=5)
+    pd.testing.assert_frame_equal(forecast.rerun(simulate, [0, 3]).outputs, forecast.outputs)
+    forecast.export(tmp_path / "cases.csv")
+    assert hm.analysis.Propagation.read(tmp_path / "cases.csv", SPACE).shows == "reality"
+    assert repr(float(SEEN.iloc[50])) not in (tmp_path / "cases.csv").read_text()
