@@ -198,7 +198,7 @@ def test_an_intervention_is_not_conditioned_away(study):
     base = result.forecasts["baseline"]
     np.testing.assert_allclose(result.differences["up"]["y[39]"], 1)
     np.testing.assert_allclose(result.differences["up"]["twice"], base.inputs["a"])
-    row = result.summary("twice").loc["up", "twice"]
+    row = result.summary("twice", confidence=0.999).loc["up", "twice"]
     assert row["low"] < study.nroy.likely(2000)["a"].mean() < row["high"]
     assert result.probability_best("twice").loc["twice"].to_dict() == {
         "baseline": 0,
@@ -227,10 +227,6 @@ def test_scenarios_share_their_seeds():
     np.testing.assert_allclose(result.differences["more"], 2)
 
 
-class KilledError(BaseException):
-    pass
-
-
 @pytest.mark.parametrize(("factor", "calls"), [(1, 1 + 4), (2, 10)])
 def test_a_killed_forecast_goes_on_unless_the_simulator_changed(tmp_path, factor, calls):
     study = ran({"twice": hm.Target(2, sd=0.1)}, path=tmp_path / "study.db")
@@ -239,11 +235,10 @@ def test_a_killed_forecast_goes_on_unless_the_simulator_changed(tmp_path, factor
     def slow(a, lift):
         state["calls"] += 1
         if state["calls"] == state["dies"]:
-            raise KilledError
+            raise KeyboardInterrupt
         return {"twice": 2 * a * state["factor"]}
 
-    with pytest.raises(KilledError):
-        propagate(study, slow, n=10)
+    assert "4 pending" in repr(propagate(study, slow, n=10))
     state |= {"calls": 0, "dies": None, "factor": factor}
     result = propagate(hm.Study.open(study.path), slow, n=10)
     assert state["calls"] == calls

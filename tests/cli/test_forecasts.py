@@ -10,9 +10,10 @@ import pytest
 PROGRAM = """\
 import sys
 a, rain = map(float, sys.argv[1:])
-print("date,y")
-for day in range(1, 29):
-    print(f"2020-02-{day:02},{a * day / 28 + rain}")
+with open("out.csv", "w") as file:
+    print("date,y", file=file)
+    for day in range(1, 29):
+        print(f"2020-02-{day:02},{a * day / 28 + rain}", file=file)
 """
 PROBLEM = """\
 [inputs]
@@ -27,6 +28,7 @@ holdout = {{ from = 2020-02-21 }}
 
 [simulator]
 command = [{python!r}, "-S", "{{base}}/model.py", "{{a}}", "{{rain}}"]
+outputs = "out.csv"
 
 [study]
 samples = 100
