@@ -1,12 +1,12 @@
 """Calibrate examples/external_model under a real SLURM, while its jobs are disturbed.
 
-    python benchmarks/slurm.py                 by job arrays and through [cluster], side by side
-    python benchmarks/slurm.py arrays --waves 30 15 15
+    python benchmarks/slurm.py                 by all three routes, side by side
+    python benchmarks/slurm.py unattended --waves 25 25 25
 
-It starts a one-node SLURM on the loopback address, and stops it after. That needs root, the dask
-extra, and Debian's slurmctld, slurmd, slurm-client and munge. Jobs chosen at random are cancelled,
-requeued and timed out, and the driver of [cluster] is killed once. The example's program is made to
-take a few seconds and to keep a log, against which the study is checked.
+It starts a one-node SLURM on the loopback address, with MaxArraySize=10, and stops it after. That
+needs root, the dask extra, and Debian's slurmctld, slurmd, slurm-client and munge. Jobs chosen at
+random are cancelled, requeued and timed out, and the driver of [cluster] is killed once. The
+example's program is made to take a few seconds and to keep a log, by which the study is checked.
 """
 
 import argparse
@@ -22,7 +22,7 @@ import tempfile
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 
 import histmatch as hm
@@ -46,6 +46,7 @@ SelectTypeParameters=CR_CPU
 SchedulerParameters=batch_sched_delay=0,sched_interval=2
 SlurmdParameters=config_overrides
 ReturnToService=2
+MaxArraySize=10
 NodeName=localhost NodeAddr=127.0.0.1 CPUs=8 RealMemory=16000
 PartitionName=all Nodes=localhost Default=YES
 """
@@ -184,7 +185,7 @@ def arrays(trial):
         more = ["-n", size]
         for _ in range(5):
             trial.histmatch("prepare", *more)
-            call("sbatch", "array.sh", cwd=trial.folder)
+            trial.histmatch("submit", "--once")
             until(lambda: not trial.disturb(), 900)
             if not trial.histmatch("collect")["pending"]:
                 break
@@ -192,6 +193,20 @@ def arrays(trial):
         trial.histmatch("advance")
     again = trial.histmatch("collect")["recorded"]
     return trial.verdict("arrays", {"collecting again changed runs": again})
+
+
+def unattended(trial):
+    first, *later = trial.args.waves
+    sizes = ["--max-runs", first + sum(later), "--initial-runs", first, "--runs-per-wave", later[0]]
+    trial.histmatch("submit", *sizes, "--variance-ratio", 0)
+    until(lambda: not trial.disturb(), 3600)
+    status = trial.histmatch("status")
+    ended = Counter(run for event, run, _ in trial.log() if event == "ended")
+    faults = {
+        "the study stopped early": status.get("submitted") or status["status"] != "budget",
+        "a run was finished twice": [run for run in ended if ended[run] > 1],
+    }
+    return trial.verdict("unattended", faults)
 
 
 def cluster(trial):
@@ -225,21 +240,26 @@ def cluster(trial):
     return trial.verdict("cluster", faults)
 
 
+ROUTES = {route.__name__: route for route in (unattended, arrays, cluster)}
+
+
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("route", nargs="?", choices=["arrays", "cluster"])
+    parser.add_argument("route", nargs="?", choices=list(ROUTES))
     parser.add_argument("--waves", type=int, nargs="+", default=[30, 15, 15], help="their sizes")
     parser.add_argument("--troubles", type=int, default=1, help="how many of each kind")
     parser.add_argument("--seconds", type=float, default=3, help="how long a run takes")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--folder", type=Path, help="a new folder, in which to keep all files")
+    parser.add_argument("--running", action="store_true", help="use the SLURM of SLURM_CONF")
     args = parser.parse_args()
-    routes = [route for route in (arrays, cluster) if args.route in (None, route.__name__)]
+    routes = [route for name, route in ROUTES.items() if args.route in (None, name)]
     with tempfile.TemporaryDirectory() as scratch:
         home = (args.folder or Path(scratch)).resolve()
-        with slurm(home / "slurm"), ThreadPoolExecutor() as pool:
+        scheduler = nullcontext() if args.running else slurm(home / "slurm")
+        with scheduler, ThreadPoolExecutor() as pool:
             trials = [pool.submit(route, Trial(home / route.__name__, args)) for route in routes]
             return int(any([trial.result() for trial in trials]))  # noqa: C419
 

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from histmatch._errors import HistmatchError
+from histmatch.cli.array_submission import Submission
 from histmatch.cli.output import Result
 from histmatch.cli.problem_file.project import Project
 from histmatch.cli.results import count
@@ -46,11 +47,10 @@ def _with_tasks(result: Result, store: StudyStore, project: Project) -> Result:
             continue
         # A fault in the simulator's section must not hide the summary.
         with suppress(HistmatchError):
-            if (command := project.problem.command(section)) is not None:
-                with array_driver(store, command, {}, coarse=coarse) as driver:
-                    ended, started = survey(driver)
-                finished += ended
-                begun |= started
+            with array_driver(store, project.problem.recipe(section), {}, coarse=coarse) as driver:
+                ended, started = survey(driver)
+            finished += ended
+            begun |= started
     if not finished and not begun:
         return result
     ages = {run: time.time() - start for run, start in begun.items()}
@@ -62,12 +62,32 @@ def _with_tasks(result: Result, store: StudyStore, project: Project) -> Result:
     return _instead_of_next(result, lines, tasks={"finished": finished, "begun": under_way})
 
 
+def _with_submission(result: Result, store: StudyStore, project: Project) -> Result:
+    """Add what has become of the jobs that `histmatch submit` began."""
+    submission = Submission.of(project.path, store.facts.identity)
+    if submission is None or submission.token is None or store.facts.status is not None:
+        return result
+    state = submission.state()
+    text = result.text.rpartition("\nNext: ")[0]
+    data = {"arrays": submission.arrays, "advancing": submission.advancing, "state": state}
+    if state == "stopped":
+        cause = submission.error or "its last job was cancelled, or ran out of time or memory."
+        text += f"\nThe unattended study has stopped: {cause}"
+        text += "\nNext: `histmatch submit` to go on; or `histmatch submit --cancel`."
+    else:
+        doubt = " (the scheduler did not answer)" if state == "unknown" else ""
+        text += f"\nUnattended{doubt}: {submission.jobs_in_words()}."
+        text += "\nNext: wait; or `histmatch submit --cancel`."
+    return replace(result, text=text, data={**result.data, "submitted": data})
+
+
 def with_activity(result: Result, study: Study, project: Project) -> Result:
     """Add to a summary what another process is running."""
     store = store_of(study)
     now = time.time()
     if (activity := activity_of(store)) is None:
-        return _with_tasks(replace(result, data={**result.data, "running": None}), store, project)
+        result = _with_tasks(replace(result, data={**result.data, "running": None}), store, project)
+        return _with_submission(result, store, project)
     ages = {run: now - start for run, start in activity.under_way}
     left = activity.seconds_left(store)
     idle = "waiting for workers" if activity.workers == 0 else "the next wave is being prepared"

@@ -13,6 +13,7 @@ from histmatch.cli import (
     init_command,
     query_commands,
     study_commands,
+    submit_command,
     tell_command,
 )
 from histmatch.cli.output import Result, standard_output_diverted
@@ -23,6 +24,7 @@ _COMMANDS: tuple[Callable[..., Result], ...] = (
     study_commands.ask,
     tell_command.tell,
     study_commands.advance,
+    submit_command.submit,
     array_commands.prepare,
     array_commands.task,
     array_commands.collect,

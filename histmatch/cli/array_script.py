@@ -4,58 +4,93 @@ import os
 import re
 import shlex
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from histmatch._errors import InputError, check_choice
+from histmatch.running.schedulers import SCHEDULERS, Scheduler
 from histmatch.tables.drafts import replacing
 
 
 class _Dialect(NamedTuple):
-    """A scheduler's conventions. `before_range` is a pattern for the option of an array."""
+    """A scheduler's conventions.
+
+    `before_range` is a pattern for the option of an array, and `throttle` for any other option that
+    only an array may have. `advancing` are the options that name the job after the arrays.
+    """
 
     submit: str
     prefix: str
     number: str
     before_range: str
     directives: tuple[str, ...]
+    advancing: tuple[str, ...]
+    throttle: str | None = None
+
+    @property
+    def _directive(self) -> str:
+        return rf"^{re.escape(self.prefix)}(?:[ \t]+[^\s#]+)*?"
 
     def last_task(self, text: str) -> re.Match[str] | None:
         """Find the end of the range in force, as the group ``word``."""
-        directive = rf"^{re.escape(self.prefix)}(?:[ \t]+[^\s#]+)*?[ \t]+"
-        pattern = rf"{directive}(?:{self.before_range})1-(?P<word>\d+)"
+        pattern = rf"{self._directive}[ \t]+(?:{self.before_range})1-(?P<word>\d+)"
         found = list(re.finditer(pattern, text, re.MULTILINE))
         return found[-1] if found else None
+
+    def without_array(self, text: str) -> str:
+        """Return a script without the options that make it an array."""
+        for option in filter(None, (rf"(?:{self.before_range})1-\d\S*", self.throttle)):
+            text = re.sub(rf"(?m)({self._directive})[ \t]+(?:{option})", r"\1", text)
+        return re.sub(rf"(?m)^{re.escape(self.prefix)}[ \t]*(#.*)?\n", "", text)
 
 
 _DIALECTS = {
     "slurm": _Dialect(
-        "sbatch",
-        "#SBATCH",
-        "SLURM_ARRAY_TASK_ID",
-        r"""(?:--array[= \t]|-a)[ \t]*["']?""",
-        ("--array=1-1", "--job-name=histmatch", "--time=01:00:00", "--output=array-%A-%a.log"),
+        submit="sbatch",
+        prefix="#SBATCH",
+        number="SLURM_ARRAY_TASK_ID",
+        before_range=r"""(?:--array[= \t]|-a)[ \t]*["']?""",
+        directives=(
+            "--array=1-1",
+            "--job-name=histmatch",
+            "--time=01:00:00",
+            "--output=array-%A-%a.log",
+        ),
+        advancing=("--job-name=histmatch-advance", "--output=advance-%j.log"),
     ),
     "pbs": _Dialect(
-        "qsub",
-        "#PBS",
-        "PBS_ARRAY_INDEX",
-        r"""-[Jt][ \t]*["']?""",
-        ("-J 1-1", "-N histmatch", "-l walltime=01:00:00"),
+        submit="qsub",
+        prefix="#PBS",
+        number="PBS_ARRAY_INDEX",
+        before_range=r"""-[Jt][ \t]*["']?""",
+        directives=(
+            "-J 1-1",
+            "-N histmatch",
+            "-l walltime=01:00:00",
+            "-S /bin/bash",
+            "-j oe",
+            "-r y",
+        ),
+        advancing=("-N", "advance"),
+        throttle=r"-W[ \t]*max_run_subjobs=\d+",
     ),
     "lsf": _Dialect(
-        "bsub <",
-        "#BSUB",
-        "LSB_JOBINDEX",
-        r"""-J[ \t]*["']?[\w.-]*\[""",
-        ('-J "histmatch[1-1]"', "-W 1:00", "-o array-%J-%I.log"),
+        submit="bsub <",
+        prefix="#BSUB",
+        number="LSB_JOBINDEX",
+        before_range=r"""-J[ \t]*["']?[\w.-]*\[""",
+        directives=('-J "histmatch[1-1]"', "-W 1:00", "-o array-%J-%I.log"),
+        advancing=("-J", "histmatch-advance", "-o", "advance-%J.log"),
     ),
     "sge": _Dialect(
-        "qsub",
-        "#$",
-        "SGE_TASK_ID",
-        r"""-t[ \t]+["']?""",
-        ("-t 1-1", "-N histmatch", "-l h_rt=01:00:00", "-S /bin/sh"),
+        submit="qsub",
+        prefix="#$",
+        number="SGE_TASK_ID",
+        before_range=r"""-t[ \t]+["']?""",
+        directives=("-t 1-1", "-N histmatch", "-l h_rt=01:00:00", "-S /bin/bash", "-cwd", "-j y"),
+        advancing=("-N", "advance"),
+        throttle=r"-tc[ \t]+\d+",
     ),
 }
 _SHELL_WORD = r"""(?P<word>(?:'[^']*'|"[^"]*"|\\.|[^\s'"\\;&|])*)"""
@@ -63,6 +98,14 @@ _LIST = re.compile(rf"^tasks={_SHELL_WORD}", re.MULTILINE)
 _PROBLEM = re.compile(
     rf"^(?![ \t]*#).*histmatch task (?:.*? )??(?:-f|--file)[ =]{_SHELL_WORD}", re.MULTILINE
 )
+_TASK_COMMAND = re.compile(
+    r"^(?![ \t]*#)(?P<word>(?:.*\\\n)*.*histmatch task (?:.*\\\n)*.*)", re.MULTILINE
+)
+# `module` is a function of the shell. Only bash inherits it, and not under every scheduler.
+_MODULES = """\
+for setup in "${MODULESHOME:-}/init/bash" /etc/profile.d/*lmod.sh /etc/profile.d/modules.sh; do
+    if ! command -v module >/dev/null && [ -r "$setup" ]; then . "$setup"; fi
+done"""
 
 
 class ArrayScript:
@@ -89,8 +132,18 @@ class ArrayScript:
             raise InputError(f"{self.path} is for {kinds[0]}; move it away to get a new one.")
         self._kind = scheduler or kinds[0]
 
-    def write(self, tasks: Path, count: int) -> str:
-        """Point the script at a list of tasks, and return the command that submits it."""
+    @property
+    def scheduler(self) -> Scheduler:
+        """The scheduler that the script is for."""
+        return SCHEDULERS[self._kind]
+
+    @property
+    def submit_command(self) -> str:
+        """The command by which a user submits the script."""
+        return f"{_DIALECTS[self._kind].submit} {shlex.quote(str(self.path))}"
+
+    def for_tasks(self, tasks: Path, count: int) -> str:
+        """Return the script, pointed at a list of so many tasks."""
         text = self._text
         for kind, dialect in _DIALECTS.items():  # one script may serve several schedulers
             last = max(count, 2) if kind == "pbs" else count  # PBS has no arrays of one
@@ -100,9 +153,29 @@ class ArrayScript:
         # A script that was copied or moved with its folder still names the old problem file.
         if named is not None and named.is_absolute() and named != self._problem:
             text = _replaced(text, _PROBLEM.search(text), shlex.quote(str(self._problem)))
+        return text
+
+    def for_command(self, words: Sequence[str]) -> tuple[str, tuple[str, ...]]:
+        """Return a script, and its options, for one job that gives histmatch a command.
+
+        It has the queue, account and modules that the user chose for the tasks.
+        """
+        dialect = _DIALECTS[self._kind]
+        text = dialect.without_array(self._text)
+        if (task := _TASK_COMMAND.search(text)) is None:
+            raise InputError(
+                f"{self.path} has no line with `histmatch task`. Restore it, or move the file "
+                "away to get a new one."
+            )
+        # A job of PBS or SGE does not inherit the PATH on which its scheduler was found.
+        path = f'PATH="$PATH":{shlex.quote(str(self.scheduler.location()))}'
+        command = shlex.join([sys.executable, "-m", "histmatch", *words])
+        return _replaced(text, task, f"export {path}; exec {command}"), dialect.advancing
+
+    def write(self, text: str | None = None) -> None:
+        """Save the script, as it is or with a `text` from `for_tasks`."""
         with replacing(self.path) as draft:
-            draft.write_bytes(os.fsencode(text))
-        return f"{_DIALECTS[self._kind].submit} {shlex.quote(str(self.path))}"
+            draft.write_bytes(os.fsencode(self._text if text is None else text))
 
 
 def _read(script: Path) -> str:
@@ -142,10 +215,11 @@ def _replaced(text: str, match: re.Match[str] | None, word: str) -> str:
 def _first_text(dialect: _Dialect, problem: Path) -> str:
     task = shlex.join([sys.executable, "-m", "histmatch", "task", "-f", str(problem)])
     lines = [
-        "#!/bin/sh",
+        "#!/bin/bash",
         *(f"{dialect.prefix} {directive}" for directive in dialect.directives),
         "",
-        "# Set the time, queue and cores of one run above, and load any modules here.",
+        _MODULES,
+        "# Set the time, queue and cores of one task above, and load any modules here.",
         "# `histmatch prepare` keeps your edits. It sets only the range and the two paths below.",
         "tasks=",
         f'exec {task} "$tasks" "${dialect.number}"',

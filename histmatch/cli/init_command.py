@@ -1,6 +1,5 @@
 """The command that writes a first problem."""
 
-import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +8,7 @@ from typer import Argument
 from histmatch._errors import InputError
 from histmatch.cli.options import PROBLEM
 from histmatch.cli.output import Result
+from histmatch.cli.quoting import file_option
 
 _MODEL = "example_model.py"
 
@@ -34,7 +34,7 @@ def init(
     for file, content in files.items():
         with file.open("xb") as stream:
             stream.write(content)
-    option = "" if problem == PROBLEM else f" -f {shlex.quote(str(problem))}"
+    option = file_option(problem)
     return Result(
         f"Wrote {' and '.join(map(str, files))}.\n"
         f"Next: `histmatch run{option}` to try it, or edit {problem} for your own simulator.",

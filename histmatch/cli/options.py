@@ -30,6 +30,15 @@ Workers = Annotated[
 Timeout = Annotated[float | None, Option(help="The seconds that a run may take.")]
 Retries = Annotated[int | None, Option(min=0, help="How many more times a failed run is tried.")]
 Replicates = Annotated[int | None, Option(min=1, help="Runs of each setting, if they are random.")]
+MaxRuns = Annotated[int | None, Option(min=1, help="The budget, counting the runs already made.")]
+InitialRuns = Annotated[int | None, Option(min=1, help="The size of the first wave.")]
+RunsPerWave = Annotated[int | None, Option(min=1, help="The size of later waves.")]
+VarianceRatio = Annotated[
+    float | None, Option(min=0, help="Lower values stop later; 0 spends the whole budget.")
+]
+SchedulerName = Annotated[
+    str | None, Option(help="For a new script: slurm (the default), pbs, lsf or sge.")
+]
 NextRuns = Annotated[str | None, Option(help="How runs are chosen: even, variance or maximin.")]
 
 Missing = Annotated[

@@ -11,6 +11,7 @@ from typer import Argument, Option
 from histmatch._errors import InputError, warn
 from histmatch._stages import shown
 from histmatch.cli import options as shared
+from histmatch.cli.array_commands import collect_function_tasks
 from histmatch.cli.options import PROBLEM, File, given, project_at
 from histmatch.cli.output import Exit, Result, records
 from histmatch.cli.results import check_destination, count, deliver, is_stale, summarise
@@ -28,6 +29,8 @@ def _simulate(file: Path, step: str, keys: tuple[str, ...] | None, **flags: Any)
     options |= project.problem.coarse() if step == "run" else {}
     simulator = project.problem.simulator("coarse" if flags.get("coarse") else "simulator")
     study = project.open()
+    if step == "run":
+        collect_function_tasks(project, study)
     # A function finds the files beside the problem, wherever the command was given.
     with chdir(project.problem.file.parent), terminable(), ExitStack() as stack:
         if flags["workers"] is None and (cluster := project.problem.cluster()) is not None:
@@ -38,14 +41,10 @@ def _simulate(file: Path, step: str, keys: tuple[str, ...] | None, **flags: Any)
 def run(
     context: typer.Context,
     file: File = PROBLEM,
-    max_runs: Annotated[
-        int | None, Option(min=1, help="The budget, counting the runs already made.")
-    ] = None,
-    initial_runs: Annotated[int | None, Option(min=1, help="The size of the first wave.")] = None,
-    runs_per_wave: Annotated[int | None, Option(min=1, help="The size of later waves.")] = None,
-    variance_ratio: Annotated[
-        float | None, Option(min=0, help="Lower values stop later; 0 spends the whole budget.")
-    ] = None,
+    max_runs: shared.MaxRuns = None,
+    initial_runs: shared.InitialRuns = None,
+    runs_per_wave: shared.RunsPerWave = None,
+    variance_ratio: shared.VarianceRatio = None,
     replicates: shared.Replicates = None,
     next_runs: shared.NextRuns = None,
     workers: shared.Workers = None,

@@ -4,6 +4,7 @@ import json
 from types import EllipsisType
 
 from histmatch._messages import Argument, Message, Named, Phrase, Setting, Step, Term
+from histmatch.cli.quoting import quoted
 
 _PHRASES = {
     Phrase.ADVANCE: "run `histmatch advance`",
@@ -71,13 +72,18 @@ def _flag(argument: Argument) -> str:
     if value is ...:
         return f"{flag} a,b,c"
     if isinstance(value, dict):
-        return " ".join(f"{flag} '{old}={new}'" for old, new in value.items())
+        pairs = (f"{old}={new}" for old, new in value.items())
+        return " ".join(f"{flag} {_word(pair)}" for pair in pairs)
     if not isinstance(value, list):
-        return f"{flag} {value!r}"
+        return f"{flag} {_word(value)}"
     if argument.name != "missing":
-        return f"{flag} {','.join(map(str, value))}"
-    codes = (repr(code) if isinstance(code, str) else f"{code:.8g}" for code in value)
+        return f"{flag} {quoted(','.join(map(str, value)))}"
+    codes = (_word(code) if isinstance(code, str) else f"{code:.8g}" for code in value)
     return " ".join(f"{flag}={code}" for code in codes) or "--no-missing"
+
+
+def _word(value: object) -> str:
+    return quoted(value, always=True) if isinstance(value, str) else str(value)
 
 
 def _key(argument: Argument) -> str:

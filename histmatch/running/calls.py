@@ -196,6 +196,8 @@ class Job:
         return self.overdue(outcome.seconds) if late else outcome
 
     def _read(self, returned: Any, count: int, seconds: float) -> CallOutcome:
+        if isinstance(returned, CallOutcome):  # a task of a job array has read it already
+            return returned
         parts = named(returned)
         if (
             parts

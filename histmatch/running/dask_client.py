@@ -8,8 +8,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from histmatch._errors import InputError, InputTypeError, SimulatorError
-from histmatch.running.calls import Job
+from histmatch.problem.records import Cause
+from histmatch.running.calls import Call, CallOutcome, Job
 from histmatch.running.parcel import Parcel
+from histmatch.running.processes import GRACE
+from histmatch.running.workers import Workers
 
 _RECOUNT = 1.0  # seconds for which a count of threads is believed
 _TRIES = 3
@@ -17,9 +20,14 @@ _TRIES = 3
 
 @dataclass(frozen=True)
 class Shipped:
-    """Stands in a task for the job that its worker already has."""
+    """Stands in a task for the job that its worker already has.
+
+    If it is to be called `apart`, each thread has a process of its own for that. Compiled code
+    that held the worker's interpreter lock would silence the worker, and Dask would kill it.
+    """
 
     name: str
+    apart: bool = False
 
     def open(self) -> Job:
         """Return this thread's own copy of the job."""
@@ -30,6 +38,19 @@ class Shipped:
         job: Job = parcel.open()
         return job
 
+    def perform_apart(self, call: Call) -> CallOutcome:
+        """Make a call in this thread's own process."""
+        from distributed import get_worker
+
+        children = get_worker().plugins[self.name].children
+        thread = threading.get_ident()
+        if thread not in children:
+            children[thread] = Workers(self.open(), 1)
+        outcome: CallOutcome = children[thread].perform(call)
+        if outcome.cause is Cause.LOST:
+            time.sleep(GRACE)  # if the whole job is ending, Dask makes the run again elsewhere
+        return outcome
+
 
 class DaskLink:
     """Gives a job to every worker that a client has or will have.
@@ -37,7 +58,7 @@ class DaskLink:
     A plugin does that. Scattered data would die with its workers, and draw all tasks to them.
     """
 
-    def __init__(self, client: Any, parcel: Parcel) -> None:
+    def __init__(self, client: Any, parcel: Parcel, *, apart: bool = False) -> None:
         from distributed import WorkerPlugin
 
         if client.asynchronous:
@@ -50,8 +71,13 @@ class DaskLink:
             def __init__(self, packed: bytes) -> None:
                 self.packed = packed
                 self.copies: dict[int, Any] = {}
+                self.children: dict[int, Any] = {}
 
-        self.shipped = Shipped(f"histmatch-{uuid.uuid4().hex}")
+            def teardown(self, worker: object) -> None:
+                for child in list(self.children.values()):
+                    child.abandon()
+
+        self.shipped = Shipped(f"histmatch-{uuid.uuid4().hex}", apart)
         self._client = client
         self._threads = 0
         self._counted = -float("inf")

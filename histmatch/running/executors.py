@@ -15,6 +15,7 @@ from histmatch._messages import Argument, Message
 from histmatch.running.calls import Backend, Call, CallOutcome, Job, died
 from histmatch.running.dask_client import DaskLink, Shipped
 from histmatch.running.folders import Recipe
+from histmatch.running.jobqueue import JobQueue
 from histmatch.running.parcel import Parcel
 from histmatch.running.processes import GRACE
 from histmatch.running.programs import Lease
@@ -41,6 +42,8 @@ class _SubmittedCall:
         return self.token
 
     def histmatch_run(self) -> CallOutcome:
+        if isinstance(self.parcel, Shipped) and self.parcel.apart:
+            return self.parcel.perform_apart(self.call)
         return perform_here(
             self.parcel.open(), self.call, self.lease, remote=isinstance(self.parcel, Shipped)
         )
@@ -89,9 +92,10 @@ class Executing:
         if self._local:
             self._parcel.pack()
         client = getattr(executor, "_client", None)
-        self._dask = (
-            DaskLink(client, self._parcel) if _is(client, "distributed", "Client") else None
-        )
+        self._dask = None
+        if _is(client, "distributed", "Client"):
+            apart = isinstance(executor, JobQueue) and not isinstance(job.simulator, Recipe)
+            self._dask = DaskLink(client, self._parcel, apart=apart)
         # A pool is given no more than it can start, since it cannot take back what it has queued.
         sized = self._local or isinstance(executor, futures.ThreadPoolExecutor)
         self._size: int | None = getattr(executor, "_max_workers", None) if sized else None
@@ -118,6 +122,8 @@ class Executing:
             self._recover()
         if self._rescue is not None:
             return self._rescue.collect(patience)
+        if isinstance(self._executor, JobQueue):
+            self._executor.check()
         self._dispatch()
         return self._gather(patience)
 

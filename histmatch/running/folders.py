@@ -41,7 +41,8 @@ def run_label(run: int) -> str:
 
 
 @contextmanager
-def _blaming_the_disk() -> Iterator[None]:
+def blaming_the_disk() -> Iterator[None]:
+    """Turn an error of the disk into the failure of a run that is lost."""
     try:
         yield
     except OSError as error:
@@ -131,7 +132,7 @@ class Recipe:
 
     def prepare(self, inputs: Mapping[str, object], label: str, study: str | None) -> Path:
         """Make a new folder named after `label`, with its stamp, copies and filled templates."""
-        with _blaming_the_disk():
+        with blaming_the_disk():
             for attempt in itertools.count(1):
                 folder = self.folder / (label if attempt == 1 else f"{label}-{attempt}")
                 patiently(lambda: self.folder.mkdir(parents=True, exist_ok=True))
@@ -155,7 +156,7 @@ class Recipe:
         values = self._fields(inputs)
         added = {name: template.fill(values) for name, template in self.env.items()}
         environment = {**(defaults or {}), **os.environ, "PWD": str(folder), **added}
-        with _blaming_the_disk():
+        with blaming_the_disk():
             args = [self._locate(self.args[0].fill(values), program=True)]
             for arg in self.args[1:]:
                 word = arg.fill(values)
@@ -164,7 +165,7 @@ class Recipe:
 
     def read(self, inputs: Mapping[str, object], folder: Path) -> object:
         """Return the outputs in a run's folder; those of several files are `merged`."""
-        with _blaming_the_disk():
+        with blaming_the_disk():
             names = self._output_names(inputs, folder)
             files = {name: self._read(folder, name) for name in names}
         if len(files) == 1:

@@ -30,7 +30,7 @@ os.killpg(os.getpid(), signal.SIGKILL)
 
 _STOPS = ("SIGINT", "SIGTERM", "SIGHUP")
 
-_THREAD_SETTINGS = (
+THREAD_SETTINGS = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
@@ -49,7 +49,7 @@ def thread_limits(workers: int) -> dict[str, str]:
 
     # The libraries fall back on OpenMP's setting, so a user who chose that has chosen for all.
     share = os.environ.get("OMP_NUM_THREADS", "").split(",")[0] or max(1, cpu_count() // workers)
-    return {name: str(share) for name in _THREAD_SETTINGS if name not in os.environ}
+    return {name: str(share) for name in THREAD_SETTINGS if name not in os.environ}
 
 
 def describe_exit(code: int) -> str:

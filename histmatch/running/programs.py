@@ -85,7 +85,8 @@ class Lease:
         return False
 
 
-def _tail(path: Path, lines: int) -> list[str]:
+def last_lines(path: Path, lines: int) -> list[str]:
+    """Return the end of a log, without blank lines; nothing if it cannot be read."""
     with suppress(OSError), path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 4000))
         text = printable(file.read(4000).decode("utf-8", "replace"))
@@ -98,7 +99,7 @@ def failure(what: str, folder: Path, excuse: Excuse | None = None) -> ProgramErr
 
     It begins with the `excuse`, or with any shortage that the logs or the disk show.
     """
-    tails = {name: _tail(folder / name, _TAIL) for name in (STDERR, STDOUT)}
+    tails = {name: last_lines(folder / name, _TAIL) for name in (STDERR, STDOUT)}
     if excuse is None:
         # Standard output may speak of memory in passing, so only its very end counts.
         last_words = "\n".join(tails[STDERR] + tails[STDOUT][-3:])

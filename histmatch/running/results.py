@@ -34,6 +34,11 @@ class Expected:
     targets: Mapping[str, Target]
     missing: Missing | None
 
+    @property
+    def wanted(self) -> frozenset[str]:
+        """The names under which a simulator may return what is required."""
+        return frozenset(self.required) | {*map(parent_name, self.required), *self.targets}
+
 
 @dataclass
 class _Outputs:

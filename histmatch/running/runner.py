@@ -9,7 +9,6 @@ from typing import Any, Self, TypeAlias
 
 from histmatch._errors import InputError, InputTypeError, check_count, check_number
 from histmatch._messages import Argument
-from histmatch.problem.elements import parent_name
 from histmatch.problem.records import Cause
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space
@@ -18,6 +17,7 @@ from histmatch.running.board import Board
 from histmatch.running.calls import Backend, Call, CallOutcome, Job
 from histmatch.running.command import Command, recipe_of
 from histmatch.running.executors import Executing, local_backend
+from histmatch.running.folders import Recipe
 from histmatch.running.formats import check_formats
 from histmatch.running.interrupts import Interrupts
 from histmatch.running.processes import GRACE, thread_limits
@@ -44,7 +44,7 @@ class Runner:
     Parameters
     ----------
     simulator
-        A function that takes the inputs by keyword, or a `Command`.
+        A function that takes the inputs by keyword, a `Command`, or a `Recipe`.
     inputs
         The names of the inputs; or their `Space`, against which a command's formats are checked.
     required
@@ -101,7 +101,8 @@ class Runner:
     ) -> None:
         self.missing = None if missing is None else Missing.of(missing)
         self.vectorized = vectorized
-        self.recipe = recipe_of(simulator) if isinstance(simulator, Command) else None
+        simulator = recipe_of(simulator) if isinstance(simulator, Command) else simulator
+        self.recipe = simulator if isinstance(simulator, Recipe) else None
         self._inputs = tuple(inputs)
         self._expected = Expected(dict.fromkeys(required), targets or {}, self.missing)
         self._retries = check_count("retries", retries, least=0)
@@ -122,11 +123,9 @@ class Runner:
             self.takes_seed = self.recipe.check(self._inputs, here=executor is None)
             if isinstance(inputs, Space):
                 check_formats(self.recipe.texts_sent(), inputs)
-        columns = self._expected.required
-        wanted = frozenset(columns) | {*map(parent_name, columns), *self._expected.targets}
         self._job = Job(
-            simulator=self.recipe or simulator,
-            wanted=wanted,
+            simulator=simulator,
+            wanted=self._expected.wanted,
             bare_name=bare_name,
             vectorized=vectorized,
             timeout=timeout,

@@ -9,21 +9,26 @@ import os
 import re
 import time
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Set
+from collections.abc import Callable, Collection, Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import TypeAlias
 
-from histmatch._errors import InputError, SimulatorError, listing
+from histmatch._errors import InputError, listing
 from histmatch.problem.records import Cause, Failure, stored_cause, stored_failure
 from histmatch.running.calls import ProgramError, one_line
 from histmatch.running.disks import is_file, patiently
 from histmatch.running.folders import Recipe, run_label
 from histmatch.running.interrupts import Interrupts
 from histmatch.running.processes import GRACE
+from histmatch.running.programs import STDOUT
 from histmatch.running.stamps import STAMP, Stamp
 from histmatch.tables.drafts import replacing
+
+Launch: TypeAlias = Callable[[Mapping[str, object], Path], None]
+"""Makes a run, given its fields and its folder, or raises `ProgramError`."""
 
 _STARTED = ".started"
 _FINISHED = ".finished"
@@ -36,7 +41,8 @@ class Task:
     """A run of a `study`, its prepared `folder`, and the folders that had finished `before`.
 
     `problem` is the way from the runs' folder to the problem file; release 0.2 did not record it.
-    A `coarse` run is made by the coarse simulator.
+    A `coarse` run is made by the coarse simulator. Runs that share a task of the array have its
+    `number`; otherwise that is the run's place in its list.
     """
 
     study: str
@@ -46,6 +52,7 @@ class Task:
     before: list[str]
     problem: str | None = None
     coarse: bool = False
+    number: int | None = None
 
 
 @dataclass(frozen=True)
@@ -112,7 +119,21 @@ def started(folder: Path) -> float | None:
     return (folder / _STARTED).stat().st_mtime
 
 
-def write_list(recipe: Recipe, tasks: list[Task]) -> Path:
+def unclaimed(folder: Path, stamp: Stamp) -> bool:
+    """Tell whether a folder was prepared with this very stamp, and no task has begun in it."""
+    marked = is_file(folder / _STARTED) or is_file(folder / STDOUT)
+    return not marked and Stamp.read(folder) == stamp
+
+
+def set_aside(folders: Collection[Path]) -> None:
+    """Move folders to where they no longer count, and their logs can still be read."""
+    for folder in folders:
+        place = folder.with_name(time.strftime("false-starts-%Y%m%d-%H%M%S"))
+        place.mkdir(exist_ok=True)
+        folder.rename(place / folder.name)
+
+
+def write_list(recipe: Recipe, tasks: Sequence[Task]) -> Path:
     """Write a new list of tasks. Earlier lists stay, for arrays that are still queued."""
     names = map(_LIST.fullmatch, os.listdir(recipe.folder))
     number = max((int(name[1]) for name in names if name), default=0) + 1
@@ -129,12 +150,15 @@ def _read_list(path: Path) -> list[Task]:
         ) from None
 
 
-def read_task(path: Path, number: int) -> Task:
-    """Return a task of a list, counting from 1."""
-    tasks = _read_list(path)
-    if not 1 <= number <= len(tasks):
-        raise InputError(f"{path} has the tasks 1 to {len(tasks)}; got {number}.")
-    return tasks[number - 1]
+def read_task(path: Path, number: int) -> list[Task]:
+    """Return the runs of one task of a list, counting from 1."""
+    shares = defaultdict(list)
+    for place, task in enumerate(_read_list(path), 1):
+        shares[task.number or place].append(task)
+    # PBS has no arrays of one, so a second task may find nothing to do.
+    if not 1 <= number <= max(len(shares), 2):
+        raise InputError(f"{path} has the tasks 1 to {len(shares)}; got {number}.")
+    return shares[number]
 
 
 def way_to(problem: Path, folder: Path) -> str:
@@ -217,8 +241,11 @@ def _claim(recipe: Recipe, task: Task) -> Path:
         folder = recipe.prepare(task.fields, run_label(task.run), task.study)
 
 
-def perform(recipe: Recipe, task: Task, timeout: float | None, retries: int) -> Ending | None:
-    """Make a task's run, unless another task has. One that is stopped or lost leaves no ending."""
+def perform(recipe: Recipe, task: Task, launch: Launch, retries: int) -> Ending | None:
+    """Make a run and return its ending, or None if another task has made it.
+
+    A run that is stopped or lost leaves no ending in its folder, and so stays pending.
+    """
     if _made_already(recipe, task):
         return None
     interrupts = Interrupts()
@@ -226,27 +253,25 @@ def perform(recipe: Recipe, task: Task, timeout: float | None, retries: int) -> 
         try:
             for _ in range(retries + 1):
                 folder = _claim(recipe, task)
-                ending = _attempt(recipe, task, folder, timeout, interrupts)
+                ending = _attempt(task, folder, launch, interrupts)
                 if ending.error is None:
                     break
         except KeyboardInterrupt:
             interrupts.deliver()
             raise
         if ending.error is not None and ending.error.cause is Cause.LOST:
-            raise SimulatorError(f"run {task.run} is left unfinished; it was {ending.error}")
+            return ending
         patiently(lambda: _write_ending(folder, ending))
         if ending.error is None:
             recipe.tidy(folder, (STAMP, _STARTED, _FINISHED), uncollected=task.fields)
     return ending
 
 
-def _attempt(
-    recipe: Recipe, task: Task, folder: Path, timeout: float | None, interrupts: Interrupts
-) -> Ending:
+def _attempt(task: Task, folder: Path, launch: Launch, interrupts: Interrupts) -> Ending:
     start = time.perf_counter()
     with interrupts.allowed():
         try:
-            recipe.launch(task.fields, folder, timeout)
+            launch(task.fields, folder)
         except ProgramError as error:
             seconds = time.perf_counter() - start
             time.sleep(GRACE)  # the signal that ended the program may be on its way here too

@@ -7,6 +7,7 @@ task. So each worker here is a loky process with a pipe of its own.
 import gc
 import os
 import sys
+import threading
 import time
 from collections import deque
 from collections.abc import Mapping
@@ -19,8 +20,10 @@ from histmatch._messages import Argument
 from histmatch.running.calls import Call, CallOutcome, Job, died
 from histmatch.running.parcel import Parcel
 from histmatch.running.processes import GRACE, Group, describe_exit, excuse_for_exit
+from histmatch.running.shortages import LOST, failed
 
 _READY = "ready"
+_LOOK = 0.1  # seconds between looks for a call that is past its time limit
 
 
 def _serve(pipe: Connection, parcel: Parcel, group: int | None, path: list[str]) -> None:
@@ -91,6 +94,8 @@ class Workers:
         self._queue: deque[Call] = deque()
         self._ended: list[tuple[Call, CallOutcome]] = []
         self._false_starts = 0
+        self._abandoned = threading.Event()
+        self._turn = threading.Lock()
 
     def width(self) -> int:
         return self._count
@@ -106,6 +111,21 @@ class Workers:
         ended = self._ended
         self._ended = []
         return ended
+
+    def perform(self, call: Call) -> CallOutcome:
+        """Make one call, with no other under way, and return its outcome."""
+        self.submit(call)
+        while not self._abandoned.is_set():
+            with self._turn:
+                if not self._abandoned.is_set() and (ended := self.collect(_LOOK)):
+                    return ended[0][1]
+        return CallOutcome(error=failed("the run was cancelled", LOST), stopped=True)
+
+    def abandon(self) -> None:
+        """End the processes, even while another thread is in `perform`."""
+        self._abandoned.set()
+        with self._turn:
+            self.close()
 
     def _dispatch(self) -> None:
         for worker in self._workers:

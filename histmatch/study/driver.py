@@ -25,8 +25,8 @@ from histmatch.study.activity import announced
 from histmatch.study.results.fill_values import set_aside, take_back
 from histmatch.study.store import StudyStore
 
-_FALSE_START = 8  # this many failures before any success mean a fault, not a bad corner
-_LEAST_FAILURES = 3  # the same, for a batch that is smaller than that
+FALSE_START = 8  # this many failures before any success mean a fault, not a bad corner
+LEAST_FAILURES = 3  # the same, for a batch that is smaller than that
 _STRICT = Argument("strict", True)
 _ALL_SHORT = (
     ". So did every other run. Let the simulator go on for longer, shorten the target, or give it "
@@ -139,7 +139,7 @@ class RunDriver:
         warn(*notes)
         if aside and strict:
             raise SimulatorError(
-                "stopped at a failure, as ", _STRICT, f" asks. {_account(aside[0])}"
+                "stopped at a failure, as ", _STRICT, f" asks. {account(aside[0])}"
             )
 
     def judge_codes(
@@ -181,7 +181,7 @@ class _FailureWatch:
             first = {tuple(run.inputs.values()): run.id for run in reversed(runs)}
             runs = sorted(runs, key=lambda run: first[tuple(run.inputs.values())] != run.id)
         # Only the first to start count, so that the verdict does not depend on which end first.
-        self._opening = {run.id for run in runs[:_FALSE_START]}
+        self._opening = {run.id for run in runs[:FALSE_START]}
         return runs
 
     def check(self, run: Run) -> None:
@@ -197,7 +197,7 @@ class _FailureWatch:
             # No wave learns from a coarse failure, so none needs to be marked as a false start.
             if self._strict or (hopeless and not ended_early(run.error)):
                 raise SimulatorError(
-                    f"the coarse simulator failed; mend it and run again. {_account(run)}"
+                    f"the coarse simulator failed; mend it and run again. {account(run)}"
                 )
             return
         if hopeless:
@@ -206,7 +206,7 @@ class _FailureWatch:
             self._check_new_misfit(run)
         if self._strict:
             raise SimulatorError(
-                "stopped at the first failure, as ", _STRICT, f" asks. {_account(run)}"
+                "stopped at the first failure, as ", _STRICT, f" asks. {account(run)}"
             )
 
     def _check_new_misfit(self, run: Run) -> None:
@@ -217,7 +217,7 @@ class _FailureWatch:
             self._stop_misfit(run, repeated=[run])
         if not runner.has_worked:
             misfits = [each for each in runner.opening_failures if lacks_outputs(each, columns)]
-            if len(misfits) >= _FALSE_START:
+            if len(misfits) >= FALSE_START:
                 self._stop_misfit(run, repeated=misfits)
 
     def _check_false_start(self, misfit: Run | None) -> None:
@@ -225,11 +225,11 @@ class _FailureWatch:
         failed = [run for run in self._driver.with_status("failed") if run.seconds is not None]
         if misfit is not None:
             self._stop_misfit(misfit, repeated=failed)
-        if len(failed) < _LEAST_FAILURES:
+        if len(failed) < LEAST_FAILURES:
             return
         if short := [run for run in failed if ended_early(run.error)]:
             # A curve that ends at an event does so at other times for other inputs.
-            if len(short) < _FALSE_START or len({run.error for run in short}) > 1:
+            if len(short) < FALSE_START or len({run.error for run in short}) > 1:
                 return
             self._stop_misfit(short[0], repeated=failed, remedy=_ALL_SHORT)
         self._driver.store.mark_false_starts(failed)
@@ -237,7 +237,7 @@ class _FailureWatch:
             f"the first {len(failed)} runs all failed. Mend the simulator and run again; they will "
             "be repeated. If it is sound but crashes this often, first add runs with ",
             Phrase.ASK,
-            f". {_account(failed[0])}",
+            f". {account(failed[0])}",
         )
 
     def _stop_misfit(self, run: Run, *, repeated: Sequence[Run], remedy: str = "") -> NoReturn:
@@ -255,7 +255,7 @@ def _targeted_since(store: StudyStore, wave: int) -> set[str]:
     return set(store.settings.criterion.table.columns) - set(then.criterion.table.columns)
 
 
-def _account(run: Run) -> str:
+def account(run: Run) -> str:
     """Say where and how a run failed."""
     return f"Run {run.id}, at {dict(run.inputs)}: {run.error}\n\n{run.traceback or ''}".rstrip()
 

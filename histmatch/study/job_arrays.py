@@ -1,11 +1,13 @@
 """Handing pending runs to a job array, and recording what its tasks left in their folders."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +16,8 @@ from histmatch.problem.records import Cause
 from histmatch.problem.runs import Run
 from histmatch.running import tasks
 from histmatch.running.calls import CallOutcome
-from histmatch.running.command import Command
 from histmatch.running.folders import Recipe, run_label
+from histmatch.running.function_tasks import FunctionRecipe
 from histmatch.study.corrections import held, if_restored, overwritten
 from histmatch.study.driver import RunDriver, open_runner
 from histmatch.study.results.kept_arrays import own_columns
@@ -23,64 +25,92 @@ from histmatch.study.run_folders import RunFolders, fields_of, seed_of
 from histmatch.study.store import StudyStore
 
 
-def _recipe(driver: RunDriver) -> Recipe:
-    assert driver.runner.recipe is not None, "only a program leaves run folders"
+class Array(NamedTuple):
+    """One job array: the path of its list of `tasks`, their `size`, and the ids of its `runs`."""
+
+    tasks: Path
+    size: int
+    runs: list[int]
+
+
+def recipe_in(driver: RunDriver) -> Recipe:
+    """Return the recipe of a driver whose runs have folders."""
+    assert driver.runner.recipe is not None, "only a recipe leaves run folders"
     return driver.runner.recipe
 
 
 @contextmanager
 def array_driver(
-    store: StudyStore, command: Command, options: Mapping[str, object], *, coarse: bool
+    store: StudyStore, recipe: Recipe, options: Mapping[str, object], *, coarse: bool
 ) -> Iterator[RunDriver]:
-    """Yield a driver that starts no run. Only the nodes need have the command's program."""
+    """Yield a driver that starts no run. Only the nodes need have the recipe's program."""
     used = {key: value for key, value in options.items() if key in ("timeout", "missing")}
-    with open_runner(store, command, executor=Executor(), **used) as runner:
+    with open_runner(store, recipe, executor=Executor(), **used) as runner:
         yield RunDriver(store, runner, coarse=coarse)
 
 
-def prepare(driver: RunDriver, problem: Path, *, failed: bool) -> tuple[Path, list[int]]:
-    """Make a folder for each pending run, and if asked each `failed` one.
+def check_simulator(driver: RunDriver) -> None:
+    """Refuse a function that does not fit the inputs, and note a simulator that takes a seed."""
+    recipe = recipe_in(driver)
+    is_function = isinstance(recipe, FunctionRecipe)
+    takes_seed = recipe.check(driver.store.settings.space.names, here=is_function)
+    if takes_seed and not driver.coarse:
+        driver.store.mark_stochastic()
 
-    Return the path of the list of tasks, and the ids of its runs.
-    """
-    store = driver.store
-    recipe = _recipe(driver)
-    folders = RunFolders(store, recipe)
-    identity = store.facts.identity
-    way = tasks.way_to(problem, recipe.folder)
-    runs = driver.with_status("pending")
-    if failed:
-        runs += driver.with_status("failed")
-    made = []
-    earlier = []
-    for run in runs:
-        finished = folders.finished(run)
-        if run.status == "pending" and any(end.outputs is None for end in finished.values()):
-            continue
-        if run.status == "pending" and folders.of(run):
-            earlier.append(run.id)
-        fields = fields_of(store, run)
-        folder = recipe.prepare(fields, run_label(run.id), identity)
-        before = [attempt.name for attempt in finished]
-        made.append(tasks.Task(identity, run.id, fields, folder.name, before, way, run.coarse))
-    warn(*folders.notes())
+
+def prepare(
+    driver: RunDriver, problem: Path, runs: Sequence[Run], *, runs_per_task: int, max_size: int
+) -> list[Array]:
+    """Give each unfinished run a folder, and return the arrays of up to `max_size` tasks."""
+    made = _tasks(driver, problem, runs)
     if not made:
         raise InputError(
             "every pending run has finished; `histmatch collect` records them."
             if runs
             else "no run is pending. Add some with -n, or repeat the failed ones with --failed."
         )
-    if earlier:
-        warn(
-            f"the runs {listing(earlier)} had folders already. If an earlier array is still at "
-            "work on them they may be made twice, and count once."
-        )
-    return tasks.write_list(recipe, made), [task.run for task in made]
+    arrays = []
+    room = runs_per_task * max_size
+    for start in range(0, len(made), room):
+        part = made[start : start + room]
+        numbered = [replace(task, number=k // runs_per_task + 1) for k, task in enumerate(part)]
+        path = tasks.write_list(recipe_in(driver), numbered)
+        arrays.append(Array(path, math.ceil(len(part) / runs_per_task), [t.run for t in part]))
+    return arrays
+
+
+def with_folders(driver: RunDriver) -> list[int]:
+    """Return the pending runs that have a folder, and no result in it."""
+    folders = RunFolders(driver.store, recipe_in(driver))
+    pending = driver.with_status("pending")
+    return [run.id for run in pending if folders.of(run) and not folders.finished(run)]
+
+
+def _tasks(driver: RunDriver, problem: Path, runs: Sequence[Run]) -> list[tasks.Task]:
+    """Return a task for each run that no folder has finished since it became pending."""
+    store = driver.store
+    recipe = recipe_in(driver)
+    folders = RunFolders(store, recipe)
+    identity = store.facts.identity
+    way = tasks.way_to(problem, recipe.folder)
+    made = []
+    for run in runs:
+        finished = folders.finished(run)
+        if run.status == "pending" and any(end.outputs is None for end in finished.values()):
+            continue
+        fields = fields_of(store, run)
+        stamp = recipe.stamp(identity, fields)
+        ready = (folder for folder in folders.of(run) if tasks.unclaimed(folder, stamp))
+        folder = next(ready, None) or recipe.prepare(fields, run_label(run.id), identity)
+        before = [attempt.name for attempt in finished]
+        made.append(tasks.Task(identity, run.id, fields, folder.name, before, way, run.coarse))
+    warn(*folders.notes())
+    return made
 
 
 def survey(driver: RunDriver) -> tuple[list[int], dict[int, float]]:
     """Return the pending runs that tasks have finished, and when they began the others."""
-    folders = RunFolders(driver.store, _recipe(driver))
+    folders = RunFolders(driver.store, recipe_in(driver))
     finished = []
     begun = {}
     for run in driver.with_status("pending"):
@@ -95,7 +125,7 @@ def survey(driver: RunDriver) -> tuple[list[int], dict[int, float]]:
 def _read(driver: RunDriver, run: Run, folder: Path) -> Run:
     """Return a run with the result that its folder holds."""
     fields = fields_of(driver.store, run)
-    return driver.runner.judge(run, lambda: _recipe(driver).read(fields, folder))
+    return driver.runner.judge(run, lambda: recipe_in(driver).read(fields, folder))
 
 
 def _result(driver: RunDriver, run: Run, ends: dict[Path, tasks.Ending]) -> Run | None:
@@ -180,7 +210,7 @@ def _results(
 ) -> Iterator[Run]:
     """Yield each of the `runs` for which a folder holds something new."""
     store = driver.store
-    folders = RunFolders(store, _recipe(driver), trust=trust)
+    folders = RunFolders(store, recipe_in(driver), trust=trust)
     corrected = {change.run for change in store.changes}
     unread = []
     for run in (runs[number] for number in folders.ids() if number in runs):

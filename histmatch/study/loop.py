@@ -47,8 +47,8 @@ def run(driver: RunDriver, coarse: RunDriver | None, budget: Budget, *, progress
     _collect_leftovers(driver)
     if coarse is not None:
         _collect_leftovers(coarse)
-    if store.waves and store.spent > _finished(store) > budget.max_runs:
-        return  # a call with a larger budget stopped in the middle of a batch, so no wave is due
+    if beyond_budget(store, budget):
+        return
     # These runs failed before the simulator had ever worked, and it may have been mended since.
     if false_starts := store.facts.false_starts:
         store.repeat_false_starts()
@@ -64,7 +64,7 @@ def run(driver: RunDriver, coarse: RunDriver | None, budget: Budget, *, progress
         while status is None:
             if coarse is not None:
                 run_coarse(coarse, budget)
-            due = _due(store, budget, last=false_starts)
+            due = runs_due(store, budget, last=false_starts)
             feed = None
             if budget.overlap and due:
                 feed = Feed(driver, coarse, budget, partial(_show, bar))
@@ -73,7 +73,7 @@ def run(driver: RunDriver, coarse: RunDriver | None, budget: Budget, *, progress
                 feed.finish()
             elif not runner.vectorized:
                 idleness.note([store.runs[run.id] for run in due], runner.width)
-            status = _advance_or_stop(store, budget, bar)
+            status = advance_or_stop(store, budget, bar)
         store.set_status(status)
         if progress and done == _finished(store):
             bar.write(f"The simulator was not called: the study's {done} runs stand.", sys.stderr)
@@ -89,7 +89,12 @@ def _finished(store: StudyStore) -> int:
     return sum(store.finished_counts())
 
 
-def _due(store: StudyStore, budget: Budget, last: Collection[int]) -> list[Run]:
+def beyond_budget(store: StudyStore, budget: Budget) -> bool:
+    """Tell whether a larger budget stopped in the middle of a batch, so that no wave is due."""
+    return bool(store.waves) and store.spent > _finished(store) > budget.max_runs
+
+
+def runs_due(store: StudyStore, budget: Budget, last: Collection[int] = ()) -> list[Run]:
     """Return the pending runs that the budget allows, with the ids in `last` at the end.
 
     If those were a false start only by bad luck, the others get their turn first.
@@ -98,7 +103,9 @@ def _due(store: StudyStore, budget: Budget, last: Collection[int]) -> list[Run]:
     return pending[: max(budget.max_runs - _finished(store), 0)]
 
 
-def _advance_or_stop(store: StudyStore, budget: Budget, bar: "tqdm[NoReturn]") -> str | None:
+def advance_or_stop(
+    store: StudyStore, budget: Budget, bar: "tqdm[NoReturn] | None" = None
+) -> str | None:
     """Make a wave if one is due, and add pending runs; or return why the study stops."""
     size = budget.next_batch_size(store)
     # The first wave waits for the whole first design, unless the budget ends before that does.
@@ -119,12 +126,12 @@ def _advance_or_stop(store: StudyStore, budget: Budget, bar: "tqdm[NoReturn]") -
     return "empty" if store.waves[-1].nroy.empty else "exhausted"
 
 
-def _make_wave_if_new(store: StudyStore, bar: "tqdm[NoReturn]", *, last: bool) -> None:
+def _make_wave_if_new(store: StudyStore, bar: "tqdm[NoReturn] | None", *, last: bool) -> None:
     """Make a wave of any new runs. Too few of them are an error only for the `last` wave."""
     if store.up_to_date():
         return
     try:
-        with shown(None if bar.disable else f"Wave {len(store.waves) + 1}"):
+        with shown(None if bar is None or bar.disable else f"Wave {len(store.waves) + 1}"):
             wave = make_wave(store)
     except TooFewRunsError as error:
         if last:
@@ -133,8 +140,8 @@ def _make_wave_if_new(store: StudyStore, bar: "tqdm[NoReturn]", *, last: bool) -
     _show(bar, wave)
 
 
-def _show(bar: "tqdm[NoReturn]", wave: Wave) -> None:
-    if not bar.disable:
+def _show(bar: "tqdm[NoReturn] | None", wave: Wave) -> None:
+    if bar is not None and not bar.disable:
         bar.write(repr(wave), file=sys.stderr)
 
 

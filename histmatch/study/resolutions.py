@@ -21,11 +21,16 @@ _FOREIGN_IDS = Message(". If the ids are another study's, pass ", Argument("igno
 
 
 def run_coarse(driver: RunDriver, budget: Budget, *, unasked: int = 0) -> None:
-    """Make the pending coarse runs, after adding a batch if this wave has had none.
+    """Make the pending coarse runs, after `add_coarse_batch`."""
+    add_coarse_batch(driver.store, budget, unasked=unasked)
+    driver.run(driver.with_status("pending"), strict=budget.strict)
+
+
+def add_coarse_batch(store: StudyStore, budget: Budget, *, unasked: int = 0) -> None:
+    """Add a batch of pending coarse runs, if this wave has had none.
 
     A batch goes with the pending fine settings, and with `unasked` more that are about to follow.
     """
-    store = driver.store
     fine = len(store.with_status("pending")) // budget.replicates + unasked
     has_batch = any(
         run.wave == len(store.waves) and run.seed is not None and run.status in ("pending", "ok")
@@ -33,7 +38,6 @@ def run_coarse(driver: RunDriver, budget: Budget, *, unasked: int = 0) -> None:
     )
     if fine and not has_batch and (count := budget.coarse_batch_size(store, fine)):
         store.add_pending(coarse_points(store, count, budget.strategy, probe=True), coarse=True)
-    driver.run(driver.with_status("pending"), strict=budget.strict)
 
 
 @contextmanager

@@ -131,13 +131,78 @@ def test_other_schedulers_get_their_range(cli, name, line):
     assert f"is for {name}" in cli("prepare --scheduler slurm", 1).err
 
 
+@pytest.mark.parametrize(
+    "login", ["module() { export LOADED=$2; }; export -f module", "export MODULESHOME=$PWD"]
+)
+def test_a_module_is_loaded_whether_or_not_the_job_inherits_the_command(cli, login):
+    Path("init").mkdir()
+    Path("init/bash").write_text("module() { export LOADED=$2; }")
+    cli("prepare -n 1")
+    script = Path("array.sh")
+    script.write_text(
+        script.read_text().replace("\ntasks=", "\nmodule load x; echo $LOADED\nexit\n")
+    )
+    script.chmod(0o755)
+    done = subprocess.run(["bash", "-c", f"{login}; ./array.sh"], capture_output=True, check=True)
+    assert done.stdout == b"x\n"
+
+
+def test_runs_share_a_task_and_a_requeue_repeats_none(cli, problem):
+    problem("[study]", "[array]\nruns_per_task = 3\n[study]")
+    cli("prepare -n 4")
+    assert "--array=1-2\n" in Path("array.sh").read_text()
+    for number in (2, 1, 1):
+        cli(f"task runs/tasks-1.json {number}")
+    assert "has the tasks 1 to 2" in cli("task runs/tasks-1.json 3", 1).err
+    assert Path("calls").read_text().split() == ["3", "0", "1", "2"]
+    cli("collect")
+    assert runs().y.equals(runs().a)
+
+
+FUNCTION = """
+import os
+import pandas as pd
+
+def simulate(a, b, seed):
+    print(a, file=open("calls", "a"), flush=True)
+    if a > 7 / 8:
+        os._exit(9)
+    if a < 1 / 8:
+        raise ValueError("too small")
+    days = pd.date_range("2020-01-01", periods=2)
+    return {"y": a + b, "flow": pd.Series([a, seed], days), "grid": [[a], [b]], "note": "dry"}
+"""
+
+
+def test_a_function_gives_the_same_runs_in_tasks_as_in_workers(cli, problem):
+    Path("model.py").write_text(FUNCTION)
+    problem(SIMULATOR, 'function = "model.py:simulate"\n[array]\nruns_per_task = 8')
+    Path("local.toml").write_text(Path("problem.toml").read_text())
+    cli("prepare -n 8")
+    cli("task runs/tasks-1.json 1", 4)
+    assert len(Path("calls").read_text().split()) == 8
+    Path("model.py").write_text("raise SystemExit('status must not load this')")
+    assert "differs in model.py" in cli("status").err
+    Path("model.py").write_text(FUNCTION)
+    cli("run --max-runs 8 --initial-runs 8")
+    assert len(Path("calls").read_text().split()) == 8
+    cli("run -f local.toml --max-runs 8 --initial-runs 8 --timeout 600")
+    local = hm.Study.open("local.db")
+    assert sorted(runs().error.dropna()) == ["ValueError: too small", "the worker process died"]
+    assert runs().equals(local.runs)
+    assert hm.Study.open("problem.db").array("flow").equals(local.array("flow"))
+
+
 def test_mistakes_add_no_run(cli, problem):
     Path("array.sh").write_text("mine")
     assert "move the file away" in cli("prepare -n 1", 1).err
     Path("array.sh").unlink()
     assert "not a list of tasks" in cli("task model.sh 1", 1).err
-    problem(SIMULATOR, 'function = "model.py:simulate"')
-    assert "runs a program" in cli("prepare -n 1", 1).err
+    problem("[study]", "[array]\nruns_per_task = 0\n[study]")
+    assert "runs_per_task" in cli("prepare -n 1", 1).err
+    problem("runs_per_task = 0", "")
+    problem(SIMULATOR, "")
+    assert "needs a simulator" in cli("prepare -n 1", 1).err
     assert not Path("problem.db").exists()
 
 

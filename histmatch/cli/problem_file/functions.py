@@ -38,8 +38,8 @@ def _own_traceback(error: BaseException) -> str:
     return "".join(told.format()).rstrip()
 
 
-def load_function(section: Section) -> Callable[..., object]:
-    """Return the section's `function`: ``file.py:name``, or ``package.module:name``."""
+def file_of_function(section: Section) -> Path | None:
+    """Return the file of the section's `function`; None if it names an installed module."""
     source, _, name = section.data["function"].rpartition(":")
     if not source or not name.isidentifier():
         raise section.error('name a file and a function in it: "model.py:simulate".', "function")
@@ -48,8 +48,15 @@ def load_function(section: Section) -> Callable[..., object]:
     if not path.is_file() and not installed:
         beside = [other.name for other in path.parent.glob("*.py")]
         raise section.error(f"there is no file {path}.{suggest(path.name, beside)}", "function")
+    return path if path.is_file() else None
+
+
+def load_function(section: Section) -> Callable[..., object]:
+    """Return the section's `function`: ``file.py:name``, or ``package.module:name``."""
+    path = file_of_function(section)
+    source, _, name = section.data["function"].rpartition(":")
     try:
-        module = _import_file(path) if path.is_file() else importlib.import_module(source)
+        module = importlib.import_module(source) if path is None else _import_file(path)
     except (Exception, SystemExit) as error:
         raise SimulatorError(
             f"{section.where('function')}: {source} could not be loaded.\n\n{_own_traceback(error)}"

@@ -1,6 +1,7 @@
 """The sections of a problem file."""
 
 import dataclasses
+import os
 import re
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -13,16 +14,19 @@ import pandas as pd
 
 from histmatch._errors import HistmatchError, InputError, check_choice, check_count
 from histmatch._types import Bools
-from histmatch.cli.problem_file.document import ProblemError, read_document
+from histmatch.cli.problem_file.document import ProblemError, Section, read_document
 from histmatch.cli.problem_file.entries import TARGET_KEYS, make_input, make_target, observed_names
 from histmatch.cli.problem_file.expressions import Inequality
-from histmatch.cli.problem_file.functions import load_function
+from histmatch.cli.problem_file.functions import file_of_function, load_function
 from histmatch.cli.problem_file.listings import read_listing
 from histmatch.emulators import GaussianProcess, TorchProcess
 from histmatch.matching.settings import Settings
 from histmatch.problem.designs import METHODS
 from histmatch.problem.space import Space, check_name
 from histmatch.running import Command
+from histmatch.running.command import recipe_of
+from histmatch.running.folders import Recipe
+from histmatch.running.function_tasks import FunctionRecipe
 from histmatch.running.jobqueue import JobQueue
 from histmatch.samplers._draws import BUILT_IN
 
@@ -72,6 +76,7 @@ _KEYS: dict[str, dict[str, Any]] = {
         "env": dict,
     },
     "constraint": {"require": (str, list), "function": str},
+    "array": {"runs_per_task": int, "max_size": int, "advance_options": list},
     "cluster": {
         "kind": str,
         "jobs": int,
@@ -113,6 +118,8 @@ class ProblemFile:
         For inputs that were added later, the value that earlier runs had.
     run_options
         The arguments of `Study.run` that the file gives.
+    array_options
+        The keys under ``[array]``.
     """
 
     def __init__(self, file: Path) -> None:
@@ -141,6 +148,10 @@ class ProblemFile:
         self.run_options = given["run"]
         self.runnable = bool(given["simulator"])
         self._cluster = given["cluster"]
+        self.array_options = given["array"]
+        for key in self.array_options.keys() & {"runs_per_task", "max_size"}:
+            with self._top.section("array").blame(key):
+                check_count(key, self.array_options[key])
         if "vectorized" in given["simulator"]:
             self.run_options["vectorized"] = given["simulator"]["vectorized"]
         self.settings(constrained="function" not in given["constraint"])
@@ -230,18 +241,41 @@ class ProblemFile:
         with section.blame():
             return JobQueue(**self._cluster)
 
-    def command(self, role: str = "simulator") -> Command | None:
-        """Return the simulator if it is a program, loading none of the user's code."""
-        found = self.simulator(role) if "command" in self._top.section(role).data else None
-        return found if isinstance(found, Command) else None
+    def has(self, role: str) -> bool:
+        """Tell whether the file names a ``"simulator"``, or a ``"coarse"`` one."""
+        return bool(self._top.section(role).data)
+
+    def recipe(self, role: str = "simulator") -> Recipe:
+        """Return how a job array makes a simulator's runs, loading none of the user's code."""
+        section = self._top.section(role)
+        if not section.data:
+            raise InputError(
+                f'a job array needs a simulator: give function = "model.py:simulate" or command = '
+                f"[...] under [{role}]."
+            )
+        if section.one_of("function", "command") == "command":
+            return recipe_of(self._command(section))
+        return FunctionRecipe.within(
+            Path(os.path.abspath(self.file.parent)),
+            name=section.data["function"],
+            source=file_of_function(section),
+            load=partial(self.simulator, role),
+            vectorized=self.run_options.get("vectorized", False),
+        )
 
     def coarse(self) -> dict[str, Any]:
         """Return the arguments of `Study.run` for the coarse simulator, if there is one."""
-        if not (section := self._top.section("coarse")).data:
+        if (cost := self.coarse_cost()) is None:
             return {}
+        return {"coarse": self.simulator("coarse"), "coarse_cost": cost}
+
+    def coarse_cost(self) -> float | None:
+        """Return the cost of a coarse run, if there is a coarse simulator."""
+        if not (section := self._top.section("coarse")).data:
+            return None
         if "cost" not in section.data:
             raise section.error("give a run's cost as a share of a fine one's, as in cost = 0.02.")
-        return {"coarse": self.simulator("coarse"), "coarse_cost": section.data["cost"]}
+        return float(section.data["cost"])
 
     def simulator(self, role: str = "simulator") -> Callable[..., object]:
         """Return the function or the `Command`."""
@@ -251,13 +285,16 @@ class ProblemFile:
                 'there is no simulator. Give function = "model.py:simulate" or command = [...] '
                 "here, or run it yourself between `histmatch ask` and `histmatch tell`."
             )
+        if section.one_of("function", "command") == "command":
+            return self._command(section)
+        if extra := [key for key in section.data if key not in ("function", "vectorized", "cost")]:
+            raise section.error("this applies to a command, not to a function.", extra[0])
+        return load_function(section)
+
+    def _command(self, section: Section) -> Command:
         options = {
             key: value for key, value in section.data.items() if key not in ("vectorized", "cost")
         }
-        if section.one_of("function", "command") == "function":
-            if extra := [key for key in options if key != "function"]:
-                raise section.error("this applies to a command, not to a function.", extra[0])
-            return load_function(section)
         args = list(options.pop("command"))
         if not args:
             raise section.error("list the program and its arguments.", "command")
