@@ -10,6 +10,8 @@ project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text
 extras = [group for name, group in project["optional-dependencies"].items() if name != "dev"]
 for group in (project["dependencies"], *extras):
     for requirement in group:
+        if ";" in requirement:  # a further limit for one platform
+            continue
         if ">=" not in requirement:
             raise SystemExit(f"{requirement} states no lowest version; give it one with >=.")
         print(requirement.replace(">=", "=="))

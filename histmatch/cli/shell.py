@@ -1,5 +1,6 @@
 """Running one command: its warnings, its errors and its exit code."""
 
+import glob
 import os
 import re
 import sys
@@ -52,7 +53,10 @@ def _explain(error: BaseException) -> tuple[Exit, str]:
             error
         )
     if isinstance(error, MemoryError):
-        return Exit.REFUSED, "out of memory. Finished runs are kept; ask for fewer points."
+        return (
+            Exit.REFUSED,
+            "out of memory. Finished runs are kept; use fewer points or smaller files.",
+        )
     told = "".join(traceback.format_exception(error))
     return Exit.BUG, f"this is a bug in histmatch. Finished runs are kept.\n\n{told}"
 
@@ -71,9 +75,19 @@ def _invoke(args: list[str]) -> Result:
         return Result("", {"error": {"kind": code.name.lower(), "message": message}}, code)
 
 
+def _expanded(arg: str) -> list[str]:
+    """Return the files that fit a wildcard, which the shells of Windows pass on as it was typed."""
+    if "*" not in arg and "?" not in arg:
+        return [arg]
+    pattern = os.path.expanduser(arg).replace("[", "[[]")  # a bracket is no wildcard there
+    return sorted(glob.glob(pattern)) or [arg]
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line, by default the process's own, and return its exit code."""
     args = list(sys.argv[1:] if argv is None else argv)
+    if argv is None and os.name == "nt":
+        args = [name for arg in args for name in _expanded(arg)]
     as_json = "--json" in args
     noted: list[str] = []
 

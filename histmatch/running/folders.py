@@ -20,8 +20,9 @@ from histmatch.running.readers import read_outputs
 from histmatch.running.shortages import DISK, LOST, Excuse, failed, shortage_in_error
 from histmatch.running.stamps import STAMP, Stamp, as_stored, digest_of_path, digest_of_texts
 from histmatch.running.templates import Template, check_fields
+from histmatch.running.windows import BATCH, WINDOWS, find_program, spellings
 
-_SCRIPTS = (".py", ".r", ".jl", ".sh", ".m", ".pl", ".rb", ".js", ".jar", ".ps1")
+_SCRIPTS = (".py", ".r", ".jl", ".sh", ".m", ".pl", ".rb", ".js", ".jar", ".ps1", *BATCH)
 
 
 def inside(what: str, name: str) -> str:
@@ -54,7 +55,8 @@ def _excuse(error: Exception) -> Excuse | None:
     """Return the excuse, if it was the machine that kept an output from being read."""
     from histmatch.tables.text import TruncatedError  # workers must not load pandas
 
-    if passing(error):
+    # An output that this process has no room for is whole, and another may read it.
+    if passing(error) or isinstance(error, MemoryError):
         return LOST
     return DISK if isinstance(error, TruncatedError) else shortage_in_error(error)
 
@@ -87,14 +89,13 @@ class Recipe:
         """Refuse what would fail in every run; return whether the seed is used."""
         used = check_fields([*self.texts_sent(), *self.outputs], inputs)
         program = self.args[0]
-        if here and not program.fields() and not self._provides(program.text):
+        if here and not program.fields() and not self._provides(*spellings(program.text)):
             path = self._locate(program.text, program=True)
-            search = self.env["PATH"].text if "PATH" in self.env else None
-            if shutil.which(path, path=search) is None:
+            if not self._startable(path):
                 if os.path.isfile(path):
+                    remedy = "Put" if WINDOWS else "Run chmod +x on it, or put"
                     raise InputError(
-                        f"{path!r} is not executable. Run chmod +x on it, or put its interpreter "
-                        "first in the list."
+                        f"{path!r} is not executable. {remedy} its interpreter first in the list."
                     )
                 split = " Each argument is an item of its own." if " " in program.text else ""
                 raise InputError(
@@ -126,7 +127,7 @@ class Recipe:
         shown: set[str] = set()
         for name, (template, _) in self.templates.items():
             path = folder / name
-            if is_file(path) and patiently(path.read_bytes) == self._filled(template, inputs):
+            if is_file(path) and patiently(path.read_bytes) == self._filled(name, inputs):
                 shown.update(field for field, _ in template.fields())
         return shown.issuperset(names)
 
@@ -239,26 +240,37 @@ class Recipe:
                 found[self._portable(word).removeprefix("{base}/")] = Path(path)
         return found
 
-    def _filled(self, template: Template, inputs: Mapping[str, object]) -> bytes:
-        return template.fill(self._fields(inputs)).encode("utf-8", "surrogateescape")
+    def _filled(self, name: str, inputs: Mapping[str, object]) -> bytes:
+        """Return the content of the file that a template makes."""
+        template, _ = self.templates[name]
+        text = template.fill(self._fields(inputs), Path(name).suffix.lower())
+        return text.encode("utf-8", "surrogateescape")
 
-    def _provides(self, name: str) -> bool:
-        """Whether a relative path belongs to the run's own folder."""
+    def _startable(self, program: str) -> bool:
+        """Whether a program is found, by its path or on the PATH that its runs get."""
+        search = self.env["PATH"].fill(self._fields({})) if "PATH" in self.env else None
+        if WINDOWS:
+            return find_program(program, self.folder, search or os.environ["PATH"]) is not None
+        return shutil.which(program, path=search) is not None
+
+    def _provides(self, *names: str) -> bool:
+        """Whether one of some relative paths belongs to the run's own folder."""
         own = [*self.templates, *self.copies, *(name.text for name in self.outputs)]
-        return any(Path(name).is_relative_to(path) for path in own)
+        return any(Path(name).is_relative_to(path) for path in own for name in names)
 
     def _locate(self, word: str, *, program: bool) -> str:
         """Make absolute a path to something that can be run, since runs start elsewhere."""
-        if self._provides(word):
+        if self._provides(*(spellings(word) if program else [word])):
             return os.path.join(".", word) if program and not os.path.dirname(word) else word
         path = os.path.join(self.base, os.path.expanduser(word))
         if program:
-            local = os.path.dirname(word) or (is_file(path) and not shutil.which(word))
-            return path if local else word
+            file = next(filter(is_file, spellings(path)), None)
+            local = os.path.dirname(word) or (file and not self._startable(word))
+            return (file or path) if local else word
         return path if is_file(path) and _runnable(path) else word
 
     def _fields(self, inputs: Mapping[str, object]) -> dict[str, object]:
-        return {"base": str(self.base), **inputs}
+        return {"base": self.base, **inputs}
 
     def _output_names(self, inputs: Mapping[str, object], folder: Path) -> list[str]:
         """Return the names of the output files. A pattern that matches none stands for itself."""
@@ -281,8 +293,8 @@ class Recipe:
         # An old result, copied in with a folder, must not pass for this run's.
         for name in self._output_names(inputs, folder):
             (folder / name).unlink(missing_ok=True)
-        for name, (template, mode) in self.templates.items():
-            content = self._filled(template, inputs)
+        for name, (_, mode) in self.templates.items():
+            content = self._filled(name, inputs)
             _new_file(folder / name, mode).write_bytes(content)
 
     def _read(self, folder: Path, name: str) -> object:
@@ -292,8 +304,8 @@ class Recipe:
             raise failure(f"the program did not write {name!r}{hint and '.' + hint}", folder)
         try:
             outputs = patiently(lambda: read_outputs(folder / name, self.format))
-        except (OSError, ValueError, RecursionError) as error:
-            reason = str(error).replace(f"{folder}{os.sep}", "")
+        except (OSError, ValueError, RecursionError, MemoryError) as error:
+            reason = str(error).replace(f"{folder}{os.sep}", "") or "out of memory"
             raise failure(f"{name!r} could not be read: {reason}", folder, _excuse(error)) from None
         if isinstance(outputs, dict) and not outputs:
             raise failure(f"no outputs were found in {name!r}", folder)
@@ -306,7 +318,8 @@ def _is_script(path: str) -> bool:
 
 def _runnable(path: str) -> bool:
     # Some file systems mark every file executable, so that mark alone proves little.
-    executable = Path(path).suffix in ("", ".exe", ".x") and os.access(path, os.X_OK)
+    endings = (".exe",) if WINDOWS else ("", ".exe", ".x")
+    executable = Path(path).suffix.lower() in endings and os.access(path, os.X_OK)
     return executable or _is_script(path)
 
 

@@ -5,12 +5,14 @@ import signal
 import subprocess
 import sys
 import time
-from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 from histmatch.running.shortages import LOST, Excuse, shortage_in_exit
+
+if TYPE_CHECKING:
+    import psutil
 
 GRACE = 1.0
 """Seconds between SIGTERM and SIGKILL, in which a launcher like mpirun can end its own work."""
@@ -29,6 +31,7 @@ os.killpg(os.getpid(), signal.SIGKILL)
 """
 
 _STOPS = ("SIGINT", "SIGTERM", "SIGHUP")
+_WINDOWS_CTRL_C = 0xC000013A
 
 THREAD_SETTINGS = (
     "OMP_NUM_THREADS",
@@ -68,22 +71,38 @@ def excuse_for_exit(code: int) -> Excuse | None:
     A signal counts whether it is direct or reported by a shell.
     """
     stops = [getattr(signal, name) for name in _STOPS if hasattr(signal, name)]
-    if any(code in (-number, 128 + number) for number in stops):
+    if code == _WINDOWS_CTRL_C or any(code in (-number, 128 + number) for number in stops):
         return LOST
     return shortage_in_exit(code)
 
 
+def _descendants(pid: int) -> list["psutil.Process"]:
+    """Return the processes that a process has started, and those that they have."""
+    import psutil
+
+    try:
+        return list(psutil.Process(pid).children(recursive=True))
+    except psutil.Error:
+        return []
+
+
 def _groups_below(pid: int) -> set[int]:
-    """Find the process groups of a process's descendants, on systems that have /proc."""
-    children = defaultdict(list)
-    for path in Path("/proc").glob("[0-9]*"):
-        with suppress(OSError, ValueError):
-            _, parent, group = (path / "stat").read_bytes().rpartition(b")")[2].split()[:3]
-            children[int(parent)].append((int(path.name), int(group)))
-    found = children.pop(pid, [])
-    for child, _ in found:
-        found += children.pop(child, [])
-    return {group for _, group in found} - {0, os.getpgrp()}
+    """Return the process groups of a process's descendants."""
+    groups = set()
+    for process in _descendants(pid):
+        with suppress(ProcessLookupError, PermissionError):
+            groups.add(os.getpgid(process.pid))
+    return groups - {0, os.getpgrp()}
+
+
+def _kill_tree(pid: int) -> None:
+    """End a process and its descendants, on a system without process groups."""
+    import psutil
+
+    with suppress(psutil.Error):
+        for process in [psutil.Process(pid), *_descendants(pid)]:
+            with suppress(psutil.Error):
+                process.kill()
 
 
 def _signal_groups(groups: set[int], number: int) -> None:
@@ -117,8 +136,8 @@ class Group:
     def end(self, pid: int | None = None, alive: Callable[[], bool] = lambda: False) -> None:
         """End every member, and the main process `pid` with its descendants if it is `alive`."""
         if os.name != "posix":
-            if alive():
-                subprocess.run(["taskkill", "/F", "/T", "/PID", str(pid)], capture_output=True)
+            if pid is not None and alive():
+                _kill_tree(pid)
             return
         guard = self._guard
         self._guard = None

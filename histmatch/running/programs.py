@@ -21,6 +21,7 @@ from histmatch.running.calls import ProgramError, Stopped
 from histmatch.running.disks import passing, patiently
 from histmatch.running.processes import Group, describe_exit, excuse_for_exit
 from histmatch.running.shortages import TIMED_OUT, Excuse, failed, shortage_in_log, shortage_on_disk
+from histmatch.running.windows import WINDOWS, command_line
 
 STDOUT = "stdout.log"
 STDERR = "stderr.log"
@@ -120,6 +121,9 @@ def _opening(path: Path) -> bytes:
 
 def _script_fault(args: Sequence[str], folder: Path, error: OSError | None = None) -> str:
     """Explain a failure that the form of a script may have caused, for which the system cannot."""
+    if WINDOWS:
+        unstartable = error is not None and error.errno == errno.ENOEXEC
+        return " (put a script's interpreter first in the list)" if unstartable else ""
     program = folder / (args[0] if os.path.dirname(args[0]) else shutil.which(args[0]) or "")
     first = _opening(program)
     scripts = [program] if first.startswith(b"#!") else []
@@ -140,6 +144,8 @@ def _script_fault(args: Sequence[str], folder: Path, error: OSError | None = Non
 
 
 def _start(args: Sequence[str], folder: Path, **options: Any) -> "subprocess.Popen[bytes]":
+    if WINDOWS:
+        args, options["env"] = command_line(args, folder, options["env"])
     with (folder / STDOUT).open("wb") as out, (folder / STDERR).open("wb") as err:
         options |= {"cwd": folder, "stdin": subprocess.DEVNULL, "stdout": out, "stderr": err}
         for _ in range(20):

@@ -32,6 +32,7 @@ _PROCESSOR = Excuse(Cause.SHORTAGE, "lost: short of processor time: ")
 
 _BY_ERRNO = {errno.ENOMEM: MEMORY, errno.ENOSPC: DISK, errno.EDQUOT: DISK}
 _BY_SIGNAL = {"SIGKILL": MEMORY, "SIGXFSZ": DISK, "SIGXCPU": _PROCESSOR}
+_WINDOWS_NO_MEMORY = (0xC0000017, 0xC000012D)  # STATUS_NO_MEMORY, STATUS_COMMITMENT_LIMIT
 # Other people's programs exit with a code that tells nothing, and give the cause only in words.
 _BY_WORDS = {
     MEMORY: re.compile(
@@ -54,6 +55,8 @@ def failed(what: str, excuse: Excuse | None) -> Failure:
 
 def shortage_in_exit(code: int | None) -> Excuse | None:
     """Return the shortage behind a return code, direct or as a shell reports it, if any."""
+    if code in _WINDOWS_NO_MEMORY:
+        return MEMORY
     for name, excuse in _BY_SIGNAL.items():
         number = getattr(signal, name, None)
         if number is not None and code in (-number, 128 + number):

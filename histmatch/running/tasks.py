@@ -178,7 +178,7 @@ def check_task(task: Task, path: Path, recipe: Recipe, problem: Path, inputs: Se
         owner = "another problem" if task.problem is None else (home / task.problem).resolve()
         raise InputError(
             f"{path} was prepared for {owner}, with its runs in {home}, and this task was given "
-            f"{problem}. Run `{prepare} -f {problem}`, and submit the script that it names."
+            f"{problem}. Run `{prepare}` for that file, and submit the script that it names."
         )
     if added := sorted(inputs - task.fields.keys()):
         raise InputError(

@@ -4,10 +4,12 @@ import difflib
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from pathlib import PurePath
 
 from histmatch._errors import InputError, listing, suggest
 from histmatch.problem.records import Cause, Failure
 from histmatch.running.calls import ProgramError
+from histmatch.running.escaping import path_in
 
 BUILT_IN = ("run", "seed", "base")
 
@@ -29,8 +31,11 @@ class Template:
         """Everything between braces that could be a field, and its format."""
         return [(m["name"], m["spec"] or "") for m in _FIELD.finditer(self.text) if m["name"]]
 
-    def fill(self, values: Mapping[str, object]) -> str:
-        """Put in the values, in one pass, so that braces in a value stay text."""
+    def fill(self, values: Mapping[str, object], ending: str | None = None) -> str:
+        """Put in the values, in one pass, so that braces in a value stay text.
+
+        If the text is for a file, its `ending` tells how a path must be written.
+        """
 
         def replace(match: re.Match[str]) -> str:
             escaped = match["escaped"]
@@ -42,6 +47,9 @@ class Template:
             if name not in values:
                 return match[0]
             value = values[name]
+            if isinstance(value, PurePath):
+                line = self.text[self.text.rfind("\n", 0, match.start()) + 1 : match.start()]
+                value = value.as_posix() if ending is None else path_in(value, ending, line)
             try:
                 # Without a format, a float gets the shortest digits that read back exactly.
                 return format(value, spec or "")

@@ -21,8 +21,10 @@ from histmatch.running.calls import Call, CallOutcome, Job, died
 from histmatch.running.parcel import Parcel
 from histmatch.running.processes import GRACE, Group, describe_exit, excuse_for_exit
 from histmatch.running.shortages import LOST, failed
+from histmatch.running.windows import WINDOWS
 
 _READY = "ready"
+_MOST_HANDLES = 60  # Windows can wait for only 63 at once
 _LOOK = 0.1  # seconds between looks for a call that is past its time limit
 
 
@@ -48,6 +50,17 @@ def _serve(pipe: Connection, parcel: Parcel, group: int | None, path: list[str])
             with suppress(AttributeError, OSError, ValueError):
                 sys.stdout.flush()
             pipe.send(outcome)
+
+
+def _wait_for_any(pipes: list[Connection], patience: float) -> None:
+    """Return when one of the pipes can be read, or after `patience` seconds."""
+    if not WINDOWS or len(pipes) <= _MOST_HANDLES:
+        wait(pipes, patience)
+        return
+    shares = [pipes[k : k + _MOST_HANDLES] for k in range(0, len(pipes), _MOST_HANDLES)]
+    for share in shares:
+        if wait(share, patience / len(shares)):
+            return
 
 
 class _Worker:
@@ -105,7 +118,7 @@ class Workers:
 
     def collect(self, patience: float) -> list[tuple[Call, CallOutcome]]:
         self._dispatch()
-        wait([worker.pipe for worker in self._workers], patience)
+        _wait_for_any([worker.pipe for worker in self._workers], patience)
         for worker in list(self._workers):
             self._check(worker)
         ended = self._ended

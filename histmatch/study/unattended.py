@@ -40,6 +40,12 @@ def review(driver: RunDriver, starts_before: dict[int, int], *, strict: bool) ->
     runs = [run for run in driver.runs.values() if run.id in starts_before]
     ended = [run for run in runs if run.status in ("ok", "failed")]
     starts = unfinished_starts(driver, starts_before)
+    folders = _folders(driver)
+    if unread := [run.id for run in runs if run.id in starts and folders.finished(run)]:
+        raise SimulatorError(
+            f"the runs {listing(unread)} have finished, and could not be read. Try `histmatch "
+            f"collect`, {_AGAIN}."
+        )
     if starts and not ended:
         _check_progress(driver, began=any(starts[i] > starts_before[i] for i in starts))
     _check_failures(driver, ended, strict=strict)

@@ -1,6 +1,7 @@
 """NumPy's arrays and files. Nothing is unpickled."""
 
 import io
+import math
 import zipfile
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from histmatch._errors import HistmatchError, InputError, listing
 from histmatch._messages import Argument
 from histmatch.tables.layout import NoHeaderError
-from histmatch.tables.text import MOST_BYTES, MOST_CELLS, check_size
+from histmatch.tables.text import MOST_BYTES, MOST_CELLS, check_memory, check_size
 
 
 def is_numpy(data: bytes) -> bool:
@@ -74,6 +75,9 @@ def _load(data: bytes, source: str) -> Any:
     except HistmatchError:
         raise
     except Exception as error:  # A damaged file fails in too many ways to list.
+        # A damaged header can ask for any size, and numpy's error has the shape that it asked for.
+        if math.prod(getattr(error, "shape", ())) <= MOST_BYTES:
+            check_memory(source, error)
         if "allow_pickle" in str(error):
             raise InputError(
                 f"{source} holds pickled Python objects, which could run code if they were "

@@ -1,6 +1,7 @@
 """netCDF files, through xarray."""
 
 import math
+import os
 import threading
 import warnings
 from contextlib import suppress
@@ -13,7 +14,7 @@ from histmatch._errors import HistmatchError, InputError, MissingExtraError
 from histmatch._types import Bools
 from histmatch.tables.drafts import replacing
 from histmatch.tables.netcdf_length import CLASSIC, HDF5, check_whole
-from histmatch.tables.text import FilePath, as_path, check_size
+from histmatch.tables.text import FilePath, as_path, check_memory, check_size
 
 if TYPE_CHECKING:
     import netCDF4
@@ -98,15 +99,37 @@ def _with_dates(data: "xr.Dataset") -> "xr.Dataset":
     return data
 
 
+def _library_can_open(path: Path) -> bool:
+    """Tell whether the netCDF library finds a path. On Windows it misreads any accent."""
+    return os.name != "nt" or str(path).isascii()
+
+
+def _opened(path: Path) -> "netCDF4.Dataset":
+    import netCDF4
+
+    path = path.resolve()  # an absolute path cannot be taken for a server's address
+    if _library_can_open(path):
+        return netCDF4.Dataset(path)
+    return netCDF4.Dataset("in memory", memory=path.read_bytes())
+
+
+def _as_bytes(data: "xr.Dataset") -> bytes:
+    import netCDF4
+
+    file: Any = netCDF4.Dataset("in memory", "w", memory=1)
+    try:
+        data.dump_to_store(xarray_module().backends.NetCDF4DataStore(file))
+    finally:
+        content = file.close()
+    return bytes(content)
+
+
 def read_netcdf(path: FilePath) -> "xr.Dataset":
     """Return a Dataset in memory, unpacked, with NaN for every missing value."""
     xarray = xarray_module()
-    import netCDF4
-
     try:
         check_whole(as_path(path))
-        # An absolute path cannot be taken for a server's address.
-        with _ONE_THREAD, netCDF4.Dataset(as_path(path).resolve()) as file:
+        with _ONE_THREAD, _opened(as_path(path)) as file:
             size = sum(math.prod(variable.shape) for variable in file.variables.values())
             check_size(str(path), size, _MOST_VALUES, "values")
             store = xarray.backends.NetCDF4DataStore(file)
@@ -126,6 +149,8 @@ def read_netcdf(path: FilePath) -> "xr.Dataset":
     except HistmatchError:
         raise
     except Exception as error:  # A damaged file fails in too many ways to list.
+        # The C library gives its own lack of memory only in words.
+        check_memory(path, MemoryError() if "Memory allocation" in str(error) else error)
         if isinstance(error, OSError) and (error.errno or 0) > 0:
             raise
         raise InputError(
@@ -138,7 +163,10 @@ def write_netcdf(data: "xr.Dataset", path: Path) -> None:
     """Write a Dataset, replacing the file only once it is whole."""
     with replacing(path) as draft, _ONE_THREAD:
         try:
-            data.to_netcdf(draft, engine="netcdf4")
+            if _library_can_open(draft):
+                data.to_netcdf(draft, engine="netcdf4")
+            else:
+                draft.write_bytes(_as_bytes(data))
         except (ValueError, RuntimeError) as error:
             raise InputError(
                 f"netCDF cannot hold these names or values ({error}); export to .csv."

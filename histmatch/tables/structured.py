@@ -15,7 +15,7 @@ from histmatch._errors import InputError, MissingExtraError, listing
 from histmatch._messages import Argument
 from histmatch.tables.cells import fold
 from histmatch.tables.layout import NoHeaderError
-from histmatch.tables.text import MOST_CELLS, check_size
+from histmatch.tables.text import MOST_CELLS, check_memory, check_size
 
 KEYS = ""
 """The name of an index that holds the keys under which rows were listed."""
@@ -207,6 +207,7 @@ def read_parquet(data: bytes, source: str) -> pd.DataFrame:
     except InputError:
         raise
     except Exception as error:  # A damaged file fails in too many ways to list.
+        check_memory(source, error)
         raise InputError(f"{source} is not readable Parquet ({error}). Save it again.") from error
     return frame
 

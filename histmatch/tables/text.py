@@ -40,6 +40,19 @@ class TruncatedError(InputError):
     """A file was cut short."""
 
 
+class NoRoomError(InputError, MemoryError):
+    """A file does not fit in memory, which says nothing against it."""
+
+
+def check_memory(source: object, error: Exception) -> None:
+    """Raise if a file could not be read for lack of memory, rather than for a fault of its own."""
+    if isinstance(error, MemoryError):
+        raise NoRoomError(
+            f"{source} does not fit in the memory that is free. Use a machine or a job with more, "
+            "or a file with only the values that are needed."
+        ) from None
+
+
 class EncodingError(InputError):
     """A file is in none of the encodings that are found unaided; `cause` says how that shows."""
 

@@ -15,7 +15,7 @@ from histmatch._errors import HistmatchError, InputError, listing, suggest
 from histmatch._messages import Argument
 from histmatch.tables.cells import fold, kind_of, looks_typed, unsafe
 from histmatch.tables.layout import SAMPLE, Grid, extent
-from histmatch.tables.text import MOST_BYTES, MOST_CELLS, check_size
+from histmatch.tables.text import MOST_BYTES, MOST_CELLS, check_memory, check_size
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
@@ -122,6 +122,7 @@ def read_workbook(data: bytes, source: str, sheet: str | int | None, skip: int) 
     except HistmatchError:
         raise
     except Exception as error:  # A damaged workbook fails in too many ways to list.
+        check_memory(source, error)
         raise InputError(
             f"{source} is not a readable .xlsx workbook ({error}). Save it again as .xlsx or CSV."
         ) from error

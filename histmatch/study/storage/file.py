@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import secrets
 import sqlite3
 import threading
@@ -24,6 +25,7 @@ FORMAT = 3
 _APPLICATION = 0x48_4D_53_54  # "HMST"
 _COARSE = "coarse "  # goes before the status of a coarse run
 _PATIENCE = 60.0  # seconds to wait for a reader or a commit to finish
+_MOMENT = 0.5  # seconds after which the disk's locks are tested
 _FORMAT_1 = f"""
 PRAGMA application_id = {_APPLICATION};
 PRAGMA user_version = 1;
@@ -96,6 +98,24 @@ def newer(what: str) -> StudyFileError:
 def create_empty(path: Path) -> None:
     """Make a file as the umask allows. SQLite would never let the group write to it."""
     os.close(os.open(path, os.O_CREAT | os.O_EXCL, 0o666))
+
+
+def check_locks(folder: Path) -> None:
+    """Refuse a disk without locks, on which SQLite finds even a file of its own to be in use."""
+    trial = folder / f".lock-test-{secrets.token_hex(8)}"
+    try:
+        with closing(sqlite3.connect(trial, timeout=0, isolation_level=None)) as connection:
+            connection.execute("BEGIN EXCLUSIVE")
+    except sqlite3.Error as error:
+        if re.match(r"SQLITE_(BUSY|IOERR_\w*LOCK)", getattr(error, "sqlite_errorname", "")):
+            raise StudyFileError(
+                f"the disk of {folder} has no working locks, as with NFS without its lock service "
+                "or Lustre without flock. Keep the study's file on another disk, such as your home "
+                "folder's; the runs' folders need no locks."
+            ) from error
+    finally:
+        with suppress(OSError):
+            trial.unlink()
 
 
 @dataclass(frozen=True)
@@ -231,10 +251,17 @@ class StudyFile:
     @contextmanager
     def _transaction(self, begin: str) -> Iterator[sqlite3.Connection]:
         uri = uri_of(self.path.as_uri())
-        connect = partial(sqlite3.connect, timeout=_PATIENCE, uri=True, isolation_level=None)
+        connect = partial(sqlite3.connect, timeout=_MOMENT, uri=True, isolation_level=None)
         with _ONE_THREAD, closing(connect(uri)) as connection:
             connection.execute("PRAGMA trusted_schema = OFF")
+            try:
+                connection.execute("PRAGMA schema_version")
+            except sqlite3.OperationalError:  # any other fault shows again below
+                check_locks(self.path.parent)
+            connection.execute(f"PRAGMA busy_timeout = {1000 * _PATIENCE:.0f}")
             connection.execute("PRAGMA synchronous = EXTRA")
+            # On macOS an ordinary sync leaves a commit in the drive's own cache.
+            connection.execute("PRAGMA fullfsync = ON")
             connection.execute(begin)
             yield connection
             connection.execute("COMMIT")

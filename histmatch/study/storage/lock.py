@@ -4,6 +4,7 @@ A step that may change waves or settings holds `locked` throughout. Each commit 
 which is all that a teller takes, so results can be told while another process fits or runs.
 """
 
+import os
 import secrets
 import sqlite3
 import time
@@ -11,12 +12,13 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from pathlib import Path
 
-from histmatch.study.storage.file import StudyFileError, create_empty, taken, uri_of
+from histmatch.study.storage.file import StudyFileError, check_locks, create_empty, taken, uri_of
 
 PATIENCE = 120.0
 """Seconds that a step waits for another."""
 
 _LONGEST_PAUSE = 1.0
+_MOST_REFUSALS = 10
 _MOMENT = 0.1  # in which a step that has just taken the lock removes a dead driver's sign
 
 
@@ -44,6 +46,7 @@ def _take(lock: Path) -> sqlite3.Connection | None:
     threads, and unlike flock it does not pass to forked workers. The operating system frees it if
     the process dies.
     """
+    refusals = 0
     while True:
         try:
             with suppress(FileExistsError):
@@ -53,6 +56,10 @@ def _take(lock: Path) -> sqlite3.Connection | None:
                 lock, timeout=0, isolation_level=None, check_same_thread=False
             )
         except (sqlite3.Error, OSError) as error:
+            # Windows refuses a file for a moment while its last holder is deleting it.
+            if os.name == "nt" and (refusals := refusals + 1) < _MOST_REFUSALS:
+                time.sleep(_MOMENT)
+                continue
             raise StudyFileError(
                 f"cannot write in {lock.parent}. Create that folder, or mend its permissions."
             ) from error
@@ -63,6 +70,7 @@ def _take(lock: Path) -> sqlite3.Connection | None:
             connection.close()
             if error.sqlite_errorname.startswith("SQLITE_BUSY") or _identity(lock) != before:
                 return None
+            check_locks(lock.parent)
             raise StudyFileError(
                 f"cannot lock {lock}: {error}. Keep the study on a disk with working locks."
             ) from error
@@ -77,16 +85,22 @@ def _take(lock: Path) -> sqlite3.Connection | None:
 def _held(path: Path, ending: str, patience: float, sign: Path | None = None) -> Iterator[None]:
     lock = _beside(path, ending)
     start = time.monotonic()
-    while (connection := _take(lock)) is None:
+    if (connection := _take(lock)) is None:
+        check_locks(lock.parent)
+    while connection is None:
         waited = time.monotonic() - start
         if waited >= patience or (waited > _MOMENT and sign is not None and _identity(sign)):
             raise taken(path)
         # At random, so that tasks which began together do not keep trying together.
         time.sleep(min(0.02 + waited / 2, _LONGEST_PAUSE) * secrets.SystemRandom().uniform(0.5, 1))
+        connection = _take(lock)
     with closing(connection):
         try:
             yield
         finally:
+            # Windows deletes no file that is open, so there the last to close it does.
+            if os.name == "nt":
+                connection.close()
             with suppress(OSError):
                 lock.unlink()
 
