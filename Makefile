@@ -7,7 +7,7 @@ NEWEST_PYTHON ?= python3.13
 
 # Something of every layer, and the stored studies, in about four minutes of processor time.
 files = $(foreach name,$(2),tests/$(1)/test_$(name).py)
-QUICK := tests/test_interface.py tests/test_layout.py tests/test_new_model.py \
+QUICK := tests/test_interface.py tests/test_layout.py tests/test_new_model.py tests/test_platforms.py \
 	"tests/test_manual.py::test_page_runs[README]" \
 	tests/problem tests/tables tests/study/results \
 	$(call files,series,labels observation telling) \
@@ -21,7 +21,7 @@ QUICK := tests/test_interface.py tests/test_layout.py tests/test_new_model.py \
 	$(call files,plot,plots) \
 	$(call files,cli,arrays coarse commands problem_file tables_and_messages)
 
-.PHONY: demo quick test lint pytest wheel newest oldest
+.PHONY: demo quick test lint pytest wheel newest oldest windows windows-quick
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/wing_weight.py
@@ -47,13 +47,20 @@ wheel: $(VENV)/.dev
 	$(BIN)/python -m build --wheel >/dev/null
 	PYTHON=$(PYTHON) .ci/check_install.sh $(CURDIR)/dist/*.whl
 
+# Under Wine, with Python for Windows. TESTS narrows the first.
+windows:
+	WINE_REQUIRED=1 PYTHON=$(PYTHON) .ci/wine -q -rs $(TESTS)
+
+windows-quick:
+	PYTHON=$(PYTHON) .ci/wine -q tests/test_platforms.py
+
 newest: $(NEWEST)/.ready
 	$(NEWEST)/bin/pytest -q -n 2 tests/study/test_file.py tests/study/test_formats.py \
 		tests/study/test_opening.py "tests/test_manual.py::test_page_runs[README]"
 
 $(NEWEST)/.ready: pyproject.toml
 	$(NEWEST_PYTHON) -m venv $(NEWEST)
-	$(NEWEST)/bin/python -m pip install -q -e . pytest pytest-xdist hypothesis psutil
+	$(NEWEST)/bin/python -m pip install -q -e . pytest pytest-xdist hypothesis
 	touch $@
 
 # The oldest versions have no wheels for later Pythons, so PYTHON must be 3.11 or 3.12.
@@ -64,7 +71,7 @@ $(OLDEST)/.ready: pyproject.toml .ci/oldest.py
 	$(PYTHON) -m venv $(OLDEST)
 	$(PYTHON) .ci/oldest.py >$(OLDEST)/pins.txt
 	$(OLDEST)/bin/python -m pip install -q torch==2.13.0
-	$(OLDEST)/bin/python -m pip install -q -r $(OLDEST)/pins.txt -e . pytest hypothesis psutil
+	$(OLDEST)/bin/python -m pip install -q -r $(OLDEST)/pins.txt -e . pytest hypothesis
 	touch $@
 
 $(BIN)/python:

@@ -1,6 +1,7 @@
-"""How long it takes to import histmatch and to start its command line."""
+"""How long it takes to import histmatch, to start its command line, and to compile."""
 
 import argparse
+import os
 import statistics
 import subprocess
 import sys
@@ -14,6 +15,13 @@ CASES = {
     "histmatch --version": (["-m", "histmatch", "--version"], True),
     "histmatch status": (["-m", "histmatch", "status"], False),
 }
+
+
+FIRST_STUDY = """
+import histmatch as hm
+problem = hm.testbed.sirs()
+hm.Study(problem.space, problem.targets).run(problem.simulator, max_runs=30)
+"""
 
 
 def seconds(args, folder):
@@ -32,6 +40,9 @@ def main():
             median = statistics.median(seconds(args, folder) for _ in range(repeats))
             missed |= has_goal and median >= GOAL
             print(f"{name}: {median:.3f} s" + (f" (goal {GOAL:g})" if has_goal else ""))
+        os.environ["NUMBA_CACHE_DIR"] = folder
+        first, second = (seconds(["-c", FIRST_STUDY], folder) for _ in range(2))
+        print(f"first compilation: {first - second:.1f} s")
     return int(missed)
 
 

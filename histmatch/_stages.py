@@ -1,5 +1,6 @@
 """Showing which stage a long step is in, without passing a bar down through every layer."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -7,6 +8,7 @@ from contextvars import ContextVar
 
 _DELAY = 1.0  # seconds: a shorter stage is not worth a flicker
 _title: ContextVar[str | None] = ContextVar("title", default=None)
+_said: set[str] = set()
 
 
 @contextmanager
@@ -17,6 +19,15 @@ def shown(title: str | None) -> Iterator[None]:
         yield
     finally:
         _title.reset(token)
+
+
+def say_once(text: str) -> None:
+    """Write a line above the stages, if they are shown and this process has not written it."""
+    if _title.get() is not None and text not in _said:
+        from tqdm import tqdm
+
+        _said.add(text)
+        tqdm.write(text, file=sys.stderr)
 
 
 @contextmanager

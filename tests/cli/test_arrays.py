@@ -11,6 +11,8 @@ import histmatch as hm
 from histmatch.running.tasks import Ending, leave_ending
 from histmatch.study.study import store_of
 
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="schedulers run on POSIX systems")
+
 MODEL = """
 [ -e "$1/hang" ] && touch "$1/hanging" && echo "y = 7" > out.txt && sleep 60
 [ -e "$1/crash" ] && exit 3

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 pytest.importorskip("dask_jobqueue")
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="schedulers run on POSIX systems")
 
 SECTION = """[cluster]
 kind = "slurm"

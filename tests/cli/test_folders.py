@@ -11,6 +11,8 @@ import pytest
 import histmatch as hm
 from histmatch.cli import main
 
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="schedulers run on POSIX systems")
+
 MODEL = 'cp in.txt out.txt; echo "z = 0" > more.txt\n'
 SIMULATOR = """command = ["sh", "model.sh"]
 templates = ["in.txt.template"]

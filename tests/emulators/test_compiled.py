@@ -339,12 +339,14 @@ def test_narrow_vectors_and_no_place_for_a_cache_give_the_same_answers():
     script = (
         "import numba.core.caching as c; c.CacheImpl._locator_classes = []\n"
         "import histmatch as hm, numpy as np\n"
+        "from histmatch._stages import shown\n"
         "x = np.linspace(0, 1, 21); y = np.sin(9 * x) + np.cos(999 * x * x) / 9\n"
-        "answer = np.ravel(hm.GaussianProcess().fit(x, y).predict(x[1:] - 0.02))\n"
+        "with shown('Wave 1'):\n"
+        "    answer = np.ravel(hm.GaussianProcess().fit(x, y).predict(x[1:] - 0.02))\n"
     )
     report = (
         "from histmatch.emulators._process import compiled\n"
-        "assert compiled.LANES == 8 and compiled.predict.stats.cache_path is None\n"
+        "assert compiled.LANES == 8\n"
         "print(*answer)"
     )
     done = subprocess.run(
@@ -354,6 +356,7 @@ def test_narrow_vectors_and_no_place_for_a_cache_give_the_same_answers():
         text=True,
     )
     assert done.returncode == 0, done.stderr
+    assert done.stderr.count("Compiling for this processor") == 1
     x = np.linspace(0, 1, 21)
     model = hm.GaussianProcess().fit(x, np.sin(9 * x) + np.cos(999 * x * x) / 9)
     expected = np.ravel(model.predict(x[1:] - 0.02))

@@ -16,6 +16,8 @@ pytest.importorskip("dask_jobqueue")
 import dask
 from distributed import Client, Security
 
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="schedulers run on POSIX systems")
+
 SBATCH = """#!/bin/sh
 sed 's/.*dask_worker/exec &/' "$1" > job.sh
 sh job.sh > job.log 2>&1 &
