@@ -9,6 +9,17 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    config.addinivalue_line(
+        "markers", "posix(needs): skipped on Windows, which lacks what it needs"
+    )
+
+
+def pytest_runtest_setup(item):
+    if os.name != "posix" and (mark := item.get_closest_marker("posix")):
+        pytest.skip(f"Windows has no {mark.args[0]}")
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

@@ -104,7 +104,7 @@ def test_base_is_written_as_its_file_needs(ending, text, filled):
     assert Template(text, "test").fill({"base": base}, ending) == filled
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs a POSIX shell")
+@pytest.mark.posix("sh")
 def test_base_is_text_in_a_shell_script(home):
     (base := home / '$(touch made) "`').mkdir()
     (base / "data").write_text("y = 1\n")

@@ -57,6 +57,8 @@ def thread_limits(workers: int) -> dict[str, str]:
 
 def describe_exit(code: int) -> str:
     """Say how a process ended, given its return code."""
+    if code >= 2**31:  # a status of Windows, which its manuals list in hexadecimal
+        return f"exited with code 0x{code:X}"
     if code >= 0:
         return f"exited with code {code}"
     try:

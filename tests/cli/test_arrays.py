@@ -11,7 +11,7 @@ import histmatch as hm
 from histmatch.running.tasks import Ending, leave_ending
 from histmatch.study.study import store_of
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="schedulers run on POSIX systems")
+pytestmark = pytest.mark.posix("batch scheduler")
 
 MODEL = """
 [ -e "$1/hang" ] && touch "$1/hanging" && echo "y = 7" > out.txt && sleep 60

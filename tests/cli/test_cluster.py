@@ -1,20 +1,22 @@
 """What [cluster] refuses. benchmarks/slurm.py runs it under a real scheduler."""
 
 import os
+import sys
 from pathlib import Path
 
 import pytest
 
 pytest.importorskip("dask_jobqueue")
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="schedulers run on POSIX systems")
+pytestmark = pytest.mark.posix("batch scheduler")
 
-SECTION = """[cluster]
+LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
+SECTION = f"""[cluster]
 kind = "slurm"
 jobs = 2
 memory = "1GB"
 walltime = "00:05:00"
 queue = "typo"
-interface = "lo"
+interface = "{LOOPBACK}"
 [study]"""
 
 

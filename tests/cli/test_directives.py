@@ -4,7 +4,6 @@ The sources are OpenPBS's qsub(1B), Son of Grid Engine's submit(1) and sge_types
 of LSF's manuals on bsub, job arrays and resource requirement strings.
 """
 
-import os
 import re
 import shlex
 from pathlib import Path
@@ -15,7 +14,7 @@ from histmatch._errors import InputError
 from histmatch.cli.array_script import ArrayScript
 from histmatch.running.jobqueue import JobQueue
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="schedulers run on POSIX systems")
+pytestmark = pytest.mark.posix("batch scheduler")
 
 WORD = r"\S+"
 PREFIXES = {"pbs": "#PBS", "lsf": "#BSUB", "sge": "#$"}

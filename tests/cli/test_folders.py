@@ -11,7 +11,7 @@ import pytest
 import histmatch as hm
 from histmatch.cli import main
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="schedulers run on POSIX systems")
+pytestmark = pytest.mark.posix("batch scheduler")
 
 MODEL = 'cp in.txt out.txt; echo "z = 0" > more.txt\n'
 SIMULATOR = """command = ["sh", "model.sh"]

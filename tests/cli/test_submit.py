@@ -13,7 +13,7 @@ import pytest
 import histmatch as hm
 from histmatch.cli import main
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="schedulers run on POSIX systems")
+pytestmark = pytest.mark.posix("batch scheduler")
 
 SUBMIT = """#!/bin/sh
 cd "$(dirname "$0")/../queue"

@@ -99,7 +99,7 @@ print("starting", flush=True)
 if x == -1:
     sys.exit("matrix is singular")
 if x == -2:
-    os.kill(os.getpid(), signal.SIGKILL)
+    os._exit(0xC0000017 - 2**32) if os.name == "nt" else os.kill(os.getpid(), signal.SIGKILL)
 if x == -3:
     nap = [sys.executable, "-S", "-c", "import time; time.sleep(120)"]
     children = [subprocess.Popen(nap), subprocess.Popen(nap, start_new_session=len(sys.argv) > 2)]

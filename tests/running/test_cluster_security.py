@@ -2,6 +2,7 @@
 
 import os
 import stat
+import sys
 import urllib.error
 import urllib.request
 from pathlib import Path
@@ -16,7 +17,8 @@ pytest.importorskip("dask_jobqueue")
 import dask
 from distributed import Client, Security
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="schedulers run on POSIX systems")
+pytestmark = pytest.mark.posix("batch scheduler")
+LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 SBATCH = """#!/bin/sh
 sed 's/.*dask_worker/exec &/' "$1" > job.sh
@@ -37,7 +39,7 @@ def scheduler(tmp_path, monkeypatch):
 
 
 def start():
-    return JobQueue("slurm", 1, memory="1GB", walltime="00:05:00", interface="lo")
+    return JobQueue("slurm", 1, memory="1GB", walltime="00:05:00", interface=LOOPBACK)
 
 
 def test_only_the_owner_of_the_credentials_gets_in():

@@ -20,6 +20,7 @@ from histmatch.problem.records import blameless
 from histmatch.running import Command, disks, programs
 from histmatch.running.runner import Runner
 
+PYTHON = [sys.executable, "-S", "-c"]
 DRIVER = """
 import signal, subprocess, sys
 from histmatch.problem.runs import Run
@@ -49,6 +50,7 @@ with Runner(simulator, inputs=["x"], required=["y"], workers=int(sys.argv[2])) a
         ("function", 2, "SIGTERM", "all"),
     ],
 )
+@pytest.mark.posix("signals")
 def test_a_stop_signal_fails_no_run(kit, tmp_path, kind, workers, name, whom):
     (tmp_path / "runs/here").mkdir(parents=True)
     args, number = [sys.executable, "-c", DRIVER, kind, str(workers)], getattr(signal, name)
@@ -69,6 +71,7 @@ def test_a_stop_signal_fails_no_run(kit, tmp_path, kind, workers, name, whom):
             driver.kill()
 
 
+@pytest.mark.posix("signals")
 def test_a_program_or_worker_that_alone_is_stopped_is_lost(kit, tmp_path, monkeypatch):
     monkeypatch.setattr("histmatch.running.runner.GRACE", 0)
     program = Command(["sh", "-c", "kill $$", "{x}"], base=tmp_path)
@@ -97,7 +100,8 @@ def spoil(monkeypatch, owner, name, word, times):
     [("mkdir", "run-0"), ("open", "stdout"), ("stat", "out.txt"), ("read_bytes", "out.txt")],
 )
 def test_a_disk_error_is_outlasted_or_else_blamed(kit, tmp_path, monkeypatch, name, word, times):
-    command = Command(["sh", "-c", "echo y {x} > out.txt"], outputs="out.txt", base=tmp_path)
+    script = "open('out.txt', 'w').write('y {x}')"
+    command = Command([*PYTHON, script], outputs="out.txt", base=tmp_path)
     monkeypatch.setattr("histmatch.running.runner.GRACE", 0)
     failed = spoil(monkeypatch, os if name == "stat" else Path, name, word, times)
     (run,) = kit.run_all(command, [2])
@@ -108,18 +112,23 @@ def test_a_disk_error_is_outlasted_or_else_blamed(kit, tmp_path, monkeypatch, na
 def test_a_lease_is_looked_at_seldom_and_its_errors_end_no_program(tmp_path, monkeypatch):
     lease = programs.Lease.take(tmp_path)
     looks = spoil(monkeypatch, Path, "stat", ".running-", 99)
-    programs.execute(["sleep", "0.2"], tmp_path, os.environ, None, lease)
+    programs.execute([*PYTHON, "import time; time.sleep(0.2)"], tmp_path, os.environ, None, lease)
     assert not looks
     start = time.monotonic()
     programs.execute(
-        ["sleep", "1.3"], tmp_path, os.environ, None, pickle.loads(pickle.dumps(lease))
+        [*PYTHON, "import time; time.sleep(1.3)"],
+        tmp_path,
+        os.environ,
+        None,
+        pickle.loads(pickle.dumps(lease)),
     )
     assert 1 <= len(looks) <= time.monotonic() - start
 
 
 def test_several_output_files(tmp_path):
-    script = "echo y {x} > a.txt; printf 'y,z\\n3,4\\n' > b.csv; echo 5 6 > c.txt"
-    command = Command(["sh", "-c", script], outputs=["a.txt", "b.csv", "c.txt"], base=tmp_path)
+    files = {"a.txt": "y {x}\n", "b.csv": "y,z\n3,4\n", "c.txt": "5 6\n"}
+    script = f"for name, text in {list(files.items())}: open(name, 'w').write(text)"
+    command = Command([*PYTHON, script], outputs=list(files), base=tmp_path)
     assert command(x=2) == {"y": 2, "b.y": 3, "z": 4, "c": [5, 6]}
 
 

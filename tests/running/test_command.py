@@ -11,6 +11,8 @@ from histmatch.running.readers import name_values, read_outputs
 from histmatch.running.runner import Runner
 from histmatch.running.templates import Template, check_fields
 
+PYTHON = [sys.executable, "-S", "-c"]
+
 
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
@@ -88,6 +90,7 @@ def test_outputs_are_read(tmp_path, name, text, outputs):
     assert read_outputs(tmp_path / name, None) == outputs
 
 
+@pytest.mark.posix("sh")
 def test_templates_copies_and_paths_hold_after_a_change_of_folder(kit, tmp_path, monkeypatch):
     (tmp_path / "in.nml.template").write_bytes(b"! caf\xe9\r\ny={x} r={run} s={seed}\r\n")
     (tmp_path / "data.txt").write_text("d = 4 # {x}\n")
@@ -117,20 +120,21 @@ def test_each_attempt_has_a_fresh_folder_with_its_logs(kit, model, tmp_path):
 def test_an_old_result_is_not_taken_for_a_new_one(tmp_path):
     (tmp_path / "out.txt").write_text("y = 1")
     with pytest.raises(SimulatorError, match=r"did not write 'out\.txt'"):
-        Command(["true", "{x}"], copy="out.txt", outputs="out.txt")(x=1)
+        Command([*PYTHON, "{x}"], copy="out.txt", outputs="out.txt")(x=1)
 
 
 def test_a_truncated_file_fails_its_run(kit):
-    (run,) = kit.run_all(Command(["echo", '{"y": {x}'], format="json"), [1])
+    (run,) = kit.run_all(Command([*PYTHON, """print('{"y": {x}')"""], format="json"), [1])
     assert run.error.startswith("'stdout.log' could not be read")
 
 
 def test_only_logs_are_kept_on_request():
-    command = Command(["sh", "-c", 'echo "y $1" > out', "sh", "{x}"], outputs="out", keep="logs")
+    command = Command([*PYTHON, "open('out', 'w').write('y {x}')"], outputs="out", keep="logs")
     assert command(x=2) == {"y": 2}
     assert sorted(os.listdir(command.folder / "trial")) == ["stderr.log", "stdout.log"]
 
 
+@pytest.mark.posix("process groups")
 def test_what_a_finished_program_left_in_the_background_is_ended(kit):
     outputs = Command(["sh", "-c", "sleep 120 & echo pid $!", "{x}"])(x=0)
     assert kit.eventually(lambda: kit.gone(int(outputs["pid"])))

@@ -94,6 +94,9 @@ def test_leaving_early_cancels_the_rest_and_the_runner_goes_on(kit, mode, tmp_pa
     assert len(list(tmp_path.iterdir())) < 50
 
 
+OUT_OF_MEMORY = "exited with code 0xC0000017" if os.name == "nt" else "was killed by SIGKILL"
+
+
 def test_a_program_that_crashes_or_hangs(kit, mode, model, tmp_path):
     command = Command([*model, "own-session"], base=tmp_path)
     runs = kit.run_all(command, [0.1 + 0.2, -1, -2, -3], timeout=1, **mode)
@@ -101,8 +104,7 @@ def test_a_program_that_crashes_or_hangs(kit, mode, model, tmp_path):
     assert runs[0].outputs == {"y": 0.1 + 0.2}
     assert [run.error for run in runs[1:]] == [
         f"{python} exited with code 1; stderr.log ends: matrix is singular",
-        "lost: short of memory, it seems: "
-        f"{python} was killed by SIGKILL; stdout.log ends: starting",
+        f"lost: short of memory, it seems: {python} {OUT_OF_MEMORY}; stdout.log ends: starting",
         "timed out after 1 s; stdout.log ends: starting",
     ]
     assert "run-00001" in runs[1].traceback
@@ -130,6 +132,8 @@ def test_a_closed_dask_client_is_refused(kit, client):
 
 
 def deadly(x):
+    if x == 2 and os.name == "nt":
+        os._exit(0xC0000017 - 2**32)
     if x == 2:
         os.kill(os.getpid(), signal.SIGKILL)
     time.sleep(0.02)
@@ -146,7 +150,7 @@ def check_only_the_deadly_run_failed(runs):
 def test_a_dying_worker_costs_its_own_run(kit):
     runs = kit.run_all(deadly, range(6), workers=2)
     check_only_the_deadly_run_failed(runs)
-    assert "SIGKILL" in runs[2].traceback
+    assert OUT_OF_MEMORY in runs[2].traceback
 
 
 def test_a_broken_pool_costs_one_run(kit):
@@ -161,6 +165,7 @@ def test_a_run_that_kills_dask_workers_takes_no_other_with_it(kit, client):
     check_only_the_deadly_run_failed(kit.run_all(deadly, range(6), executor=client))
 
 
+@pytest.mark.posix("SIGKILL")
 def test_a_dask_worker_killed_mid_batch_costs_nothing(kit, client):
     def work(x):
         time.sleep(0.05)

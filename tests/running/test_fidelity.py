@@ -1,5 +1,6 @@
 """What reaches a program, and what comes back, is what the study records."""
 
+import sys
 from pathlib import Path
 
 import pytest
@@ -18,7 +19,9 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def prepare(kind, *fields):
-    with Runner(hm.Command(["echo", *fields]), inputs=hm.Space({"k": kind}), required=["y"]) as r:
+    with Runner(
+        hm.Command([sys.executable, *fields]), inputs=hm.Space({"k": kind}), required=["y"]
+    ) as r:
         return r
 
 
@@ -66,7 +69,7 @@ def test_a_study_checks_its_templates_before_any_run():
     Path("in.tpl").write_text("{k:8.4f}\n")
     study = hm.Study({"k": hm.LogUniform(1e-7, 4e-5)}, {"y": hm.Target(0.5, sd=0.01)})
     with pytest.raises(InputError, match=r"in\.tpl.*written as 0\.0000"):
-        study.run(hm.Command(["cat", "in"], templates=["in.tpl"]))
+        study.run(hm.Command([sys.executable, "in"], templates=["in.tpl"]))
     assert study.runs.empty
 
 
@@ -80,6 +83,7 @@ def test_a_study_checks_its_templates_before_any_run():
         (["./model.sh"], b"\xef\xbb\xbf#!/bin/sh\n", "byte-order mark"),
     ],
 )
+@pytest.mark.posix("sh")
 def test_a_script_that_cannot_start_says_why(args, script, said):
     Path("model.sh").write_bytes(script)
     Path("model.sh").chmod(0o755)
@@ -87,6 +91,7 @@ def test_a_script_that_cannot_start_says_why(args, script, said):
         hm.Command([*args, "{a}"])(a=1)
 
 
+@pytest.mark.posix("sh")
 def test_errors_lose_zero_bytes_and_terminal_codes(kit):
     def raising(x):
         raise ValueError("no file\0\0 \x1b[1;31mhere\x1b[0m")

@@ -3,6 +3,7 @@
 import ctypes
 import os
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -17,7 +18,8 @@ from histmatch.running.processes import THREAD_SETTINGS
 from histmatch.running.schedulers import SCHEDULERS
 
 pytest.importorskip("dask_jobqueue")
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="schedulers run on POSIX systems")
+pytestmark = pytest.mark.posix("batch scheduler")
+LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 # While the file `doomed` has lines, each job takes one, and dies before its worker starts.
 COMMANDS = {
@@ -51,7 +53,7 @@ def scheduler(tmp_path, monkeypatch):
 
 
 def start(**options):
-    return JobQueue("slurm", 1, memory="1GB", walltime="00:05:00", interface="lo", **options)
+    return JobQueue("slurm", 1, memory="1GB", walltime="00:05:00", interface=LOOPBACK, **options)
 
 
 def test_a_replacement_job_gives_its_threads_to_a_function_that_holds_the_lock(kit):

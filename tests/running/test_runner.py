@@ -188,6 +188,7 @@ except KeyboardInterrupt:
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
 @pytest.mark.parametrize(("kind", "workers"), [("function", 2), ("command", 1), ("command", 2)])
+@pytest.mark.posix("signals")
 def test_no_process_outlives_the_parent(kit, model, tmp_path, kind, workers, name):
     args = [sys.executable, "-c", SCRIPT, json.dumps([kind, workers, model])]
     with subprocess.Popen(args, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as parent:

@@ -34,7 +34,7 @@ def caused_by_memory():
         (ExceptionGroup("several", [ValueError(), MemoryError()]), True),
         (OSError(errno.ENOMEM, "Nicht genug Speicher"), True),
         (OSError(errno.ENOSPC, "Kein Platz"), True),
-        (subprocess.CalledProcessError(137, "model"), True),
+        (subprocess.CalledProcessError(0xC0000017 if os.name == "nt" else 137, "model"), True),
         (subprocess.CalledProcessError(1, "model", stderr=b"std::bad_alloc"), True),
         (subprocess.CalledProcessError(1, "model"), False),
         (FileNotFoundError(errno.ENOENT, "no such file"), False),
@@ -64,6 +64,7 @@ def test_what_a_function_raises(kit, error, excused):
         ("kill -SEGV $$", False),
     ],
 )
+@pytest.mark.posix("sh")
 def test_how_a_program_ends(kit, tmp_path, script, excused):
     (run,) = kit.run_all(hm.Command(["sh", "-c", script, "{x}"], base=tmp_path), [0])
     assert (run.status, blameless(run.error)) == ("failed", excused)
@@ -71,10 +72,11 @@ def test_how_a_program_ends(kit, tmp_path, script, excused):
 
 def test_a_silent_failure_on_a_full_disk(kit, tmp_path, monkeypatch):
     monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(total=100, free=0))
-    (run,) = kit.run_all(hm.Command(["true", "{x}"], base=tmp_path), [0])
+    (run,) = kit.run_all(hm.Command([sys.executable, "-S", "-c", "{x}"], base=tmp_path), [0])
     assert run.error.startswith("lost: short of disk space")
 
 
+@pytest.mark.posix("SIGKILL")
 def test_a_worker_that_crashes_is_still_the_simulators_fault(kit):
     def simulate(x):
         os.kill(os.getpid(), signal.SIGKILL) if x else os._exit(3)

@@ -1,6 +1,7 @@
 """A file that was cut short is refused, wherever the cut falls."""
 
 import contextlib
+import sys
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,10 @@ def test_truncated_netcdf_is_refused_by_tell_and_excused_in_a_run(tmp_path, flav
     study.ask(5)
     with pytest.raises(InputError, match=r"out\.nc is truncated"):
         study.tell(path)
-    program = hm.Command(["sh", "-c", "cp {base}/out.nc .", "{a}"], outputs="out.nc", base=tmp_path)
+    script = "import shutil; shutil.copy('{base}/out.nc', '.')"
+    program = hm.Command(
+        [sys.executable, "-S", "-c", script, "{a}"], outputs="out.nc", base=tmp_path
+    )
     with pytest.raises(hm.HistmatchError, match="is truncated") as caught:
         program(a=0.5)
     assert blameless(str(caught.value))
