@@ -8,6 +8,11 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
+if "UNDER_WINE" in os.environ:
+    import _winapi
+
+    del _winapi.CopyFile2  # Wine 8 aborts at it, and shutil can do without
+
 
 def pytest_configure(config):
     config.addinivalue_line(
