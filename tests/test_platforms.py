@@ -121,6 +121,11 @@ def test_a_program_finds_a_file_under_base_in_the_systems_encoding(name):
     assert hm.Command([sys.executable, "-S", "-c", model, "{x}"], templates=name)(x=0) == {"y": 1}
 
 
+def test_outputs_may_be_a_pattern():
+    script = "open('out_1.txt', 'w').write('y {x}')"
+    assert hm.Command([sys.executable, "-S", "-c", script], outputs="out_*.txt")(x=2) == {"y": 2}
+
+
 def test_netcdf_is_written_and_read_in_a_folder_with_accents():
     from histmatch.tables.netcdf import read_netcdf, write_netcdf, xarray_module
 

@@ -19,7 +19,7 @@ _PASSING = ("ESTALE", "EIO", "EAGAIN", "ETIMEDOUT", "ENOTCONN", "ESHUTDOWN", "ER
 def passing(error: BaseException | None) -> bool:
     """Tell whether an error, or one that led to it, may be gone at the next try."""
     if isinstance(error, OSError):
-        return errno.errorcode.get(error.errno or 0) in _PASSING
+        return any(error.errno == getattr(errno, name, -1) for name in _PASSING)
     return error is not None and passing(error.__context__)
 
 

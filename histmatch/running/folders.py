@@ -292,7 +292,8 @@ class Recipe:
             _copy(source, folder / name)
         # An old result, copied in with a folder, must not pass for this run's.
         for name in self._output_names(inputs, folder):
-            (folder / name).unlink(missing_ok=True)
+            if os.path.lexists(folder / name):  # Windows refuses a pattern that matches nothing
+                (folder / name).unlink()
         for name, (_, mode) in self.templates.items():
             content = self._filled(name, inputs)
             _new_file(folder / name, mode).write_bytes(content)

@@ -15,7 +15,10 @@ def simulate(a, b):
 """
 
 
-@pytest.mark.parametrize(("ending", "code"), [("terminate", 143), ("kill", -9)])
+ENDINGS = [("kill", 1)] if sys.platform == "win32" else [("terminate", 143), ("kill", -9)]
+
+
+@pytest.mark.parametrize(("ending", "code"), ENDINGS)
 def test_status_shows_a_running_study_while_it_lives(cli, problem, ending, code):
     Path("model.py").write_text(STALLING)
     problem("[study]", "[run]\nmax_runs = 20\ntimeout = 99\noverlap = true\n[study]")

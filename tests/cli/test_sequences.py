@@ -13,11 +13,14 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import histmatch as hm
 from histmatch.cli import main
+
+pytestmark = pytest.mark.posix("batch scheduler")
 
 PROBLEM = """\
 [inputs]

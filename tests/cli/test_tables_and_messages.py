@@ -1,6 +1,7 @@
 import csv
 import pickle
 import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -86,6 +87,7 @@ def test_each_front_end_words_a_term_and_leaves_plain_text_alone(term, python, s
     error = hm.HistmatchError("a cell holds skip=3; pass ", term)
     wrapped = pickle.loads(pickle.dumps(hm.HistmatchError("line 2: ", error)))
     assert str(wrapped) == f"line 2: a cell holds skip=3; pass {python}"
+    shell = shell.replace("'", '"') if sys.platform == "win32" else shell
     assert worded(wrapped) == f"line 2: a cell holds skip=3; pass {shell}"
 
 

@@ -1,3 +1,4 @@
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -39,8 +40,11 @@ def study_of(**targets):
     return hm.Study({"a": (0, 1)}, targets)
 
 
+COPY = "import glob, shutil; [shutil.copy(f, '.') for f in glob.glob('{base}/made/*')] # {a}"
+
+
 def copying(outputs):
-    return hm.Command(["sh", "-c", "cp {base}/made/* . # {a}"], outputs=outputs)
+    return hm.Command([sys.executable, "-S", "-c", COPY], outputs=outputs)
 
 
 def one_run(study, command):
@@ -105,11 +109,11 @@ def test_each_table_is_labelled_by_its_own_times(folder):
 def test_a_pattern_leaves_the_programs_inputs_alone(folder, tmp_path):
     write(FLOW, folder / "out.csv")
     write(2 * FLOW, tmp_path / "forcing.csv")
-    script = "test -f forcing.csv && cp {base}/made/* . # {a}"
-    command = hm.Command(["sh", "-c", script], outputs="*.csv", copy="forcing.csv")
+    script = f"open('forcing.csv').close(); {COPY}"
+    command = hm.Command([sys.executable, "-S", "-c", script], outputs="*.csv", copy="forcing.csv")
     assert command(a=1)["flow"] == FLOW.tolist()
     with pytest.raises(SimulatorError, match=r"did not write '\*\.csv'"):
-        hm.Command(["true", "{a}"], outputs="*.csv")(a=1)
+        hm.Command([sys.executable, "-S", "-c", "{a}"], outputs="*.csv")(a=1)
 
 
 def test_reading_folders_again_restores_labels_that_a_study_lost(folder, tmp_path):
@@ -119,9 +123,9 @@ def test_reading_folders_again_restores_labels_that_a_study_lost(folder, tmp_pat
         """
         inputs.a = [0, 1]
         targets.peak = { value = 7, sd = 1 }
-        simulator.command = ["sh", "-c", "cp {base}/made/* . # {a}"]
+        simulator.command = ["{python}", "-S", "-c", "COPY"]
         simulator.outputs = ["out.csv", "y.json"]
-        """
+        """.replace("COPY", COPY)
     )
     study = hm.Study({"a": (0, 1)}, {"peak": hm.Target(7, sd=1)}, path="problem.db")
     one_run(study, copying(["out.csv", "y.json"]))

@@ -146,7 +146,7 @@ def test_a_fixed_input_is_passed_to_the_simulator_and_suits_every_analysis(tmp_p
     assert kept(study) > 0.98
     assert not study.nroy.contains(study.nroy.points.assign(c=0.6)).any()
     assert hm.analysis.optical_depth(study, n=200).inputs == ["a", "b"]
-    assert "could not" not in hm.report(study, tmp_path / "r.html").read_text()
+    assert "could not" not in hm.report(study, tmp_path / "r.html").read_text("utf-8")
 
 
 def test_an_added_input_needs_its_earlier_value_and_a_varied_one_cannot_be_dropped(tmp_path):

@@ -142,6 +142,7 @@ def test_ctrl_c_keeps_what_has_finished(kit, finished):
     kit.assert_same(study, finished)
 
 
+@pytest.mark.posix("SIGKILL")
 def test_a_dask_worker_killed_mid_wave_changes_nothing(kit, finished, tmp_path):
     distributed = pytest.importorskip("distributed")
     victim, marker, home = finished.runs.a[11], tmp_path / "killed", os.getpid()

@@ -223,6 +223,8 @@ def test_the_script_that_began_a_study_of_format_2_still_opens_it(name, path):
 
 @pytest.mark.parametrize("name", ["pending", "mixed", "multivariate", "many_targets", "joint"])
 def test_the_script_that_began_a_study_still_opens_it(name, path):
+    if name in ("multivariate", "many_targets") and sys.platform != "linux":
+        pytest.skip("its targets are computed, and another system rounds them differently")
     expected = unpack(name, path)
     study = CASES[name].study(path)
     assert study.nroy.cutoff == expected["waves"][-1]["cutoff"]
