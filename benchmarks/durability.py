@@ -10,12 +10,14 @@ import shutil
 import signal
 import sys
 import tempfile
+import threading
 import time
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+from tqdm import tqdm
 
 import histmatch as hm
 from histmatch.matching.wave import state_of
@@ -93,6 +95,8 @@ def attempt(folder, patience):
 
 
 def kill_repeatedly(root, wanted, rng):
+    # Forks share tqdm's own lock, so one that was killed holding it would hang all the later ones.
+    tqdm.set_lock(threading.RLock())
     for name in ("warm", "unbroken"):
         (root / name).mkdir()
         start = time.perf_counter()

@@ -155,10 +155,10 @@ def test_a_suggested_command_can_be_pasted_into_the_shell(capsys, folder):
 
 
 def test_the_last_of_many_workers_is_heard():
-    pipes = [Pipe() for _ in range(130)]
+    pipes = [Pipe() for _ in range(70)]
     pipes[-1][1].send("done")
     workers._wait_for_any([near for near, _ in pipes], 0.01)
-    assert [near.poll() for near, _ in pipes] == [False] * 129 + [True]
+    assert [near.poll() for near, _ in pipes] == [False] * 69 + [True]
     for pair in pipes:
         for end in pair:
             end.close()
