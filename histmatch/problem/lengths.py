@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ Lengths = tuple[float | str, ...]
 
 _EARTH = 6371.0  # km
 _APART = 1e3  # correlation lengths between elements whose errors are independent
+_TIMES = ("date", "zoned date", "duration")
 _LONG = re.compile(r"\s*(\d+\.?\d*)\s*(month|year)s?\s*")
 _KM = re.compile(r"\s*(\d+\.?\d*)\s*km\s*")
 
@@ -40,7 +42,7 @@ def _length(name: str, given: object, axis: Axis) -> float | str | None:
             raise InputError(
                 f"{name} must be a number, or like '10 days' or '300 km'; got {given!r}."
             )
-        timed = axis.kind in ("date", "zoned date", "duration")
+        timed = axis.kind in _TIMES
         return check_number(name, days, above=0) if timed else None
     return None if axis.kind in ("text", "points") else check_number(name, given, least=0)
 
@@ -87,6 +89,36 @@ def check_lengths(name: str, given: object, axes: Axes) -> Lengths:
     return tuple(found) if any(found) else ()
 
 
+def unit_lengths(name: str, keys: Sequence[str] | None, axes: Axes) -> Lengths:
+    """Return one km, day or unit of the labels, along the axes that `keys` name or that suit."""
+    suited = []
+    for unit in ("1 km", "1 day"):
+        with suppress(InputError):
+            suited.append(check_lengths(name, dict.fromkeys(keys, unit) if keys else unit, axes))
+    if len(suited) > 1:
+        raise InputError(
+            f"{name} could be estimated in space or in time. Give a dict by axis, with 'estimate' "
+            "for one of them and a length for the other."
+        )
+    return suited[0] if suited else check_lengths(name, dict.fromkeys(keys, 1) if keys else 1, axes)
+
+
+def unit_name(units: Lengths, axes: Axes) -> str:
+    """Return "km" or "days" for some `unit_lengths`, or nothing for the labels' own units."""
+    if any(isinstance(unit, str) for unit in units):
+        return "km"
+    along = (axis for (axis, _), unit in zip(_measured(axes), units, strict=False) if unit)
+    return "days" if any(axis.kind in _TIMES for axis in along) else ""
+
+
+def with_length(stated: Lengths, units: Lengths, length: float) -> Lengths:
+    """Return the `stated` lengths, and `length` along the axes that have `unit_lengths`."""
+    return tuple(
+        f"{length} km" if isinstance(unit, str) else unit * length or own
+        for own, unit in zip_longest(stated, units, fillvalue=0.0)
+    )
+
+
 def _unnamed(
     lengths: dict[int, float | str], labels: Sequence[Axis], dimensions: int
 ) -> dict[int, float | str]:
@@ -128,6 +160,15 @@ def places(lengths: Lengths, axes: Axes) -> Floats | None:
         unit = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
         parts += [radius * part for part in unit]
     return np.column_stack(parts)
+
+
+def distances_along(units: Lengths, axes: Axes) -> Floats:
+    """Return a point for each element, in these `unit_lengths` and along their axes alone."""
+    near = places(units, axes)
+    nearer = places(with_length((), units, 2.0), axes)
+    assert near is not None
+    assert nearer is not None
+    return 2 * (near - nearer)  # what sets independent elements apart is the same in both
 
 
 def _separates(

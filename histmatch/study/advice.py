@@ -20,6 +20,7 @@ from histmatch.matching.stopping import SETTLED
 from histmatch.problem.distributions import AbsentPrior
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.records import blameless
+from histmatch.study.error_advice import unused_correlation
 from histmatch.study.storage.settings import Absent
 from histmatch.study.store import StudyStore
 
@@ -50,6 +51,8 @@ def reason(status: str, wave: FittedWave, required_design: int) -> str:
     if run_diagnostics.unexplored:
         names = listing(stretch.input for stretch in run_diagnostics.unexplored)
         return f"{start} Much of the range of {names} has had no run."
+    if not wave.errors_settled():
+        return f"{start} Better fits may yet lower the estimated errors, and tighten the region."
     if (since := _stalled_since(wave)) and wave.record.noisy:
         return (
             f"{start} The region has hardly shrunk since {since:,} runs. The simulator is "
@@ -116,7 +119,7 @@ def _earlier(wave: FittedWave) -> list[FittedWave]:
     found = []
     runs = set(wave.record.run_counts.ok_ids)
     before = wave.previous
-    while before and before.settings is wave.settings and not before.empty:
+    while before and before.settings.stated is wave.settings.stated and not before.empty:
         if not runs.issuperset(before.record.run_counts.ok_ids):
             break
         found.append(before)
@@ -260,6 +263,7 @@ def _describe_stretch(stretch: Stretch, wave: FittedWave) -> str:
 def warnings(store: StudyStore) -> list[str]:
     """Return the reasons for caution."""
     found = describe_failures(store) + cutoff_notes(store.settings.criterion)
+    found += unused_correlation(store.settings)
     wave = store.last
     if wave is None:
         return found
