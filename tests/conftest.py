@@ -8,6 +8,22 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
+if "UNDER_WINE" in os.environ:
+    import _winapi
+
+    del _winapi.CopyFile2  # Wine 8 aborts at it, and shutil can do without
+
+
+def pytest_configure(config):
+    config.addinivalue_line(
+        "markers", "posix(needs): skipped on Windows, which lacks what it needs"
+    )
+
+
+def pytest_runtest_setup(item):
+    if os.name != "posix" and (mark := item.get_closest_marker("posix")):
+        pytest.skip(f"Windows has no {mark.args[0]}")
+
 
 @pytest.fixture(autouse=True)
 def _close_figures():

@@ -15,6 +15,7 @@ from histmatch.cli import (
     init_command,
     query_commands,
     study_commands,
+    submit_command,
     tell_command,
 )
 from histmatch.cli.output import Result, standard_output_diverted
@@ -25,6 +26,7 @@ _COMMANDS: tuple[Callable[..., Result], ...] = (
     study_commands.ask,
     tell_command.tell,
     study_commands.advance,
+    submit_command.submit,
     array_commands.prepare,
     array_commands.task,
     array_commands.collect,

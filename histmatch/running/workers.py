@@ -7,6 +7,7 @@ task. So each worker here is a loky process with a pipe of its own.
 import gc
 import os
 import sys
+import threading
 import time
 from collections import deque
 from collections.abc import Mapping
@@ -19,8 +20,12 @@ from histmatch._messages import Argument
 from histmatch.running.calls import Call, CallOutcome, Job, died
 from histmatch.running.parcel import Parcel
 from histmatch.running.processes import GRACE, Group, describe_exit, excuse_for_exit
+from histmatch.running.shortages import LOST, failed
+from histmatch.running.windows import WINDOWS
 
 _READY = "ready"
+_MOST_HANDLES = 60  # Windows can wait for only 63 at once
+_LOOK = 0.1  # seconds between looks for a call that is past its time limit
 
 
 def _serve(pipe: Connection, parcel: Parcel, group: int | None, path: list[str]) -> None:
@@ -45,6 +50,17 @@ def _serve(pipe: Connection, parcel: Parcel, group: int | None, path: list[str])
             with suppress(AttributeError, OSError, ValueError):
                 sys.stdout.flush()
             pipe.send(outcome)
+
+
+def _wait_for_any(pipes: list[Connection], patience: float) -> None:
+    """Return when one of the pipes can be read, or after `patience` seconds."""
+    if not WINDOWS or len(pipes) <= _MOST_HANDLES:
+        wait(pipes, patience)
+        return
+    shares = [pipes[k : k + _MOST_HANDLES] for k in range(0, len(pipes), _MOST_HANDLES)]
+    for share in shares:
+        if wait(share, patience / len(shares)):
+            return
 
 
 class _Worker:
@@ -91,6 +107,8 @@ class Workers:
         self._queue: deque[Call] = deque()
         self._ended: list[tuple[Call, CallOutcome]] = []
         self._false_starts = 0
+        self._abandoned = threading.Event()
+        self._turn = threading.Lock()
 
     def width(self) -> int:
         return self._count
@@ -100,12 +118,27 @@ class Workers:
 
     def collect(self, patience: float) -> list[tuple[Call, CallOutcome]]:
         self._dispatch()
-        wait([worker.pipe for worker in self._workers], patience)
+        _wait_for_any([worker.pipe for worker in self._workers], patience)
         for worker in list(self._workers):
             self._check(worker)
         ended = self._ended
         self._ended = []
         return ended
+
+    def perform(self, call: Call) -> CallOutcome:
+        """Make one call, with no other under way, and return its outcome."""
+        self.submit(call)
+        while not self._abandoned.is_set():
+            with self._turn:
+                if not self._abandoned.is_set() and (ended := self.collect(_LOOK)):
+                    return ended[0][1]
+        return CallOutcome(error=failed("the run was cancelled", LOST), stopped=True)
+
+    def abandon(self) -> None:
+        """End the processes, even while another thread is in `perform`."""
+        self._abandoned.set()
+        with self._turn:
+            self.close()
 
     def _dispatch(self) -> None:
         for worker in self._workers:
