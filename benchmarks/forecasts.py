@@ -78,13 +78,15 @@ def paired(name, simulator, space, change, output, cases, brute_force):
     apart = sum(each.outputs[output].var() for each in result.forecasts.values())
     share = result.differences["new"][output].var() / apart
     means = [
-        hm.analysis.propagate(simulator, space=space, set=own, n=brute_force, seed=k).outputs[output]
+        hm.analysis.propagate(simulator, space=space, set=own, n=brute_force, seed=k).outputs
         for k, own in enumerate((None, change), 1)
     ]
+    means = [each[output] for each in means]
     error = np.hypot(*(each.sem() for each in means))
     print(
         f"{name}: {row['mean']:.3g} ({row['low']:.3g} to {row['high']:.3g}); unpaired brute force "
-        f"{means[1].mean() - means[0].mean():.3g} ± {error:.2g}; pairing needs {share:.2f} of the runs"
+        f"{means[1].mean() - means[0].mean():.3g} ± {error:.2g}; "
+        f"pairing needs {share:.2f} of the runs"
     )
 
 

@@ -119,8 +119,15 @@ def forecast(
     if result.region_limits is not None:
         summary = summary.join(result.region_limits.add_prefix("region_"))
     table = flat_cases(result) if output else summary
-    facts = {"over": result.over, "shows": result.shows, "shares": records(result.shares())}
-    return shown(result, table, output, summary=records(summary), **facts)
+    return shown(
+        result,
+        table,
+        output,
+        summary=records(summary),
+        over=result.over,
+        shows=result.shows,
+        shares=records(result.shares()),
+    )
 
 
 def hindcast(

@@ -64,7 +64,7 @@ def _times(axes: Axes) -> list[tuple[Axis, tuple[int, ...]]]:
 def series_numbers(axes: Axes) -> Ints:
     """Return for each element which series it is in: that of its site, depth and so on."""
     shape = tuple(map(len, axes))
-    labels = [np.zeros(int(np.prod(shape)))]
+    labels: list[Ints] = [np.zeros(int(np.prod(shape)), dtype=np.intp)]
     for _, over in _times(axes)[:1]:
         labels += [entries(shape, [j]) for j in range(len(axes)) if j not in over]
         levels = axes[over[0]].naming if axes[over[0]].kind == "points" else ()

@@ -184,7 +184,7 @@ def errors(study: Study, source: Source) -> Iterator[Block]:
         (
             each.target,
             name,
-            *(f"{table.at[each.target, name + end]:.3g}" for end in ("", "_low", "_high")),
+            *(f"{table[name + end][each.target]:.3g}" for end in ("", "_low", "_high")),
         )
         for each in source.settings.estimates
         for name in each.draws

@@ -102,7 +102,8 @@ class Descent:
     @property
     def _units(self) -> Floats:
         """How far each input goes in a unit step. A weak one goes further."""
-        return np.minimum((self.slopes.max() + 1e-100) / (self.slopes + 1e-100), _STRETCH)
+        weakness: Floats = (self.slopes.max() + 1e-100) / (self.slopes + 1e-100)
+        return np.minimum(weakness, _STRETCH)
 
     def _stalled(self, runs: Evaluated) -> bool:
         """Tell whether two runs an input have gained little, or too little to catch up."""

@@ -43,9 +43,9 @@ class LikelihoodSlope:
 
         titles = list(parameters.priors)
         self._biases = [
-            (self._inputs + titles.index(own), parameters.priors[own], estimate)
+            (self._inputs + titles.index(bias), parameters.priors[bias], estimate)
             for estimate in scorer.settings.estimates
-            if (own := title(estimate.target, BIAS)) in titles
+            if (bias := title(estimate.target, BIAS)) in titles
         ]
         biases = [axis for axis, _, _ in self._biases]
         self._others = np.setdiff1d(np.arange(self._inputs, points.shape[1]), biases)

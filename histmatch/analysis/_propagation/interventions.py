@@ -42,6 +42,6 @@ def intervene(space: Space, cases: pd.DataFrame, changes: Intervention | None) -
 def described(changes: Intervention) -> str:
     """Return the changes in words."""
     return ", ".join(
-        f"{name} changed" if callable(value) or np.ndim(value) else f"{name} = {value}"
+        f"{name} = {value!s}" if np.isscalar(value) else f"{name} changed"
         for name, value in changes.items()
     )

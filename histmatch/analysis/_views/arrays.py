@@ -67,7 +67,8 @@ def compare(source: Source, output: str | None, *, dimensions: int = 1) -> Array
     distance = np.log1p((table.gap(values) / (3 * sd + 1e-140)) ** 2).sum(axis=1)
     row = int(np.argmin(np.nan_to_num(distance, nan=np.inf)))
     for estimate in source.settings.estimates[:1]:  # the run from which the errors are estimated
-        row = int(runs.index.get_indexer([estimate.run])[0]) if estimate.run in runs.index else row
+        if estimate.run in runs.index:
+            row = int(np.argmax(runs.index == estimate.run))
     scatter = np.zeros(len(table))
     if source.noisy and source.fitted.emulator_set.names == table.columns:
         scorer = source.fitted.scorer

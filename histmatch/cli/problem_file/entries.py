@@ -124,7 +124,7 @@ def observed_names(entries: Mapping[str, object]) -> set[str]:
     return names
 
 
-def _unknown_errors(entry: Mapping[str, object]) -> dict[str, object]:
+def _unknown_errors(entry: Mapping[str, object]) -> dict[str, Any]:
     """Return the errors that are to be estimated. A prior is written as an input is."""
 
     def read(key: str, given: object) -> object:
