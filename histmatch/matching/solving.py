@@ -125,8 +125,10 @@ def _least_inflation(
     within = found.volume.value * pool.volume * pool.mean_weight
     points, masses = _beyond(scorer, found, within, rng)
     total = within + masses.sum()
+    rare = pool.mean_weight < _NEVER_CUT
+    most = 4 if rare and not scorer.settings.textbook else 1
     inflation = 1.0
-    while masses.sum() > _LOSS_BEYOND * total and inflation < 4 and not scorer.settings.textbook:
+    while masses.sum() > _LOSS_BEYOND * total and inflation < most:
         inflation *= 2
         inflated = Scorer(scorer.settings, replace(scorer.emulator_set, inflation=inflation))
         outside = ~inflated.inside(points)

@@ -95,7 +95,10 @@ def fan(
             look = {"color": INK} if kind == "observed" else {"color": TARGET, "mfc": "white"}
             (keys[kind],) = ax.plot(x, values[rows], "o", ms=3, mew=0.9, label=kind, **look)  # type: ignore[arg-type]
         label_axis(ax, "x", curves.axis)
-        value_axis(ax, "y")
+        if target is not None and target.log:
+            ax.set_yscale("log")
+        else:
+            value_axis(ax, "y")
         ax.set_ylabel(label(f"{name}, {site}" if site else name, 30))
     legend(fig, [*_band_keys(), *keys.values()], across=5, title=_title(result))
     return finish(fig)

@@ -140,7 +140,7 @@ def test_report(cli, problem):
     cli("run --max-runs 20")
     assert cli("report -o page.html --title <mine> --json").data["output"].endswith("page.html")
     page = Path("page.html").read_text("utf-8")
-    assert all(text in page for text in ("&lt;mine&gt;", "Scenarios", "Which inputs matter"))
+    assert all(text in page for text in ("&lt;mine&gt;", "Boxes in the", "Which inputs matter"))
     assert "could not be made" not in page
     assert ".html" in cli("report -o problem.toml", code=1).err
 

@@ -66,7 +66,7 @@ def test_the_commented_examples_of_the_first_problem_are_valid(read):
     text = (Path(hm.__file__).parent / "cli" / "starter" / "problem.toml").read_text()
     text = re.sub(r"(?s)# \[input_table\].*?(?=# \[sampler\])", "", text)
     problem = read(re.sub(r'(?m)^# (?=\w+ = |"leaf|\[)', "", text))
-    assert (len(problem.inputs), len(problem.targets), len(problem.run_options)) == (6, 3, 9)
+    assert (len(problem.inputs), len(problem.targets), len(problem.run_options)) == (6, 4, 9)
     assert problem.settings().space.constraint is not None
 
 

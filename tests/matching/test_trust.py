@@ -74,14 +74,18 @@ def test_expected_recall_and_precision_are_those_of_brute_force(wave_of, n, samp
     assert wave.recall == pytest.approx(kept[true].mean(), abs=0.02)
 
 
-def test_the_expected_recall_sees_a_loss(wave_of):
+@pytest.mark.parametrize("inflated", [False, True])
+def test_the_expected_recall_sees_a_loss_and_inflation_wins_it_back(wave_of, monkeypatch, inflated):
+    if not inflated:
+        monkeypatch.setattr("histmatch.matching.solving._LOSS_BEYOND", 1.0)
+
     def rough(t):
         return {"y": t.a + t.b + 0.06 * (np.sin(999 * t.a) + np.sin(777 * t.b) + np.sin(555 * t.c))}
 
     wave = wave_of(CUBE, {"y": hm.Target(1, sd=0.001)}, rough, 200, cutoff=1, quiet=True)
     points = hm.Space(CUBE).sample(400_000, seed=2)
     kept = wave.nroy.contains(points[np.abs(rough(points)["y"] - 1) <= 0.001]).mean()
-    assert kept < 0.85
+    assert kept > 0.9 if inflated else kept < 0.85
     assert wave.recall == pytest.approx(kept, abs=0.12)
 
 

@@ -30,9 +30,8 @@ def test_targets_keep_their_meaning_under_a_transform(wave_of, transform):
     # The allowance for the edge lowers it by some emulator sds for each three error sds.
     allowance = state_of(wave).emulator_set.edge
     edge = 1 + allowance * np.sqrt(wave.emulators["y"].predict(POINTS)[1])
-    np.testing.assert_allclose(
-        (edge * wave.nroy.implausibility(POINTS))[near], exact[near], atol=0.03
-    )
+    scores = wave.nroy.implausibility(POINTS, by_output=True)["y"]
+    np.testing.assert_allclose((edge * scores)[near], exact[near], atol=0.03)
     volume = wave.nroy.volume
     assert abs(volume.value - np.mean(exact < 3)) < 4 * np.hypot(volume.standard_error, 0.01)
     mean, variance = wave.emulators["y"].predict(POINTS)

@@ -100,7 +100,7 @@ def test_a_worker_is_stopped_even_inside_compiled_code(kit):
 
 def test_a_simulator_that_cannot_travel_still_has_a_time_limit(kit):
     release = threading.Event()
-    runs = kit.run_all(lambda x: release.wait(x), [60, 0], timeout=0.2)
+    runs = kit.run_all(lambda x: release.wait(x), [5, 0], timeout=0.2)
     release.set()
     assert [run.error for run in runs] == ["timed out after 0.2 s", None]
 

@@ -9,7 +9,7 @@ from histmatch._errors import InputError, check_count
 from histmatch._threads import one_blas_thread
 from histmatch._types import Floats, Seed
 from histmatch.analysis._best_fit.result import BestFit, residuals_table
-from histmatch.analysis._best_fit.trust_region import Descent, Evaluated
+from histmatch.analysis._best_fit.trust_region import Evaluated, LocalSearch
 from histmatch.analysis._shared.further_runs import run_in_study
 from histmatch.analysis._shared.simulator import Simulator
 from histmatch.analysis._shared.sources import Source
@@ -70,7 +70,7 @@ def best_fit(
             found = _emulated(state_of(study.waves[-1]), rng)
             return replace(found, runs=len(study.runs) - before)
         workers = options.get("workers")
-        _Search(study, runner, runs, workers if isinstance(workers, int) else 1, rng).run()
+        _RestartedSearch(study, runner, runs, workers if isinstance(workers, int) else 1, rng).run()
     if not opened.store.up_to_date():
         study.advance()
     return _best_run(study, len(study.runs) - before)
@@ -147,7 +147,7 @@ def _best_run(study: Study, spent: int) -> BestFit:
     )
 
 
-class _Search:
+class _RestartedSearch:
     """Descents on the simulator: from the best run, and then from jumps off the best minimum.
 
     Over many decades an input mostly has no effect, and no slope leads off such a plateau. So the
@@ -176,7 +176,7 @@ class _Search:
         self._simulate(_minima(state_of(self._study.waves[-1]), self._rng)[:1])
         if not self._free.any():
             return
-        best = descent = Descent(int(self._runs.costs.argmin()), self._free)
+        best = descent = LocalSearch(int(self._runs.costs.argmin()), self._free)
         for _ in range(self._left):  # a setting that is refused costs no run, yet must end too
             while self._left and len(points := self._proposed(descent)):
                 rows = self._simulate(points)
@@ -184,13 +184,13 @@ class _Search:
             best = min(best, descent, key=lambda each: self._runs.costs[each.row])
             if not self._left:
                 break
-            descent = Descent(self._jump(best), self._free, best.slopes)
+            descent = LocalSearch(self._jump(best), self._free, best.slopes)
 
-    def _proposed(self, descent: Descent) -> Floats:
+    def _proposed(self, descent: LocalSearch) -> Floats:
         with one_blas_thread():
             return descent.propose(self._evaluated(descent.row), min(self._width, self._left))
 
-    def _jump(self, best: Descent) -> int:
+    def _jump(self, best: LocalSearch) -> int:
         """Run each flat input far from the minimum, and return the row to descend from next."""
         weakest = np.argsort(best.slopes, kind="stable")
         flat = max(int((best.slopes < _FLAT * best.slopes.max()).sum()), 1)

@@ -83,7 +83,7 @@ class _LocalModel:
         return np.asarray(least_squares(residuals, 0 * low, jacobian, (low, high), max_nfev=30).x)
 
 
-class Descent:
+class LocalSearch:
     """A search from the run in `row`, which it moves on to each better one.
 
     `slopes` has how fast the residuals change with each of the `free` inputs there.

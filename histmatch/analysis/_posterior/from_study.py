@@ -47,7 +47,7 @@ class StudyPosterior:
         scorer = self._fitted.scorer
         if sampler is None and scorer.smooth and scorer.cube.continuous.sum() >= GRADIENTS_FROM:
             return self._by_gradients(rng)
-        sampler = sampler or Dream()
+        sampler = sampler or Dream(max_burn_in=1000)  # annealing has done most of a burn-in's work
         inputs = coordinates_for(sampler, self._inputs)
         within = Density(inputs, partial(self._within_region, inputs))
         points = inputs.points(
