@@ -252,3 +252,14 @@ def test_a_file_of_cases_says_what_it_shows_and_holds_no_observation(study, tmp_
     forecast.export(tmp_path / "cases.csv")
     assert hm.analysis.Propagation.read(tmp_path / "cases.csv", SPACE).shows == "reality"
     assert repr(float(SEEN.iloc[50])) not in (tmp_path / "cases.csv").read_text()
+
+
+def test_a_log_target_is_drawn_in_ratios():
+    shape = np.exp(np.arange(6.0))
+    seen = 2 * shape * np.exp([0.05, -0.05] * 3)
+    study = hm.Study({"size": (1, 3)}, {"y": hm.Target(seen, sd=0.1, log=True)}, samples=200)
+    study.run(lambda size: {"y": size * shape}, 20, progress=False)
+    ax = hm.plot.residuals(study)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), 2 * shape / seen, rtol=0.1)
+    assert ax.get_yscale() == "log"
+    assert hm.plot.fan(hm.analysis.propagate(study, n=50)).axes[0].get_yscale() == "log"

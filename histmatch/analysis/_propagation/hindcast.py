@@ -1,15 +1,17 @@
 """A forecast of the observations that were withheld, and its scores."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 
 import numpy as np
 import pandas as pd
 
-from histmatch._errors import InputError, listing, warn
+from histmatch._errors import HistmatchWarning, InputError, listing, warn
 from histmatch._messages import Argument
 from histmatch._types import Seed
 from histmatch.analysis._posterior.chains import posterior
+from histmatch.analysis._posterior.result import Posterior
 from histmatch.analysis._propagation.monte_carlo import propagate
 from histmatch.analysis._propagation.result import Propagation
 from histmatch.analysis._shared.draws import USUAL
@@ -62,6 +64,16 @@ class Hindcast:
         return "\n".join([heading, table, *passed, *self.notes])
 
 
+def _posterior(study: Study, n: int, rng: np.random.Generator) -> Posterior:
+    """Return at least `n` draws, with the chains run as long again if they have not converged."""
+    with warnings.catch_warnings(action="ignore", category=HistmatchWarning):
+        found = posterior(study, n=n, seed=rng)
+    if not found.converged:
+        return found.extend(n)
+    warn(*found.notes)
+    return found
+
+
 def hindcast(
     study: Study,
     simulator: Simulator | None = None,
@@ -101,7 +113,7 @@ def hindcast(
     if n is None and not isinstance(over, pd.DataFrame):
         n = USUAL if simulator is None else 200
     if isinstance(over, str) and over == "posterior":
-        over = posterior(study, n=max(n or 0, USUAL), seed=rng)
+        over = _posterior(study, max(n or 0, USUAL), rng)
     outputs = list(targets) if simulator is None else None
     how: dict[str, object] = {"over": over, "outputs": outputs, "n": n, "seed": rng, **options}
     forecast = propagate(study, simulator, errors=True, **how)  # type: ignore[arg-type]
