@@ -22,6 +22,8 @@ from histmatch.problem.elements import element_names
 from histmatch.problem.targets import observed
 from histmatch.study.study import Study
 
+_LEAST_DRAWS = 5000  # the default chains are this long in any case, for R-hat's sake
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Hindcast:
@@ -113,7 +115,7 @@ def hindcast(
     if n is None and not isinstance(over, pd.DataFrame):
         n = USUAL if simulator is None else 200
     if isinstance(over, str) and over == "posterior":
-        over = _posterior(study, max(n or 0, USUAL), rng)
+        over = _posterior(study, max(n or 0, _LEAST_DRAWS), rng)
     outputs = list(targets) if simulator is None else None
     how: dict[str, object] = {"over": over, "outputs": outputs, "n": n, "seed": rng, **options}
     forecast = propagate(study, simulator, errors=True, **how)  # type: ignore[arg-type]
