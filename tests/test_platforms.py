@@ -68,7 +68,13 @@ def test_an_executable_starts_from_its_runs_folder():
 
 @windows_only
 @pytest.mark.parametrize(
-    "text", ["a b&echo c>made", "(a,b)=c^", "5%", pytest.param("100%OS%", marks=not_under_wine)]
+    "text",
+    [
+        "a b&echo c>made",
+        "(a,b)=c^",
+        pytest.param("5%", marks=not_under_wine),
+        pytest.param("100%OS%", marks=not_under_wine),
+    ],
 )
 def test_a_batch_file_gets_text_as_it_is(text):
     Path("echo.py").write_text(ECHO)
