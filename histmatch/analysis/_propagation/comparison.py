@@ -10,7 +10,7 @@ from histmatch._errors import InputError, InputTypeError, check_choice
 from histmatch._types import Seed
 from histmatch.analysis._propagation.interventions import Intervention, described
 from histmatch.analysis._propagation.monte_carlo import forecasts
-from histmatch.analysis._propagation.result import Propagation, chosen_outputs, titles_in
+from histmatch.analysis._propagation.result import Propagation, chosen_outputs, heading, titles_in
 from histmatch.analysis._shared.checks import Outputs, check_share
 from histmatch.analysis._shared.simulator import Simulator
 from histmatch.analysis._shared.sources import Sample
@@ -87,7 +87,7 @@ class ScenarioComparison:
 
     def __repr__(self) -> str:
         base = self.forecasts[BASELINE]
-        lines = [f"Differences from the baseline: {repr(base)[len('<Propagation: ') : -1]}"]
+        lines = [f"Differences from the baseline: {heading(base)}"]
         lines += [f"{name}: {described(own)}" for name, own in self._changes.items()]
         table = self.summary().rename(index=titles_in(base), level="output")
         lines.append(table.to_string(float_format="{:.4g}".format, max_rows=20))

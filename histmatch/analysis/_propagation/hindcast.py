@@ -13,7 +13,7 @@ from histmatch._types import Seed
 from histmatch.analysis._posterior.chains import posterior
 from histmatch.analysis._posterior.result import Posterior
 from histmatch.analysis._propagation.monte_carlo import propagate
-from histmatch.analysis._propagation.result import Propagation
+from histmatch.analysis._propagation.result import Propagation, heading
 from histmatch.analysis._shared.draws import USUAL
 from histmatch.analysis._shared.simulator import Simulator
 from histmatch.analysis._shared.sources import Sample, Source
@@ -61,9 +61,8 @@ class Hindcast:
 
     def __repr__(self) -> str:
         passed = [own.sentence(name) for name, own in self._scores.items() if not own.failed]
-        heading = f"Hindcast from {repr(self.forecast)[len('<Propagation: ') : -1]}"
         table = self.scores.to_string(float_format="{:.3g}".format)
-        return "\n".join([heading, table, *passed, *self.notes])
+        return "\n".join([f"Hindcast from {heading(self.forecast)}", table, *passed, *self.notes])
 
 
 def _posterior(study: Study, n: int, rng: np.random.Generator) -> Posterior:

@@ -278,13 +278,10 @@ class Propagation:
         return cls(space, **files.read(path, space))
 
     def __repr__(self) -> str:
-        counts = self._details["status"].value_counts()
-        rest = "".join(f", {counts[key]} {key}" for key in ("failed", "pending") if key in counts)
-        how = "" if self.emulator_share is None else " emulated"
-        return f"<Propagation: {len(self._details):,}{how} cases{of(self)} over {self.over}{rest}>"
+        return f"<Propagation: {heading(self)}>"
 
     def __str__(self) -> str:
-        lines = [repr(self)[len("<Propagation: ") : -1]]
+        lines = [heading(self)]
         if self._worth < 0.95:
             lines.append(f"The draws are correlated, and worth {self.effective_size:,.0f}.")
         if self.input_doubt is not None and not self._doubt.notes:
@@ -299,6 +296,14 @@ class Propagation:
             table = table.rename(index=titles_in(self))
             lines.append(table.to_string(float_format="{:.4g}".format, max_rows=20))
         return "\n".join([*lines, *self.notes])
+
+
+def heading(result: Propagation) -> str:
+    """Return in words how many cases there are, what they show, and what they were drawn over."""
+    counts = result._details["status"].value_counts()
+    rest = "".join(f", {counts[key]} {key}" for key in ("failed", "pending") if key in counts)
+    how = "" if result.emulator_share is None else " emulated"
+    return f"{len(result._details):,}{how} cases{of(result)} over {result.over}{rest}"
 
 
 def of(result: Propagation) -> str:
