@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from histmatch.running.tasks import Ending, Launch
     from histmatch.study.driver import RunDriver
     from histmatch.study.job_arrays import Array
+    from histmatch.study.store import StudyStore
     from histmatch.study.study import Study
 
 ROLES = {False: "simulator", True: "coarse"}
@@ -155,13 +156,11 @@ def task(
     return Result(text, {**runs[0], "runs": runs}, code)
 
 
-def _collect(project: "Project", study: "Study", coarse: bool, **options: bool) -> list["Run"]:
+def _collect(project: "Project", store: "StudyStore", coarse: bool, **options: bool) -> list["Run"]:
     """Record one simulator's finished folders, and return the runs that changed."""
     from histmatch.study import job_arrays
-    from histmatch.study.study import store_of
 
     recipe = project.problem.recipe(ROLES[coarse])
-    store = store_of(study)
     with job_arrays.array_driver(store, recipe, project.run_options, coarse=coarse) as driver:
         return job_arrays.collect(driver, **options)
 
@@ -171,11 +170,12 @@ def collect_function_tasks(project: "Project", study: "Study") -> None:
     from histmatch.running.function_tasks import FunctionRecipe
     from histmatch.study.study import store_of
 
+    store = store_of(study)
     for coarse, role in ROLES.items():
-        if project.problem.has(role) and store_of(study).with_status("pending", coarse=coarse):
+        if project.problem.has(role) and store.with_status("pending", coarse=coarse):
             recipe = project.problem.recipe(role)
             if isinstance(recipe, FunctionRecipe) and recipe.folder.is_dir():
-                _collect(project, study, coarse, reread=False)
+                _collect(project, store, coarse, reread=False)
 
 
 def collect(
@@ -200,9 +200,9 @@ def collect(
     store = store_of(study)
     changed = []
     if has_fine:
-        changed += _collect(project, study, False, reread=reread, trust=trust)
+        changed += _collect(project, store, False, reread=reread, trust=trust)
     if has_coarse and store.coarse:
-        changed += _collect(project, study, True, reread=reread, trust=trust)
+        changed += _collect(project, store, True, reread=reread, trust=trust)
     good, failed = store.finished_counts()
     pending = store.spent - good - failed
     lines = [

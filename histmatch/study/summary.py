@@ -12,7 +12,7 @@ from histmatch._notebook import card
 from histmatch._words import percent, portion
 from histmatch.matching.emptiness import Explanation
 from histmatch.matching.implausibility import THREE_SIGMA
-from histmatch.matching.wave import Wave, state_of
+from histmatch.matching.wave import Wave
 from histmatch.problem.estimate import Estimate
 from histmatch.problem.inputs import Categorical
 from histmatch.problem.space import Space
@@ -219,7 +219,7 @@ def _status(store: StudyStore, wave: Wave) -> str:
         return "unfinished"
     if wave.nroy.empty:
         return "empty"
-    return "converged" if state_of(wave).converged(1.0) else "unfinished"
+    return "converged" if store.fitted[-1].converged(1.0) else "unfinished"
 
 
 def _reason(store: StudyStore, status: str, required_design: int) -> str:

@@ -17,11 +17,12 @@ from histmatch.matching.fitted_wave import FittedWave
 from histmatch.matching.least_squares import EmulatedFit
 from histmatch.matching.matches import within_space
 from histmatch.matching.pooling import pool
-from histmatch.matching.wave import Wave, state_of
+from histmatch.matching.wave import Wave
 from histmatch.problem.unknown_errors import SIZES
 from histmatch.running.runner import Runner
 from histmatch.study.driver import open_runner
-from histmatch.study.study import Study, store_of
+from histmatch.study.store import StudyStore
+from histmatch.study.study import Study
 
 _STARTS = 10  # on the emulators: so many of the best runs, and as many points of the region
 _FLAT = 0.05  # of the strongest input's slope
@@ -63,17 +64,19 @@ def best_fit(
     if opened.study is None or opened.store is None:
         raise InputError("a simulator's runs join a study, so give the study, not a wave.")
     study = opened.study
+    store = opened.store
     before = len(study.runs)
-    with open_runner(opened.store, simulator, **options) as runner:
+    with open_runner(store, simulator, **options) as runner:
         if opened.noisy:
-            _replicate_best(study, runner, runs, rng)
-            found = _emulated(state_of(study.waves[-1]), rng)
+            _replicate_best(study, store, runner, runs, rng)
+            found = _emulated(store.fitted[-1], rng)
             return replace(found, runs=len(study.runs) - before)
         workers = options.get("workers")
-        _RestartedSearch(study, runner, runs, workers if isinstance(workers, int) else 1, rng).run()
-    if not opened.store.up_to_date():
+        width = workers if isinstance(workers, int) else 1
+        _RestartedSearch(study, store, runner, runs, width, rng).run()
+    if not store.up_to_date():
         study.advance()
-    return _best_run(study, len(study.runs) - before)
+    return _best_run(store, len(study.runs) - before)
 
 
 def _minima(fitted: FittedWave, rng: np.random.Generator) -> Floats:
@@ -102,13 +105,15 @@ def _emulated(fitted: FittedWave, rng: np.random.Generator) -> BestFit:
     )
 
 
-def _replicate_best(study: Study, runner: Runner, runs: int, rng: np.random.Generator) -> None:
+def _replicate_best(
+    study: Study, store: StudyStore, runner: Runner, runs: int, rng: np.random.Generator
+) -> None:
     """Teach a stochastic simulator's emulators about their best fit, in three waves.
 
     A single run of it could fit best by luck.
     """
     for size in filter(None, map(len, np.array_split(range(runs), 3))):
-        fitted = state_of(study.waves[-1])
+        fitted = store.fitted[-1]
         best = _minima(fitted, rng)[0]
         others = best if fitted.empty else fitted.likely(size, rng)
         shares = rng.random((size, 1)) * fitted.settings.cube.continuous
@@ -118,9 +123,8 @@ def _replicate_best(study: Study, runner: Runner, runs: int, rng: np.random.Gene
         study.advance()
 
 
-def _whole_runs(study: Study) -> pd.DataFrame:
+def _whole_runs(store: StudyStore) -> pd.DataFrame:
     """Return the runs in the space that have every targeted output."""
-    store = store_of(study)
     table = store.table()
     table = table[(table["status"] == "ok") & within_space(store.settings.cube, table)]
     table = table.dropna(subset=list(store.settings.criterion.table.columns))
@@ -129,15 +133,15 @@ def _whole_runs(study: Study) -> pd.DataFrame:
     return table
 
 
-def _best_run(study: Study, spent: int) -> BestFit:
-    settings = store_of(study).settings
+def _best_run(store: StudyStore, spent: int) -> BestFit:
+    settings = store.settings
     table = settings.estimated_table(fitting=True)
-    runs = _whole_runs(study)
+    runs = _whole_runs(store)
     outputs = runs[list(table.columns)].to_numpy(dtype=float)
     unstated = settings.training(pool(settings, runs)[0]).tolerances
     costs = (np.clip(table.residuals(outputs, unstated), -1e50, 1e50) ** 2).sum(axis=1)
     row = int(costs.argmin())
-    point = runs.iloc[[row]][study.space.names].to_dict("records")[0]
+    point = runs.iloc[[row]][settings.space.names].to_dict("records")[0]
     return BestFit(
         {str(name): value for name, value in point.items()},
         float(costs[row]),
@@ -155,17 +159,24 @@ class _RestartedSearch:
     """
 
     def __init__(
-        self, study: Study, runner: Runner, budget: int, width: int, rng: np.random.Generator
+        self,
+        study: Study,
+        store: StudyStore,
+        runner: Runner,
+        budget: int,
+        width: int,
+        rng: np.random.Generator,
     ) -> None:
         self._study = study
+        self._store = store
         self._runner = runner
         self._left = budget
         self._width = width
         self._rng = rng
-        self._settings = settings = store_of(study).settings
+        self._settings = settings = store.settings
         self._table = settings.estimated_table(fitting=True)
         self._free = settings.cube.continuous
-        runs = _whole_runs(study)
+        runs = _whole_runs(store)
         self._points = settings.cube.place(runs).clip(0, 1)
         self._outputs = runs[list(self._table.columns)].to_numpy(dtype=float)
         self._unstated = settings.training(pool(settings, runs)[0]).tolerances
@@ -173,7 +184,7 @@ class _RestartedSearch:
 
     def run(self) -> None:
         """Spend the runs, or stop once nothing new is proposed."""
-        self._simulate(_minima(state_of(self._study.waves[-1]), self._rng)[:1])
+        self._simulate(_minima(self._store.fitted[-1], self._rng)[:1])
         if not self._free.any():
             return
         best = descent = LocalSearch(int(self._runs.costs.argmin()), self._free)

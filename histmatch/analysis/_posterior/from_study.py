@@ -11,7 +11,6 @@ from histmatch.analysis._posterior.emulated import EmulatedLikelihood
 from histmatch.analysis._posterior.error_parameters import ErrorParameters, title
 from histmatch.analysis._posterior.likelihood_slope import LikelihoodSlope
 from histmatch.matching.fitted_wave import FittedWave
-from histmatch.problem.space import cube_of
 from histmatch.samplers import Dream
 from histmatch.samplers._chains.driver import Chains
 from histmatch.samplers._density.coordinates import Coordinates, CubeCoordinates
@@ -72,7 +71,7 @@ class StudyPosterior:
 
         axes = CubeCoordinates(self._space)
         density = Density(axes, partial(self._anywhere, axes), within.evaluations)
-        smooth = cube_of(self._space).continuous
+        smooth = axes.cube.continuous
         slope = partial(LikelihoodSlope, scorer, self._likelihood.parameters)
         weight = Weight(lambda unit: -density.score(unit), smooth, slope)
         chains = self._with_errors(density, pool.resampled(POOL, 1, rng).points)

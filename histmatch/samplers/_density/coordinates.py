@@ -75,6 +75,7 @@ class Coordinates:
 
     def __init__(self, space: Space, typical: pd.DataFrame | None, *, linear: bool) -> None:
         self.space = space
+        self.cube = cube_of(space)
         self.names = space.names
         self._kinds = list(space.values())
         self._logs = np.array([k.log and not k.discrete and not linear for k in self._kinds])
@@ -163,7 +164,7 @@ class Coordinates:
         within = (numbers >= self._low) & (numbers <= self._high) & (np.abs(points) < 1e100)
         inside = np.asarray(within.all(axis=1))
         if self.space.constraint is not None and inside.any():
-            inside[inside] = cube_of(self.space).ask_constraint(self.table(points[inside]))
+            inside[inside] = self.cube.ask_constraint(self.table(points[inside]))
         total = np.zeros(int(inside.sum()))
         for j, kind in enumerate(self._kinds):
             if isinstance(kind, Distribution):
@@ -187,7 +188,7 @@ class Coordinates:
         total = self._log_free_normaliser()
         if self.space.constraint is None:
             return Estimate(total, 0.0)
-        allowed = cube_of(self.space).allowed(rng.random((100_000, len(self.names)))).sum()
+        allowed = self.cube.allowed(rng.random((100_000, len(self.names)))).sum()
         allowed = max(int(allowed), 1)
         return Estimate(total + math.log(allowed / 100_000), math.sqrt(1 / allowed - 1e-5))
 
@@ -233,7 +234,7 @@ class CubeCoordinates(Coordinates):
 
     def log_prior(self, points: Floats) -> Floats:
         allowed = np.asarray(((points >= 0) & (points <= 1)).all(axis=1))
-        allowed[allowed] = cube_of(self.space).allowed(points[allowed])
+        allowed[allowed] = self.cube.allowed(points[allowed])
         return np.where(allowed, 0.0, -np.inf)
 
     def _log_free_normaliser(self) -> float:
