@@ -37,7 +37,7 @@ class Combination:
 
     @property
     def unwieldy(self) -> bool:
-        """Whether it has a high power, as an input with a narrow range gets. A sum reads better."""
+        """Whether it has a power above 5, as a narrow input gets. A sum then reads better."""
         return self.product and max(map(abs, self.weights)) > 5
 
     def values(self, points: pd.DataFrame) -> Floats:
@@ -135,8 +135,9 @@ class _Spreads:
         kept = tuple(sorted(members))
         while len(kept) > 1:
             fewer = min(combinations(kept, len(kept) - 1), key=self.least)
-            needed = _NEEDED if self.least(fewer) <= _TIGHT else math.sqrt(2)
-            if self.least(fewer) > needed * self.least(kept):
+            loosening = self.least(fewer) / self.least(kept)
+            halves_variance = loosening**2 > 2
+            if loosening > _NEEDED or (halves_variance and self.least(fewer) > _TIGHT):
                 break
             kept = fewer
         return kept

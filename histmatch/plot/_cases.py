@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from histmatch._errors import InputError, check_count
 from histmatch._types import Bools, Floats, Ints
+from histmatch.analysis._propagation.curves import along
 from histmatch.analysis._propagation.result import (
     Propagation,
-    along,
     case_ids,
     chosen_outputs,
     counted,

@@ -14,12 +14,11 @@ from matplotlib.patches import Patch
 from histmatch._errors import InputError
 from histmatch._types import Floats, Ints
 from histmatch.analysis._propagation.comparison import BASELINE, ScenarioComparison
+from histmatch.analysis._propagation.curves import along, by_resolution
 from histmatch.analysis._propagation.errors import SIMULATOR
 from histmatch.analysis._propagation.hindcast import Hindcast, scored_draws
 from histmatch.analysis._propagation.result import (
     Propagation,
-    along,
-    by_resolution,
     chosen_outputs,
     counted,
     of,

@@ -16,7 +16,6 @@ from histmatch._errors import without_warnings
 from histmatch._version import __version__
 from histmatch._words import about, percent, portion
 from histmatch.analysis._observing import untargeted
-from histmatch.analysis._propagation.hindcast import other_notes
 from histmatch.analysis._scenarios.result import key_to_boxes
 from histmatch.analysis._shared.draws import USUAL
 from histmatch.analysis._shared.region_view import ALL_UP_TO, RegionView
@@ -241,7 +240,7 @@ def hindcast(study: Study, source: Source) -> Iterator[Block]:
     yield TableBlock.of("Scores", _readable(table.reset_index(), "coverage"))
     for name, sentence in found.verdicts.items():
         yield Text(sentence, "warning" if found.scores["failed"][name] else "", headline=True)
-    for note in other_notes(found):
+    for note in found.cautions:
         yield Text(note, "warning")
     for name in [name for name in names if np.ndim(study.targets[name].low) == 1][:_MOST_SERIES]:
         caption = "About 19 in 20 of the withheld values should lie in the outer band."

@@ -37,12 +37,12 @@ class Hindcast(Captioned):
     ----------
     forecast
         The cases, with the discrepancy and the error of a measurement.
-    notes
-        The warnings that were given: one for each band that failed, and the forecast's own.
+    cautions
+        The warnings about the forecast itself: its inputs, its emulators and values left unscored.
     """
 
     forecast: Propagation
-    notes: tuple[str, ...]
+    cautions: tuple[str, ...]
     _scores: Mapping[str, ForecastScore]
     _draws: Mapping[str, pd.DataFrame]
 
@@ -69,21 +69,24 @@ class Hindcast(Captioned):
         """By target, a few sentences on whether its band passed, and how many values it holds."""
         return {name: _verdict(name, score) for name, score in self._scores.items()}
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The warnings that were given: one for each band that failed, and the `cautions`."""
+        return (*_failures(self._scores), *self.cautions)
+
     def __repr__(self) -> str:
         scores = with_row_captions(self.scores, self._labels)
         table = scores.to_string(float_format="{:.3g}".format)
         lines = [f"Hindcast from {heading(self.forecast)}", table, *self.verdicts.values()]
-        return "\n".join([*lines, *other_notes(self)])
+        return "\n".join([*lines, *self.cautions])
 
 
 def _verdict(name: str, score: ForecastScore) -> str:
     return f"The hindcast {'failed' if score.failed else 'passed'}. {score.sentence(name)}"
 
 
-def other_notes(result: Hindcast) -> list[str]:
-    """Return the notes that do not repeat a verdict."""
-    failures = [score.sentence(name) for name, score in result._scores.items()]
-    return [note for note in result.notes if note not in failures]
+def _failures(scores: Mapping[str, ForecastScore]) -> list[str]:
+    return [score.sentence(name) for name, score in scores.items() if score.failed]
 
 
 def scored_draws(result: Hindcast) -> Mapping[str, pd.DataFrame]:
@@ -178,10 +181,10 @@ def hindcast(
             f"the output {listing(sorted(lacking))} has none of the withheld values. "
             "Let the simulator run on over them, and pass it here."
         )
-    notes = [score.sentence(name) for name, score in scores.items() if score.failed]
+    gaps = []
     for name, score in scores.items():
         if unscored := int((~np.isnan(targets[name].withheld)).sum()) - score.count:
-            notes.append(f"The output {name!r} lacks {unscored:,} withheld values, left unscored.")
-    warn(*notes)
-    every_note = dict.fromkeys([*notes, *about_inputs, *forecast.notes])
-    return Hindcast(forecast, tuple(every_note), scores, draws)
+            gaps.append(f"The output {name!r} lacks {unscored:,} withheld values, left unscored.")
+    warn(*_failures(scores), *gaps)
+    cautions = dict.fromkeys([*gaps, *about_inputs, *forecast.notes])
+    return Hindcast(forecast, tuple(cautions), scores, draws)

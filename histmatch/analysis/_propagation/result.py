@@ -24,7 +24,6 @@ from histmatch.analysis._propagation.bootstrap import bootstrap_interval
 from histmatch.analysis._propagation.errors import MEASUREMENTS, REALITY, SIMULATOR, ForecastErrors
 from histmatch.analysis._propagation.journal import Journal
 from histmatch.analysis._shared.arrays import (
-    axes_named,
     differing,
     distinct_titles,
     partly_missing,
@@ -44,8 +43,7 @@ from histmatch.analysis._shared.simulator import (
     simulate,
 )
 from histmatch.problem.captions import with_row_captions
-from histmatch.problem.elements import array_name, element_index
-from histmatch.problem.labels import Axis
+from histmatch.problem.elements import array_name
 from histmatch.problem.runs import Run
 from histmatch.problem.space import Space, as_space
 from histmatch.problem.targets import Target
@@ -474,32 +472,6 @@ def titles_in(result: Propagation) -> dict[str, str]:
 def chosen_outputs(result: Propagation, outputs: Outputs) -> list[str]:
     """Return the columns that are named, by position or by label."""
     return choose_outputs(result.outputs.columns, outputs, titles_in(result))
-
-
-def by_resolution(result: Propagation, name: str) -> list[list[str]]:
-    """Return an array's columns: in one list, or a target's periods and then the finer values."""
-    columns = chosen_outputs(result, name)
-    if name not in result._targets or result._targets[name].aggregate is None:
-        return [columns]
-    periods = [column for column in columns if element_index(column)]
-    finer = [column for column in columns if not element_index(column)]
-    return [part for part in (periods, finer) if part]
-
-
-def along(
-    result: Propagation, name: str, columns: list[str] | None = None
-) -> tuple[list[str], Axis | None]:
-    """Return some `columns` of an array, by default its finest, and any dates or coordinates."""
-    columns = columns or by_resolution(result, name)[-1]
-    titles = titles_in(result)
-    named = [titles.get(column, column) for column in columns]
-    if any(map(element_index, named)):
-        return columns, None
-    axis = axes_named(named)[0]
-    own = result._targets[name].operator.labels if name in result._targets else None
-    if own and len(own) == 1:
-        axis = replace(axis, name=own[0].name, calendar=own[0].calendar)
-    return columns, axis
 
 
 def with_errors_redrawn(result: Propagation, columns: list[str], times: int) -> pd.DataFrame:
