@@ -1,25 +1,22 @@
 """Four public ensembles, each matched in one wave to its own observations, with all their outputs.
 
-    HISTMATCH_DATA=... python benchmarks/observed_ensembles.py [NAME...]
+    HISTMATCH_DATA=... python benchmarks/observed_ensembles.py [NAME...] [--twins 20]
 
-A wave is then made without a fifth of the runs. Each of those in turn, with noise of the stated
-sds added, stands in for the observations: "kept" is how often the run's own input passes the cut.
+In each twin one run, with noise of the stated sds added, stands in for the observations. A wave is
+made from up to ten other runs an input, and "kept" counts the twins whose own input passes it.
 """
 
+import argparse
 import json
 import os
-import sys
 import time
 import warnings
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import histmatch as hm
-from histmatch.matching.scoring import Scorer
-from histmatch.matching.wave import state_of
 from histmatch.problem.elements import element_index, parent_name
 
 NAMES = "al5083_flyer", "jetscape_raa", "vah_heavy_ion", "wss_covid"
@@ -35,7 +32,7 @@ def targets_of(values, sds):
     return found
 
 
-def measure(folder, rng):
+def measure(folder, twins, rng):
     spec = json.loads((folder / "spec.json").read_text())
     seen, runs = pd.DataFrame(spec["observations"]).T, pd.read_csv(folder / "runs.csv")
     space, targets = hm.Space(spec["inputs"]), targets_of(seen["value"], seen["sd"])
@@ -43,18 +40,26 @@ def measure(folder, rng):
     wave = hm.Wave(space, targets, runs)
     print(f"\n{folder.name}, {len(seen)} values, {time.process_time() - began:.0f} s: {wave}")
     print(*filter(None, [wave.nroy.explanation, *wave.notes]), sep="\n")
-    out = rng.random(len(runs)) < 0.2
-    state, kept = state_of(hm.Wave(space, targets, runs[~out], samples=50)), []
-    for _, run in runs[out].dropna().iterrows():
-        for _ in range(5):
-            noisy = run[seen.index] + seen["sd"] * rng.normal(size=len(seen))
-            settings = replace(state.settings, targets=targets_of(noisy, seen["sd"]))
-            unit = space.to_unit(run[space.names].to_dict())
-            kept.append(Scorer(settings, state.emulator_set).inside(unit)[0])
-    print(f"kept {np.mean(kept):.3f} of {len(kept) // 5} runs, five times each", flush=True)
+    runs = runs.dropna()
+    kept = 0
+    for label in rng.choice(runs.index, twins, replace=False):
+        noisy = runs.loc[label, seen.index] + seen["sd"] * rng.normal(size=len(seen))
+        others = runs.drop(label).sample(min(10 * len(space), len(runs) - 1), random_state=rng)
+        twin = hm.Wave(space, targets_of(noisy, seen["sd"]), others, samples=400)
+        kept += twin.nroy.contains(runs.loc[[label], space.names]).sum()
+    print(f"kept in {kept} of {twins} twins", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=NAMES)
+    parser.add_argument("--twins", type=int, default=20)
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for name in args.names:
+        folder = Path(os.environ["HISTMATCH_DATA"], "ensembles", name)
+        measure(folder, args.twins, np.random.default_rng(0))
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    for name in sys.argv[1:] or NAMES:
-        measure(Path(os.environ["HISTMATCH_DATA"], "ensembles", name), np.random.default_rng(0))
+    main()

@@ -39,7 +39,10 @@ def fit_joint_errors(training: Training, tests: Sequence[ValidationErrors]) -> J
     evenly = (np.arange(_EXAMPLES) + 0.5) / _EXAMPLES * weights.sum()
     examples = by_size[np.searchsorted(np.cumsum(weights[by_size]), evenly)]
     steps = np.sqrt(12 * training.rounding[training.judged])
-    return JointErrors(DEGREES, np.sqrt(variances), loadings, examples, errors[examples], steps)
+    inputs = training.runs.unit.shape[1]
+    return JointErrors(
+        DEGREES, np.sqrt(variances), loadings, examples, errors[examples], steps, inputs
+    )
 
 
 def _left_out(training: Training, tests: Sequence[ValidationErrors]) -> tuple[Floats, Floats]:

@@ -210,14 +210,18 @@ def _moved(limits: Floats, sds: float) -> Floats:
 def standardised_limits(branch: Branch, limits: Floats) -> Floats:
     """Return how many sds each of `MatchChance.limits` lies above a branch's mean.
 
-    The doubt about a stochastic simulator's limits adds to the emulator's.
+    The doubt about a stochastic simulator's limits adds to the emulator's. It is converted along
+    the chord from the mean, since a scale may be far steeper beyond a limit, as a logarithm is.
     """
-    scaled = branch.transform.forward(np.clip(limits, -1e140, 1e140))
+    bounded = np.clip(limits, -1e140, 1e140)
+    gaps = np.clip(branch.transform.forward(bounded[:2]) - branch.mean, -1e140, 1e140)
     variance = branch.variance + 1e-300
-    if len(scaled) > 2:
-        variance = variance + np.clip(scaled[2:] - scaled[:2], -1e100, 1e100) ** 2
-    standardised = np.clip(scaled[:2] - branch.mean, -1e140, 1e140) / np.sqrt(variance)
-    return np.where(np.isfinite(limits[:2]), standardised, limits[:2])
+    if len(limits) > 2:
+        stretch = np.array(
+            [branch.transform.chord(branch.mean, (end, end))[1] for end in bounded[:2]]
+        )
+        variance = variance + np.clip(bounded[2:] - bounded[:2], -1e100, 1e100) ** 2 / stretch
+    return np.where(np.isfinite(limits[:2]), gaps / np.sqrt(variance), limits[:2])
 
 
 def forgiven(lower: Floats, upper: Floats, spare: int) -> tuple[Floats, Floats]:

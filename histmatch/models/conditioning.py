@@ -20,6 +20,7 @@ _SLACK = 15.0  # scales: so distant a limit is passed once in ten thousand times
 _TWINS = 0.95  # the correlation from which an output's looser limit is implied by the other's
 
 _MATRIX = types.float64[:, ::1]
+_VECTOR = types.float64[::1]
 _INDICES = types.int64[:, ::1]
 
 
@@ -61,18 +62,24 @@ def tightest(lower: Floats, upper: Floats) -> Ints:
     return np.sort(nearest[:, :count], axis=1).astype(np.int64)
 
 
-@compiled(_MATRIX, _MATRIX, _INDICES, _MATRIX, types.float64, types.float64[::1], _MATRIX, _MATRIX)
+@compiled(
+    _MATRIX, _MATRIX, _INDICES, _MATRIX, types.float64, types.int64, _VECTOR, _MATRIX, _MATRIX
+)
 def within_box(
     lower: Floats,
     upper: Floats,
     candidates: Ints,
     correlation: Floats,
     degrees: float,
+    directions: int,
     log_chance: Floats,
     by_mean: Floats,
     by_log_scale: Floats,
 ) -> None:
     """Fill `log_chance` for each row of finite, standardised limits of its `candidates`.
+
+    A limit's chance is that of a centred interval as wide, times a factor for being off centre.
+    Only the narrowest `directions` limits are charged with the first.
 
     If `by_mean` and `by_log_scale` have rows, they get the log chance's approximate derivatives by
     each output's standardised mean and by the logarithm of its scale.
@@ -89,6 +96,8 @@ def within_box(
     sds = np.empty(most)
     shifts = np.empty(most)
     losses = np.empty(most)
+    centred = np.empty(most)
+    charged = np.empty(most)
     for point in range(size):
         columns = candidates[point]
         for k in range(outputs):
@@ -119,6 +128,9 @@ def within_box(
             high_score = _normal_score(end / scale, freedom)
             chance = _between(low_score, high_score)
             total += math.log(max(chance, 1e-300))
+            if most > directions:
+                half = _normal_score((end - start) / 2 / scale, freedom)
+                centred[steps] = math.log(max(math.erf(half / math.sqrt(2.0)), chance, 1e-300))
 
             # An output that must err far to meet its limit makes a larger common scale likely.
             scale = math.sqrt((squares + min(room, 0.0) ** 2) / freedom)
@@ -155,7 +167,15 @@ def within_box(
             shifts[steps] = shift
             losses[steps] = loss
             steps += 1
-        log_chance[point] = total
+        for step in range(steps):
+            narrower = 0
+            for other in range(steps if steps > directions else 0):
+                tied = centred[other] == centred[step] and other < step
+                narrower += centred[other] < centred[step] or tied
+            charged[step] = narrower < directions
+            if not charged[step]:
+                total -= centred[step]
+        log_chance[point] = min(total, 0.0)
 
         for step in range(steps - 1, -1, -1) if len(by_mean) else range(0, 0, -1):
             output = taken[step]
@@ -165,4 +185,6 @@ def within_box(
                 onward += by_mean[point, columns[other]] * loadings[step, other]
             slope = (shifts[step] * freedom / squares - onward * losses[step]) / sds[step]
             by_mean[point, columns[output]] = slope
-            by_log_scale[point, columns[output]] = slope * mean[output] - losses[step]
+            by_log_scale[point, columns[output]] = (
+                slope * mean[output] - losses[step] * charged[step]
+            )

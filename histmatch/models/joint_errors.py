@@ -22,6 +22,9 @@ class JointErrors:
         A few runs that stand for all those near the targets, and their errors when left out.
     steps
         The step to which each output is rounded, or 0.
+    directions
+        In how many directions the outputs can vary, which is the number of inputs. However many
+        outputs an emulator is vague about, that makes a match unlikely in only so many ways.
     """
 
     degrees: float
@@ -30,6 +33,7 @@ class JointErrors:
     rows: Ints
     examples: Floats
     steps: Floats
+    directions: int | None = None
 
     @cached_property
     def correlation(self) -> Floats:
@@ -69,7 +73,7 @@ class JointErrors:
         upper = np.ascontiguousarray(np.clip(upper / self.scales, -1e20, 1e100))
         log_chance = np.empty(len(lower))
         candidates = tightest(lower, upper)
-        within_box(
-            lower, upper, candidates, self.correlation, self.degrees, log_chance, by_mean, by_log_sd
-        )
+        directions = self.directions or lower.shape[1]
+        distribution = self.correlation, self.degrees, directions
+        within_box(lower, upper, candidates, *distribution, log_chance, by_mean, by_log_sd)
         return log_chance

@@ -1,5 +1,7 @@
 """The joint chance of a match, the cut that it sets, and the expectations that follow from it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,8 +11,11 @@ from scipy.stats import t as student
 
 import histmatch as hm
 from histmatch.matching import solving
+from histmatch.matching.chance import standardised_limits
 from histmatch.matching.wave import state_of
 from histmatch.models.joint_errors import JointErrors
+from histmatch.models.protocol import Branch
+from histmatch.models.transforms import Transform
 
 NAMES = [f"x{k}" for k in range(8)]
 
@@ -61,6 +66,30 @@ def test_any_box_has_a_chance_whatever_the_outputs_order(count, shared, decades,
     order = rng.permutation(count)
     shuffled = errors_with(loadings[order]).log_within(lower[:, order], upper[:, order])
     np.testing.assert_allclose(shuffled, logs, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("directions", [1, 3, 12])
+def test_vague_outputs_make_a_match_rare_in_only_as_many_directions_as_there_are_inputs(directions):
+    errors = replace(errors_with(np.zeros((12, 1))), directions=directions)
+    limits = np.array([[0.01], [0.001]]) * np.ones(12)
+    wide, narrow = errors.log_within(-limits, limits)
+    assert (wide - narrow) / np.log(10) == pytest.approx(directions, abs=0.01)
+
+
+def test_every_output_that_misses_counts_however_few_the_inputs():
+    errors = replace(errors_with(np.zeros((12, 1))), directions=1)
+    lower = np.where(np.arange(12) < np.arange(5)[:, None], 0.0, -50)
+    chance = np.exp(errors.log_within(lower, np.full(lower.shape, 50.0)))
+    np.testing.assert_allclose(chance, 0.5 ** np.arange(5), rtol=0.01)
+
+
+def test_doubt_about_a_limit_near_zero_does_not_halve_the_chance_on_a_log_scale():
+    """A count of 10 is far above a lower limit, whether that is 0.5 or -0.1."""
+    scale = Transform("log", low=1e-9, high=1e9)
+    branch = Branch(np.log([[10.0]]), np.full((1, 1), 1e-12), scale)
+    limits = np.array([0.5, 20, -0.1, 21])[:, None, None]
+    sds = standardised_limits(branch, limits).ravel()
+    np.testing.assert_allclose(sds, [-9.5 / 0.6, 10], rtol=1e-6)
 
 
 def simulate(x):
