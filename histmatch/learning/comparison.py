@@ -9,6 +9,9 @@ from histmatch.learning.cross_validation import CalibratedCrossValidation, Cross
 from histmatch.learning.training import TrainingData
 from histmatch.models.validation_errors import ValidationErrors
 
+FALSE_ALARM = 0.01
+"""The level of a test that finds fault with a model: how often it may do so by chance alone."""
+
 
 def is_earned(gains: Floats, weights: Floats | None = None, errors: float = 1) -> bool:
     """Tell whether a richer model's mean gain exceeds so many standard `errors`.

@@ -195,9 +195,9 @@ def _remoteness(training: Training, validation_errors: list[ValidationErrors]) -
         )
     predicted = remote(guesses[:, training.judged])
     actual = remote(means[:, training.judged])
-    bins = np.array_split(
-        np.argsort(predicted, kind="stable"), int(np.clip(len(means) // 25, 1, 10))
-    )
+    # With fewer than three bins, the far runs would lend their remoteness to those at the targets.
+    count = min(int(np.clip(len(means) // 25, 3, 10)), len(means))
+    bins = np.array_split(np.argsort(predicted, kind="stable"), count)
     found = np.maximum.accumulate([actual[rows].mean() for rows in bins])
     return replace(remote, predicted=np.array([np.median(predicted[r]) for r in bins]), found=found)
 

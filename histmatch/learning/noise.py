@@ -16,12 +16,11 @@ from histmatch.emulators._process.fitted import Process
 from histmatch.emulators._process.fitting import fit_process
 from histmatch.emulators._process.gaussian_process import GaussianProcess
 from histmatch.emulators._process.preparation import LEAST_RUNS
-from histmatch.learning.comparison import is_earned
+from histmatch.learning.comparison import FALSE_ALARM, is_earned
 from histmatch.models.noise import Noise
 from histmatch.models.transforms import Transform
 
 PROCESS = GaussianProcess(restarts=0)
-_BY_CHANCE = 0.01  # that the replicates agree so much better than the misses, though the mean fits
 
 
 class Tangents(NamedTuple):
@@ -137,7 +136,7 @@ def _scatter_share(misses: Floats, scatter: Floats, counts: Floats, variance: Fl
     dof = counts[rows] - 1
     ratio = np.average(scatter[rows] / variance[rows], weights=dof)
     ratio /= np.minimum(misses[rows] / variance[rows], 100).mean() + 1e-300
-    least = fdtri(dof.sum(), len(dof), _BY_CHANCE)
+    least = fdtri(dof.sum(), len(dof), FALSE_ALARM)
     return float(max(ratio, (ratio / least) ** 2)) if ratio < least else 1.0
 
 

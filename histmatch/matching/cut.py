@@ -25,7 +25,7 @@ from histmatch.problem.target_table import TargetTable
 
 CHANCE_REACH = 1.1  # the most that a small chance scores, as a multiple of the cutoff
 _SURE_CRASH = 2.0  # the classifier's margin at which a crash is 98% certain
-_SURE_OTHER_MODE = 1.645  # that at which the observed mode has a chance of 5%, as three sds may
+RARE_MODE = 0.05  # the chance below which a mode is dismissed, as a miss by three sds may be
 
 
 def usual_cutoff(table: TargetTable, measure: str) -> float:
@@ -101,7 +101,7 @@ def with_gate_margins(emulator_set: EmulatorSet) -> EmulatorSet:
     return replace(
         emulator_set,
         crashes=None if crashes is None else replace(crashes, sure=_SURE_CRASH),
-        mode=None if mode is None else replace(mode, sure=_SURE_OTHER_MODE),
+        mode=None if mode is None else replace(mode, sure=-float(ndtri(RARE_MODE))),
     )
 
 

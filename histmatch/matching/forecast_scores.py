@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from histmatch._types import Floats
+from histmatch.learning.comparison import FALSE_ALARM
 from histmatch.problem.holdout import series_numbers
 from histmatch.problem.targets import Target, observed
 
 LEVEL = 0.95
 _LEAST_COVERAGE = 0.8
-_BY_CHANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class ForecastScore:
     @property
     def failed(self) -> bool:
         """Whether the band holds under 80%, or the misses are too large to be chance."""
-        return self.coverage < _LEAST_COVERAGE or self.p_value < _BY_CHANCE
+        return self.coverage < _LEAST_COVERAGE or self.p_value < FALSE_ALARM
 
     def sentence(self, name: str, band: str = "The forecast's 95% band") -> str:
         """Return the verdict on the target of this `name`, which begins with the `band`."""

@@ -8,16 +8,15 @@ import pandas as pd
 from scipy.special import ndtr
 
 from histmatch._types import Bools, Floats
-from histmatch.learning.classifier import fit_classifier
+from histmatch.learning.classifier import MOST_CLASSIFIED, fit_classifier
+from histmatch.matching.cut import RARE_MODE
+from histmatch.matching.implausibility import THREE_SIGMA
 from histmatch.matching.pooling import RunCounts, TooFewRunsError, pool
 from histmatch.matching.settings import Settings
 from histmatch.models.classifier import Classifier
 from histmatch.models.emulator_set import PooledRuns
 
 _DEEP = 4.0  # either side of a valley has so many times its runs
-_CLEAR = 3.0  # and more than it by so many standard errors
-_BY_CHANCE = 0.05  # the least chance of the other mode, near the answer, that counts as random
-_MOST_CLASSIFIED = 500
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,7 @@ class Modes(NamedTuple):
 
 
 def _valley(values: Floats, seen: float) -> tuple[float, float]:
-    """Return how clearly the values have a gap that does not hold `seen`, and its middle."""
+    """Return the depth in standard errors, and the middle, of a gap that does not hold `seen`."""
     low, high = np.quantile(values, [0.01, 0.99])
     step = np.diff(np.unique(values)).min(initial=np.inf)
     best = (0.0, 0.0)
@@ -96,15 +95,15 @@ def find_modes(
             (clarity, ModeSplit(names, float(middle), bool(seen > middle)), np.abs(totals - seen))
         )
     clarity, mode_split, gaps = max(options, key=lambda option: option[0])
-    if clarity <= _CLEAR:
+    if clarity <= THREE_SIGMA:
         return None
     side = mode_split.observed(good)
     near = side & (gaps <= np.quantile(gaps, 0.15))
-    rows = np.sort(np.random.default_rng(0).permutation(len(good))[:_MOST_CLASSIFIED])
+    rows = np.sort(np.random.default_rng(0).permutation(len(good))[:MOST_CLASSIFIED])
     features = settings.cube.features(settings.cube.place(good))
     chance, margins = fit_classifier(features[rows], side[rows])
     # Where the inputs decide the side, the far runs still show the way, and are better kept.
-    if not near[rows].any() or ndtr(-margins[near[rows]]).mean() < _BY_CHANCE:
+    if not near[rows].any() or ndtr(-margins[near[rows]]).mean() < RARE_MODE:
         return None
     try:
         return Modes(

@@ -59,6 +59,17 @@ def test_probabilities_match_the_closed_form(design, points):
     assert each == pytest.approx(np.column_stack([y, z]), abs=0.01)
 
 
+def test_far_runs_do_not_blur_the_probabilities_of_a_small_study():
+    inputs = dict.fromkeys("abc", (0, 1))
+    study = hm.Study(inputs | {"wind": stats.norm()}, {"y": hm.Target.between(1.0, 1.8)}, seed=0)
+    study.run(lambda a, b, c, wind: np.sinh(a + 2 * b - c + 0.08 * wind), 42, progress=False)
+    with warnings.catch_warnings(action="ignore"):
+        design = robust_design(study, scatter={"a": 0.05}, noise=["wind"], seed=0)
+    points = hm.Space(inputs).sample(100, seed=0)
+    exact = between(points.eval("a + 2 * b - c"), np.hypot(0.05, 0.08), *np.arcsinh([1.0, 1.8]))
+    assert np.sqrt(np.mean((design.probability(points) - exact) ** 2)) < 0.007
+
+
 def test_shortlist_is_near_the_optimum_and_diverse(design):
     best = between(1, 0.035 * 2**0.5, 0.88, 1.12)
     assert len(design.shortlist) == 5

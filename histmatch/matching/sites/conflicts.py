@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtri, softmax
 
 from histmatch._types import Bools, Floats
+from histmatch.learning.comparison import FALSE_ALARM
 from histmatch.matching.scoring import Scorer
 from histmatch.matching.sites.solving import SiteCut, unmet_sites
 from histmatch.matching.sites.weights import factors_of
@@ -13,7 +14,6 @@ from histmatch.samplers._pool import by_weight
 from histmatch.samplers._sites.integration import NestedSample, in_cube, integrate
 
 _MOST_NAMED = 3
-_RARE = 0.01  # the share of the other sites' likely settings that lie further out than a conflict
 
 
 class Conflict(NamedTuple):
@@ -39,7 +39,9 @@ def find_conflict(cut: SiteCut, rng: np.random.Generator) -> Conflict | None:
     settings = rest.settings[by_weight(rest.setting_log_weights, 500, rng)]
     shift = softmax(cut.sample.setting_log_weights) @ cut.sample.settings - settings.mean(axis=0)
     distance = shift @ np.linalg.pinv(np.atleast_2d(np.cov(settings.T))) @ shift
-    return Conflict(suspect, in_cube(settings)) if distance > chdtri(len(shift), _RARE) else None
+    return (
+        Conflict(suspect, in_cube(settings)) if distance > chdtri(len(shift), FALSE_ALARM) else None
+    )
 
 
 def _blocking(cut: SiteCut, most: int, rng: np.random.Generator) -> Conflict | None:
