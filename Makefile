@@ -21,7 +21,8 @@ QUICK := tests/test_interface.py tests/test_layout.py tests/test_new_model.py te
 	$(call files,plot,plots) \
 	$(call files,cli,arrays coarse commands problem_file tables_and_messages)
 
-.PHONY: demo quick test lint pytest coverage wheel newest oldest windows windows-quick browser
+.PHONY: demo quick test lint pytest coverage wheel newest oldest windows windows-quick browser \
+	compiled
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/wing_weight.py
@@ -38,6 +39,10 @@ lint: $(VENV)/.dev
 # Each worker has one core, so further threads would only compete for it.
 pytest: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
+# Fills numba's cache, which each of pytest's workers would otherwise do for itself.
+compiled: $(VENV)/.dev
+	$(BIN)/pytest -q "tests/test_manual.py::test_page_runs[README]"
 
 coverage: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal --cov
@@ -61,12 +66,11 @@ windows-quick:
 	PYTHON=$(PYTHON) .ci/wine -q tests/test_platforms.py
 
 newest: $(NEWEST)/.ready
-	$(NEWEST)/bin/pytest -q -n 2 tests/study/test_opening.py \
-		"tests/test_manual.py::test_page_runs[README]"
+	$(NEWEST)/bin/pytest -q tests/study/test_opening.py "tests/test_manual.py::test_page_runs[README]"
 
 $(NEWEST)/.ready: pyproject.toml
 	$(NEWEST_PYTHON) -m venv $(NEWEST)
-	$(NEWEST)/bin/python -m pip install -q -e . pytest pytest-xdist hypothesis
+	$(NEWEST)/bin/python -m pip install -q -e . pytest hypothesis
 	touch $@
 
 # The oldest versions have no wheels for later Pythons, so PYTHON must be 3.11 or 3.12.

@@ -10,6 +10,7 @@ import pandas as pd
 
 from histmatch._errors import InputError, check_count, check_number, warn
 from histmatch._types import Bools, Floats, Seed
+from histmatch.analysis._shared.arrays import distinct_titles
 from histmatch.analysis._shared.draws import draw_cases
 from histmatch.analysis._shared.emulating import Emulated, emulated_names
 from histmatch.analysis._shared.labelling import Captioned, keeping_labels
@@ -43,14 +44,15 @@ class Observations(Captioned):
     together: "pd.Series[float]"
     of: str
     notes: tuple[str, ...]
+    _titles: Mapping[str, str]
 
     def __repr__(self) -> str:
-        shown = self.table.head(12).rename_axis(None)
+        shown = self.table.head(12).rename(index=self._titles).rename_axis(None)
         shown = with_row_captions(shown, self._labels)
         forms: Any = dict.fromkeys(shown.columns, "{:.0%}".format) | {"sd": "{:.3g}".format}
         lines = [f"Expected share of {self.of} that remains:", shown.to_string(formatters=forms)]
         if len(self.together) > 1:
-            names = ", ".join(map(repr, self.together.index))
+            names = ", ".join(map(repr, self.together.rename(self._titles).index))
             lines.append(f"Best together: {names}, which leave {self.together.iloc[-1]:.0%}.")
         return "\n".join([*lines, *self.notes])
 
@@ -171,4 +173,5 @@ def next_observations(
         pd.Series(list(chosen.values()), [names[k] for k in chosen], name="remaining"),
         drawn.over if forecast is None else f"the sd of {forecast!r} over {drawn.over}",
         notes,
+        distinct_titles(table.index, source.settings.targets),
     )

@@ -111,6 +111,12 @@ def test_what_to_observe_next(study):
     assert list(found.table.index) == ["heft"]
 
 
+def test_an_element_to_observe_is_printed_by_its_date(study):
+    found = analysis.next_observations(study, {"flow": 0.01}, n=100)
+    assert_shows(found, "flow[2020-03-04]", "'flow[2020-03-0")
+    assert "flow[3]" in found.table.index
+
+
 def test_combinations():
     study = hm.Study(SPACE, {"heft": hm.Target(1, sd=0.02, label="Weight [lb]")}, samples=200)
     study.run(lambda alpha, beta: alpha + beta, max_runs=14, initial_runs=14, progress=False)
