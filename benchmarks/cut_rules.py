@@ -18,11 +18,12 @@ from large_studies import truth_of
 from threadpoolctl import threadpool_limits
 
 import histmatch as hm
-from histmatch.learning import emulator_sets, outputs
+from histmatch.learning import emulator_sets, joint_errors, outputs
 from histmatch.learning.training import Training
 from histmatch.matching import solving
 from histmatch.matching.design import reserved
 from histmatch.matching.design.strategies import STRATEGIES, at_random
+from histmatch.models.joint_errors import JointErrors
 
 SMALL = ("decay_chain", "projectile_range", "thin_film", "ocean_warming", "driven_oscillator")
 RULES = {
@@ -31,6 +32,9 @@ RULES = {
     "rarity": patch.object(solving, "USUAL", solving.USUAL._replace(rarity=np.inf)),
     "inflation": patch.object(solving, "_LOSS_BEYOND", 1.0),
     "allowance": patch.object(solving, "EDGES", (0.0,)),
+    "directions": patch.object(
+        joint_errors, "JointErrors", lambda *given: JointErrors(*given[:-1])
+    ),
     "power": patch.dict(STRATEGIES, even=replace(STRATEGIES["even"], power=0.0)),
     "cells": patch.dict(STRATEGIES, even=replace(STRATEGIES["even"], choose=at_random)),
     "aiming": patch.object(reserved, "_ENOUGH_MATCHES", 0.0),
