@@ -96,7 +96,7 @@ class Covariance:
         return sd, (vectors / np.sqrt(np.maximum(values, _LEAST))).T
 
     def _by_neighbours(self, places: Floats, sd: Floats) -> Any:
-        """Predict each error from its nearest among those before it (Vecchia 1988).
+        """Predict each error from its nearest among those before it (Vecchia's method).
 
         What is left has exactly unit variance, and in a random order is nearly independent.
         """

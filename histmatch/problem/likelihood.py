@@ -180,7 +180,7 @@ def _blocks(where: Floats) -> list[tuple[Ints, int]]:
     """Return sets of observations whose log densities, each with its sign, sum to the whole's.
 
     Many observations are halved into compact blocks, and each block is conditioned on the nearest
-    of those before it (Vecchia 1988).
+    of those before it (Vecchia's method).
     """
     from scipy.spatial import KDTree
 
