@@ -2,8 +2,8 @@
 
     python benchmarks/agents.py [--seeds 3]
 
-Each of 256 settings is run twice, then eight times if it may be acceptable, and forty if it is near
-the edge, for its mean and scatter. That takes some minutes, and is kept in build/.
+Each of 256 settings is run ten times for its mean and scatter, and fifty times if it may be near
+the edge. That takes some minutes, and is kept in build/.
 """
 
 import argparse
@@ -29,23 +29,22 @@ def true_score(setting, rng):
             [simulate(**setting, seed=int(s))["infected"] for s in rng.integers(2**30, size=n)]
         )
 
-    if np.abs(np.log(runs(2).mean(axis=0) / target.value)).max() > 1.1:
-        return np.inf
-    values = runs(8)
-    for more in (32, 0):
-        misses = np.abs(values.mean(axis=0) - target.value) / np.hypot(
-            values.std(axis=0, ddof=1), target.sd
-        )
-        if not more or not 1.5 < misses.max() < 5.5:
-            return misses.max()
-        values = np.vstack([values, runs(more)])
+    def score(values):
+        sds = np.hypot(values.std(axis=0, ddof=1), target.sd)
+        return (np.abs(values.mean(axis=0) - target.value) / sds).max()
+
+    values = runs(10)
+    # Ten runs can put an sd out by a factor of two.
+    if 1.5 < score(values) < 7:
+        values = np.vstack([values, runs(40)])
+    return score(values)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
     args, rng = parser.parse_args(), np.random.default_rng(0)
-    points, path = SPACE.design(256, method="sobol", seed=1), ROOT / "build" / "truth-covasim.npy"
+    points, path = SPACE.design(256, method="sobol", seed=1), ROOT / "build" / "truth-agents.npy"
     if not path.exists():
         path.parent.mkdir(exist_ok=True)
         np.save(path, [true_score(row, rng) for row in points.to_dict("records")])

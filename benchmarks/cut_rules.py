@@ -30,6 +30,7 @@ RULES = {
     "none": nullcontext(),
     "floor": patch.object(solving, "USUAL", solving.USUAL._replace(rarity=0.0)),
     "rarity": patch.object(solving, "USUAL", solving.USUAL._replace(rarity=np.inf)),
+    "own chances": patch.object(solving, "lowest_own_chance", lambda *_: 1.0),
     "inflation": patch.object(solving, "_LOSS_BEYOND", 1.0),
     "allowance": patch.object(solving, "EDGES", (0.0,)),
     "directions": patch.object(

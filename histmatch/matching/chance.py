@@ -114,7 +114,7 @@ class MatchChance:
         the scatter taken one standard error higher.
         """
         if not any(group.noises):
-            return self._exact_limits[:, None, group.columns]
+            return self.exact_limits[:, None, group.columns]
         table = self.criterion.table.take(group.columns)
         if group.relative:
             sds = np.sqrt(table.total_variance + group.noise_variances(features) * table.low**2)
@@ -132,7 +132,7 @@ class MatchChance:
         return np.array(limits)
 
     @cached_property
-    def _exact_limits(self) -> Floats:
+    def exact_limits(self) -> Floats:
         """The acceptable ranges. A rounded output meets one until it rounds to a value outside."""
         low, high = self.criterion.focus
         rounded = self.errors.steps > 0

@@ -158,7 +158,7 @@ class FittedWave:
                 hints = hints_for(unsolved, _earlier_points(settings, previous))
                 earlier = previous.record.draws if previous and fit.continued else None
                 own_rng = np.random.default_rng([seed, number, 1])
-                solved = solve_cut(unsolved, hints, own_rng, earlier)
+                solved = solve_cut(unsolved, validation.errors, hints, own_rng, earlier)
                 sample = sample_region(settings, solved, fit.whole, table, hints, rng)
 
             scorer = sample.scorer

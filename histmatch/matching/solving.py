@@ -6,7 +6,7 @@ cut would lose of it.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,7 +15,9 @@ from scipy.special import logsumexp
 
 from histmatch._stages import stage
 from histmatch._types import Bools, Floats
+from histmatch.matching.own_chances import lowest_own_chance
 from histmatch.matching.scoring import Scorer
+from histmatch.models.validation_errors import ValidationErrors
 from histmatch.problem.designs import prior_draws
 from histmatch.problem.estimate import Estimate
 from histmatch.samplers._chains.driver import Chains
@@ -66,11 +68,16 @@ class Cut:
 
 
 def solve_cut(
-    unsolved: Scorer, hints: Floats, rng: np.random.Generator, earlier: Findings | None = None
+    unsolved: Scorer,
+    tests: Sequence[ValidationErrors],
+    hints: Floats,
+    rng: np.random.Generator,
+    earlier: Findings | None = None,
 ) -> Cut:
     """Return the scorer with its floor and its allowance. A textbook's is only measured.
 
-    `earlier` is the previous wave's sample, if that answered the same question.
+    `tests` are its emulators' errors at the runs. `earlier` is the previous wave's sample, if that
+    answered the same question.
     """
     settings = unsolved.settings
     size = min(settings.samples * 5 // 4, 2500)
@@ -90,6 +97,7 @@ def solve_cut(
 
     tolerance = tolerance_of(unsolved)
     least_chance = 0.0 if settings.textbook else floor_for(pool.logs, pool.masses, tolerance)
+    least_chance = min(least_chance, lowest_own_chance(unsolved, tests, tolerance.floor))
     above = np.exp(pool.logs) >= least_chance
     lost = pool.masses[~above].sum()
     pool = pool.take(above).thinned(3 * size, rng)

@@ -1,5 +1,6 @@
 """The joint chance of a match, the cut that it sets, and the expectations that follow from it."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.stats import t as student
 import histmatch as hm
 from histmatch.matching import solving
 from histmatch.matching.chance import standardised_limits
+from histmatch.matching.own_chances import lowest_own_chance
 from histmatch.matching.wave import state_of
 from histmatch.models.joint_errors import JointErrors
 from histmatch.models.protocol import Branch
@@ -140,6 +142,34 @@ def test_a_cut_that_may_lose_more_does_and_says_so(wave, answer, monkeypatch):
     assert narrow.nroy.volume.value < 0.8 * wave.nroy.volume.value
     assert narrow.recall < wave.recall - 0.01
     assert narrow.recall < narrow.nroy.contains(answer).mean() < 0.99
+
+
+def test_a_runs_own_chance_is_that_of_the_box_about_its_outputs():
+    space = hm.Space({"a": (0, 1), "b": (0, 1)})
+    runs = space.design(12, seed=0).eval("y = a + b + 0.2 * sin(9 * a * b)")
+    state = state_of(hm.Wave(space, {"y": hm.Target(1, sd=0.003)}, runs, transforms="identity"))
+    (test,) = state.models.validation_errors
+    scale = state.scorer.chance.errors.scales[0] / test.shares**0.5
+    error = student(6, test.offsets[0], scale * (test.offsets[2] - test.offsets[1]) / 3.92)
+    exact = error.cdf(0.009) - error.cdf(-0.009)
+    # With so few runs, all count as near. The chance of one output is good to 8%.
+    assert lowest_own_chance(state.scorer, [test], 0) == pytest.approx(exact.min(), rel=0.08)
+
+
+@pytest.mark.filterwarnings("ignore::histmatch.HistmatchWarning")
+def test_the_floor_keeps_a_real_ensembles_true_input_where_its_emulators_are_vague(data):
+    folder = data / "ensembles" / "al5083_flyer"
+    spec = json.loads((folder / "spec.json").read_text())
+    runs = pd.read_csv(folder / "runs.csv").dropna()
+    sds = pd.DataFrame(spec["observations"]).loc["sd"]
+    rng = np.random.default_rng(0)
+    true = runs.loc[rng.choice(runs.index, 20, replace=False)[:1]]
+    seen = true[sds.index].iloc[0] + sds * rng.normal(size=len(sds))
+    others = runs.drop(true.index).sample(110, random_state=rng)
+    plain = {name: f"y{k}" for k, name in enumerate(sds.index)}
+    targets = {plain[name]: hm.Target(seen[name], sd=sd) for name, sd in sds.items()}
+    wave = hm.Wave(spec["inputs"], targets, others.rename(columns=plain), samples=400)
+    assert wave.nroy.contains(true[list(spec["inputs"])]).all()
 
 
 def test_the_textbook_has_no_floor():
