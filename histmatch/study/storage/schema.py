@@ -217,6 +217,7 @@ KINDS = {
         rows="rows",
         examples="examples",
         steps="steps",
+        directions="directions",
     ),
     "runs": stored(
         PooledRuns,
