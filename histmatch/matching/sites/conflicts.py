@@ -36,7 +36,7 @@ def find_conflict(cut: SiteCut, rng: np.random.Generator) -> Conflict | None:
         return None
     suspect = (int(pulls.argmax()),)
     rest = _without(cut.scorer, cut.sample, suspect, rng)
-    settings = rest.settings[by_weight(rest.setting_log_weights, 500, rng)]
+    settings = _likely_settings(rest, rng)
     shift = softmax(cut.sample.setting_log_weights) @ cut.sample.settings - settings.mean(axis=0)
     distance = shift @ np.linalg.pinv(np.atleast_2d(np.cov(settings.T))) @ shift
     return (
@@ -61,8 +61,7 @@ def _blocking(cut: SiteCut, most: int, rng: np.random.Generator) -> Conflict | N
             trials.append((sites, rest, _unmet(cut.scorer, rest, sites)))
         left_out, sample, unmet = min(trials, key=lambda trial: trial[2].sum())
         if not unmet.any():
-            settings = sample.settings[by_weight(sample.setting_log_weights, 500, rng)]
-            return Conflict(left_out, in_cube(settings))
+            return Conflict(left_out, in_cube(_likely_settings(sample, rng)))
     return None
 
 
@@ -80,6 +79,18 @@ def _without(
 ) -> NestedSample:
     """Return a sample by the chance that all but some `sites` match."""
     return integrate(factors_of(scorer, None, without=sites), sample.proposals, rng)
+
+
+def _likely_settings(sample: NestedSample, rng: np.random.Generator) -> Floats:
+    """Return draws of the shared axes' normal scores, pooled over further samples like this one.
+
+    Proposals that have only just arrived from where a site had pulled them miss the far tail.
+    """
+    draws = []
+    for _ in range(4):
+        sample = integrate(sample.factors, sample.proposals, rng)
+        draws.append(sample.settings[by_weight(sample.setting_log_weights, 250, rng)])
+    return np.concatenate(draws)
 
 
 def _unmet(scorer: Scorer, sample: NestedSample, left_out: tuple[int, ...]) -> Bools:
