@@ -9,6 +9,7 @@ the edge. That takes some minutes, and is kept in build/.
 import argparse
 import runpy
 import warnings
+from multiprocessing import Pool
 from pathlib import Path
 
 import numpy as np
@@ -21,8 +22,9 @@ EXAMPLE = runpy.run_path(str(ROOT / "examples" / "covasim_outbreak.py"))
 SPACE, TARGETS, simulate = (EXAMPLE[name] for name in ("SPACE", "OBSERVED", "simulate"))
 
 
-def true_score(setting, rng):
+def true_score(number, setting):
     target = TARGETS["infected"]
+    rng = np.random.default_rng(number)
 
     def runs(n):
         return np.array(
@@ -43,11 +45,13 @@ def true_score(setting, rng):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
-    args, rng = parser.parse_args(), np.random.default_rng(0)
+    args = parser.parse_args()
     points, path = SPACE.design(256, method="sobol", seed=1), ROOT / "build" / "truth-agents.npy"
     if not path.exists():
         path.parent.mkdir(exist_ok=True)
-        np.save(path, [true_score(row, rng) for row in points.to_dict("records")])
+        # One process crashes after some thousands of Covasim's runs.
+        with Pool(2, maxtasksperchild=20) as pool:
+            np.save(path, pool.starmap(true_score, enumerate(points.to_dict("records")), 1))
     true = np.load(path) <= 3
     for seed in range(args.seeds):
         study = hm.Study(SPACE, TARGETS, seed=seed)
