@@ -56,6 +56,8 @@ def _basis(
     noisy = any(e.noise is not None for e in training_data)
     outputs = _outputs(training_data)
     choice = "identity" if noisy and policy.transform == "auto" else policy.transform
+    if choice == "auto" and policy.sums_logs and outputs.min() > 0:
+        choice = "log"  # on any other, what the components drop grows in the score as values shrink
     transform, *others = candidates(choice, outputs.ravel(), focus).values()
     if others:
         rows = np.sort(np.argsort(-training_data[0].weights, kind="stable")[:MOST_SEARCHED])

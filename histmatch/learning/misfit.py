@@ -101,6 +101,7 @@ def fit_misfit(
         scatter,
         curved,
         errors.log_determinant,
+        capped=curved,
     )
 
 

@@ -122,7 +122,7 @@ class Policy:
 
     `outputs` counts all that the study emulates, since an error in any one can rule an input out,
     as it does beyond so many `sigmas`. An output that depends on only some inputs has their
-    features' columns in `seen`.
+    features' columns in `seen`. With `sums_logs`, the score is a sum of squares of its log errors.
     """
 
     template: Emulator
@@ -131,6 +131,7 @@ class Policy:
     outputs: int = 1
     sigmas: float = 3.0
     seen: tuple[int, ...] | None = None
+    sums_logs: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -180,8 +180,9 @@ class MatchChance:
         mean, variance = group.model.latent(predictive.features)
         rows = self.errors.rows
         distances = misfit.exact_around(mean, np.sqrt(variance), misfit.errors[rows])
+        # As a factor, since where the form is too steep it overstates the errors' effect as well.
+        distances *= 1 + self.curvature(group, misfit, mean) / (misfit.exact(mean) + 1e-300)
         distances += np.tile(misfit.remainders[rows], 2)[:, None]
-        distances += self.curvature(group, misfit, mean)
         ran = (predictive.run_rows >= 0) & (not any(group.noises))
         return np.where(ran, misfit.at_runs[predictive.run_rows], distances)
 

@@ -431,17 +431,26 @@ class Scorer:
     def _errors(self) -> dict[OutputGroup, Covariance | None]:
         return {group: self.criterion.table.covariance(group.columns) for group, _ in self.misfits}
 
+    def _distance(self, group: OutputGroup, misfit: Misfit, features: Floats) -> Floats:
+        """Return a long array's part of the multivariate score, with the emulators' doubt."""
+        scores, doubts = group.model.latent(features)
+        doubts = doubts * self.emulator_set.inflation
+        edge = self.emulator_set.edge
+        distance, nearest = misfit.score(scores, doubts, edge, self.criterion.cutoff)
+        distance += self.curvature(group, misfit, nearest)
+        if misfit.capped and not self.settings.textbook:
+            # Far from its centre, the quadratic form may lead to scores that fit worse.
+            undoubted = misfit.exact(scores) + self.curvature(group, misfit, scores)
+            distance = np.minimum(distance, undoubted - min(misfit.allowance, misfit.floor))
+        return np.maximum(distance, 0)
+
     def _in_full(self, features: Floats) -> Floats:
         """Return the outputs' combined score, from every output's whole variance."""
         rest = self.rest
         score = np.zeros(len(features))
         rows = self.runs.index.find(features)
         for group, misfit in self.summed:
-            scores, doubts = group.model.latent(features)
-            doubts = doubts * self.emulator_set.inflation
-            cutoff = self.criterion.cutoff
-            own, nearest = misfit.score(scores, doubts, self.emulator_set.edge, cutoff)
-            own = np.maximum(own + self.curvature(group, misfit, nearest), 0)
+            own = self._distance(group, misfit, features)
             score += np.where((rows >= 0) & (not any(group.noises)), misfit.at_runs[rows], own)
         if np.isinf(self.unsummed).all():
             return score

@@ -331,7 +331,9 @@ class Settings:
         seen = None
         if output in self.dependence.inputs and not self._one_emulator:
             seen = tuple(self.cube.feature_columns(self.dependence.inputs[output]).tolist())
-        return Policy(template, choice, self.textbook, len(criterion.table), sigmas, seen)
+        table = criterion.table
+        sums_logs = criterion.rank is None and bool(table.log[table.arrays[output]].all())
+        return Policy(template, choice, self.textbook, len(table), sigmas, seen, sums_logs)
 
 
 def checked_criterion(

@@ -17,7 +17,8 @@ class Misfit:
     The length of a row of `errors` is rarely above `reach`. `scatter` is the correlation matrix
     of a stochastic simulator's noise. If `curved`, the form is only a second-order one, and the
     model has every element by which to correct it. `log_determinant` is that of 2π times the
-    observations' covariance, or None in a wave of format 2.
+    observations' covariance, or None in a wave of format 2. If `capped`, a point scores no more
+    than it would without the emulators' doubt.
     """
 
     best: Floats
@@ -32,6 +33,7 @@ class Misfit:
     scatter: Floats | None = None
     curved: bool = False
     log_determinant: float | None = None
+    capped: bool = False
 
     def exact(self, scores: Floats) -> Floats:
         """Return the distance at known scores."""

@@ -263,6 +263,7 @@ KINDS = {
         scatter="scatter",
         curved="curved",
         log_determinant="log_determinant",
+        capped="capped",
     ),
     "noise": stored(
         Noise,
