@@ -3,7 +3,7 @@
     python benchmarks/waves.py 320,reaction_network 320,32,18 --release 61a5410
     python benchmarks/waves.py 2000,10,4 20000,10,4
     python benchmarks/waves.py 320,32,18 --threads 1 2 --copies 2
-    python benchmarks/waves.py --known-volume           estimates over the truth, in 100 inputs
+    python benchmarks/waves.py --known-volume 8         volume × precision over the truth, by seed
     python benchmarks/waves.py --studies --release 61a5410   whole studies of the small problems
 
 Each size is runs and a problem of the testbed; or runs, inputs and outputs, for smooth outputs that
@@ -23,7 +23,7 @@ from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
-from large_studies import ROOT, peak_megabytes, truth_of, unpack, volume_afresh
+from large_studies import ROOT, peak_megabytes, truth_of, unpack
 from threadpoolctl import threadpool_limits
 
 
@@ -84,19 +84,23 @@ def whole_studies(package):
     return seconds
 
 
-def known_volume():
+def known_volume(seeds):
     """Each of 20 outputs ties one of 100 inputs to a curve in four others."""
     import histmatch as hm
 
+    def outputs(points):
+        X = points.to_numpy()
+        return X[:, :20] - 0.5 * X[:, 20:].reshape(-1, 20, 4).mean(axis=2) ** 2
+
     space = hm.Space({f"x{j}": (0, 1) for j in range(100)})
     runs = space.sample(500, seed=0)
-    X = runs.to_numpy()
-    Y = X[:, :20] - 0.5 * X[:, 20:].reshape(-1, 20, 4).mean(axis=2) ** 2
-    table = pd.concat([runs, pd.DataFrame(Y).add_prefix("y")], axis=1)
+    table = pd.concat([runs, pd.DataFrame(outputs(runs)).add_prefix("y")], axis=1)
     targets = {f"y{k}": hm.Target.between(0.2, 0.45) for k in range(20)}
-    region = hm.Wave(space, targets, table).nroy
-    volumes = [region.volume, *(volume_afresh(region, seed) for seed in range(1, 20))]
-    print(", ".join(f"{v / 0.25**20:.2f} ± {error / 0.25**20:.2f}" for v, error in volumes))
+    for seed in range(seeds):
+        region = hm.Wave(space, targets, table, seed=seed).nroy
+        precision = (abs(outputs(region.points) - 0.325) <= 0.125).all(axis=1).mean()
+        ratio, error = np.array(region.volume) * precision / 0.25**20
+        print(f"seed {seed}: precision {precision:.2f}, {ratio:.2f} ± {error:.2f}", flush=True)
 
 
 def main():
@@ -104,14 +108,14 @@ def main():
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("sizes", nargs="*")
-    parser.add_argument("--known-volume", action="store_true")
+    parser.add_argument("--known-volume", type=int, metavar="SEEDS")
     parser.add_argument("--studies", action="store_true")
     parser.add_argument("--threads", type=int, nargs="+", default=[1])
     parser.add_argument("--copies", type=int)
     parser.add_argument("--release")
     args = parser.parse_args()
     if args.known_volume:
-        known_volume()
+        known_volume(args.known_volume)
     with tempfile.TemporaryDirectory() as folder:
         packages = {"now": ROOT}
         if args.release:
