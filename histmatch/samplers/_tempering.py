@@ -9,6 +9,7 @@ the volume above any level.
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -79,12 +80,16 @@ class Walker:
     def _hop(self, points: Floats, guide: Guide, size: float, rng: np.random.Generator) -> Proposal:
         return hop(points, np.flatnonzero(~self._weight.smooth), rng)
 
-    def learn(self, chains: Chains, target: Target) -> None:
-        """Suit the moves to `chains` that are spread like a `target`."""
+    def learn(self, chains: Chains, target: Target, earlier: Chains | None = None) -> None:
+        """Suit the moves to `chains` that are spread like a `target`.
+
+        The weight's stand-in is fitted around `earlier` chains, if any are given. One that is
+        fitted to the very points that it steers doubles a volume in 100 inputs.
+        """
         self.driver.learn(chains.points)
         if self._hamiltonian is None or self._weight.slope is None:
             return
-        some = thin(chains, 120 + 5 * chains.points.shape[1])
+        some = thin(chains if earlier is None else earlier, 120 + 5 * chains.points.shape[1])
         stand_in = self._weight.slope(some.points)
         offset = np.median(some.scores - stand_in(some.points)[0])
 
@@ -148,6 +153,7 @@ def temper(
     levels = [start]
     log_masses = [0.0]
     parents = []
+    starts: deque[Chains] = deque(maxlen=3)
     width = _width(uniform.points.shape[1])
     while len(stages) < _MOST_STAGES:
         level = _next_level(stages[-1].scores, levels[-1])
@@ -160,7 +166,8 @@ def temper(
         levels.append(level)
 
         target = partial(flat_above, level)
-        walker.learn(chains, target)
+        starts.append(chains)
+        walker.learn(chains, target, starts[0])
         states = walker.walk(chains, target, rng)
         # Each chain's states stay together, so that relatives are neighbours.
         order = np.arange(width * _STEPS).reshape(_STEPS, width).T.ravel()

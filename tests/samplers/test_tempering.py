@@ -116,6 +116,25 @@ def test_the_integral_and_the_volumes_are_within_their_stated_error(bump):
         assert_within_stated_error(np.log(volumes) - bump.log_volume(radius), pools)
 
 
+def test_the_stand_in_is_not_fitted_to_the_points_that_it_steers():
+    bump = Bump(24)
+    shares = []
+
+    def slope(around):
+        fitted = set(around[:, 0].round(12))
+
+        def at(points):
+            shares.append(np.mean([x in fitted for x in points[:, 0].round(12)]))
+            return bump.slope(points)
+
+        return at
+
+    pool_of(Weight(bump.log, np.ones(24, dtype=bool), slope), seed=0)
+    # Each stage calls it on the fitted points themselves too, to find its offset.
+    steered = np.array([share for share in shares if share < 1])
+    assert (steered > 0.2).mean() < 0.01
+
+
 def test_a_start_from_earlier_points_that_lie_astray_gives_the_same_volumes():
     bump = Bump(24)
     radius = bump.radius_holding(0.9)
